@@ -1,0 +1,89 @@
+"""Test data made with SciPy alone, and measures that do not use the package."""
+
+import os
+from pathlib import Path
+
+import numpy as np
+import pytest
+from scipy import signal
+
+
+def measured(name):
+    folder = os.environ.get("TORCHDENOISE_TEST_DATA")
+    if not folder:
+        pytest.skip("TORCHDENOISE_TEST_DATA does not name a folder of measured recordings")
+    return Path(folder) / name
+
+
+def pulse(fs, length=1.0, rise=0.005, decay=0.05):
+    t = np.maximum(np.arange(round(length * fs)) / fs - 0.25 * length, 0)
+    shape = np.exp(-t / decay) - np.exp(-t / rise)
+    return shape / shape.max()
+
+
+def add_pulses(x, shape, starts, amplitudes):
+    x = x.astype(float)
+    for start, amplitude in zip(starts, np.broadcast_to(amplitudes, len(starts)), strict=True):
+        x[start : start + len(shape)] += amplitude * shape[: len(x) - start]
+    return x
+
+
+def mode(x, frequency, q, fs):
+    y = signal.lfilter(*signal.iirpeak(frequency, q, fs), x)
+    return y / y.std()
+
+
+def simple(seed, samples=40_000, sensors=2, noise=0.1):
+    """White sensors through short random filters. Returns target, aux and the target's own noise."""
+    rng = np.random.default_rng(seed)
+    aux = rng.standard_normal((sensors, samples))
+    own = noise * rng.standard_normal(samples)
+    return own + sum(signal.lfilter(rng.standard_normal(5) / 2, 1, x) for x in aux), aux, own
+
+
+def laboratory(seed, seconds, fs=500.0, sensor_noise=0.05, strength=1.5):
+    """Five accelerometers that see three vibration sources, and an antenna on wandering mains."""
+    rng = np.random.default_rng(seed)
+    n = round(seconds * fs)
+    t = np.arange(n) / fs
+    white = rng.standard_normal((3, n))
+    sources = [signal.lfilter(*signal.butter(2, corner, fs=fs), w) for corner, w in zip((15, 40, 90), white)]  # noqa: B905
+    sources = np.array([s / s.std() for s in sources])
+    sources[0] += sum(0.5 / k * np.sin(2 * np.pi * 1.413 * k * t + rng.uniform(0, 7)) for k in range(1, 8))
+    phase = 2 * np.pi * 50.013 * t + 3 * np.sin(2 * np.pi * t / 170)
+    mains = np.sin(phase) + 0.3 * np.sin(3 * phase)
+    aux = np.vstack([rng.standard_normal((5, 3)) @ sources, mains])
+    aux += sensor_noise * aux.std(1, keepdims=True) * rng.standard_normal(aux.shape)
+    own = rng.standard_normal(n)
+    coupled = sum(mode(s, f, q, fs) for s, f, q in zip(sources, rng.uniform(4, 30, 3), (1, 3, 8), strict=True))
+    return own + strength * 0.5 * (coupled + np.roll(mains, 2)), aux, own
+
+
+def resolution(x, template, fs):
+    """The optimal filter's σ, from Welch's spectrum."""
+    psd = signal.welch(x, fs, nperseg=len(template))[1]
+    return (4 / (len(template) * fs) * np.sum(np.abs(np.fft.rfft(template)[1:]) ** 2 / psd[1:])) ** -0.5
+
+
+def welch_ratios(clean, raw, window):
+    """RMS and typical-bin amplitude ratios, without one window at each end and the two lowest bins."""
+    after, before = (signal.welch(x[window:-window].astype(float), nperseg=window)[1][2:] for x in (clean, raw))
+    return np.sqrt(after.sum() / before.sum()), np.sqrt(np.median(after / before))
+
+
+def halves(*arrays):
+    middle = arrays[0].shape[-1] // 2
+    return [a[..., :middle] for a in arrays], [a[..., middle:] for a in arrays]
+
+
+MEASURED_SETS = {
+    "tes": ("tes_nsls2.npz", "chan1", ["chan4"], 16384),
+    "obs": ("obs_m08a_day063.npz", "BHZ", ["BH1", "BH2", "BDH"], 8192),
+    "imu": ("imu_walk.npz", "acc_x", ["gyro_x", "gyro_y", "gyro_z"], 512),
+}
+
+
+def measured_set(key):
+    name, target, sensors, window = MEASURED_SETS[key]
+    with np.load(measured(name)) as data:
+        return data[target], np.stack([data[s] for s in sensors]), float(data["fs"]), window

@@ -1,0 +1,125 @@
+"""``fit``: the public entry for arrays."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import fields
+from typing import Any
+
+import numpy as np
+import torch
+
+from torchdenoise.errors import InputError, positive, suggestion
+from torchdenoise.estimation.assemble import warn_of_notes
+from torchdenoise.estimation.fitting import fit_source
+from torchdenoise.estimation.options import FitOptions, Mapper, TrainerOptions
+from torchdenoise.estimation.window_choice import choose_window
+from torchdenoise.nn.denoiser import Denoiser
+from torchdenoise.sources import Source, array_source
+from torchdenoise.spectral.framing import Framing
+
+
+def fit(
+    target: Any,
+    aux: Any,
+    fs: float,
+    window: float | str = "auto",
+    *,
+    model: str = "linear",
+    solver: str | None = None,
+    template: Any = None,
+    regularize: str | float = "auto",
+    veto: Any = "auto",
+    seed: int = 0,
+    degree: int | None = None,
+    pairs: bool = False,
+    oversample: int | None = None,
+    branches: int = 6,
+    branch_length: float | None = None,
+    precision: str = "auto",
+    device: str | torch.device | None = None,
+    trainer: TrainerOptions | Mapping[str, Any] | None = None,
+) -> Denoiser:
+    """Fit transfer functions from sensors to a detector.
+
+    Args:
+        target: ``[samples]`` or ``[targets, samples]``; for events, with a leading axis of events.
+        aux: ``[inputs, samples]``, ``[samples]`` or a mapping of name to array; for events,
+            ``[events, inputs, samples]``.
+        fs: The sample rate in Hz.
+        window: The filter's length in seconds. ``"auto"`` chooses it on held-out data; for events it is
+            their length.
+        model: ``"linear"``, ``"quadratic"`` (also squares) or ``"mixing"`` (also learned products).
+        solver: ``"analytic"`` or ``"gradient"``. The default is the closed form where there is one.
+        template: The pulse shape at ``fs``, which weights the gradient solver's loss.
+        regularize: ``"auto"``, ``"none"`` (the paper's estimate) or a ridge, as a share of each
+            feature's power.
+        veto: ``"auto"``, ``"none"``, or a mask that is true for samples to leave out.
+        seed: For the batches of the mixing model. Everything else is deterministic.
+        degree: Use each sensor's powers up to this one.
+        pairs: Also use the product of each pair of sensors.
+        oversample: Form products at this multiple of ``fs``. The default is chosen on held-out data.
+        branches: The most learned products that the mixing model tries.
+        branch_length: The length of their filters in seconds. The default is 512 samples.
+        precision: Of the transforms: ``"auto"``, ``"single"`` or ``"double"``. Sums are always double.
+        device: Where to compute. The default is where the data are.
+        trainer: ``TrainerOptions``, or a mapping of its fields.
+    """
+    source = array_source(target, aux)
+    if not isinstance(veto, str) and np.ndim(veto):
+        expected = (*source.inputs.shape[:-2], source.inputs.shape[-1])
+        if source.event_length and np.shape(veto) == expected[:1]:
+            veto = np.repeat(np.asarray(veto)[:, None], source.event_length, axis=1)
+        if tuple(np.shape(veto)) != expected:
+            raise InputError(f"veto has shape {tuple(np.shape(veto))}. Pass one flag per sample: {expected}.")
+    if device is None:
+        device = next((data.device for data in (source.targets, source.inputs) if torch.is_tensor(data)), None)
+    options = fit_options(
+        model=model,
+        solver=solver,
+        template=template,
+        regularize=regularize,
+        veto=veto,
+        seed=seed,
+        degree=degree,
+        pairs=pairs,
+        oversample=oversample,
+        branches=branches,
+        branch_length=branch_length,
+        precision=precision,
+        device=device,
+        trainer=trainer,
+    )
+    fitted = fit_with(source, fs, window, options)
+    warn_of_notes(fitted)
+    return fitted
+
+
+def fit_options(trainer: TrainerOptions | Mapping[str, Any] | None = None, **keywords: Any) -> FitOptions:
+    if not isinstance(trainer, TrainerOptions):
+        _check_names(trainer or {}, TrainerOptions, "trainer")
+        trainer = TrainerOptions(**(trainer or {}))
+    _check_names(keywords, FitOptions, "A fit")
+    return FitOptions(trainer=trainer, **keywords)
+
+
+def _check_names(given: Mapping[str, Any], options: type, owner: str) -> None:
+    known = [field.name for field in fields(options)]
+    for name in given:
+        if name not in known:
+            raise InputError(f"{owner} has no option {name!r}.{suggestion(name, known)} It has: {', '.join(known)}.")
+
+
+def fit_with(source: Source, fs: float, window: float | str, options: FitOptions, mapper: Mapper = map) -> Denoiser:
+    """Fit any source. Warnings are left in ``model.info`` for the caller to pass on."""
+    fs, tried = positive("fs", fs, "Hz"), None
+    if not (isinstance(window, str) and window == "auto"):
+        framing = Framing.from_seconds(window, fs)
+    elif source.event_length:
+        framing = Framing.from_seconds(source.event_length / fs, fs)
+    else:
+        framing, tried = choose_window(source, fs, options)
+    model = fit_source(source, framing, options, mapper)
+    if tried:
+        model.info["windows_tried"] = tried
+    return model

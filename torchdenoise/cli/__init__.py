@@ -1,0 +1,1 @@
+"""One thin module per subcommand. The only importer of Hydra."""

@@ -1,0 +1,46 @@
+"""The error and the warning that users can act on."""
+
+import difflib
+import math
+import numbers
+import warnings
+from collections.abc import Iterable
+
+
+class InputError(ValueError):
+    """Something that the user can mend. The message names the cause and the mend."""
+
+
+class DataWarning(UserWarning):
+    """The work went ahead, but the data have a flaw that the user should know of."""
+
+
+def warn(message: str) -> None:
+    warnings.warn(message, DataWarning, stacklevel=3)
+
+
+def positive(name: str, value: object, unit: str = "") -> float:
+    """Return ``value`` as a float, or refuse it if it is not a finite number above zero."""
+    if hasattr(value, "item") and getattr(value, "ndim", None) == 0:
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 0 < float(value) < math.inf:
+        raise InputError(f"{name}={value!r} must be a positive number{f' of {unit}' if unit else ''}.")
+    return float(value)
+
+
+def one_of(name: str, value: object, choices: Iterable[object]) -> None:
+    choices = list(choices)
+    if not any(type(value) is type(choice) and value == choice for choice in choices):
+        raise InputError(f"{name}={value!r} is not known. Use one of: {', '.join(map(str, choices))}.")
+
+
+def suggestion(name: str, known: Iterable[str]) -> str:
+    """A sentence with the nearest known name, or nothing."""
+    by_folded = {candidate.casefold(): candidate for candidate in known}
+    close = difflib.get_close_matches(name.casefold(), by_folded, n=1)
+    return f" Did you mean {by_folded[close[0]]!r}?" if close else ""
+
+
+def listing(names: Iterable[str], most: int = 20) -> str:
+    names = list(names)
+    return ", ".join(names[:most]) + (f" and {len(names) - most} more" if len(names) > most else "")

@@ -1,0 +1,1 @@
+"""From windows of data to transfer functions."""

@@ -1,0 +1,135 @@
+"""Putting solved problems into a model, with the statistics that the guard needs and a record of the veto."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import torch
+
+from torchdenoise.errors import warn
+from torchdenoise.estimation.closed_form import Problem, response_of
+from torchdenoise.estimation.crowding import examined_span, is_crowded
+from torchdenoise.estimation.delays import aligned
+from torchdenoise.estimation.options import FitOptions
+from torchdenoise.estimation.survey import spread_out
+from torchdenoise.estimation.veto import Reason, Verdicts
+from torchdenoise.estimation.windows import Windows
+from torchdenoise.nn.cleaning import Block, clean_block
+from torchdenoise.nn.denoiser import Denoiser
+from torchdenoise.nn.guard import runs
+from torchdenoise.sources import Source
+from torchdenoise.spectral.cross_spectra import auto_spectra, pack_hermitian
+from torchdenoise.spectral.framing import power
+from torchdenoise.spectral.prediction import error_filter, reflection_coefficients
+from torchdenoise.spectral.transients import cell_length, cell_statistics, gaussian_ceiling
+
+CALIBRATION_SAMPLES = 2**17
+MAX_LISTED_SPANS = 200
+REASONS = {
+    Reason.MISSING: "missing data",
+    Reason.SATURATED: "saturation",
+    Reason.TARGET_TRANSIENT: "pulse, glitch or step",
+    Reason.SENSOR_TRANSIENT: "pulse, glitch or step",
+}
+
+
+@torch.no_grad()
+def install(model: Denoiser, problem: Problem, first_target: int, windows: Windows, options: FitOptions) -> None:
+    """Fill the model's rows for one problem. The first problem also gives what all targets share."""
+    rows = [first_target + target for target in problem.targets]
+    statistics, length, count = model.statistics, model.framing.length, problem.folds.windows.sum()
+    response = response_of(problem.solution.h, problem.delays, length, options)
+    model.transfer_layer.weight[rows] = torch.view_as_real(response.resolve_conj())
+    statistics.raw[rows] = problem.folds.yy.sum(0) / count
+    statistics.residual[rows] = problem.solution.residual
+    statistics.level[rows] = problem.solution.level
+    statistics.windows[rows] = int(count)
+    statistics.delays[rows] = problem.delays
+    if 0 in rows:
+        g_xx = aligned(problem.folds.targets(slice(0)).total(), -problem.delays, length).xx / count
+        statistics.packed_xx.copy_(pack_hermitian(g_xx))
+        statistics.feature_reflection.copy_(reflection_coefficients(auto_spectra(g_xx), length))
+        model.features.mean.copy_(problem.feature_mean)
+        _calibrate_guard(model, windows, problem.verdicts)
+    for index, row in enumerate(rows):
+        model.info["veto"][row] = _veto_report(model, row, windows, problem.verdicts.targets([index]))
+
+
+@torch.no_grad()
+def finish(model: Denoiser, source: Source, options: FitOptions) -> None:
+    statistics, framing = model.statistics, model.framing
+    statistics.residual_reflection.copy_(reflection_coefficients(statistics.residual, framing.length))
+    whitening = power(torch.fft.rfft(error_filter(statistics.residual_reflection), framing.length))
+    density = torch.as_tensor(framing.density_scale, device=model.device) * framing.fs / framing.length
+    statistics.residual_error.copy_((whitening * statistics.residual * density).sum(-1).sqrt())
+    if options.auto_veto and source.event_length is None:
+        span = examined_span(source, framing.length)
+        segment = next(segment for segment in source.segments if segment[0] <= span[0] < segment[1])
+        residual = clean_block(model, source, Block(*span, segment), None)[0] / model.target_scale[:, None]
+        for report, advice in zip(model.info["veto"], is_crowded(residual, framing), strict=True):
+            if advice:
+                note(model, f"{report['target']!r}: {advice}")
+
+
+def note(model: Denoiser, message: str) -> None:
+    model.info["warnings"].append(message)
+
+
+def warn_of_notes(model: Denoiser) -> None:
+    for message in model.info["warnings"]:
+        warn(message)
+
+
+def _calibrate_guard(model: Denoiser, windows: Windows, verdicts: Verdicts) -> None:
+    """Set the thresholds from windows that the fit kept, among them the loudest."""
+    length, kept = model.framing.length, verdicts.kept[0].cpu().numpy()
+    per_piece = max(1, 2**13 // model.framing.hop)
+    whole = [(a, min(a + per_piece, stop) - 1) for start, stop in runs(kept) for a in range(start, stop, per_piece)]
+    count = max(3, CALIBRATION_SAMPLES // max(length, 2**13))
+    loudness = verdicts.loudness[0].cpu().numpy() * kept
+    loudest = [(index, index) for index in np.argsort(-loudness)[:8] if loudness[index] > 1]
+    ordinary = [whole[index] for index in spread_out(len(whole), count)]
+    values = []
+    for first, last in ordinary + loudest:
+        start = int(windows.starts[first])
+        stop = min(int(windows.starts[last]) + length, int(windows.bounds[first, 1]), start + length + 2**14)
+        x = model.features.standardize(windows.source.read_inputs(start, stop).to(model.device), windows.dtype)
+        reflection = model.statistics.feature_reflection[: len(x)]
+        values.append(cell_statistics(x.nan_to_num_(0, 0, 0), reflection, length))
+    usual = torch.cat(values[: len(ordinary)], dim=-1)
+    common = usual.kthvalue(max(1, int(0.99 * usual.shape[-1])), -1).values
+    unusual = torch.maximum(gaussian_ceiling(usual, cell_length(length)), 1.5 * common)
+    # Rounding error alone must never look like a glitch.
+    unusual = unusual.clamp(min=1e3 * torch.finfo(torch.float32).eps)
+    model.statistics.unusual.copy_(unusual)
+    model.statistics.unseen.copy_(torch.maximum(unusual, 2 * torch.cat(values, dim=-1).amax(-1)))
+
+
+def _veto_report(model: Denoiser, row: int, windows: Windows, verdicts: Verdicts) -> dict[str, Any]:
+    """What was cut and why. Times are seconds from the start of the data."""
+    name, framing = model.target_names[row], model.framing
+    reason, culprit = verdicts.reason[0].cpu().numpy(), verdicts.culprit[0].cpu().numpy()
+    cuts = []
+    for code, sensor in sorted(set(zip(reason[reason > 0].tolist(), culprit[reason > 0].tolist(), strict=True))):
+        chosen = (reason == code) & (culprit == sensor)
+        spans = [(windows.starts[a], windows.starts[b - 1] + framing.length) for a, b in runs(chosen)]
+        cuts.append(
+            {
+                "reason": REASONS[Reason(code)],
+                "channel": None if code == Reason.MISSING else name if sensor < 0 else model.input_names[sensor],
+                "windows": int(chosen.sum()),
+                "spans": (np.array(spans[:MAX_LISTED_SPANS]) / framing.fs).tolist(),
+            }
+        )
+    shares = verdicts.crosstalk[0] * model.features.scale / model.target_scale[row]
+    for sensor in verdicts.crosstalk[0].nonzero()[:, 0].tolist():
+        note(
+            model,
+            f"Sensor {model.input_names[sensor]!r} carries the pulses of {name!r} (crosstalk of about "
+            f"{shares[sensor]:.2g} sensor units per target unit). Subtracting it would shift their energies: "
+            "leave it out, or calibrate after cleaning.",
+        )
+    kept = reason == Reason.KEPT
+    loud = int((kept & (verdicts.loudness[0].cpu().numpy() > 1)).sum())
+    return {"target": name, "windows": len(reason), "kept": int(kept.sum()), "loud_kept": loud, "cuts": cuts}

@@ -1,0 +1,191 @@
+"""From windows to transfer functions: veto, sum, align, solve, and correct for the Hann window."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchdenoise.errors import InputError
+from torchdenoise.estimation.accumulate import FOLDS, accumulate, by_veto, screen
+from torchdenoise.estimation.crowding import advice_on_window
+from torchdenoise.estimation.delays import LONG, aligned, bulk_delays, by_delay
+from torchdenoise.estimation.options import FitOptions, Mapper
+from torchdenoise.estimation.regularize import Solution, regularized
+from torchdenoise.estimation.veto import Reason, Verdicts
+from torchdenoise.estimation.windows import Windows
+from torchdenoise.nn.guard import dilate
+from torchdenoise.spectral.convolution import centred_taps
+from torchdenoise.spectral.cross_spectra import CrossSpectra, implied_cross_spectra, residual_power
+from torchdenoise.spectral.framing import ratio
+from torchdenoise.spectral.smoothing import taper
+from torchdenoise.spectral.solve import RANK_TOLERANCE, transfer_functions
+
+MAX_CORRECTIONS = 3
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Targets that share their windows and delays, with their cross-spectra and its closed form."""
+
+    targets: list[int]
+    folds: CrossSpectra
+    delays: Tensor
+    verdicts: Verdicts
+    feature_mean: Tensor
+    solution: Solution
+
+    @property
+    def score(self) -> float:
+        """The mean log of held-out residual over raw power. Lower is better."""
+        raw = self.folds.yy.sum(0) / self.folds.windows.sum()
+        return float(torch.where(raw > 0, ratio(self.solution.residual, raw), 1).log().mean())
+
+
+def windows_needed(options: FitOptions, features: int) -> int:
+    if options.regularize == "auto" or options.ridge:
+        return FOLDS
+    return max(features + 2, math.ceil((features + 2) * 4 / 3) if options.resolved_solver == "gradient" else 0)
+
+
+def too_few_windows(windows: Windows, usable: int, options: FitOptions, target: int | None = None) -> InputError:
+    framing, features = windows.framing, windows.features.count
+    needed = windows_needed(options, features)
+    what = "" if target is None else f" of {windows.source.target_names[target]!r}"
+    message = f"window={framing.seconds:g} s leaves {usable} usable windows{what} for {features} features; {needed} are needed."
+    if target is not None and len(windows) >= needed:
+        advice = advice_on_window(windows, target) or "Use a shorter window or more data."
+        return InputError(f"{message} The other {len(windows) - usable} hold transients or missing data. {advice}")
+    if windows.source.event_length and windows.source.event_length >= framing.length:
+        return InputError(f"{message} Use more events or a shorter window.")
+    longest = max((stop - start for start, stop in windows.source.segments), default=0) / framing.fs
+    shorter = f"window={0.95 * 2 * longest / (needed + 1):.2g} or less, or " if longest * framing.fs > 40 else ""
+    return InputError(f"{message} Use {shorter}at least {(needed + 1) * framing.seconds / 2:g} s of unbroken data.")
+
+
+def solve(folds: CrossSpectra, options: FitOptions, inputs: int, tolerance: float) -> Solution:
+    if options.regularize == "auto":
+        return regularized(folds, inputs, tolerance)
+    total = folds.total()
+    h = transfer_functions(total.xx, total.xy, tolerance, options.ridge)
+    # In sample, n features fitted on K windows look n/K too good, and on new data they add as much.
+    optimism = min(0.9, h.shape[-2] / float(total.windows))
+    residual = residual_power(total, h).maximum(0.1 * tolerance * total.yy) / total.windows / (1 - optimism) ** 2
+    return Solution(h, residual, torch.zeros_like(residual, dtype=torch.uint8))
+
+
+def response_of(h: Tensor, delays: Tensor, length: int, options: FitOptions) -> Tensor:
+    """The weights to apply. The paper's estimate stays as it is."""
+    return h if options.regularize != "auto" and not options.ridge else taper(h, length, delays)
+
+
+def solve_targets(windows: Windows, options: FitOptions, mapper: Mapper, thorough: bool = True) -> Iterator[Problem]:
+    """Solve every target. Only a ``thorough`` fit reads the data again for long delays and resonances."""
+    auto, length = options.regularize == "auto", windows.framing.length
+    continuous = thorough and windows.source.event_length is None
+    for problem, folds in _summed(windows, options, mapper):
+        groups = [(list(range(len(problem.targets))), windows.delays)]
+        if auto:
+            groups = by_delay(bulk_delays(folds.total(), length), length)
+        for rows, delays in groups:
+            targets = [problem.targets[row] for row in rows]
+            own = windows if len(targets) == len(windows.target_scale) else windows.select(targets)
+            part = replace(problem, targets=targets, verdicts=problem.verdicts.targets(rows), delays=delays)
+            spectra = folds if len(groups) == 1 else folds.targets(rows)
+            solved = [_solved(part, aligned(spectra, delays, length), own, options)]
+            if continuous and delays.abs().max() > LONG * length:
+                own = replace(own, delays=delays)
+                solved = _better(solved[0], own, options, mapper)
+            for result in solved:
+                if auto and continuous:
+                    result = _corrected(result, windows, options, mapper)
+                yield result
+
+
+@dataclass(frozen=True)
+class _Unsolved:
+    targets: list[int]
+    verdicts: Verdicts
+    feature_mean: Tensor
+    delays: Tensor
+
+
+def _summed(windows: Windows, options: FitOptions, mapper: Mapper) -> Iterator[tuple[_Unsolved, CrossSpectra]]:
+    nothing = torch.zeros(len(windows.target_scale), len(windows), dtype=torch.bool, device=windows.device)
+    verdicts = screen(windows, mapper) if windows.examine else Verdicts.from_missing(nothing, windows.features.inputs)
+    folds = FOLDS if options.regularize == "auto" or options.resolved_solver == "gradient" else 1
+    sums = accumulate(windows, verdicts.kept.cpu().numpy(), folds, mapper)
+    lost = verdicts.kept & ~torch.as_tensor(sums.kept, device=windows.device)
+    verdicts = replace(verdicts, reason=torch.where(lost, Reason.MISSING, verdicts.reason))
+    for targets, spectra in by_veto(windows, sums):
+        usable = int(sums.kept[targets[0]].sum())
+        if usable < windows_needed(options, windows.features.count):
+            raise too_few_windows(windows, usable, options, targets[0])
+        if spectra.windows.min() < 0.25 * spectra.windows.mean():
+            # These targets kept little of some fold, so they need folds of their own.
+            spectra = accumulate(windows.select(targets), sums.kept[targets], folds, mapper).spectra
+        yield _Unsolved(targets, verdicts.targets(targets), sums.feature_mean, windows.delays), spectra
+
+
+def _solved(part: _Unsolved | Problem, folds: CrossSpectra, windows: Windows, options: FitOptions) -> Problem:
+    solution = solve(folds, options, windows.features.inputs, RANK_TOLERANCE[windows.dtype])
+    return Problem(part.targets, folds, part.delays, part.verdicts, part.feature_mean, solution)
+
+
+def _better(unshifted: Problem, shifted: Windows, options: FitOptions, mapper: Mapper) -> list[Problem]:
+    """Read the data again with the sensors shifted, and keep whichever does better on held-out folds."""
+    try:
+        problems = [_solved(part, folds, shifted, options) for part, folds in _summed(shifted, options, mapper)]
+    except InputError:
+        return [unshifted]
+    if sum(p.score * len(p.targets) for p in problems) > unshifted.score * len(unshifted.targets):
+        return [unshifted]
+    return [replace(p, targets=[unshifted.targets[row] for row in p.targets]) for p in problems]
+
+
+def _window_bias(problem: Problem, length: int) -> Tensor:
+    """The power that the Hann window and the taper leave unsubtracted, over the residual, in each bin."""
+    lags = torch.fft.fftfreq(length, dtype=torch.float64, device=problem.delays.device)
+    loss = 1 - torch.exp(-2 * (math.pi * lags) ** 2 / 3) * (1 - torch.sin(math.pi * lags) ** 4)
+    missed = torch.fft.rfft(torch.fft.irfft(problem.solution.h, length) * loss)
+    total = problem.folds.xx.sum(0) / problem.folds.windows.sum()
+    return ratio((missed.conj() * implied_cross_spectra(total, missed)).real.sum(-2), problem.solution.residual)
+
+
+def _corrected(problem: Problem, windows: Windows, options: FitOptions, mapper: Mapper) -> Problem:
+    """Measure what the real FIR filter leaves, add its prediction back bin by bin, and solve again.
+
+    Windowed spectra see a long impulse response (a sharp resonance) as shorter than it is, and its leakage
+    as noise. The residual of a linear convolution has neither fault.
+    """
+    length = windows.framing.length
+    # The filter carries a sensor's glitch into the neighbouring windows.
+    spoiled = dilate((problem.verdicts.culprit >= 0) & ~problem.verdicts.kept, 2)
+    kept = (problem.verdicts.kept & ~spoiled).all(0).cpu().numpy()
+    for _ in range(MAX_CORRECTIONS):
+        bias = _window_bias(problem, length)
+        if kept.sum() < max(16, 0.7 * float(problem.folds.windows.sum())):
+            break
+        if bias.log1p().mean(-1).max() < 0.02 and bias.max() < 0.5:
+            break
+        h = problem.solution.h
+        long = problem.delays if problem.delays.abs().max() > LONG * length else 0 * problem.delays
+        taps = centred_taps(taper(h, length, problem.delays), length)
+        residuals = replace(windows.select(problem.targets), delays=long, subtract=taps, examine=False)
+        sums = accumulate(residuals, np.tile(kept, (len(h), 1)), FOLDS, mapper)
+        if sums.shared.sum() < 12 or (sums.kept != sums.shared).any():
+            break
+        left = aligned(sums.spectra, problem.delays - long, length)
+        predicted = implied_cross_spectra(left.xx, h)
+        yy = left.yy + (h.conj() * (predicted + 2 * left.xy)).real.sum(-2)
+        folds = replace(left, xy=predicted.add_(left.xy), yy=yy)
+        before, problem = problem, _solved(problem, folds, windows, options)
+        change = problem.solution.h - before.solution.h
+        moved = (change.conj() * implied_cross_spectra(folds.xx.sum(0), change)).real.sum(-2) / folds.windows.sum()
+        if ratio(moved, problem.solution.residual).max() < 3:
+            break
+    return problem

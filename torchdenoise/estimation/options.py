@@ -1,0 +1,138 @@
+"""The settings of a fit, checked once."""
+
+from __future__ import annotations
+
+import itertools
+import numbers
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchdenoise.errors import InputError, one_of, positive
+from torchdenoise.sources import as_array, to_tensor
+
+# Runs a function over independent spans of time and yields results in order, like the built-in ``map``.
+Mapper = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
+
+
+@dataclass(frozen=True)
+class TrainerOptions:
+    """How Lightning trains. ``None`` takes the value that suits the model.
+
+    Attributes:
+        start: ``"zero"`` or ``"analytic"``.
+        optimizer: The name of a class in ``torch.optim``, with ``optimizer_options`` as its keywords.
+        patience: Epochs without a better validation loss before training stops.
+        devices: Above 1, that many processes train with DDP.
+        log_dir: The TensorBoard run's folder.
+        checkpoint_dir: Where ``last.ckpt`` is kept.
+        resume: A checkpoint to continue from.
+    """
+
+    start: str = "zero"
+    optimizer: str = "Adam"
+    optimizer_options: dict[str, Any] = field(default_factory=dict)
+    learning_rate: float | None = None
+    max_epochs: int | None = None
+    patience: int = 6
+    devices: int = 1
+    log_dir: str | None = None
+    checkpoint_dir: str | None = None
+    resume: str | None = None
+
+    def __post_init__(self) -> None:
+        one_of("trainer.start", self.start, ["zero", "analytic"])
+        known = [name for name, value in vars(torch.optim).items() if isinstance(value, type)]
+        one_of("trainer.optimizer", self.optimizer, sorted(set(known) - {"Optimizer"}))
+        if self.learning_rate is not None:
+            positive("trainer.learning_rate", self.learning_rate)
+        for name in ("max_epochs", "patience", "devices"):
+            whole_number(f"trainer.{name}", getattr(self, name), 1, 10**6, optional=name == "max_epochs")
+
+
+@dataclass(frozen=True)
+class FitOptions:
+    """The keywords of ``torchdenoise.fit``, which describes them."""
+
+    model: str = "linear"
+    solver: str | None = None
+    template: Any = None
+    regularize: str | float = "auto"
+    veto: Any = "auto"
+    seed: int = 0
+    degree: int | None = None
+    pairs: bool = False
+    oversample: int | None = None
+    branches: int = 6
+    branch_length: float | None = None
+    precision: str = "auto"
+    device: str | torch.device | None = None
+    trainer: TrainerOptions = field(default_factory=TrainerOptions)
+
+    def __post_init__(self) -> None:
+        one_of("model", self.model, ["linear", "quadratic", "mixing"])
+        one_of("solver", self.solver, [None, "analytic", "gradient"])
+        one_of("precision", self.precision, ["auto", "single", "double"])
+        if self.model == "mixing" and self.solver == "analytic":
+            raise InputError("model='mixing' has no closed form. Use solver='gradient', or leave it unset.")
+        is_ridge = isinstance(self.regularize, numbers.Real) and not isinstance(self.regularize, bool)
+        if not (0 <= float(self.regularize) < np.inf if is_ridge else self.regularize in ("auto", "none")):
+            raise InputError(
+                f"regularize={self.regularize!r} is not known. Use 'auto', 'none' or a ridge strength of 0 or more."
+            )
+        if isinstance(self.veto, str) or np.ndim(self.veto) == 0:
+            one_of("veto", self.veto, ["auto", "none"])
+        whole_number("seed", self.seed, 0, 2**63 - 1)
+        whole_number("degree", self.degree, 1, 7, optional=True)
+        whole_number("oversample", self.oversample, 1, 8, optional=True)
+        whole_number("branches", self.branches, 1, 64)
+        if self.branch_length is not None:
+            positive("branch_length", self.branch_length, "seconds")
+        if self.template is not None:
+            checked_template(self.template)
+
+    @property
+    def resolved_solver(self) -> str:
+        return self.solver or ("gradient" if self.model == "mixing" else "analytic")
+
+    @property
+    def ridge(self) -> float:
+        return 0.0 if isinstance(self.regularize, str) else float(self.regularize)
+
+    @property
+    def auto_veto(self) -> bool:
+        return isinstance(self.veto, str) and self.veto == "auto"
+
+    def products(self, inputs: int) -> list[tuple[int, ...]]:
+        degree = self.degree or (2 if self.model == "quadratic" else 1)
+        powers = [(sensor,) * order for order in range(2, degree + 1) for sensor in range(inputs)]
+        return powers + (list(itertools.combinations(range(inputs), 2)) if self.pairs else [])
+
+
+def whole_number(name: str, value: Any, low: int, high: int, optional: bool = False) -> None:
+    if value is None and optional:
+        return
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or not low <= int(value) <= high:
+        raise InputError(f"{name}={value!r} must be a whole number from {low} to {high}.")
+
+
+def checked_template(template: Any) -> Tensor:
+    values = to_tensor(as_array("template", template)).detach().double()
+    if values.ndim != 1 or len(values) < 4:
+        raise InputError(f"template has shape {tuple(values.shape)}. Pass one pulse of 4 or more samples.")
+    if not values.isfinite().all() or values.max() == values.min():
+        raise InputError("template is flat or holds NaN. Pass the pulse shape, sampled at fs.")
+    return values
+
+
+def checked_device(device: str | torch.device) -> torch.device:
+    try:
+        return torch.zeros(1, dtype=torch.float64, device=device).device
+    except (RuntimeError, AssertionError, TypeError) as error:
+        raise InputError(
+            f"device={device!r} is not available with double precision here. Use device='cpu'."
+        ) from error

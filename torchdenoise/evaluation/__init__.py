@@ -1,0 +1,1 @@
+"""Held-out comparison, figures and the report."""

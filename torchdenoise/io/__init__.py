@@ -1,0 +1,1 @@
+"""Recordings, cleaned files and filter files."""

@@ -1,0 +1,61 @@
+"""What a fitted filter is expected to gain, and from which sensor."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+from torch import Tensor
+
+from torchdenoise.errors import InputError
+
+if TYPE_CHECKING:
+    from torchdenoise.nn.denoiser import Denoiser
+
+
+@dataclass(frozen=True)
+class ExpectedGain:
+    """Reductions of noise power in dB, on data that the fit has not seen.
+
+    Attributes:
+        edges: Band edges in Hz, ``[bands + 1]``.
+        total: With all sensors, ``[target, band]``.
+        alone: With one sensor only, ``[target, sensor, band]``.
+        unique: What is lost without one sensor. Small for a sensor that others can replace.
+    """
+
+    edges: np.ndarray
+    sensors: list[str]
+    total: np.ndarray
+    alone: np.ndarray
+    unique: np.ndarray
+
+
+def expected_gain(model: Denoiser, edges: Sequence[float] | None) -> ExpectedGain:
+    frequencies, statistics = model.frequencies, model.statistics
+    if edges is None:
+        bounds = frequencies[np.unique(np.geomspace(2, len(frequencies) - 1, 11).round().astype(int))]
+        bounds = bounds if len(bounds) > 1 else frequencies[-2:]
+    else:
+        bounds = np.asarray(edges, dtype=float)
+        if bounds.ndim != 1 or len(bounds) < 2 or not (np.diff(bounds) > 0).all():
+            raise InputError(f"edges={edges!r} must be two or more rising frequencies in Hz.")
+
+    def decibels(before: Tensor, after: Tensor) -> np.ndarray:
+        sums = [np.histogram(frequencies, bounds, weights=psd.cpu().numpy())[0] for psd in (before, after)]
+        return 10 * np.log10(np.divide(*sums, out=np.ones(len(bounds) - 1), where=sums[1] > 0))
+
+    sensors = range(len(model.input_names))
+    total, alone, unique = [], [], []
+    for target, response in enumerate(model.transfer_layer.response.detach()):
+        raw, residual = statistics.raw[target], statistics.residual[target]
+        only = [model.features_using([other for other in sensors if other != sensor]) for sensor in sensors]
+        lacking = [model.features_using([sensor]) for sensor in sensors]
+        total.append(decibels(raw, residual))
+        alone.append([decibels(raw, statistics.residual_without(response, target, rows)) for rows in only])
+        unique.append(
+            [decibels(statistics.residual_without(response, target, rows), residual) for rows in lacking]
+        )
+    return ExpectedGain(bounds, list(model.input_names), np.array(total), np.array(alone), np.array(unique))

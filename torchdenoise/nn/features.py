@@ -1,0 +1,118 @@
+"""The sensors and their products: the signals that the transfer functions act on."""
+
+from collections import Counter
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, nn
+
+from torchdenoise.spectral.convolution import SINC_HALF_WIDTH, convolve, fractional_advance, mix
+
+
+def crop(x: Tensor, samples: int) -> Tensor:
+    return x[..., samples : x.shape[-1] - samples]
+
+
+class Features(nn.Module):
+    """Standardised sensors, then fixed products of them, then learned branches.
+
+    Args:
+        inputs: The number of sensors.
+        products: Which sensors each fixed product multiplies: ``(0, 0)`` is the first one squared.
+        branches: The number of learned products ``(Σᵢ gᵢ * xᵢ)(Σᵢ hᵢ * xᵢ)``.
+        branch_taps: The odd length of each ``g`` and ``h``.
+        oversample: Products are formed at this multiple of the rate. At 1 they alias, as in the paper.
+    """
+
+    offset: Tensor
+    scale: Tensor
+    active: Tensor
+    mean: Tensor
+
+    def __init__(
+        self,
+        inputs: int,
+        products: Sequence[Sequence[int]] = (),
+        branches: int = 0,
+        branch_taps: int = 1,
+        oversample: int = 1,
+    ) -> None:
+        super().__init__()
+        self.inputs, self.oversample = inputs, oversample
+        self.products = [tuple(product) for product in products]
+        self.count = inputs + len(self.products) + branches
+        self.branch_filters: Tensor
+        filters = torch.zeros(branches, 2, inputs, branch_taps, dtype=torch.float64)
+        if branches:
+            self.branch_filters = nn.Parameter(filters)
+        else:
+            self.register_buffer("branch_filters", filters)
+        self.register_buffer("offset", torch.zeros(inputs, dtype=torch.float64))
+        self.register_buffer("scale", torch.ones(inputs, dtype=torch.float64))
+        self.register_buffer("active", torch.ones(inputs, dtype=torch.bool))
+        self.register_buffer("mean", torch.zeros(self.count, dtype=torch.float64))
+
+    @property
+    def branches(self) -> int:
+        return len(self.branch_filters)
+
+    @property
+    def context(self) -> int:
+        """Samples needed on each side of a span."""
+        oversampled = self.oversample > 1 and self.count > self.inputs
+        return self.branch_filters.shape[-1] // 2 + (2 * SINC_HALF_WIDTH if oversampled else 0)
+
+    def sensors_of(self) -> list[tuple[int, ...]]:
+        """For each feature, the sensors that it depends on."""
+        singles = [(index,) for index in range(self.inputs)]
+        return singles + self.products + [tuple(range(self.inputs))] * self.branches
+
+    def units(self) -> Tensor:
+        """One standardised unit of each feature, in the sensors' own units. Branches have none."""
+        scale = self.scale.double()
+        fixed = [scale[list(product)].prod()[None] for product in self.products]
+        return torch.cat([scale, *fixed, scale.new_ones(self.branches)])
+
+    def names(self, input_names: Sequence[str]) -> list[str]:
+        fixed = [
+            "*".join(input_names[i] + (f"^{n}" if n > 1 else "") for i, n in Counter(product).items())
+            for product in self.products
+        ]
+        return [*input_names, *fixed, *(f"branch{index}" for index in range(self.branches))]
+
+    def standardize(self, aux: Tensor, dtype: torch.dtype) -> Tensor:
+        return standardize(aux, self.offset, self.active / self.scale, dtype)
+
+    def forward(self, x: Tensor) -> Tensor:
+        """Standardised ``[..., input, context + samples + context]`` to ``[..., feature, samples]``."""
+        if self.count == self.inputs:
+            return x
+        signals = crop(x, self.branch_filters.shape[-1] // 2)
+        if self.branches:
+            signals = torch.cat([signals, mix(x, self.branch_filters.flatten(0, 1))], dim=-2)
+        products = self._multiply(crop(signals, 2 * SINC_HALF_WIDTH if self.oversample > 1 else 0))
+        # Upsampling, multiplying and decimating, done one phase of the finer grid at a time.
+        for phase in range(1, self.oversample):
+            advance = fractional_advance(phase / self.oversample).to(x.device)
+            products = products + convolve(self._multiply(convolve(signals, advance)), advance.flip(-1))
+        return torch.cat([crop(x, self.context), products / self.oversample], dim=-2)
+
+    def _multiply(self, signals: Tensor) -> Tensor:
+        pairs = [(self.inputs + 2 * branch, self.inputs + 2 * branch + 1) for branch in range(self.branches)]
+        rows = []
+        for first, *others in [*self.products, *pairs]:
+            row = signals[..., first, :]
+            for other in others:
+                row = row * signals[..., other, :]
+            rows.append(row)
+        return torch.stack(rows, dim=-2)
+
+
+def standardize(x: Tensor, offset: Tensor, gain: Tensor, dtype: torch.dtype) -> Tensor:
+    """``(x − offset)·gain`` per channel. The offset goes before any rounding to ``dtype``."""
+    offset, gain = offset.to(x.device)[:, None], gain.to(x.device)[:, None]
+    out = torch.empty(x.shape, dtype=dtype, device=x.device)
+    step = max(1024, 2**18 // max(1, x[..., :1].numel()))
+    for start in range(0, x.shape[-1], step):
+        out[..., start : start + step] = (x[..., start : start + step] - offset).mul_(gain)
+    return out

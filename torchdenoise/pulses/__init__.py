@@ -1,0 +1,1 @@
+"""Trigger, template, optimal filter and calibration."""

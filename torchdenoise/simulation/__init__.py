@@ -1,0 +1,1 @@
+"""Simulated detectors whose true noise floor is known."""

@@ -1,0 +1,1 @@
+"""Plain functions on tensors. Time or frequency is the last axis."""

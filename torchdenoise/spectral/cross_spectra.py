@@ -1,0 +1,95 @@
+"""The paper's G_yy, G_xy and G_xx, as sums that can be added together."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchdenoise.spectral.framing import power
+
+
+@dataclass(frozen=True)
+class CrossSpectra:
+    """Sums over windows, in double precision. Leading axes, such as folds, are free.
+
+    Attributes:
+        xx: ``Σ Xᵢ* Xⱼ``, ``[..., feature, feature, frequency]``.
+        xy: ``Σ Xᵢ* Y``, ``[..., target, feature, frequency]``.
+        yy: ``Σ |Y|²``, ``[..., target, frequency]``.
+        windows: How many windows were summed, ``[...]``.
+    """
+
+    xx: Tensor
+    xy: Tensor
+    yy: Tensor
+    windows: Tensor
+
+    def __add__(self, other: CrossSpectra) -> CrossSpectra:
+        return CrossSpectra(*(a + b for a, b in zip(self.parts, other.parts, strict=True)))
+
+    def __getitem__(self, index: int | slice | list[int]) -> CrossSpectra:
+        return CrossSpectra(*(part[index] for part in self.parts))
+
+    @property
+    def parts(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        return self.xx, self.xy, self.yy, self.windows
+
+    def total(self) -> CrossSpectra:
+        """The sum over the first axis."""
+        return CrossSpectra(*(part.sum(0) if len(part) > 1 else part[0] for part in self.parts))
+
+    def targets(self, rows: slice | Sequence[int]) -> CrossSpectra:
+        return CrossSpectra(self.xx, self.xy[..., rows, :, :], self.yy[..., rows, :], self.windows)
+
+
+def cross_spectra(x: Tensor, y: Tensor) -> CrossSpectra:
+    """Sum over the windows of ``x``, ``[feature, window, frequency]``, and ``y``, likewise per target."""
+    features = len(x)
+    columns = torch.cat([x.permute(2, 0, 1), y.permute(2, 0, 1)], dim=1)
+    products = (columns @ columns[:, :features].mH).permute(1, 2, 0)
+    products = products.to(torch.complex128, memory_format=torch.contiguous_format)
+    return CrossSpectra(
+        products[:features].transpose(0, 1),
+        products[features:],
+        power(y).sum(1).double(),
+        torch.tensor(float(x.shape[1]), dtype=torch.float64, device=x.device),
+    )
+
+
+def auto_spectra(g_xx: Tensor) -> Tensor:
+    """The diagonal, ``[..., feature, frequency]``."""
+    return g_xx.diagonal(dim1=-3, dim2=-2).real.transpose(-1, -2)
+
+
+def implied_cross_spectra(g_xx: Tensor, h: Tensor) -> Tensor:
+    """``G_xx H``: the G_xy of a target that is exactly ``H`` applied to the features."""
+    total = g_xx[..., None, :, 0, :] * h[..., :1, :]
+    for j in range(1, h.shape[-2]):
+        total.addcmul_(g_xx[..., None, :, j, :], h[..., j : j + 1, :])
+    return total
+
+
+def residual_power(spectra: CrossSpectra, h: Tensor) -> Tensor:
+    """``Σ |Y − HᵀX|²``, ``[..., target, frequency]``. ``h`` may cover only the first features."""
+    n = h.shape[-2]
+    excess = implied_cross_spectra(spectra.xx[..., :n, :n, :], h).sub_(spectra.xy[..., :n, :], alpha=2)
+    products = (torch.view_as_real(h.resolve_conj()) * torch.view_as_real(excess)).sum(-3)
+    return spectra.yy + products[..., 0] + products[..., 1]
+
+
+def pack_hermitian(g_xx: Tensor) -> Tensor:
+    """A real array of the same shape: real parts on and above the diagonal, imaginary parts below."""
+    upper = torch.ones(g_xx.shape[:2], dtype=torch.bool, device=g_xx.device).triu()[..., None]
+    return torch.where(upper, g_xx.real, g_xx.imag)
+
+
+def unpack_hermitian(packed: Tensor) -> Tensor:
+    lower = torch.ones(packed.shape[:2], dtype=torch.bool, device=packed.device).tril(-1)[..., None]
+    packed = packed.double()
+    imaginary = packed * lower
+    return torch.complex(
+        torch.where(lower, packed.transpose(0, 1), packed), imaginary - imaginary.transpose(0, 1)
+    )

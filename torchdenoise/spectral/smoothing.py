@@ -1,0 +1,115 @@
+"""Transfer functions smoothed over neighbouring bins, on a pyramid of widths.
+
+Level ``ℓ`` has a node every ``3^ℓ`` bins. Cross-spectra are summed into nodes with triangular weights,
+solved there and interpolated back, so all coarse levels together cost half as much as the finest.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchdenoise.spectral.cross_spectra import auto_spectra, implied_cross_spectra
+from torchdenoise.spectral.framing import delay_phase, ratio
+from torchdenoise.spectral.solve import Factor
+
+MAX_LEVEL = 6
+# A feature takes part where it explains this many times what chance would.
+PRUNING_THRESHOLD = 2.0
+
+
+def coarsen(values: Tensor, levels: int = 1) -> Tensor:
+    for _ in range(levels):
+        nodes = (values.shape[-1] + 1) // 3 + 1
+        coarse = pad(values[..., ::3], (0, nodes - (values.shape[-1] + 2) // 3))
+        for offset in (1, 2):
+            between = values[..., offset::3]
+            count = between.shape[-1]
+            coarse[..., :count].add_(between, alpha=1 - offset / 3)
+            coarse[..., 1 : count + 1].add_(between, alpha=offset / 3)
+        values = coarse
+    return values
+
+
+def interpolate(nodes: Tensor, level: int, bins: int) -> Tensor:
+    if level == 0:
+        return nodes
+    spacing = 3**level
+    fraction = (torch.arange(spacing, dtype=torch.float64, device=nodes.device) / spacing).to(nodes.dtype)
+    slope = pad(nodes.diff(), (0, 1))
+    return torch.addcmul(nodes[..., None], slope[..., None], fraction).flatten(-2)[..., :bins]
+
+
+def independent_bins(level: int) -> float:
+    """How many independent bins a node averages. Neighbouring Hann bins are correlated."""
+    return max(1.0, 0.78 * 3**level + 0.35)
+
+
+def taper(h: Tensor, length: int, delays: Tensor) -> Tensor:
+    """Fade the impulse response out and move it to its delay, ``[..., feature]`` in samples.
+
+    The filter also acts between bins, where lines sit. Untapered, its value there depends on the errors of
+    far bins. ``1 − sin⁴`` is flat around the delay and mixes only five bins, at any dynamic range.
+    """
+    lags = torch.fft.fftfreq(length, 1 / length, dtype=torch.float64, device=h.device)
+    fade = 1 - torch.sin(math.pi * lags / length) ** 4
+    if not delays.any():
+        return torch.fft.rfft(torch.fft.irfft(h, length) * fade)
+    # What a delay moves past the end of the filter would wrap round to the other end.
+    room = length / 2 - delays[..., None].abs()
+    outward = (lags * delays[..., None].sign() / room).clamp(0, 1)
+    fade = torch.minimum(fade, 1 - torch.sin(math.pi / 2 * outward) ** 4)
+    return torch.fft.rfft(torch.fft.irfft(h, length) * fade) * delay_phase(delays, length)
+
+
+class Pyramid:
+    """The features' cross-spectra, factorised once at every level for all targets."""
+
+    def __init__(self, g_xx: Tensor, windows: Tensor, tolerance: float) -> None:
+        self.g_xx, self.windows = g_xx, windows
+        self.bins = g_xx.shape[-1]
+        self.weight = _bin_weight(auto_spectra(g_xx).reshape(-1, *g_xx.shape[-2:]).sum(0))
+        self.factors = [Factor.of(g_xx, tolerance)]
+        coarse = g_xx * self.weight
+        while len(self.factors) <= MAX_LEVEL and 3 ** (len(self.factors) - 1) < self.bins - 1:
+            coarse = coarsen(coarse)
+            self.factors.append(Factor.of(coarse, tolerance))
+
+    def levels(self, g_xy: Tensor, g_yy: Tensor) -> Iterator[tuple[int, Tensor, Tensor]]:
+        """Each level with the targets' spectra at its nodes, G_xy already through ``Factor.forward``."""
+        for level, factor in enumerate(self.factors):
+            if level == 1:
+                g_xy, g_yy = g_xy * self.weight, g_yy * self.weight
+            if level:
+                g_xy, g_yy = coarsen(g_xy), coarsen(g_yy)
+            yield level, factor.forward(g_xy), g_yy
+
+    def plain(self, level: int, z: Tensor) -> Tensor:
+        return interpolate(self.factors[level].backward(z), level, self.bins)
+
+    def pruned(self, level: int, z: Tensor, g_yy: Tensor) -> Tensor:
+        """Shrink each feature's contribution, to zero where it is no more than chance."""
+        explained = self.factors[level].explained(z)
+        spare = (self.windows * independent_bins(level) - z.shape[-2]).clamp(min=0.5)
+        chance = (g_yy - explained.sum(-2)).clamp(min=0) / spare[..., None, None]
+        return self.plain(level, z * (1 - PRUNING_THRESHOLD * ratio(chance[..., None, :], explained)).clamp(0))
+
+    def sharpened(self, level: int, z: Tensor, g_xy: Tensor) -> Tensor:
+        """Smooth what the first smoothing missed and add it back, which cancels the leading bias."""
+        h = self.plain(level, z)
+        if level == 0:
+            return h
+        n = z.shape[-2]
+        missed = (g_xy[..., :n, :] - implied_cross_spectra(self.g_xx[..., :n, :n, :], h)).mul_(self.weight)
+        return h + self.plain(level, self.factors[level].forward(coarsen(missed, level)))
+
+
+def _bin_weight(auto: Tensor) -> Tensor:
+    """Evens out the features' power, so that a line or a red spectrum does not dictate its neighbours' H."""
+    typical = auto.median(-1, keepdim=True).values
+    loudness = ratio(auto, typical).sum(0)
+    return ratio(torch.ones_like(loudness), loudness)

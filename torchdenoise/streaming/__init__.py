@@ -1,0 +1,1 @@
+"""Cleaning data as it arrives."""

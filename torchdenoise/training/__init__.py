@@ -1,0 +1,1 @@
+"""Gradient descent. The only importer of Lightning."""
