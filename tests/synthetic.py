@@ -87,3 +87,54 @@ def measured_set(key):
     name, target, sensors, window = MEASURED_SETS[key]
     with np.load(measured(name)) as data:
         return data[target], np.stack([data[s] for s in sensors]), float(data["fs"]), window
+
+
+def hard_case(name, seed, seconds=1200, fs=500.0):
+    """Couplings that defeat plain windowed estimates with 10 s windows. Returns target, aux, own noise."""
+    rng = np.random.default_rng(seed)
+    n = round(seconds * fs)
+    t = np.arange(n) / fs
+    source, other, own = rng.standard_normal((3, n))
+    if name == "delay":
+        return own + 10 * np.roll(source, 1500) + 3 * np.roll(other, -400), np.stack([source, other]), own
+    if name == "resonance":
+        return own + 10 * mode(source, 11.3, 30, fs), np.stack([source, other]), own
+    if name == "line":
+        wander = signal.lfilter([1e-4], [1, -(1 - 1e-4)], rng.standard_normal(n))
+        phase = 2 * np.pi * (60.037 * t + 0.05 * np.cumsum(wander / wander.std()) / fs)
+        return own + 300 * np.sin(phase + 1), np.stack([3000 * np.sin(phase) + source, other]), own
+    red = signal.sosfilt(signal.butter(2, 0.7, fs=fs, output="sos"), source)
+    red = 5e3 * red / red.std()
+    return own + signal.lfilter([0.6, 0.3], 1, red), np.stack([red + 0.02 * other]), own
+
+
+def band_powers(x, fs, bands=12):
+    psd = signal.welch(x, fs, nperseg=2048)[1][2:]
+    return np.array([part.mean() for part in np.split(psd, np.geomspace(4, len(psd), bands)[:-1].astype(int))])
+
+
+def heating(kind, seed, seconds=3600, fs=500.0, sensors=3, strength=1.5, corner=10):
+    """A detector warmed by products of modes. Also returns the best that the sensors (3% own noise) allow."""
+    rng = np.random.default_rng(seed)
+    n = round(seconds * fs)
+    motion, own = rng.standard_normal((sensors, n)), rng.standard_normal(n)
+    low, high, gap, mixes = rng.uniform(15, 30), rng.uniform(38, 70), rng.uniform(2, 5), rng.normal(size=(2, sensors))
+
+    def warming(x):
+        if kind == "sidebands":
+            slow = signal.lfilter(*signal.butter(2, 3, fs=fs), x[1])
+            heat = slow * mode(x[0], 140, 60, fs)
+        elif kind == "squares":
+            heat = mode(mixes[0] @ x, low, 10, fs) ** 2 + mode(mixes[1] @ x, high, 10, fs) ** 2
+        elif kind == "product":
+            heat = mode(x[0], low, 10, fs) * mode(x[1], low + gap, 10, fs)
+        else:
+            velocity = mode(x[0], low, 10, fs)
+            heat = velocity * np.gradient(velocity) * (kind == "power")
+        if kind != "sidebands":
+            heat = signal.lfilter(*signal.butter(1, corner, fs=fs), heat - heat.mean())
+        return strength * heat / (heat.std() or 1) + 0.3 * mode(x[2], 9, 2, fs)
+
+    aux = motion + 0.03 * rng.standard_normal(motion.shape)
+    target = own + warming(motion)
+    return target, aux, own, target - warming(aux)

@@ -74,7 +74,7 @@ def accumulate(windows: Windows, kept: np.ndarray, folds: int, mapper: Mapper) -
     found, shared = np.zeros_like(kept), np.zeros(len(windows), dtype=bool)
     results = mapper(partial(_sum_span, windows), [(span, kept[:, span]) for span in spans])
     for done, (span, (part, mean, present, any_present)) in enumerate(zip(spans, results, strict=True)):
-        _add_into(spectra[int(fold[span[0]])], part)
+        spectra[int(fold[span[0]])].add_(part)
         found[:, span], shared[span] = present, any_present
         means += mean
         announce("Summing cross-spectra", done + 1, len(spans))
@@ -102,11 +102,6 @@ def _zeros(windows: Windows, folds: int, targets: int) -> CrossSpectra:
     )
 
 
-def _add_into(total: CrossSpectra, part: CrossSpectra) -> None:
-    for running, addend in zip(total.parts, part.parts, strict=True):
-        running.add_(addend)
-
-
 def _sum_span(
     windows: Windows, task: tuple[np.ndarray, np.ndarray]
 ) -> tuple[CrossSpectra, Tensor, np.ndarray, np.ndarray]:
@@ -121,10 +116,7 @@ def _sum_span(
             x, y = x.take(use.any(0)), replace(y, spectra=y.spectra * use[..., None]).take(use.any(0))
         sums = cross_spectra(x.spectra, y.spectra)
         means += x.mean.sum(-1)
-        if total is None:
-            total = sums
-        else:
-            _add_into(total, sums)
+        total = sums if total is None else total.add_(sums)
     assert total is not None
     return total, means, kept, kept.any(0)
 

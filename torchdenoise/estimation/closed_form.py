@@ -17,15 +17,17 @@ from torchdenoise.estimation.delays import LONG, aligned, bulk_delays, by_delay
 from torchdenoise.estimation.options import FitOptions, Mapper
 from torchdenoise.estimation.regularize import Solution, regularized
 from torchdenoise.estimation.veto import Reason, Verdicts
-from torchdenoise.estimation.windows import Windows
+from torchdenoise.estimation.windows import Batch, Windows
 from torchdenoise.nn.guard import dilate
 from torchdenoise.spectral.convolution import centred_taps
 from torchdenoise.spectral.cross_spectra import CrossSpectra, implied_cross_spectra, residual_power
-from torchdenoise.spectral.framing import ratio
-from torchdenoise.spectral.smoothing import taper
+from torchdenoise.spectral.framing import power, ratio
+from torchdenoise.spectral.smoothing import coarsen, taper
 from torchdenoise.spectral.solve import RANK_TOLERANCE, transfer_functions
 
 MAX_CORRECTIONS = 3
+LEAKAGE_SHARE = 0.3
+PILOT_WINDOWS = 48
 
 
 @dataclass(frozen=True)
@@ -147,13 +149,16 @@ def _better(unshifted: Problem, shifted: Windows, options: FitOptions, mapper: M
     return [replace(p, targets=[unshifted.targets[row] for row in p.targets]) for p in problems]
 
 
-def _window_bias(problem: Problem, length: int) -> Tensor:
-    """The power that the Hann window and the taper leave unsubtracted, over the residual, in each bin."""
-    lags = torch.fft.fftfreq(length, dtype=torch.float64, device=problem.delays.device)
-    loss = 1 - torch.exp(-2 * (math.pi * lags) ** 2 / 3) * (1 - torch.sin(math.pi * lags) ** 4)
-    missed = torch.fft.rfft(torch.fft.irfft(problem.solution.h, length) * loss)
-    total = problem.folds.xx.sum(0) / problem.folds.windows.sum()
-    return ratio((missed.conj() * implied_cross_spectra(total, missed)).real.sum(-2), problem.solution.residual)
+def _leaks(problem: Problem) -> bool:
+    """Whether leakage makes up much of the residual in some band.
+
+    The Hann window mixes frequencies with a variance of 1/3 bin², so the slope of H looks like noise.
+    """
+    slope = (problem.solution.h[..., 2:] - problem.solution.h[..., :-2]) / 2
+    g_xx = problem.folds.xx[..., 1:-1].sum(0)
+    leakage = (slope.conj() * implied_cross_spectra(g_xx, slope)).real.sum(-2) / (3 * problem.folds.windows.sum())
+    share = ratio(coarsen(leakage), coarsen(problem.solution.residual[..., 1:-1]))
+    return bool(share.max() > LEAKAGE_SHARE)
 
 
 def _corrected(problem: Problem, windows: Windows, options: FitOptions, mapper: Mapper) -> Problem:
@@ -166,26 +171,31 @@ def _corrected(problem: Problem, windows: Windows, options: FitOptions, mapper: 
     # The filter carries a sensor's glitch into the neighbouring windows.
     spoiled = dilate((problem.verdicts.culprit >= 0) & ~problem.verdicts.kept, 2)
     kept = (problem.verdicts.kept & ~spoiled).all(0).cpu().numpy()
+    if kept.sum() < max(16, 0.7 * float(problem.folds.windows.sum())) or not _leaks(problem):
+        return problem
+    long = problem.delays if problem.delays.abs().max() > LONG * length else 0 * problem.delays
     for _ in range(MAX_CORRECTIONS):
-        bias = _window_bias(problem, length)
-        if kept.sum() < max(16, 0.7 * float(problem.folds.windows.sum())):
-            break
-        if bias.log1p().mean(-1).max() < 0.02 and bias.max() < 0.5:
-            break
         h = problem.solution.h
-        long = problem.delays if problem.delays.abs().max() > LONG * length else 0 * problem.delays
         taps = centred_taps(taper(h, length, problem.delays), length)
         residuals = replace(windows.select(problem.targets), delays=long, subtract=taps, examine=False)
+        if not _better_than_it_looks(problem, residuals, np.flatnonzero(kept)):
+            break
         sums = accumulate(residuals, np.tile(kept, (len(h), 1)), FOLDS, mapper)
         if sums.shared.sum() < 12 or (sums.kept != sums.shared).any():
             break
         left = aligned(sums.spectra, problem.delays - long, length)
         predicted = implied_cross_spectra(left.xx, h)
         yy = left.yy + (h.conj() * (predicted + 2 * left.xy)).real.sum(-2)
-        folds = replace(left, xy=predicted.add_(left.xy), yy=yy)
-        before, problem = problem, _solved(problem, folds, windows, options)
-        change = problem.solution.h - before.solution.h
-        moved = (change.conj() * implied_cross_spectra(folds.xx.sum(0), change)).real.sum(-2) / folds.windows.sum()
-        if ratio(moved, problem.solution.residual).max() < 3:
+        corrected = _solved(problem, replace(left, xy=predicted.add_(left.xy), yy=yy), windows, options)
+        if ratio(coarsen(problem.solution.residual), coarsen(corrected.solution.residual)).max() < 2:
             break
+        problem = corrected
     return problem
+
+
+def _better_than_it_looks(problem: Problem, residuals: Windows, kept: np.ndarray) -> bool:
+    """Whether the real filter leaves far less than the windowed spectra say: a check on a few windows."""
+    first = max(0, len(kept) // 2 - PILOT_WINDOWS // 2)
+    batch = Batch.join([residuals.read(part, True) for part in residuals.batches(kept[first:][:PILOT_WINDOWS])])
+    left = power(batch.spectra[:, ~batch.missing.any(0)]).mean(1)
+    return bool(ratio(coarsen(problem.solution.residual), coarsen(left)).max() > 2.5)

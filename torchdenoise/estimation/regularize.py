@@ -20,9 +20,9 @@ from torchdenoise.spectral.framing import ratio
 from torchdenoise.spectral.smoothing import Pyramid
 
 # Overlapping windows and neighbouring bins repeat each other, and held-out scores are noisy.
-EVIDENCE_PER_WINDOW = 0.3
+EVIDENCE_PER_WINDOW = 0.2
 # The prior chance that half of a band chooses otherwise than the whole.
-SWITCH_CHANCE = 0.02
+SWITCH_CHANCE = 0.04
 NO_SUBTRACTION_PRIOR = 0.5
 BATCH_ELEMENTS = 2**18
 

@@ -103,18 +103,19 @@ class Windows:
         """One of ``batches``, for the targets or the features."""
         channels = len(self.target_scale) if targets else self.features.count
         if not self.examine or len(self) * channels * self.framing.length * self.dtype.itemsize > CACHE_BYTES:
-            return self._transform(indices, targets)
+            return self.transform(indices, targets)
         number = int(indices[0]) // self.batch_size
         first = number * self.batch_size
         if (targets, number) not in self._cache:
             whole = np.arange(first, min(len(self), first + self.batch_size))
-            self._cache[targets, number] = self._transform(whole, targets)
+            self._cache[targets, number] = self.transform(whole, targets)
         local = indices - first
         contiguous = local[-1] - local[0] + 1 == len(local)
         return self._cache[targets, number].take(slice(local[0], local[-1] + 1) if contiguous else local)
 
     @torch.no_grad()
-    def _transform(self, indices: np.ndarray, targets: bool) -> Batch:
+    def transform(self, indices: np.ndarray, targets: bool) -> Batch:
+        """Any rising window numbers, past the cache."""
         starts = self.starts[indices]
         whole_events = self.source.event_length is not None and self.source.event_length < 1.5 * self.framing.length
         step = (self.source.event_length if whole_events else None) or self.framing.hop

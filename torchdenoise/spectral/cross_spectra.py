@@ -30,6 +30,11 @@ class CrossSpectra:
     def __add__(self, other: CrossSpectra) -> CrossSpectra:
         return CrossSpectra(*(a + b for a, b in zip(self.parts, other.parts, strict=True)))
 
+    def add_(self, other: CrossSpectra) -> CrossSpectra:
+        for running, addend in zip(self.parts, other.parts, strict=True):
+            running.add_(addend)
+        return self
+
     def __getitem__(self, index: int | slice | list[int]) -> CrossSpectra:
         return CrossSpectra(*(part[index] for part in self.parts))
 

@@ -53,10 +53,10 @@ def taper(h: Tensor, length: int, delays: Tensor) -> Tensor:
     """Fade the impulse response out and move it to its delay, ``[..., feature]`` in samples.
 
     The filter also acts between bins, where lines sit. Untapered, its value there depends on the errors of
-    far bins. ``1 − sin⁴`` is flat around the delay and mixes only five bins, at any dynamic range.
+    far bins. ``1 − sin⁸`` is flat around the delay and mixes only nine bins, at any dynamic range.
     """
     lags = torch.fft.fftfreq(length, 1 / length, dtype=torch.float64, device=h.device)
-    fade = 1 - torch.sin(math.pi * lags / length) ** 4
+    fade = 1 - torch.sin(math.pi * lags / length) ** 8
     if not delays.any():
         return torch.fft.rfft(torch.fft.irfft(h, length) * fade)
     # What a delay moves past the end of the filter would wrap round to the other end.

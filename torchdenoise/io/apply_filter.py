@@ -1,0 +1,107 @@
+"""Apply a torchdenoise filter with NumPy alone.
+
+    from apply_filter import denoise
+    clean = denoise("filter.npz", target, aux)
+
+``aux`` is ``[inputs, samples]``, ``[samples]`` or a mapping of name to array, and ``target`` is ``[samples]`` or
+``[targets, samples]``. Events have one more leading axis. This is the bare subtraction, without the guard.
+"""
+
+import json
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+FORMAT_VERSION = 1
+SINC_HALF_WIDTH = 24
+
+
+def denoise(filter_path: Any, target: Any, aux: Any) -> np.ndarray:
+    """``target`` without the noise that the sensors explain."""
+    with np.load(filter_path, allow_pickle=False) as file:
+        if int(file["format_version"]) > FORMAT_VERSION:
+            raise ValueError(f"{filter_path} is from a newer release. Export it again to get a newer script.")
+        stored = dict(file)
+    names, length = stored["input_names"].tolist(), int(stored["window_samples"])
+    if isinstance(aux, Mapping):
+        if names != [f"aux{index}" for index in range(len(aux))] and not set(names) <= set(aux):
+            raise ValueError(f"The filter needs the sensors {names}, but aux has {list(aux)}.")
+        aux = np.stack([_floats(aux[name]) for name in (names if set(names) <= set(aux) else aux)], axis=-2)
+    target, aux = _floats(target), np.atleast_2d(_floats(aux))
+    shape = (*aux.shape[:-2], len(stored["target_names"]), aux.shape[-1])
+    if aux.shape[-2] != len(names) or target.shape not in (shape, shape[:-2] + shape[-1:] * (shape[-2] == 1)):
+        raise ValueError(
+            f"target has shape {target.shape} and aux {aux.shape}, but the filter has {shape[-2]} targets and "
+            f"{len(names)} sensors. Time is the last axis."
+        )
+    if not target.size:
+        return target.copy()
+    x = (aux - stored["input_offset"][:, None]) * (stored["input_active"] / stored["input_scale"])[:, None]
+    x = np.where(np.abs(x) < 1e9, x, 0.0)
+    features = _features(stored, x) - stored["feature_mean"][:, None]
+    features = _extend(features, stored["feature_reflection"], (length - 1) // 2, length // 2)
+    weight = stored["weight"].astype(float)
+    taps = np.roll(np.fft.irfft(weight[..., 0] + 1j * weight[..., 1], length), length // 2, axis=-1)
+    return target - (_mix(features, taps) * stored["target_scale"][:, None]).reshape(target.shape)
+
+
+def _floats(values: Any) -> np.ndarray:
+    return np.ma.filled(np.ma.asarray(values, dtype=float), np.nan)
+
+
+def _features(stored: dict[str, np.ndarray], x: np.ndarray) -> np.ndarray:
+    """The sensors, their fixed products and the learned branches."""
+    inputs, filters, oversample = x.shape[-2], stored["branch_filters"], int(stored["oversample"])
+    terms = json.loads(str(stored["products"])) + [[inputs + 2 * r, inputs + 2 * r + 1] for r in range(len(filters))]
+    if not terms:
+        return x
+    half, margin = filters.shape[-1] // 2, 2 * SINC_HALF_WIDTH * (oversample > 1)
+    wide = _extend(x, stored["feature_reflection"][:inputs], half + margin, half + margin)
+    signals = wide[..., half : wide.shape[-1] - half]
+    if len(filters):
+        signals = np.concatenate([signals, _mix(wide, filters.reshape(-1, *filters.shape[2:]))], axis=-2)
+
+    def multiply(rows: np.ndarray) -> np.ndarray:
+        return np.stack([rows[..., term, :].prod(axis=-2) for term in terms], axis=-2)
+
+    products = multiply(signals[..., margin : signals.shape[-1] - margin])
+    for phase in range(1, oversample):
+        lags = np.arange(-SINC_HALF_WIDTH, SINC_HALF_WIDTH + 1) + phase / oversample
+        shift = np.sinc(lags) * np.i0(8 * np.sqrt(1 - (lags / (SINC_HALF_WIDTH + 1)) ** 2))
+        shift /= shift.sum()
+        products += _convolve(multiply(_convolve(signals, shift)), shift[::-1])
+    return np.concatenate([x, products / oversample], axis=-2)
+
+
+def _convolve(x: np.ndarray, taps: np.ndarray) -> np.ndarray:
+    """The valid part, block by block."""
+    overlap = taps.shape[-1] - 1
+    size = 1 << min(x.shape[-1], max(2**16, 4 * overlap)).bit_length()
+    response = np.fft.rfft(taps, size)
+    blocks = [
+        np.fft.irfft(np.fft.rfft(x[..., start : start + size], size) * response, size)[..., overlap:]
+        for start in range(0, x.shape[-1] - overlap, size - overlap)
+    ]
+    return np.concatenate(blocks, axis=-1)[..., : x.shape[-1] - overlap]
+
+
+def _mix(x: np.ndarray, taps: np.ndarray) -> np.ndarray:
+    return np.stack([_convolve(x, row).sum(axis=-2) for row in taps], axis=-2)
+
+
+def _extend(x: np.ndarray, reflection: np.ndarray, before: int, after: int) -> np.ndarray:
+    """Continue each channel past both ends by linear prediction."""
+    earlier = _forecast(x[..., ::-1], reflection, before)[..., ::-1]
+    return np.concatenate([earlier, x, _forecast(x, reflection, after)], axis=-1)
+
+
+def _forecast(x: np.ndarray, reflection: np.ndarray, count: int) -> np.ndarray:
+    order = min(reflection.shape[-1], x.shape[-1] // 2)
+    taps = np.zeros((len(reflection), 0))
+    for k in reflection.T[:order]:
+        taps = np.column_stack([taps + k[:, None] * taps[:, ::-1], k])
+    series = np.concatenate([x[..., x.shape[-1] - order :], np.zeros((*x.shape[:-1], count))], axis=-1)
+    for step in range(count):
+        series[..., order + step] = -(series[..., step : order + step] * taps[:, ::-1]).sum(axis=-1)
+    return series[..., order:]

@@ -1,0 +1,119 @@
+"""The filter file. ``docs/formats.md`` lists its arrays."""
+
+import hashlib
+import io
+import json
+import zipfile
+
+import numpy as np
+import torch
+
+from torchdenoise.errors import InputError, one_of
+from torchdenoise.io.archive import Arrays, as_json, read_arrays, to_bytes
+from torchdenoise.io.safely import PathLike, reading, written_aside
+from torchdenoise.nn.denoiser import PRECISIONS, Denoiser
+from torchdenoise.nn.features import Features
+from torchdenoise.spectral.framing import Framing
+
+FORMAT_VERSION = 1
+ZIP_MAGIC = b"PK\x03\x04"
+
+# The file's names are a promise to users, so they are kept apart from the model's attribute names.
+STATE_KEYS = {
+    "weight": "transfer_layer.weight",
+    "target_scale": "target_scale",
+    "input_offset": "features.offset",
+    "input_scale": "features.scale",
+    "input_active": "features.active",
+    "feature_mean": "features.mean",
+    "branch_filters": "features.branch_filters",
+    "feature_spectra": "statistics.packed_xx",
+    "raw_power": "statistics.raw",
+    "residual_power": "statistics.residual",
+    "smoothing_level": "statistics.level",
+    "windows_used": "statistics.windows",
+    "delays": "statistics.delays",
+    "feature_reflection": "statistics.feature_reflection",
+    "residual_reflection": "statistics.residual_reflection",
+    "residual_error": "statistics.residual_error",
+    "guard_unusual": "statistics.unusual",
+    "guard_unseen": "statistics.unseen",
+}
+
+
+def filter_arrays(model: Denoiser) -> Arrays:
+    state = model.state_dict()
+    return {
+        "format_version": np.array(FORMAT_VERSION),
+        "kind": np.array("filter"),
+        "fs": np.array(model.fs),
+        "window_samples": np.array(model.framing.length),
+        "input_names": np.array(model.input_names),
+        "target_names": np.array(model.target_names),
+        "feature_names": np.array(model.feature_names),
+        "products": as_json(model.features.products),
+        "oversample": np.array(model.features.oversample),
+        "precision": np.array(model.precision),
+        "info": as_json(model.info),
+        "frequencies": model.frequencies,
+        "transfer": model.transfer,
+        **{name: state[key].detach().cpu().numpy() for name, key in STATE_KEYS.items()},
+    }
+
+
+def model_from_arrays(arrays: Arrays) -> Denoiser:
+    fs, length = float(arrays["fs"]), int(arrays["window_samples"])
+    inputs, products = arrays["input_names"].tolist(), json.loads(str(arrays["products"]))
+    branches, _, _, taps = arrays["branch_filters"].shape
+    oversample = int(arrays["oversample"])
+    features = Features(len(inputs), products, branches, taps, oversample)
+    targets = arrays["target_names"].tolist()
+    consistent = (
+        arrays["weight"].shape == (len(targets), features.count, length // 2 + 1, 2)
+        and all(2 <= len(product) <= 8 and set(product) <= set(range(len(inputs))) for product in products)
+        and 1 <= oversample <= 8
+        and np.abs(arrays["delays"]).max() <= length
+    )
+    finite = all(np.isfinite(arrays[name]).all() for name in STATE_KEYS if not name.startswith("guard"))
+    if not (consistent and finite):
+        raise ValueError("its arrays do not agree with each other")
+    model = Denoiser(Framing.from_seconds(length / fs, fs), features, inputs, targets)
+    model.load_state_dict({key: torch.tensor(arrays[name]) for name, key in STATE_KEYS.items()})
+    model.precision, model.info = str(arrays["precision"]), json.loads(str(arrays["info"]))
+    one_of("precision", model.precision, PRECISIONS)
+    return model
+
+
+def save_filter(model: Denoiser, path: PathLike, overwrite: bool = False) -> None:
+    with written_aside(path, overwrite) as aside:
+        aside.write_bytes(to_bytes(filter_arrays(model)))
+
+
+def fingerprint(model: Denoiser) -> str:
+    """Names a filter by what it does, so that a cleaned file can record which one made it."""
+    digest = hashlib.sha256(json.dumps([model.input_names, model.target_names, model.fs]).encode())
+    for tensor in (model.transfer_layer.weight, model.target_scale, *model.features.state_dict().values()):
+        digest.update(tensor.detach().cpu().numpy().tobytes())
+    return digest.hexdigest()
+
+
+def load(path: PathLike) -> Denoiser:
+    """Open a filter file, or the filter inside a checkpoint."""
+    with reading(path, "a filter"):
+        file = _filter_in_checkpoint(path) or path
+        return model_from_arrays(read_arrays(file, path, "filter", FORMAT_VERSION))
+
+
+def _filter_in_checkpoint(path: PathLike) -> io.BytesIO | None:
+    """A checkpoint carries a whole filter file as one byte tensor, so it is read without unpickling."""
+    with zipfile.ZipFile(path) as archive:
+        if not any(name.endswith("/data.pkl") for name in archive.namelist()):
+            return None
+        for entry in archive.infolist():
+            with archive.open(entry) as member:
+                if entry.compress_type == zipfile.ZIP_STORED and member.read(4) == ZIP_MAGIC:
+                    return io.BytesIO(ZIP_MAGIC + member.read())
+    raise InputError(
+        f"{path} is a checkpoint without a filter. If it is from unfinished mixing training, finish that "
+        "with trainer.resume."
+    )

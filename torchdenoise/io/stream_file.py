@@ -1,0 +1,68 @@
+"""A stream's state as a file, with the filter that it started from."""
+
+import json
+
+import numpy as np
+import torch
+
+from torchdenoise.estimation.windows import Batch
+from torchdenoise.io.archive import Arrays, as_json, read_arrays, to_bytes
+from torchdenoise.io.filter_file import filter_arrays, model_from_arrays
+from torchdenoise.io.safely import PathLike, reading, written_aside
+from torchdenoise.streaming.stream import Stream
+
+FORMAT_VERSION = 1
+COUNTERS = ("pushed", "cleaned", "emitted", "buffer_start", "switched_at", "finished", "form")
+SUMS = ("xx", "xy", "yy", "windows")
+HISTORY = ("spectra", "mean", "missing", "high", "low", "flat")
+
+
+def stream_arrays(stream: Stream) -> Arrays:
+    settings = {name: getattr(stream, name) for name in COUNTERS}
+    settings |= {"memory": stream.memory and float(stream.memory), "guard": bool(stream.guarded)}
+    tensors = {"buffer": stream.buffer, "waiting": stream.waiting, "weight": stream.model.transfer_layer.weight}
+    if stream.previous_weight is not None:
+        tensors["previous_weight"] = stream.previous_weight
+    if adaptation := stream.adaptation:
+        settings |= {"seen": adaptation.seen, "vetoed": adaptation.vetoed.tolist()}
+        tensors |= {f"sums/{name}": torch.stack([getattr(s, name) for s in adaptation.sums]) for name in SUMS}
+        for side, batch in zip("xy", adaptation.history or (), strict=False):
+            tensors |= {f"history/{side}/{name}": getattr(batch, name) for name in HISTORY}
+    return {
+        "format_version": np.array(FORMAT_VERSION),
+        "kind": np.array("stream state"),
+        "settings": as_json(settings),
+        **{name: tensor.detach().cpu().numpy().copy() for name, tensor in tensors.items()},
+        **{f"filter/{name}": array for name, array in filter_arrays(stream.base).items()},
+    }
+
+
+def stream_from_arrays(arrays: Arrays) -> Stream:
+    settings = json.loads(str(arrays["settings"]))
+    stored = {name.removeprefix("filter/"): array for name, array in arrays.items() if name.startswith("filter/")}
+    stream = Stream(model_from_arrays(stored), settings["memory"], settings["guard"])
+    for name in COUNTERS:
+        setattr(stream, name, settings[name])
+    stream.buffer, stream.waiting = torch.tensor(arrays["buffer"]), torch.tensor(arrays["waiting"])
+    stream.model.transfer_layer.weight.copy_(torch.tensor(arrays["weight"]))
+    if "previous_weight" in arrays:
+        stream.previous_weight = torch.tensor(arrays["previous_weight"])
+    if adaptation := stream.adaptation:
+        adaptation.seen, adaptation.vetoed = settings["seen"], np.array(settings["vetoed"])
+        for name in SUMS:
+            for sums, values in zip(adaptation.sums, arrays[f"sums/{name}"], strict=True):
+                getattr(sums, name).copy_(torch.tensor(values))
+        if "history/x/spectra" in arrays:
+            x, y = (Batch(*(torch.tensor(arrays[f"history/{side}/{name}"]) for name in HISTORY)) for side in "xy")
+            adaptation.history = x, y
+    return stream
+
+
+def save_stream(stream: Stream, path: PathLike, overwrite: bool) -> None:
+    with written_aside(path, overwrite) as aside:
+        aside.write_bytes(to_bytes(stream_arrays(stream)))
+
+
+def load_stream(path: PathLike) -> Stream:
+    with reading(path, "a stream's state"):
+        return stream_from_arrays(read_arrays(path, path, "stream state", FORMAT_VERSION))

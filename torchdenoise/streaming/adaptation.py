@@ -1,0 +1,114 @@
+"""Keeping a filter up to date from cross-spectra that forget."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchdenoise.errors import InputError, positive
+from torchdenoise.estimation.accumulate import FOLDS
+from torchdenoise.estimation.outliers import probe_bins
+from torchdenoise.estimation.regularize import regularized
+from torchdenoise.estimation.veto import judge
+from torchdenoise.estimation.windows import Batch, windows_of
+from torchdenoise.nn.denoiser import Denoiser
+from torchdenoise.sources import ArraySource
+from torchdenoise.spectral.cross_spectra import CrossSpectra, cross_spectra
+from torchdenoise.spectral.framing import delay_phase
+from torchdenoise.spectral.smoothing import taper
+from torchdenoise.spectral.solve import RANK_TOLERANCE
+
+UPDATES_PER_MEMORY = 5
+# The veto compares each new window with this many recent ones, and starts once it has the smaller number.
+HISTORY, WARM_UP = 64, 12
+
+
+class Adaptation:
+    """Each update is the regularised closed form, with the fitted filter and no subtraction as rivals.
+
+    Attributes:
+        interval: Samples between updates.
+        seen: Windows so far. ``vetoed`` of them were skipped, per target.
+        sums: Per target, cross-spectra in folds, in the frame of that target's delays.
+    """
+
+    def __init__(self, base: Denoiser, memory: float) -> None:
+        self.base, self.framing = base, base.framing
+        samples = positive("memory", memory, "seconds") * base.fs
+        if samples < self.framing.length:
+            raise InputError(
+                f"memory={memory:g} s is shorter than the filter's window of {base.window:g} s. "
+                f"Use memory={5 * base.window:g} or so, or fit with a shorter window."
+            )
+        hop, targets = self.framing.hop, len(base.target_names)
+        self.forgetting = math.exp(-hop / samples)
+        self.interval = hop * min(HISTORY // 4, max(2, round(samples / (UPDATES_PER_MEMORY * hop))))
+        delays = base.statistics.delays
+        self.delays = delays[0] if (delays == delays[0]).all() else delays.median(0).values
+        self.lead = base.features.context + max(0, int(self.delays.max()))
+        self.lag = base.features.context + max(0, -int(self.delays.min()))
+        self.seen, self.vetoed = 0, np.zeros(targets, dtype=np.int64)
+        self.history: tuple[Batch, Batch] | None = None
+        n, bins = base.features.count, len(base.frequencies)
+        shapes = [(FOLDS, n, n, bins), (FOLDS, 1, n, bins), (FOLDS, 1, bins), (FOLDS,)]
+        dtypes = [torch.complex128, torch.complex128, torch.float64, torch.float64]
+        self.sums = [
+            CrossSpectra(*(torch.zeros(s, dtype=d, device=base.device) for s, d in zip(shapes, dtypes, strict=True)))
+            for _ in range(targets)
+        ]
+
+    @property
+    def first_needed(self) -> int:
+        return self.seen * self.framing.hop
+
+    def update(self, model: Denoiser, past: Tensor, past_start: int) -> None:
+        """Take in the windows that ``past`` completes, and write the new filter into ``model``."""
+        hop, targets = self.framing.hop, len(self.sums)
+        complete = (past_start + past.shape[-1] - self.lead - self.lag - self.framing.length) // hop + 1
+        if complete <= self.seen or complete < WARM_UP:
+            return
+        source = ArraySource(past[:targets], past[targets:], model.target_names, model.input_names)
+        starts = np.arange(self.seen, complete) * hop + self.lead - past_start
+        offset = past[:targets, starts[0] : starts[0] + hop].nanmean(-1).nan_to_num(0, 0, 0)
+        windows = windows_of(source, self.framing, model.features, offset, model.target_scale, torch.float64, starts)
+        windows = replace(windows, delays=self.delays, examine=True)
+        x, y = (windows.transform(np.arange(len(starts)), side) for side in (False, True))
+        kept = self._veto(x, y)
+        self.vetoed += (~kept).sum(-1).cpu().numpy()
+        # Pairs of windows take turns among the folds, so that every fold is as recent as the others.
+        numbers = torch.arange(self.seen, complete, device=model.device)
+        age = self.forgetting ** ((complete - 1 - numbers).double() / 2)
+        for target, sums in enumerate(self.sums):
+            if not kept[target].any():
+                continue
+            for part in sums.parts:
+                part.mul_(self.forgetting ** len(starts))
+            for fold in range(FOLDS):
+                rows = kept[target] & (numbers // 2 % FOLDS == fold)
+                if rows.any():
+                    weight = age[rows, None]
+                    new = cross_spectra(x.spectra[:, rows] * weight, y.spectra[target : target + 1, rows] * weight)
+                    sums[fold].add_(replace(new, windows=weight.square().sum()))
+            if sums.windows.min() > 0:
+                self._solve(model, target)
+        self.seen = complete
+
+    def _veto(self, x: Batch, y: Batch) -> Tensor:
+        bins = torch.as_tensor(probe_bins(x.spectra.shape[-1]), device=x.spectra.device)
+        new = [replace(batch, spectra=batch.spectra[..., bins]) for batch in (x, y)]
+        if self.history:
+            new = [Batch.join([old.take(slice(-HISTORY, None)), batch]) for old, batch in zip(self.history, new, strict=True)]
+        self.history = new[0], new[1]
+        return judge(*self.history).kept[:, -x.spectra.shape[1] :]
+
+    def _solve(self, model: Denoiser, target: int) -> None:
+        length, rows = self.framing.length, slice(target, target + 1)
+        prior = self.base.transfer_layer.response[rows] * delay_phase(-self.delays, length)
+        # Weights that decay leave twice as many effective windows as their sum.
+        sums = self.sums[target]
+        solution = regularized(replace(sums, windows=2 * sums.windows), model.features.inputs, RANK_TOLERANCE[torch.float64], prior)
+        model.transfer_layer.weight[rows] = torch.view_as_real(taper(solution.h, length, self.delays))

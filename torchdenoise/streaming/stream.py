@@ -1,0 +1,180 @@
+"""Cleaning data as it arrives, with the same routine as the batch call."""
+
+from __future__ import annotations
+
+import copy
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchdenoise.errors import InputError
+from torchdenoise.io.safely import PathLike
+from torchdenoise.nn.cleaning import BLOCK_SAMPLES, Block, clean_span, context_span
+from torchdenoise.nn.denoiser import Denoiser
+from torchdenoise.nn.guard import Guard
+from torchdenoise.sources import as_array, to_tensor
+from torchdenoise.streaming.adaptation import Adaptation
+
+
+class Stream:
+    """After ``n`` samples have been pushed, exactly ``n − latency·fs`` have come out. ``flush`` gives the rest.
+
+    Attributes:
+        model: The filter in use now. It is a copy, so the model that made the stream never changes.
+        flags: Where the guard acted in the samples that the last call returned.
+    """
+
+    def __init__(self, model: Denoiser, memory: float | None = None, guard: bool = True) -> None:
+        self.base, self.model = (copy.deepcopy(model).requires_grad_(False) for _ in range(2))
+        self.memory, self.guarded = memory, guard
+        self.adaptation = None if memory is None else Adaptation(self.base, memory)
+        self._guard = Guard(self.model) if guard else None
+        self._context = self._guard.context if self._guard else (model.reach, model.reach)
+        # Cleaning a quarter of a window at a time keeps tiny pushes cheap.
+        self._step = max(1, model.framing.length // 4)
+        self.pushed = self.cleaned = self.emitted = self.buffer_start = 0
+        self.finished = False
+        self.previous_weight: Tensor | None = None
+        self.switched_at = 0
+        self.flags: Any = None
+        targets, inputs = len(model.target_names), len(model.input_names)
+        self._chunks = [torch.zeros(targets + inputs, 0, dtype=torch.float64, device=model.device)]
+        self.waiting = torch.zeros(2, targets, 0, dtype=torch.float64, device=model.device)
+        self.form = {"flat": targets == 1, "tensor": False, "single": False, "dtype": model.precision}
+
+    @property
+    def latency(self) -> float:
+        """Seconds between a sample going in and coming out."""
+        return self.latency_samples / self.model.fs
+
+    @property
+    def latency_samples(self) -> int:
+        return self._context[1] + self._step
+
+    @property
+    def buffer(self) -> Tensor:
+        """Targets, then sensors, from sample ``buffer_start`` on."""
+        if len(self._chunks) > 1:
+            self._chunks = [torch.cat(self._chunks, dim=-1)]
+        return self._chunks[0]
+
+    @buffer.setter
+    def buffer(self, samples: Tensor) -> None:
+        self._chunks = [samples]
+
+    @torch.no_grad()
+    def push(self, target: Any, aux: Any) -> Any:
+        """Take the next samples, any number of them, and return those that are ready."""
+        if self.finished:
+            raise InputError("This stream has been flushed. Start a new one with model.stream().")
+        target = as_array("target", target)
+        source = self.model.source_of(target, aux)
+        if source.event_length is not None:
+            raise InputError("A stream takes continuous data. Clean pre-cut events with model.denoise.")
+        single = to_tensor(source.targets[..., :0]).dtype == torch.float32
+        self.form |= {"flat": target.ndim == 1, "tensor": torch.is_tensor(target), "single": single}
+        if torch.is_tensor(target):
+            self.form["dtype"] = "single" if single else "double"
+        length, piece = target.shape[-1], max(BLOCK_SAMPLES // len(self._chunks[0]), 16 * self.model.framing.length)
+        ready = [self.waiting[..., :0]]
+        for start in range(0, length, piece):
+            span = start, min(length, start + piece)
+            rows = (read(*span).to(self.model.device, torch.float64) for read in (source.read_targets, source.read_inputs))
+            self._chunks.append(torch.cat(list(rows)))
+            self.pushed += span[1] - start
+            if self.pushed - self.latency_samples > self.cleaned:
+                self._clean_up_to(self.pushed - self._context[1])
+            ready.append(self._take(self.pushed - self.latency_samples))
+        return self._present(torch.cat(ready, dim=-1))
+
+    @torch.no_grad()
+    def flush(self) -> Any:
+        """End the recording and return the samples that are still inside."""
+        self._clean_up_to(self.pushed)
+        self.finished = True
+        return self._present(self._take(self.pushed))
+
+    def _clean_up_to(self, end: int) -> None:
+        results = [self.waiting]
+        while self.cleaned < end:
+            stop = end
+            if self.adaptation:
+                interval = self.adaptation.interval
+                if self.cleaned % interval == 0 and self.cleaned > 0:
+                    self._adapt(self.adaptation)
+                stop = min(end, (self.cleaned // interval + 1) * interval)
+            results.append(self._clean(self.cleaned, stop))
+            self.cleaned = stop
+        self.waiting = torch.cat(results, dim=-1)
+        needed = context_span(self.model, Block(end, end, (0, self.pushed)), self._guard)[0]
+        needed = min(needed, self.adaptation.first_needed) if self.adaptation else needed
+        # The forecast at the end of the data needs some history too.
+        needed = max(self.buffer_start, needed - 2 * self.model.statistics.feature_reflection.shape[-1])
+        self.buffer = self.buffer[:, needed - self.buffer_start :].clone()
+        self.buffer_start = needed
+
+    def _adapt(self, adaptation: Adaptation) -> None:
+        """Learn from the samples before the next one to be cleaned, so that no sample affects its own filter."""
+        self.previous_weight, self.switched_at = self.model.transfer_layer.weight.clone(), self.cleaned
+        adaptation.update(self.model, self.buffer[:, : self.cleaned - self.buffer_start], self.buffer_start)
+        self._guard = Guard(self.model) if self.guarded else None
+
+    def _clean(self, start: int, stop: int) -> Tensor:
+        """Cleaned samples and flags, ``[2, target, samples]``, fading in a filter that has just changed."""
+        result = self._clean_with(self._guard, start, stop)
+        fade_end = min(stop, self.switched_at + self._step)
+        weight = self.model.transfer_layer.weight
+        if self.previous_weight is not None and start < fade_end and not torch.equal(weight, self.previous_weight):
+            current = weight.clone()
+            weight.copy_(self.previous_weight)
+            earlier = self._clean_with(Guard(self.model) if self.guarded else None, start, fade_end)
+            weight.copy_(current)
+            progress = (torch.arange(start, fade_end, device=result.device) - self.switched_at + 0.5) / self._step
+            result[0, :, : fade_end - start] = earlier[0].lerp(result[0, :, : fade_end - start], progress.double())
+        return result
+
+    def _clean_with(self, guard: Guard | None, start: int, stop: int) -> Tensor:
+        first, last = context_span(self.model, Block(start, stop, (0, self.pushed)), guard)
+        data = self.buffer[:, first - self.buffer_start : last - self.buffer_start]
+        targets = len(self.model.target_names)
+        dtype = torch.float32 if self.form["dtype"] == "single" else torch.float64
+        cleaned, flags = clean_span(self.model, data[:targets], data[targets:], (start - first, stop - first), guard, dtype)
+        return torch.stack([cleaned, flags.double()])
+
+    def _take(self, end: int) -> Tensor:
+        count = max(0, end - self.emitted)
+        taken, self.waiting = self.waiting[..., :count], self.waiting[..., count:]
+        self.emitted += count
+        return taken
+
+    def _present(self, ready: Tensor) -> Any:
+        """In the form that the data came in."""
+        ready = ready[:, 0] if self.form["flat"] else ready
+        values, flags = ready[0].to(torch.float32 if self.form["single"] else torch.float64, copy=True), ready[1] > 0
+        self.flags = flags if self.form["tensor"] else flags.cpu().numpy()
+        return values if self.form["tensor"] else values.cpu().numpy()
+
+    def state_dict(self) -> dict[str, np.ndarray]:
+        """Everything needed to carry on, as plain arrays."""
+        from torchdenoise.io.stream_file import stream_arrays
+
+        return stream_arrays(self)
+
+    def load_state_dict(self, state: dict[str, np.ndarray]) -> None:
+        from torchdenoise.io.stream_file import stream_from_arrays
+
+        vars(self).update(vars(stream_from_arrays(state)))
+
+    def save(self, path: PathLike, overwrite: bool = True) -> None:
+        from torchdenoise.io.stream_file import save_stream
+
+        save_stream(self, path, overwrite)
+
+    @staticmethod
+    def load(path: PathLike) -> Stream:
+        """A stream that carries on exactly where the saved one stopped."""
+        from torchdenoise.io.stream_file import load_stream
+
+        return load_stream(path)

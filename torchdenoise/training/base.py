@@ -1,0 +1,179 @@
+"""What both kinds of training share: the optimiser, the history, checkpoints and the Lightning trainer."""
+
+from __future__ import annotations
+
+import logging
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from itertools import count
+from pathlib import Path
+from typing import Any
+
+import lightning
+import torch
+from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint
+from lightning.pytorch.loggers import TensorBoardLogger
+
+from torchdenoise.errors import InputError
+from torchdenoise.estimation.options import TrainerOptions
+from torchdenoise.io.archive import to_bytes
+from torchdenoise.io.filter_file import filter_arrays
+from torchdenoise.io.safely import reading, written_aside
+from torchdenoise.nn.denoiser import Denoiser
+from torchdenoise.progress import announce
+
+STEPS_PER_EPOCH = 20
+CHECKPOINT_EPOCHS = 5
+MONITORED = "loss/validation"
+CHECKPOINT_VERSION = 1
+
+
+class Training(lightning.LightningModule):
+    """Its progress is part of the state, so it survives a checkpoint and the return from DDP's workers."""
+
+    def __init__(self, options: TrainerOptions, learning_rate: float, epochs: int) -> None:
+        super().__init__()
+        self.options = options
+        self.learning_rate = options.learning_rate or (1.0 if self.line_search else learning_rate)
+        self.epochs = options.max_epochs or epochs
+        self.progress: dict[str, Any] = {"history": [], "finished": False}
+
+    @property
+    def line_search(self) -> bool:
+        return self.options.optimizer == "LBFGS"
+
+    def get_extra_state(self) -> dict[str, Any]:
+        return self.progress
+
+    def set_extra_state(self, state: dict[str, Any]) -> None:
+        self.progress = state
+
+    def annealing(self, step: int) -> float:
+        """The factor on the learning rate."""
+        raise NotImplementedError
+
+    def configure_optimizers(self) -> Any:
+        defaults: dict[str, Any] = {
+            "Adam": {"betas": (0.8, 0.95)},
+            "AdamW": {"betas": (0.8, 0.95), "weight_decay": 0.0},
+            "LBFGS": {"max_iter": 4, "history_size": 10, "line_search_fn": "strong_wolfe"},
+        }.get(self.options.optimizer, {})
+        keywords = defaults | {"lr": self.learning_rate} | self.options.optimizer_options
+        try:
+            optimizer = getattr(torch.optim, self.options.optimizer)(self.parameters(), **keywords)
+        except (TypeError, ValueError) as error:
+            raise InputError(f"{self.options.optimizer} rejects its options: {error}. Mend trainer.optimizer_options.") from error
+        if self.line_search:
+            return optimizer
+        schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: self.annealing(step))
+        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
+
+    def record(self, metrics: dict[str, float]) -> None:
+        self.progress["history"].append({"step": self.global_step, **metrics})
+        if MONITORED in metrics:
+            self.log(MONITORED, metrics[MONITORED], logger=False, batch_size=1)
+        if self.logger:
+            self.logger.log_metrics(metrics, step=self.global_step)
+
+    def on_train_epoch_end(self) -> None:
+        announce("Training", self.current_epoch + 1, max(self.current_epoch + 2, min(self.epochs, 30)))
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint["format_version"] = CHECKPOINT_VERSION
+
+    def on_train_end(self) -> None:
+        if self.options.checkpoint_dir:
+            self.trainer.save_checkpoint(last_checkpoint(self.options))
+
+
+def last_checkpoint(options: TrainerOptions) -> Path:
+    return Path(options.checkpoint_dir or ".") / "last.ckpt"
+
+
+def filter_bytes(model: Denoiser) -> torch.Tensor:
+    return torch.frombuffer(bytearray(to_bytes(filter_arrays(model))), dtype=torch.uint8)
+
+
+def put_filter_in_checkpoint(model: Denoiser, options: TrainerOptions) -> None:
+    if options.checkpoint_dir:
+        path = last_checkpoint(options)
+        start = path if path.exists() else options.resume
+        checkpoint = torch.load(start, weights_only=True) if start else {"format_version": CHECKPOINT_VERSION}
+        with written_aside(path, overwrite=True) as aside, aside.open("wb") as file:
+            torch.save(checkpoint | {"filter": filter_bytes(model)}, file)
+
+
+def set_earlier_checkpoint_aside(options: TrainerOptions) -> None:
+    path = last_checkpoint(options)
+    if options.checkpoint_dir and path.exists() and not (options.resume and path.samefile(options.resume)):
+        path.rename(next(name for n in count(1) if not (name := path.with_name(f"last-v{n}.ckpt")).exists()))
+
+
+def _restore(module: Training, path: str) -> None:
+    with reading(path, "a checkpoint"):
+        checkpoint = torch.load(path, map_location="cpu", weights_only=True)
+        version, state = checkpoint["format_version"], checkpoint.get("state_dict", {})
+    if version > CHECKPOINT_VERSION:
+        raise InputError(f"{path} is a checkpoint from a newer release. Upgrade torchdenoise.")
+    try:
+        module.load_state_dict(state)
+    except RuntimeError as error:
+        raise InputError(
+            f"{path} was trained with other data, channels, window or model. Use the same ones, or do not resume."
+        ) from error
+
+
+@contextmanager
+def _quiet() -> Iterator[None]:
+    """Lightning's advice on workers and accelerators does not apply to data that are already in memory."""
+    loggers = [logging.getLogger(f"lightning.{name}") for name in ("pytorch", "fabric")]
+    levels = [logger.level for logger in loggers]
+    try:
+        for logger in loggers:
+            logger.setLevel(logging.ERROR)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", module="lightning")
+            yield
+    finally:
+        for logger, level in zip(loggers, levels, strict=True):
+            logger.setLevel(level)
+
+
+def train(
+    module: Training, data: lightning.LightningDataModule, stopping: EarlyStopping, device: torch.device, seed: int
+) -> None:
+    options = module.options
+    if options.resume:
+        _restore(module, options.resume)
+    set_earlier_checkpoint_aside(options)
+    if module.progress["finished"]:
+        return
+    callbacks: list[lightning.Callback] = [stopping]
+    if options.checkpoint_dir:
+        callbacks.append(
+            ModelCheckpoint(
+                options.checkpoint_dir, "last", every_n_epochs=CHECKPOINT_EPOCHS, enable_version_counter=False
+            )
+        )
+    logger = options.log_dir and TensorBoardLogger(options.log_dir, "", "", default_hp_metric=False)
+    with _quiet(), torch.random.fork_rng(devices=[]), torch.enable_grad():
+        torch.manual_seed(seed)
+        lightning.Trainer(
+            accelerator=device.type,
+            devices=[device.index] if device.index is not None and options.devices == 1 else options.devices,
+            strategy="ddp_spawn" if options.devices > 1 else "auto",
+            max_epochs=module.epochs,
+            callbacks=callbacks,
+            logger=logger or False,
+            gradient_clip_val=None if module.line_search else 1.0,
+            gradient_clip_algorithm=None if module.line_search else "value",
+            use_distributed_sampler=False,
+            enable_checkpointing=bool(options.checkpoint_dir),
+            enable_progress_bar=False,
+            enable_model_summary=False,
+            num_sanity_val_steps=0,
+            inference_mode=False,
+        ).fit(module, datamodule=data, ckpt_path=options.resume, weights_only=True)
+    announce("Training", 1, 1)
+    module.to(device)

@@ -1,0 +1,91 @@
+"""Frames of sensors and of the linear model's residual, on which the learned products train."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import lightning
+import numpy as np
+import torch
+from torch import Tensor
+from torch.utils.data import DataLoader
+
+from torchdenoise.estimation.survey import spread_out
+from torchdenoise.nn.cleaning import Block, clean_block
+from torchdenoise.nn.denoiser import Denoiser
+from torchdenoise.sources import Source
+from torchdenoise.spectral.framing import Framing
+from torchdenoise.training.base import STEPS_PER_EPOCH
+
+BATCH = 40
+MAX_FRAME_SAMPLES = 2**22
+MAX_TARGETS = 8
+
+
+@dataclass(frozen=True)
+class Frames:
+    """Standardised ``[frame, channel, samples]``, in order of time. The first ``training`` ones train."""
+
+    sensors: Tensor
+    residuals: Tensor
+    raw: Tensor
+
+    @property
+    def training(self) -> int:
+        # The frame after these overlaps them, so it is used for neither.
+        return 4 * len(self.sensors) // 5 - 1
+
+
+def gather_frames(model: Denoiser, source: Source, window_starts: np.ndarray, length: int) -> Frames:
+    """Frames of ``length`` samples that lie inside the windows that the veto kept."""
+    segments = np.array(source.segments)
+    owner = np.searchsorted(segments[:, 0], window_starts, side="right") - 1
+    breaks = np.flatnonzero((np.diff(window_starts) > model.framing.length) | (np.diff(owner) != 0)) + 1
+    spans = [(int(run[0]), int(run[-1]) + model.framing.length) for run in np.split(window_starts, breaks)]
+    starts = Framing(length, model.fs).starts(spans)
+    # Short runs of frames, so that each is cleaned at once and all of the recording is sampled.
+    runs = np.split(starts, np.flatnonzero((np.diff(starts) > length // 2) | (np.arange(1, len(starts)) % 32 == 0)) + 1)
+    most = max(8, len(runs) * 2 * MAX_FRAME_SAMPLES // (length * len(starts)))
+    framing, parts = Framing(length, model.fs), []
+    scale = model.target_scale[:MAX_TARGETS, None]
+    for run in (runs[index] for index in spread_out(len(runs), most)):
+        start, stop = int(run[0]), int(run[-1]) + length
+        segment = tuple(segments[np.searchsorted(segments[:, 0], start, side="right") - 1].tolist())
+        x = model.features.standardize(source.read_inputs(start, stop).to(model.device), torch.float32)
+        residual = clean_block(model, source, Block(start, stop, segment), None)[0]
+        raw = source.read_targets(start, stop).to(model.device)
+        y = [((s[:MAX_TARGETS] - s[:MAX_TARGETS].mean(-1, keepdim=True)) / scale).float() for s in (residual, raw)]
+        parts.append([framing.frames(signal.detach().nan_to_num(0, 0, 0)).transpose(0, 1) for signal in (x, *y)])
+    return Frames(*(torch.cat(column) for column in zip(*parts, strict=True)))
+
+
+class _RandomBatches:
+    """Drawn from the seed, the epoch and the process, so that a resumed run sees the same batches."""
+
+    def __init__(self, frames: int, seed: int, trainer: lightning.Trainer) -> None:
+        self.frames, self.seed, self.trainer = frames, seed, trainer
+
+    def __len__(self) -> int:
+        return STEPS_PER_EPOCH
+
+    def __getitem__(self, step: int) -> Tensor:
+        rng = np.random.default_rng([self.seed, self.trainer.current_epoch, step, self.trainer.global_rank])
+        return torch.from_numpy(rng.permutation(self.frames)[:BATCH])
+
+
+class FrameData(lightning.LightningDataModule):
+    """Batches are frame numbers. The frames' spectra are computed once and kept in the module."""
+
+    def __init__(self, frames: Frames, seed: int) -> None:
+        super().__init__()
+        self.training, self.count, self.seed = frames.training, len(frames.sensors), seed
+
+    def train_dataloader(self) -> DataLoader:
+        assert self.trainer is not None
+        batches: Any = _RandomBatches(self.training, self.seed, self.trainer)
+        return DataLoader(batches, batch_size=None)
+
+    def val_dataloader(self) -> DataLoader:
+        held_out: Any = [torch.arange(self.training + 1, self.count)]
+        return DataLoader(held_out, batch_size=None)

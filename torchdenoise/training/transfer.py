@@ -1,0 +1,227 @@
+"""Training the transfer layer by gradient descent.
+
+The residual's power is quadratic in the weights, so cross-spectra hold all that training needs and every
+step sees all windows. The last contiguous fold is for validation. Once that stops improving it joins the
+training set for a short refit, so that the gradient solver and the closed form end up using the same data.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import lightning
+import torch
+from lightning.pytorch.callbacks import EarlyStopping
+from torch import Tensor, nn
+from torch.utils.data import DataLoader
+
+from torchdenoise.estimation.closed_form import Problem, response_of, solve
+from torchdenoise.estimation.fitting import Setup, solve_all
+from torchdenoise.estimation.options import FitOptions, checked_template
+from torchdenoise.estimation.regularize import blend
+from torchdenoise.nn.denoiser import Denoiser
+from torchdenoise.nn.features import Features
+from torchdenoise.nn.losses import figures_of_merit, residual_loss, signal_density
+from torchdenoise.spectral.cross_spectra import CrossSpectra, implied_cross_spectra, residual_power
+from torchdenoise.spectral.framing import ratio
+from torchdenoise.spectral.smoothing import Pyramid
+from torchdenoise.spectral.solve import RANK_TOLERANCE, Factor, transfer_functions
+from torchdenoise.training.base import (
+    MONITORED,
+    STEPS_PER_EPOCH,
+    Training,
+    filter_bytes,
+    put_filter_in_checkpoint,
+    train,
+)
+
+DECAY_PER_STEP = 0.955
+REFIT_EPOCHS = 12
+
+
+class _Protection:
+    """Gives free weights the closed form's regularisation: the same smoothing and shrinkage per band."""
+
+    def __init__(self, total: CrossSpectra, weights: Tensor | None, inputs: int, ridge: float, tolerance: float):
+        self.total, self.weights, self.inputs, self.ridge, self.tolerance = total, weights, inputs, ridge, tolerance
+        self.pyramid = None if weights is None else Pyramid(total.xx, total.windows, tolerance)
+
+    def __call__(self, free: Tensor) -> Tensor:
+        g_xy = implied_cross_spectra(self.total.xx, free)
+        if self.pyramid is not None and self.weights is not None:
+            return blend(self.pyramid, g_xy, self.total.yy, self.inputs, self.weights)
+        return transfer_functions(self.total.xx, g_xy, self.tolerance, self.ridge) if self.ridge else free
+
+
+class _Task:
+    """One problem in whitened units, where the features are orthonormal and the target has unit power.
+
+    In the data's own units Adam and L-BFGS can sit at the starting point without any error.
+    """
+
+    def __init__(self, problem: Problem, options: FitOptions, inputs: int, tolerance: float) -> None:
+        self.targets, self.delays = problem.targets, problem.delays
+        total, train, self.validation = problem.folds.total(), problem.folds[:-1].total(), problem.folds[-1]
+        self.basis = Factor.of(total.xx, tolerance).whitening()
+        self.size = total.yy.sqrt()[:, None]
+        self.whitened = {False: self._whiten(train), True: self._whiten(total)}
+        reference = solve(problem.folds[:-1], options, inputs, tolerance)
+        self.closed_form = {False: reference.h, True: problem.solution.h}
+        self.protection = {
+            False: _Protection(train, reference.weights, inputs, options.ridge, tolerance),
+            True: _Protection(total, problem.solution.weights, inputs, options.ridge, tolerance),
+        }
+
+    def _whiten(self, spectra: CrossSpectra) -> CrossSpectra:
+        xx = torch.einsum("iaf,ijf,jbf->abf", self.basis.conj(), spectra.xx, self.basis).contiguous()
+        xy = ratio(torch.einsum("iaf,tif->taf", self.basis.conj(), spectra.xy), self.size).contiguous()
+        return replace(spectra, xx=xx, xy=xy, yy=ratio(spectra.yy, self.size[:, 0] ** 2))
+
+    def start(self, analytic: bool) -> Tensor:
+        train = self.whitened[False]
+        weights = transfer_functions(train.xx, train.xy) if analytic else torch.zeros_like(train.xy)
+        return torch.view_as_real(weights).clone()
+
+    def protected(self, weights: Tensor, refit: bool) -> Tensor:
+        free = implied_cross_spectra(self.basis, torch.view_as_complex(weights.detach()).to(self.size.device))
+        return self.protection[refit](free * self.size)
+
+    def distance(self, h: Tensor, refit: bool) -> float:
+        """The RMS difference between the two predictions, over the RMS of the closed form's."""
+        g_xx, reference = self.protection[refit].total.xx, self.closed_form[refit]
+        sizes = [(w.conj() * implied_cross_spectra(g_xx, w)).real.sum() for w in (h - reference, reference)]
+        return float(ratio(*sizes).clamp(min=0).sqrt())
+
+
+class SpectraData(lightning.LightningDataModule):
+    """A batch names the bins that this process trains. DDP shares them out; the spectra are in the module."""
+
+    def train_dataloader(self) -> DataLoader:
+        assert self.trainer is not None
+        share: Any = [torch.tensor([self.trainer.global_rank, self.trainer.world_size])] * STEPS_PER_EPOCH
+        return DataLoader(share, batch_size=None)
+
+    def val_dataloader(self) -> DataLoader:
+        once: Any = [0]
+        return DataLoader(once, batch_size=None)
+
+
+class TransferTraining(Training):
+    def __init__(self, model: Denoiser, problems: list[Problem], options: FitOptions) -> None:
+        analytic = options.trainer.start == "analytic"
+        super().__init__(options.trainer, 1e-4 if analytic else 0.1, epochs=200)
+        # In a list, the model is no submodule: its weights are written from ours, not trained.
+        self._model = [model]
+        self.fit_options = replace(options, template=None, veto="none")
+        tolerance = RANK_TOLERANCE[model.compute_dtype]
+        self.tasks = [_Task(problem, options, model.features.inputs, tolerance) for problem in problems]
+        self.weights = nn.ParameterList([task.start(analytic) for task in self.tasks])
+        self.density = None
+        if options.template is not None:
+            self.density = signal_density(checked_template(options.template), model.framing).to(model.device)
+        self.progress["refit_from"] = None
+
+    @property
+    def refitting(self) -> bool:
+        return self.progress["refit_from"] is not None
+
+    def annealing(self, step: int) -> float:
+        if self.refitting:
+            return max(0.3, 0.01 / self.learning_rate) * DECAY_PER_STEP ** max(0, step - self.progress["refit_from"])
+        return DECAY_PER_STEP**step
+
+    def _loss(self, rank: int = 0, processes: int = 1) -> Tensor:
+        """Over this process's bins, with the others' residuals as constants."""
+        residuals, raws = [], []
+        for task, weights in zip(self.tasks, self.weights, strict=True):
+            spectra = task.whitened[self.refitting]
+            mine = ..., slice(rank, None, processes)
+            share = CrossSpectra(*(part[mine].to(self.device) for part in spectra.parts[:3]), spectra.windows)
+            residual = torch.zeros_like(spectra.yy, device=self.device)
+            residual[mine] = residual_power(share, torch.view_as_complex(weights)[mine])
+            if processes > 1:
+                whole = self.trainer.strategy.reduce(residual.detach().clone(), reduce_op="sum")
+                residual = whole + processes * (residual - residual.detach())
+            power = task.size[:, 0].to(self.device) ** 2
+            residuals.append(residual * power)
+            raws.append(spectra.yy.to(self.device) * power)
+        density = None if self.density is None else self.density.to(self.device)
+        return residual_loss(torch.cat(residuals), torch.cat(raws), density)
+
+    def training_step(self, batch: Tensor, index: int) -> Tensor:
+        # Scaled so that each bin's gradient is of order one, whatever the number of bins.
+        return self._loss(*batch.tolist()) * sum(task.size.numel() for task in self.tasks)
+
+    def validation_metrics(self, estimates: list[Tensor]) -> dict[str, float]:
+        model = self._model[0]
+        folds = [task.validation for task in self.tasks]
+        residual = torch.cat([residual_power(fold, h) / fold.windows for fold, h in zip(folds, estimates, strict=True)])
+        raw = torch.cat([fold.yy / fold.windows for fold in folds])
+        scale = model.target_scale[[target for task in self.tasks for target in task.targets]]
+        return figures_of_merit(residual, raw, scale, model.framing, self.density)
+
+    @torch.no_grad()
+    def _measure(self) -> None:
+        estimates = [t.protected(w, self.refitting) for t, w in zip(self.tasks, self.weights, strict=True)]
+        distances = [task.distance(h, self.refitting) for task, h in zip(self.tasks, estimates, strict=True)]
+        metrics = {"loss/train": float(self._loss()), "distance_from_closed_form": sum(distances) / len(distances)}
+        self.record(metrics if self.refitting else metrics | self.validation_metrics(estimates))
+
+    def on_fit_start(self) -> None:
+        if not self.progress["history"]:
+            estimates = [t.protected(w, False) for t, w in zip(self.tasks, self.weights, strict=True)]
+            metrics = self.validation_metrics(estimates)
+            self.progress["history"].append({"step": 0, **metrics})
+            if self.logger:
+                self.logger.log_metrics(metrics, step=0)
+
+    def validation_step(self, batch: Any, index: int) -> None:
+        self._measure()
+
+    @torch.no_grad()
+    def fitted(self) -> Denoiser:
+        model = self._model[0]
+        for task, weights in zip(self.tasks, self.weights, strict=True):
+            h = response_of(task.protected(weights, self.refitting), task.delays, model.framing.length, self.fit_options)
+            model.transfer_layer.weight[task.targets] = torch.view_as_real(h)
+        model.info["training"] = {
+            "optimizer": self.options.optimizer,
+            "learning_rate": self.learning_rate,
+            "start": self.options.start,
+            "converged": self.progress["finished"],
+            "history": list(self.progress["history"]),
+            "closed_form": self.validation_metrics([task.closed_form[False] for task in self.tasks]),
+            "raw": self.validation_metrics([0 * task.closed_form[False] for task in self.tasks]),
+        }
+        return model
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        super().on_save_checkpoint(checkpoint)
+        checkpoint["filter"] = filter_bytes(self.fitted())
+
+
+class StopThenRefit(EarlyStopping):
+    def on_validation_end(self, trainer: lightning.Trainer, module: Any) -> None:
+        if module.refitting:
+            done = trainer.global_step - module.progress["refit_from"] >= REFIT_EPOCHS * STEPS_PER_EPOCH
+            module.progress["finished"] = trainer.should_stop = done
+            return
+        super().on_validation_end(trainer, module)
+        if trainer.should_stop:
+            trainer.should_stop = False
+            module.progress["refit_from"] = trainer.global_step
+            for optimizer in trainer.optimizers:
+                optimizer.state.clear()
+
+
+def fit_gradient(setup: Setup, features: Features) -> Denoiser:
+    options = setup.options
+    with torch.no_grad():
+        model, problems = solve_all(setup, features)
+        module = TransferTraining(model, list(problems), options)
+    stopping = StopThenRefit(MONITORED, min_delta=1e-4, patience=options.trainer.patience, check_on_train_epoch_end=False)
+    train(module, SpectraData(), stopping, model.device, options.seed)
+    model = module.fitted()
+    put_filter_in_checkpoint(model, options.trainer)
+    return model
