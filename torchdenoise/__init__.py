@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 
 _HOMES = {
     "api": ["fit"],
+    "batch.detector": ["fit_detector", "apply_detector"],
     "batch.recordings": ["fit_recording", "apply"],
     "errors": ["InputError", "DataWarning"],
     "estimation.options": ["TrainerOptions"],

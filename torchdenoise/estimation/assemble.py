@@ -39,7 +39,7 @@ def install(model: Denoiser, problem: Problem, first_target: int, windows: Windo
     """Fill the model's rows for one problem. The first problem also gives what all targets share."""
     rows = [first_target + target for target in problem.targets]
     statistics, length, count = model.statistics, model.framing.length, problem.folds.windows.sum()
-    response = response_of(problem.solution.h, problem.delays, length, options)
+    response = response_of(problem.solution.h, problem.auto, problem.delays, length, options)
     model.transfer_layer.weight[rows] = torch.view_as_real(response.resolve_conj())
     statistics.raw[rows] = problem.folds.yy.sum(0) / count
     statistics.residual[rows] = problem.solution.residual

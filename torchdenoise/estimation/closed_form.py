@@ -20,13 +20,14 @@ from torchdenoise.estimation.veto import Reason, Verdicts
 from torchdenoise.estimation.windows import Batch, Windows
 from torchdenoise.nn.guard import dilate
 from torchdenoise.spectral.convolution import centred_taps
-from torchdenoise.spectral.cross_spectra import CrossSpectra, implied_cross_spectra, residual_power
+from torchdenoise.spectral.cross_spectra import CrossSpectra, auto_spectra, implied_cross_spectra, residual_power
 from torchdenoise.spectral.framing import power, ratio
-from torchdenoise.spectral.smoothing import coarsen, taper
+from torchdenoise.spectral.smoothing import coarsen, flat_around_lines, taper
 from torchdenoise.spectral.solve import RANK_TOLERANCE, transfer_functions
 
 MAX_CORRECTIONS = 3
 LEAKAGE_SHARE = 0.3
+BIAS_SHARE = 0.02
 PILOT_WINDOWS = 48
 
 
@@ -40,6 +41,10 @@ class Problem:
     verdicts: Verdicts
     feature_mean: Tensor
     solution: Solution
+
+    @property
+    def auto(self) -> Tensor:
+        return auto_spectra(self.folds.xx).sum(0)
 
     @property
     def score(self) -> float:
@@ -80,9 +85,9 @@ def solve(folds: CrossSpectra, options: FitOptions, inputs: int, tolerance: floa
     return Solution(h, residual, torch.zeros_like(residual, dtype=torch.uint8))
 
 
-def response_of(h: Tensor, delays: Tensor, length: int, options: FitOptions) -> Tensor:
+def response_of(h: Tensor, auto: Tensor, delays: Tensor, length: int, options: FitOptions) -> Tensor:
     """The weights to apply. The paper's estimate stays as it is."""
-    return h if options.regularize != "auto" and not options.ridge else taper(h, length, delays)
+    return h if options.regularize != "auto" and not options.ridge else taper(h, auto, length, delays)
 
 
 def solve_targets(windows: Windows, options: FitOptions, mapper: Mapper, thorough: bool = True) -> Iterator[Problem]:
@@ -161,6 +166,15 @@ def _leaks(problem: Problem) -> bool:
     return bool(share.max() > LEAKAGE_SHARE)
 
 
+def _biased(problem: Problem, length: int) -> bool:
+    """Whether the Hann window and the taper shorten the impulse response enough to show in the RMS."""
+    lags = math.pi * torch.fft.fftfreq(length, dtype=torch.float64, device=problem.delays.device)
+    loss = 1 - torch.exp(-2 * lags**2 / 3) * (1 - lags.sin() ** 8)
+    missed = torch.fft.rfft(torch.fft.irfft(flat_around_lines(problem.solution.h, problem.auto), length) * loss)
+    left = (missed.conj() * implied_cross_spectra(problem.folds.xx.sum(0), missed)).real.sum((-2, -1))
+    return bool((left > BIAS_SHARE * problem.folds.windows.sum() * problem.solution.residual.sum(-1)).any())
+
+
 def _corrected(problem: Problem, windows: Windows, options: FitOptions, mapper: Mapper) -> Problem:
     """Measure what the real FIR filter leaves, add its prediction back bin by bin, and solve again.
 
@@ -171,14 +185,17 @@ def _corrected(problem: Problem, windows: Windows, options: FitOptions, mapper: 
     # The filter carries a sensor's glitch into the neighbouring windows.
     spoiled = dilate((problem.verdicts.culprit >= 0) & ~problem.verdicts.kept, 2)
     kept = (problem.verdicts.kept & ~spoiled).all(0).cpu().numpy()
-    if kept.sum() < max(16, 0.7 * float(problem.folds.windows.sum())) or not _leaks(problem):
+    if kept.sum() < max(16, 0.7 * float(problem.folds.windows.sum())):
+        return problem
+    biased = _biased(problem, length)
+    if not biased and not _leaks(problem):
         return problem
     long = problem.delays if problem.delays.abs().max() > LONG * length else 0 * problem.delays
     for _ in range(MAX_CORRECTIONS):
         h = problem.solution.h
-        taps = centred_taps(taper(h, length, problem.delays), length)
+        taps = centred_taps(taper(h, problem.auto, length, problem.delays), length)
         residuals = replace(windows.select(problem.targets), delays=long, subtract=taps, examine=False)
-        if not _better_than_it_looks(problem, residuals, np.flatnonzero(kept)):
+        if not biased and not _better_than_it_looks(problem, residuals, np.flatnonzero(kept)):
             break
         sums = accumulate(residuals, np.tile(kept, (len(h), 1)), FOLDS, mapper)
         if sums.shared.sum() < 12 or (sums.kept != sums.shared).any():
@@ -187,9 +204,9 @@ def _corrected(problem: Problem, windows: Windows, options: FitOptions, mapper: 
         predicted = implied_cross_spectra(left.xx, h)
         yy = left.yy + (h.conj() * (predicted + 2 * left.xy)).real.sum(-2)
         corrected = _solved(problem, replace(left, xy=predicted.add_(left.xy), yy=yy), windows, options)
-        if ratio(coarsen(problem.solution.residual), coarsen(corrected.solution.residual)).max() < 2:
+        if not biased and ratio(coarsen(problem.solution.residual), coarsen(corrected.solution.residual)).max() < 2:
             break
-        problem = corrected
+        problem, biased = corrected, False
     return problem
 
 

@@ -24,6 +24,8 @@ EVIDENCE_PER_WINDOW = 0.2
 # The prior chance that half of a band chooses otherwise than the whole.
 SWITCH_CHANCE = 0.04
 NO_SUBTRACTION_PRIOR = 0.5
+# Products grow faster than their sensors when the data get louder, so they must earn their place.
+PRODUCTS_PRIOR = 0.01
 BATCH_ELEMENTS = 2**18
 
 
@@ -51,6 +53,7 @@ def candidates(pyramid: Pyramid, g_xy: Tensor, g_yy: Tensor, inputs: int) -> Ite
         yield level, pyramid.pruned(level, z, node_yy)
         if inputs < z.shape[-2]:
             yield level, pyramid.sharpened(level, z[..., :inputs, :], g_xy)
+            yield level, pyramid.pruned(level, z[..., :inputs, :], node_yy)
 
 
 def blend(pyramid: Pyramid, g_xy: Tensor, g_yy: Tensor, inputs: int, weights: Tensor) -> Tensor:
@@ -115,20 +118,19 @@ def _choose(
             estimates.append(h[-1].clone())
             held_out.append(residual_power(folds, h[:-1]).sum(0))
     relative = ratio(torch.stack(held_out), raw).nan_to_num_(1e30).clamp_(0.1 * tolerance, 1e30)
-    weights = band_posterior(relative.log().mul_(-EVIDENCE_PER_WINDOW * windows))
-    residual = (weights * relative.log()).sum(0).exp() * raw / windows
+    odds = torch.tensor([PRODUCTS_PRIOR if h.shape[-2] > inputs else 1.0 for h in estimates], device=raw.device)
+    odds = torch.cat([odds.new_tensor([NO_SUBTRACTION_PRIOR]), (1 - NO_SUBTRACTION_PRIOR) * odds / odds.sum()])
+    weights = band_posterior(relative.log_() * (-EVIDENCE_PER_WINDOW * windows), odds[:, None, None])
+    residual = (weights * relative).sum(0).exp() * raw / windows
     level = torch.tensor(levels, dtype=torch.uint8, device=raw.device)[weights[1:].max(0).indices]
     return _weighted(g_xy[-1], estimates, weights), residual, level, weights
 
 
-def band_posterior(evidence: Tensor) -> Tensor:
+def band_posterior(evidence: Tensor, prior: Tensor) -> Tensor:
     """From log-likelihoods ``[candidate, target, frequency]`` to probabilities, on a tree of bands.
 
-    A band's halves inherit its choice or, with ``SWITCH_CHANCE``, draw a new one. Candidate 0 is favoured.
+    A band's halves inherit its choice or, with ``SWITCH_CHANCE``, draw a new one from ``prior``.
     """
-    count = len(evidence)
-    prior = torch.full((count, 1, 1), (1 - NO_SUBTRACTION_PRIOR) / (count - 1), device=evidence.device)
-    prior[0] = NO_SUBTRACTION_PRIOR
     likelihood = (evidence - evidence.amax(0)).clamp_(min=-60).float().exp_()
     tree = []
     while likelihood.shape[-1] > 1:

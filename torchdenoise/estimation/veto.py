@@ -132,12 +132,15 @@ def judge(features: Batch, targets: Batch) -> Verdicts:
     if loud.any():
         bands = sensors.loud.any(0)
         acceptable, witnessed = _explained(regression, residual, factors, noise, level, bands, loud)
-        witnessed |= _confirmed(regression, used, usable & loud & ~witnessed, noise, level, bands)
+        # Products fitted in quiet times say little about a loud event, so the plain sensors get a hearing too.
+        plain = [_Regression(features.spectra[:inputs], targets.spectra)] if count > inputs else []
+        for witness in [*plain, regression]:
+            witnessed = _confirmed(witness, used, usable & loud, witnessed, noise, level, sensors)
         harmless = (loudness < 10) & (sensor_spikes.amax(0) <= 1) | dilate(witnessed, 1)
         kept |= usable & loud & (witnessed | acceptable & harmless & ~target_spikes)
 
     in_target = ((noise.excess > 1) & (level.amax(-1) > 0.5 * noise.score.amax(-1)) | target_spikes) & ~kept
-    blame_target = (loudness <= 1) | in_target & (noise.excess > loudness)
+    blame_target = (loudness <= 1) | in_target & (level.amax(-1) < 2 * noise.score.amax(-1))
     reason = torch.where(blame_target, Reason.TARGET_TRANSIENT, Reason.SENSOR_TRANSIENT) * ~kept
     reason = torch.where(missing, Reason.MISSING, torch.where(usable, reason, Reason.SATURATED))
     blamed = torch.where(blame_target, -1, culprit)
@@ -178,24 +181,29 @@ def _explained(
 
 
 def _confirmed(
-    regression: _Regression, used: Tensor, doubtful: Tensor, noise: Loudness, level: Tensor, sensor_bands: Tensor
+    regression: _Regression, used: Tensor, loud: Tensor, known: Tensor, noise: Loudness, level: Tensor, sensors: Loudness
 ) -> Tensor:
-    """Loud events that other loud events predict, by a coupling that does no harm in quiet times.
+    """``known``, and the loud events that other loud events predict by a coupling that is harmless in quiet times.
 
     Quiet windows alone underestimate a coupling that only rises above the sensor's own noise in such events.
     """
-    doubtful = doubtful & (sensor_bands & (level > noise.limit)).any(-1)
-    confirmed = torch.zeros_like(doubtful)
-    event = (doubtful.byte().diff(prepend=doubtful[:, :1].byte() * 0) == 1).cumsum(-1)
-    if event.max() < 2:
-        return confirmed
-    for parity in (0, 1):
-        tested = doubtful & (event % 2 == parity)
-        residual, factors = regression.fit(used | doubtful & ~tested)
-        in_quiet = ratio((noise.score_of(power(residual)) * used[..., None]).sum(1), used.sum(1, keepdim=True))
-        witnessed = _explained(regression, residual, factors, noise, level, sensor_bands, tested.any(0))[1]
-        confirmed |= tested & witnessed & (in_quiet < 1.5).all(-1, keepdim=True)
-    return confirmed
+    bands = sensors.loud.any(0)
+    candidates = loud & (bands & (level > noise.limit)).any(-1)
+    event = (loud.byte().diff(prepend=loud[:, :1].byte() * 0) == 1).cumsum(-1)
+    # An event that also holds a pulse would spoil the fit. It shows as a target too loud for its sensors.
+    response = torch.where(candidates, (level / sensors.score.amax(0).clamp(min=1)).amax(-1), torch.nan)
+    trusted = known | (response <= response.nanquantile(0.4, -1, keepdim=True))
+    for _ in range(2):
+        for parity in (0, 1):
+            tested = candidates & ~known & (event % 2 == parity)
+            if not tested.any():
+                continue
+            residual, factors = regression.fit(used | trusted & (event % 2 != parity))
+            in_quiet = ratio((noise.score_of(power(residual)) * used[..., None]).sum(1), used.sum(1, keepdim=True))
+            witnessed = _explained(regression, residual, factors, noise, level, bands, tested.any(0))[1]
+            known = known | tested & witnessed & (in_quiet < 1.5).all(-1, keepdim=True)
+        trusted = known
+    return known
 
 
 def _crosstalk(x: Tensor, y: Tensor, noise: Loudness, pulses: Tensor) -> Tensor:

@@ -19,6 +19,26 @@ SINC_HALF_WIDTH = 24
 
 def denoise(filter_path: Any, target: Any, aux: Any) -> np.ndarray:
     """``target`` without the noise that the sensors explain."""
+    stored, target, features = _prepare(filter_path, target, aux)
+    if not target.size:
+        return target.copy()
+    length, weight = int(stored["window_samples"]), stored["weight"].astype(float)
+    taps = np.roll(np.fft.irfft(weight[..., 0] + 1j * weight[..., 1], length), length // 2, axis=-1)
+    return target - (_mix(features, taps) * stored["target_scale"][:, None]).reshape(target.shape)
+
+
+def amplitudes(filter_path: Any, target: Any, aux: Any, starts: Any) -> np.ndarray:
+    """Optimal-filter amplitudes of the events at the samples ``starts``, in one step, from a fused filter."""
+    stored, target, features = _prepare(filter_path, target, aux)
+    if "target_kernel" not in stored:
+        raise ValueError(f"{filter_path} has no optimal filter. Export one from a run's folder fused/.")
+    own, others = stored["target_kernel"], stored["feature_kernels"]
+    events = ((target[at : at + len(own)] - target[at], features[:, at : at + others.shape[-1]]) for at in starts)
+    return np.array([event @ own + np.vdot(around, others) for event, around in events])
+
+
+def _prepare(filter_path: Any, target: Any, aux: Any) -> tuple[dict[str, np.ndarray], np.ndarray, np.ndarray]:
+    """The filter's arrays, the target, and the features as far around it as the filter reaches."""
     with np.load(filter_path, allow_pickle=False) as file:
         if int(file["format_version"]) > FORMAT_VERSION:
             raise ValueError(f"{filter_path} is from a newer release. Export it again to get a newer script.")
@@ -36,14 +56,10 @@ def denoise(filter_path: Any, target: Any, aux: Any) -> np.ndarray:
             f"{len(names)} sensors. Time is the last axis."
         )
     if not target.size:
-        return target.copy()
+        return stored, target, aux
     x = (aux - stored["input_offset"][:, None]) * (stored["input_active"] / stored["input_scale"])[:, None]
-    x = np.where(np.abs(x) < 1e9, x, 0.0)
-    features = _features(stored, x) - stored["feature_mean"][:, None]
-    features = _extend(features, stored["feature_reflection"], (length - 1) // 2, length // 2)
-    weight = stored["weight"].astype(float)
-    taps = np.roll(np.fft.irfft(weight[..., 0] + 1j * weight[..., 1], length), length // 2, axis=-1)
-    return target - (_mix(features, taps) * stored["target_scale"][:, None]).reshape(target.shape)
+    features = _features(stored, np.where(np.abs(x) < 1e9, x, 0.0)) - stored["feature_mean"][:, None]
+    return stored, target, _extend(features, stored["feature_reflection"], (length - 1) // 2, length // 2)
 
 
 def _floats(values: Any) -> np.ndarray:

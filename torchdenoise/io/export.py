@@ -1,17 +1,23 @@
 """A filter and a script that applies it with NumPy alone."""
 
+import shutil
 from importlib.resources import files
 from pathlib import Path
 
-from torchdenoise.io.filter_file import load, save_filter
+from torchdenoise.io.filter_file import load
 from torchdenoise.io.safely import PathLike, folder_written_aside
 from torchdenoise.nn.denoiser import Denoiser
+from torchdenoise.pulses.fused import FusedFilter
 
 
-def export(source: Denoiser | PathLike, out: PathLike, overwrite: bool = False) -> Path:
+def export(source: Denoiser | FusedFilter | PathLike, out: PathLike, overwrite: bool = False) -> Path:
     """Write ``filter.npz`` and ``apply_filter.py`` into the folder ``out``, from a model, filter or checkpoint."""
-    model, inputs = (source, []) if isinstance(source, Denoiser) else (load(source), [source])
+    model, inputs = (source, []) if isinstance(source, Denoiser | FusedFilter) else (load(source), [Path(source)])
     with folder_written_aside(out, overwrite, inputs) as folder:
-        save_filter(model, folder / "filter.npz")
+        if inputs and inputs[0].suffix == ".npz":
+            # Copied whole, so that a fused filter keeps its kernels.
+            shutil.copyfile(inputs[0], folder / "filter.npz")
+        else:
+            model.save(folder / "filter.npz")
         (folder / "apply_filter.py").write_bytes(files("torchdenoise.io").joinpath("apply_filter.py").read_bytes())
     return Path(out)

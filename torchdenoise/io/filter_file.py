@@ -4,6 +4,7 @@ import hashlib
 import io
 import json
 import zipfile
+from pathlib import Path
 
 import numpy as np
 import torch
@@ -101,7 +102,9 @@ def load(path: PathLike) -> Denoiser:
     """Open a filter file, or the filter inside a checkpoint."""
     with reading(path, "a filter"):
         file = _filter_in_checkpoint(path) or path
-        return model_from_arrays(read_arrays(file, path, "filter", FORMAT_VERSION))
+        model = model_from_arrays(read_arrays(file, path, "filter", FORMAT_VERSION))
+    model.loaded_from = Path(path).absolute()
+    return model
 
 
 def _filter_in_checkpoint(path: PathLike) -> io.BytesIO | None:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 import os
 from collections.abc import Sequence
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from torch import Tensor, nn
 from torchdenoise.errors import InputError, listing, positive
 from torchdenoise.limits import check_model_size
 from torchdenoise.nn.cleaning import BLOCK_SAMPLES, clean_block, clean_span, plan_blocks
-from torchdenoise.nn.diagnostics import ExpectedGain, expected_gain
+from torchdenoise.nn.diagnostics import Branch, ExpectedGain, branch_responses, expected_gain
 from torchdenoise.nn.features import Features
 from torchdenoise.nn.guard import Guard
 from torchdenoise.nn.statistics import NoiseStatistics
@@ -50,6 +51,7 @@ class Denoiser(nn.Module):
         self.input_names, self.target_names = list(input_names), list(target_names)
         self.precision = "double"
         self.info: dict[str, Any] = {}
+        self.loaded_from: Path | None = None
         targets = len(self.target_names)
         self.transfer_layer = ComplexTransfer(targets, features.count, framing.length)
         self.statistics = NoiseStatistics(targets, features.inputs, features.count, framing.length)
@@ -112,6 +114,10 @@ class Denoiser(nn.Module):
     def expected_gain(self, edges: Sequence[float] | None = None) -> ExpectedGain:
         """The noise reduction to expect on new data, per band (``edges`` in Hz) and per sensor."""
         return expected_gain(self, edges)
+
+    def branches(self) -> list[Branch]:
+        """What a mixing model has learned: each product's two motions, per sensor."""
+        return branch_responses(self)
 
     def in_data_units(self, response: Tensor) -> np.ndarray:
         units = self.target_scale.double()[:, None] / self.features.units()

@@ -7,9 +7,11 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from torchdenoise.errors import InputError
+from torchdenoise.spectral.cross_spectra import auto_spectra, unpack_hermitian
 
 if TYPE_CHECKING:
     from torchdenoise.nn.denoiser import Denoiser
@@ -59,3 +61,41 @@ def expected_gain(model: Denoiser, edges: Sequence[float] | None) -> ExpectedGai
             [decibels(statistics.residual_without(response, target, rows), residual) for rows in lacking]
         )
     return ExpectedGain(bounds, list(model.input_names), np.array(total), np.array(alone), np.array(unique))
+
+
+@dataclass(frozen=True)
+class Branch:
+    """A learned product of two motions.
+
+    Attributes:
+        responses: ``[motion, sensor, frequency]``: each filter times its sensor's amplitude spectrum, so what
+            the sensor contributes to the motion whatever its units. The peak of each motion is 1.
+        peaks: Each motion's frequency in Hz.
+        summaries: Each motion in words.
+    """
+
+    frequencies: np.ndarray
+    responses: np.ndarray
+    peaks: list[float]
+    summaries: list[str]
+
+
+def branch_responses(model: Denoiser) -> list[Branch]:
+    inputs, filters = len(model.input_names), model.features.branch_filters.detach()
+    if not len(filters):
+        return []
+    density = auto_spectra(unpack_hermitian(model.statistics.packed_xx[:inputs, :inputs])).sqrt()
+    taps = torch.nn.functional.pad(filters, (0, -filters.shape[-1] % model.framing.length))
+    folded = taps.unflatten(-1, (-1, model.framing.length)).sum(-2).roll(-(filters.shape[-1] // 2), -1)
+    branches = []
+    for responses in (torch.fft.rfft(folded) * density).cpu().numpy():
+        responses = responses / np.abs(responses).max((1, 2), keepdims=True)
+        strength = np.abs(responses) ** 2
+        peaks = model.frequencies[strength.sum(1).argmax(-1)].tolist()
+        shares = strength.sum(-1) / strength.sum((1, 2))[:, None]
+        summaries = [
+            f"{peak:.3g} Hz, {share.max():.0%} {model.input_names[share.argmax()]}"
+            for peak, share in zip(peaks, shares, strict=True)
+        ]
+        branches.append(Branch(model.frequencies, responses, peaks, summaries))
+    return branches

@@ -86,7 +86,8 @@ class Guard:
             features = self.model.features_for(x, *span)
             response = self.model.transfer_layer.response
             observed = target[:, span[0] : span[1]] / self.model.target_scale[:, None]
-            residual = self._whiten(_fill_holes(observed) - self.model.transfer_layer(features))
+            prediction = self.model.transfer_layer(features)
+            residual = self._whiten(_fill_holes(observed) - prediction)
             for sensor in unusual[:, start:stop].any(-1).nonzero()[:, 0].tolist():
                 rows = self.model.features_using([sensor])
                 share = self._whiten(self.model.transfer_layer(features[rows], response[:, rows]))
@@ -94,6 +95,11 @@ class Guard:
                 own[:, sensor, start:stop] = (
                     unusual[sensor, start:stop] & harms | unseen[sensor, start:stop] & doubtful
                 )
+            # Sensors that are loud together can each look innocent while their sum does harm.
+            together = unusual[:, start:stop] & (unusual[:, start:stop].sum(0) > 1)
+            if together.any():
+                delays = self.statistics.delays[:, : len(x)].median(-1).values
+                own[..., start:stop] |= together & self._verdict(residual, self._whiten(prediction), delays)[0][:, None]
         return own
 
     def _whiten(self, signal: Tensor) -> Tensor:

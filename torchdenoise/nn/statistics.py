@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor, nn
 
-from torchdenoise.spectral.cross_spectra import implied_cross_spectra, unpack_hermitian
+from torchdenoise.spectral.cross_spectra import auto_spectra, implied_cross_spectra, unpack_hermitian
 from torchdenoise.spectral.framing import delay_phase, power, ratio
 from torchdenoise.spectral.prediction import prediction_order
 from torchdenoise.spectral.smoothing import Pyramid, coarsen, independent_bins, interpolate, taper
@@ -83,7 +83,7 @@ class NoiseStatistics(nn.Module):
         takeover = torch.zeros_like(result[kept])
         for level, z, node_yy in pyramid.levels(g_xy[:, kept], g_yy):
             takeover += pyramid.pruned(level, z, node_yy)[0] * (self.level[target] == level)
-        result[kept] = response[kept] + taper(takeover, self.length, self.delays[target, kept])
+        result[kept] = response[kept] + taper(takeover, auto_spectra(g_xx)[kept], self.length, self.delays[target, kept])
         return result
 
     @torch.no_grad()

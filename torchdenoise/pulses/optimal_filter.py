@@ -114,6 +114,16 @@ class OptimalFilter:
         return self._kernel.numpy().copy()
 
     @property
+    def response(self) -> np.ndarray:
+        """``amplitude = Re Σ response · rfft(event)``."""
+        return self._response.numpy().copy()
+
+    @property
+    def information_share(self) -> np.ndarray:
+        """Each bin's share of ``Σ |S|²/J``."""
+        return (self._response * self._spectrum).real.numpy()
+
+    @property
     def gain(self) -> np.ndarray:
         """The filter's magnitude at each frequency."""
         return torch.fft.rfft(self._kernel).abs().numpy()

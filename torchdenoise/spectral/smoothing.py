@@ -20,6 +20,8 @@ from torchdenoise.spectral.solve import Factor
 MAX_LEVEL = 6
 # A feature takes part where it explains this many times what chance would.
 PRUNING_THRESHOLD = 2.0
+# The share of an error in one bin, in power, that the taper passes to bins 1, 2, 3 and 4 away.
+NEIGHBOUR_COST = (0.1, 0.03, 0.005, 0.001)
 
 
 def coarsen(values: Tensor, levels: int = 1) -> Tensor:
@@ -49,12 +51,29 @@ def independent_bins(level: int) -> float:
     return max(1.0, 0.78 * 3**level + 0.35)
 
 
-def taper(h: Tensor, length: int, delays: Tensor) -> Tensor:
+def flat_around_lines(h: Tensor, auto: Tensor) -> Tensor:
+    """Beside a line, where a sensor is quiet and H hardly matters, let H take the line's value.
+
+    The taper mixes those bins into the line's, where an error costs far more than it does at home.
+    """
+    total, weight = h * auto, auto.clone()
+    for distance, cost in enumerate(NEIGHBOUR_COST, 1):
+        lower, upper = (..., slice(None, -distance)), (..., slice(distance, None))
+        for here, there in ((lower, upper), (upper, lower)):
+            pull = cost * (auto[there] - 4 * auto[here]).clamp(min=0)
+            total[here] += pull * h[there]
+            weight[here] += pull
+    return ratio(total, weight)
+
+
+def taper(h: Tensor, auto: Tensor, length: int, delays: Tensor) -> Tensor:
     """Fade the impulse response out and move it to its delay, ``[..., feature]`` in samples.
 
     The filter also acts between bins, where lines sit. Untapered, its value there depends on the errors of
     far bins. ``1 − sin⁸`` is flat around the delay and mixes only nine bins, at any dynamic range.
+    ``auto`` is the features' power.
     """
+    h = flat_around_lines(h, auto)
     lags = torch.fft.fftfreq(length, 1 / length, dtype=torch.float64, device=h.device)
     fade = 1 - torch.sin(math.pi * lags / length) ** 8
     if not delays.any():

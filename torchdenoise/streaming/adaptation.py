@@ -17,7 +17,7 @@ from torchdenoise.estimation.veto import judge
 from torchdenoise.estimation.windows import Batch, windows_of
 from torchdenoise.nn.denoiser import Denoiser
 from torchdenoise.sources import ArraySource
-from torchdenoise.spectral.cross_spectra import CrossSpectra, cross_spectra
+from torchdenoise.spectral.cross_spectra import CrossSpectra, auto_spectra, cross_spectra
 from torchdenoise.spectral.framing import delay_phase
 from torchdenoise.spectral.smoothing import taper
 from torchdenoise.spectral.solve import RANK_TOLERANCE
@@ -111,4 +111,4 @@ class Adaptation:
         # Weights that decay leave twice as many effective windows as their sum.
         sums = self.sums[target]
         solution = regularized(replace(sums, windows=2 * sums.windows), model.features.inputs, RANK_TOLERANCE[torch.float64], prior)
-        model.transfer_layer.weight[rows] = torch.view_as_real(taper(solution.h, length, self.delays))
+        model.transfer_layer.weight[rows] = torch.view_as_real(taper(solution.h, auto_spectra(sums.xx).sum(0), length, self.delays))

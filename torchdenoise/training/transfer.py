@@ -61,7 +61,7 @@ class _Task:
     """
 
     def __init__(self, problem: Problem, options: FitOptions, inputs: int, tolerance: float) -> None:
-        self.targets, self.delays = problem.targets, problem.delays
+        self.targets, self.delays, self.auto = problem.targets, problem.delays, problem.auto
         total, train, self.validation = problem.folds.total(), problem.folds[:-1].total(), problem.folds[-1]
         self.basis = Factor.of(total.xx, tolerance).whitening()
         self.size = total.yy.sqrt()[:, None]
@@ -183,7 +183,7 @@ class TransferTraining(Training):
     def fitted(self) -> Denoiser:
         model = self._model[0]
         for task, weights in zip(self.tasks, self.weights, strict=True):
-            h = response_of(task.protected(weights, self.refitting), task.delays, model.framing.length, self.fit_options)
+            h = response_of(task.protected(weights, self.refitting), task.auto, task.delays, model.framing.length, self.fit_options)
             model.transfer_layer.weight[task.targets] = torch.view_as_real(h)
         model.info["training"] = {
             "optimizer": self.options.optimizer,

@@ -1,0 +1,68 @@
+# Times are in seconds and frequencies in Hz. docs/command-line.md describes the settings.
+defaults:
+  - data: default
+  - model: default
+  - solver: default
+  - trainer: adam
+  - _self_
+  - experiment: null
+
+out: null
+overwrite: false
+filter: null
+
+window: auto
+regularize: auto
+veto: auto
+guard: true
+memory: null
+precision: auto
+device: cpu
+seed: 0
+
+methods: []
+holdout: 0.5
+
+scenario: null
+duration: null
+
+template:
+  path: null
+  channel: null
+  rise: null
+  decay: null
+  length: null
+  rebuild: null
+
+trigger:
+  threshold: 6.0
+  polarity: auto
+  channel: null
+  level: null
+  times: null
+
+noise:
+  path: null
+  rms_cut: 5.0
+  sensor_cut: null
+
+calibration:
+  energies: []
+  peaks: []
+  unit: keV
+
+notch:
+  frequency: null
+  quality: 30.0
+
+f1: null
+f2: null
+
+report:
+  zooms: []
+  bicoherence: []
+
+cluster:
+  workers: 0
+  address: null
+  group_size: 32

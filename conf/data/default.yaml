@@ -1,0 +1,18 @@
+path: null
+target: null
+aux: null
+fs: null
+
+# For files that do not describe themselves: see docs/formats.md.
+format: null
+layout: auto
+names: null
+dtype: null
+channels: null
+header_bytes: 0
+delimiter: null
+decimal: null
+encoding: null
+time_unit: null
+day_first: null
+max_gap: 8

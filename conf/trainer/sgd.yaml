@@ -1,0 +1,7 @@
+defaults:
+  - adam
+  - _self_
+
+optimizer: SGD
+optimizer_options:
+  momentum: 0.5

@@ -1,0 +1,81 @@
+"""Running the same tasks in this process or on Dask workers."""
+
+from __future__ import annotations
+
+import logging
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from functools import partial
+from typing import Any
+
+from torchdenoise.errors import InputError
+from torchdenoise.estimation.options import Mapper
+from torchdenoise.io.readers.extras import require
+
+
+@contextmanager
+def connected(workers: int = 0, address: str | None = None) -> Iterator[Any]:
+    """A client of the scheduler at ``address``, of a new local cluster, or None to work in this process."""
+    if not workers and not address:
+        yield None
+        return
+    distributed = require("distributed", "cluster", "dask[distributed]", "A cluster")
+    if address:
+        try:
+            client = distributed.Client(address, timeout=15)
+        except (OSError, ValueError) as error:
+            raise InputError(f"No Dask scheduler answers at {address}. Start it, or check cluster.address.") from error
+        with client:
+            yield client
+        return
+    settings = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None, "silence_logs": logging.ERROR}
+    with distributed.LocalCluster(n_workers=workers, **settings) as cluster, distributed.Client(cluster) as client:
+        yield client
+
+
+def capacity(client: Any) -> int:
+    return max(1, sum(client.nthreads().values()))
+
+
+def mapper_on(client: Any) -> Mapper:
+    return map if client is None else partial(_map_in_order, client)
+
+
+def _map_in_order(client: Any, function: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[Any]:
+    """Only a few tasks run ahead of the reader, so memory stays bounded. Dask reruns those of a lost worker."""
+    pending: deque[Any] = deque()
+    ahead = 2 * capacity(client)
+    for item in items:
+        pending.append(client.submit(partial(function, item), pure=False))
+        if len(pending) >= ahead:
+            yield pending.popleft().result()
+    while pending:
+        yield pending.popleft().result()
+
+
+def _with_spans_shared(task: Callable[[Any, Mapper], Any], group: Any) -> Any:
+    from distributed import worker_client
+
+    with worker_client() as client:
+        return task(group, mapper_on(client))
+
+
+def run_groups(task: Callable[[Any, Mapper], Any], groups: list[Any], client: Any) -> Iterator[tuple[Any, Any]]:
+    """Yield each group with ``task(group, mapper)``, or with the exception if it kept killing its worker.
+
+    With fewer groups than workers, each group also shares out its spans of time.
+    """
+    if client is None:
+        yield from ((group, task(group, map)) for group in groups)
+        return
+    from distributed import KilledWorker, as_completed
+
+    few = len(groups) < capacity(client)
+    calls = (partial(_with_spans_shared, task, group) if few else partial(task, group, map) for group in groups)
+    futures = {client.submit(call, pure=False): group for call, group in zip(calls, groups, strict=True)}
+    for future in as_completed(futures):
+        try:
+            yield futures[future], future.result()
+        except KilledWorker as error:
+            yield futures[future], error

@@ -1,0 +1,193 @@
+"""``fit_recording`` and ``apply``: the public entries for files. Both read in chunks."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+
+import torchdenoise
+from torchdenoise.api import fit_options, fit_with
+from torchdenoise.batch.cluster import mapper_on
+from torchdenoise.errors import InputError, listing, suggestion, warn
+from torchdenoise.estimation.assemble import warn_of_notes
+from torchdenoise.estimation.options import FitOptions, Mapper
+from torchdenoise.io.filter_file import fingerprint
+from torchdenoise.io.recording import Names, Recording, RecordingSource
+from torchdenoise.io.safely import PathLike
+from torchdenoise.io.writers import Layout, write_channels
+from torchdenoise.nn.cleaning import BLOCK_SAMPLES, Block, clean_block, clean_span, plan_blocks
+from torchdenoise.nn.denoiser import Denoiser
+from torchdenoise.nn.guard import Guard, runs
+from torchdenoise.progress import announce
+from torchdenoise.sources import Source, default_names
+from torchdenoise.streaming.stream import Stream
+
+Cleaned = tuple[int, np.ndarray, np.ndarray]
+
+
+def fit_recording(
+    recording: Recording,
+    target: Names,
+    aux: Names | None = None,
+    window: float | str = "auto",
+    *,
+    client: Any = None,
+    **options: Any,
+) -> Denoiser:
+    """As ``fit``, for named channels of a recording. With a Dask ``client``, spans of time run on its workers."""
+    source = recording.select(target, aux)
+    source.warn_of_gaps()
+    model = fit_channels(source, window, fit_options(**options), mapper_on(client))
+    warn_of_notes(model)
+    return model
+
+
+def check_has_sensors(source: RecordingSource) -> None:
+    if not source.input_names:
+        raise InputError(f"{source.recording.label} has no sensor beside the target. Add their files to data.path.")
+
+
+def fit_channels(source: RecordingSource, window: float | str, options: FitOptions, mapper: Mapper = map) -> Denoiser:
+    check_has_sensors(source)
+    model = fit_with(source, source.fs, window, options, mapper)
+    describe_data(model, source)
+    return model
+
+
+def describe_data(model: Denoiser, source: RecordingSource) -> None:
+    model.info["units"] = {name: source.unit(name) for name in model.target_names + model.input_names}
+    model.info["files"] = [path.name for path in source.recording.paths]
+
+
+def source_for(model: Denoiser, recording: Recording, target: Names | None = None, aux: Names | None = None) -> RecordingSource:
+    """The filter's channels in a recording, matched by name. ``target`` and ``aux`` name stand-ins for them."""
+
+    def find(role: str, own: list[str], given: Names | None) -> list[str]:
+        if given is not None:
+            found = recording.resolve(given)
+            if set(found) == set(own):
+                return own
+            if len(found) != len(own) or any(name in own and own.index(name) != i for i, name in enumerate(found)):
+                raise InputError(f"data.{role} names {listing(found)}, but the filter has {listing(own)}. Give one for each, in order.")
+            return found
+        for name in own:
+            if name not in recording.pieces and not any(n.endswith(f"/{name}") for n in recording.pieces):
+                unnamed = own == default_names(role, len(own))
+                raise InputError(
+                    f"The filter needs the channel {name!r}, which {recording.label} lacks."
+                    f"{'' if unnamed else suggestion(name, recording.names)} It has: {listing(recording.names)}. "
+                    f"If they are named differently here, list them with data.{role}."
+                )
+        return recording.resolve(own)
+
+    source = RecordingSource(recording, find("target", model.target_names, target), find("aux", model.input_names, aux))
+    model.check_rate(source.fs)
+    for own, name in zip(model.target_names + model.input_names, source.target_names + source.input_names, strict=True):
+        fitted = model.info.get("units", {}).get(own)
+        if fitted and source.unit(name) and fitted != source.unit(name):
+            warn(f"{name!r} is in {source.unit(name)} but the filter was fitted in {fitted}. Convert it, or fit again.")
+    return source
+
+
+@torch.no_grad()
+def _clean_task(model: Denoiser, source: Source, guard: bool, block: Block) -> Cleaned:
+    watcher = Guard(model) if guard else None
+    if length := source.event_length:
+        data = (read(block.start, block.stop).to(model.device) for read in (source.read_targets, source.read_inputs))
+        target, aux = (part.unflatten(-1, (-1, length)).transpose(0, 1) for part in data)
+        results = clean_span(model, target, aux, (0, length), watcher, model.compute_dtype)
+        cleaned, flags = (result.transpose(0, 1).flatten(1) for result in results)
+    else:
+        cleaned, flags = clean_block(model, source, block, watcher)
+    return block.start, cleaned.cpu().numpy(), flags.cpu().numpy()
+
+
+def cleaned_chunks(
+    model: Denoiser, source: Source, guard: bool = True, memory: float | None = None, mapper: Mapper = map
+) -> Iterator[Cleaned]:
+    """The first sample, the cleaned targets and the guard's flags of each chunk, in order."""
+    blocks = plan_blocks(model, source)
+    if length := source.event_length:
+        step = length * max(1, BLOCK_SAMPLES // (8 * (length + model.framing.length) * model.features.count))
+        first, last = source.segments[0][0], source.segments[-1][1]
+        blocks = [Block(start, min(last, start + step), (first, last)) for start in range(first, last, step)]
+    if memory is None:
+        chunks = mapper(partial(_clean_task, model, source, guard), blocks)
+    else:
+        chunks = _adapting(model, source, blocks, guard, memory)
+    for done, chunk in enumerate(chunks):
+        announce("Cleaning", done + 1, len(blocks))
+        yield chunk
+
+
+def _adapting(model: Denoiser, source: Source, blocks: list[Block], guard: bool, memory: float) -> Iterator[Cleaned]:
+    """Each block depends on the ones before it, so this runs in one process. A gap starts it afresh."""
+    if source.event_length:
+        raise InputError("memory= needs continuous data, and these are pre-cut events. Leave it out.")
+    for block in blocks:
+        if block.start == block.segment[0]:
+            stream = Stream(model, memory, guard)
+        start = block.segment[0] + stream.emitted
+        data = (read(block.start, block.stop).cpu().numpy() for read in (source.read_targets, source.read_inputs))
+        values, flags = stream.push(*data), stream.flags
+        if block.stop == block.segment[1]:
+            values = np.concatenate([values, stream.flush()], axis=-1)
+            flags = np.concatenate([flags, stream.flags], axis=-1)
+        yield start, values, flags
+
+
+def cleaned_layout(model: Denoiser, source: RecordingSource, guard: bool, memory: float | None) -> Layout:
+    record = {
+        "version": torchdenoise.__version__,
+        "filter": {
+            "sha256": fingerprint(model),
+            "file": model.loaded_from and model.loaded_from.name,
+            "sensors": source.input_names,
+            "window": model.window,
+            **{key: model.info.get(key) for key in ("model", "solver", "regularize")},
+        },
+        "files": [path.name for path in source.recording.paths],
+        "guard": guard,
+        "memory": memory,
+        "guarded_samples": {name: [] for name in source.target_names},
+    }
+    units = [source.unit(name) for name in source.target_names]
+    return Layout(source.target_names, units, source.fs, source.length, source.start, source.event_length, record)
+
+
+def note_flags(layout: Layout, start: int, flags: np.ndarray) -> None:
+    """Add a chunk's flags to the spans in the record."""
+    for name, row in zip(layout.names, flags, strict=True):
+        spans = layout.record["guarded_samples"][name]
+        for first, last in runs(row):
+            spans.append([spans.pop()[0] if spans and spans[-1][1] == start + first else start + first, start + last])
+
+
+def apply(
+    model: Denoiser,
+    recording: Recording,
+    out: PathLike,
+    *,
+    target: Names | None = None,
+    aux: Names | None = None,
+    guard: bool = True,
+    memory: float | None = None,
+    overwrite: bool = False,
+    client: Any = None,
+) -> dict[str, Any]:
+    """Clean a recording into an HDF5, NPZ or CSV file, and return the record that is stored with it."""
+    source = source_for(model, recording, target, aux)
+    source.warn_of_gaps()
+    layout = cleaned_layout(model, source, guard, memory)
+
+    def chunks() -> Iterator[tuple[int, np.ndarray]]:
+        for start, values, flags in cleaned_chunks(model, source, guard, memory, mapper_on(client)):
+            note_flags(layout, start, flags)
+            yield start, values
+
+    write_channels(out, layout, chunks(), overwrite, [*recording.paths, *filter(None, [model.loaded_from])])
+    return layout.record

@@ -1,0 +1,12 @@
+"""``torchdenoise export``."""
+
+from torchdenoise.cli import inputs
+from torchdenoise.cli.config import Config
+from torchdenoise.io.export import export
+from torchdenoise.io.safely import check_output
+
+
+def main(cfg: Config) -> None:
+    out = check_output(inputs.output(cfg, "portable", folder=True), True, folder=True)
+    export(inputs.the_filter(cfg), out, cfg["overwrite"])
+    print(f"Wrote {out / 'filter.npz'} and {out / 'apply_filter.py'}, which needs only NumPy.")

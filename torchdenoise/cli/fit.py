@@ -1,0 +1,58 @@
+"""``torchdenoise fit``."""
+
+from pathlib import Path
+
+import numpy as np
+
+from torchdenoise.api import fit_options
+from torchdenoise.batch.cluster import connected, mapper_on
+from torchdenoise.batch.detector import SUMMARY, Outcome, fit_detector
+from torchdenoise.batch.recordings import fit_channels
+from torchdenoise.cli import inputs, terminal
+from torchdenoise.cli.config import Config
+from torchdenoise.errors import InputError, warn
+from torchdenoise.estimation.assemble import warn_of_notes
+from torchdenoise.evaluation import tables
+from torchdenoise.io.safely import check_output
+
+
+def is_folder(out: Path) -> bool:
+    return out.is_dir() or not out.suffix
+
+
+def main(cfg: Config) -> None:
+    many = is_folder(Path(cfg["out"] or "filter.npz"))
+    out, data = inputs.output(cfg, "filter.npz", many), inputs.open_data(cfg)
+    targets = data.recording.resolve(inputs.targets_of(cfg, data))
+    first = data.recording.select(targets[:1], [])
+    keywords = inputs.fit_keywords(cfg, inputs.template_of(cfg, data, first.fs, targets[0], first.event_length))
+    keywords["trainer"]["checkpoint_dir"] = keywords["trainer"]["checkpoint_dir"] or str(inputs.output(cfg | {"out": None}, "checkpoints", True))
+    options = fit_options(**keywords)
+    if not many and out.suffix != ".npz":
+        raise InputError(f"{out} must end in .npz, or be a folder for one filter per channel.")
+    check_output(out, cfg["overwrite"] or many, inputs.input_files(cfg, data), many)
+    with connected(cfg["cluster"]["workers"], cfg["cluster"]["address"]) as client:
+        if many:
+            shared = {"overwrite": cfg["overwrite"], "client": client, "group_size": cfg["cluster"]["group_size"]}
+            return print_outcomes(fit_detector(data.recording, targets, inputs.sensors_of(cfg, data), out, cfg["window"], **shared, **keywords), out)
+        model = fit_channels(inputs.source_of(cfg, data), cfg["window"], options, mapper_on(client))
+    warn_of_notes(model)
+    model.save(out, cfg["overwrite"])
+    gains = model.expected_gain(model.frequencies[[min(2, len(model.frequencies) - 2), -1]]).total[:, 0]
+    for name, gain, veto in zip(model.target_names, gains, model.info["veto"], strict=True):
+        print(f"{name}: the noise RMS is expected to fall to {np.power(10, -gain / 20):.3f} of raw. 'run' measures it on held-out data.")
+        terminal.print_table(**vars(tables.veto(veto)))
+    for number, branch in enumerate(model.branches()):
+        print(f"Branch {number}: ({branch.summaries[0]}) times ({branch.summaries[1]})")
+    print(f"Wrote {out}, with window={model.window:g}.")
+
+
+def print_outcomes(outcomes: list[Outcome], out: Path) -> None:
+    failed = [outcome for outcome in outcomes if outcome.status == "failed"]
+    if len(failed) == len(outcomes):
+        raise InputError(f"No channel succeeded. {failed[0].channel}: {failed[0].message}")
+    for outcome in failed:
+        warn(f"{outcome.channel} failed: {outcome.message}")
+    rows = [[o.channel, o.status, "" if o.gain_db is None else f"{o.gain_db:.2f}"] for o in outcomes]
+    shown = rows if len(rows) <= 40 else [*rows[:20], ["...", "", ""], *rows[-20:]]
+    terminal.print_table(f"{len(rows) - len(failed)} of {len(rows)} channels; all are in {out / SUMMARY}", ["Channel", "Status", "Expected gain [dB]"], shown)

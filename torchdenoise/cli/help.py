@@ -1,0 +1,99 @@
+"""The text of ``--help``. It imports nothing, so it answers at once."""
+
+DATA = """
+Data
+  data.path=FILE         files, a folder or a glob: HDF5, NPZ, NPY, text, LJH, ROOT, TDMS, MAT, WAV, raw, miniSEED, SAC
+  data.target=NAME       the detector channel; a list or a glob for several
+  'data.aux=[A,B]'       the sensors (default: every other channel)
+  data.fs=HZ             the sample rate, where the file has none"""
+
+FIT = """
+Fit
+  window=SECONDS         the filter's length (default: auto)
+  model=NAME             linear, quadratic or mixing; also model.degree=3, model.pairs=true
+  solver=NAME            analytic or gradient
+  regularize=VALUE       auto, none (the paper's estimate) or a ridge strength
+  veto=VALUE             auto or none
+  trainer=NAME           adam, lbfgs or sgd; also trainer.start=analytic, trainer.resume=FILE, trainer.devices=2
+  device=NAME            where to compute (default: cpu)"""
+
+PULSES = """
+Pulses
+  template.path=FILE     a pulse, or records to average (default: found in the data)
+  template.rise=S template.decay=S template.length=S
+  trigger.threshold=6    in sigma; also trigger.polarity, trigger.channel=NAME, trigger.times=FILE
+  noise.path=FILE        a pulse-free recording for the optimal filter
+  'calibration.energies=[960,3500]'   known lines, in calibration.unit (default: keV)"""
+
+CLUSTER = """
+Many channels
+  out=FOLDER             one file per channel and a ranked summary.csv; a rerun skips finished files
+  cluster.workers=N      a local Dask cluster, or cluster.address=URL for a running scheduler"""
+
+# Command: one line on what it does, examples, and its settings.
+COMMANDS = {
+    "run": (
+        "compare methods on held-out data, and write a report",
+        ["", "experiment=cuore out=results", "data.path=run1.h5 data.target=det 'data.aux=[acc_x,acc_y]' window=50 out=results"],
+        "\n  experiment=NAME        simulation, light_detector, cuore, heating or drift; also duration=SECONDS, seed=N"
+        "\n  holdout=0.5            the share of the data, at its end, that no fit sees"
+        "\n  'methods=[...]'        such as linear-analytic (default: each model up to model=, with both solvers)"
+        "\n  memory=SECONDS         also compare a stream that adapts\n" + DATA + "\n" + FIT + "\n" + PULSES,
+    ),
+    "inspect": ("list a recording's channels and flaws; with a target, rank the sensors", ["data.path=run1.h5 data.target=det"], DATA),
+    "fit": (
+        "fit a filter and save it",
+        ["data.path=run1.h5 data.target=det window=50 model=quadratic out=filter.npz", "data.path=run1.h5 'data.target=ch*' window=50 out=filters"],
+        DATA + "\n" + FIT + "\n" + CLUSTER,
+    ),
+    "apply": (
+        "clean a recording with a filter",
+        ["filter=filter.npz data.path=run2.h5 out=clean.h5", "filter=filters data.path=run2.h5 out=cleaned"],
+        "\n  filter=FILE            a filter, or a folder of them; it names the channels"
+        "\n  out=FILE               .h5, .npz or .csv"
+        "\n  guard=false            subtract a sensor even where it has a glitch"
+        "\n  memory=SECONDS         keep adapting the filter while cleaning\n" + DATA + "\n" + CLUSTER,
+    ),
+    "pulses": (
+        "write one row per event: time, amplitude, energy, chi2, flags",
+        ["data.path=run2.h5 filter=filter.npz out=events.csv"],
+        "\n  filter=FILE            clean with this filter first (optional)\n" + DATA + "\n" + PULSES,
+    ),
+    "bicoherence": (
+        "plot phase coupling between frequencies",
+        ["data.path=run1.h5 data.target=det window=20 'f1=[270,290]' 'f2=[0,12]' out=bicoherence.png"],
+        "\n  'f1=[LO,HI]' 'f2=[LO,HI]'   bands in Hz (default: everything)"
+        "\n  'data.aux=[A,B]'       take f1 from A and f2 from B, or both from one sensor, and f1+f2 from the target"
+        "\n  out=FILE               .png, .pdf or .svg, or .npz for the numbers\n" + DATA,
+    ),
+    "simulate": (
+        "write a simulated recording",
+        ["experiment=cuore out=mock.h5"],
+        "\n  experiment=NAME        simulation, light_detector, cuore, heating or drift\n  duration=SECONDS seed=N",
+    ),
+    "export": (
+        "write a filter and a script that applies it with NumPy alone",
+        ["filter=checkpoints/last.ckpt out=portable"],
+        "\n  filter=FILE            a filter or a checkpoint\n  out=FOLDER",
+    ),
+}
+
+COMMON = """
+Settings are Hydra overrides. An output that exists is replaced only with overwrite=true.
+  --multirun, -m         sweep comma-separated values: window=10,50 model=linear,quadratic
+  --cfg                  print every setting with its value, and stop"""
+
+
+def overview() -> str:
+    commands = "\n".join(f"  {name:<13}{entry[0]}" for name, entry in COMMANDS.items())
+    return (
+        "Remove environmental noise from a detector with auxiliary sensors.\n\n"
+        f"usage: torchdenoise COMMAND [key=value ...]\n\n{commands}\n{COMMON}\n\n"
+        "Start with: torchdenoise inspect data.path=YOUR_FILE\nMore on each: torchdenoise COMMAND --help"
+    )
+
+
+def of_command(name: str) -> str:
+    purpose, examples, settings = COMMANDS[name]
+    lines = "\n".join(f"  torchdenoise {name} {example}".rstrip() for example in examples)
+    return f"usage: torchdenoise {name} [key=value ...]\n\n{purpose.capitalize()}.\n\n{lines}\n{settings}\n{COMMON}"

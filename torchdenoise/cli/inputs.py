@@ -1,0 +1,132 @@
+"""From settings to the library's objects."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from torchdenoise.api import fit_options
+from torchdenoise.cli.config import Config
+from torchdenoise.errors import InputError, listing
+from torchdenoise.estimation.options import FitOptions
+from torchdenoise.io.channel import Channel
+from torchdenoise.io.opening import open_recording
+from torchdenoise.io.recording import Recording, RecordingSource
+from torchdenoise.io.safely import PathLike
+
+SIMULATED_TARGET, SIMULATED_TRIGGER = "det", "led_trigger"
+
+
+@dataclass(frozen=True)
+class Data:
+    """``simulation`` is there when the recording was made just now."""
+
+    recording: Recording
+    simulation: Any = None
+
+
+def output(cfg: Config, default: str, folder: bool = False) -> Path:
+    """In a sweep, each job gets its number."""
+    path = Path(cfg["out"] or default).expanduser()
+    if "job" not in cfg:
+        return path
+    return path / str(cfg["job"]) if folder else path.with_name(f"{path.stem}-{cfg['job']}{path.suffix}")
+
+
+def reading_options(cfg: Config) -> dict[str, Any]:
+    return {key: value for key, value in cfg["data"].items() if key not in ("path", "target", "aux")}
+
+
+def open_data(cfg: Config) -> Data:
+    if cfg["data"]["path"]:
+        return Data(open_recording(cfg["data"]["path"], **reading_options(cfg)))
+    if not cfg["scenario"]:
+        raise InputError("No data were given. Name a file with data.path, or a simulation with experiment=.")
+    from torchdenoise.simulation.scenarios import simulate
+
+    made = simulate(cfg["scenario"], cfg["duration"], cfg["seed"])
+    arrays = {SIMULATED_TARGET: made.target, **made.aux} | ({} if made.trigger is None else {SIMULATED_TRIGGER: made.trigger})
+    return Data(Recording((Channel(name, values, made.fs, unit="V") for name, values in arrays.items()), "The simulation"), made)
+
+
+def channel_names(recording: Recording, given: list[str] | None) -> list[str] | None:
+    """``a,b`` is a list too, unless a channel has that name."""
+    if given and len(given) == 1 and given[0] not in recording.pieces:
+        return given[0].split(",")
+    return given
+
+
+def targets_of(cfg: Config, data: Data) -> list[str]:
+    names = data.recording.names
+    given = channel_names(data.recording, cfg["data"]["target"]) or (names[:1] if data.simulation or len(names) == 1 else None)
+    if not given:
+        raise InputError(f"Say which channel is the detector with data.target. {data.recording.label} has: {listing(names)}.")
+    return given
+
+
+def sensors_of(cfg: Config, data: Data) -> list[str] | None:
+    """A trigger channel is no sensor: subtracting it would take the pulses out."""
+    recording, given, trigger = data.recording, channel_names(data.recording, cfg["data"]["aux"]), cfg["trigger"]["channel"]
+    if given is None and trigger:
+        left_out = recording.resolve([trigger, *targets_of(cfg, data)])
+        return [name for name in recording.names if name not in left_out]
+    return given
+
+
+def source_of(cfg: Config, data: Data) -> RecordingSource:
+    source = data.recording.select(targets_of(cfg, data), sensors_of(cfg, data))
+    source.warn_of_gaps()
+    return source
+
+
+def fit_keywords(cfg: Config, template: Any) -> dict[str, Any]:
+    model = dict(cfg["model"])
+    shared = {key: cfg[key] for key in ("regularize", "veto", "seed", "precision", "device")}
+    return {"model": model.pop("name") or "linear", "solver": cfg["solver"]["name"], "template": template, "trainer": dict(cfg["trainer"])} | model | shared
+
+
+def options_of(cfg: Config, template: Any) -> FitOptions:
+    return fit_options(**fit_keywords(cfg, template))
+
+
+def template_of(cfg: Config, data: Data, fs: float, target: str, event_length: int | None = None) -> np.ndarray | None:
+    from torchdenoise.pulses.template import pulse_shape
+
+    settings = cfg["template"]
+    if settings["path"]:
+        return _template_from_file(settings, fs, target)
+    if settings["rise"] is None and settings["decay"] is None:
+        return data.simulation.template if data.simulation and settings["length"] is None else None
+    if settings["rise"] is None or settings["decay"] is None:
+        raise InputError("Give both template.rise and template.decay, in seconds.")
+    usual = event_length / fs if event_length else 12 * settings["decay"] if isinstance(settings["decay"], int | float) else 1
+    return pulse_shape(fs, settings["length"] or usual, settings["rise"], settings["decay"])
+
+
+def _template_from_file(settings: Config, fs: float, target: str) -> np.ndarray:
+    from torchdenoise.pulses.template import average_pulse
+
+    recording = open_recording(settings["path"])
+    name = settings["channel"] or next((n for n in (target, "template") if n in recording.names), None)
+    if name is None and len(recording.names) > 1:
+        raise InputError(f"{settings['path']} holds {listing(recording.names)}. Choose the pulse with template.channel.")
+    pieces = recording.pieces[recording.resolve(name or recording.names)[0]]
+    if pieces[0].fs and abs(pieces[0].fs / fs - 1) > 1e-3:
+        raise InputError(f"The template in {settings['path']} is at {pieces[0].fs:g} Hz and the data at {fs:g} Hz. Resample it.")
+    data = pieces[0].data
+    return np.asarray(data[:], dtype=float) if data.ndim == 1 else average_pulse(data[: max(64, 2**23 // data.shape[1])])
+
+
+def input_files(cfg: Config, data: Data) -> list[PathLike]:
+    """Everything that is read, which no output may replace."""
+    named = [cfg["template"]["path"], cfg["trigger"]["times"], *(cfg["noise"]["path"] or ()), *(cfg["filter"] or ())]
+    return [*data.recording.paths, *(path for path in named if isinstance(path, str))]
+
+
+def the_filter(cfg: Config) -> str:
+    if not cfg["filter"] or len(cfg["filter"]) > 1:
+        raise InputError("Name one filter with filter=FILE. 'torchdenoise fit' makes one.")
+    return str(cfg["filter"][0])

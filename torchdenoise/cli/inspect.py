@@ -1,0 +1,74 @@
+"""``torchdenoise inspect``."""
+
+import shlex
+from dataclasses import asdict
+from datetime import UTC, datetime
+from typing import Any
+
+from torchdenoise.cli import inputs, terminal
+from torchdenoise.cli.config import Config
+from torchdenoise.errors import InputError, warn
+from torchdenoise.evaluation.inspection import ChannelSummary, rank_sensors, summarize, trial_framing
+from torchdenoise.io.channel import ReadOptions
+from torchdenoise.io.recording import RecordingSource
+from torchdenoise.progress import tracked
+
+MOST_SENSORS = 12
+
+
+def _row(channel: ChannelSummary) -> list[str]:
+    length = f"{channel.samples:,}"
+    if channel.event_length:
+        length = f"{channel.samples // channel.event_length:,} events of {channel.event_length}"
+    start = "" if channel.start is None else f"{channel.start:.12g} s"
+    if channel.start is not None and 1e8 < channel.start < 1e10:
+        start = datetime.fromtimestamp(channel.start, UTC).isoformat(" ", "milliseconds")[:-6]
+    gaps = channel.gaps
+    gap_text = f"{len(gaps)}: {sum(g[1] for g in gaps):.4g} s in all, first at {gaps[0][0]:.6g} s" if gaps else "none"
+    return [channel.name, f"{channel.fs:.7g}", length, f"{channel.samples / channel.fs:.6g}", start, channel.unit, gap_text, ", ".join(channel.flaws)]
+
+
+def _setting(key: str, value: Any) -> str:
+    if isinstance(value, list):
+        quoted = [f'"{item}"' if set(item) & set(",[]()") and '"' not in item else item for item in value]
+        value = value[0] if len(value) == 1 and not value[0].startswith("[") else f"[{','.join(quoted)}]"
+    return shlex.quote(f"{key}={value}")
+
+
+def main(cfg: Config) -> None:
+    data = inputs.open_data(cfg)
+    recording = data.recording
+    if unknown := [name for name, pieces in recording.pieces.items() if not pieces[0].fs]:
+        rows = [[name, " × ".join(map(str, pieces[0].data.shape))] for name, pieces in recording.pieces.items()]
+        terminal.print_table(recording.label, ["Channel", "Samples"], rows)
+        raise InputError(f"{recording.label} does not give the sample rate of {unknown[0]!r}. Give it in Hz with data.fs.")
+    channels = [summarize(recording, name) for name in tracked(recording.names, "Channels")]
+    header = ["Channel", "Rate [Hz]", "Samples", "Length [s]", "Start", "Unit", "Gaps", "Flaws"]
+    terminal.print_table(recording.label, header, [_row(channel) for channel in channels])
+    if (examined := min(channel.examined for channel in channels)) < 1:
+        print(f"Flaws were looked for in {examined:.1%} of the samples, spread over the whole length.")
+    if not cfg["data"]["target"]:
+        print("Add data.target=NAME to rank the sensors and get a command to run.")
+        return
+    recording.resolve(inputs.targets_of(cfg, data))
+    try:
+        _suggest(cfg, data.recording.select(inputs.targets_of(cfg, data), inputs.sensors_of(cfg, data)))
+    except InputError as error:
+        if cfg["data"]["aux"]:
+            raise
+        warn(f"The sensors cannot be ranked. {error}")
+
+
+def _suggest(cfg: Config, source: RecordingSource) -> None:
+    if not source.input_names:
+        raise InputError("There is no channel beside the target. Add the sensors' files to data.path.")
+    framing = trial_framing(source)
+    ranks = rank_sensors(source, framing)
+    rows = [[rank.name, f"{rank.explained:.3f}", f"{rank.peak:.2f}", f"{rank.frequency:.4g}"] for rank in ranks]
+    terminal.print_table(f"Sensors by coherence with {source.target_names[0]}", ["Sensor", "Power-weighted coherence", "Highest", "At [Hz]"], rows)
+    changed = {f"data.{key}": value for key, value in inputs.reading_options(cfg).items() if value != asdict(ReadOptions())[key]}
+    sensors = [rank.name for rank in ranks if rank.peak > 0][:MOST_SENSORS] or [ranks[0].name]
+    where = {"data.path": cfg["data"]["path"]} if cfg["data"]["path"] else {"experiment": cfg["scenario"]}
+    settings = where | changed | {"data.target": source.target_names, "data.aux": sensors, "window": f"{framing.seconds:.8g}"}
+    print("To compare methods on held-out data:\n")
+    print("torchdenoise run", *(_setting(key, value) for key, value in settings.items()))

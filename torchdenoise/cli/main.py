@@ -1,0 +1,60 @@
+"""The ``torchdenoise`` command."""
+
+import importlib
+import signal
+import sys
+import threading
+from collections.abc import Sequence
+
+import torchdenoise
+from torchdenoise.cli import help as help_text
+from torchdenoise.errors import InputError, suggestion
+
+FLAGS = ("--multirun", "-m", "--cfg")
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    arguments = list(sys.argv[1:] if argv is None else argv)
+    command = next((argument for argument in arguments if not argument.startswith("-")), None)
+    if "--version" in arguments:
+        print(f"torchdenoise {torchdenoise.__version__}")
+        return 0
+    if command in (None, "help") or {"--help", "-h"} & set(arguments):
+        print(help_text.of_command(command) if command in help_text.COMMANDS else help_text.overview())
+        return 0
+    if argv is None and threading.current_thread() is threading.main_thread():
+        # A batch system's kill then unwinds like Ctrl-C, and removes what is half written.
+        signal.signal(signal.SIGTERM, lambda *_: sys.exit(143))
+    try:
+        arguments.remove(command)
+        _dispatch(str(command), arguments)
+    except InputError as error:
+        print(f"error: {error}", file=sys.stderr)
+        return 2
+    except MemoryError:
+        print("error: out of memory. Use a shorter window, fewer channels or less data.", file=sys.stderr)
+        return 2
+    except KeyboardInterrupt:
+        print("Interrupted.", file=sys.stderr)
+        return 130
+    return 0
+
+
+def _dispatch(command: str, arguments: list[str]) -> None:
+    if command not in help_text.COMMANDS:
+        known = ", ".join(help_text.COMMANDS)
+        raise InputError(f"There is no command {command!r}.{suggestion(command, help_text.COMMANDS)} The commands are: {known}.")
+    from torchdenoise.cli import config, terminal
+
+    overrides = [argument for argument in arguments if argument not in FLAGS]
+    jobs = config.sweep(overrides) if {"--multirun", "-m"} & set(arguments) else [overrides]
+    settings = [config.compose(command, job) for job in jobs]
+    for number, (job, cfg) in enumerate(zip(jobs, settings, strict=True)):
+        if len(jobs) > 1:
+            print(f"\n[{number}] {' '.join(job)}")
+            cfg["job"] = number
+        if "--cfg" in arguments:
+            print(config.as_yaml(cfg))
+            continue
+        with terminal.reporting():
+            importlib.import_module(f"torchdenoise.cli.{command}").main(cfg)

@@ -1,0 +1,91 @@
+"""``torchdenoise pulses``."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from torchdenoise.batch.recordings import source_for
+from torchdenoise.cli import inputs
+from torchdenoise.cli.config import Config
+from torchdenoise.cli.study import study_of
+from torchdenoise.errors import InputError, warn
+from torchdenoise.estimation.options import checked_device
+from torchdenoise.evaluation.comparison import Result, Study, add_pulse_metrics, on_timeline, versions_of
+from torchdenoise.evaluation.report import ReportOptions, pulse_report
+from torchdenoise.evaluation.spooling import Timeline
+from torchdenoise.evaluation.tables import with_error
+from torchdenoise.io.filter_file import load
+from torchdenoise.io.recording import RecordingSource
+from torchdenoise.io.safely import check_output, written_aside
+from torchdenoise.io.writers import write_table
+from torchdenoise.pulses.analysis import FLAGS, Streams, analyze
+
+HEADER = ["time", "amplitude", "energy", "chi2", "flags", "degrees_of_freedom", "channel"]
+
+
+def main(cfg: Config) -> None:
+    out, data = inputs.output(cfg, "events.csv"), inputs.open_data(cfg)
+    if out.suffix != ".csv":
+        raise InputError(f"{out} must end in .csv.")
+    page, protected = out.with_suffix(".html"), inputs.input_files(cfg, data)
+    for path in (out, page):
+        check_output(path, cfg["overwrite"], protected)
+    cleaners, longest = {}, 2**14
+    if cfg["filter"]:
+        model = load(inputs.the_filter(cfg)).to(checked_device(cfg["device"]))
+        source = source_for(model, data.recording, *(inputs.channel_names(data.recording, cfg["data"][k]) for k in ("target", "aux")))
+        cleaners, longest = {"cleaned": (model, cfg["memory"])}, model.framing.length
+    else:
+        source = data.recording.select(inputs.targets_of(cfg, data), cfg["data"]["aux"] or [])
+    source.warn_of_gaps()
+    study = replace(study_of(cfg, data, source), floor=None)
+    noise = study.noise and versions_of(study.noise, source.fs, cleaners, study, None)
+    streams = versions_of(source, source.fs, cleaners, study, None)
+    results = [_analyzed(source, row, own, noise[row] if noise else None, study, longest) for row, own in enumerate(streams)]
+    options = ReportOptions({name: source.unit(name) for name in source.target_names})
+    summaries = [_summary(result, options.unit(result.target)) for result in results]
+    results[0].metrics["simulated"] = data.simulation is not None
+    with written_aside(out, cfg["overwrite"], protected) as table, written_aside(page, cfg["overwrite"], protected) as html:
+        write_table(table, HEADER, (row for result in results for row in _rows(result, source)))
+        html.write_text(pulse_report(results[0], summaries[0], options), encoding="utf-8")
+    for note in (note for result in results for note in result.metrics["notes"]):
+        warn(note)
+    print(*summaries, f"Wrote {out}, and the template and spectrum to {page}.", sep="\n")
+
+
+def _analyzed(source: RecordingSource, row: int, streams: Streams, noise: Streams | None, study: Study, longest: int) -> Result:
+    name, timeline = source.target_names[row], Timeline.of(source)
+    analysis = analyze(streams, on_timeline(study.pulses, timeline, source.fs), noise, longest)
+    if analysis is None:
+        raise InputError(f"No pulses were found in {name!r} to build a template from. Give template.path, or template.rise and template.decay.")
+    metrics: dict[str, Any] = {"methods": {method: {} for method in streams.versions}, "notes": [], "simulated": False}
+    calibrations = add_pulse_metrics(metrics["methods"], analysis, streams.reference, study.scale, None, metrics["notes"])
+    metrics["energy_unit"] = study.scale.unit if calibrations else None
+    return Result(name, row, streams, timeline, analysis, None, calibrations, metrics)
+
+
+def _summary(result: Result, unit: str) -> str:
+    assert result.analysis is not None
+    figures = result.metrics["methods"][result.streams.reference]
+    flagged = ", ".join(f"{count} {flag}" for flag in FLAGS if (count := result.analysis.flags[flag].sum()))
+    energy = f", or {figures['energy_resolution']:.4g} {result.metrics['energy_unit']}" if result.calibrations else ""
+    return (
+        f"{result.target}: {len(result.analysis.starts)} events{f' ({flagged})' if flagged else ''}. "
+        f"Baseline resolution {with_error(figures['resolution'], figures['resolution_error'])} {unit}{energy}."
+    )
+
+
+def _rows(result: Result, source: RecordingSource) -> Iterator[list[Any]]:
+    analysis, method = result.analysis, result.streams.reference
+    assert analysis is not None
+    measured = analysis.methods[method]
+    times = result.timeline.to_source(analysis.starts + analysis.onset) / source.fs
+    recorded = [piece.event_times for piece in source.recording.pieces[result.target]]
+    if all(entry is not None for entry in recorded):
+        times = np.concatenate(recorded) - recorded[0][0] + analysis.onset / source.fs
+    energy = result.calibrations[method](measured.amplitude) if result.calibrations else np.full(len(times), np.nan)
+    for index, row in enumerate(np.column_stack([times + np.nan_to_num(measured.shift), measured.amplitude, energy, measured.chi2]).tolist()):
+        flags = "|".join(flag for flag in FLAGS if analysis.flags[flag][index])
+        yield [*row, flags, measured.filter.degrees_of_freedom - 2, result.target]

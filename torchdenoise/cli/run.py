@@ -1,0 +1,86 @@
+"""``torchdenoise run``."""
+
+import json
+import time
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from torchdenoise.batch.recordings import check_has_sensors, describe_data
+from torchdenoise.cli import inputs, terminal
+from torchdenoise.cli.config import Config, as_yaml
+from torchdenoise.cli.study import study_of
+from torchdenoise.errors import InputError, warn
+from torchdenoise.evaluation import tables
+from torchdenoise.evaluation.comparison import METHODS, Comparison, compare_source
+from torchdenoise.evaluation.report import ReportOptions, comparison_report
+from torchdenoise.evaluation.tensorboard_runs import write_runs
+from torchdenoise.io.safely import check_output, folder_written_aside
+from torchdenoise.io.writers import file_name
+from torchdenoise.pulses.fused import FusedFilter
+
+MODELS = ("linear", "quadratic", "mixing")
+FILES = ("metrics.json", "report.html", "config.yaml")
+# Files that an earlier run would otherwise leave mixed in with this one's.
+LEFTOVERS = ("tensorboard/*/events.out.tfevents.*", "filters/*-analytic.npz", "filters/*-gradient.npz", "fused/*.npz")
+
+
+def methods_of(cfg: Config) -> list[str]:
+    """A model is compared with the simpler ones. A model without a closed form is always trained."""
+    models = MODELS[: MODELS.index(cfg["model"]["name"] or "quadratic") + 1]
+    pairs = (method.split("-") for method in METHODS)
+    return cfg["methods"] or [f"{m}-{s}" for m, s in pairs if m in models and (cfg["solver"]["name"] in (None, s) or m == "mixing")]
+
+
+def _report_options(cfg: Config, units: dict[str, str]) -> ReportOptions:
+    for key, shape in (("zooms", (2,)), ("bicoherence", (2, 2))):
+        if any(np.shape(np.array(entry, dtype=object)) != shape for entry in cfg["report"][key]):
+            raise InputError(f"report.{key} must be a list of {'pairs of ' * (len(shape) - 1)}bands [low,high] in Hz.")
+    return ReportOptions(units, cfg["report"]["zooms"], cfg["report"]["bicoherence"])
+
+
+def main(cfg: Config) -> None:
+    out = inputs.output(cfg, f"results/{time.strftime('%Y%m%d-%H%M%S')}", folder=True)
+    check_output(out, True, folder=True)
+    for name in FILES:
+        check_output(out / name, cfg["overwrite"])
+    options = inputs.options_of(cfg | {"solver": {"name": None}}, None)
+    data = inputs.open_data(cfg)
+    source = inputs.source_of(cfg, data)
+    check_has_sensors(source)
+    report = _report_options(cfg, {name: source.unit(name) for name in source.target_names + source.input_names})
+    study = replace(study_of(cfg, data, source), methods=methods_of(cfg), checkpoint_dir=out / "checkpoints")
+    if options.trainer.resume and sum(method.endswith("gradient") for method in study.methods) > 1:
+        raise InputError("trainer.resume continues one method. Name it with methods=[...].")
+    earlier = {path for pattern in LEFTOVERS for path in out.glob(pattern)} if cfg["overwrite"] else set()
+    earlier -= {path for path in earlier for read in inputs.input_files(cfg, data) if Path(read).exists() and path.samefile(read)}
+    with folder_written_aside(out, cfg["overwrite"], inputs.input_files(cfg, data)) as folder:
+        comparison = compare_source(source, source.fs, cfg["window"], options, replace(study, log_dir=folder / "tensorboard"))
+        for model in comparison.models.values():
+            describe_data(model, source)
+        _write(comparison, folder, report)
+        (folder / "config.yaml").write_text(as_yaml(cfg), encoding="utf-8")
+        earlier -= {out / path.relative_to(folder) for path in folder.rglob("*")}
+    for path in earlier:
+        path.unlink()
+    for result in comparison.results:
+        for note in result.metrics["notes"]:
+            warn(note)
+    print(f"Wrote {out / 'report.html'}. For the training curves: tensorboard --logdir {out / 'tensorboard'}\n")
+    for result in comparison.results:
+        print(result.metrics["verdict"]["text"] + " (Simulated.)" * result.metrics["simulated"])
+        terminal.print_table(**vars(tables.headline(result.metrics, report.unit(result.target))))
+
+
+def _write(comparison: Comparison, folder: Path, report: ReportOptions) -> None:
+    for name, model in comparison.models.items():
+        model.save(folder / "filters" / f"{name}.npz")
+    for result in comparison.results:
+        suffix = f"-{file_name(result.target)}" if result.row else ""
+        (folder / f"report{suffix}.html").write_text(comparison_report(comparison, result, report), encoding="utf-8")
+        for name, model in comparison.models.items():
+            if result.analysis is not None:
+                FusedFilter(model, result.analysis.methods[name].filter, result.row).save(folder / "fused" / f"{name}{suffix}.npz")
+    write_runs(comparison, folder / "tensorboard", report.unit(comparison.results[0].target))
+    (folder / "metrics.json").write_text(json.dumps(comparison.metrics, indent=1))

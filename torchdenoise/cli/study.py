@@ -1,0 +1,75 @@
+"""The settings that ``run`` and ``pulses`` share."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from torchdenoise.cli.config import Config
+from torchdenoise.cli.inputs import Data, reading_options, template_of
+from torchdenoise.errors import InputError
+from torchdenoise.evaluation.comparison import Study
+from torchdenoise.evaluation.metrics import EnergyScale
+from torchdenoise.io.lazy import by_rows
+from torchdenoise.io.opening import open_recording
+from torchdenoise.io.recording import RecordingSource
+from torchdenoise.pulses.analysis import PulseOptions
+from torchdenoise.pulses.trigger import external_trigger
+
+
+def study_of(cfg: Config, data: Data, source: RecordingSource) -> Study:
+    made, calibration, template = data.simulation, cfg["calibration"], cfg["template"]
+    pulses = PulseOptions(
+        template=template_of(cfg, data, source.fs, source.target_names[0], source.event_length),
+        rebuild=template["rebuild"],
+        length=template["length"],
+        threshold=cfg["trigger"]["threshold"],
+        polarity=cfg["trigger"]["polarity"],
+        times=_trigger_times(cfg["trigger"], source),
+        rms_cut=cfg["noise"]["rms_cut"],
+        sensor_cut=cfg["noise"]["sensor_cut"],
+    )
+    truth = made.lines if made and len(made.lines) == len(calibration["energies"]) else ()
+    return Study(
+        holdout=cfg["holdout"],
+        guard=cfg["guard"],
+        memory=cfg["memory"],
+        notch_frequency=cfg["notch"]["frequency"],
+        notch_quality=cfg["notch"]["quality"],
+        pulses=pulses,
+        scale=EnergyScale(calibration["energies"], calibration["peaks"], calibration["unit"], truth),
+        floor=made and made.floor + made.pulses,
+        noise=_noise_source(cfg, source),
+    )
+
+
+def _trigger_times(trigger: Config, source: RecordingSource) -> np.ndarray | None:
+    """Seconds from the first sample."""
+    if trigger["channel"]:
+        channel = RecordingSource(source.recording, source.target_names[:1], source.recording.resolve(trigger["channel"])[:1])
+        values = by_rows((channel.length,), float, lambda start, stop: channel.read_inputs(start, stop)[0].numpy())
+        return external_trigger(values, source.fs, trigger["level"])
+    given = trigger["times"]
+    if given is None:
+        return None
+    try:
+        if isinstance(given, list):
+            return np.array(given, dtype=float)
+        if given.endswith(".npy"):
+            return np.load(given, allow_pickle=False).astype(float).ravel()
+        column = np.genfromtxt(given, delimiter=",", usecols=0, ndmin=1, encoding="utf-8-sig")
+        if not np.isfinite(column).any():
+            raise ValueError("it holds no numbers")
+        return column[np.isfinite(column)]
+    except (OSError, ValueError) as error:
+        raise InputError(f"trigger.times={given} cannot be read ({error}). Give seconds as a list, an NPY file or one per line.") from error
+
+
+def _noise_source(cfg: Config, source: RecordingSource) -> RecordingSource | None:
+    if not cfg["noise"]["path"]:
+        return None
+    recording = open_recording(cfg["noise"]["path"], **reading_options(cfg) | {"layout": "auto"})
+    lone = len(recording.names) == 1 and len(source.target_names) == 1
+    noise = RecordingSource(recording, recording.names if lone else recording.resolve(source.target_names), recording.resolve(source.input_names))
+    if abs(noise.fs / source.fs - 1) > 1e-4:
+        raise InputError(f"{recording.label} is at {noise.fs:g} Hz and the data at {source.fs:g} Hz. Use noise at the same rate.")
+    return noise

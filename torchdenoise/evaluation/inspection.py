@@ -1,0 +1,89 @@
+"""What is in a recording, what is wrong with it, and which sensors are worth using."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+
+from torchdenoise.estimation.fitting import set_up, solve_all
+from torchdenoise.estimation.options import FitOptions
+from torchdenoise.estimation.survey import pieces_of, spread_out
+from torchdenoise.io.recording import Recording, RecordingSource
+from torchdenoise.sources import sample_count, split
+from torchdenoise.spectral.clipping import clipped_samples
+from torchdenoise.spectral.cross_spectra import auto_spectra
+from torchdenoise.spectral.framing import MIN_WINDOW_SAMPLES, Framing, power, ratio
+
+PIECE = 2**18
+EXAMINED_SAMPLES = 2**27
+RANKED_SAMPLES = 2**22
+SENSORS_AT_ONCE = 16
+
+
+@dataclass(frozen=True)
+class ChannelSummary:
+    """``gaps`` are starts and lengths in seconds. ``flaws`` come from ``examined``, a share of the samples."""
+
+    name: str
+    fs: float
+    start: float | None
+    samples: int
+    event_length: int | None
+    unit: str
+    gaps: list[tuple[float, float]]
+    flaws: list[str]
+    examined: float
+
+
+def summarize(recording: Recording, name: str) -> ChannelSummary:
+    source = recording.select([name], [])
+    pieces = pieces_of(source.segments, PIECE)
+    chosen = spread_out(len(pieces), max(4, EXAMINED_SAMPLES // (PIECE * len(recording.names))))
+    seen, missing, low, high, at_rail = 0, 0, np.inf, -np.inf, []
+    for index in chosen:
+        x = source.read_targets(*pieces[index])[0].numpy()
+        finite = x[np.isfinite(x)]
+        seen, missing = seen + len(x), missing + len(x) - len(finite)
+        low, high = min(low, finite.min(initial=np.inf)), max(high, finite.max(initial=-np.inf))
+        at_rail.append(x[clipped_samples(x)])
+    clipped = int(np.isin(np.concatenate(at_rail), [low, high]).sum())
+    flaws = ["dead"] * bool(low >= high) + [f"clipped ({clipped:,} samples)"] * bool(clipped) + [f"{missing:,} NaN"] * bool(missing)
+    total = sample_count(source)
+    return ChannelSummary(name, source.fs, source.start, total, source.event_length, source.unit(name), source.gaps(name), flaws, seen / total)
+
+
+@dataclass(frozen=True)
+class SensorRank:
+    """Coherence with the target beyond chance: averaged over its power, and at its highest."""
+
+    name: str
+    explained: float
+    peak: float
+    frequency: float
+
+
+def trial_framing(source: RecordingSource) -> Framing:
+    """Long enough to resolve lines, and short enough for some sixty windows."""
+    longest = max(stop - start for start, stop in source.segments)
+    length = source.event_length or 2 ** int(np.log2(max(1, min(sample_count(source) // 32, longest // 2, 2**14))))
+    return Framing(max(MIN_WINDOW_SAMPLES, length), source.fs)
+
+
+@torch.no_grad()
+def rank_sensors(source: RecordingSource, framing: Framing) -> list[SensorRank]:
+    ranks = []
+    for first in range(0, len(source.input_names), SENSORS_AT_ONCE):
+        names = source.input_names[first : first + SENSORS_AT_ONCE]
+        part = split(RecordingSource(source.recording, source.target_names[:1], names), RANKED_SAMPLES)[0]
+        setup = set_up(part, framing, FitOptions(regularize=1e-6), map)
+        features = setup.features()
+        features.active.copy_(~setup.sensors.dead)
+        total = next(solve_all(setup, features)[1]).folds.total()
+        coherence = ratio(power(total.xy[0]), auto_spectra(total.xx) * total.yy)[:, 2:]
+        coherence = (coherence - 1 / total.windows) / (1 - 1 / total.windows)
+        explained = ratio(coherence @ total.yy[0, 2:], total.yy[0, 2:].sum()).clamp(min=0)
+        peak, index = coherence.clamp(min=0).max(-1)
+        ranks += map(SensorRank, names, explained.tolist(), peak.tolist(), framing.frequencies[2:][index.numpy()].tolist())
+    return sorted(ranks, key=lambda rank: -rank.explained)

@@ -1,0 +1,164 @@
+"""The figures of merit, each with an error that allows for the methods sharing their data."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+
+from torchdenoise.errors import InputError
+from torchdenoise.pulses.analysis import NOISE_SAMPLES, Analysis, Measurement, PulseOptions, Streams
+from torchdenoise.pulses.calibration import Calibration, calibrate, fit_peak, locate_peaks, peak_near, resolution_ratio
+from torchdenoise.pulses.events import batches, evenly
+from torchdenoise.pulses.noise import free_windows, quiet
+from torchdenoise.pulses.template import Landmarks
+from torchdenoise.spectral.framing import MIN_WINDOW_SAMPLES, Framing, power, window_spectra
+
+BLOCKS = 20
+Metrics = dict[str, Any]
+
+
+def leave_block_out(rows: np.ndarray) -> np.ndarray:
+    """The mean of all rows, then the means without each contiguous block in turn."""
+    blocks = np.array_split(rows, min(BLOCKS, len(rows)))
+    sums, counts = np.stack([block.sum(0, dtype=float) for block in blocks]), np.array([len(block) for block in blocks])
+    return np.vstack([sums.sum(0) / len(rows), (sums.sum(0) - sums) / (len(rows) - counts).clip(1)[:, None]])
+
+
+def jackknife_error(replicas: np.ndarray) -> float:
+    return float(replicas[1:].std() * np.sqrt(len(replicas) - 2))
+
+
+def with_ratio(name: str, replicas: dict[str, np.ndarray], methods: dict[str, Metrics]) -> None:
+    """Enter a figure, its error and its ratio to raw. Replica by replica, the noise that both share cancels."""
+    for method, values in replicas.items():
+        ratio = np.divide(values, replicas["raw"], out=np.ones_like(values), where=replicas["raw"] > 0)
+        methods[method] |= {name: float(values[0]), f"{name}_error": jackknife_error(values)}
+        methods[method] |= {f"{name}_ratio": float(ratio[0]), f"{name}_ratio_error": jackknife_error(ratio)}
+
+
+@dataclass(frozen=True)
+class NoiseSpectra:
+    """Welch spectra of the pulse-free windows. ``psd`` and ``rms`` are replicas from ``leave_block_out``."""
+
+    framing: Framing
+    starts: np.ndarray
+    psd: dict[str, np.ndarray]
+    window_rms: dict[str, np.ndarray]
+
+    @property
+    def rms(self) -> dict[str, np.ndarray]:
+        """Without the two lowest bins, which hold drift that no window of this length can resolve."""
+        return {name: np.sqrt(psd[:, 2:].sum(-1) / self.framing.seconds) for name, psd in self.psd.items()}
+
+
+def window_psds(stream: Any, starts: np.ndarray, framing: Framing) -> np.ndarray:
+    parts = (power(window_spectra(torch.from_numpy(frames))).numpy() for _, frames in batches(stream, starts, framing.length))
+    return np.concatenate(list(parts)) * framing.density_scale
+
+
+def noise_spectra(streams: Streams, analysis: Analysis | None, length: int, options: PulseOptions) -> NoiseSpectra:
+    """At the denoiser's window, or at a shorter one if that does not fit between the pulses."""
+    occupied = np.zeros((0, 2), dtype=np.int64) if analysis is None else analysis.occupied
+    lengths = {length >> halvings for halvings in range(24)} | {m.filter.length for m in (analysis.methods.values() if analysis else ())}
+    segments = streams.segments if streams.event_length else streams.inner_segments
+    total = sum(stop - start for start, stop in segments)
+    for size in sorted((size for size in lengths if MIN_WINDOW_SAMPLES <= size <= length), reverse=True):
+        framing = Framing(size, streams.fs)
+        starts = free_windows(segments, occupied, size, framing.hop)
+        if len(starts) < 6 or (len(starts) < 30 and len(starts) * size < 0.2 * total and not streams.event_length):
+            continue
+        starts = evenly(starts, max(256, NOISE_SAMPLES // size))
+        starts = quiet(starts, size, list(streams.versions.values()), streams.sensors, options.rms_cut, options.sensor_cut)
+        if len(starts) >= 4:
+            psd, window_rms = {}, {}
+            for name, stream in streams.versions.items():
+                each = window_psds(stream, starts, framing)
+                psd[name], window_rms[name] = leave_block_out(each), np.sqrt(each[:, 2:].sum(-1) / framing.seconds)
+            return NoiseSpectra(framing, starts, psd, window_rms)
+    raise InputError("The held-out data hold too few windows that are free of pulses and gaps. Use more data, or raise holdout.")
+
+
+def resolution_replicas(measurement: Measurement, order: int = 0) -> np.ndarray:
+    """Of the amplitude's σ, or with ``order`` 2 of the time's."""
+    of = measurement.filter
+    share = of.information_share * of.frequencies**order
+    relative = (1 / leave_block_out(measurement.noise_spectra).clip(1e-30)) @ (share / share.sum())
+    return (of.timing_resolution if order else of.resolution) / np.sqrt(relative)
+
+
+def ringing(average: np.ndarray, template: np.ndarray, frequency: float, fs: float) -> float | None:
+    """The amplitude at ``frequency`` in the average pulse's tail, as a share of its peak."""
+    marks = Landmarks.of(template)
+    tail = average[marks.peak + 8 * marks.decay :]
+    if len(tail) < 4 * fs / frequency:
+        return None
+    window = np.hanning(len(tail))
+    projection = (window * (tail - tail.mean())) @ np.exp(-2j * np.pi * frequency / fs * np.arange(len(tail)))
+    return float(2 * abs(projection) / window.sum() / np.abs(average).max())
+
+
+@dataclass(frozen=True)
+class EnergyScale:
+    """Known lines. ``amplitudes`` are about where they lie, and ``truth`` exactly where, in a simulation."""
+
+    energies: Sequence[float] = ()
+    amplitudes: Sequence[float] = ()
+    unit: str = "keV"
+    truth: Sequence[float] = ()
+
+    def __post_init__(self) -> None:
+        numeric = all(isinstance(value, int | float) and value > 0 for value in [*self.energies, *self.amplitudes])
+        if not numeric or len(self.amplitudes) not in (0, len(self.energies)):
+            raise InputError("calibration.energies must be positive numbers, and calibration.peaks one amplitude for each, or unset.")
+
+
+def peak_table(analysis: Analysis, reference: str, scale: EnergyScale) -> tuple[dict[str, list[Metrics]], dict[str, Calibration]]:
+    """σ(E) and R(E) of the noise and of each line, for each method on the same events."""
+    best = analysis.methods[reference]
+    amplitudes = np.where(analysis.good, best.amplitude, np.nan)
+    centres = list(scale.amplitudes or scale.truth)[: len(scale.energies)]
+    centres = centres or (locate_peaks(amplitudes, scale.energies, best.filter.resolution) if scale.energies else [])
+    members = [peak_near(amplitudes, centre, best.filter.resolution, centres).members for centre in centres]
+    samples = {name: [m.noise_amplitude, *(m.amplitude[rows] for rows in members)] for name, m in analysis.methods.items()}
+    tables, calibrations = {}, {}
+    for name, groups in samples.items():
+        peaks = [fit_peak(values) for values in groups]
+        calibration = calibrate([peak.mean for peak in peaks[1:]], scale.energies) if members else Calibration(1.0, 0.0)
+        calibrations[name], tables[name] = calibration, []
+        for index, (energy, peak) in enumerate(zip([0.0, *scale.energies], peaks, strict=True)):
+            slope = abs(calibration.slope(peak.mean))
+            row = {"energy": float(energy), "events": peak.count, "amplitude": peak.mean, "amplitude_error": peak.mean_error}
+            row |= {"sigma": peak.sigma * slope, "sigma_error": peak.sigma_error * slope}
+            ratio, error = resolution_ratio(groups[index], samples["raw"][index])
+            tables[name].append(row | {"ratio_error": error / ratio})
+            if scale.truth:
+                tables[name][-1]["bias"] = peak.mean - [0.0, *scale.truth][index]
+    for rows in tables.values():
+        for row, raw in zip(rows, tables["raw"], strict=True):
+            row["ratio"] = row["sigma"] / raw["sigma"]
+            row["ratio_error"] *= row["ratio"]
+    return tables, (calibrations if members else {})
+
+
+def verdict(replicas: dict[str, np.ndarray], quantity: str, is_candidate: Callable[[str], bool]) -> Metrics:
+    """The simplest method that the best does not clearly beat, or raw if none clearly beats that."""
+    names = [name for name in replicas if is_candidate(name)]
+    best = min(names, key=lambda name: replicas[name][0])
+
+    def clearly_worse(name: str) -> bool:
+        ratio = replicas[name] / replicas[best].clip(1e-300)
+        return bool(ratio[0] - 1 > max(2 * jackknife_error(ratio), 0.002))
+
+    chosen = next(name for name in names if not clearly_worse(name))
+    shown = best if chosen == "raw" else chosen
+    ratio = np.divide(replicas[shown], replicas["raw"], out=np.ones_like(replicas[shown]), where=replicas["raw"] > 0)
+    gain, error = 100 * (1 - float(ratio[0])), 100 * jackknife_error(ratio)
+    sentence = f"{chosen} improves the {quantity} by {gain:.1f} ± {error:.1f}% over raw, on held-out data."
+    if chosen == "raw":
+        sentence = f"No method clearly improves the {quantity} on held-out data"
+        sentence += "." if best == "raw" else f": the best, {best}, gains {gain:.1f} ± {error:.1f}%."
+    return {"method": chosen, "quantity": quantity, "gain_percent": gain, "gain_percent_error": error, "text": sentence}

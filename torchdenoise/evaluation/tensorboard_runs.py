@@ -1,0 +1,66 @@
+"""One TensorBoard run per method, all under the same tags, so that they overlay."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch.utils.tensorboard import SummaryWriter
+from torch.utils.tensorboard.summary import hparams
+
+from torchdenoise.evaluation import filter_figures, noise_figures
+from torchdenoise.evaluation.comparison import Comparison
+from torchdenoise.nn.denoiser import Denoiser
+from torchdenoise.nn.losses import figures_of_merit, signal_density
+
+HELD_OUT = ("rms", "rms_ratio", "resolution", "resolution_ratio")
+
+
+def write_runs(comparison: Comparison, folder: Path, unit: str) -> None:
+    """Training has logged its curves already. Methods that do not train get level lines to hold them against."""
+    result, models = comparison.results[0], comparison.models
+    assert result.spectra is not None
+    histories = [model.info.get("training", {}).get("history", []) for model in models.values()]
+    steps = sorted({0, *(entry["step"] for history in histories for entry in history)})
+    for name, figures in result.metrics["methods"].items():
+        model = models.get(name)
+        with SummaryWriter(str(folder / name)) as writer:
+            for tag, value in _level_lines(name, comparison).items():
+                for step in steps if len(steps) > 1 else (0, 1):
+                    writer.add_scalar(tag, value, step)
+            held_out = {f"held_out/{key}": figures[key] for key in HELD_OUT if figures.get(key) is not None}
+            # ``add_hparams`` would open a second run.
+            for summary in hparams(_hyperparameters(name, model), held_out):
+                writer._get_file_writer().add_summary(summary)
+            for tag, value in held_out.items():
+                writer.add_scalar(tag, value, steps[-1])
+            writer.add_figure("spectra", noise_figures.spectra(result.spectra, list(dict.fromkeys(["raw", name])), unit), close=False)
+            if model is not None:
+                writer.add_figure("transfer", filter_figures.transfer(model, 0, unit), close=False)
+            if model is not None and model.features.branches:
+                writer.add_figure("branches", filter_figures.branches(model), close=False)
+
+
+def _level_lines(name: str, comparison: Comparison) -> dict[str, float]:
+    """Measured on the trained twin's own validation block if there is one, else from the fit's own folds."""
+    models = comparison.models
+    if name != "raw" and not name.endswith("analytic"):
+        return {}
+    twins = [m for key, m in models.items() if name in ("raw", key.replace("gradient", "analytic")) and "raw" in m.info.get("training", {})]
+    if twins:
+        figures = twins[0].info["training"]["raw" if name == "raw" else "closed_form"]
+    else:
+        model, analysis = models.get(name) or next(iter(models.values())), comparison.results[0].analysis
+        template = analysis and torch.from_numpy(analysis.methods["raw"].filter.template).to(model.device)
+        density = None if template is None else signal_density(template, model.framing)
+        raw, residual = model.statistics.raw, model.statistics.raw if name == "raw" else model.statistics.residual
+        figures = figures_of_merit(residual, raw, model.target_scale, model.framing, density)
+    return figures | {"distance_from_closed_form": float(name == "raw")}
+
+
+def _hyperparameters(name: str, model: Denoiser | None) -> dict[str, Any]:
+    info = {} if model is None else model.info | model.info.get("training", {})
+    words = {key: str(info.get(key, "")) for key in ("model", "solver", "regularize", "veto_mode", "optimizer", "start")}
+    numbers = {key: float(info.get(key, 0)) for key in ("learning_rate", "seed")}
+    return {"method": name, "window": 0.0 if model is None else model.window, **words, **numbers}

@@ -1,0 +1,65 @@
+"""An unbroken stretch of one channel, and the options that help to read a file."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from torchdenoise.errors import InputError, one_of, positive
+
+TIME_UNITS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "min": 60.0, "h": 3600.0}
+
+
+@dataclass(frozen=True)
+class Channel:
+    """Stretches with the same name are joined by a ``Recording``.
+
+    Attributes:
+        data: ``[samples]``, or ``[events, samples]`` for pre-cut data. Anything that can be sliced.
+        fs: Hz.
+        start: The first sample's time in seconds, on any clock that the channels share.
+        clock: The name of a sample counter and its value at the first sample. It is exact where ``start`` is not.
+        alias: A shorter name, used where it is unambiguous.
+        event_times: Seconds, for pre-cut data that record them.
+    """
+
+    name: str
+    data: Any
+    fs: float | None = None
+    start: float | None = None
+    unit: str = ""
+    clock: tuple[str, int] | None = None
+    alias: str | None = None
+    event_times: Any = None
+
+
+@dataclass(frozen=True)
+class ReadOptions:
+    """What a file may not say about itself. ``docs/formats.md`` describes each."""
+
+    fs: float | None = None
+    format: str | None = None
+    layout: str = "auto"
+    names: Sequence[str] | None = None
+    dtype: str | None = None
+    channels: int | None = None
+    header_bytes: int = 0
+    delimiter: str | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+    time_unit: str | None = None
+    day_first: bool | None = None
+    max_gap: int = 8
+
+    def __post_init__(self) -> None:
+        if self.fs is not None:
+            positive("data.fs", self.fs, "Hz")
+        one_of("data.layout", self.layout, ["auto", "events", "continuous", "rows", "columns"])
+        one_of("data.decimal", self.decimal, [None, ".", ","])
+        one_of("data.time_unit", self.time_unit, [None, *TIME_UNITS])
+        one_of("data.day_first", self.day_first, [None, True, False])
+        for name in ("channels", "header_bytes", "max_gap"):
+            value = getattr(self, name)
+            if value is not None and (not isinstance(value, int) or value < (name == "channels")):
+                raise InputError(f"data.{name}={value!r} must be a whole number that is not negative.")

@@ -1,0 +1,63 @@
+"""Raw interleaved samples, and WAV, which is that with a header."""
+
+import re
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from torchdenoise.errors import InputError
+from torchdenoise.io.channel import Channel, ReadOptions
+from torchdenoise.io.layout import check_channel_count
+from torchdenoise.io.lazy import mapped, take
+from torchdenoise.limits import check_loaded_size
+
+
+def _columns(table: Any, path: Path, fs: float | None) -> list[Channel]:
+    count = table.shape[1]
+    check_channel_count(count, str(path))
+    return [Channel(path.stem if count == 1 else f"ch{index}", take(table, 1, index), fs) for index in range(count)]
+
+
+def read_raw(path: Path, options: ReadOptions) -> list[Channel]:
+    count = options.channels or len(options.names or ())
+    if not options.dtype or not count:
+        raise InputError(
+            f"{path} is raw binary, which does not describe itself. Give data.dtype (such as int16, or '>i2' for "
+            "big-endian), data.channels or data.names, and data.fs."
+        )
+    try:
+        dtype = np.dtype(options.dtype) if re.fullmatch(r"[<>=]?\w+", options.dtype) else np.dtype(object)
+    except TypeError:
+        dtype = np.dtype(object)
+    if dtype.kind not in "iuf":
+        raise InputError(f"data.dtype={options.dtype!r} is not a type of number. Use one like int16, float32 or '>i2'.")
+    check_channel_count(count, str(path))
+    samples, left = divmod(path.stat().st_size - options.header_bytes, count * dtype.itemsize)
+    if left or samples < 1:
+        raise InputError(
+            f"{path} does not hold whole rows of {count} {dtype.name} samples: {left} bytes are left over. "
+            "It is truncated, or data.channels, data.dtype or data.header_bytes is wrong."
+        )
+    order = "F" if options.layout == "rows" else "C"
+    return _columns(mapped(path, dtype, (samples, count), options.header_bytes, order), path, None)  # type: ignore[arg-type]
+
+
+def read_wav(path: Path, options: ReadOptions) -> list[Channel]:
+    """Samples keep the file's own numbers. As in SciPy, 24-bit ones fill the top of 32 bits."""
+    from scipy.io import wavfile
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", wavfile.WavFileWarning)
+        warnings.filterwarnings("error", "Reached EOF prematurely")
+        try:
+            fs, data = wavfile.read(path, mmap=True)
+            table: Any = mapped(path, data.dtype, (len(data), data.size // len(data)), data.offset)
+        except ValueError as error:
+            if "not compatible" not in str(error):
+                raise
+            check_loaded_size(str(path), 2 * path.stat().st_size, "Save it with 16 or 32 bits.")
+            fs, data = wavfile.read(path)
+            table = data.reshape(len(data), -1)
+    return _columns(table, path, float(fs))

@@ -1,0 +1,16 @@
+"""Libraries that only some users need."""
+
+import importlib
+from typing import Any
+
+from torchdenoise.errors import InputError
+
+
+def require(module: str, extra: str, package: str, purpose: str) -> Any:
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise InputError(
+            f"{purpose} needs {package}, which is not installed. Run: pip install '{package}' "
+            f"(the extra torchdenoise[{extra}])."
+        ) from error

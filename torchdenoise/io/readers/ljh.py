@@ -1,0 +1,84 @@
+"""LJH 2.1 and 2.2: a text header, then records of a time marker and little-endian samples."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+
+from torchdenoise.errors import InputError
+from torchdenoise.io.channel import Channel, ReadOptions
+from torchdenoise.io.lazy import field, flattened, mapped, rows
+from torchdenoise.io.metadata import folded
+from torchdenoise.limits import MAX_WINDOW_SAMPLES
+
+MAGIC = b"#LJH"
+MAX_HEADER_BYTES = 2**20
+MARKERS = {
+    "2.1": [("tick", "u1"), ("unused", "u1"), ("millisecond", "<u4")],
+    "2.2": [("subframe", "<i8"), ("microsecond", "<i8")],
+}
+
+
+def _header(path: Path) -> tuple[dict[str, str], int]:
+    with path.open("rb") as file:
+        head = file.read(MAX_HEADER_BYTES)
+    # The first line's ending tells a header's CR LF from a CR followed by a data byte that equals LF.
+    newline = re.search(rb"\r\n|\n|\r", head)
+    end = head.find(b"#End of Header" + newline[0]) if newline and head.startswith(MAGIC) else -1
+    if end < 0 or not newline:
+        raise InputError(f"{path} has no complete LJH header. It is truncated or of another format.")
+    text = re.sub(r"(?is)description of this File:.*?#End of description", "\n", head[:end].decode("latin-1"))
+    pairs = (line.partition(":") for line in re.split(r"[\r\n]+", text))
+    return {folded(key): value.strip() for key, _, value in pairs}, end + 14 + len(newline[0])
+
+
+def read(path: Path, options: ReadOptions) -> list[Channel]:
+    header, offset = _header(path)
+    version = header.get("savefileformatversion", "")
+    if version[:3] not in MARKERS:
+        raise InputError(f"{path} is LJH version {version or 'unknown'}. Versions 2.1 and 2.2 can be read.")
+    length, before = int(header["totalsamples"]), int(header.get("presamples", 0))
+    period = float(header["timebase"]) * int(header.get("numberofsamplesperpoint", 1))
+    if not 0 < length <= MAX_WINDOW_SAMPLES or not 0 < period < np.inf:
+        raise InputError(
+            f"{path} promises records of {length:,} samples, {period:g} s apart; the limit is "
+            f"{MAX_WINDOW_SAMPLES:,} samples. Its header is damaged."
+        )
+    name = header.get("channelname") or (re.findall(r"chan\d+", path.name) or [f"chan{header.get('channel', 0)}"])[-1]
+    # The error signal of a time-division multiplexer is the only signed one.
+    word = f"<{'i' if name.startswith('err') else 'u'}{int(header.get('digitizedwordsizeinbytes', 2))}"
+    record = np.dtype([*MARKERS[version[:3]], ("samples", word, (length,))])
+    count, left = divmod(path.stat().st_size - offset, record.itemsize)
+    if left or not count:
+        raise InputError(f"{path} is truncated: it holds {count} whole records and {left} more bytes. Copy it again.")
+    records = mapped(path, record, (count,), offset)
+    step = max(1, 2**24 // record.itemsize)
+    markers = {
+        key: np.concatenate([records[first : first + step][key].astype(np.int64) for first in range(0, count, step)])
+        for key, _ in MARKERS[version[:3]]
+    }
+    epoch = header.get("timestampoffsets", "0")
+    if "subframe" in markers:
+        divisions = int(header.get("subframedivisions") or header.get("numberofrows") or 1)
+        frames = markers["subframe"] // (max(1, divisions) * int(header.get("numberofsamplesperpoint", 1)))
+        times, tolerance = markers["microsecond"] * 1e-6, 0.0
+    else:
+        elapsed = np.unwrap(markers["millisecond"], period=2**32) * 1e-3 + markers["tick"] * 4e-6
+        frames, times = np.round(elapsed / period).astype(np.int64), float(epoch) + elapsed
+        tolerance = 1 + 8e-6 / period
+    contiguous = np.abs(np.diff(frames) - length) <= tolerance
+    samples = field(records, "samples")
+    if options.layout == "events" or (options.layout == "auto" and count > 1 and contiguous.mean() < 0.7):
+        return [Channel(name, samples, 1 / period, times[0] - before * period, "counts", event_times=times - before * period)]
+    cuts = [0, *(np.flatnonzero(~contiguous) + 1).tolist(), count]
+    return [
+        Channel(
+            name,
+            flattened(rows(samples, first, last)),
+            1 / period,
+            float(times[first]) - before * period,
+            "counts",
+            clock=(f"ljh {epoch}", int(frames[first]) - before),
+        )
+        for first, last in zip(cuts, cuts[1:], strict=False)
+    ]

@@ -1,0 +1,102 @@
+"""Numbers and dates as people and spreadsheets write them."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Iterable
+from datetime import date
+
+from torchdenoise.errors import InputError
+
+MISSING = {"", "na", "n/a", "nan", "null", "none", "-", "--", "#n/a", "nat", "?"}
+_TIDY = str.maketrans({"−": "-", "\u00a0": None, "\u202f": None, "'": None, "’": None})
+_GROUPED = {".": re.compile(r"[-+]?\d{1,3}([, ]\d{3})+(\.\d*)?"), ",": re.compile(r"[-+]?\d{1,3}([. ]\d{3})+(,\d*)?")}
+_MOMENT = re.compile(
+    r"(?:(\d{1,4})[-/. ](\d{1,2}|[A-Za-z]{3,9})[-/. ](\d{1,4}),?)?[T _]*"
+    r"(?:(\d{1,2}):(\d\d)(?::(\d\d(?:[.,]\d+)?))?\s*([AaPp][Mm])?\s*(Z|UTC|[-+]\d\d:?\d\d)?)?"
+)
+_MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
+DAY = 86400
+
+
+def number(cell: str, decimal: str) -> float | None:
+    """The value, NaN for a cell that marks a missing one, and None for anything else."""
+    text = cell.strip().translate(_TIDY)
+    if text.lower() in MISSING:
+        return math.nan
+    if _GROUPED[decimal].fullmatch(text):
+        text = re.sub(r"[, ]" if decimal == "." else r"[. ]", "", text)
+    elif "_" in text or decimal == "," and "." in text:
+        return None
+    try:
+        return float(re.sub(r"(?<=\d)[dD](?=[-+]?\d)", "e", text.replace(decimal, ".")))
+    except ValueError:
+        return None
+
+
+def is_moment(cell: str) -> bool:
+    return bool(cell.strip() and _MOMENT.fullmatch(cell.strip())) and number(cell, ",") is None
+
+
+def is_value(cell: str) -> bool:
+    return number(cell, ".") is not None or number(cell, ",") is not None or is_moment(cell)
+
+
+def decimal_mark(cells: Iterable[tuple[int, str]], path: str) -> str:
+    """From numbered cells. ``1,234`` alone could be either, so it is refused."""
+    only = {".": 0, ",": 0}
+    doubtful = None
+    for line, cell in cells:
+        as_point, as_comma = number(cell, "."), number(cell, ",")
+        if (as_point is None) != (as_comma is None):
+            only["." if as_comma is None else ","] += 1
+        elif "," in cell and as_point is not None:
+            if re.match(r"\s*[-+]?0,", cell):
+                only[","] += 1
+            doubtful = doubtful or (line, cell)
+    if doubtful and not any(only.values()):
+        raise InputError(
+            f"{path}, line {doubtful[0]}: {doubtful[1].strip()!r} could have a decimal comma or a thousands separator. "
+            "Say which with data.decimal=, or data.decimal=."
+        )
+    return "," if only[","] > only["."] else "."
+
+
+def day_comes_first(cells: Iterable[tuple[int, str]], path: str) -> bool:
+    doubtful = None
+    for line, cell in cells:
+        match = _MOMENT.fullmatch(cell.strip())
+        if match and match[1] and len(match[1]) < 4 and match[2].isdigit():
+            if int(match[1]) > 12 or cell.strip()[len(match[1])] == ".":
+                return True
+            if int(match[2]) > 12:
+                return False
+            doubtful = doubtful or ((line, cell) if int(match[1]) != int(match[2]) else None)
+    if doubtful:
+        raise InputError(
+            f"{path}, line {doubtful[0]}: in {doubtful[1].strip()!r} the day could come first or second. "
+            "Say which with data.day_first=true or false."
+        )
+    return True
+
+
+def moment(cell: str, day_first: bool) -> tuple[int | None, float] | None:
+    """Days since 1970, if there is a date, and seconds of UTC into that day."""
+    match = _MOMENT.fullmatch(cell.strip())
+    if not match or not cell.strip():
+        return None
+    a, b, c, hour, minute, second, half, zone = match.groups()
+    days = None
+    if a:
+        year, month, day = (a, b, c) if len(a) == 4 else (c, b, a) if day_first or b.isalpha() else (c, a, b)
+        try:
+            month_number = _MONTHS.index(month[:3].lower()) + 1 if month.isalpha() else int(month)
+            days = (date(int(year) + 2000 * (len(year) < 3), month_number, int(day)) - date(1970, 1, 1)).days
+        except ValueError:
+            return None
+    hours = int(hour or 0) % 12 + 12 * (half.lower() == "pm") if half else int(hour or 0)
+    seconds = 3600 * hours + 60 * int(minute or 0) + float((second or "0").replace(",", "."))
+    if zone and zone[0] in "+-":
+        seconds -= int(zone[0] + "1") * (3600 * int(zone[1:3]) + 60 * int(zone[-2:]))
+    return days, seconds

@@ -1,0 +1,271 @@
+"""Channels from any number of files, joined by name and time."""
+
+from __future__ import annotations
+
+import bisect
+import fnmatch
+import json
+import math
+import warnings
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchdenoise.errors import DataWarning, InputError, listing, positive, suggestion, warn
+from torchdenoise.io.channel import Channel
+from torchdenoise.io.lazy import flattened
+from torchdenoise.io.resampling import resample
+from torchdenoise.limits import MAX_CHANNELS, MAX_GRID_SAMPLES, check_loaded_size
+from torchdenoise.sources import Span, as_array, to_tensor
+
+Names = str | Sequence[str]
+# Offsets below this many samples are rounding in the timestamps.
+ALIGNED = 0.01
+
+
+@dataclass(frozen=True)
+class _Placed:
+    """A stretch on some channel's grid. Grid sample ``n`` is at ``(n − offset)·step`` in ``data``."""
+
+    first: int
+    last: int
+    offset: float
+    step: float
+    data: Any
+
+    def read(self, start: int, stop: int) -> np.ndarray:
+        if self.step == 1 and self.offset == round(self.offset):
+            return self.data[start - round(self.offset) : stop - round(self.offset)]
+        return resample(self.data, (np.arange(start, stop) - self.offset) * self.step, self.step)
+
+
+def _place(piece: Channel, origin: Channel, joining: bool) -> _Placed:
+    assert piece.fs and origin.fs
+    step = piece.fs / origin.fs
+    step = 1 if abs(step - 1) * len(piece.data) < (0.5 if joining else 10 * ALIGNED) else step
+    if piece.clock and origin.clock and piece.clock[0] == origin.clock[0] and step == 1:
+        offset = float(piece.clock[1] - origin.clock[1])
+    else:
+        offset = ((piece.start or 0.0) - (origin.start or 0.0)) * origin.fs
+        slack = ALIGNED + 2 * float(np.spacing(abs(piece.start or 0.0))) * origin.fs
+        offset = round(offset) if abs(offset - round(offset)) < (0.25 if joining else slack) else offset
+    if abs(offset) > MAX_GRID_SAMPLES:
+        raise InputError(
+            f"{piece.name!r} starts {offset / origin.fs:.3g} s from {origin.name!r}, past the limit of "
+            f"{MAX_GRID_SAMPLES:,} samples. Check that their clocks agree."
+        )
+    return _Placed(round(offset), round(offset + len(piece.data) / step), offset, step, piece.data)
+
+
+class Recording:
+    """Built by ``open_recording``, from ``Channel`` objects, or with ``from_arrays``."""
+
+    def __init__(self, channels: Iterable[Channel], label: str = "The recording") -> None:
+        self.label = label
+        self.opened_from: tuple[list[Path], dict[str, Any]] | None = None
+        self.pieces: dict[str, list[Channel]] = {}
+        for channel in channels:
+            data = channel.data if hasattr(channel.data, "read") else as_array(channel.name, channel.data)
+            if data.ndim not in (1, 2) or 0 in data.shape:
+                raise InputError(f"{channel.name!r} has shape {tuple(data.shape)}. Use [samples] or [events, samples].")
+            fs = None if channel.fs is None else positive(f"The rate of {channel.name!r}, fs", channel.fs, "Hz")
+            self.pieces.setdefault(channel.name, []).append(replace(channel, data=data, fs=fs))
+        if not 0 < len(self.pieces) <= MAX_CHANNELS:
+            raise InputError(f"{label} has {len(self.pieces):,} channels. It must have from 1 to the limit of {MAX_CHANNELS:,}.")
+        earliest = min((p.start for pieces in self.pieces.values() for p in pieces if p.start is not None), default=None)
+        untimed = [name for name, pieces in self.pieces.items() if self._order(name, pieces, earliest)]
+        if untimed:
+            warn(f"The files of {listing(untimed, 3)} have no start times that tell them apart, so they are joined end to end, in order of name.")
+
+    @classmethod
+    def from_arrays(cls, arrays: Mapping[str, Any], fs: float) -> Recording:
+        return cls(Channel(name, values, fs) for name, values in arrays.items())
+
+    def _order(self, name: str, pieces: list[Channel], earliest: float | None) -> bool:
+        """Sort a channel's stretches in place. True if their order had to be assumed."""
+        first = pieces[0]
+        for piece in pieces:
+            if piece.data.shape[1:] != first.data.shape[1:] or abs((piece.fs or 0) - (first.fs or 0)) > 1e-3 * (first.fs or 0):
+                raise InputError(f"{name!r} changes its rate or its event length within {self.label}. Open those files apart.")
+        starts = [piece.start for piece in pieces]
+        if first.data.ndim == 1 and None not in starts and len(set(starts)) == len(starts):
+            pieces.sort(key=lambda piece: piece.start or 0.0)
+            return False
+        position = 0
+        for index, piece in enumerate(pieces):
+            start = earliest if first.start is None else first.start
+            if first.data.ndim == 1:
+                start = (start or 0.0) + position / (piece.fs or 1) if position else start
+                pieces[index] = replace(piece, start=start, clock=None)
+            position += len(piece.data)
+        return first.data.ndim == 1 and len(pieces) > 1
+
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        """A worker gets the paths, and opens the files itself."""
+        if self.opened_from is None:
+            return super().__reduce_ex__(protocol)
+        paths, options = self.opened_from
+        stamped = tuple((str(path.absolute()), path.stat().st_mtime_ns) for path in paths)
+        return _reopen, (stamped, json.dumps(options))
+
+    @property
+    def names(self) -> list[str]:
+        return list(self.pieces)
+
+    @property
+    def paths(self) -> list[Path]:
+        return self.opened_from[0] if self.opened_from else []
+
+    def resolve(self, wanted: Names) -> list[str]:
+        """Channels by name, by the end of their path, by group or by glob, each once."""
+        found: list[str] = []
+        for name in [wanted] if isinstance(wanted, str | int) else wanted:
+            name = str(name)
+            if name in self.pieces:
+                found.append(name)
+                continue
+            bare = name.strip("/")
+            same = [n for n, (p, *_) in self.pieces.items() if bare in (n, p.alias) or n.endswith(f"/{bare}")]
+            if len(same) > 1:
+                raise InputError(f"{name!r} could be any of {listing(same)} in {self.label}. Give the full name.")
+            same = same or [n for n in self.pieces if n.startswith(f"{bare}/") or fnmatch.fnmatchcase(n, bare)]
+            if not same:
+                raise InputError(f"{self.label} has no channel {name!r}.{suggestion(name, self.pieces)} It has: {listing(self.pieces)}.")
+            found += same
+        return list(dict.fromkeys(found))
+
+    def select(self, target: Names, aux: Names | None = None, exclude: Sequence[str] = ()) -> RecordingSource:
+        """Targets and sensors on the first target's time axis. ``aux`` defaults to every other channel."""
+        targets = self.resolve(target)
+        if not targets:
+            raise InputError(f"No target was given. Choose with data.target from: {listing(self.pieces)}.")
+        named = [] if aux is None else [aux] if isinstance(aux, str | int) else list(aux)
+        if both := [name for name in map(str, named) if name in targets]:
+            raise InputError(f"{both[0]!r} is both a target and a sensor, and would cancel itself. Take it out of data.aux.")
+        left_out = {*targets, *exclude}
+        sensors = [name for name in (self.names if aux is None else self.resolve(named)) if name not in left_out]
+        if aux is None:
+            shape = self.pieces[targets[0]][0].data.shape
+            sensors = [name for name in sensors if self.pieces[name][0].data.shape[1:] == shape[1:]]
+        return RecordingSource(self, targets, sensors)
+
+    def read(self, name: str) -> np.ndarray:
+        """A whole channel at its own rate, with NaN in its gaps."""
+        source = self.select(name, [])
+        check_loaded_size(repr(name), 8 * source.length, "Read it in spans through select().")
+        values = source.read_targets(0, source.length)[0].numpy()
+        return values.reshape(-1, source.event_length) if source.event_length else values
+
+
+@lru_cache(maxsize=4)
+def _reopen(stamped: tuple[tuple[str, int], ...], options: str) -> Recording:
+    from torchdenoise.io.opening import open_recording
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DataWarning)
+        return open_recording([path for path, _ in stamped], **json.loads(options))
+
+
+class RecordingSource:
+    """A ``Source``. Its segments are where the first target has data; elsewhere channels read as NaN."""
+
+    def __init__(self, recording: Recording, targets: list[str], sensors: list[str], grid: str | None = None) -> None:
+        self.recording, self.target_names, self.input_names = recording, targets, sensors
+        self.grid = grid or targets[0]
+        self.origin = origin = recording.pieces[self.grid][0]
+        for name in [self.grid, *targets, *sensors]:
+            if not recording.pieces[name][0].fs:
+                raise InputError(f"{recording.label} does not give the sample rate of {name!r}. Give it in Hz with data.fs.")
+        self.fs, self.start = float(origin.fs or 0), origin.start
+        self.event_length = origin.data.shape[1] if origin.data.ndim == 2 else None
+        self._placed = {name: self._on_grid(name) for name in dict.fromkeys([self.grid, *targets, *sensors])}
+        own = self._placed[self.grid]
+        self.length = own[-1].last
+        self.segments = self.coverage(self.grid)
+        if self.event_length:
+            self.segments = [(start, start + self.event_length) for start in range(0, self.length, self.event_length)]
+        for name, pieces in self._placed.items():
+            if self.event_length and pieces[-1].last != self.length:
+                raise InputError(
+                    f"{name!r} has {pieces[-1].last // self.event_length} events and {self.grid!r} {len(self.segments)}, "
+                    "so they were not cut together. Use channels that share their triggers, or continuous data."
+                )
+            if not any(piece.first < self.length and piece.last > 0 for piece in pieces):
+                raise InputError(
+                    f"{name!r} and {self.grid!r} do not overlap in time: they start "
+                    f"{abs(pieces[0].offset) / self.fs:,.3f} s apart. Check the files and their clocks."
+                )
+        for name in targets:
+            if abs((recording.pieces[name][0].fs or 0) / self.fs - 1) > 1e-6:
+                raise InputError(f"The targets {name!r} and {self.grid!r} differ in rate. Clean them in separate runs.")
+
+    def __reduce__(self) -> Any:
+        return RecordingSource, (self.recording, self.target_names, self.input_names, self.grid)
+
+    def _on_grid(self, name: str) -> list[_Placed]:
+        placed: list[_Placed] = []
+        for piece in self.recording.pieces[name]:
+            if (piece.data.ndim == 2) != bool(self.event_length):
+                raise InputError(f"Of {name!r} and {self.grid!r}, one is pre-cut and one continuous. Leave one out, or set data.layout.")
+            if self.event_length:
+                if piece.data.shape[1] != self.event_length or not math.isclose(piece.fs or 0, self.fs, rel_tol=1e-6):
+                    raise InputError(f"The events of {name!r} and {self.grid!r} differ in length or rate. Cut them alike.")
+                first = placed[-1].last if placed else 0
+                placed.append(_Placed(first, first + len(piece.data) * self.event_length, first, 1, flattened(piece.data)))
+                continue
+            new = _place(piece, self.origin, joining=name == self.grid)
+            # Where files overlap, the earlier one counts.
+            if not placed or new.last > placed[-1].last:
+                placed.append(replace(new, first=max(new.first, placed[-1].last)) if placed else new)
+        return placed
+
+    def coverage(self, name: str) -> list[Span]:
+        spans: list[Span] = []
+        for piece in self._placed[name]:
+            spans.append((spans.pop()[0] if spans and spans[-1][1] == piece.first else piece.first, piece.last))
+        return spans
+
+    def gaps(self, name: str) -> list[tuple[float, float]]:
+        """Start and length in seconds."""
+        spans = self.coverage(name)
+        return [(a[1] / self.fs, (b[0] - a[1]) / self.fs) for a, b in zip(spans, spans[1:], strict=False)]
+
+    def warn_of_gaps(self) -> None:
+        for name in self._placed:
+            if gaps := self.gaps(name):
+                warn(
+                    f"{name!r} has {len(gaps)} gap{'s' * (len(gaps) > 1)}, {sum(length for _, length in gaps):.4g} s in all, "
+                    f"the first at {gaps[0][0]:.6g} s. No window spans a gap."
+                )
+
+    def unit(self, name: str) -> str:
+        return self.recording.pieces[name][0].unit
+
+    def select(self, targets: Sequence[int]) -> RecordingSource:
+        return RecordingSource(self.recording, [self.target_names[i] for i in targets], self.input_names, self.grid)
+
+    def read_targets(self, start: int, stop: int) -> Tensor:
+        return self._read(self.target_names, start, stop)
+
+    def read_inputs(self, start: int, stop: int) -> Tensor:
+        return self._read(self.input_names, start, stop)
+
+    def _read(self, names: list[str], start: int, stop: int) -> Tensor:
+        out = torch.empty(len(names), stop - start, dtype=torch.float64)
+        for row, name in zip(out, names, strict=True):
+            pieces, filled = self._placed[name], start
+            for index in range(bisect.bisect_right(pieces, start, key=lambda piece: piece.last), len(pieces)):
+                low, high = max(start, pieces[index].first), min(stop, pieces[index].last)
+                if low >= high:
+                    break
+                row[filled - start : low - start] = torch.nan
+                row[low - start : high - start] = to_tensor(pieces[index].read(low, high))
+                filled = high
+            row[filled - start :] = torch.nan
+        return out

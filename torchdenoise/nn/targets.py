@@ -1,0 +1,44 @@
+"""Taking a model apart by target, and putting models that share their sensors back together."""
+
+import copy
+import hashlib
+from collections.abc import Sequence
+
+import torch
+
+from torchdenoise.nn.denoiser import Denoiser
+
+PER_TARGET = (
+    "target_scale",
+    "transfer_layer.weight",
+    *(f"statistics.{name}" for name in ("raw", "residual", "level", "windows", "delays")),
+    *(f"statistics.residual_{name}" for name in ("reflection", "error")),
+)
+
+
+def gather_targets(rows: Sequence[tuple[Denoiser, int]]) -> Denoiser:
+    """One model from rows of models with the same ``sensor_key``."""
+    first, names = rows[0][0], [model.target_names[row] for model, row in rows]
+    gathered = Denoiser(first.framing, copy.deepcopy(first.features), first.input_names, names).to(first.device)
+    own = {key: torch.stack([model.state_dict()[key][row] for model, row in rows]) for key in PER_TARGET}
+    gathered.load_state_dict(first.state_dict() | own)
+    others = {name for model, _ in rows for name in model.target_names} - set(names)
+    gathered.precision = first.precision
+    gathered.info = copy.deepcopy(
+        first.info
+        | {
+            "veto": [model.info["veto"][row] for model, row in rows if "veto" in model.info],
+            "warnings": [w for w in first.info.get("warnings", []) if not any(repr(name) in w for name in others)],
+        }
+    )
+    return gathered
+
+
+def sensor_key(model: Denoiser) -> str:
+    """Equal for models that treat their sensors alike, so that they can share the sensors' transforms."""
+    features = model.features
+    digest = hashlib.sha256(repr([model.framing, model.input_names, features.products, features.oversample, model.precision]).encode())
+    for key, tensor in model.state_dict().items():
+        if key not in PER_TARGET:
+            digest.update(tensor.cpu().numpy().tobytes())
+    return digest.hexdigest()

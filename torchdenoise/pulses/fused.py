@@ -1,0 +1,60 @@
+"""The denoiser and the optimal filter as one step."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch.nn.functional import pad
+
+from torchdenoise.errors import InputError
+from torchdenoise.io.archive import to_bytes
+from torchdenoise.io.filter_file import filter_arrays
+from torchdenoise.io.safely import PathLike, written_aside
+from torchdenoise.nn.cleaning import ABSURD
+from torchdenoise.nn.denoiser import Denoiser
+from torchdenoise.nn.targets import gather_targets
+from torchdenoise.pulses.optimal_filter import OptimalFilter
+from torchdenoise.spectral.convolution import centred_taps, convolve
+
+
+class FusedFilter:
+    """Both steps are linear in the features, so an amplitude is one dot product per channel.
+
+    Attributes:
+        target_kernel: For the event's own samples, ``[samples]``.
+        feature_kernels: For standardised features, from ``lead`` samples before the event on.
+    """
+
+    def __init__(self, model: Denoiser, optimal_filter: OptimalFilter, target: int = 0) -> None:
+        model.check_rate(optimal_filter.fs)
+        self.model, self.optimal_filter = gather_targets([(model, target)]).cpu(), optimal_filter
+        self.target_kernel, self.lead = optimal_filter.kernel, model.transfer_layer.past
+        taps = centred_taps(self.model.transfer_layer.response.detach()[0], model.framing.length)
+        padded = pad(taps.double().flip(-1), (optimal_filter.length - 1,) * 2)
+        kernels = convolve(padded, torch.from_numpy(self.target_kernel)[None])
+        self.feature_kernels = (-self.model.target_scale * kernels).numpy()
+
+    @torch.no_grad()
+    def amplitude(self, target: Any, aux: Any, starts: Any) -> np.ndarray:
+        """Of the events that begin at the samples ``starts`` of a continuous recording."""
+        source, length = self.model.source_of(target, aux), len(self.target_kernel)
+        starts, total = np.atleast_1d(np.asarray(starts, dtype=np.int64)), source.segments[-1][1]
+        if source.event_length or ((starts < 0) | (starts > total - length)).any():
+            raise InputError(f"starts must be samples from 0 to {total - length} of a continuous recording.")
+        amplitudes = np.empty(len(starts))
+        for index, start in enumerate(starts.tolist()):
+            low, high = max(0, start - self.model.reach), min(total, start + length + self.model.reach)
+            x = self.model.features.standardize(source.read_inputs(low, high).cpu(), torch.float64)
+            features = self.model.features_for(x.where(x.abs() < ABSURD, 0), start - low, start - low + length)
+            event = source.read_targets(start, start + length)[0].cpu().double().numpy()
+            amplitudes[index] = (event - event[0]) @ self.target_kernel + np.vdot(features.numpy(), self.feature_kernels)
+        return amplitudes
+
+    def save(self, path: PathLike, overwrite: bool = True) -> None:
+        """A filter file with the kernels added. ``apply_filter.amplitudes`` uses it with NumPy alone."""
+        kernels = {"target_kernel": self.target_kernel, "feature_kernels": self.feature_kernels}
+        noise = {"template": self.optimal_filter.template, "noise_psd": self.optimal_filter.psd}
+        with written_aside(path, overwrite) as aside:
+            aside.write_bytes(to_bytes(filter_arrays(self.model) | kernels | noise))

@@ -1,0 +1,74 @@
+"""Choosing windows that hold only noise."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from torchdenoise.pulses.events import batches, robust_spread
+from torchdenoise.sources import Span
+from torchdenoise.spectral.framing import Framing
+
+
+def free_windows(segments: Sequence[Span], occupied: np.ndarray, length: int, hop: int | None = None) -> np.ndarray:
+    """Starts of windows, by default side by side, that touch none of the ``occupied`` spans, ``[span, 2]``."""
+    occupied = occupied[np.argsort(occupied[:, 0])]
+    starts = [np.zeros(0, dtype=np.int64)]
+    for first, last in segments:
+        inside = occupied[(occupied[:, 1] > first) & (occupied[:, 0] < last)]
+        lows = np.maximum.accumulate(np.concatenate([[first], inside[:, 1]]))
+        starts += [np.arange(low, high - length + 1, hop or length) for low, high in zip(lows, [*inside[:, 0], last], strict=True)]
+    return np.concatenate(starts).astype(np.int64)
+
+
+def rms_excess(stream: Any, starts: np.ndarray, length: int) -> np.ndarray:
+    """How far each window's RMS lies above the usual, in robust σ of its logarithm. Infinite with NaN."""
+    rms = np.concatenate([np.zeros(0), *(events.std(-1) for _, events in batches(stream, starts, length))])
+    good = np.isfinite(rms)
+    if not good.any() or not np.median(rms[good]) > 0:
+        return np.where(good, 0.0, np.inf)
+    logs = np.log(np.maximum(rms / np.median(rms[good]), 1e-9))
+    return np.where(good, logs / max(robust_spread(logs[good]), 0.02), np.inf)
+
+
+def quiet(
+    starts: np.ndarray, length: int, versions: Sequence[Any], sensors: Sequence[Any], cut: float, sensor_cut: float | None
+) -> np.ndarray:
+    """Windows that pass the RMS cuts.
+
+    ``versions`` are one target as each method leaves it. A window goes only if it is loud in all of them, so
+    the cut can hide neither what a method removes nor the harm that it does.
+    """
+    excess = np.stack([rms_excess(version, starts, length) for version in versions])
+    keep = (excess.min(0) <= cut) & np.isfinite(excess).all(0)
+    for sensor in sensors if sensor_cut is not None else ():
+        keep &= rms_excess(sensor, starts, length) <= sensor_cut
+    return starts[keep]
+
+
+def noise_windows(
+    target: Any,
+    fs: float,
+    length: float,
+    pulse_times: Sequence[float] = (),
+    aux: Any = None,
+    rms_cut: float = 5.0,
+    sensor_cut: float | None = 5.0,
+) -> np.ndarray:
+    """First samples of pulse-free windows of ``length`` seconds.
+
+    One window's length after each pulse is left out, as are windows whose RMS, in the target or any of
+    ``aux`` ``[sensor, samples]``, is more than the cut above the usual, in robust σ.
+    """
+    samples = Framing.from_seconds(length, fs).length
+    occupied = np.round(np.asarray(pulse_times, dtype=float)[:, None] * fs + [-0.05 * samples, samples]).astype(np.int64)
+    starts = free_windows([(0, len(target))], occupied, samples)
+    return quiet(starts, samples, [target], [] if aux is None else list(np.atleast_2d(aux)), rms_cut, sensor_cut)
+
+
+def joined(starts: np.ndarray, length: int) -> list[Span]:
+    """The spans that overlapping windows cover together."""
+    groups = np.split(starts, np.flatnonzero(np.diff(starts) >= length) + 1)
+    return [(int(group[0]), int(group[-1]) + length) for group in groups if len(group)]

@@ -1,0 +1,108 @@
+"""Pulse shapes: from time constants, or as the aligned average of measured pulses."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from torchdenoise.errors import InputError, positive
+from torchdenoise.spectral.framing import Framing, one_sided
+
+PRETRIGGER = 0.25
+
+
+def pulse_shape(fs: float, length: float, rise: float, decay: float, pretrigger: float = PRETRIGGER) -> np.ndarray:
+    """``exp(−t/decay) − exp(−t/rise)`` with a peak of 1, starting after the share ``pretrigger`` of ``length`` seconds."""
+    samples = Framing.from_seconds(positive("template.length", length, "seconds"), fs).length
+    if not positive("template.rise", rise, "seconds") < positive("template.decay", decay, "seconds"):
+        raise InputError(f"template.rise={rise} must be shorter than template.decay={decay}.")
+    t = np.maximum(np.arange(samples) - round(pretrigger * samples), 0) / fs
+    shape = np.exp(-t / decay) - np.exp(-t / rise)
+    if not shape.max() > 0:
+        raise InputError(f"template.decay={decay} s is too short to sample at {fs:g} Hz. Give it in seconds.")
+    return shape / shape.max()
+
+
+@dataclass(frozen=True)
+class Landmarks:
+    """Of a pulse, in samples. ``decay`` is the time from its peak down to 1/e of it."""
+
+    onset: int
+    peak: int
+    decay: int
+
+    @classmethod
+    def of(cls, template: np.ndarray) -> Landmarks:
+        shape = template - baseline(template)
+        peak = int(np.abs(shape).argmax())
+        shape = shape / shape[peak]
+        below = np.flatnonzero(shape[:peak] < 0.02)
+        fallen = np.flatnonzero(shape[peak:] < 1 / np.e)
+        return cls(int(below[-1]) if len(below) else 0, peak, max(1, int(fallen[0]) if len(fallen) else len(shape) - peak))
+
+    def extent(self, significance: np.ndarray) -> np.ndarray:
+        """Samples after the onset until a pulse of this many σ has sunk into the noise."""
+        return (self.peak - self.onset + 1.3 * self.decay * (1 + np.log(np.abs(significance).clip(1)))).astype(int)
+
+
+def baseline(events: np.ndarray) -> Any:
+    """The level before the pulse. A pulse that starts at once is measured from its first sample."""
+    head = events[..., : max(1, events.shape[-1] // 8)]
+    if events.ndim == 1 and np.ptp(head) > 0.5 * np.ptp(events):
+        return events[:1]
+    return head.mean(-1, keepdims=True)
+
+
+def advance(events: np.ndarray, samples: np.ndarray) -> np.ndarray:
+    """Move each event earlier by a fraction of a sample or more."""
+    length = events.shape[-1]
+    # Without the line between its ends, an event has no step to ring from.
+    slope = (events[:, -1:] - events[:, :1]) / (length - 1)
+    phase = np.exp(2j * np.pi * np.fft.rfftfreq(length) * samples[:, None])
+    moved = np.fft.irfft(np.fft.rfft(events - slope * np.arange(length)) * phase, length)
+    return moved + slope * (np.arange(length) + samples[:, None])
+
+
+def weighted_sum(events: np.ndarray, amplitudes: np.ndarray, shifts: np.ndarray) -> np.ndarray:
+    """``Σ aᵢ·eventᵢ``, aligned. Over ``Σ aᵢ²`` it is the least-squares shape of a pulse of amplitude 1."""
+    return amplitudes @ advance(events - baseline(events), shifts)
+
+
+def average_pulse(events: Any, align: bool = True) -> np.ndarray:
+    """The average of ``[event, samples]``, aligned to a fraction of a sample, with a peak of +1 or −1."""
+    events = np.asarray(events, dtype=float)
+    if events.ndim != 2 or not len(events := events[np.isfinite(events).all(-1)]):
+        raise InputError("An average pulse needs [events, samples], with at least one event without NaN.")
+    events = events - baseline(events)
+    shape, length = np.median(events, axis=0), events.shape[-1]
+    if not shape.any():
+        raise InputError("The events hold no common pulse. Give events that were triggered on pulses.")
+    for _ in range(2):
+        trace = np.fft.irfft(np.fft.rfft(events) * np.fft.rfft(shape).conj(), length)
+        rows, best = np.arange(len(events)), trace.argmax(-1) * align
+        before, peak, after = (trace[rows, (best + step) % length] for step in (-1, 0, 1))
+        fraction = np.divide(before - after, 2 * (before - 2 * peak + after), out=0 * peak, where=before + after < 2 * peak)
+        shifts = ((best + length // 2) % length - length // 2 + fraction) * align
+        amplitudes = peak / (shape @ shape)
+        misfit = (advance(events, shifts) - amplitudes[:, None] * shape).std(-1)
+        good = misfit <= 3 * np.median(misfit)
+        shape = weighted_sum(events[good], amplitudes[good], shifts[good])
+    return shape / np.abs(shape).max()
+
+
+def without_noise(average: np.ndarray, psd: np.ndarray, fs: float, weight: float) -> np.ndarray:
+    """Zero the bands where an average is only its own noise, which the optimal filter would take for signal.
+
+    ``weight`` is ``Σ aᵢ²`` of the events in it, and ``psd`` their noise.
+    """
+    length, spectrum = len(average), np.fft.rfft(average)
+    noise = psd * length * fs / (one_sided(length) * weight)
+    excess = np.divide(np.abs(spectrum) ** 2, noise, out=np.zeros_like(noise), where=noise > 0)
+    edges = np.unique(np.geomspace(80, len(spectrum) + 79, 40).astype(int) - 79)
+    bands = list(zip(edges, [*edges[1:-1], len(spectrum)], strict=False))
+    real = [np.median(excess[low:high]) > 2 + 4 / np.sqrt(high - low) for low, high in bands]
+    for (low, high), keep in zip(bands, real, strict=True):
+        spectrum[low:high] *= keep or not any(real)
+    return np.fft.irfft(spectrum, length)
