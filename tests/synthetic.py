@@ -118,7 +118,12 @@ def heating(kind, seed, seconds=3600, fs=500.0, sensors=3, strength=1.5, corner=
     rng = np.random.default_rng(seed)
     n = round(seconds * fs)
     motion, own = rng.standard_normal((sensors, n)), rng.standard_normal(n)
-    low, high, gap, mixes = rng.uniform(15, 30), rng.uniform(38, 70), rng.uniform(2, 5), rng.normal(size=(2, sensors))
+    low, high, gap, mixes = (
+        rng.uniform(15, 30),
+        rng.uniform(38, 70),
+        rng.uniform(2, 5),
+        rng.normal(size=(2, sensors)),
+    )
 
     def warming(x):
         if kind == "sidebands":

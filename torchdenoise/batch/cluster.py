@@ -10,13 +10,14 @@ from functools import partial
 from typing import Any
 
 from torchdenoise.errors import InputError
-from torchdenoise.estimation.options import Mapper
+from torchdenoise.estimation.options import Mapper, whole_number
 from torchdenoise.io.readers.extras import require
 
 
 @contextmanager
 def connected(workers: int = 0, address: str | None = None) -> Iterator[Any]:
     """A client of the scheduler at ``address``, of a new local cluster, or None to work in this process."""
+    whole_number("cluster.workers", workers, 0, 4096)
     if not workers and not address:
         yield None
         return
@@ -29,8 +30,16 @@ def connected(workers: int = 0, address: str | None = None) -> Iterator[Any]:
         with client:
             yield client
         return
-    settings = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None, "silence_logs": logging.ERROR}
-    with distributed.LocalCluster(n_workers=workers, **settings) as cluster, distributed.Client(cluster) as client:
+    settings = {
+        "threads_per_worker": 1,
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+        "silence_logs": logging.ERROR,
+    }
+    with (
+        distributed.LocalCluster(n_workers=workers, **settings) as cluster,
+        distributed.Client(cluster) as client,
+    ):
         yield client
 
 

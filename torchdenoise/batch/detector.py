@@ -29,7 +29,7 @@ from torchdenoise.batch.recordings import (
 )
 from torchdenoise.errors import InputError
 from torchdenoise.estimation.fitting import targets_per_group
-from torchdenoise.estimation.options import FitOptions, Mapper, checked_device
+from torchdenoise.estimation.options import FitOptions, Mapper, checked_device, whole_number
 from torchdenoise.estimation.window_choice import choose_window
 from torchdenoise.io.filter_file import fingerprint, load
 from torchdenoise.io.recording import Names, Recording, RecordingSource
@@ -71,7 +71,13 @@ def _isolating(task: Callable[[list[Any], Mapper], list[Outcome]], group: list[A
         return task(group, mapper)
     except Exception as error:
         if len(group) == 1:
-            return [Outcome(group[0][0], "failed", message=str(error) if isinstance(error, InputError) else repr(error))]
+            return [
+                Outcome(
+                    group[0][0],
+                    "failed",
+                    message=str(error) if isinstance(error, InputError) else repr(error),
+                )
+            ]
     return _isolating(task, group[: len(group) // 2], mapper) + _isolating(task, group[len(group) // 2 :], mapper)
 
 
@@ -79,7 +85,9 @@ def _run(task: Callable[..., list[Outcome]], groups: list[list[Any]], out: Path,
     outcomes: list[Outcome] = []
     for group, result in run_groups(partial(_isolating, task), groups, client):
         lost = isinstance(result, Exception)
-        outcomes += [Outcome(item[0], "failed", message="Its workers kept dying.") for item in group] if lost else result
+        outcomes += (
+            [Outcome(item[0], "failed", message="Its workers kept dying.") for item in group] if lost else result
+        )
         announce("Channels", len(outcomes), sum(map(len, groups)))
     outcomes.sort(key=lambda outcome: (outcome.rms_ratio is None, outcome.rms_ratio, outcome.channel))
     with written_aside(out / SUMMARY, overwrite=True) as aside:
@@ -109,13 +117,19 @@ def fit_detector(
     **options: Any,
 ) -> list[Outcome]:
     """Fit each target into ``out/<channel>.npz`` and rank them, best first, also in ``out/summary.csv``."""
-    settings, folder = fit_options(**options), check_output(out, True, recording.paths, folder=True).absolute()
+    settings, folder = (
+        fit_options(**options),
+        check_output(out, True, recording.paths, folder=True).absolute(),
+    )
     settings = replace(settings, trainer=replace(settings.trainer, log_dir=None, checkpoint_dir=None, resume=None))
+    whole_number("cluster.group_size", group_size, 1, 256)
     targets = recording.resolve(target)
     source = recording.select(targets[:1], aux, exclude=targets)
     check_has_sensors(source)
     described = [_data_key(recording), source.input_names, window, asdict(replace(settings, device=None))]
-    request = hashlib.sha256(json.dumps(described, default=lambda value: np.asarray(value).tolist()).encode()).hexdigest()
+    request = hashlib.sha256(
+        json.dumps(described, default=lambda value: np.asarray(value).tolist()).encode()
+    ).hexdigest()
     if source.event_length and window == "auto":
         window = source.event_length / source.fs
     elif window == "auto":
@@ -159,7 +173,9 @@ def _fit_group(
         else:
             raise _stale(path)
     if todo:
-        together = fit_channels(RecordingSource(recording, [name for name, _ in todo], sensors), window, options, mapper)
+        together = fit_channels(
+            RecordingSource(recording, [name for name, _ in todo], sensors), window, options, mapper
+        )
         together.info["request"] = request
         for row, (_, path) in enumerate(todo):
             model = gather_targets([(together, row)])
@@ -182,6 +198,7 @@ def apply_detector(
 ) -> list[Outcome]:
     """Clean each target of the filters, or of a folder of them, into ``out/<channel>.h5``."""
     folder = check_output(out, True, recording.paths, folder=True).absolute()
+    whole_number("cluster.group_size", group_size, 1, 256)
     paths = [Path(path) for path in filters] if isinstance(filters, list | tuple) else [Path(filters)]  # type: ignore[arg-type]
     paths = [file for path in paths for file in (sorted(path.glob("[!.]*.npz")) if path.is_dir() else [path])]
     if not paths:
@@ -190,7 +207,12 @@ def apply_detector(
     if len({item[0] for item in items}) < len(items):
         raise InputError("Two of the filters are for the same channel. Give one filter for each.")
     task = partial(_apply_group, recording, folder, guard, memory, overwrite, device)
-    return _run(task, [items[first : first + group_size] for first in range(0, len(items), group_size)], folder, client)
+    return _run(
+        task,
+        [items[first : first + group_size] for first in range(0, len(items), group_size)],
+        folder,
+        client,
+    )
 
 
 def _target_names(path: Path) -> list[str]:
@@ -223,7 +245,12 @@ def _apply_group(
             sharing.setdefault((sensor_key(model), source.start, *source.segments), []).append((model, output))
             continue
         record = stored_record(output)
-        made_with = [record.get("filter", {}).get("sha256"), record.get("data"), record.get("guard"), record.get("memory")]
+        made_with = [
+            record.get("filter", {}).get("sha256"),
+            record.get("data"),
+            record.get("guard"),
+            record.get("memory"),
+        ]
         if made_with != [fingerprint(model), _data_key(recording), guard, memory]:
             raise _stale(output)
         outcomes.append(_outcome(model, "skipped", output))
@@ -236,7 +263,9 @@ def _apply_group(
                 layout.record["data"] = _data_key(recording)
                 aside = stack.enter_context(written_aside(output, True, recording.paths))
                 writers.append(stack.enter_context(hdf5_writer(aside, layout)))
-            for start, values, flags in cleaned_chunks(together, source_for(together, recording), guard, memory, mapper):
+            for start, values, flags in cleaned_chunks(
+                together, source_for(together, recording), guard, memory, mapper
+            ):
                 for row, (layout, write) in enumerate(zip(layouts, writers, strict=True)):
                     note_flags(layout, start, flags[row : row + 1])
                     write(start, values[row : row + 1])

@@ -63,7 +63,9 @@ def describe_data(model: Denoiser, source: RecordingSource) -> None:
     model.info["files"] = [path.name for path in source.recording.paths]
 
 
-def source_for(model: Denoiser, recording: Recording, target: Names | None = None, aux: Names | None = None) -> RecordingSource:
+def source_for(
+    model: Denoiser, recording: Recording, target: Names | None = None, aux: Names | None = None
+) -> RecordingSource:
     """The filter's channels in a recording, matched by name. ``target`` and ``aux`` name stand-ins for them."""
 
     def find(role: str, own: list[str], given: Names | None) -> list[str]:
@@ -72,7 +74,9 @@ def source_for(model: Denoiser, recording: Recording, target: Names | None = Non
             if set(found) == set(own):
                 return own
             if len(found) != len(own) or any(name in own and own.index(name) != i for i, name in enumerate(found)):
-                raise InputError(f"data.{role} names {listing(found)}, but the filter has {listing(own)}. Give one for each, in order.")
+                raise InputError(
+                    f"data.{role} names {listing(found)}, but the filter has {listing(own)}. Give one for each, in order."
+                )
             return found
         for name in own:
             if name not in recording.pieces and not any(n.endswith(f"/{name}") for n in recording.pieces):

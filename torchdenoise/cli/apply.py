@@ -18,19 +18,27 @@ def main(cfg: Config) -> None:
     filters = expand(cfg["filter"] or inputs.the_filter(cfg))
     filters = [path for path in filters if path.suffix != ".csv" or len(filters) == 1]
     many = is_folder(Path(cfg["out"])) if cfg["out"] else len(filters) > 1
-    out, recording = inputs.output(cfg, "cleaned" if many else "clean.h5", many), inputs.open_data(cfg).recording
+    out, recording = (
+        inputs.output(cfg, "cleaned" if many else "clean.h5", many),
+        inputs.open_data(cfg).recording,
+    )
     shared = {key: cfg[key] for key in ("guard", "memory", "overwrite")}
     if len(filters) > 1 and not many:
         raise InputError(f"{len(filters)} filters write one file each, so out= must be a folder, not {out}.")
     with connected(cfg["cluster"]["workers"], cfg["cluster"]["address"]) as client:
         if many:
             size = cfg["cluster"]["group_size"]
-            return print_outcomes(apply_detector(filters, recording, out, client=client, group_size=size, device=cfg["device"], **shared), out)
+            return print_outcomes(
+                apply_detector(filters, recording, out, client=client, group_size=size, device=cfg["device"], **shared),
+                out,
+            )
         model = load(filters[0]).to(checked_device(cfg["device"]))
         names = {key: inputs.channel_names(recording, cfg["data"][key]) for key in ("target", "aux")}
         record = apply(model, recording, out, client=client, **names, **shared)
     for name, spans in record["guarded_samples"].items():
         if spans:
             seconds = sum(stop - start for start, stop in spans) / model.fs
-            print(f"{name}: the guard left a sensor out in {len(spans)} places, {seconds:.4g} s in all. The file lists them.")
+            print(
+                f"{name}: the guard left a sensor out in {len(spans)} places, {seconds:.4g} s in all. The file lists them."
+            )
     print(f"Wrote {out}.")

@@ -25,14 +25,19 @@ def main(cfg: Config) -> None:
         raise InputError(f"{out} must end in .png, .pdf or .svg, or in .npz for the numbers.")
     check_output(out, cfg["overwrite"], data.recording.paths)
     one_of("veto", cfg["veto"], ["auto", "none"])
-    source = data.recording.select(inputs.targets_of(cfg, data), inputs.channel_names(data.recording, cfg["data"]["aux"]) or [])
+    source = data.recording.select(
+        inputs.targets_of(cfg, data), inputs.channel_names(data.recording, cfg["data"]["aux"]) or []
+    )
     names = source.target_names + source.input_names
     if len(source.target_names) > 1 or len(names) > 3:
         raise InputError("A bicoherence takes one data.target, and in data.aux at most two sensors.")
     if cfg["window"] != "auto":
         framing = Framing.from_seconds(cfg["window"], source.fs)
     else:
-        framing = Framing(min(trial_framing(source).length, 2**24 if cfg["f1"] and cfg["f2"] else LONGEST_DEFAULT), source.fs)
+        framing = Framing(
+            min(trial_framing(source).length, 2**24 if cfg["f1"] and cfg["f2"] else LONGEST_DEFAULT),
+            source.fs,
+        )
     segments = source.segments
     if cfg["veto"] == "auto" and (starts := framing.starts(segments)).size:
         # One pulse couples all frequencies and would outweigh everything else.
@@ -55,6 +60,10 @@ def main(cfg: Config) -> None:
             figure.suptitle(text(title) + " (simulated)" * bool(data.simulation))
             figure.savefig(aside, dpi=130)
     first, second = np.unravel_index(result.values.argmax(), result.values.shape)
-    print(f"Highest bicoherence {result.values.max():.2f}, at {result.f1[first]:.5g} and {result.f2[second]:.5g} Hz, from {result.windows} windows.")
-    print(f"Chance passes {result.significance:.2f} in 5% of cells, and {result.level(0.05 / result.values.size):.2f} in 5% of such maps.")
+    print(
+        f"Highest bicoherence {result.values.max():.2f}, at {result.f1[first]:.5g} and {result.f2[second]:.5g} Hz, from {result.windows} windows."
+    )
+    print(
+        f"Chance passes {result.significance:.2f} in 5% of cells, and {result.level(0.05 / result.values.size):.2f} in 5% of such maps."
+    )
     print(f"Wrote {out}.")

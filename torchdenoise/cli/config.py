@@ -73,14 +73,16 @@ def sweep(overrides: list[str]) -> list[list[str]]:
                 parsed = OverridesParser.create().parse_overrides([override])[0]
                 values = list(parsed.sweep_string_iterator()) if parsed.is_sweep_override() else [value]
             except HydraException as error:
-                raise InputError(f"Cannot sweep {override!r}. List the values with commas, as in window=10,50.") from error
+                raise InputError(
+                    f"Cannot sweep {override!r}. List the values with commas, as in window=10,50."
+                ) from error
         choices.append([f"{name}={value}" for value in values])
     return [list(job) for job in itertools.product(*choices)]
 
 
 def _leaves(tree: Config, prefix: str = "") -> Iterator[tuple[str, Any]]:
     for key, value in tree.items():
-        yield from _leaves(value, f"{prefix}{key}.") if isinstance(value, dict) and value else [(prefix + key, value)]
+        yield from (_leaves(value, f"{prefix}{key}.") if isinstance(value, dict) and value else [(prefix + key, value)])
 
 
 def _composed(overrides: list[str]) -> Config:
@@ -105,15 +107,23 @@ def compose(command: str, overrides: list[str]) -> Config:
         if key in TEXT_LISTS | TEXTS:
             texts[key] = _text_value(key, value)
         elif key in GROUPS and "," not in value and value not in options_of(key):
-            raise InputError(f"{key}={value} is not known.{suggestion(value, options_of(key))} Use one of: {', '.join(options_of(key))}.")
+            raise InputError(
+                f"{key}={value} is not known.{suggestion(value, options_of(key))} Use one of: {', '.join(options_of(key))}."
+            )
         elif key.startswith("trainer.optimizer_options."):
             rest.append(f"++{key}={value}")
         elif key in defaults or key in GROUPS:
             rest.append(f"{key}={value}")
         else:
             leaf = {name.rpartition(".")[2]: name for name in defaults}.get(key.lstrip("-"))
-            raise InputError(f"There is no setting {key!r}.{suggestion(leaf or key, [*defaults, *GROUPS])} List them all with --cfg.")
-    if command in ("run", "simulate") and not texts.get("data.path") and not any(o.startswith("experiment=") for o in rest):
+            raise InputError(
+                f"There is no setting {key!r}.{suggestion(leaf or key, [*defaults, *GROUPS])} List them all with --cfg."
+            )
+    if (
+        command in ("run", "simulate")
+        and not texts.get("data.path")
+        and not any(o.startswith("experiment=") for o in rest)
+    ):
         if texts.get("data.target") or texts.get("data.aux"):
             raise InputError("Channels were named but no file. Give it with data.path.")
         rest.insert(0, "experiment=simulation")
@@ -130,4 +140,6 @@ def compose(command: str, overrides: list[str]) -> Config:
 
 
 def as_yaml(cfg: Config) -> str:
-    return yaml.safe_dump({key: value for key, value in cfg.items() if key != "job"}, sort_keys=False, allow_unicode=True)
+    return yaml.safe_dump(
+        {key: value for key, value in cfg.items() if key != "job"}, sort_keys=False, allow_unicode=True
+    )

@@ -26,21 +26,40 @@ def main(cfg: Config) -> None:
     targets = data.recording.resolve(inputs.targets_of(cfg, data))
     first = data.recording.select(targets[:1], [])
     keywords = inputs.fit_keywords(cfg, inputs.template_of(cfg, data, first.fs, targets[0], first.event_length))
-    keywords["trainer"]["checkpoint_dir"] = keywords["trainer"]["checkpoint_dir"] or str(inputs.output(cfg | {"out": None}, "checkpoints", True))
+    keywords["trainer"]["checkpoint_dir"] = keywords["trainer"]["checkpoint_dir"] or str(
+        inputs.output(cfg | {"out": None}, "checkpoints", True)
+    )
     options = fit_options(**keywords)
     if not many and out.suffix != ".npz":
         raise InputError(f"{out} must end in .npz, or be a folder for one filter per channel.")
     check_output(out, cfg["overwrite"] or many, inputs.input_files(cfg, data), many)
     with connected(cfg["cluster"]["workers"], cfg["cluster"]["address"]) as client:
         if many:
-            shared = {"overwrite": cfg["overwrite"], "client": client, "group_size": cfg["cluster"]["group_size"]}
-            return print_outcomes(fit_detector(data.recording, targets, inputs.sensors_of(cfg, data), out, cfg["window"], **shared, **keywords), out)
+            shared = {
+                "overwrite": cfg["overwrite"],
+                "client": client,
+                "group_size": cfg["cluster"]["group_size"],
+            }
+            return print_outcomes(
+                fit_detector(
+                    data.recording,
+                    targets,
+                    inputs.sensors_of(cfg, data),
+                    out,
+                    cfg["window"],
+                    **shared,
+                    **keywords,
+                ),
+                out,
+            )
         model = fit_channels(inputs.source_of(cfg, data), cfg["window"], options, mapper_on(client))
     warn_of_notes(model)
     model.save(out, cfg["overwrite"])
     gains = model.expected_gain(model.frequencies[[min(2, len(model.frequencies) - 2), -1]]).total[:, 0]
     for name, gain, veto in zip(model.target_names, gains, model.info["veto"], strict=True):
-        print(f"{name}: the noise RMS is expected to fall to {np.power(10, -gain / 20):.3f} of raw. 'run' measures it on held-out data.")
+        print(
+            f"{name}: the noise RMS is expected to fall to {np.power(10, -gain / 20):.3f} of raw. 'run' measures it on held-out data."
+        )
         terminal.print_table(**vars(tables.veto(veto)))
     for number, branch in enumerate(model.branches()):
         print(f"Branch {number}: ({branch.summaries[0]}) times ({branch.summaries[1]})")
@@ -55,4 +74,8 @@ def print_outcomes(outcomes: list[Outcome], out: Path) -> None:
         warn(f"{outcome.channel} failed: {outcome.message}")
     rows = [[o.channel, o.status, "" if o.gain_db is None else f"{o.gain_db:.2f}"] for o in outcomes]
     shown = rows if len(rows) <= 40 else [*rows[:20], ["...", "", ""], *rows[-20:]]
-    terminal.print_table(f"{len(rows) - len(failed)} of {len(rows)} channels; all are in {out / SUMMARY}", ["Channel", "Status", "Expected gain [dB]"], shown)
+    terminal.print_table(
+        f"{len(rows) - len(failed)} of {len(rows)} channels; all are in {out / SUMMARY}",
+        ["Channel", "Status", "Expected gain [dB]"],
+        shown,
+    )

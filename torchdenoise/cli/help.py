@@ -34,16 +34,27 @@ Many channels
 COMMANDS = {
     "run": (
         "compare methods on held-out data, and write a report",
-        ["", "experiment=cuore out=results", "data.path=run1.h5 data.target=det 'data.aux=[acc_x,acc_y]' window=50 out=results"],
+        [
+            "",
+            "experiment=cuore out=results",
+            "data.path=run1.h5 data.target=det 'data.aux=[acc_x,acc_y]' window=50 out=results",
+        ],
         "\n  experiment=NAME        simulation, light_detector, cuore, heating or drift; also duration=SECONDS, seed=N"
         "\n  holdout=0.5            the share of the data, at its end, that no fit sees"
         "\n  'methods=[...]'        such as linear-analytic (default: each model up to model=, with both solvers)"
         "\n  memory=SECONDS         also compare a stream that adapts\n" + DATA + "\n" + FIT + "\n" + PULSES,
     ),
-    "inspect": ("list a recording's channels and flaws; with a target, rank the sensors", ["data.path=run1.h5 data.target=det"], DATA),
+    "inspect": (
+        "list a recording's channels and flaws; with a target, rank the sensors",
+        ["data.path=run1.h5 data.target=det"],
+        DATA,
+    ),
     "fit": (
         "fit a filter and save it",
-        ["data.path=run1.h5 data.target=det window=50 model=quadratic out=filter.npz", "data.path=run1.h5 'data.target=ch*' window=50 out=filters"],
+        [
+            "data.path=run1.h5 data.target=det window=50 model=quadratic out=filter.npz",
+            "data.path=run1.h5 'data.target=ch*' window=50 out=filters",
+        ],
         DATA + "\n" + FIT + "\n" + CLUSTER,
     ),
     "apply": (

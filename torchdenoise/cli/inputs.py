@@ -48,8 +48,13 @@ def open_data(cfg: Config) -> Data:
     from torchdenoise.simulation.scenarios import simulate
 
     made = simulate(cfg["scenario"], cfg["duration"], cfg["seed"])
-    arrays = {SIMULATED_TARGET: made.target, **made.aux} | ({} if made.trigger is None else {SIMULATED_TRIGGER: made.trigger})
-    return Data(Recording((Channel(name, values, made.fs, unit="V") for name, values in arrays.items()), "The simulation"), made)
+    arrays = {SIMULATED_TARGET: made.target, **made.aux} | (
+        {} if made.trigger is None else {SIMULATED_TRIGGER: made.trigger}
+    )
+    return Data(
+        Recording((Channel(name, values, made.fs, unit="V") for name, values in arrays.items()), "The simulation"),
+        made,
+    )
 
 
 def channel_names(recording: Recording, given: list[str] | None) -> list[str] | None:
@@ -61,15 +66,23 @@ def channel_names(recording: Recording, given: list[str] | None) -> list[str] | 
 
 def targets_of(cfg: Config, data: Data) -> list[str]:
     names = data.recording.names
-    given = channel_names(data.recording, cfg["data"]["target"]) or (names[:1] if data.simulation or len(names) == 1 else None)
+    given = channel_names(data.recording, cfg["data"]["target"]) or (
+        names[:1] if data.simulation or len(names) == 1 else None
+    )
     if not given:
-        raise InputError(f"Say which channel is the detector with data.target. {data.recording.label} has: {listing(names)}.")
+        raise InputError(
+            f"Say which channel is the detector with data.target. {data.recording.label} has: {listing(names)}."
+        )
     return given
 
 
 def sensors_of(cfg: Config, data: Data) -> list[str] | None:
     """A trigger channel is no sensor: subtracting it would take the pulses out."""
-    recording, given, trigger = data.recording, channel_names(data.recording, cfg["data"]["aux"]), cfg["trigger"]["channel"]
+    recording, given, trigger = (
+        data.recording,
+        channel_names(data.recording, cfg["data"]["aux"]),
+        cfg["trigger"]["channel"],
+    )
     if given is None and trigger:
         left_out = recording.resolve([trigger, *targets_of(cfg, data)])
         return [name for name in recording.names if name not in left_out]
@@ -85,7 +98,16 @@ def source_of(cfg: Config, data: Data) -> RecordingSource:
 def fit_keywords(cfg: Config, template: Any) -> dict[str, Any]:
     model = dict(cfg["model"])
     shared = {key: cfg[key] for key in ("regularize", "veto", "seed", "precision", "device")}
-    return {"model": model.pop("name") or "linear", "solver": cfg["solver"]["name"], "template": template, "trainer": dict(cfg["trainer"])} | model | shared
+    return (
+        {
+            "model": model.pop("name") or "linear",
+            "solver": cfg["solver"]["name"],
+            "template": template,
+            "trainer": dict(cfg["trainer"]),
+        }
+        | model
+        | shared
+    )
 
 
 def options_of(cfg: Config, template: Any) -> FitOptions:
@@ -102,7 +124,13 @@ def template_of(cfg: Config, data: Data, fs: float, target: str, event_length: i
         return data.simulation.template if data.simulation and settings["length"] is None else None
     if settings["rise"] is None or settings["decay"] is None:
         raise InputError("Give both template.rise and template.decay, in seconds.")
-    usual = event_length / fs if event_length else 12 * settings["decay"] if isinstance(settings["decay"], int | float) else 1
+    usual = (
+        event_length / fs
+        if event_length
+        else 12 * settings["decay"]
+        if isinstance(settings["decay"], int | float)
+        else 1
+    )
     return pulse_shape(fs, settings["length"] or usual, settings["rise"], settings["decay"])
 
 
@@ -112,17 +140,28 @@ def _template_from_file(settings: Config, fs: float, target: str) -> np.ndarray:
     recording = open_recording(settings["path"])
     name = settings["channel"] or next((n for n in (target, "template") if n in recording.names), None)
     if name is None and len(recording.names) > 1:
-        raise InputError(f"{settings['path']} holds {listing(recording.names)}. Choose the pulse with template.channel.")
+        raise InputError(
+            f"{settings['path']} holds {listing(recording.names)}. Choose the pulse with template.channel."
+        )
     pieces = recording.pieces[recording.resolve(name or recording.names)[0]]
     if pieces[0].fs and abs(pieces[0].fs / fs - 1) > 1e-3:
-        raise InputError(f"The template in {settings['path']} is at {pieces[0].fs:g} Hz and the data at {fs:g} Hz. Resample it.")
+        raise InputError(
+            f"The template in {settings['path']} is at {pieces[0].fs:g} Hz and the data at {fs:g} Hz. Resample it."
+        )
     data = pieces[0].data
-    return np.asarray(data[:], dtype=float) if data.ndim == 1 else average_pulse(data[: max(64, 2**23 // data.shape[1])])
+    return (
+        np.asarray(data[:], dtype=float) if data.ndim == 1 else average_pulse(data[: max(64, 2**23 // data.shape[1])])
+    )
 
 
 def input_files(cfg: Config, data: Data) -> list[PathLike]:
     """Everything that is read, which no output may replace."""
-    named = [cfg["template"]["path"], cfg["trigger"]["times"], *(cfg["noise"]["path"] or ()), *(cfg["filter"] or ())]
+    named = [
+        cfg["template"]["path"],
+        cfg["trigger"]["times"],
+        *(cfg["noise"]["path"] or ()),
+        *(cfg["filter"] or ()),
+    ]
     return [*data.recording.paths, *(path for path in named if isinstance(path, str))]
 
 

@@ -25,7 +25,16 @@ def _row(channel: ChannelSummary) -> list[str]:
         start = datetime.fromtimestamp(channel.start, UTC).isoformat(" ", "milliseconds")[:-6]
     gaps = channel.gaps
     gap_text = f"{len(gaps)}: {sum(g[1] for g in gaps):.4g} s in all, first at {gaps[0][0]:.6g} s" if gaps else "none"
-    return [channel.name, f"{channel.fs:.7g}", length, f"{channel.samples / channel.fs:.6g}", start, channel.unit, gap_text, ", ".join(channel.flaws)]
+    return [
+        channel.name,
+        f"{channel.fs:.7g}",
+        length,
+        f"{channel.samples / channel.fs:.6g}",
+        start,
+        channel.unit,
+        gap_text,
+        ", ".join(channel.flaws),
+    ]
 
 
 def _setting(key: str, value: Any) -> str:
@@ -41,7 +50,9 @@ def main(cfg: Config) -> None:
     if unknown := [name for name, pieces in recording.pieces.items() if not pieces[0].fs]:
         rows = [[name, " × ".join(map(str, pieces[0].data.shape))] for name, pieces in recording.pieces.items()]
         terminal.print_table(recording.label, ["Channel", "Samples"], rows)
-        raise InputError(f"{recording.label} does not give the sample rate of {unknown[0]!r}. Give it in Hz with data.fs.")
+        raise InputError(
+            f"{recording.label} does not give the sample rate of {unknown[0]!r}. Give it in Hz with data.fs."
+        )
     channels = [summarize(recording, name) for name in tracked(recording.names, "Channels")]
     header = ["Channel", "Rate [Hz]", "Samples", "Length [s]", "Start", "Unit", "Gaps", "Flaws"]
     terminal.print_table(recording.label, header, [_row(channel) for channel in channels])
@@ -65,10 +76,20 @@ def _suggest(cfg: Config, source: RecordingSource) -> None:
     framing = trial_framing(source)
     ranks = rank_sensors(source, framing)
     rows = [[rank.name, f"{rank.explained:.3f}", f"{rank.peak:.2f}", f"{rank.frequency:.4g}"] for rank in ranks]
-    terminal.print_table(f"Sensors by coherence with {source.target_names[0]}", ["Sensor", "Power-weighted coherence", "Highest", "At [Hz]"], rows)
-    changed = {f"data.{key}": value for key, value in inputs.reading_options(cfg).items() if value != asdict(ReadOptions())[key]}
+    terminal.print_table(
+        f"Sensors by coherence with {source.target_names[0]}",
+        ["Sensor", "Power-weighted coherence", "Highest", "At [Hz]"],
+        rows,
+    )
+    changed = {
+        f"data.{key}": value
+        for key, value in inputs.reading_options(cfg).items()
+        if value != asdict(ReadOptions())[key]
+    }
     sensors = [rank.name for rank in ranks if rank.peak > 0][:MOST_SENSORS] or [ranks[0].name]
     where = {"data.path": cfg["data"]["path"]} if cfg["data"]["path"] else {"experiment": cfg["scenario"]}
-    settings = where | changed | {"data.target": source.target_names, "data.aux": sensors, "window": f"{framing.seconds:.8g}"}
+    settings = (
+        where | changed | {"data.target": source.target_names, "data.aux": sensors, "window": f"{framing.seconds:.8g}"}
+    )
     print("To compare methods on held-out data:\n")
     print("torchdenoise run", *(_setting(key, value) for key, value in settings.items()))

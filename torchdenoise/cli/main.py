@@ -1,6 +1,7 @@
 """The ``torchdenoise`` command."""
 
 import importlib
+import io
 import signal
 import sys
 import threading
@@ -25,6 +26,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     if argv is None and threading.current_thread() is threading.main_thread():
         # A batch system's kill then unwinds like Ctrl-C, and removes what is half written.
         signal.signal(signal.SIGTERM, lambda *_: sys.exit(143))
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         arguments.remove(command)
         _dispatch(str(command), arguments)
@@ -43,7 +46,9 @@ def main(argv: Sequence[str] | None = None) -> int:
 def _dispatch(command: str, arguments: list[str]) -> None:
     if command not in help_text.COMMANDS:
         known = ", ".join(help_text.COMMANDS)
-        raise InputError(f"There is no command {command!r}.{suggestion(command, help_text.COMMANDS)} The commands are: {known}.")
+        raise InputError(
+            f"There is no command {command!r}.{suggestion(command, help_text.COMMANDS)} The commands are: {known}."
+        )
     from torchdenoise.cli import config, terminal
 
     overrides = [argument for argument in arguments if argument not in FLAGS]

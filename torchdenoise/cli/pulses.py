@@ -32,22 +32,31 @@ def main(cfg: Config) -> None:
     page, protected = out.with_suffix(".html"), inputs.input_files(cfg, data)
     for path in (out, page):
         check_output(path, cfg["overwrite"], protected)
-    cleaners, longest = {}, 2**14
+    cleaners, window = {}, 0
     if cfg["filter"]:
         model = load(inputs.the_filter(cfg)).to(checked_device(cfg["device"]))
-        source = source_for(model, data.recording, *(inputs.channel_names(data.recording, cfg["data"][k]) for k in ("target", "aux")))
-        cleaners, longest = {"cleaned": (model, cfg["memory"])}, model.framing.length
+        source = source_for(
+            model,
+            data.recording,
+            *(inputs.channel_names(data.recording, cfg["data"][k]) for k in ("target", "aux")),
+        )
+        cleaners, window = {"cleaned": (model, cfg["memory"])}, model.framing.length
     else:
         source = data.recording.select(inputs.targets_of(cfg, data), cfg["data"]["aux"] or [])
     source.warn_of_gaps()
     study = replace(study_of(cfg, data, source), floor=None)
     noise = study.noise and versions_of(study.noise, source.fs, cleaners, study, None)
     streams = versions_of(source, source.fs, cleaners, study, None)
-    results = [_analyzed(source, row, own, noise[row] if noise else None, study, longest) for row, own in enumerate(streams)]
+    results = [
+        _analyzed(source, row, own, noise[row] if noise else None, study, window) for row, own in enumerate(streams)
+    ]
     options = ReportOptions({name: source.unit(name) for name in source.target_names})
     summaries = [_summary(result, options.unit(result.target)) for result in results]
     results[0].metrics["simulated"] = data.simulation is not None
-    with written_aside(out, cfg["overwrite"], protected) as table, written_aside(page, cfg["overwrite"], protected) as html:
+    with (
+        written_aside(out, cfg["overwrite"], protected) as table,
+        written_aside(page, cfg["overwrite"], protected) as html,
+    ):
         write_table(table, HEADER, (row for result in results for row in _rows(result, source)))
         html.write_text(pulse_report(results[0], summaries[0], options), encoding="utf-8")
     for note in (note for result in results for note in result.metrics["notes"]):
@@ -55,13 +64,23 @@ def main(cfg: Config) -> None:
     print(*summaries, f"Wrote {out}, and the template and spectrum to {page}.", sep="\n")
 
 
-def _analyzed(source: RecordingSource, row: int, streams: Streams, noise: Streams | None, study: Study, longest: int) -> Result:
+def _analyzed(
+    source: RecordingSource, row: int, streams: Streams, noise: Streams | None, study: Study, window: int
+) -> Result:
     name, timeline = source.target_names[row], Timeline.of(source)
-    analysis = analyze(streams, on_timeline(study.pulses, timeline, source.fs), noise, longest)
+    analysis = analyze(streams, on_timeline(study.pulses, timeline, source.fs), noise, window)
     if analysis is None:
-        raise InputError(f"No pulses were found in {name!r} to build a template from. Give template.path, or template.rise and template.decay.")
-    metrics: dict[str, Any] = {"methods": {method: {} for method in streams.versions}, "notes": [], "simulated": False}
-    calibrations = add_pulse_metrics(metrics["methods"], analysis, streams.reference, study.scale, None, metrics["notes"])
+        raise InputError(
+            f"No pulses were found in {name!r} to build a template from. Give template.path, or template.rise and template.decay."
+        )
+    metrics: dict[str, Any] = {
+        "methods": {method: {} for method in streams.versions},
+        "notes": [],
+        "simulated": False,
+    }
+    calibrations = add_pulse_metrics(
+        metrics["methods"], analysis, streams.reference, study.scale, None, metrics["notes"]
+    )
     metrics["energy_unit"] = study.scale.unit if calibrations else None
     return Result(name, row, streams, timeline, analysis, None, calibrations, metrics)
 
@@ -86,6 +105,8 @@ def _rows(result: Result, source: RecordingSource) -> Iterator[list[Any]]:
     if all(entry is not None for entry in recorded):
         times = np.concatenate(recorded) - recorded[0][0] + analysis.onset / source.fs
     energy = result.calibrations[method](measured.amplitude) if result.calibrations else np.full(len(times), np.nan)
-    for index, row in enumerate(np.column_stack([times + np.nan_to_num(measured.shift), measured.amplitude, energy, measured.chi2]).tolist()):
+    for index, row in enumerate(
+        np.column_stack([times + np.nan_to_num(measured.shift), measured.amplitude, energy, measured.chi2]).tolist()
+    ):
         flags = "|".join(flag for flag in FLAGS if analysis.flags[flag][index])
         yield [*row, flags, measured.filter.degrees_of_freedom - 2, result.target]

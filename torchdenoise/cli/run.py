@@ -23,14 +23,21 @@ from torchdenoise.pulses.fused import FusedFilter
 MODELS = ("linear", "quadratic", "mixing")
 FILES = ("metrics.json", "report.html", "config.yaml")
 # Files that an earlier run would otherwise leave mixed in with this one's.
-LEFTOVERS = ("tensorboard/*/events.out.tfevents.*", "filters/*-analytic.npz", "filters/*-gradient.npz", "fused/*.npz")
+LEFTOVERS = (
+    "tensorboard/*/events.out.tfevents.*",
+    "filters/*-analytic.npz",
+    "filters/*-gradient.npz",
+    "fused/*.npz",
+)
 
 
 def methods_of(cfg: Config) -> list[str]:
     """A model is compared with the simpler ones. A model without a closed form is always trained."""
     models = MODELS[: MODELS.index(cfg["model"]["name"] or "quadratic") + 1]
     pairs = (method.split("-") for method in METHODS)
-    return cfg["methods"] or [f"{m}-{s}" for m, s in pairs if m in models and (cfg["solver"]["name"] in (None, s) or m == "mixing")]
+    return cfg["methods"] or [
+        f"{m}-{s}" for m, s in pairs if m in models and (cfg["solver"]["name"] in (None, s) or m == "mixing")
+    ]
 
 
 def _report_options(cfg: Config, units: dict[str, str]) -> ReportOptions:
@@ -54,9 +61,16 @@ def main(cfg: Config) -> None:
     if options.trainer.resume and sum(method.endswith("gradient") for method in study.methods) > 1:
         raise InputError("trainer.resume continues one method. Name it with methods=[...].")
     earlier = {path for pattern in LEFTOVERS for path in out.glob(pattern)} if cfg["overwrite"] else set()
-    earlier -= {path for path in earlier for read in inputs.input_files(cfg, data) if Path(read).exists() and path.samefile(read)}
+    earlier -= {
+        path
+        for path in earlier
+        for read in inputs.input_files(cfg, data)
+        if Path(read).exists() and path.samefile(read)
+    }
     with folder_written_aside(out, cfg["overwrite"], inputs.input_files(cfg, data)) as folder:
-        comparison = compare_source(source, source.fs, cfg["window"], options, replace(study, log_dir=folder / "tensorboard"))
+        comparison = compare_source(
+            source, source.fs, cfg["window"], options, replace(study, log_dir=folder / "tensorboard")
+        )
         for model in comparison.models.values():
             describe_data(model, source)
         _write(comparison, folder, report)
@@ -81,6 +95,8 @@ def _write(comparison: Comparison, folder: Path, report: ReportOptions) -> None:
         (folder / f"report{suffix}.html").write_text(comparison_report(comparison, result, report), encoding="utf-8")
         for name, model in comparison.models.items():
             if result.analysis is not None:
-                FusedFilter(model, result.analysis.methods[name].filter, result.row).save(folder / "fused" / f"{name}{suffix}.npz")
+                FusedFilter(model, result.analysis.methods[name].filter, result.row).save(
+                    folder / "fused" / f"{name}{suffix}.npz"
+                )
     write_runs(comparison, folder / "tensorboard", report.unit(comparison.results[0].target))
     (folder / "metrics.json").write_text(json.dumps(comparison.metrics, indent=1))

@@ -16,9 +16,19 @@ def main(cfg: Config) -> None:
     data = inputs.open_data(cfg)
     made, names = data.simulation, data.recording.names
     truth = {key: getattr(made, key).tolist() for key in ("template", "floor_psd", "pulse_times", "pulse_amplitudes")}
-    record = {"simulated": cfg["scenario"], "seed": cfg["seed"], "floor_resolution": made.floor_resolution, **truth}
+    record = {
+        "simulated": cfg["scenario"],
+        "seed": cfg["seed"],
+        "floor_resolution": made.floor_resolution,
+        **truth,
+    }
     source = data.recording.select(names, [])
     chunks = ((start, source.read_targets(start, stop).numpy()) for start, stop in pieces_of(source.segments, 2**19))
-    write_channels(out, Layout(names, ["V"] * len(names), made.fs, source.length, record=record), chunks, cfg["overwrite"])
+    write_channels(
+        out,
+        Layout(names, ["V"] * len(names), made.fs, source.length, record=record),
+        chunks,
+        cfg["overwrite"],
+    )
     print(f"Wrote {out}: {source.length / made.fs:g} s of {', '.join(names)} at {made.fs:g} Hz (simulated).")
     print(f"The detector's own noise allows a resolution of {made.floor_resolution:.4g} V.")

@@ -45,7 +45,9 @@ def study_of(cfg: Config, data: Data, source: RecordingSource) -> Study:
 def _trigger_times(trigger: Config, source: RecordingSource) -> np.ndarray | None:
     """Seconds from the first sample."""
     if trigger["channel"]:
-        channel = RecordingSource(source.recording, source.target_names[:1], source.recording.resolve(trigger["channel"])[:1])
+        channel = RecordingSource(
+            source.recording, source.target_names[:1], source.recording.resolve(trigger["channel"])[:1]
+        )
         values = by_rows((channel.length,), float, lambda start, stop: channel.read_inputs(start, stop)[0].numpy())
         return external_trigger(values, source.fs, trigger["level"])
     given = trigger["times"]
@@ -61,7 +63,9 @@ def _trigger_times(trigger: Config, source: RecordingSource) -> np.ndarray | Non
             raise ValueError("it holds no numbers")
         return column[np.isfinite(column)]
     except (OSError, ValueError) as error:
-        raise InputError(f"trigger.times={given} cannot be read ({error}). Give seconds as a list, an NPY file or one per line.") from error
+        raise InputError(
+            f"trigger.times={given} cannot be read ({error}). Give seconds as a list, an NPY file or one per line."
+        ) from error
 
 
 def _noise_source(cfg: Config, source: RecordingSource) -> RecordingSource | None:
@@ -69,7 +73,13 @@ def _noise_source(cfg: Config, source: RecordingSource) -> RecordingSource | Non
         return None
     recording = open_recording(cfg["noise"]["path"], **reading_options(cfg) | {"layout": "auto"})
     lone = len(recording.names) == 1 and len(source.target_names) == 1
-    noise = RecordingSource(recording, recording.names if lone else recording.resolve(source.target_names), recording.resolve(source.input_names))
+    noise = RecordingSource(
+        recording,
+        recording.names if lone else recording.resolve(source.target_names),
+        recording.resolve(source.input_names),
+    )
     if abs(noise.fs / source.fs - 1) > 1e-4:
-        raise InputError(f"{recording.label} is at {noise.fs:g} Hz and the data at {source.fs:g} Hz. Use noise at the same rate.")
+        raise InputError(
+            f"{recording.label} is at {noise.fs:g} Hz and the data at {source.fs:g} Hz. Use noise at the same rate."
+        )
     return noise

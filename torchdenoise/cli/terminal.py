@@ -21,7 +21,9 @@ from torchdenoise.progress import listening
 @contextmanager
 def reporting() -> Iterator[None]:
     console, tasks, said = Console(stderr=True), dict[str, TaskID](), set()
-    bars = Progress(console=console, transient=True, disable=not console.is_terminal, redirect_stdout=sys.stdout.isatty())
+    bars = Progress(
+        console=console, transient=True, disable=not console.is_terminal, redirect_stdout=sys.stdout.isatty()
+    )
 
     def advance(task: str, done: int, total: int) -> None:
         if task not in tasks:

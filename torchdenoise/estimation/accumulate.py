@@ -24,12 +24,14 @@ FOLDS = 4
 STRETCH_WINDOWS = 512
 
 
-def _stretches(indices: np.ndarray) -> list[np.ndarray]:
-    return np.array_split(indices, max(1, -(-len(indices) // STRETCH_WINDOWS)))
+def _stretches(windows: Windows, indices: np.ndarray) -> list[np.ndarray]:
+    """Each is judged against its own ordinary level, which lets the veto follow a slow change."""
+    size = max(STRETCH_WINDOWS, min(4 * STRETCH_WINDOWS, 2**20 // windows.framing.hop))
+    return np.array_split(indices, max(1, -(-len(indices) // size)))
 
 
 def screen(windows: Windows, mapper: Mapper) -> Verdicts:
-    stretches = _stretches(np.arange(len(windows)))
+    stretches = _stretches(windows, np.arange(len(windows)))
     parts = []
     for part in mapper(partial(_screen_stretch, windows), stretches):
         parts.append(part)
@@ -68,7 +70,9 @@ class Sums:
 def accumulate(windows: Windows, kept: np.ndarray, folds: int, mapper: Mapper) -> Sums:
     fold = _assign_folds(kept.any(0), folds)
     wanted = np.flatnonzero(kept.any(0))
-    spans = [span for number in range(folds) for span in _stretches(wanted[fold[wanted] == number]) if len(span)]
+    spans = [
+        span for number in range(folds) for span in _stretches(windows, wanted[fold[wanted] == number]) if len(span)
+    ]
     spectra = _zeros(windows, folds, len(kept))
     means = torch.zeros(windows.features.count, dtype=torch.float64, device=windows.device)
     found, shared = np.zeros_like(kept), np.zeros(len(windows), dtype=bool)

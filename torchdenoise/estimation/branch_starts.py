@@ -90,7 +90,11 @@ def _peaks(z: Tensor, e: Tensor, length: int, most: int) -> list[tuple[float, tu
             # A square of one motion is as strong on the diagonal as beside it. A product of two is not.
             diagonal = (score[first, top - first] * score[abs(second), top - abs(second)]).sqrt()
             is_square = abs(torch.vdot(u, v)) > 0.8 and (abs(first - abs(second)) <= 1 or diagonal > 0.5 * value)
-            one = Motion(((first + abs(second)) / 2 if is_square else first) / length, extent[0] / length, _most_real(u))
+            one = Motion(
+                ((first + abs(second)) / 2 if is_square else first) / length,
+                extent[0] / length,
+                _most_real(u),
+            )
             other = one if is_square else Motion(abs(second) / length, extent[1] / length, _most_real(v))
             starts.append((strength, (one, other)))
     return starts

@@ -20,7 +20,12 @@ from torchdenoise.estimation.veto import Reason, Verdicts
 from torchdenoise.estimation.windows import Batch, Windows
 from torchdenoise.nn.guard import dilate
 from torchdenoise.spectral.convolution import centred_taps
-from torchdenoise.spectral.cross_spectra import CrossSpectra, auto_spectra, implied_cross_spectra, residual_power
+from torchdenoise.spectral.cross_spectra import (
+    CrossSpectra,
+    auto_spectra,
+    implied_cross_spectra,
+    residual_power,
+)
 from torchdenoise.spectral.framing import power, ratio
 from torchdenoise.spectral.smoothing import coarsen, flat_around_lines, taper
 from torchdenoise.spectral.solve import RANK_TOLERANCE, transfer_functions

@@ -133,6 +133,4 @@ def checked_device(device: str | torch.device) -> torch.device:
     try:
         return torch.zeros(1, dtype=torch.float64, device=device).device
     except (RuntimeError, AssertionError, TypeError) as error:
-        raise InputError(
-            f"device={device!r} is not available with double precision here. Use device='cpu'."
-        ) from error
+        raise InputError(f"device={device!r} is not available with double precision here. Use device='cpu'.") from error

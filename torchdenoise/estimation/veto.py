@@ -140,13 +140,13 @@ def judge(features: Batch, targets: Batch) -> Verdicts:
         kept |= usable & loud & (witnessed | acceptable & harmless & ~target_spikes)
 
     in_target = ((noise.excess > 1) & (level.amax(-1) > 0.5 * noise.score.amax(-1)) | target_spikes) & ~kept
-    blame_target = (loudness <= 1) | in_target & (level.amax(-1) < 2 * noise.score.amax(-1))
+    blame_target = (loudness <= 1) | in_target & (raw.excess > 1) & (level.amax(-1) < 2 * noise.score.amax(-1))
     reason = torch.where(blame_target, Reason.TARGET_TRANSIENT, Reason.SENSOR_TRANSIENT) * ~kept
     reason = torch.where(missing, Reason.MISSING, torch.where(usable, reason, Reason.SATURATED))
     blamed = torch.where(blame_target, -1, culprit)
     blamed = torch.where(usable, blamed, torch.where(saturated_y | missing, -1, saturated_x.byte().argmax(0)))
     pulses = usable & in_target & (noise.excess > loudness / 3)
-    crosstalk = _crosstalk(features.spectra[:inputs], targets.spectra, noise, pulses)
+    crosstalk = _crosstalk(features.spectra[:inputs], residual, targets.spectra, noise, pulses)
     return Verdicts(reason, blamed, loudness.float().expand_as(reason), crosstalk)
 
 
@@ -181,7 +181,13 @@ def _explained(
 
 
 def _confirmed(
-    regression: _Regression, used: Tensor, loud: Tensor, known: Tensor, noise: Loudness, level: Tensor, sensors: Loudness
+    regression: _Regression,
+    used: Tensor,
+    loud: Tensor,
+    known: Tensor,
+    noise: Loudness,
+    level: Tensor,
+    sensors: Loudness,
 ) -> Tensor:
     """``known``, and the loud events that other loud events predict by a coupling that is harmless in quiet times.
 
@@ -206,19 +212,19 @@ def _confirmed(
     return known
 
 
-def _crosstalk(x: Tensor, y: Tensor, noise: Loudness, pulses: Tensor) -> Tensor:
+def _crosstalk(x: Tensor, residual: Tensor, y: Tensor, noise: Loudness, pulses: Tensor) -> Tensor:
     """Where a sensor keeps a fixed phase to the target's pulses, the ratio of their sizes."""
     shares = torch.zeros(len(y), len(x), device=x.device)
     for target in (pulses.sum(-1) >= 3).nonzero()[:, 0].tolist():
         rows = pulses[target]
         pulse, size = y[target, rows].to(torch.complex128), noise.excess[target, rows].double().sqrt()
-        weighted = pulse * (size.median() / size).clamp(max=1)[:, None]
-        bins = power(weighted).mean(0) > 4 * power(y[target, ~rows]).median(0).values
+        weighted = residual[target, rows] * (size.median() / size).clamp(max=1)[:, None]
+        bins = power(weighted).mean(0) > 4 * power(residual[target, ~rows]).median(0).values
         if bins.sum() < 4:
             continue
         terms = (x[:, rows] * weighted.conj())[..., bins]
         # 1 by chance, and up to the number of windows when the phases agree.
         agreement = ratio(power(terms.sum(1)), power(terms).sum(1))
-        share = ratio(terms.sum(1).abs(), (pulse * weighted.conj()).real.sum(0)[bins]).median(-1).values
+        share = ratio(terms.sum(1).abs(), (pulse * weighted.conj()).sum(0).abs()[bins]).median(-1).values
         shares[target] = torch.where(agreement.median(-1).values > 2.5, share, 0)
     return shares

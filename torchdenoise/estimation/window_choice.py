@@ -16,7 +16,8 @@ from torchdenoise.spectral.framing import MIN_WINDOW_SAMPLES, Framing, power, wi
 MAX_SAMPLES = 2**22
 MAX_TARGETS = 4
 LONGEST = 2**16
-# A longer window costs latency and data, so it has to lower the loss by this much.
+MAX_WINDOWS = 1024
+# Windows whose losses are within this of the lowest are tied, and the middle one of them is the safest.
 MARGIN = 0.003
 
 
@@ -35,7 +36,7 @@ def choose_window(source: Source, fs: float, options: FitOptions) -> tuple[Frami
     powers, failure = {}, None
     for length in lengths:
         try:
-            model = fit_source(train, Framing(length, fs), quick)
+            model = fit_source(split(train, MAX_WINDOWS * length // 2)[0], Framing(length, fs), quick)
         except InputError as error:
             failure = error
             continue
@@ -45,8 +46,8 @@ def choose_window(source: Source, fs: float, options: FitOptions) -> tuple[Frami
     if not powers:
         raise failure or InputError("No window fits these data. Give one in seconds.")
     losses = _losses(powers, scoring, options)
-    best = next(length for length, loss in losses.items() if loss <= min(losses.values()) + MARGIN)
-    return Framing(best, fs), [[length / fs, loss] for length, loss in losses.items()]
+    tied = [length for length, loss in losses.items() if loss <= min(losses.values()) + MARGIN]
+    return Framing(tied[len(tied) // 2], fs), [[length / fs, loss] for length, loss in losses.items()]
 
 
 def _losses(powers: dict[int, Tensor], scoring: Framing, options: FitOptions) -> dict[int, float]:

@@ -11,8 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchdenoise.nn.cleaning import ABSURD
-from torchdenoise.nn.features import Features, standardize
+from torchdenoise.nn.features import Features, standardize, without_holes
 from torchdenoise.sources import Source
 from torchdenoise.spectral.clipping import MIN_RUN, clipped_samples
 from torchdenoise.spectral.convolution import mix
@@ -131,11 +130,11 @@ class Windows:
         bounds = int(self.bounds[run[0], 0]), int(self.bounds[run[-1], 1])
         if targets:
             raw = self.source.read_targets(start, stop).detach().to(self.device)
-            signal, holes = _without_holes(standardize(raw, self.target_offset, 1 / self.target_scale, self.dtype))
+            signal, holes, _ = without_holes(standardize(raw, self.target_offset, 1 / self.target_scale, self.dtype))
             missing = _windows_hit(holes, length, step, len(signal), len(run), self.device)
             if self.subtract is not None:
                 features, holes = self.feature_span(start - (length - 1) // 2, stop + length // 2, bounds)
-                signal = signal - mix(features, self.subtract)
+                signal = signal - mix(features, self.subtract).to(self.dtype)
                 missing = missing | _windows_hit(holes, 2 * length - 1, step, 1, len(run), self.device)
             watched = len(signal)
         else:
@@ -146,6 +145,7 @@ class Windows:
                 offsets = (late - self.delays).tolist()
                 signal = torch.stack([row[at : at + stop - start] for row, at in zip(signal, offsets, strict=True)])
             watched = self.features.inputs
+        signal = signal.to(self.dtype)
         frames = signal.unfold(-1, length, step)
         mean = frames.mean(-1)
         extremes = _extremes(signal[:watched], length, step) if self.examine else (mean[:0],) * 3
@@ -156,28 +156,18 @@ class Windows:
         context = self.features.context
         first, last = max(start - context, bounds[0]), min(stop + context, bounds[1])
         raw = self.source.read_inputs(first, last).detach().to(self.device)
-        x, holes = _without_holes(self.features.standardize(raw, self.dtype))
+        x, holes = self.features.usable(raw, self.dtype)
         padding = first - start + context, stop + context - last
         if holes is not None or start < first or stop > last:
             holes = torch.zeros_like(x, dtype=torch.bool) if holes is None else holes
-            holes = pad(holes[self.features.active].any(0, keepdim=True), padding)
+            holes = pad(holes.any(0, keepdim=True), padding)
             holes = holes[:, context : context + stop - start]
             holes[:, : max(0, first - start)] = True
             holes[:, last - start :] = True
         return self.features(pad(x, padding, mode="replicate") if any(padding) else x), holes
 
 
-def _without_holes(x: Tensor) -> tuple[Tensor, Tensor | None]:
-    low, high = x.aminmax()
-    if low > -ABSURD and high < ABSURD:
-        return x, None
-    holes = ~(x.abs() < ABSURD)
-    return x.masked_fill_(holes, 0), holes
-
-
-def _windows_hit(
-    holes: Tensor | None, length: int, step: int, rows: int, count: int, device: torch.device
-) -> Tensor:
+def _windows_hit(holes: Tensor | None, length: int, step: int, rows: int, count: int, device: torch.device) -> Tensor:
     if holes is None:
         return torch.zeros(rows, count, dtype=torch.bool, device=device)
     return holes.unfold(-1, length, step).any(-1)

@@ -55,12 +55,27 @@ def sensor_gains(model: Denoiser, row: int) -> Figure:
     shown = np.sort(np.argsort(-gain.alone[row].max(-1))[:24])
     figure, axes = panels(1, 2, height=2.2 + 0.3 * len(shown), sharey=True)
     limit = max(1.0, gain.total[row].max())
-    for axis, values, title in zip(axes, (gain.alone, gain.unique), ("With this sensor alone", "Lost without this sensor"), strict=True):
+    for axis, values, title in zip(
+        axes, (gain.alone, gain.unique), ("With this sensor alone", "Lost without this sensor"), strict=True
+    ):
         table = np.vstack([values[row, shown], gain.total[row]]).clip(0)
         image = axis.imshow(table, aspect="auto", cmap="Blues", vmin=0, vmax=limit)
         for (y, x), value in np.ndenumerate(table):
-            axis.text(x, y, f"{value:.1f}", ha="center", va="center", fontsize=7, color="white" if value > 0.6 * limit else "black")
-        axis.set_xticks(np.arange(len(gain.edges)) - 0.5, [f"{edge:.3g}" if edge < 1e3 else f"{edge:.0f}" for edge in gain.edges], rotation=45, fontsize=8)
+            axis.text(
+                x,
+                y,
+                f"{value:.1f}",
+                ha="center",
+                va="center",
+                fontsize=7,
+                color="white" if value > 0.6 * limit else "black",
+            )
+        axis.set_xticks(
+            np.arange(len(gain.edges)) - 0.5,
+            [f"{edge:.3g}" if edge < 1e3 else f"{edge:.0f}" for edge in gain.edges],
+            rotation=45,
+            fontsize=8,
+        )
         axis.set_yticks(range(len(table)), [*(text(gain.sensors[index]) for index in shown), "all together"])
         axis.set(title=title, xlabel="Band edges [Hz]")
         axis.grid(False)
@@ -88,7 +103,15 @@ def bicoherence_map(results: list[Bicoherence]) -> Figure:
         level = result.level(0.05 / result.values.size)
         pooled = maximum_filter(result.values, [1 + size // 130 for size in result.values.shape])
         extent = (result.f1[0], result.f1[-1] + 1e-9, result.f2[0], result.f2[-1] + 1e-9)
-        image = axis.imshow(pooled.T, origin="lower", aspect="auto", extent=extent, cmap="magma_r", norm=PowerNorm(1.3, 0, 1), interpolation="nearest")
+        image = axis.imshow(
+            pooled.T,
+            origin="lower",
+            aspect="auto",
+            extent=extent,
+            cmap="magma_r",
+            norm=PowerNorm(1.3, 0, 1),
+            interpolation="nearest",
+        )
         bar = figure.colorbar(image, ax=axis, label="Bicoherence [0 to 1]")
         bar.ax.axhline(level, color="#0072B2", linewidth=2)
         axis.set(xlabel="f₁ [Hz]", ylabel="f₂ [Hz]")

@@ -49,9 +49,23 @@ def summarize(recording: Recording, name: str) -> ChannelSummary:
         low, high = min(low, finite.min(initial=np.inf)), max(high, finite.max(initial=-np.inf))
         at_rail.append(x[clipped_samples(x)])
     clipped = int(np.isin(np.concatenate(at_rail), [low, high]).sum())
-    flaws = ["dead"] * bool(low >= high) + [f"clipped ({clipped:,} samples)"] * bool(clipped) + [f"{missing:,} NaN"] * bool(missing)
+    flaws = (
+        ["dead"] * bool(low >= high)
+        + [f"clipped ({clipped:,} samples)"] * bool(clipped)
+        + [f"{missing:,} NaN"] * bool(missing)
+    )
     total = sample_count(source)
-    return ChannelSummary(name, source.fs, source.start, total, source.event_length, source.unit(name), source.gaps(name), flaws, seen / total)
+    return ChannelSummary(
+        name,
+        source.fs,
+        source.start,
+        total,
+        source.event_length,
+        source.unit(name),
+        source.gaps(name),
+        flaws,
+        seen / total,
+    )
 
 
 @dataclass(frozen=True)
@@ -85,5 +99,11 @@ def rank_sensors(source: RecordingSource, framing: Framing) -> list[SensorRank]:
         coherence = (coherence - 1 / total.windows) / (1 - 1 / total.windows)
         explained = ratio(coherence @ total.yy[0, 2:], total.yy[0, 2:].sum()).clamp(min=0)
         peak, index = coherence.clamp(min=0).max(-1)
-        ranks += map(SensorRank, names, explained.tolist(), peak.tolist(), framing.frequencies[2:][index.numpy()].tolist())
+        ranks += map(
+            SensorRank,
+            names,
+            explained.tolist(),
+            peak.tolist(),
+            framing.frequencies[2:][index.numpy()].tolist(),
+        )
     return sorted(ranks, key=lambda rank: -rank.explained)

@@ -11,9 +11,17 @@ import torch
 
 from torchdenoise.errors import InputError
 from torchdenoise.pulses.analysis import NOISE_SAMPLES, Analysis, Measurement, PulseOptions, Streams
-from torchdenoise.pulses.calibration import Calibration, calibrate, fit_peak, locate_peaks, peak_near, resolution_ratio
+from torchdenoise.pulses.calibration import (
+    Calibration,
+    calibrate,
+    fit_peak,
+    locate_peaks,
+    peak_near,
+    resolution_ratio,
+)
 from torchdenoise.pulses.events import batches, evenly
 from torchdenoise.pulses.noise import free_windows, quiet
+from torchdenoise.pulses.optimal_filter import estimation_penalty
 from torchdenoise.pulses.template import Landmarks
 from torchdenoise.spectral.framing import MIN_WINDOW_SAMPLES, Framing, power, window_spectra
 
@@ -24,7 +32,10 @@ Metrics = dict[str, Any]
 def leave_block_out(rows: np.ndarray) -> np.ndarray:
     """The mean of all rows, then the means without each contiguous block in turn."""
     blocks = np.array_split(rows, min(BLOCKS, len(rows)))
-    sums, counts = np.stack([block.sum(0, dtype=float) for block in blocks]), np.array([len(block) for block in blocks])
+    sums, counts = (
+        np.stack([block.sum(0, dtype=float) for block in blocks]),
+        np.array([len(block) for block in blocks]),
+    )
     return np.vstack([sums.sum(0) / len(rows), (sums.sum(0) - sums) / (len(rows) - counts).clip(1)[:, None]])
 
 
@@ -46,6 +57,7 @@ class NoiseSpectra:
 
     framing: Framing
     starts: np.ndarray
+    cut: int
     psd: dict[str, np.ndarray]
     window_rms: dict[str, np.ndarray]
 
@@ -56,14 +68,18 @@ class NoiseSpectra:
 
 
 def window_psds(stream: Any, starts: np.ndarray, framing: Framing) -> np.ndarray:
-    parts = (power(window_spectra(torch.from_numpy(frames))).numpy() for _, frames in batches(stream, starts, framing.length))
+    parts = (
+        power(window_spectra(torch.from_numpy(frames))).numpy() for _, frames in batches(stream, starts, framing.length)
+    )
     return np.concatenate(list(parts)) * framing.density_scale
 
 
 def noise_spectra(streams: Streams, analysis: Analysis | None, length: int, options: PulseOptions) -> NoiseSpectra:
-    """At the denoiser's window, or at a shorter one if that does not fit between the pulses."""
+    """At the longer of the two filters' windows, or at a shorter one if that does not fit between the pulses."""
     occupied = np.zeros((0, 2), dtype=np.int64) if analysis is None else analysis.occupied
-    lengths = {length >> halvings for halvings in range(24)} | {m.filter.length for m in (analysis.methods.values() if analysis else ())}
+    template = 0 if analysis is None else analysis.methods["raw"].filter.length
+    length = max(length, template)
+    lengths = {template, *(length >> halvings for halvings in range(24))}
     segments = streams.segments if streams.event_length else streams.inner_segments
     total = sum(stop - start for start, stop in segments)
     for size in sorted((size for size in lengths if MIN_WINDOW_SAMPLES <= size <= length), reverse=True):
@@ -72,17 +88,41 @@ def noise_spectra(streams: Streams, analysis: Analysis | None, length: int, opti
         if len(starts) < 6 or (len(starts) < 30 and len(starts) * size < 0.2 * total and not streams.event_length):
             continue
         starts = evenly(starts, max(256, NOISE_SAMPLES // size))
-        starts = quiet(starts, size, list(streams.versions.values()), streams.sensors, options.rms_cut, options.sensor_cut)
+        offered = len(starts)
+        starts = quiet(
+            starts,
+            size,
+            list(streams.versions.values()),
+            streams.sensors,
+            options.rms_cut,
+            options.sensor_cut,
+        )
         if len(starts) >= 4:
             psd, window_rms = {}, {}
             for name, stream in streams.versions.items():
                 each = window_psds(stream, starts, framing)
-                psd[name], window_rms[name] = leave_block_out(each), np.sqrt(each[:, 2:].sum(-1) / framing.seconds)
-            return NoiseSpectra(framing, starts, psd, window_rms)
-    raise InputError("The held-out data hold too few windows that are free of pulses and gaps. Use more data, or raise holdout.")
+                psd[name], window_rms[name] = (
+                    leave_block_out(each),
+                    np.sqrt(each[:, 2:].sum(-1) / framing.seconds),
+                )
+            return NoiseSpectra(framing, starts, offered - len(starts), psd, window_rms)
+    raise InputError(
+        "The held-out data hold too few windows that are free of pulses and gaps. Use more data, or raise holdout."
+    )
 
 
-def resolution_replicas(measurement: Measurement, order: int = 0) -> np.ndarray:
+def resolution_replicas(measurement: Measurement) -> np.ndarray:
+    """The σ of the filter's output as it slides along the noise, or the prediction where it has no room to.
+
+    The prediction counts a strong line's leakage as noise in every bin, which makes raw look worse than it is.
+    """
+    squares, positions = leave_block_out(measurement.sliding).T
+    if positions[0] < 0.02 * measurement.filter.length:
+        return predicted_replicas(measurement)
+    return np.sqrt(squares / positions.clip(1e-9)) * estimation_penalty(len(measurement.sliding))
+
+
+def predicted_replicas(measurement: Measurement, order: int = 0) -> np.ndarray:
     """Of the amplitude's σ, or with ``order`` 2 of the time's."""
     of = measurement.filter
     share = of.information_share * of.frequencies**order
@@ -113,17 +153,23 @@ class EnergyScale:
     def __post_init__(self) -> None:
         numeric = all(isinstance(value, int | float) and value > 0 for value in [*self.energies, *self.amplitudes])
         if not numeric or len(self.amplitudes) not in (0, len(self.energies)):
-            raise InputError("calibration.energies must be positive numbers, and calibration.peaks one amplitude for each, or unset.")
+            raise InputError(
+                "calibration.energies must be positive numbers, and calibration.peaks one amplitude for each, or unset."
+            )
 
 
-def peak_table(analysis: Analysis, reference: str, scale: EnergyScale) -> tuple[dict[str, list[Metrics]], dict[str, Calibration]]:
+def peak_table(
+    analysis: Analysis, reference: str, scale: EnergyScale
+) -> tuple[dict[str, list[Metrics]], dict[str, Calibration]]:
     """σ(E) and R(E) of the noise and of each line, for each method on the same events."""
     best = analysis.methods[reference]
     amplitudes = np.where(analysis.good, best.amplitude, np.nan)
     centres = list(scale.amplitudes or scale.truth)[: len(scale.energies)]
     centres = centres or (locate_peaks(amplitudes, scale.energies, best.filter.resolution) if scale.energies else [])
     members = [peak_near(amplitudes, centre, best.filter.resolution, centres).members for centre in centres]
-    samples = {name: [m.noise_amplitude, *(m.amplitude[rows] for rows in members)] for name, m in analysis.methods.items()}
+    samples = {
+        name: [m.noise_amplitude, *(m.amplitude[rows] for rows in members)] for name, m in analysis.methods.items()
+    }
     tables, calibrations = {}, {}
     for name, groups in samples.items():
         peaks = [fit_peak(values) for values in groups]
@@ -131,7 +177,12 @@ def peak_table(analysis: Analysis, reference: str, scale: EnergyScale) -> tuple[
         calibrations[name], tables[name] = calibration, []
         for index, (energy, peak) in enumerate(zip([0.0, *scale.energies], peaks, strict=True)):
             slope = abs(calibration.slope(peak.mean))
-            row = {"energy": float(energy), "events": peak.count, "amplitude": peak.mean, "amplitude_error": peak.mean_error}
+            row = {
+                "energy": float(energy),
+                "events": peak.count,
+                "amplitude": peak.mean,
+                "amplitude_error": peak.mean_error,
+            }
             row |= {"sigma": peak.sigma * slope, "sigma_error": peak.sigma_error * slope}
             ratio, error = resolution_ratio(groups[index], samples["raw"][index])
             tables[name].append(row | {"ratio_error": error / ratio})
@@ -157,8 +208,15 @@ def verdict(replicas: dict[str, np.ndarray], quantity: str, is_candidate: Callab
     shown = best if chosen == "raw" else chosen
     ratio = np.divide(replicas[shown], replicas["raw"], out=np.ones_like(replicas[shown]), where=replicas["raw"] > 0)
     gain, error = 100 * (1 - float(ratio[0])), 100 * jackknife_error(ratio)
-    sentence = f"{chosen} improves the {quantity} by {gain:.1f} ± {error:.1f}% over raw, on held-out data."
+    error_text = f"{max(error, 0.1):.1f}"
+    sentence = f"{chosen} improves the {quantity} by {gain:.1f} ± {error_text}% over raw, on held-out data."
     if chosen == "raw":
         sentence = f"No method clearly improves the {quantity} on held-out data"
-        sentence += "." if best == "raw" else f": the best, {best}, gains {gain:.1f} ± {error:.1f}%."
-    return {"method": chosen, "quantity": quantity, "gain_percent": gain, "gain_percent_error": error, "text": sentence}
+        sentence += "." if best == "raw" else f": the best, {best}, gains {gain:.1f} ± {error_text}%."
+    return {
+        "method": chosen,
+        "quantity": quantity,
+        "gain_percent": gain,
+        "gain_percent_error": error,
+        "text": sentence,
+    }

@@ -11,7 +11,15 @@ from matplotlib.figure import Figure
 from torchdenoise.estimation.survey import spread_out
 from torchdenoise.evaluation.comparison import Result
 from torchdenoise.evaluation.metrics import NoiseSpectra, window_psds
-from torchdenoise.evaluation.style import density_label, legend, line_style, log_axes, panels, positive_or_nan, text
+from torchdenoise.evaluation.style import (
+    density_label,
+    legend,
+    line_style,
+    log_axes,
+    panels,
+    positive_or_nan,
+    text,
+)
 from torchdenoise.pulses.analysis import Analysis
 from torchdenoise.pulses.events import cut, evenly
 from torchdenoise.sources import Source
@@ -23,7 +31,10 @@ MOST_SENSORS = 8
 def sensors(source: Source, framing: Framing, units: Sequence[str]) -> Figure:
     """A stretch of each sensor, and its spectrum."""
     starts = framing.starts(source.segments)
-    frames = [source.read_inputs(int(a), int(a) + framing.length)[:MOST_SENSORS].cpu() for a in starts[spread_out(len(starts), 64)]]
+    frames = [
+        source.read_inputs(int(a), int(a) + framing.length)[:MOST_SENSORS].cpu()
+        for a in starts[spread_out(len(starts), 64)]
+    ]
     psd = torch.stack([framing.psd(frame.double()) for frame in frames]).nanmean(0).sqrt().numpy()
     figure, axes = panels(len(psd), 2, height=1.9 if len(psd) > 1 else 2.6, sharex="col")
     shown = min(framing.length, 2000)
@@ -57,10 +68,13 @@ def spectra(noise: NoiseSpectra, methods: Sequence[str], unit: str) -> Figure:
     return figure
 
 
-def zooms(result: Result, framing: Framing, bands: Sequence[Sequence[float]], methods: Sequence[str], unit: str) -> Figure:
+def zooms(
+    result: Result, framing: Framing, bands: Sequence[Sequence[float]], methods: Sequence[str], unit: str
+) -> Figure:
     """At the denoiser's full resolution. If no window of that length is free of pulses, they are left in."""
     assert result.spectra is not None
-    if result.spectra.framing.length == framing.length:
+    if result.spectra.framing.length >= framing.length:
+        framing = result.spectra.framing
         psd = {name: result.spectra.psd[name][0] for name in methods}
     else:
         starts = evenly(framing.starts(result.streams.inner_segments), 256)
@@ -79,8 +93,16 @@ def optimally_filtered(analysis: Analysis, methods: Sequence[str], unit: str) ->
     figure, (axis,) = panels(height=4)
     for name in methods:
         of = analysis.methods[name].filter
-        axis.plot(of.frequencies[1:], np.sqrt(of.psd[1:]), **line_style(name) | {"alpha": 0.35, "label": f"{name}, before"})
-        axis.plot(of.frequencies[1:], positive_or_nan(np.sqrt(of.psd[1:]) * of.gain[1:]), **line_style(name) | {"label": f"{name}, after"})
+        axis.plot(
+            of.frequencies[1:],
+            np.sqrt(of.psd[1:]),
+            **line_style(name) | {"alpha": 0.35, "label": f"{name}, before"},
+        )
+        axis.plot(
+            of.frequencies[1:],
+            positive_or_nan(np.sqrt(of.psd[1:]) * of.gain[1:]),
+            **line_style(name) | {"label": f"{name}, after"},
+        )
     log_axes(axis, of.psd)
     axis.set(ylabel=density_label(unit), ylim=(1e-2 * np.sqrt(np.median(of.psd[of.psd > 0])), None))
     legend(axis)
@@ -94,7 +116,8 @@ def rms_distributions(result: Result, methods: Sequence[str], unit: str) -> Figu
     if result.analysis is not None:
         measured = {name: result.analysis.methods[name] for name in methods}
         groups["After the optimal filter"] = {
-            name: m.filter.resolution * np.sqrt(m.noise_spectra @ m.filter.information_share) for name, m in measured.items()
+            name: m.filter.resolution * np.sqrt(m.noise_spectra @ m.filter.information_share)
+            for name, m in measured.items()
         }
     figure, axes = panels(1, len(groups))
     for axis, (title, values) in zip(axes, groups.items(), strict=True):

@@ -14,21 +14,26 @@ from torchdenoise.pulses.calibration import Calibration
 
 
 def average_pulses(analysis: Analysis, methods: Sequence[str], reference: str) -> Figure:
-    figure, (top, bottom) = panels(2, sharex=True)
+    figure, axes = panels(min(2, len(methods)), sharex=True)
+    top, bottom = axes[0], axes[-1]
     averages = {name: m.average for name, m in analysis.methods.items() if m.average is not None}
     time = (np.arange(len(averages[reference])) - analysis.onset) / analysis.fs
     for name in methods:
         top.plot(time, averages[name], **line_style(name))
         if name != reference:
             bottom.plot(time, 100 * (averages[name] - averages[reference]), **line_style(name))
-    top.set(ylabel="Average pulse [peak = 1]")
     bottom.set(xlabel="Time from the onset [s]", ylabel=f"Minus {reference}\n[% of peak]")
+    top.set(ylabel="Average pulse [peak = 1]")
     legend(top)
     return figure
 
 
 def amplitude_spectrum(
-    analysis: Analysis, methods: Sequence[str], calibrations: Mapping[str, Calibration], peaks: Sequence[Metrics], unit: str
+    analysis: Analysis,
+    methods: Sequence[str],
+    calibrations: Mapping[str, Calibration],
+    peaks: Sequence[Metrics],
+    unit: str,
 ) -> Figure:
     """All good events, then the noise peak and each calibration line on its own."""
     figure, axes = panels(2, len(peaks))
@@ -45,7 +50,11 @@ def amplitude_spectrum(
             values = events[name] if peak["energy"] else scale[name](analysis.methods[name].noise_amplitude)
             reach = 4.5 * peak["sigma"] * np.linspace(-1, 1, int(np.clip(peak["events"] ** 0.5 * 1.5, 10, 40)))
             axis.hist(values - peak["energy"], reach, histtype="step", **line_style(name))
-            axis.set(xlabel=label.replace(" [", f" − {peak['energy']:g} [") if peak["energy"] else f"Noise {label.lower()[:label.index('[')]}[{text(unit)}]")
+            axis.set(
+                xlabel=label.replace(" [", f" − {peak['energy']:g} [")
+                if peak["energy"]
+                else f"Noise {label.lower()[: label.index('[')]}[{text(unit)}]"
+            )
             axis.locator_params(axis="x", nbins=5)
     whole.set(xlabel=label, ylabel="Events [count]")
     axes[len(peaks)].set(ylabel="Events [count]")

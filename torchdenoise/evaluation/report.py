@@ -21,13 +21,14 @@ from torchdenoise.pulses.noise import joined
 from torchdenoise.spectral.bicoherence import bicoherence_of
 
 SIMULATED = (
-    "Simulated data. The paper's data and its simulation's parameters are not public, so couplings were chosen to "
-    "put raw resolution over the floor near the paper's. The test is whether a method reaches the known floor."
+    "Simulated data. The paper's data and its simulation's parameters are not public, so in the stand-ins for its "
+    "studies the couplings were chosen to put raw resolution over the floor near the paper's. The test is whether a method reaches the known floor."
 )
 METHOD = (
     "Filters were fitted, and training was stopped, on the first part of the data alone. Every figure of merit comes "
     "from the rest, from the same pulse-free windows for all methods. RMS is the integral of Welch's spectrum without "
-    "its two lowest bins. Resolution is the σ of a unit-gain optimal filter, built anew from each method's own noise. "
+    "its two lowest bins. Resolution is the σ of a unit-gain optimal filter, built anew from each method's own noise "
+    "and measured by sliding it along that noise; for pre-cut events it is predicted from the spectrum. "
     "Errors are 1σ: a jackknife over contiguous blocks, applied to the ratios themselves. They describe this filter "
     "on data like these, not the scatter between fits."
 )
@@ -37,7 +38,7 @@ body{font:15px/1.5 system-ui,sans-serif;max-width:1020px;margin:2em auto;padding
 .note{border-left:6px solid #E69F00;background:#fdf6e7;padding:.4em 1em}
 table{border-collapse:collapse;margin:1.2em 0;font-variant-numeric:tabular-nums}
 caption{text-align:left;font-weight:600;white-space:nowrap}
-td,th{padding:.2em .8em;text-align:right;border-bottom:1px solid #ddd}td:first-child,th:first-child{text-align:left}
+td{white-space:nowrap}td,th{padding:.2em .5em;font-size:.93em;text-align:right;border-bottom:1px solid #ddd}td:first-child,th:first-child{text-align:left}
 .chosen{background:#eef5fa;font-weight:600}figure{margin:1em 0}img{max-width:100%}figcaption,footer{color:#555}
 """
 
@@ -69,11 +70,23 @@ def filter_sections(comparison: Comparison, result: Result, options: ReportOptio
     name = chosen if chosen in models else next(iter(models))
     model, noise = models[name], result.spectra
     assert noise is not None
-    yield "Noise spectra", "Pulse-free held-out windows, before and after.", noise_figures.spectra(noise, methods, unit)
+    yield (
+        "Noise spectra",
+        "Pulse-free held-out windows, before and after.",
+        noise_figures.spectra(noise, methods, unit),
+    )
     if options.zooms:
-        caption = "With the pulses left in." if noise.framing.length != model.framing.length else "Pulse-free windows."
-        yield "Spectra up close", caption, noise_figures.zooms(result, model.framing, options.zooms, methods, unit)
-    yield "Transfer functions", f"Of {name}. Phase is drawn where |H| is three times its error.", filter_figures.transfer(model, result.row, unit)
+        caption = "With the pulses left in." if noise.framing.length < model.framing.length else "Pulse-free windows."
+        yield (
+            "Spectra up close",
+            caption,
+            noise_figures.zooms(result, model.framing, options.zooms, methods, unit),
+        )
+    yield (
+        "Transfer functions",
+        f"Of {name}. Phase is drawn where |H| is three times its error.",
+        filter_figures.transfer(model, result.row, unit),
+    )
     yield (
         "Coherence",
         "The share of the noise that the sensors are expected to explain on new data, and how nearly they repeat each other.",
@@ -85,11 +98,17 @@ def filter_sections(comparison: Comparison, result: Result, options: ReportOptio
         filter_figures.sensor_gains(model, result.row),
     )
     for learned in (m for m in models.values() if m.features.branches):
-        caption = "Each branch multiplies the two motions in its row. Where they are alike, it is the square of one mode."
+        caption = (
+            "Each branch multiplies the two motions in its row. Where they are alike, it is the square of one mode."
+        )
         yield "Learned mixing", caption, filter_figures.branches(learned)
     cleaner = chosen if chosen not in ("raw", "notch") else name
     has_pulse = result.analysis is not None and result.analysis.good.any()
-    yield f"{'A pulse' if has_pulse else 'Noise'} before and after", "Held-out data.", noise_figures.trace(result, cleaner, model.framing.length, unit)
+    yield (
+        f"{'A pulse' if has_pulse else 'Noise'} before and after",
+        "Held-out data.",
+        noise_figures.trace(result, cleaner, model.framing.length, unit),
+    )
 
 
 def pulse_sections(result: Result, options: ReportOptions) -> Iterator[Section]:
@@ -99,27 +118,63 @@ def pulse_sections(result: Result, options: ReportOptions) -> Iterator[Section]:
     energy_unit, figures = result.metrics["energy_unit"] or unit, tables.all_methods(result.metrics)
     if analysis.methods["raw"].average is not None:
         reference = "floor" if "floor" in methods else result.streams.reference
-        yield "Average pulses", "The same aligned events in each method's stream.", pulse_figures.average_pulses(analysis, methods, reference)
+        yield (
+            "Average pulses",
+            "The same aligned events in each method's stream.",
+            pulse_figures.average_pulses(analysis, methods, reference),
+        )
     if result.calibrations:
         caption = "Unbinned Gaussian fits. Points are set apart sideways. The errors of R allow for the shared events."
-        yield "Resolution against energy", caption, pulse_figures.resolution_against_energy({m: figures[m] for m in methods}, energy_unit)
-    spectrum = pulse_figures.amplitude_spectrum(analysis, methods, result.calibrations, figures["raw"]["peaks"], energy_unit)
-    yield "Amplitude spectrum", f"{analysis.good.sum()} events without pile-up or saturation, of {len(analysis.starts)}.", spectrum
+        yield (
+            "Resolution against energy",
+            caption,
+            pulse_figures.resolution_against_energy({m: figures[m] for m in methods}, energy_unit),
+        )
+    spectrum = pulse_figures.amplitude_spectrum(
+        analysis, methods, result.calibrations, figures["raw"]["peaks"], energy_unit
+    )
+    yield (
+        "Amplitude spectrum",
+        f"{analysis.good.sum()} events without pile-up or saturation, of {len(analysis.starts)}.",
+        spectrum,
+    )
     few = [name for name in methods if name not in ("notch", "floor")]
-    yield "Noise through the optimal filter", "The area under each lower curve is the variance of the amplitude.", noise_figures.optimally_filtered(analysis, few, unit)
+    yield (
+        "Noise through the optimal filter",
+        "The area under each lower curve is the variance of the amplitude.",
+        noise_figures.optimally_filtered(analysis, few, unit),
+    )
 
 
 def context_sections(comparison: Comparison, result: Result, options: ReportOptions) -> Iterator[Section]:
-    framing, source, noise = next(iter(comparison.models.values())).framing, comparison.held_out, result.spectra
+    framing, source, noise = (
+        next(iter(comparison.models.values())).framing,
+        comparison.held_out,
+        result.spectra,
+    )
     assert noise is not None
-    yield "RMS of noise windows", "One entry per window.", noise_figures.rms_distributions(result, shown_methods(result), options.unit(result.target))
+    yield (
+        "RMS of noise windows",
+        "One entry per window.",
+        noise_figures.rms_distributions(result, shown_methods(result), options.unit(result.target)),
+    )
     if framing.starts(source.segments).size:
         units = [options.units.get(name, "") for name in source.input_names]
-        yield "The sensors", "A stretch of held-out data, and the spectrum.", noise_figures.sensors(source, framing, units)
+        yield (
+            "The sensors",
+            "A stretch of held-out data, and the spectrum.",
+            noise_figures.sensors(source, framing, units),
+        )
     if options.bicoherence:
         raw, spans = result.streams.versions["raw"], joined(noise.starts, noise.framing.length)
         maps = [
-            bicoherence_of(lambda a, b: torch.from_numpy(np.asarray(raw[a:b]))[None], spans, noise.framing, (f1, f2), (0, 0, 0))
+            bicoherence_of(
+                lambda a, b: torch.from_numpy(np.asarray(raw[a:b]))[None],
+                spans,
+                noise.framing,
+                (f1, f2),
+                (0, 0, 0),
+            )
             for f1, f2 in options.bicoherence
         ]
         caption = "Of the raw noise. The blue mark is the level that chance passes in one map of twenty."
@@ -129,7 +184,8 @@ def context_sections(comparison: Comparison, result: Result, options: ReportOpti
 def _table(table: tables.Table, chosen: str | None = None) -> str:
     head = "".join(f"<th>{escape(cell)}</th>" for cell in table.header) if table.rows else ""
     rows = "".join(
-        f"<tr{' class=chosen' * (row[0] == chosen)}>{''.join(f'<td>{escape(cell)}</td>' for cell in row)}</tr>" for row in table.rows
+        f"<tr{' class=chosen' * (row[0] == chosen)}>{''.join(f'<td>{escape(cell)}</td>' for cell in row)}</tr>"
+        for row in table.rows
     )
     return f"<table><caption>{escape(table.title)}</caption><tr>{head}</tr>{rows}</table>"
 
@@ -142,21 +198,35 @@ def _figure(title: str, caption: str, figure: Figure, simulated: bool) -> str:
         warnings.filterwarnings("ignore", "Glyph .* missing|Data has no positive")
         figure.savefig(image, format="png", dpi=100, metadata={"Software": None})
     source = f"data:image/png;base64,{base64.b64encode(image.getvalue()).decode()}"
-    caption = escape(caption + " Simulated stand-in, tuned to the paper's raw resolution over floor." * simulated)
+    caption = escape(caption + " Simulated stand-in, with couplings of our choosing." * simulated)
     return f'<h2>{escape(title)}</h2><figure><img alt="{escape(title)}" src="{source}"><figcaption>{caption}</figcaption></figure>'
 
 
-def page(result: Result, verdict: str, summary: Sequence[tables.Table], sections: Iterator[Section], rest: Sequence[tables.Table], method: str) -> str:
+def page(
+    result: Result,
+    verdict: str,
+    summary: Sequence[tables.Table],
+    sections: Iterator[Section],
+    rest: Sequence[tables.Table],
+    method: str,
+) -> str:
     metrics = result.metrics
     chosen = metrics.get("verdict", {}).get("method")
     notes = [SIMULATED] * metrics["simulated"] + metrics["notes"]
-    parts = [f'<p class="verdict">{escape(verdict)}</p>', *(f'<p class="note">{escape(note)}</p>' for note in notes)]
+    parts = [
+        f'<p class="verdict">{escape(verdict)}</p>',
+        *(f'<p class="note">{escape(note)}</p>' for note in notes),
+    ]
     parts += [_table(table, chosen) for table in summary]
     for count, section in enumerate(sections):
         announce("Drawing the report", count, count + 2)
         parts.append(_figure(*section, metrics["simulated"]))
     announce("Drawing the report", 1, 1)
-    parts += ["<h2>Tables</h2>", *(_table(table, chosen) for table in rest), f"<h2>Method</h2><p>{escape(method)}</p>"]
+    parts += [
+        "<h2>Tables</h2>",
+        *(_table(table, chosen) for table in rest),
+        f"<h2>Method</h2><p>{escape(method)}</p>",
+    ]
     title = escape(f"torchdenoise: {result.target}")
     return (
         f'<!doctype html><html lang="en"><meta charset="utf-8"><meta name="viewport" content="width=device-width">'
@@ -178,9 +248,23 @@ def comparison_report(comparison: Comparison, result: Result, options: ReportOpt
         f"{metrics['training_seconds']:.4g} s of training data, {metrics['noise_windows']} held-out noise windows. "
     )
     rest = [*tables.details(metrics, unit), tables.veto(metrics["veto"])]
-    return page(result, metrics["verdict"]["text"], [tables.headline(metrics, unit)], sections(), rest, setting + METHOD)
+    return page(
+        result,
+        metrics["verdict"]["text"],
+        [tables.headline(metrics, unit)],
+        sections(),
+        rest,
+        setting + METHOD,
+    )
 
 
 def pulse_report(result: Result, summary: str, options: ReportOptions) -> str:
     method = "Events were triggered on the cleanest stream and fitted with a unit-gain optimal filter. Errors are 1σ."
-    return page(result, summary, [], pulse_sections(result, options), tables.details(result.metrics, options.unit(result.target)), method)
+    return page(
+        result,
+        summary,
+        [],
+        pulse_sections(result, options),
+        tables.details(result.metrics, options.unit(result.target)),
+        method,
+    )

@@ -64,7 +64,9 @@ def copied(read: Callable[[int, int], Tensor], source: Source) -> list[LazyArray
     return spool(read(*span).detach().cpu().numpy() for span in pieces_of(source.segments, PIECE))
 
 
-def cleaned(model: Denoiser, source: Source, guard: bool, memory: float | None = None) -> tuple[list[LazyArray], list[np.ndarray]]:
+def cleaned(
+    model: Denoiser, source: Source, guard: bool, memory: float | None = None
+) -> tuple[list[LazyArray], list[np.ndarray]]:
     """Per target, the cleaned stream and the spans of it where the guard acted."""
     spans: list[list[Span]] = [[] for _ in model.target_names]
 

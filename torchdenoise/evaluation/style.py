@@ -21,7 +21,10 @@ COLOURS = {
 
 def line_style(method: str) -> dict[str, Any]:
     dashed = method == "floor" or method.endswith("gradient") and not method.startswith("mixing")
-    return {"color": COLOURS.get(method, "#7B3294"), "linestyle": "--" if dashed else "-", "linewidth": 0.9, "label": method}
+    # The notch mostly equals raw, and a good method equals the floor, so those two go underneath.
+    layer = {"notch": 1.8, "floor": 1.9}.get(method, 2)
+    look = {"color": COLOURS.get(method, "#7B3294"), "linestyle": "--" if dashed else "-", "linewidth": 0.9}
+    return look | {"zorder": layer, "label": method}
 
 
 def text(name: str) -> str:

@@ -16,11 +16,12 @@ class Table:
 
 
 def with_error(value: float | None, error: float | None = None) -> str:
-    """Rounded to two digits of the error."""
+    """Rounded to two digits of the error, which is shown as no less than 0.01%."""
     if value is None:
         return "–"
     if not error or not math.isfinite(error) or error < 1e-9 * abs(value):
         return f"{value:.4g}"
+    error = max(error, 1e-4 * abs(value))
     size = math.floor(math.log10(max(abs(value), error)))
     exponent = 0 if -3 < size < 5 else 3 * (size // 3)
     digits = max(0, 1 - math.floor(math.log10(error)) + exponent)
@@ -35,16 +36,24 @@ def all_methods(metrics: Metrics) -> dict[str, Metrics]:
 def _table(title: str, metrics: Metrics, columns: dict[str, tuple[str, float]]) -> Table:
     """``columns`` maps a heading to a key and a factor. A column without values is left out."""
     methods = all_methods(metrics)
-    columns = {head: column for head, column in columns.items() if any(m.get(column[0]) is not None for m in methods.values())}
+    columns = {
+        head: column for head, column in columns.items() if any(m.get(column[0]) is not None for m in methods.values())
+    }
     rows = [
-        [name, *(with_error(m.get(key) and m[key] * factor, m.get(f"{key}_error", 0) * factor) for key, factor in columns.values())]
+        [
+            name,
+            *(
+                with_error(m.get(key) and m[key] * factor, m.get(f"{key}_error", 0) * factor)
+                for key, factor in columns.values()
+            ),
+        ]
         for name, m in methods.items()
     ]
     return Table(title, ["Method", *columns], rows)
 
 
 def headline(metrics: Metrics, unit: str) -> Table:
-    title = f"{metrics['target']}, on {metrics['held_out_seconds']:.4g} s of held-out{' simulated' * metrics['simulated']} data"
+    title = f"{metrics['target']}, on {metrics['held_out_seconds']:,.5g} s of held-out{' simulated' * metrics['simulated']} data"
     columns = {f"RMS [{unit}]": "rms", "RMS / raw": "rms_ratio", f"Resolution [{unit}]": "resolution"}
     columns |= {"Resolution / raw": "resolution_ratio", "/ floor": "resolution_over_floor"}
     return _table(title, metrics, {head: (key, 1.0) for head, key in columns.items()})
@@ -55,7 +64,8 @@ def details(metrics: Metrics, unit: str) -> list[Table]:
     gain = abs(next(iter(methods.values())).get("calibration", {"linear": 1})["linear"])
     line = f"{metrics['notch_frequency']:.4g} Hz" if metrics.get("notch_frequency") else ""
     columns = {
-        f"Predicted σ [{energy_unit}]": ("energy_resolution", 1.0),
+        f"Baseline σ [{energy_unit}]": ("energy_resolution", 1.0),
+        f"σ predicted from the spectrum [{unit}]": ("resolution_predicted", 1.0),
         f"Amplitude × σ(time) [{energy_unit or unit}·ms]": ("timing_resolution", 1e3 * gain),
         "Timing / raw": ("timing_resolution_ratio", 1.0),
         f"{line} peak lowered by [dB]": ("line_drop_db", 1.0),
@@ -63,7 +73,15 @@ def details(metrics: Metrics, unit: str) -> list[Table]:
     }
     tables = [_table("Timing and the strongest line", metrics, columns)]
     peaks = methods["raw"].get("peaks", [])
-    header = ["Method", *(f"{p['energy']:g} {energy_unit}" * bool(p["energy"]) + "Noise" * (not p["energy"]) + f" ({p['events']} events)" for p in peaks)]
+    header = [
+        "Method",
+        *(
+            f"{p['energy']:g} {energy_unit}" * bool(p["energy"])
+            + "Noise" * (not p["energy"])
+            + f" ({p['events']} events)"
+            for p in peaks
+        ),
+    ]
     for title, key, error in [
         (f"Measured σ(E) [{energy_unit or unit}]", "sigma", "sigma_error"),
         ("Ratio R(E) to raw", "ratio", "ratio_error"),
@@ -78,7 +96,12 @@ def details(metrics: Metrics, unit: str) -> list[Table]:
 def veto(report: Metrics) -> Table:
     title = f"The fit kept {report['kept']} of {report['windows']} windows, {report['loud_kept']} of them loud in the sensors"
     rows = [
-        [cut["reason"], cut["channel"] or "any", str(cut["windows"]), ", ".join(f"{a:.6g}–{b:.6g}" for a, b in cut["spans"][:3])]
+        [
+            cut["reason"],
+            cut["channel"] or "any",
+            str(cut["windows"]),
+            ", ".join(f"{a:.6g}–{b:.6g}" for a, b in cut["spans"][:3]),
+        ]
         for cut in report["cuts"]
     ]
     return Table(title, ["Cut for", "In", "Windows", "First spans [s]"], rows)

@@ -35,7 +35,11 @@ def write_runs(comparison: Comparison, folder: Path, unit: str) -> None:
                 writer._get_file_writer().add_summary(summary)
             for tag, value in held_out.items():
                 writer.add_scalar(tag, value, steps[-1])
-            writer.add_figure("spectra", noise_figures.spectra(result.spectra, list(dict.fromkeys(["raw", name])), unit), close=False)
+            writer.add_figure(
+                "spectra",
+                noise_figures.spectra(result.spectra, list(dict.fromkeys(["raw", name])), unit),
+                close=False,
+            )
             if model is not None:
                 writer.add_figure("transfer", filter_figures.transfer(model, 0, unit), close=False)
             if model is not None and model.features.branches:
@@ -47,20 +51,29 @@ def _level_lines(name: str, comparison: Comparison) -> dict[str, float]:
     models = comparison.models
     if name != "raw" and not name.endswith("analytic"):
         return {}
-    twins = [m for key, m in models.items() if name in ("raw", key.replace("gradient", "analytic")) and "raw" in m.info.get("training", {})]
+    twins = [
+        m
+        for key, m in models.items()
+        if name in ("raw", key.replace("gradient", "analytic")) and "raw" in m.info.get("training", {})
+    ]
     if twins:
         figures = twins[0].info["training"]["raw" if name == "raw" else "closed_form"]
     else:
         model, analysis = models.get(name) or next(iter(models.values())), comparison.results[0].analysis
         template = analysis and torch.from_numpy(analysis.methods["raw"].filter.template).to(model.device)
         density = None if template is None else signal_density(template, model.framing)
-        raw, residual = model.statistics.raw, model.statistics.raw if name == "raw" else model.statistics.residual
+        raw, residual = (
+            model.statistics.raw,
+            model.statistics.raw if name == "raw" else model.statistics.residual,
+        )
         figures = figures_of_merit(residual, raw, model.target_scale, model.framing, density)
     return figures | {"distance_from_closed_form": float(name == "raw")}
 
 
 def _hyperparameters(name: str, model: Denoiser | None) -> dict[str, Any]:
     info = {} if model is None else model.info | model.info.get("training", {})
-    words = {key: str(info.get(key, "")) for key in ("model", "solver", "regularize", "veto_mode", "optimizer", "start")}
+    words = {
+        key: str(info.get(key, "")) for key in ("model", "solver", "regularize", "veto_mode", "optimizer", "start")
+    }
     numbers = {key: float(info.get(key, 0)) for key in ("learning_rate", "seed")}
     return {"method": name, "window": 0.0 if model is None else model.window, **words, **numbers}

@@ -113,7 +113,7 @@ def _extend(x: np.ndarray, reflection: np.ndarray, before: int, after: int) -> n
 
 
 def _forecast(x: np.ndarray, reflection: np.ndarray, count: int) -> np.ndarray:
-    order = min(reflection.shape[-1], x.shape[-1] // 2)
+    order = min(reflection.shape[-1], x.shape[-1])
     taps = np.zeros((len(reflection), 0))
     for k in reflection.T[:order]:
         taps = np.column_stack([taps + k[:, None] * taps[:, ::-1], k])

@@ -42,7 +42,10 @@ def channels_from(entries: Sequence[Entry], path: str, stem: str, options: ReadO
     for channel in channels:
         unit, data = time_unit_of(channel.name, channel.unit), channel.data
         if data.dtype.kind == "M":
-            unit, data = "ns", by_rows(data.shape, np.int64, lambda a, b, d=data: d[a:b].astype("M8[ns]").view(np.int64))  # type: ignore[misc]
+            unit, data = (
+                "ns",
+                by_rows(data.shape, np.int64, lambda a, b, d=data: d[a:b].astype("M8[ns]").view(np.int64)),
+            )  # type: ignore[misc]
         if unit is None or data.ndim != 1 or not looks_like_time(data):
             signals.append(channel)
         elif any(other.data.shape == data.shape for other in channels if other is not channel):

@@ -87,17 +87,28 @@ def flattened(events: Any) -> LazyArray:
 
 
 def mapped(
-    path: PathLike, dtype: Any, shape: tuple[int, ...], offset: int = 0, order: Literal["C", "F"] = "C", owner: Any = None
+    path: PathLike,
+    dtype: Any,
+    shape: tuple[int, ...],
+    offset: int = 0,
+    order: Literal["C", "F"] = "C",
+    owner: Any = None,
 ) -> LazyArray:
     """Plain binary data. The map is dropped after each read, so that read pages do not pile up in memory."""
     dtype = np.dtype(dtype)
     promised, held = offset + math.prod(shape) * dtype.itemsize, os.path.getsize(path)
     if promised > held:
-        raise InputError(f"{path} is truncated: its header promises {promised:,} bytes but it holds {held:,}. Copy it again.")
+        raise InputError(
+            f"{path} is truncated: its header promises {promised:,} bytes but it holds {held:,}. Copy it again."
+        )
 
     def read(index: tuple[Any, ...], _keep_alive: Any = owner) -> np.ndarray:
         with reading(path, "binary data"):
-            return np.array((np.memmap(path, dtype, "r", offset, shape, order) if promised > offset else np.zeros(shape, dtype))[index])
+            return np.array(
+                (np.memmap(path, dtype, "r", offset, shape, order) if promised > offset else np.zeros(shape, dtype))[
+                    index
+                ]
+            )
 
     return LazyArray(tuple(shape), dtype, read)
 
@@ -116,7 +127,9 @@ class Scratch:
             with self.path.open("ab") as file:
                 file.write(np.ascontiguousarray(data).data if isinstance(data, np.ndarray) else data)
         except OSError as error:
-            raise InputError(f"Cannot write to {self.path.parent}: {error.strerror}. Point TMPDIR at a larger disk.") from error
+            raise InputError(
+                f"Cannot write to {self.path.parent}: {error.strerror}. Point TMPDIR at a larger disk."
+            ) from error
 
     def array(self, dtype: Any, shape: tuple[int, ...], order: Literal["C", "F"] = "C") -> LazyArray:
         return mapped(self.path, dtype, shape, order=order, owner=self)

@@ -21,7 +21,18 @@ PERIOD_KEYS += ["sampleperiod", "samplingperiod", "sampleinterval", "samplingint
 PERIOD_KEYS += ["increment", "xincrement", "tinterval"]
 START_KEYS = ["start", "starttime", "t0", "tstart", "gpsstart", "xstart", "x0", "epoch"]
 UNIT_KEYS = ["unit", "units", "unitstring", "yunits"]
-PREFIXED = {"": 1.0, "hz": 1.0, "khz": 1e3, "mhz": 1e6, "s": 1.0, "sec": 1.0, "seconds": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9}
+PREFIXED = {
+    "": 1.0,
+    "hz": 1.0,
+    "khz": 1e3,
+    "mhz": 1e6,
+    "s": 1.0,
+    "sec": 1.0,
+    "seconds": 1.0,
+    "ms": 1e-3,
+    "us": 1e-6,
+    "ns": 1e-9,
+}
 
 
 @dataclass(frozen=True)

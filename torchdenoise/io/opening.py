@@ -68,7 +68,9 @@ def expand(paths: PathLike | Sequence[PathLike]) -> list[Path]:
             found = found or [Path(match) for match in glob.glob(str(path).replace("[", "[[]"))]
         if not (found := [file for file in found if file.is_file()]):
             nearby = [entry.name for entry in path.parent.iterdir()] if path.parent.is_dir() else []
-            raise InputError(f"{given} does not exist or matches no file.{suggestion(path.name, nearby) or ' Check the path.'}")
+            raise InputError(
+                f"{given} does not exist or matches no file.{suggestion(path.name, nearby) or ' Check the path.'}"
+            )
         files += sorted(found, key=natural_order)
     if not files:
         raise InputError("No file was given. Name one with data.path.")
@@ -100,7 +102,9 @@ def _read(path: Path, options: ReadOptions) -> list[Channel]:
     if options.names:
         found = list(dict.fromkeys(channel.name for channel in channels))
         if len(found) != len(options.names) or len(set(options.names)) != len(found):
-            raise InputError(f"data.names has {len(set(options.names))} different names but {path} has {len(found)} channels. Give one each.")
+            raise InputError(
+                f"data.names has {len(set(options.names))} different names but {path} has {len(found)} channels. Give one each."
+            )
         channels = [replace(c, name=options.names[found.index(c.name)], alias=None) for c in channels]
     return channels
 

@@ -77,11 +77,17 @@ class Recording:
             fs = None if channel.fs is None else positive(f"The rate of {channel.name!r}, fs", channel.fs, "Hz")
             self.pieces.setdefault(channel.name, []).append(replace(channel, data=data, fs=fs))
         if not 0 < len(self.pieces) <= MAX_CHANNELS:
-            raise InputError(f"{label} has {len(self.pieces):,} channels. It must have from 1 to the limit of {MAX_CHANNELS:,}.")
-        earliest = min((p.start for pieces in self.pieces.values() for p in pieces if p.start is not None), default=None)
+            raise InputError(
+                f"{label} has {len(self.pieces):,} channels. It must have from 1 to the limit of {MAX_CHANNELS:,}."
+            )
+        earliest = min(
+            (p.start for pieces in self.pieces.values() for p in pieces if p.start is not None), default=None
+        )
         untimed = [name for name, pieces in self.pieces.items() if self._order(name, pieces, earliest)]
         if untimed:
-            warn(f"The files of {listing(untimed, 3)} have no start times that tell them apart, so they are joined end to end, in order of name.")
+            warn(
+                f"The files of {listing(untimed, 3)} have no start times that tell them apart, so they are joined end to end, in order of name."
+            )
 
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, Any], fs: float) -> Recording:
@@ -91,8 +97,12 @@ class Recording:
         """Sort a channel's stretches in place. True if their order had to be assumed."""
         first = pieces[0]
         for piece in pieces:
-            if piece.data.shape[1:] != first.data.shape[1:] or abs((piece.fs or 0) - (first.fs or 0)) > 1e-3 * (first.fs or 0):
-                raise InputError(f"{name!r} changes its rate or its event length within {self.label}. Open those files apart.")
+            if piece.data.shape[1:] != first.data.shape[1:] or abs((piece.fs or 0) - (first.fs or 0)) > 1e-3 * (
+                first.fs or 0
+            ):
+                raise InputError(
+                    f"{name!r} changes its rate or its event length within {self.label}. Open those files apart."
+                )
         starts = [piece.start for piece in pieces]
         if first.data.ndim == 1 and None not in starts and len(set(starts)) == len(starts):
             pieces.sort(key=lambda piece: piece.start or 0.0)
@@ -136,7 +146,9 @@ class Recording:
                 raise InputError(f"{name!r} could be any of {listing(same)} in {self.label}. Give the full name.")
             same = same or [n for n in self.pieces if n.startswith(f"{bare}/") or fnmatch.fnmatchcase(n, bare)]
             if not same:
-                raise InputError(f"{self.label} has no channel {name!r}.{suggestion(name, self.pieces)} It has: {listing(self.pieces)}.")
+                raise InputError(
+                    f"{self.label} has no channel {name!r}.{suggestion(name, self.pieces)} It has: {listing(self.pieces)}."
+                )
             found += same
         return list(dict.fromkeys(found))
 
@@ -147,7 +159,9 @@ class Recording:
             raise InputError(f"No target was given. Choose with data.target from: {listing(self.pieces)}.")
         named = [] if aux is None else [aux] if isinstance(aux, str | int) else list(aux)
         if both := [name for name in map(str, named) if name in targets]:
-            raise InputError(f"{both[0]!r} is both a target and a sensor, and would cancel itself. Take it out of data.aux.")
+            raise InputError(
+                f"{both[0]!r} is both a target and a sensor, and would cancel itself. Take it out of data.aux."
+            )
         left_out = {*targets, *exclude}
         sensors = [name for name in (self.names if aux is None else self.resolve(named)) if name not in left_out]
         if aux is None:
@@ -181,7 +195,9 @@ class RecordingSource:
         self.origin = origin = recording.pieces[self.grid][0]
         for name in [self.grid, *targets, *sensors]:
             if not recording.pieces[name][0].fs:
-                raise InputError(f"{recording.label} does not give the sample rate of {name!r}. Give it in Hz with data.fs.")
+                raise InputError(
+                    f"{recording.label} does not give the sample rate of {name!r}. Give it in Hz with data.fs."
+                )
         self.fs, self.start = float(origin.fs or 0), origin.start
         self.event_length = origin.data.shape[1] if origin.data.ndim == 2 else None
         self._placed = {name: self._on_grid(name) for name in dict.fromkeys([self.grid, *targets, *sensors])}
@@ -212,12 +228,18 @@ class RecordingSource:
         placed: list[_Placed] = []
         for piece in self.recording.pieces[name]:
             if (piece.data.ndim == 2) != bool(self.event_length):
-                raise InputError(f"Of {name!r} and {self.grid!r}, one is pre-cut and one continuous. Leave one out, or set data.layout.")
+                raise InputError(
+                    f"Of {name!r} and {self.grid!r}, one is pre-cut and one continuous. Leave one out, or set data.layout."
+                )
             if self.event_length:
                 if piece.data.shape[1] != self.event_length or not math.isclose(piece.fs or 0, self.fs, rel_tol=1e-6):
-                    raise InputError(f"The events of {name!r} and {self.grid!r} differ in length or rate. Cut them alike.")
+                    raise InputError(
+                        f"The events of {name!r} and {self.grid!r} differ in length or rate. Cut them alike."
+                    )
                 first = placed[-1].last if placed else 0
-                placed.append(_Placed(first, first + len(piece.data) * self.event_length, first, 1, flattened(piece.data)))
+                placed.append(
+                    _Placed(first, first + len(piece.data) * self.event_length, first, 1, flattened(piece.data))
+                )
                 continue
             new = _place(piece, self.origin, joining=name == self.grid)
             # Where files overlap, the earlier one counts.

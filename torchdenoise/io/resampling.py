@@ -26,7 +26,9 @@ def _kernels(stretch: float) -> np.ndarray:
 def resample(data: Any, positions: np.ndarray, step: float) -> np.ndarray:
     """Band-limited values of ``data`` at rising fractional ``positions``, which are ``step`` samples apart."""
     if step > MAX_DECIMATION:
-        raise InputError(f"A sensor is {step:.0f} times faster than the target, past the limit of {MAX_DECIMATION}. Decimate it.")
+        raise InputError(
+            f"A sensor is {step:.0f} times faster than the target, past the limit of {MAX_DECIMATION}. Decimate it."
+        )
     kernels = _kernels(step if step > 1.001 else 1)
     half = kernels.shape[1] // 2
     whole = np.floor(positions).astype(np.int64)

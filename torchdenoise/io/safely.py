@@ -41,7 +41,9 @@ def written_aside(path: PathLike, overwrite: bool = False, inputs: Iterable[Path
             os.fsync(file.fileno())
         os.replace(aside, path)
     except OSError as error:
-        raise InputError(f"Cannot write {path}: {error.strerror or error}. Free some space or choose another output.") from error
+        raise InputError(
+            f"Cannot write {path}: {error.strerror or error}. Free some space or choose another output."
+        ) from error
     finally:
         aside.unlink(missing_ok=True)
 
@@ -61,7 +63,9 @@ def folder_written_aside(path: PathLike, overwrite: bool, inputs: Iterable[PathL
             (path / file.relative_to(aside)).parent.mkdir(parents=True, exist_ok=True)
             os.replace(file, path / file.relative_to(aside))
     except OSError as error:
-        raise InputError(f"Cannot write into {path}: {error.strerror or error}. Free some space or choose another output.") from error
+        raise InputError(
+            f"Cannot write into {path}: {error.strerror or error}. Free some space or choose another output."
+        ) from error
     finally:
         shutil.rmtree(aside, ignore_errors=True)
         if path.is_dir() and not any(path.iterdir()):

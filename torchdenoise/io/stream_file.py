@@ -20,7 +20,11 @@ HISTORY = ("spectra", "mean", "missing", "high", "low", "flat")
 def stream_arrays(stream: Stream) -> Arrays:
     settings = {name: getattr(stream, name) for name in COUNTERS}
     settings |= {"memory": stream.memory and float(stream.memory), "guard": bool(stream.guarded)}
-    tensors = {"buffer": stream.buffer, "waiting": stream.waiting, "weight": stream.model.transfer_layer.weight}
+    tensors = {
+        "buffer": stream.buffer,
+        "waiting": stream.waiting,
+        "weight": stream.model.transfer_layer.weight,
+    }
     if stream.previous_weight is not None:
         tensors["previous_weight"] = stream.previous_weight
     if adaptation := stream.adaptation:

@@ -87,7 +87,13 @@ class TimeAxis:
 
 
 def time_axis(
-    times: Any, unit: str, path: str, name: str, options: ReadOptions, origin: float = 0.0, fs: float | None = None
+    times: Any,
+    unit: str,
+    path: str,
+    name: str,
+    options: ReadOptions,
+    origin: float = 0.0,
+    fs: float | None = None,
 ) -> TimeAxis:
     """``times`` are in ``unit``, after ``origin`` seconds. ``fs`` is a rate that the file states elsewhere."""
     count = len(times)
@@ -118,17 +124,21 @@ def time_axis(
             )
     span = step * (count - 1 if numbers is None else numbers[-1])
     rate = tidy_rate(1 / (step * scale), 2 * (scatter + float(np.spacing(abs(float(last))))) / span + 1e-12)
-    return TimeAxis(fs if fs and abs(fs / rate - 1) < 1e-2 else rate, origin + float(first) * scale, runs, numbers, path)
+    return TimeAxis(
+        fs if fs and abs(fs / rate - 1) < 1e-2 else rate, origin + float(first) * scale, runs, numbers, path
+    )
 
 
 def _guess_unit(first: float, step: float, fs: float | None, path: str, name: str) -> str:
     for unit, scale in TIME_UNITS.items():
         if fs and abs(step * scale * fs - 1) < 0.3 or not fs and scale <= 1 and 1e8 < first * scale < 1e10:
             return unit
-    if step >= 0.99 and not fs:
+    # A spreadsheet writes a date as days since 1900.
+    is_serial_date = 25_569 < first < 73_050 and step < 0.01 and re.search("(?i)date|stamp", name)
+    if (step >= 0.99 or is_serial_date) and not fs:
         raise InputError(
-            f"The column {name!r} of {path} has no unit and steps by {step:g}, which could be seconds, milliseconds "
-            "or a count. Say which with data.time_unit=s or ms, or give data.fs."
+            f"The column {name!r} of {path} has no unit and steps by {step:g}, which could be seconds, milliseconds, "
+            "days or a count. Say which with data.time_unit=s, ms or days, or give data.fs."
         )
     return "s"
 
@@ -155,7 +165,9 @@ def _sample_numbers(times: np.ndarray, path: str, name: str) -> tuple[np.ndarray
             return numbers, period, scatter / np.sqrt(len(times)) * 4
     period = float(steps[np.abs(steps / typical - 1) < 0.45].mean()) if len(steps) > 2 else float(steps.max())
     if times[-1] / period > MAX_GRID_SAMPLES:
-        raise InputError(f"{name!r} in {path} spans more than the limit of {MAX_GRID_SAMPLES:,} samples. Mend its outlier.")
+        raise InputError(
+            f"{name!r} in {path} spans more than the limit of {MAX_GRID_SAMPLES:,} samples. Mend its outlier."
+        )
     numbers = np.concatenate([[0], np.cumsum(np.round(steps / period).clip(0).astype(np.int64))])
     period = times[-1] / numbers[-1]
     return numbers, period, min(float(np.abs(times - period * numbers).max()), period)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import csv
+import io
 import json
 import re
 import shutil
@@ -45,7 +46,9 @@ class Layout:
         return (self.length // self.event_length, self.event_length) if self.event_length else (self.length,)
 
     def as_json(self) -> str:
-        channels = {n: {"unit": u, "fs": self.fs, "start": self.start} for n, u in zip(self.names, self.units, strict=True)}
+        channels = {
+            n: {"unit": u, "fs": self.fs, "start": self.start} for n, u in zip(self.names, self.units, strict=True)
+        }
         return json.dumps({"format_version": FORMAT_VERSION, "channels": channels, **self.record})
 
 
@@ -63,7 +66,9 @@ def write_table(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]]
     with path.open("w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file, lineterminator="\n")
         for part in ([header], rows):
-            writer.writerows([spreadsheet_safe(cell) if isinstance(cell, str) else cell for cell in row] for row in part)
+            writer.writerows(
+                [spreadsheet_safe(cell) if isinstance(cell, str) else cell for cell in row] for row in part
+            )
 
 
 def output_format(path: PathLike) -> str:
@@ -72,7 +77,9 @@ def output_format(path: PathLike) -> str:
     return SUFFIXES[Path(path).suffix.lower()]
 
 
-def write_channels(path: PathLike, layout: Layout, chunks: Chunks, overwrite: bool, inputs: Sequence[PathLike] = ()) -> None:
+def write_channels(
+    path: PathLike, layout: Layout, chunks: Chunks, overwrite: bool, inputs: Sequence[PathLike] = ()
+) -> None:
     """``chunks`` are a first sample and ``[channel, samples]``, in order. What they skip is a gap."""
     kind = output_format(path)
     if kind == "csv" and layout.event_length:
@@ -97,11 +104,36 @@ def _write_hdf5(path: Path, layout: Layout, chunks: Chunks) -> None:
             write(start, values)
 
 
+class _PatientFile(io.FileIO):
+    """Keeps a write's error for later. HDF5 crashes if it meets a full disk while closing a file."""
+
+    error: OSError | None = None
+
+    def write(self, data: Any) -> int:
+        view = memoryview(data).cast("B")
+        try:
+            while len(view) and not self.error:
+                view = view[super().write(view) :]
+        except OSError as error:
+            self.error = error
+        return memoryview(data).nbytes
+
+    def truncate(self, size: int | None = None) -> int:
+        try:
+            return super().truncate(size)
+        except OSError as error:
+            self.error = error
+            return size or 0
+
+    def check(self) -> None:
+        if self.error:
+            raise self.error
+
+
 @contextmanager
 def hdf5_writer(path: Path, layout: Layout) -> Iterator[Callable[[int, np.ndarray], None]]:
     shared = {"fs": layout.fs} | ({} if layout.start is None else {"start": layout.start})
-    # Through Python's file object, a full disk is an ordinary OSError.
-    with path.open("w+b") as handle, h5py.File(handle, "w", track_order=True) as file:
+    with _PatientFile(path, "w+") as handle, h5py.File(handle, "w", track_order=True) as file:
         file.attrs.update(shared)
         datasets = []
         for name, unit in zip(layout.names, layout.units, strict=True):
@@ -117,9 +149,11 @@ def hdf5_writer(path: Path, layout: Layout) -> Iterator[Callable[[int, np.ndarra
                 first = start // (layout.event_length or 1)
                 rows = row.reshape(-1, *layout.shape[1:])
                 dataset[first : first + len(rows)] = rows
+                handle.check()
 
         yield write
         file.attrs[OWN_RECORD] = layout.as_json()
+    handle.check()
 
 
 def _filled(layout: Layout, chunks: Chunks) -> Iterator[np.ndarray]:
@@ -133,7 +167,9 @@ def _filled(layout: Layout, chunks: Chunks) -> Iterator[np.ndarray]:
 
 def _write_npz(path: Path, layout: Layout, chunks: Chunks) -> None:
     if reserved := {"fs", "start", OWN_RECORD}.intersection(layout.names):
-        raise InputError(f"An NPZ file keeps {reserved.pop()!r} for itself, so no channel can have that name. Write HDF5.")
+        raise InputError(
+            f"An NPZ file keeps {reserved.pop()!r} for itself, so no channel can have that name. Write HDF5."
+        )
     scratches = [Scratch() for _ in layout.names]
     for values in _filled(layout, chunks):
         for scratch, row in zip(scratches, values, strict=True):
@@ -141,8 +177,13 @@ def _write_npz(path: Path, layout: Layout, chunks: Chunks) -> None:
     scalars = {"fs": layout.fs, "start": layout.start, OWN_RECORD: layout.as_json()}
     with zipfile.ZipFile(path, "w") as archive:
         for name, scratch in zip(layout.names, scratches, strict=True):
-            with archive.open(f"{name}.npy", "w", force_zip64=True) as member, scratch.path.open("rb") as samples:
-                np.lib.format.write_array_header_1_0(member, {"descr": "<f8", "fortran_order": False, "shape": layout.shape})
+            with (
+                archive.open(f"{name}.npy", "w", force_zip64=True) as member,
+                scratch.path.open("rb") as samples,
+            ):
+                np.lib.format.write_array_header_1_0(
+                    member, {"descr": "<f8", "fortran_order": False, "shape": layout.shape}
+                )
                 shutil.copyfileobj(samples, member)
         for name, value in scalars.items():
             if value is not None:

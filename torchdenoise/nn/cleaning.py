@@ -18,8 +18,6 @@ if TYPE_CHECKING:
 
 # Samples of all channels that are read and cleaned at once.
 BLOCK_SAMPLES = 2**23
-# A sensor this many standard deviations from its offset is taken as missing, before its powers overflow.
-ABSURD = 1e9
 
 
 @dataclass(frozen=True)
@@ -38,12 +36,7 @@ def clean_span(
 
     The data around the span are its context. Where that runs out, the recording is taken to end.
     """
-    x = model.features.standardize(aux, dtype)
-    missing = None
-    if not (x.detach().amax() < ABSURD and x.detach().amin() > -ABSURD):
-        missing = ~(x.abs() < ABSURD)
-        x = x.masked_fill(missing, 0)
-        missing &= model.features.active[:, None]
+    x, missing = model.features.usable(aux, dtype)
     prediction = model.transfer_layer(model.features_for(x, *span))
     flags = torch.zeros_like(prediction, dtype=torch.bool)
     if guard is not None:

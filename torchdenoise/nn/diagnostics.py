@@ -57,9 +57,7 @@ def expected_gain(model: Denoiser, edges: Sequence[float] | None) -> ExpectedGai
         lacking = [model.features_using([sensor]) for sensor in sensors]
         total.append(decibels(raw, residual))
         alone.append([decibels(raw, statistics.residual_without(response, target, rows)) for rows in only])
-        unique.append(
-            [decibels(statistics.residual_without(response, target, rows), residual) for rows in lacking]
-        )
+        unique.append([decibels(statistics.residual_without(response, target, rows), residual) for rows in lacking])
     return ExpectedGain(bounds, list(model.input_names), np.array(total), np.array(alone), np.array(unique))
 
 

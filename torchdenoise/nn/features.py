@@ -8,6 +8,20 @@ from torch import Tensor, nn
 
 from torchdenoise.spectral.convolution import SINC_HALF_WIDTH, convolve, fractional_advance, mix
 
+# Beyond this many standard deviations a sample is taken as missing, before its powers overflow.
+ABSURD = 1e9
+LOUD = 3e3
+
+
+def without_holes(x: Tensor) -> tuple[Tensor, Tensor | None, float]:
+    """``x`` with zero for NaN and absurd values, a mask of those if there are any, and its largest size."""
+    low, high = x.detach().aminmax()
+    if low > -ABSURD and high < ABSURD:
+        return x, None, float(max(-low, high))
+    holes = ~(x.abs() < ABSURD)
+    x = x.masked_fill(holes, 0)
+    return x, holes, float(x.detach().abs().max())
+
 
 def crop(x: Tensor, samples: int) -> Tensor:
     return x[..., samples : x.shape[-1] - samples]
@@ -82,6 +96,14 @@ class Features(nn.Module):
 
     def standardize(self, aux: Tensor, dtype: torch.dtype) -> Tensor:
         return standardize(aux, self.offset, self.active / self.scale, dtype)
+
+    def usable(self, aux: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor | None]:
+        """Standardised sensors with zero for missing samples, and where those were, if anywhere."""
+        x, missing, peak = without_holes(self.standardize(aux, dtype))
+        # The rounding error of a huge glitch would spread over its whole FFT block.
+        if peak ** max([2 if self.branches else 1, *map(len, self.products)]) > LOUD:
+            x = x.double()
+        return x, None if missing is None else missing & self.active[:, None]
 
     def forward(self, x: Tensor) -> Tensor:
         """Standardised ``[..., input, context + samples + context]`` to ``[..., feature, samples]``."""

@@ -92,9 +92,7 @@ class Guard:
                 rows = self.model.features_using([sensor])
                 share = self._whiten(self.model.transfer_layer(features[rows], response[:, rows]))
                 harms, doubtful = self._verdict(residual, share, self.statistics.delays[:, sensor])
-                own[:, sensor, start:stop] = (
-                    unusual[sensor, start:stop] & harms | unseen[sensor, start:stop] & doubtful
-                )
+                own[:, sensor, start:stop] = unusual[sensor, start:stop] & harms | unseen[sensor, start:stop] & doubtful
             # Sensors that are loud together can each look innocent while their sum does harm.
             together = unusual[:, start:stop] & (unusual[:, start:stop].sum(0) > 1)
             if together.any():

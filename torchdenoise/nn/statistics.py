@@ -10,6 +10,9 @@ from torchdenoise.spectral.smoothing import Pyramid, coarsen, independent_bins, 
 from torchdenoise.spectral.solve import RANK_TOLERANCE
 from torchdenoise.spectral.transients import STATISTICS
 
+# Half-overlapping Hann windows repeat each other enough to raise a variance by this factor.
+OVERLAP = 1 + 2 / 36
+
 
 class NoiseStatistics(nn.Module):
     """Buffers in standardised units. Spectra are means of ``|X|²`` per window.
@@ -83,7 +86,9 @@ class NoiseStatistics(nn.Module):
         takeover = torch.zeros_like(result[kept])
         for level, z, node_yy in pyramid.levels(g_xy[:, kept], g_yy):
             takeover += pyramid.pruned(level, z, node_yy)[0] * (self.level[target] == level)
-        result[kept] = response[kept] + taper(takeover, auto_spectra(g_xx)[kept], self.length, self.delays[target, kept])
+        result[kept] = response[kept] + taper(
+            takeover, auto_spectra(g_xx)[kept], self.length, self.delays[target, kept]
+        )
         return result
 
     @torch.no_grad()
@@ -102,6 +107,9 @@ class NoiseStatistics(nn.Module):
         variance = torch.zeros(pyramid.g_xx.shape[1:], dtype=torch.float64, device=self.raw.device)
         for level, factor in enumerate(pyramid.factors):
             noise = coarsen(self.residual[target] * pyramid.weight, level) if level else self.residual[target]
-            nodes = ratio(power(factor.whitening()).sum(1) * noise, self.windows[target] * independent_bins(level))
+            nodes = ratio(
+                power(factor.whitening()).sum(1) * noise,
+                self.windows[target] * independent_bins(level) / OVERLAP,
+            )
             variance += interpolate(nodes, level, pyramid.bins) * (self.level[target] == level)
         return variance.sqrt()

@@ -37,7 +37,9 @@ def gather_targets(rows: Sequence[tuple[Denoiser, int]]) -> Denoiser:
 def sensor_key(model: Denoiser) -> str:
     """Equal for models that treat their sensors alike, so that they can share the sensors' transforms."""
     features = model.features
-    digest = hashlib.sha256(repr([model.framing, model.input_names, features.products, features.oversample, model.precision]).encode())
+    digest = hashlib.sha256(
+        repr([model.framing, model.input_names, features.products, features.oversample, model.precision]).encode()
+    )
     for key, tensor in model.state_dict().items():
         if key not in PER_TARGET:
             digest.update(tensor.cpu().numpy().tobytes())

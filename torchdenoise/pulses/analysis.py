@@ -12,18 +12,27 @@ import torch
 from torchdenoise.errors import InputError, one_of, positive
 from torchdenoise.estimation.options import checked_template
 from torchdenoise.progress import tracked
-from torchdenoise.pulses.discovery import AVERAGED_SAMPLES, discover_template, robust_filter, template_from_records
+from torchdenoise.pulses.discovery import (
+    AVERAGED_SAMPLES,
+    LONGEST,
+    MIN_PULSES,
+    discover_template,
+    robust_filter,
+    template_from_records,
+)
 from torchdenoise.pulses.events import batches, cut, evenly
 from torchdenoise.pulses.noise import free_windows, quiet
 from torchdenoise.pulses.optimal_filter import OptimalFilter, periodograms
 from torchdenoise.pulses.template import PRETRIGGER, Landmarks, average_pulse, weighted_sum, without_noise
-from torchdenoise.pulses.trigger import MISMATCH, threshold_trigger
+from torchdenoise.pulses.trigger import MISMATCH, filtered, threshold_trigger
 from torchdenoise.sources import Span, as_array
 from torchdenoise.spectral.clipping import clipped_samples
 from torchdenoise.spectral.framing import Framing
 
 NOISE_SAMPLES = 2**24
 MIN_NOISE_WINDOWS = 8
+# Transients that a common shape leaves this much of are not the pulses of a detector.
+MAX_MISFIT = 0.25
 FLAGS = ("pileup", "saturated", "incomplete", "guarded")
 
 
@@ -90,6 +99,7 @@ class Measurement:
         amplitude, shift, chi2: Per event. ``shift`` is in seconds.
         noise_amplitude: Per noise window, each through a filter built without it.
         noise_spectra: Their periodograms, in units of ``filter.psd``.
+        sliding: ``[window, 2]``: the sum of squared amplitudes as each window slides on, and how many there are.
     """
 
     filter: OptimalFilter
@@ -99,6 +109,7 @@ class Measurement:
     chi2: np.ndarray
     noise_amplitude: np.ndarray
     noise_spectra: np.ndarray
+    sliding: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -133,29 +144,40 @@ def analyze_pulses(target: Any, fs: float, noise: Any = None, **options: Any) ->
         if array.ndim not in (1, 2) or not array.size:
             raise InputError(f"{name} has shape {array.shape}. Pass [samples] or [events, samples].")
         segments = [(start, start + array.shape[-1]) for start in range(0, array.size, array.shape[-1])]
-        return Streams({"raw": array.reshape(-1)}, positive("fs", fs, "Hz"), segments, "raw", array.shape[1] if array.ndim > 1 else None)
+        return Streams(
+            {"raw": array.reshape(-1)},
+            positive("fs", fs, "Hz"),
+            segments,
+            "raw",
+            array.shape[1] if array.ndim > 1 else None,
+        )
 
-    analysis = analyze(streams("target", target), PulseOptions(**options), None if noise is None else streams("noise", noise))
+    analysis = analyze(
+        streams("target", target), PulseOptions(**options), None if noise is None else streams("noise", noise)
+    )
     if analysis is None:
         raise InputError("No pulses were found to build a template from. Give template=.")
     return analysis
 
 
-def first_template(streams: Streams, options: PulseOptions, longest: int = 2**14) -> np.ndarray | None:
+def first_template(streams: Streams, options: PulseOptions, window: int = 0) -> np.ndarray | None:
     """The given template, or else the average of the pulses that can be found without one."""
     stream, fs = streams.versions[streams.reference], streams.fs
     if options.template is not None:
         return checked_template(options.template).numpy()
     if streams.event_length:
-        starts = evenly(np.array([start for start, _ in streams.segments]), max(64, AVERAGED_SAMPLES // streams.event_length))
+        starts = evenly(
+            np.array([start for start, _ in streams.segments]),
+            max(64, AVERAGED_SAMPLES // streams.event_length),
+        )
         return template_from_records(cut(stream, starts, streams.event_length))[0]
     length = None if options.length is None else Framing.from_seconds(options.length, fs).length
     if options.times is None:
-        return discover_template(stream, fs, length, longest)
+        return discover_template(stream, fs, length, window)
     onsets = _external_onsets(streams, options)
     if len(onsets) < 2:
         return None
-    length = length or max(16, min(longest, int(0.8 * np.median(np.diff(onsets)))))
+    length = length or max(16, min(max(window, LONGEST), int(0.8 * np.median(np.diff(onsets)))))
     events = cut(stream, evenly(onsets, max(64, AVERAGED_SAMPLES // length)) - round(PRETRIGGER * length), length)
     return average_pulse(events, align=False)
 
@@ -165,21 +187,36 @@ def _external_onsets(streams: Streams, options: PulseOptions) -> np.ndarray:
     return onsets[(onsets >= 0) & (onsets < streams.segments[-1][1])]
 
 
-def analyze(streams: Streams, options: PulseOptions, noise: Streams | None = None, longest: int = 2**14) -> Analysis | None:
+def analyze(streams: Streams, options: PulseOptions, noise: Streams | None = None, window: int = 0) -> Analysis | None:
     """None if there is no template and no pulse to make one from."""
-    template = first_template(streams, options, longest)
+    template = first_template(streams, options, window)
     if template is None:
         return None
     if streams.event_length not in (None, len(template)):
-        raise InputError(f"The template has {len(template)} samples and the events {streams.event_length}. Cut them alike.")
+        raise InputError(
+            f"The template has {len(template)} samples and the events {streams.event_length}. Cut them alike."
+        )
     events = _find_events(streams, options, template, noise)
     if options.template is None and options.times is None and not streams.event_length:
+        if events.misfit > MAX_MISFIT or events.averaged.sum() < MIN_PULSES:
+            return None
         # The first template came from a crude trigger. Its own trigger finds the smaller pulses and times all better.
         first = _measure(streams.reference, streams, noise, events, rebuild=True)
         events = _find_events(streams, options, first.filter.template, noise)
     rebuild = options.template is None if options.rebuild is None else options.rebuild
-    methods = {name: _measure(name, streams, noise, events, rebuild) for name in tracked(list(streams.versions), "Optimal filters")}
-    return Analysis(streams.fs, events.starts, events.onset, events.flags, events.occupied, events.noise_starts, methods)
+    methods = {
+        name: _measure(name, streams, noise, events, rebuild)
+        for name in tracked(list(streams.versions), "Optimal filters")
+    }
+    return Analysis(
+        streams.fs,
+        events.starts,
+        events.onset,
+        events.flags,
+        events.occupied,
+        events.noise_windows[:, 0],
+        methods,
+    )
 
 
 @dataclass(frozen=True)
@@ -188,40 +225,61 @@ class _Events:
     starts: np.ndarray
     onset: int
     occupied: np.ndarray
-    noise_starts: np.ndarray
+    noise_windows: np.ndarray
     max_shift: float
     polarity: int
     amplitude: np.ndarray
     shift: np.ndarray
     flags: dict[str, np.ndarray]
     averaged: np.ndarray
+    misfit: float
 
 
-def _noise_starts(streams: Streams, occupied: np.ndarray, length: int, options: PulseOptions) -> np.ndarray:
+def _noise_windows(streams: Streams, occupied: np.ndarray, length: int, options: PulseOptions) -> np.ndarray:
+    """``[window, 2]``: each one's first sample, and how far it can slide on through quiet data."""
     segments = streams.segments if streams.event_length else streams.inner_segments
-    starts = evenly(free_windows(segments, occupied, length), max(256, NOISE_SAMPLES // length))
-    starts = quiet(starts, length, list(streams.versions.values()), streams.sensors, options.rms_cut, options.sensor_cut)
+    offered = free_windows(segments, occupied, length)
+    # In runs of neighbours, so that the windows of a long recording can still slide.
+    runs = evenly(np.arange(0, len(offered), 16), max(256, NOISE_SAMPLES // length) // 16)
+    offered = offered[np.isin(np.arange(len(offered)) // 16 * 16, runs)]
+    starts = quiet(
+        offered, length, list(streams.versions.values()), streams.sensors, options.rms_cut, options.sensor_cut
+    )
     if len(starts) < MIN_NOISE_WINDOWS:
         raise InputError(
             f"Only {len(starts)} windows of {length / streams.fs:g} s are free of pulses, and the optimal filter needs "
             f"{MIN_NOISE_WINDOWS}. Give a pulse-free recording as noise.path, or a shorter template.length."
         )
-    return starts
+    stops = np.sort(np.concatenate([occupied[:, 0], [stop for _, stop in segments]]))
+    room = stops[np.searchsorted(stops, starts + length)] - starts - length
+    room = np.where(room < length, room, np.isin(starts + length, starts) * (length - 1))
+    return np.stack([starts, room], axis=1)
 
 
 def _find_events(streams: Streams, options: PulseOptions, template: np.ndarray, noise: Streams | None) -> _Events:
-    stream, fs, length, marks = streams.versions[streams.reference], streams.fs, len(template), Landmarks.of(template)
-    onset, max_shift, polarity = marks.onset, max(2, marks.peak - marks.onset) / fs, int(options.polarity != "both")
+    stream, fs, length, marks = (
+        streams.versions[streams.reference],
+        streams.fs,
+        len(template),
+        Landmarks.of(template),
+    )
+    onset, max_shift, polarity = (
+        marks.onset,
+        max(2, marks.peak - marks.onset) / fs,
+        int(options.polarity != "both"),
+    )
     nothing = np.zeros((0, 2), dtype=np.int64)
-    noise_starts = None if noise is None else _noise_starts(noise, nothing, length, options)
-    if noise is not None and noise_starts is not None:
-        rough = OptimalFilter(template, cut(noise.versions[streams.reference], noise_starts, length), fs)
+    if noise is not None:
+        windows = _noise_windows(noise, nothing, length, options)
+        rough = OptimalFilter(template, cut(noise.versions[streams.reference], windows[:, 0], length), fs)
     else:
         rough = robust_filter(stream, template, fs)
     upward = np.sign(template[marks.peak] - template[0])
     if streams.event_length:
         starts, max_shift = np.array([start for start, _ in streams.segments]), length / (8 * fs)
-        amplitude = np.concatenate([rough.fit(events, max_shift).amplitude for _, events in batches(stream, starts, length)])
+        amplitude = np.concatenate(
+            [rough.fit(events, max_shift).amplitude for _, events in batches(stream, starts, length)]
+        )
         significance, polarity = np.nan_to_num(amplitude) / rough.resolution, 0
         occupied = starts[np.abs(significance) > options.threshold, None] + [0, length]
     else:
@@ -238,21 +296,46 @@ def _find_events(streams: Streams, options: PulseOptions, template: np.ndarray, 
             # A pulse that the threshold missed takes up room all the same.
             near = np.stack([onsets - marks.decay, onsets + marks.decay], axis=1)
             unseen = starts[_overlaps(near, starts + marks.onset, 1) == 0] + marks.onset
-            onsets, significance = np.concatenate([onsets, unseen]), np.concatenate([significance, 0 * unseen + options.threshold])
+            onsets, significance = (
+                np.concatenate([onsets, unseen]),
+                np.concatenate([significance, 0 * unseen + options.threshold]),
+            )
         occupied = np.stack([onsets - 2 - (marks.peak - marks.onset), onsets + marks.extent(significance)], axis=1)
-    if noise_starts is None:
-        noise_starts = _noise_starts(streams, occupied, length, options)
-    of = OptimalFilter(template, cut((noise or streams).versions[streams.reference], noise_starts, length), fs)
-    amplitude, shift, flags = _flag(streams, of, starts, occupied, max_shift, polarity, options.threshold)
+    if noise is None:
+        windows = _noise_windows(streams, occupied, length, options)
+    of = OptimalFilter(template, cut((noise or streams).versions[streams.reference], windows[:, 0], length), fs)
+    amplitude, shift, flags, misfit = _flag(streams, of, starts, occupied, max_shift, polarity, options.threshold)
     good = ~(flags["pileup"] | flags["saturated"] | flags["incomplete"])
-    averaged = good & (np.abs(amplitude) > (0 if options.times is not None else 1.5 * options.threshold * of.resolution))
+    averaged = good & (
+        np.abs(amplitude) > (0 if options.times is not None else 1.5 * options.threshold * of.resolution)
+    )
     shift = 0 * shift if options.times is not None else shift
-    return _Events(template, starts, onset, occupied, noise_starts, max_shift, polarity, amplitude, shift, flags, averaged)
+    return _Events(
+        template,
+        starts,
+        onset,
+        occupied,
+        windows,
+        max_shift,
+        polarity,
+        amplitude,
+        shift,
+        flags,
+        averaged,
+        misfit,
+    )
 
 
 def _flag(
-    streams: Streams, of: OptimalFilter, starts: np.ndarray, occupied: np.ndarray, max_shift: float, polarity: int, threshold: float
-) -> tuple[np.ndarray, np.ndarray, dict[str, np.ndarray]]:
+    streams: Streams,
+    of: OptimalFilter,
+    starts: np.ndarray,
+    occupied: np.ndarray,
+    max_shift: float,
+    polarity: int,
+    threshold: float,
+) -> tuple[np.ndarray, np.ndarray, dict[str, np.ndarray], float]:
+    """Amplitudes, shifts, flags, and the share of a typical pulse that looks like a second one."""
     length = of.length
     amplitude, shift, second = np.zeros((3, len(starts)))
     flags = {name: np.zeros(len(starts), dtype=bool) for name in FLAGS}
@@ -260,11 +343,17 @@ def _flag(
     for rows, events in batches(streams.versions[streams.reference], starts, length):
         fit = of.fit(events, max_shift, polarity)
         amplitude[rows], shift[rows] = fit.amplitude, fit.time
-        fitted = np.fft.irfft(fit.amplitude[:, None] * spectrum * np.exp(-2j * np.pi * of.frequencies * fit.time[:, None]), length)
+        fitted = np.fft.irfft(
+            fit.amplitude[:, None] * spectrum * np.exp(-2j * np.pi * of.frequencies * fit.time[:, None]),
+            length,
+        )
         second[rows] = np.abs(of.fit(events - fitted).amplitude)
     for rows, events in batches(streams.versions.get("raw", streams.versions[streams.reference]), starts, length):
         flags["saturated"][rows] = [clipped_samples(event).any() for event in events]
-    flags["pileup"] = (second > threshold * of.resolution + 2 * MISMATCH * np.abs(amplitude)) & ~flags["saturated"]
+    # Real pulses change shape with energy, which leaves something behind in every one of them.
+    left, real = second - threshold * of.resolution, np.abs(amplitude) > threshold * of.resolution
+    misfit = max(0.0, float(np.median(left[real] / np.abs(amplitude[real])))) if real.any() else 0.0
+    flags["pileup"] = (left > (2 * MISMATCH + 2 * min(misfit, MAX_MISFIT)) * np.abs(amplitude)) & ~flags["saturated"]
     if not streams.event_length:
         # An event's own pulse is one of the occupied spans.
         flags["pileup"] |= _overlaps(occupied, starts, length) > 1
@@ -272,23 +361,28 @@ def _flag(
     segment_end = limits[np.searchsorted(limits[:, 0], starts, side="right") - 1, 1]
     flags["incomplete"] = ~np.isfinite(amplitude) | (starts + length > segment_end)
     flags["guarded"] = _overlaps(streams.guarded, starts, length) > 0
-    return amplitude, shift, flags
+    return amplitude, shift, flags, misfit
 
 
 def _overlaps(spans: np.ndarray, starts: np.ndarray, length: int) -> np.ndarray:
-    return np.searchsorted(np.sort(spans[:, 0]), starts + length) - np.searchsorted(np.sort(spans[:, 1]), starts, side="right")
+    return np.searchsorted(np.sort(spans[:, 0]), starts + length) - np.searchsorted(
+        np.sort(spans[:, 1]), starts, side="right"
+    )
 
 
 def _measure(name: str, streams: Streams, noise: Streams | None, events: _Events, rebuild: bool) -> Measurement:
     stream, fs, length = streams.versions[name], streams.fs, len(events.template)
-    quiet_events = cut((noise or streams).versions[name], events.noise_starts, length)
+    quiet_stream = (noise or streams).versions[name]
+    quiet_events = cut(quiet_stream, events.noise_windows[:, 0], length)
     spectra = periodograms(torch.from_numpy(quiet_events), fs).numpy()
     psd, template, average = spectra.mean(0), events.template, None
     if events.averaged.any():
         # All methods weight by the same amplitudes, so their templates, and their resolutions, share one unit.
         amplitudes, shifts = events.amplitude[events.averaged], events.shift[events.averaged] * fs
         parts = batches(stream, events.starts[events.averaged], length)
-        average = sum(weighted_sum(part, amplitudes[rows], shifts[rows]) for rows, part in parts) / (amplitudes @ amplitudes)
+        average = sum(weighted_sum(part, amplitudes[rows], shifts[rows]) for rows, part in parts) / (
+            amplitudes @ amplitudes
+        )
         if rebuild and len(amplitudes) >= 3:
             template = without_noise(average, psd, fs, float(amplitudes @ amplitudes))
     of = OptimalFilter.from_psd(template, psd, fs, len(spectra))
@@ -297,7 +391,10 @@ def _measure(name: str, streams: Streams, noise: Streams | None, events: _Events
         fit = of.fit(part, events.max_shift, events.polarity)
         results[:, rows] = fit.amplitude, fit.time, fit.chi2
     relative = np.divide(spectra, psd, out=np.ones_like(spectra), where=psd > 0)
-    return Measurement(of, average, results[0], results[1], results[2], _left_out_amplitudes(of, quiet_events, relative), relative.astype(np.float32))
+    left_out, kernel = _left_out_amplitudes(of, quiet_events, relative), of.kernel
+    traces = (filtered(quiet_stream, kernel, start, start + room + 1) for start, room in events.noise_windows.tolist())
+    sliding = np.array([(np.nansum(trace**2), np.isfinite(trace).sum()) for trace in traces])
+    return Measurement(of, average, results[0], results[1], results[2], left_out, relative.astype(np.float32), sliding)
 
 
 def _left_out_amplitudes(of: OptimalFilter, events: np.ndarray, relative: np.ndarray) -> np.ndarray:

@@ -35,7 +35,9 @@ def fit_peak(values: Any, bounds: tuple[float, float] | None = None) -> Peak:
     inside = np.isfinite(values) if bounds is None else (values >= bounds[0]) & (values <= bounds[1])
     x = values[inside]
     if len(x) < MIN_EVENTS or not np.ptp(x) > 0:
-        raise InputError(f"A peak needs {MIN_EVENTS} or more differing values, and {len(x)} were found. Use more data or wider bounds.")
+        raise InputError(
+            f"A peak needs {MIN_EVENTS} or more differing values, and {len(x)} were found. Use more data or wider bounds."
+        )
     weight = np.ones(len(x))
     if bounds is not None:
         mean, sigma, share = float(np.median(x)), robust_spread(x) or float(x.std()), 0.9
@@ -48,7 +50,13 @@ def fit_peak(values: Any, bounds: tuple[float, float] | None = None) -> Peak:
     sigma = np.sqrt(weight @ (x - mean) ** 2 / max(count - 1, 1))
     members = np.zeros(len(values), dtype=bool)
     members[inside] = weight > 0.5
-    return Peak(float(mean), float(sigma), float(sigma / np.sqrt(count)), float(sigma / np.sqrt(2 * max(count - 1, 1))), members)
+    return Peak(
+        float(mean),
+        float(sigma),
+        float(sigma / np.sqrt(count)),
+        float(sigma / np.sqrt(2 * max(count - 1, 1))),
+        members,
+    )
 
 
 @dataclass(frozen=True)
@@ -82,7 +90,9 @@ def resolution_ratio(values: Any, reference: Any) -> tuple[float, float]:
     """
     values, reference = np.asarray(values, dtype=float), np.asarray(reference, dtype=float)
     if values.shape != reference.shape or values.size < MIN_EVENTS:
-        raise InputError(f"A ratio needs the same {MIN_EVENTS} or more events twice, and got {values.shape} and {reference.shape}.")
+        raise InputError(
+            f"A ratio needs the same {MIN_EVENTS} or more events twice, and got {values.shape} and {reference.shape}."
+        )
     ratio = values.std() / reference.std()
     influence = ((values - values.mean()) / values.std()) ** 2 - ((reference - reference.mean()) / reference.std()) ** 2
     return float(ratio), float(ratio * influence.std() / (2 * np.sqrt(values.size - 3)))
@@ -97,7 +107,11 @@ def locate_peaks(amplitudes: np.ndarray, energies: Sequence[float], resolution: 
     for top in ordered[count >= 2][:: max(1, len(ordered) // 2000)]:
         expected = top * np.asarray(energies) / max(energies)
         slack = 0.15 * (top - expected) * expected / top * 2 + 1e-9 * top
-        ranges = zip(np.searchsorted(ordered, expected - slack), np.searchsorted(ordered, expected + slack, "right"), strict=True)
+        ranges = zip(
+            np.searchsorted(ordered, expected - slack),
+            np.searchsorted(ordered, expected + slack, "right"),
+            strict=True,
+        )
         peaks = [low + count[low:high].argmax() for low, high in ranges if high > low]
         if len(set(peaks)) == len(energies) and (score := np.log(count[peaks]).sum()) > best:
             best, found = score, ordered[peaks].tolist()

@@ -15,6 +15,7 @@ from torchdenoise.pulses.trigger import threshold_trigger
 
 MIN_PULSES = 3
 THRESHOLD = 8.0
+LONGEST = 2**14
 SEARCHED_SAMPLES = 2**23
 AVERAGED_SAMPLES = 2**23
 
@@ -25,7 +26,9 @@ def robust_filter(stream: Any, template: np.ndarray, fs: float) -> OptimalFilter
     events = cut(stream, evenly(np.arange(0, len(stream) - length + 1, length), max(64, 2**22 // length)), length)
     events = events[np.isfinite(events).all(-1)]
     if len(events) < 4:
-        raise InputError(f"The data hold only {len(events)} whole windows of {length / fs:g} s. Use a shorter template.length.")
+        raise InputError(
+            f"The data hold only {len(events)} whole windows of {length / fs:g} s. Use a shorter template.length."
+        )
     spectra = periodograms(torch.from_numpy(events), fs).numpy()[:, 1:]
     typical = np.quantile(spectra, 0.3, axis=0)
     relative = np.divide(spectra, typical, out=np.zeros_like(spectra), where=typical > 0)
@@ -35,12 +38,12 @@ def robust_filter(stream: Any, template: np.ndarray, fs: float) -> OptimalFilter
     return OptimalFilter(template, events[calm if calm.sum() >= 4 else np.argsort(loudness)[:4]], fs)
 
 
-def discover_template(stream: Any, fs: float, length: int | None, longest: int) -> np.ndarray | None:
+def discover_template(stream: Any, fs: float, length: int | None, window: int) -> np.ndarray | None:
     """The average of the pulses that a bank of simple shapes finds, or None if they share no shape.
 
-    Without a ``length`` in samples, it is a fifth of ``longest`` as in the paper, or more for a slow pulse.
+    Without a ``length`` in samples, it is a fifth of the denoiser's ``window`` as in the paper, or more for a slow pulse.
     """
-    search = max(32, length or min(longest, len(stream) // 32))
+    search = max(32, length or min(max(window, LONGEST), len(stream) // 32))
     if len(stream) < 8 * search:
         return None
     head = stream[: max(SEARCHED_SAMPLES, 64 * search)]
@@ -64,7 +67,7 @@ def discover_template(stream: Any, fs: float, length: int | None, longest: int) 
     onsets = onsets[strength >= np.median(strength)] if len(onsets) >= 4 * MIN_PULSES else onsets
     template = _average_at(head, onsets, length or min(search, max(32, spacing)))
     if template is not None and not length:
-        wanted = min(len(template), max(32, min(longest // 5, spacing // 2), 12 * Landmarks.of(template).decay))
+        wanted = min(len(template), max(32, min(window // 5, spacing // 2), 12 * Landmarks.of(template).decay))
         template = _average_at(head, onsets, wanted)
     return template
 

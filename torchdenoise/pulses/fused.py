@@ -12,7 +12,6 @@ from torchdenoise.errors import InputError
 from torchdenoise.io.archive import to_bytes
 from torchdenoise.io.filter_file import filter_arrays
 from torchdenoise.io.safely import PathLike, written_aside
-from torchdenoise.nn.cleaning import ABSURD
 from torchdenoise.nn.denoiser import Denoiser
 from torchdenoise.nn.targets import gather_targets
 from torchdenoise.pulses.optimal_filter import OptimalFilter
@@ -46,10 +45,12 @@ class FusedFilter:
         amplitudes = np.empty(len(starts))
         for index, start in enumerate(starts.tolist()):
             low, high = max(0, start - self.model.reach), min(total, start + length + self.model.reach)
-            x = self.model.features.standardize(source.read_inputs(low, high).cpu(), torch.float64)
-            features = self.model.features_for(x.where(x.abs() < ABSURD, 0), start - low, start - low + length)
+            x = self.model.features.usable(source.read_inputs(low, high).cpu(), torch.float64)[0]
+            features = self.model.features_for(x, start - low, start - low + length)
             event = source.read_targets(start, start + length)[0].cpu().double().numpy()
-            amplitudes[index] = (event - event[0]) @ self.target_kernel + np.vdot(features.numpy(), self.feature_kernels)
+            amplitudes[index] = (event - event[0]) @ self.target_kernel + np.vdot(
+                features.numpy(), self.feature_kernels
+            )
         return amplitudes
 
     def save(self, path: PathLike, overwrite: bool = True) -> None:

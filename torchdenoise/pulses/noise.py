@@ -19,7 +19,10 @@ def free_windows(segments: Sequence[Span], occupied: np.ndarray, length: int, ho
     for first, last in segments:
         inside = occupied[(occupied[:, 1] > first) & (occupied[:, 0] < last)]
         lows = np.maximum.accumulate(np.concatenate([[first], inside[:, 1]]))
-        starts += [np.arange(low, high - length + 1, hop or length) for low, high in zip(lows, [*inside[:, 0], last], strict=True)]
+        starts += [
+            np.arange(low, high - length + 1, hop or length)
+            for low, high in zip(lows, [*inside[:, 0], last], strict=True)
+        ]
     return np.concatenate(starts).astype(np.int64)
 
 
@@ -34,7 +37,12 @@ def rms_excess(stream: Any, starts: np.ndarray, length: int) -> np.ndarray:
 
 
 def quiet(
-    starts: np.ndarray, length: int, versions: Sequence[Any], sensors: Sequence[Any], cut: float, sensor_cut: float | None
+    starts: np.ndarray,
+    length: int,
+    versions: Sequence[Any],
+    sensors: Sequence[Any],
+    cut: float,
+    sensor_cut: float | None,
 ) -> np.ndarray:
     """Windows that pass the RMS cuts.
 
@@ -63,7 +71,9 @@ def noise_windows(
     ``aux`` ``[sensor, samples]``, is more than the cut above the usual, in robust σ.
     """
     samples = Framing.from_seconds(length, fs).length
-    occupied = np.round(np.asarray(pulse_times, dtype=float)[:, None] * fs + [-0.05 * samples, samples]).astype(np.int64)
+    occupied = np.round(np.asarray(pulse_times, dtype=float)[:, None] * fs + [-0.05 * samples, samples]).astype(
+        np.int64
+    )
     starts = free_windows([(0, len(target))], occupied, samples)
     return quiet(starts, samples, [target], [] if aux is None else list(np.atleast_2d(aux)), rms_cut, sensor_cut)
 

@@ -213,5 +213,8 @@ class OptimalFilter:
         blocks = (blocks * (shift[:, None] * coarse).exp()[..., None]).unbind(-1)
         terms = [blocks[0]]
         if count > 1:
-            terms += [coarse * blocks[0] + blocks[1], coarse**2 * blocks[0] + 2 * coarse * blocks[1] + blocks[2]]
+            terms += [
+                coarse * blocks[0] + blocks[1],
+                coarse**2 * blocks[0] + 2 * coarse * blocks[1] + blocks[2],
+            ]
         return torch.stack(terms).sum(-1).real

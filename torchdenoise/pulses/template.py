@@ -40,7 +40,11 @@ class Landmarks:
         shape = shape / shape[peak]
         below = np.flatnonzero(shape[:peak] < 0.02)
         fallen = np.flatnonzero(shape[peak:] < 1 / np.e)
-        return cls(int(below[-1]) if len(below) else 0, peak, max(1, int(fallen[0]) if len(fallen) else len(shape) - peak))
+        return cls(
+            int(below[-1]) if len(below) else 0,
+            peak,
+            max(1, int(fallen[0]) if len(fallen) else len(shape) - peak),
+        )
 
     def extent(self, significance: np.ndarray) -> np.ndarray:
         """Samples after the onset until a pulse of this many σ has sunk into the noise."""
@@ -83,7 +87,9 @@ def average_pulse(events: Any, align: bool = True) -> np.ndarray:
         trace = np.fft.irfft(np.fft.rfft(events) * np.fft.rfft(shape).conj(), length)
         rows, best = np.arange(len(events)), trace.argmax(-1) * align
         before, peak, after = (trace[rows, (best + step) % length] for step in (-1, 0, 1))
-        fraction = np.divide(before - after, 2 * (before - 2 * peak + after), out=0 * peak, where=before + after < 2 * peak)
+        fraction = np.divide(
+            before - after, 2 * (before - 2 * peak + after), out=0 * peak, where=before + after < 2 * peak
+        )
         shifts = ((best + length // 2) % length - length // 2 + fraction) * align
         amplitudes = peak / (shape @ shape)
         misfit = (advance(events, shifts) - amplitudes[:, None] * shape).std(-1)

@@ -50,18 +50,24 @@ def filtered(stream: Any, kernel: np.ndarray, start: int, stop: int) -> np.ndarr
     return trace
 
 
-def threshold_trigger(stream: Any, optimal_filter: OptimalFilter, threshold: float = 6.0, polarity: int = 0) -> Triggers:
+def threshold_trigger(
+    stream: Any, optimal_filter: OptimalFilter, threshold: float = 6.0, polarity: int = 0
+) -> Triggers:
     """Pulses above ``threshold`` σ. ``polarity`` is 1 or −1 for the template's sign or the opposite, 0 for both."""
     from scipy.signal import find_peaks
 
     positive("trigger.threshold", threshold, "σ")
     kernel, length = optimal_filter.kernel, optimal_filter.length
     if np.ndim(stream[:1]) != 1 or len(stream) < length:
-        raise InputError(f"The trigger needs one continuous channel, at least as long as the template ({length} samples).")
+        raise InputError(
+            f"The trigger needs one continuous channel, at least as long as the template ({length} samples)."
+        )
     marks = Landmarks.of(optimal_filter.template)
     first, last = -marks.onset, len(stream) - marks.peak
     probes = evenly(np.arange(0, len(stream) - length + 1, 8 * length), 16)
-    noise = np.concatenate([filtered(stream, kernel, at, min(at + 8 * length, len(stream) - length + 1)) for at in probes.tolist()])
+    noise = np.concatenate(
+        [filtered(stream, kernel, at, min(at + 8 * length, len(stream) - length + 1)) for at in probes.tolist()]
+    )
     sigma = float(np.fmax(robust_spread(noise[np.isfinite(noise)]), optimal_filter.resolution))
     found = []
     for start in tracked(range(first, last, CHUNK), "Triggering"):
@@ -69,7 +75,9 @@ def threshold_trigger(stream: Any, optimal_filter: OptimalFilter, threshold: flo
         peaks = find_peaks(np.abs(trace), height=threshold * sigma)[0]
         found.append(np.stack([peaks + start - 1, trace[peaks]]))
     position, amplitude = np.concatenate(found, axis=1)
-    keep = _without_side_lobes(position.astype(np.int64), np.abs(amplitude), _envelope(optimal_filter), threshold * sigma)
+    keep = _without_side_lobes(
+        position.astype(np.int64), np.abs(amplitude), _envelope(optimal_filter), threshold * sigma
+    )
     keep &= amplitude * polarity >= 0
     return Triggers(position[keep].astype(np.int64) + marks.onset, amplitude[keep], sigma, optimal_filter.fs)
 
@@ -100,7 +108,9 @@ def _without_side_lobes(position: np.ndarray, height: np.ndarray, envelope: np.n
 def external_trigger(channel: Any, fs: float, level: float | None = None) -> np.ndarray:
     """Seconds at which a trigger channel leaves its resting level, upwards or downwards."""
     spans = range(0, len(channel), CHUNK)
-    extremes = np.array([np.nanpercentile(np.asarray(channel[a : a + CHUNK], dtype=float), [0, 50, 100]) for a in spans])
+    extremes = np.array(
+        [np.nanpercentile(np.asarray(channel[a : a + CHUNK], dtype=float), [0, 50, 100]) for a in spans]
+    )
     rest, low, high = np.nanmedian(extremes[:, 1]), np.nanmin(extremes[:, 0]), np.nanmax(extremes[:, 2])
     level = (rest + (high if high - rest >= rest - low else low)) / 2 if level is None else level
     edges, was_on = [], False

@@ -69,7 +69,10 @@ class _Detector:
         trigger: np.ndarray | None = None,
     ) -> Simulation:
         """``coupled`` is in units of the white noise."""
-        floor, template = self.noise * lab.electronics(self.knee), pulse_shape(lab.fs, self.length, self.rise, self.decay)
+        floor, template = (
+            self.noise * lab.electronics(self.knee),
+            pulse_shape(lab.fs, self.length, self.rise, self.decay),
+        )
         psd = self.noise**2 * lab.electronics_psd(self.knee, np.fft.rfftfreq(len(template), 1 / lab.fs))
         pulses = lab.pulses(times, amplitudes, self.rise, self.decay)
         target = floor + self.noise * coupled + pulses
@@ -87,13 +90,17 @@ def _pulse_tube(lab: Laboratory, count: int, slope: float) -> np.ndarray:
 
 def _paper(lab: Laboratory) -> Simulation:
     mains = lab.harmonics(lab.cycles(60, 0.01), 1 / np.arange(1, 9))
-    vibration = _pulse_tube(lab, 40, 0.6) + 0.5 * lab.harmonics(lab.cycles(100), [1]) + 0.35 * lab.earthquakes(60, (7, 17, 37))
+    vibration = (
+        _pulse_tube(lab, 40, 0.6) + 0.5 * lab.harmonics(lab.cycles(100), [1]) + 0.35 * lab.earthquakes(60, (7, 17, 37))
+    )
     aux = {"antenna": _sensor(lab, mains, 0.02)}
     for axis, (low, high) in zip("xyz", [(0.5, 180), (0.8, 220), (1.1, 150)], strict=True):
         aux[f"acc_{axis}"] = _sensor(lab, lab.band(vibration, low, high), 0.03)
     times = np.round(lab.arrivals(14, dead_time=2) * lab.fs) / lab.fs
     coupled = 0.215 * lab.band(vibration, 1, 60) + 2 * mains
-    return _Detector(3.4e-3, 1.0, 1.0, 0.01, 0.1).record(lab, coupled, aux, times, lab.rng.choice([1.0, 2.0], len(times)), (1.0, 2.0))
+    return _Detector(3.4e-3, 1.0, 1.0, 0.01, 0.1).record(
+        lab, coupled, aux, times, lab.rng.choice([1.0, 2.0], len(times)), (1.0, 2.0)
+    )
 
 
 def _light_detector(lab: Laboratory) -> Simulation:
@@ -105,7 +112,9 @@ def _light_detector(lab: Laboratory) -> Simulation:
     for axis, high in zip("xyz", (400, 300, 8), strict=True):
         aux[f"acc_{axis}"] = _sensor(lab, lab.band(tube + 0.3 * rattle, 0.5, high), 0.05)
     own = lab.arrivals(100, dead_time=1)
-    thermistor = lab.band(ground_loop, None, 900) + 0.2 * rattle + lab.pulses(own, lab.rng.uniform(2, 20, len(own)), 0.002, 0.02)
+    thermistor = (
+        lab.band(ground_loop, None, 900) + 0.2 * rattle + lab.pulses(own, lab.rng.uniform(2, 20, len(own)), 0.002, 0.02)
+    )
     aux["thermistor"] = _sensor(lab, thermistor, 0.05)
     # A noise run, then one LED run at each energy. The LED fires on the sample clock.
     duration = lab.samples / lab.fs
@@ -114,8 +123,10 @@ def _light_detector(lab: Laboratory) -> Simulation:
     amplitudes = line * lab.rng.poisson(photons * np.where(times < 0.75 * duration, 1, 2)) / photons
     trigger = np.zeros(lab.samples, dtype=np.float32)
     trigger[np.round(times * lab.fs).astype(int)[:, None] + np.arange(5)] = 5
-    coupled = 1.2 * lab.band(ground_loop, None, 1500) + 0.025 * lab.band(tube, 0.5, 30) + 0.015 * rattle
-    return _Detector(0.01, 5.0, 0.5, 0.0004, 0.002).record(lab, coupled, aux, times, amplitudes, (line, 2 * line), trigger)
+    coupled = 1.7 * lab.band(ground_loop, None, 1500) + 0.025 * lab.band(tube, 0.5, 30) + 0.015 * rattle
+    return _Detector(0.01, 5.0, 0.5, 0.0004, 0.002).record(
+        lab, coupled, aux, times, amplitudes, (line, 2 * line), trigger
+    )
 
 
 def _cuore(lab: Laboratory) -> Simulation:
@@ -129,31 +140,47 @@ def _cuore(lab: Laboratory) -> Simulation:
     for axis, high in zip("xyz", (8, 12, 20), strict=True):
         aux[f"seis_{axis}"] = _sensor(lab, lab.band(sway + ground + 0.3 * tube, 0.1, high), 0.05)
     heating = unit(lab.band(motion["x"] ** 2, None, 8))
-    coupled = 2.6 * lab.band(tube, 0.5, 25) + 0.35 * sway + 0.2 * ground + 0.17 * heating + 2.0 * pump + 0.12 * slow * pump
+    coupled = (
+        2.6 * lab.band(tube, 0.5, 25) + 0.35 * sway + 0.2 * ground + 0.17 * heating + 2.0 * pump + 0.12 * slow * pump
+    )
     del motion, heating, ground
     duration, volts_per_kev = lab.samples / lab.fs, 0.57e-3
     pulser, decays = np.arange(100, duration - 20, 200.0), lab.arrivals(330, dead_time=20)
-    energies = np.concatenate([np.where(np.arange(len(pulser)) % 2, 3500.0, 960.0), 50 + lab.rng.exponential(400, len(decays))])
+    energies = np.concatenate(
+        [np.where(np.arange(len(pulser)) % 2, 3500.0, 960.0), 50 + lab.rng.exponential(400, len(decays))]
+    )
     times = np.concatenate([pulser, decays])
     order, lines = np.argsort(times), (960 * volts_per_kev, 3500 * volts_per_kev)
-    return _Detector(1.9e-3, 60.0, 10.0, 0.04, 0.4).record(lab, coupled, aux, times[order], volts_per_kev * energies[order], lines)
+    return _Detector(1.9e-3, 60.0, 10.0, 0.04, 0.4).record(
+        lab, coupled, aux, times[order], volts_per_kev * energies[order], lines
+    )
 
 
 def _heating(lab: Laboratory) -> Simulation:
     motion = np.stack([lab.white() for _ in range(3)])
-    modes = [unit(lab.resonance(np.array(mix) @ motion, f, 10)) for f, mix in [(23, (0.9, 0.4, -0.2)), (47, (0.2, -0.5, 0.8))]]
+    modes = [
+        unit(lab.resonance(np.array(mix) @ motion, f, 10))
+        for f, mix in [(23, (0.9, 0.4, -0.2)), (47, (0.2, -0.5, 0.8))]
+    ]
     coupled = 0.66 * unit(lab.band(modes[0] ** 2 + modes[1] ** 2, None, 10)) + 0.3 * unit(lab.band(motion[0], 5, 40))
-    aux = {f"acc_{axis}": (0.1 * (seen + 0.03 * lab.white())).astype(np.float32) for axis, seen in zip("xyz", motion, strict=True)}
+    aux = {
+        f"acc_{axis}": (0.1 * (seen + 0.03 * lab.white())).astype(np.float32)
+        for axis, seen in zip("xyz", motion, strict=True)
+    }
     return _Detector(1e-3, 0.1, 2.0, 0.01, 0.15).record(lab, coupled, aux, np.zeros(0), np.zeros(0))
 
 
 def _drift(lab: Laboratory) -> Simulation:
     sources = [unit(lab.band(lab.white(), None, corner)) for corner in (20, 60, 150)]
     aux = {
-        f"acc_{index}": (0.1 * (sum(m * s for m, s in zip(mix, sources, strict=True)) + 0.03 * lab.white())).astype(np.float32)
+        f"acc_{index}": (0.1 * (sum(m * s for m, s in zip(mix, sources, strict=True)) + 0.03 * lab.white())).astype(
+            np.float32
+        )
         for index, mix in enumerate(np.vstack([np.eye(3), (np.eye(3) + np.roll(np.eye(3), 1, 0)) / 2**0.5]))
     }
-    shaking = sum(unit(lab.resonance(source, f, q)) for source, f, q in zip(sources, (4, 11, 27), (0.7, 2, 5), strict=True))
+    shaking = sum(
+        unit(lab.resonance(source, f, q)) for source, f, q in zip(sources, (4, 11, 27), (0.7, 2, 5), strict=True)
+    )
     coupled = 0.3 * shaking * (1 + 0.5 * np.sin(2 * np.pi * lab.time / 3600))
     times = np.round(lab.arrivals(120, dead_time=5) * lab.fs) / lab.fs
     return _Detector(1e-3, 0.5, 1.0, 0.005, 0.05).record(lab, coupled, aux, times, np.full(len(times), 0.1), (0.1,))

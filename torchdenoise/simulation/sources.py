@@ -78,7 +78,8 @@ class Laboratory:
     def pulses(self, times: np.ndarray, amplitudes: np.ndarray, rise: float, decay: float) -> np.ndarray:
         """Pulses with a peak of ``amplitudes``, starting at any fraction of a sample."""
         stream, steps = np.zeros(self.samples), np.arange(round(25 * decay * self.fs))
-        peak = (rise / decay) ** (rise / (decay - rise)) * (1 - rise / decay)
+        # The highest sample, not the highest point between samples, is what a template calls 1.
+        peak = (np.exp(-steps / (self.fs * decay)) - np.exp(-steps / (self.fs * rise))).max()
         for time, amplitude in zip(times, amplitudes, strict=True):
             first = int(np.ceil(time * self.fs))
             t = (first + steps[: max(0, self.samples - first)]) / self.fs - time

@@ -43,7 +43,14 @@ class Bicoherence:
 
 
 def bicoherence(
-    x: Any, fs: float, window: float, f1: Band = None, f2: Band = None, *, second: Any = None, target: Any = None
+    x: Any,
+    fs: float,
+    window: float,
+    f1: Band = None,
+    f2: Band = None,
+    *,
+    second: Any = None,
+    target: Any = None,
 ) -> Bicoherence:
     """``|⟨X₁*[f₁] X₂*[f₂] Y[f₁+f₂]⟩| / sqrt(⟨|X₁X₂|²⟩⟨|Y|²⟩)`` over half-overlapping Hann windows.
 
@@ -52,7 +59,9 @@ def bicoherence(
         f1, f2: Bands in Hz, ends included. The default is everything.
         second, target: ``X₂`` and ``Y``, to relate sensors to a detector. Both default to ``x``.
     """
-    signals = [as_array("x", x)] + [as_array(n, s) for n, s in (("second", second), ("target", target)) if s is not None]
+    signals = [as_array("x", x)] + [
+        as_array(n, s) for n, s in (("second", second), ("target", target)) if s is not None
+    ]
     if signals[0].ndim not in (1, 2) or any(signal.shape != signals[0].shape for signal in signals):
         raise InputError(
             f"The signals have shapes {[tuple(s.shape) for s in signals]}. Give all as [samples] or [events, samples]."
@@ -87,11 +96,17 @@ def bicoherence_of(
     windows, scale = 0, None
     for spectra in _spectra(read, segments, framing):
         spectra = pad(spectra, (0, max(0, third.stop - spectra.shape[-1])))
-        parts = [spectra[row, :, bins.start : bins.stop] for row, bins in zip(rows, (first, second, third), strict=True)]
+        parts = [
+            spectra[row, :, bins.start : bins.stop] for row, bins in zip(rows, (first, second, third), strict=True)
+        ]
         # Each bin in units of its own size, so that single precision suffices for any spectrum.
         scale = scale or [_inverse_size(part) for part in parts]
         x1, x2, y = ((part * factor).to(torch.complex64) for part, factor in zip(parts, scale, strict=True))
-        terms = [_bispectrum(x1, x2, y).to(torch.complex128), power(x1).double().T @ power(x2).double(), power(y).double().sum(0)]
+        terms = [
+            _bispectrum(x1, x2, y).to(torch.complex128),
+            power(x1).double().T @ power(x2).double(),
+            power(y).double().sum(0),
+        ]
         sums = [total.add_(term) for total, term in zip(sums, terms, strict=True)] if sums else terms
         windows += len(y)
     if windows < 2:
@@ -109,7 +124,10 @@ def _bins(name: str, band: Band, framing: Framing) -> range:
     count = framing.length // 2 + 1
     try:
         low, high = (0.0, framing.fs / 2) if band is None else map(float, band)
-        bins = range(max(0, int(np.ceil(low * framing.seconds - 1e-6))), min(count, int(high * framing.seconds + 1e-6) + 1))
+        bins = range(
+            max(0, int(np.ceil(low * framing.seconds - 1e-6))),
+            min(count, int(high * framing.seconds + 1e-6) + 1),
+        )
     except (TypeError, ValueError, OverflowError):
         bins = range(0)
     if not bins:
@@ -144,7 +162,11 @@ def _bispectrum(x1: Tensor, x2: Tensor, y: Tensor) -> Tensor:
     """``Σ X₁*[i] X₂*[j] Y[i+j]`` over the first axis."""
     if x2.shape[1] > x1.shape[1]:
         return _bispectrum(x2, x1, y).T
-    x1, x2, y = x1.T.conj().resolve_conj().contiguous(), x2.T.conj().resolve_conj().contiguous(), y.T.contiguous()
+    x1, x2, y = (
+        x1.T.conj().resolve_conj().contiguous(),
+        x2.T.conj().resolve_conj().contiguous(),
+        y.T.contiguous(),
+    )
     shifted = y.unfold(0, len(x2), 1).transpose(1, 2)
     step = max(1, TILE_ELEMENTS // x2.numel())
     tile = x2.new_empty(step, *x2.shape)

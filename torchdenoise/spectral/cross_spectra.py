@@ -95,6 +95,4 @@ def unpack_hermitian(packed: Tensor) -> Tensor:
     lower = torch.ones(packed.shape[:2], dtype=torch.bool, device=packed.device).tril(-1)[..., None]
     packed = packed.double()
     imaginary = packed * lower
-    return torch.complex(
-        torch.where(lower, packed.transpose(0, 1), packed), imaginary - imaginary.transpose(0, 1)
-    )
+    return torch.complex(torch.where(lower, packed.transpose(0, 1), packed), imaginary - imaginary.transpose(0, 1))

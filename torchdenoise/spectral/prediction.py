@@ -55,7 +55,7 @@ def _step_up(coefficients: bytes, shape: tuple[int, int]) -> np.ndarray:
 
 def forecast(x: Tensor, reflection: Tensor, count: int) -> Tensor:
     """The ``count`` samples expected to follow ``[..., channel, samples]``."""
-    order = min(reflection.shape[-1], x.shape[-1] // 2)
+    order = min(reflection.shape[-1], x.shape[-1])
     if order == 0 or count == 0:
         return x.new_zeros(*x.shape[:-1], count)
     taps = error_filter(reflection[:, :order])
@@ -71,13 +71,13 @@ def forecast(x: Tensor, reflection: Tensor, count: int) -> Tensor:
 def extend(x: Tensor, reflection: Tensor, before: int, after: int) -> Tensor:
     if not before and not after:
         return x
-    earlier = forecast(x[..., : 2 * reflection.shape[-1]].flip(-1), reflection, before).flip(-1)
+    earlier = forecast(x[..., : reflection.shape[-1]].flip(-1), reflection, before).flip(-1)
     return torch.cat([earlier, x, forecast(x, reflection, after)], dim=-1)
 
 
 def extended_span(x: Tensor, reflection: Tensor, start: int, stop: int) -> Tensor:
     """``x[..., start:stop]``, where the span may reach past either end."""
-    n, history = x.shape[-1], 2 * reflection.shape[-1]
+    n, history = x.shape[-1], reflection.shape[-1]
     if start >= 0 and stop <= n:
         return x[..., start:stop]
     first, last = max(0, min(start, n - history)), min(n, max(stop, history))

@@ -113,8 +113,9 @@ class Pyramid:
     def pruned(self, level: int, z: Tensor, g_yy: Tensor) -> Tensor:
         """Shrink each feature's contribution, to zero where it is no more than chance."""
         explained = self.factors[level].explained(z)
-        spare = (self.windows * independent_bins(level) - z.shape[-2]).clamp(min=0.5)
-        chance = (g_yy - explained.sum(-2)).clamp(min=0) / spare[..., None, None]
+        rank = (self.factors[level].inverse_pivots[..., : z.shape[-2], :] > 0).sum(-2, keepdim=True)
+        spare = (self.windows[..., None, None] * independent_bins(level) - rank).clamp(min=0.5)
+        chance = (g_yy - explained.sum(-2)).clamp(min=0) / spare
         return self.plain(level, z * (1 - PRUNING_THRESHOLD * ratio(chance[..., None, :], explained)).clamp(0))
 
     def sharpened(self, level: int, z: Tensor, g_xy: Tensor) -> Tensor:

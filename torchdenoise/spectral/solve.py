@@ -47,9 +47,7 @@ class Factor:
         n = g_xy.shape[-2]
         z = g_xy.clone(memory_format=torch.contiguous_format)
         for j in range(n - 1):
-            z[..., j + 1 :, :].addcmul_(
-                self.columns[j][..., None, : n - j - 1, :], z[..., j : j + 1, :], value=-1
-            )
+            z[..., j + 1 :, :].addcmul_(self.columns[j][..., None, : n - j - 1, :], z[..., j : j + 1, :], value=-1)
         return z
 
     def backward(self, z: Tensor) -> Tensor:

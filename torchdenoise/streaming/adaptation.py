@@ -101,7 +101,10 @@ class Adaptation:
         bins = torch.as_tensor(probe_bins(x.spectra.shape[-1]), device=x.spectra.device)
         new = [replace(batch, spectra=batch.spectra[..., bins]) for batch in (x, y)]
         if self.history:
-            new = [Batch.join([old.take(slice(-HISTORY, None)), batch]) for old, batch in zip(self.history, new, strict=True)]
+            new = [
+                Batch.join([old.take(slice(-HISTORY, None)), batch])
+                for old, batch in zip(self.history, new, strict=True)
+            ]
         self.history = new[0], new[1]
         return judge(*self.history).kept[:, -x.spectra.shape[1] :]
 
@@ -110,5 +113,12 @@ class Adaptation:
         prior = self.base.transfer_layer.response[rows] * delay_phase(-self.delays, length)
         # Weights that decay leave twice as many effective windows as their sum.
         sums = self.sums[target]
-        solution = regularized(replace(sums, windows=2 * sums.windows), model.features.inputs, RANK_TOLERANCE[torch.float64], prior)
-        model.transfer_layer.weight[rows] = torch.view_as_real(taper(solution.h, auto_spectra(sums.xx).sum(0), length, self.delays))
+        solution = regularized(
+            replace(sums, windows=2 * sums.windows),
+            model.features.inputs,
+            RANK_TOLERANCE[torch.float64],
+            prior,
+        )
+        model.transfer_layer.weight[rows] = torch.view_as_real(
+            taper(solution.h, auto_spectra(sums.xx).sum(0), length, self.delays)
+        )

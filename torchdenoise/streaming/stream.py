@@ -77,11 +77,16 @@ class Stream:
         self.form |= {"flat": target.ndim == 1, "tensor": torch.is_tensor(target), "single": single}
         if torch.is_tensor(target):
             self.form["dtype"] = "single" if single else "double"
-        length, piece = target.shape[-1], max(BLOCK_SAMPLES // len(self._chunks[0]), 16 * self.model.framing.length)
+        length, piece = (
+            target.shape[-1],
+            max(BLOCK_SAMPLES // len(self._chunks[0]), 16 * self.model.framing.length),
+        )
         ready = [self.waiting[..., :0]]
         for start in range(0, length, piece):
             span = start, min(length, start + piece)
-            rows = (read(*span).to(self.model.device, torch.float64) for read in (source.read_targets, source.read_inputs))
+            rows = (
+                read(*span).to(self.model.device, torch.float64) for read in (source.read_targets, source.read_inputs)
+            )
             self._chunks.append(torch.cat(list(rows)))
             self.pushed += span[1] - start
             if self.pushed - self.latency_samples > self.cleaned:
@@ -140,7 +145,9 @@ class Stream:
         data = self.buffer[:, first - self.buffer_start : last - self.buffer_start]
         targets = len(self.model.target_names)
         dtype = torch.float32 if self.form["dtype"] == "single" else torch.float64
-        cleaned, flags = clean_span(self.model, data[:targets], data[targets:], (start - first, stop - first), guard, dtype)
+        cleaned, flags = clean_span(
+            self.model, data[:targets], data[targets:], (start - first, stop - first), guard, dtype
+        )
         return torch.stack([cleaned, flags.double()])
 
     def _take(self, end: int) -> Tensor:
@@ -152,7 +159,10 @@ class Stream:
     def _present(self, ready: Tensor) -> Any:
         """In the form that the data came in."""
         ready = ready[:, 0] if self.form["flat"] else ready
-        values, flags = ready[0].to(torch.float32 if self.form["single"] else torch.float64, copy=True), ready[1] > 0
+        values, flags = (
+            ready[0].to(torch.float32 if self.form["single"] else torch.float64, copy=True),
+            ready[1] > 0,
+        )
         self.flags = flags if self.form["tensor"] else flags.cpu().numpy()
         return values if self.form["tensor"] else values.cpu().numpy()
 

@@ -63,7 +63,9 @@ class Training(lightning.LightningModule):
         try:
             optimizer = getattr(torch.optim, self.options.optimizer)(self.parameters(), **keywords)
         except (TypeError, ValueError) as error:
-            raise InputError(f"{self.options.optimizer} rejects its options: {error}. Mend trainer.optimizer_options.") from error
+            raise InputError(
+                f"{self.options.optimizer} rejects its options: {error}. Mend trainer.optimizer_options."
+            ) from error
         if self.line_search:
             return optimizer
         schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: self.annealing(step))
@@ -141,7 +143,11 @@ def _quiet() -> Iterator[None]:
 
 
 def train(
-    module: Training, data: lightning.LightningDataModule, stopping: EarlyStopping, device: torch.device, seed: int
+    module: Training,
+    data: lightning.LightningDataModule,
+    stopping: EarlyStopping,
+    device: torch.device,
+    seed: int,
 ) -> None:
     options = module.options
     if options.resume:

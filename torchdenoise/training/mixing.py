@@ -7,6 +7,7 @@ step, and once more at the end, regularised and together with the linear path.
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,7 @@ from torch.nn.functional import pad
 
 from torchdenoise.errors import InputError
 from torchdenoise.estimation.branch_starts import Motion, branch_starts, spatial_whitening
-from torchdenoise.estimation.fitting import Setup, closed_form, solve_all
+from torchdenoise.estimation.fitting import Setup, choose_oversampling, closed_form, solve_all
 from torchdenoise.estimation.options import FitOptions, checked_template
 from torchdenoise.nn.denoiser import Denoiser
 from torchdenoise.nn.features import Features
@@ -92,7 +93,12 @@ class MixingTraining(Training):
     window: Tensor
 
     def __init__(
-        self, model: Denoiser, frames: Frames, whitening: Tensor, starts: list[tuple[Motion, Motion]], options: FitOptions
+        self,
+        model: Denoiser,
+        frames: Frames,
+        whitening: Tensor,
+        starts: list[tuple[Motion, Motion]],
+        options: FitOptions,
     ) -> None:
         super().__init__(options.trainer, 0.03, EPOCHS)
         self.taps, self.length = 2 * (whitening.shape[-1] - 1), frames.sensors.shape[-1]
@@ -190,7 +196,9 @@ class MixingTraining(Training):
                 h = self.output_filters(solved_on[subset], solving)
                 residual = self.residual_power(tested_on[subset], h, frames)
             density = None if self.density is None else self.density.to(self.device)
-            objective = residual_loss(residual, raw, density, WHITENED_SHARE) * (WHITENED_SHARE if density is None else 1)
+            objective = residual_loss(residual, raw, density, WHITENED_SHARE) * (
+                WHITENED_SHARE if density is None else 1
+            )
             figures = figures_of_merit(residual, raw, self.scale.to(self.device), self.framing, density)
             results.append(figures | {OBJECTIVE: float(objective)})
         return results
@@ -262,6 +270,21 @@ def _prepare(setup: Setup, features: Features) -> tuple[Denoiser, MixingTraining
     return model, module, FrameData(frames, setup.options.seed)
 
 
+@torch.no_grad()
+def _with_squares_if_better(model: Denoiser, setup: Setup) -> Denoiser:
+    """The paper's squares are products too, and a branch learns a broadband one only slowly."""
+    if setup.options.degree is not None:
+        return model
+    squared = replace(setup, options=replace(setup.options, degree=2))
+    filters = model.features.branch_filters if model.features.branches else None
+    oversample = model.features.oversample if model.features.branches else choose_oversampling(squared)
+    other = closed_form(squared, squared.features(oversample, filters))
+    template = setup.options.template
+    density = None if template is None else signal_density(checked_template(template), model.framing).to(model.device)
+    before, after = (residual_loss(m.statistics.residual, m.statistics.raw, density, 1.0) for m in (model, other))
+    return other if after < before - WORTHWHILE else model
+
+
 def fit_mixing(setup: Setup, features: Features) -> Denoiser:
     options = setup.options
     model, module, data = _prepare(setup, features)
@@ -282,6 +305,7 @@ def fit_mixing(setup: Setup, features: Features) -> Denoiser:
                 filters = pad(module.filters(module.best), (module.taps - 2 * (module.taps // 8) - 1, 0))
                 oversample = options.oversample or max(2, features.oversample)
                 model = closed_form(setup, setup.features(oversample, filters))
+    model = _with_squares_if_better(model, setup)
     model.info["training"] = training
     put_filter_in_checkpoint(model, options.trainer)
     return model

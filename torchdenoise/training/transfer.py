@@ -44,7 +44,13 @@ class _Protection:
     """Gives free weights the closed form's regularisation: the same smoothing and shrinkage per band."""
 
     def __init__(self, total: CrossSpectra, weights: Tensor | None, inputs: int, ridge: float, tolerance: float):
-        self.total, self.weights, self.inputs, self.ridge, self.tolerance = total, weights, inputs, ridge, tolerance
+        self.total, self.weights, self.inputs, self.ridge, self.tolerance = (
+            total,
+            weights,
+            inputs,
+            ridge,
+            tolerance,
+        )
         self.pyramid = None if weights is None else Pyramid(total.xx, total.windows, tolerance)
 
     def __call__(self, free: Tensor) -> Tensor:
@@ -165,7 +171,10 @@ class TransferTraining(Training):
     def _measure(self) -> None:
         estimates = [t.protected(w, self.refitting) for t, w in zip(self.tasks, self.weights, strict=True)]
         distances = [task.distance(h, self.refitting) for task, h in zip(self.tasks, estimates, strict=True)]
-        metrics = {"loss/train": float(self._loss()), "distance_from_closed_form": sum(distances) / len(distances)}
+        metrics = {
+            "loss/train": float(self._loss()),
+            "distance_from_closed_form": sum(distances) / len(distances),
+        }
         self.record(metrics if self.refitting else metrics | self.validation_metrics(estimates))
 
     def on_fit_start(self) -> None:
@@ -183,7 +192,13 @@ class TransferTraining(Training):
     def fitted(self) -> Denoiser:
         model = self._model[0]
         for task, weights in zip(self.tasks, self.weights, strict=True):
-            h = response_of(task.protected(weights, self.refitting), task.auto, task.delays, model.framing.length, self.fit_options)
+            h = response_of(
+                task.protected(weights, self.refitting),
+                task.auto,
+                task.delays,
+                model.framing.length,
+                self.fit_options,
+            )
             model.transfer_layer.weight[task.targets] = torch.view_as_real(h)
         model.info["training"] = {
             "optimizer": self.options.optimizer,
@@ -220,7 +235,9 @@ def fit_gradient(setup: Setup, features: Features) -> Denoiser:
     with torch.no_grad():
         model, problems = solve_all(setup, features)
         module = TransferTraining(model, list(problems), options)
-    stopping = StopThenRefit(MONITORED, min_delta=1e-4, patience=options.trainer.patience, check_on_train_epoch_end=False)
+    stopping = StopThenRefit(
+        MONITORED, min_delta=1e-4, patience=options.trainer.patience, check_on_train_epoch_end=False
+    )
     train(module, SpectraData(), stopping, model.device, options.seed)
     model = module.fitted()
     put_filter_in_checkpoint(model, options.trainer)

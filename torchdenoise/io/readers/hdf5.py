@@ -32,7 +32,13 @@ def _walk(group: h5py.Group, prefix: str, outer: list[dict[str, Any]], path: Pat
     for name, item in members.items():
         if isinstance(item, h5py.Dataset) and item.size and (item.size == 1 or _is_text(item)):
             scope[name] = item[()]
-        elif isinstance(item, h5py.Group) and folded(name) in ("meta", "metadata", "header", "info", "settings"):
+        elif isinstance(item, h5py.Group) and folded(name) in (
+            "meta",
+            "metadata",
+            "header",
+            "info",
+            "settings",
+        ):
             scalars = {key: d[()] for key, d in item.items() if isinstance(d, h5py.Dataset) and d.size == 1}
             scope = scalars | _attributes(item) | scope
     entries = []

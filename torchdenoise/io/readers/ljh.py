@@ -69,7 +69,16 @@ def read(path: Path, options: ReadOptions) -> list[Channel]:
     contiguous = np.abs(np.diff(frames) - length) <= tolerance
     samples = field(records, "samples")
     if options.layout == "events" or (options.layout == "auto" and count > 1 and contiguous.mean() < 0.7):
-        return [Channel(name, samples, 1 / period, times[0] - before * period, "counts", event_times=times - before * period)]
+        return [
+            Channel(
+                name,
+                samples,
+                1 / period,
+                times[0] - before * period,
+                "counts",
+                event_times=times - before * period,
+            )
+        ]
     cuts = [0, *(np.flatnonzero(~contiguous) + 1).tolist(), count]
     return [
         Channel(

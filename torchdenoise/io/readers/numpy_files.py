@@ -23,7 +23,9 @@ PICKLED = "holds Python objects, which would have to be unpickled. Save it as pl
 
 def _header(file: IO[bytes]) -> tuple[tuple[int, ...], Literal["C", "F"], np.dtype]:
     first = np.lib.format.read_magic(file) == (1, 0)
-    shape, fortran, dtype = (np.lib.format.read_array_header_1_0 if first else np.lib.format.read_array_header_2_0)(file)
+    shape, fortran, dtype = (np.lib.format.read_array_header_1_0 if first else np.lib.format.read_array_header_2_0)(
+        file
+    )
     return shape, "F" if fortran else "C", dtype
 
 
@@ -72,7 +74,12 @@ def read_npz(path: Path, options: ReadOptions) -> list[Channel]:
 
 
 def _member(
-    path: Path, entry: zipfile.ZipInfo, offset: int, shape: tuple[int, ...], order: Literal["C", "F"], dtype: np.dtype
+    path: Path,
+    entry: zipfile.ZipInfo,
+    offset: int,
+    shape: tuple[int, ...],
+    order: Literal["C", "F"],
+    dtype: np.dtype,
 ) -> LazyArray:
     if entry.compress_type == zipfile.ZIP_STORED:
         with path.open("rb") as file:

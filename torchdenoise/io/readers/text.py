@@ -72,10 +72,12 @@ class _Parser:
 
     def _row(self, line: str, index: int) -> list[float] | None:
         dialect = self.dialect
-        if not line.strip(" \t\r\n,;|\x1a\0\"") or is_comment(line):
+        if not line.strip(' \t\r\n,;|\x1a\0"') or is_comment(line):
             return None
         cells = split(line, dialect.delimiter)
-        if cells[0].strip() in dialect.header_keys and (not self._is_data(cells) or not cells[dialect.columns[0]].strip()):
+        if cells[0].strip() in dialect.header_keys and (
+            not self._is_data(cells) or not cells[dialect.columns[0]].strip()
+        ):
             return None
         try:
             values = self._values(cells, index)
@@ -114,7 +116,9 @@ class _Parser:
             parts = [moment(cells[column], dialect.day_first) for column in dialect.moments[:2]]
             known = [part for part in parts if part is not None]
             if len(known) < len(parts):
-                raise InputError(f"{where}: {cells[dialect.moments[0]][:40]!r} is not a time. Mend it, or set data.day_first.")
+                raise InputError(
+                    f"{where}: {cells[dialect.moments[0]][:40]!r} is not a time. Mend it, or set data.day_first."
+                )
             day = next((days for days, _ in known if days is not None), None)
             self.first_day = day if self.first_day is None else self.first_day
             values.append(DAY * ((day or 0) - (self.first_day or 0)) + next((s for _, s in known if s), 0.0))
@@ -155,7 +159,9 @@ def read(path: Path, options: ReadOptions) -> list[Channel]:
         channels.append(Channel(name, data, settings.fs, start, record.get(name, {}).get("unit", unit)))
     if repeated := [name for name, count in Counter(channel.name for channel in channels).items() if count > 1]:
         if not options.names:
-            raise InputError(f"{path} has two columns named {repeated[0]!r}. Rename one, or name them all with data.names.")
+            raise InputError(
+                f"{path} has two columns named {repeated[0]!r}. Rename one, or name them all with data.names."
+            )
         channels = [replace(channel, name=f"ch{index}") for index, channel in enumerate(channels)]
     if len(channels) == 1 and not dialect.names:
         channels = [replace(channels[0], name=path.stem)]

@@ -4,14 +4,19 @@ from __future__ import annotations
 
 import math
 import re
+import unicodedata
 from collections.abc import Iterable
 from datetime import date
 
 from torchdenoise.errors import InputError
 
-MISSING = {"", "na", "n/a", "nan", "null", "none", "-", "--", "#n/a", "nat", "?"}
-_TIDY = str.maketrans({"−": "-", "\u00a0": None, "\u202f": None, "'": None, "’": None})
-_GROUPED = {".": re.compile(r"[-+]?\d{1,3}([, ]\d{3})+(\.\d*)?"), ",": re.compile(r"[-+]?\d{1,3}([. ]\d{3})+(,\d*)?")}
+MISSING = {"", "na", "n/a", "nan", "null", "none", "-", "--", "nat", "?"}
+MISSING |= {"#n/a", "#div/0!", "#value!", "#ref!", "#num!", "#name?", "#null!"}
+_TIDY = str.maketrans({"−": "-", "\u00a0": None, "\u202f": None, "’": None})
+_GROUPED = {
+    ".": re.compile(r"[-+]?\d{1,3}([, ]\d{3})+(\.\d*)?"),
+    ",": re.compile(r"[-+]?\d{1,3}([. ]\d{3})+(,\d*)?"),
+}
 _MOMENT = re.compile(
     r"(?:(\d{1,4})[-/. ](\d{1,2}|[A-Za-z]{3,9})[-/. ](\d{1,4}),?)?[T _]*"
     r"(?:(\d{1,2}):(\d\d)(?::(\d\d(?:[.,]\d+)?))?\s*([AaPp][Mm])?\s*(Z|UTC|[-+]\d\d:?\d\d)?)?"
@@ -22,7 +27,8 @@ DAY = 86400
 
 def number(cell: str, decimal: str) -> float | None:
     """The value, NaN for a cell that marks a missing one, and None for anything else."""
-    text = cell.strip().translate(_TIDY)
+    text = cell.strip() if cell.isascii() else unicodedata.normalize("NFKC", cell.translate(_TIDY)).strip()
+    text = text.replace("'", "")
     if text.lower() in MISSING:
         return math.nan
     if _GROUPED[decimal].fullmatch(text):
@@ -58,7 +64,7 @@ def decimal_mark(cells: Iterable[tuple[int, str]], path: str) -> str:
     if doubtful and not any(only.values()):
         raise InputError(
             f"{path}, line {doubtful[0]}: {doubtful[1].strip()!r} could have a decimal comma or a thousands separator. "
-            "Say which with data.decimal=, or data.decimal=."
+            "Say which with 'data.decimal=,' or 'data.decimal=.'."
         )
     return "," if only[","] > only["."] else "."
 

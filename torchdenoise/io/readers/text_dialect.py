@@ -13,8 +13,15 @@ from pathlib import Path
 from torchdenoise.errors import InputError
 from torchdenoise.io.channel import ReadOptions
 from torchdenoise.io.layout import check_channel_count
-from torchdenoise.io.metadata import folded
-from torchdenoise.io.readers.text_cells import MISSING, day_comes_first, decimal_mark, is_moment, is_value, number
+from torchdenoise.io.metadata import folded, metadata_of
+from torchdenoise.io.readers.text_cells import (
+    MISSING,
+    day_comes_first,
+    decimal_mark,
+    is_moment,
+    is_value,
+    number,
+)
 
 HEAD_LINES = 600
 MAX_LINE = 2**22
@@ -54,7 +61,7 @@ def split(line: str, delimiter: str) -> list[str]:
 
 
 def is_comment(line: str) -> bool:
-    return line.lstrip()[:1] in ("#", "%") and not line.lstrip().startswith("#N/A")
+    return line.lstrip()[:1] in ("#", "%") and re.split(r"[\s,;|]", line.strip())[0].lower() not in MISSING
 
 
 def encoding_of(path: Path, given: str | None) -> str:
@@ -69,7 +76,10 @@ def encoding_of(path: Path, given: str | None) -> str:
         return "utf-32"
     if head.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         return "utf-16"
-    for name, high_bytes, low_bytes in (("utf-16-le", head[1::2], head[::2]), ("utf-16-be", head[::2], head[1::2])):
+    for name, high_bytes, low_bytes in (
+        ("utf-16-le", head[1::2], head[::2]),
+        ("utf-16-be", head[::2], head[1::2]),
+    ):
         if high_bytes.count(0) > 0.9 * len(high_bytes) and not low_bytes.count(0):
             return name
     if b"\0" in head.rstrip(b"\0") or head[:1] == b"\0":
@@ -137,20 +147,35 @@ def sniff(path: Path, options: ReadOptions) -> Dialect:
     def is_data(cells: list[str]) -> bool:
         # A word in front marks a setting, unless the table has labels there or a scope's settings beside it.
         extra = not worded[0] and filled[0] < 3 and not is_value(cells[0])
-        return len(cells) > filled[-1] and all(is_value(cells[i]) for i in filled) and bool(_values(cells)) and not extra
+        return (
+            len(cells) > filled[-1] and all(is_value(cells[i]) for i in filled) and bool(_values(cells)) and not extra
+        )
 
     first = _first_data_row(table, [is_data(cells) for _, cells in table], filled, str(path))
     data = [row for row in table[first:] if is_data(row[1])][: max(3, 50_000 // width)]
     above = [(index, split(line.lstrip("#% "), delimiter)) for index, line in lines if index < table[first][0]]
     names, units = _header([cells for _, cells in above], filled, width)
+    if names and any(i < len(names) and is_value(names[i]) and re.search(r"\d[.,:]\d", names[i]) for i in filled):
+        if not metadata_of({names[0]: names[-1]}).fs:
+            raise InputError(
+                f"{path}, line {above[-1][0]}: this is neither a header nor a row of numbers. Mend or remove it."
+            )
+        names = None
     if names and delimiter == " " and len(names) != width:
-        names = _spaced_names(lines[len(above) - 1][1], width) or names
+        names = None if options.names else _spaced_names(lines[len(above) - 1], width, str(path))
+    for index, cells in data[:1]:
+        for cell in (cell.strip() for i, cell in enumerate(cells) if worded[i] > seen[i]):
+            if re.fullmatch(r"[-+−]?[\d.,]+(?:[eE][-+]?\d+)? ?[^\d\s.,]{1,6}2?", cell):
+                raise InputError(f"{path}, line {index}: {cell!r} is not a number. Move its unit into the header.")
     moments = [i for i in filled if any(is_moment(cells[i]) for _, cells in data[:5])]
     columns = [i for i in filled if i not in moments]
     if names:
         # A named column with no value yet is a sensor that starts late, unless it is LabVIEW's filler.
         empty = (i for i in range(min(width, len(names))) if i not in seen and not worded[i] and names[i])
-        columns = sorted(columns + [i for i in empty if not re.fullmatch("xvalue|comments?|notes?|start|increment", folded(names[i]))])
+        columns = sorted(
+            columns
+            + [i for i in empty if not re.fullmatch("xvalue|comments?|notes?|start|increment", folded(names[i]))]
+        )
     preamble = _preamble([cells for _, cells in above + data[:20]], names, units)
     stated = preamble.get("Decimal_Separator", [None])[0]
     numbers = ((index, cells[i]) for index, cells in data for i in columns if i < len(cells))
@@ -217,13 +242,15 @@ def _header(above: list[list[str]], filled: list[int], width: int) -> tuple[list
     return (wide[0] if wide else None), None
 
 
-def _spaced_names(line: str, width: int) -> list[str] | None:
+def _spaced_names(numbered: tuple[int, str], width: int, path: str) -> list[str]:
     """Names that contain spaces, in a table that spaces delimit."""
-    line = line.lstrip("#% ").strip()
+    line = numbered[1].lstrip("#% ").strip()
     for names in (re.split(r"\s{2,}|\t", line), re.split(r"\s+(?![\[(])", line)):
         if len(names) == width:
             return names
-    raise InputError(f"The header {line!r} does not name {width} columns. Quote the names, or remove it and give data.names.")
+    raise InputError(
+        f"{path}, line {numbered[0]}: {line!r} does not name {width} columns. Quote the names, or give data.names."
+    )
 
 
 def _preamble(rows: list[list[str]], names: list[str] | None, units: list[str] | None) -> dict[str, list[str]]:
@@ -232,7 +259,10 @@ def _preamble(rows: list[list[str]], names: list[str] | None, units: list[str] |
     for cells in rows:
         cells = [cell.strip() for cell in cells]
         if cells and number(cells[0], ".") is None:
-            for key, value in re.findall(r"([A-Za-z][\w ()\[\]]*?)\s*[:=]\s*([-+\d][^\s,;]*(?:,\d+)?(?: ?[kM]?Hz| ?[mun]?s\b)?)", " ".join(cells)):
+            for key, value in re.findall(
+                r"([A-Za-z][\w ()\[\]]*?)\s*[:=]\s*([-+\d][^\s,;]*(?:,\d+)?(?: ?[kM]?Hz| ?[mun]?s\b)?)",
+                " ".join(cells),
+            ):
                 entries[key] = [value]
             if len(cells) > 1 and any(cells[1:]):
                 entries.setdefault(cells[0], cells[1:])

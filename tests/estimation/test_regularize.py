@@ -1,0 +1,96 @@
+import numpy as np
+import pytest
+from scipy import signal
+from synthetic import band_powers, halves, hard_case, laboratory, mode, pulse, resolution, simple
+
+import torchdenoise as td
+
+FS = 500.0
+TEMPLATE = pulse(FS, 2)
+
+
+def test_unrelated_sensors_cost_nothing_in_ten_minutes():
+    y, x = laboratory(101, 1200)[0], np.random.default_rng(1101).standard_normal((6, 600_000))
+    (train, train_aux), (test, test_aux) = halves(y, x)
+    cost = {
+        name: resolution(
+            td.fit(train, train_aux, FS, 20, model="quadratic", regularize=name).denoise(test, test_aux),
+            TEMPLATE,
+            FS,
+        )
+        / resolution(test, TEMPLATE, FS)
+        for name in ("auto", "none")
+    }
+    assert cost["auto"] < 1.005 and cost["none"] > 1.04
+
+
+@pytest.mark.parametrize("seed", [102, 103])
+def test_noisy_sensors_reach_the_floor_in_ten_minutes(seed):
+    (train, train_aux, _), (test, test_aux, own) = halves(*laboratory(seed, 1200))
+    clean = td.fit(train, train_aux, FS, 20, model="quadratic").denoise(test, test_aux)
+    floor = resolution(own, TEMPLATE, FS)
+    assert resolution(clean, TEMPLATE, FS) < 1.02 * floor and resolution(test, TEMPLATE, FS) > 1.25 * floor
+
+
+@pytest.mark.parametrize("name", ["delay", "resonance", "line", "red"])
+def test_hard_couplings_reach_the_floor(name):
+    (train, train_aux, _), (test, test_aux, own) = halves(*hard_case(name, 104))
+    clean, inner = td.fit(train, train_aux, FS, 10).denoise(test, test_aux), slice(5000, -5000)
+    assert clean[inner].std() < 1.02 * own[inner].std() < 0.2 * test.std()
+    assert resolution(clean[inner], TEMPLATE, FS) < 1.02 * resolution(own[inner], TEMPLATE, FS)
+    assert abs(clean).max() < 1.5 * abs(test).max()
+
+
+@pytest.mark.parametrize("seed", range(200, 224))
+def test_no_harm_for_random_couplings_lengths_and_scales(seed):
+    rng = np.random.default_rng(seed)
+    window, sensors = int(rng.choice([128, 500, 2000])), rng.integers(1, 7)
+    split = int(window * rng.uniform(4, 60))
+    t = np.arange(split + 120_000)
+
+    def coloured():
+        x = signal.lfilter([1], [1, -rng.choice([0, 0.9, 0.995])], rng.standard_normal(len(t)))
+        return x / x.std() + rng.choice([0, 3]) * np.sin(rng.uniform(0.05, 3) * t)
+
+    y, x = coloured(), np.stack([coloured() for _ in range(sensors)])
+    for row in x[rng.random(sensors) < 0.4]:
+        seen = row**2 if rng.random() < 0.25 else np.roll(row, rng.integers(-window // 4, window // 4))
+        y = y + 10 ** rng.uniform(-1.5, 1) * mode(seen, rng.uniform(5, 200), rng.uniform(1, 20), FS)
+    y, x = y * 10 ** rng.uniform(-12, 12), x * 10 ** rng.uniform(-12, 12, (sensors, 1))
+    model = td.fit(y[:split], x[:, :split], FS, window / FS, model=rng.choice(["linear", "quadratic"]).item())
+    raw, clean = y[split:], model.denoise(y[split:], x[:, split:])
+    template = pulse(FS, window / FS, 1 / FS, window / 30 / FS)
+    assert clean.std() < 1.02 * raw.std()
+    assert resolution(clean, template, FS) < 1.02 * resolution(raw, template, FS)
+    assert np.median(band_powers(clean, FS) / band_powers(raw, FS)) < 1.02
+
+
+def test_transfer_error_matches_the_scatter():
+    rng = np.random.default_rng(8)
+    x = rng.standard_normal((2, 400_000))
+    model = td.fit(2e3 * x[0] + 1e3 * rng.standard_normal(400_000), x * [[1], [1e-3]], 100, 60, regularize="none")
+    pulls = (model.transfer[0] - [[2e3], [0]]) / model.transfer_error[0]
+    np.testing.assert_allclose(np.sqrt(np.mean(abs(pulls) ** 2, -1)), 1, atol=0.06)
+
+
+def test_expected_gain_names_the_sensor_and_band_and_comes_true():
+    rng = np.random.default_rng(9)
+    x, own = rng.standard_normal((3, 200_000)), rng.standard_normal(200_000)
+    y = own + 3 * signal.lfilter(signal.firwin(101, 0.4), 1, x[1])
+    (train, train_aux), (test, test_aux) = halves(y, x)
+    model = td.fit(train, train_aux, 100, 10)
+    gain, f = model.expected_gain([1, 15, 25, 49]), model.frequencies
+    before, after = (
+        signal.welch(s, nperseg=1000)[1][(f >= 1) & (f < 15)].sum() for s in (test, model.denoise(test, test_aux))
+    )
+    assert gain.total[0, 0] == pytest.approx(10 * np.log10(before / after), abs=0.3)
+    np.testing.assert_allclose(gain.unique[0, :, 0], [0, 10, 0], atol=0.5)
+    np.testing.assert_allclose(gain.alone[0, :, 0], [0, 10, 0], atol=0.5)
+    assert abs(gain.total[0, 2]) < 0.05
+
+
+def test_automatic_window_outlasts_the_ringing():
+    _, x, own = simple(10, 300_000)
+    (train, train_aux), (test, test_aux) = halves(own + mode(x[0], 10, 30, FS), x)
+    model = td.fit(train, train_aux, FS, "auto")
+    assert model.window > 3 and model.denoise(test, test_aux)[5000:].std() < 1.1 * own.std()

@@ -1,0 +1,87 @@
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from synthetic import simple
+
+import torchdenoise as td
+
+REFERENCES = Path(__file__).parents[2] / "checkpoints"
+
+# Runs the exported script where nothing but NumPy and the standard library can be imported.
+ALONE = """
+import sys
+class OnlyNumpy:
+    def find_spec(self, name, *_):
+        if name.split(".")[0] not in {*sys.stdlib_module_names, "numpy", "apply_filter"}:
+            raise ImportError(name)
+sys.meta_path.insert(0, OnlyNumpy())
+import numpy as np
+from apply_filter import denoise
+data = np.load("data.npz")
+np.savez("clean.npz", *(denoise("filter.npz", data[f"y{i}"], data[f"x{i}"]) for i in range(3)))
+"""
+
+
+@pytest.mark.parametrize("options", [{}, {"model": "quadratic", "degree": 3, "pairs": True, "oversample": 2}])
+def test_the_exported_script_matches_the_model_with_numpy_alone(tmp_path, options):
+    y, x, own = simple(0)
+    y, x = 1e-9 * np.stack([y + x[0] ** 2, x[0] * x[1] + own]), x.cumsum(-1) * 1e-3 + x + 7
+    model = td.fit(y, x, 100, 2.55, **options)
+    x[1, 500] = np.nan
+    events = [array[:, :3000].reshape(2, 10, 300).swapaxes(0, 1) for array in (y, x)]
+    cases = [(y, x), (y[:, :30], x[:, :30]), events]
+    td.export(model, tmp_path)
+    np.savez(
+        tmp_path / "data.npz",
+        **{f"{n}{i}": a for i, case in enumerate(cases) for n, a in zip("yx", case, strict=True)},
+    )
+    subprocess.run([sys.executable, "-c", ALONE], cwd=tmp_path, check=True)
+    for case, clean in zip(cases, np.load(tmp_path / "clean.npz").values(), strict=True):
+        np.testing.assert_allclose(clean, model.denoise(*case, guard=False), atol=1e-17)
+
+
+def test_a_filter_file_is_plain_arrays_and_loses_nothing(tmp_path):
+    y, x, _ = simple(1)
+    model = td.fit(y, {"$x^2$": x[0], "é": x[1]}, 100, 2, model="quadratic")
+    model.save(tmp_path / "f.npz")
+    x[0, 900] = 1e3
+    loaded, arrays = td.load(tmp_path / "f.npz"), dict(np.load(tmp_path / "f.npz", allow_pickle=False))
+    assert np.array_equal(loaded.denoise(y, x), model.denoise(y, x)) and loaded.info == model.info
+    assert np.array_equal(arrays["transfer"], model.transfer) and loaded.input_names == ["$x^2$", "é"]
+    for change, message in [
+        ({"format_version": 99}, "newer release"),
+        ({"window_samples": 10**12}, "damaged"),
+        ({"products": "[[0, 9]]"}, "damaged"),
+    ]:
+        np.savez(tmp_path / "bad.npz", **arrays | change)
+        with pytest.raises(td.InputError, match=f"bad.npz.*{message}"):
+            td.load(tmp_path / "bad.npz")
+
+
+def test_files_of_format_version_1_still_open():
+    data = np.load(REFERENCES / "reference_v1_data.npz")
+    y, x = data["target"], data["aux"]
+    np.testing.assert_allclose(td.load(REFERENCES / "reference_v1_filter.npz").denoise(y, x), data["clean"], atol=1e-6)
+    np.testing.assert_allclose(td.load(REFERENCES / "reference_v1.ckpt").denoise(y, x), data["trained"], atol=1e-6)
+    resumed = td.fit(
+        y,
+        x,
+        100,
+        0.32,
+        solver="gradient",
+        trainer={"resume": str(REFERENCES / "reference_v1.ckpt"), "max_epochs": 3},
+    )
+    assert [entry["step"] for entry in resumed.info["training"]["history"]] == [0, 20, 40, 60]
+    stream = td.Stream.load(REFERENCES / "reference_v1_stream.npz")
+    np.testing.assert_allclose(stream.push(y[1000:1200], x[:, 1000:1200]), data["streamed"], atol=1e-6)
+    for suffix in ("h5", "npz", "csv"):
+        cleaned = td.open_recording(REFERENCES / f"reference_v1_cleaned.{suffix}")
+        assert (
+            cleaned.pieces["target"][0].unit,
+            cleaned.pieces["target"][0].start,
+            cleaned.select("target").fs,
+        ) == ("V", 5.0, 100)
+        np.testing.assert_allclose(cleaned.read("target")[:100], data["clean"][:100], atol=1e-6)

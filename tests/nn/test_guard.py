@@ -1,0 +1,73 @@
+import numpy as np
+import pytest
+import torch
+from synthetic import add_pulses, halves, laboratory, measured, measured_set, pulse, welch_ratios
+
+import torchdenoise as td
+from torchdenoise.nn.cleaning import clean_blocks
+from torchdenoise.sources import array_source
+
+FS = 500.0
+
+
+@pytest.fixture(scope="module")
+def lab():
+    (train, train_aux, _), test = halves(*laboratory(120, 600, strength=4))
+    return td.fit(train, train_aux, FS, 4, model="quadratic"), *test
+
+
+def test_on_ordinary_data_it_does_nothing(lab):
+    model, y, x, _ = lab
+    for louder in (1, 5):
+        assert np.array_equal(model.denoise(louder * y, louder * x), model.denoise(louder * y, louder * x, guard=False))
+    # A new offset is no transient, except at the ends, where the forecast falls back to the old one.
+    moved = x + 100 * x.std(1, keepdims=True) * (np.arange(6) == 5)[:, None]
+    assert not model.denoise_with_flags(y, moved)[1][2000:-2000].any()
+
+
+@pytest.mark.parametrize("size", [30, 1e5, np.nan])
+def test_the_other_sensors_take_over_during_a_glitch(lab, size):
+    model, y, x, own = lab
+    glitched = x.copy()
+    glitched[1] = add_pulses(x[1], pulse(FS, 1), [50_000], size * x[1].std())
+    (clean, flags), usual = model.denoise_with_flags(y, glitched), model.denoise(y, x)
+    assert flags[50_100:50_400].all() and flags.sum() < 2 * 2000
+    np.testing.assert_allclose(clean[~flags], usual[~flags], atol=1e-3)
+    assert (clean - own)[flags].std() < 0.25 * (y - own).std()
+    assert abs(np.diff(clean - usual)).max() < 1
+
+
+def test_a_pulse_in_the_target_at_the_same_time_does_not_fool_it(lab):
+    model, y, x, _ = lab
+    glitched, pulses = x.copy(), add_pulses(0 * y, pulse(FS, 1), [50_000], 1000)
+    glitched[0] += pulses
+    np.testing.assert_allclose(model.denoise(y + pulses, glitched), model.denoise(y, glitched) + pulses, atol=1e-6)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_results_do_not_depend_on_the_chunk_size(lab, seed):
+    model, y, x, _ = lab
+    rng, y, x = np.random.default_rng(seed), y[:40_000], x[:, :40_000].copy()
+    x[rng.integers(0, 6, 5), rng.integers(0, 40_000, 5)] += [300, -2000, np.nan, 50, 20]
+    blocks = list(clean_blocks(model, array_source(y, x), block_samples=int(rng.integers(900, 9000))))
+    clean, flags = model.denoise_with_flags(y, x)
+    assert flags.any() and np.array_equal(torch.cat([block[2] for block in blocks], -1)[0], flags)
+    np.testing.assert_allclose(torch.cat([block[1] for block in blocks], -1)[0], clean, atol=1e-8)
+
+
+@pytest.mark.parametrize("model", ["linear", "quadratic"])
+@pytest.mark.parametrize("place", [0.3, 0.7])
+@pytest.mark.parametrize("key", ["tes", "obs"])
+def test_measured_sets_survive_a_sensors_own_transient(key, place, model):
+    y, x, fs, window = measured_set(key)
+    x, at = x.astype(float), int(place * len(y))
+    if key == "tes":
+        record = np.load(measured("tes_nsls2_pulses.npz"))["chan4"][3].astype(float)
+        x[0, at + 1000 : at + 2000] += record[1000:] - record[:900].mean()
+    else:
+        x[2, at : at + 600 : 15] += 100 * x[2].std() * (-1) ** np.arange(40)
+    (train, train_aux), (test, test_aux) = halves(y, x)
+    rms, typical = welch_ratios(
+        td.fit(train, train_aux, fs, window / fs, model=model).denoise(test, test_aux), test, window
+    )
+    assert rms < (0.92 if key == "tes" else 0.35) and typical <= 1
