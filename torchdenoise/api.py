@@ -17,6 +17,7 @@ from torchdenoise.estimation.window_choice import choose_window
 from torchdenoise.nn.denoiser import Denoiser
 from torchdenoise.sources import Source, array_source
 from torchdenoise.spectral.framing import Framing
+from torchdenoise.threads import threaded
 
 
 def fit(
@@ -110,7 +111,7 @@ def _check_names(given: Mapping[str, Any], options: type, owner: str) -> None:
             raise InputError(f"{owner} has no option {name!r}.{suggestion(name, known)} It has: {', '.join(known)}.")
 
 
-def fit_with(source: Source, fs: float, window: float | str, options: FitOptions, mapper: Mapper = map) -> Denoiser:
+def fit_with(source: Source, fs: float, window: float | str, options: FitOptions, mapper: Mapper = threaded) -> Denoiser:
     """Fit any source. Warnings are left in ``model.info`` for the caller to pass on."""
     fs, tried = positive("fs", fs, "Hz"), None
     if not (isinstance(window, str) and window == "auto"):

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import logging
-from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from functools import partial
@@ -12,6 +11,7 @@ from typing import Any
 from torchdenoise.errors import InputError
 from torchdenoise.estimation.options import Mapper, whole_number
 from torchdenoise.io.readers.extras import require
+from torchdenoise.threads import in_order, threaded
 
 
 @contextmanager
@@ -48,19 +48,12 @@ def capacity(client: Any) -> int:
 
 
 def mapper_on(client: Any) -> Mapper:
-    return map if client is None else partial(_map_in_order, client)
+    return threaded if client is None else partial(_map_in_order, client)
 
 
 def _map_in_order(client: Any, function: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[Any]:
-    """Only a few tasks run ahead of the reader, so memory stays bounded. Dask reruns those of a lost worker."""
-    pending: deque[Any] = deque()
-    ahead = 2 * capacity(client)
-    for item in items:
-        pending.append(client.submit(partial(function, item), pure=False))
-        if len(pending) >= ahead:
-            yield pending.popleft().result()
-    while pending:
-        yield pending.popleft().result()
+    """Dask reruns the tasks of a worker that is lost."""
+    return in_order(lambda item: client.submit(partial(function, item), pure=False), items, 2 * capacity(client))
 
 
 def _with_spans_shared(task: Callable[[Any, Mapper], Any], group: Any) -> Any:
@@ -76,12 +69,12 @@ def run_groups(task: Callable[[Any, Mapper], Any], groups: list[Any], client: An
     With fewer groups than workers, each group also shares out its spans of time.
     """
     if client is None:
-        yield from ((group, task(group, map)) for group in groups)
+        yield from ((group, task(group, threaded)) for group in groups)
         return
     from distributed import KilledWorker, as_completed
 
     few = len(groups) < capacity(client)
-    calls = (partial(_with_spans_shared, task, group) if few else partial(task, group, map) for group in groups)
+    calls = (partial(_with_spans_shared, task, group) if few else partial(task, group, threaded) for group in groups)
     futures = {client.submit(call, pure=False): group for call, group in zip(calls, groups, strict=True)}
     for future in as_completed(futures):
         try:

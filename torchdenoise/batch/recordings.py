@@ -25,6 +25,7 @@ from torchdenoise.nn.guard import Guard, runs
 from torchdenoise.progress import announce
 from torchdenoise.sources import Source, default_names
 from torchdenoise.streaming.stream import Stream
+from torchdenoise.threads import threaded
 
 Cleaned = tuple[int, np.ndarray, np.ndarray]
 
@@ -51,7 +52,7 @@ def check_has_sensors(source: RecordingSource) -> None:
         raise InputError(f"{source.recording.label} has no sensor beside the target. Add their files to data.path.")
 
 
-def fit_channels(source: RecordingSource, window: float | str, options: FitOptions, mapper: Mapper = map) -> Denoiser:
+def fit_channels(source: RecordingSource, window: float | str, options: FitOptions, mapper: Mapper = threaded) -> Denoiser:
     check_has_sensors(source)
     model = fit_with(source, source.fs, window, options, mapper)
     describe_data(model, source)
@@ -110,8 +111,9 @@ def _clean_task(model: Denoiser, source: Source, guard: bool, block: Block) -> C
     return block.start, cleaned.cpu().numpy(), flags.cpu().numpy()
 
 
+@torch.no_grad()
 def cleaned_chunks(
-    model: Denoiser, source: Source, guard: bool = True, memory: float | None = None, mapper: Mapper = map
+    model: Denoiser, source: Source, guard: bool = True, memory: float | None = None, mapper: Mapper = threaded
 ) -> Iterator[Cleaned]:
     """The first sample, the cleaned targets and the guard's flags of each chunk, in order."""
     blocks = plan_blocks(model, source)

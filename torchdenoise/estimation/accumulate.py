@@ -19,6 +19,7 @@ from torchdenoise.estimation.veto import Verdicts, judge
 from torchdenoise.estimation.windows import Batch, Windows
 from torchdenoise.progress import announce
 from torchdenoise.spectral.cross_spectra import CrossSpectra, auto_spectra, cross_spectra
+from torchdenoise.threads import threaded
 
 FOLDS = 4
 STRETCH_WINDOWS = 512
@@ -43,7 +44,7 @@ def _screen_stretch(windows: Windows, indices: np.ndarray) -> Verdicts:
     bins = torch.as_tensor(probe_bins(windows.framing.length // 2 + 1), device=windows.device)
 
     def probed(targets: bool) -> Batch:
-        batches = (windows.read(part, targets) for part in windows.batches(indices))
+        batches = threaded(partial(windows.read, targets=targets), windows.batches(indices))
         return Batch.join([replace(batch, spectra=batch.spectra[..., bins]) for batch in batches])
 
     return judge(probed(targets=False), probed(targets=True))

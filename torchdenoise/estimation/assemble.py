@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from torchdenoise.errors import warn
 from torchdenoise.estimation.closed_form import Problem, response_of
@@ -24,7 +25,7 @@ from torchdenoise.spectral.framing import power
 from torchdenoise.spectral.prediction import error_filter, reflection_coefficients
 from torchdenoise.spectral.transients import cell_length, cell_statistics, gaussian_ceiling
 
-CALIBRATION_SAMPLES = 2**17
+CALIBRATION_SAMPLES = 2**16
 MAX_LISTED_SPANS = 200
 REASONS = {
     Reason.MISSING: "missing data",
@@ -58,7 +59,11 @@ def install(model: Denoiser, problem: Problem, first_target: int, windows: Windo
 
 @torch.no_grad()
 def finish(model: Denoiser, source: Source, options: FitOptions) -> None:
-    statistics, framing = model.statistics, model.framing
+    statistics, framing, features = model.statistics, model.framing, model.features
+    if features.count == features.inputs:
+        # With no products, the means are only more offset, and cleaning can skip them.
+        features.offset += features.mean * features.scale
+        features.mean.zero_()
     statistics.residual_reflection.copy_(reflection_coefficients(statistics.residual, framing.length))
     whitening = power(torch.fft.rfft(error_filter(statistics.residual_reflection), framing.length))
     density = torch.as_tensor(framing.density_scale, device=model.device) * framing.fs / framing.length
@@ -86,18 +91,23 @@ def _calibrate_guard(model: Denoiser, windows: Windows, verdicts: Verdicts) -> N
     length, kept = model.framing.length, verdicts.kept[0].cpu().numpy()
     per_piece = max(1, 2**13 // model.framing.hop)
     whole = [(a, min(a + per_piece, stop) - 1) for start, stop in runs(kept) for a in range(start, stop, per_piece)]
-    count = max(3, CALIBRATION_SAMPLES // max(length, 2**13))
+    count = max(2, CALIBRATION_SAMPLES // max(length, 2**13))
     loudness = verdicts.loudness[0].cpu().numpy() * kept
     loudest = [(index, index) for index in np.argsort(-loudness)[:8] if loudness[index] > 1]
     ordinary = [whole[index] for index in spread_out(len(whole), count)]
-    values = []
-    for first, last in ordinary + loudest:
-        start = int(windows.starts[first])
-        stop = min(int(windows.starts[last]) + length, int(windows.bounds[first, 1]), start + length + 2**14)
-        x = model.features.standardize(windows.source.read_inputs(start, stop).to(model.device), windows.dtype)
-        reflection = model.statistics.feature_reflection[: len(x)]
-        values.append(cell_statistics(x.nan_to_num_(0, 0, 0), reflection, length))
-    usual = torch.cat(values[: len(ordinary)], dim=-1)
+
+    def statistics_of(pieces: list[tuple[int, int]]) -> list[Tensor]:
+        by_length: dict[int, list[Tensor]] = {}
+        for first, last in pieces:
+            start = int(windows.starts[first])
+            stop = min(int(windows.starts[last]) + length, int(windows.bounds[first, 1]), start + length + 2**14)
+            aux = windows.source.read_inputs(start, stop).to(model.device)
+            by_length.setdefault(stop - start, []).append(model.features.usable(aux, windows.dtype)[0])
+        reflection = model.statistics.feature_reflection[: model.features.inputs]
+        return [v for group in by_length.values() for v in cell_statistics(torch.stack(group), reflection, length)]
+
+    usual = torch.cat(statistics_of(ordinary), dim=-1)
+    values = [usual, *statistics_of(loudest)]
     common = usual.kthvalue(max(1, int(0.99 * usual.shape[-1])), -1).values
     unusual = torch.maximum(gaussian_ceiling(usual, cell_length(length)), 1.5 * common)
     # Rounding error alone must never look like a glitch.

@@ -22,6 +22,7 @@ from torchdenoise.nn.denoiser import Denoiser
 from torchdenoise.nn.features import Features
 from torchdenoise.sources import Source, as_array, sample_count, to_tensor
 from torchdenoise.spectral.framing import Framing
+from torchdenoise.threads import threaded
 
 # Targets are solved in groups whose cross-spectra take about this much, which bounds memory for any number.
 GROUP_BYTES = 2**29
@@ -123,7 +124,7 @@ def choose_oversampling(setup: Setup) -> int:
     for factor in (1, max(map(len, products)) // 2 + 1):
         windows = pilot.windows(pilot.features(factor), list(range(min(4, len(setup.offset)))))
         try:
-            problems = solve_targets(windows, replace(options, regularize="auto"), map, thorough=False)
+            problems = solve_targets(windows, replace(options, regularize="auto"), threaded, thorough=False)
             scores[factor] = sum(problem.score * len(problem.targets) for problem in problems)
         except InputError:
             return 1
@@ -170,7 +171,7 @@ def closed_form(setup: Setup, features: Features) -> Denoiser:
     return model
 
 
-def fit_source(source: Source, framing: Framing, options: FitOptions, mapper: Mapper = map) -> Denoiser:
+def fit_source(source: Source, framing: Framing, options: FitOptions, mapper: Mapper = threaded) -> Denoiser:
     with torch.no_grad():
         setup = set_up(source, framing, options, mapper)
         features = setup.features(choose_oversampling(setup))

@@ -18,6 +18,7 @@ from torch.nn.functional import pad
 from torchdenoise.spectral.cross_spectra import CrossSpectra, residual_power
 from torchdenoise.spectral.framing import ratio
 from torchdenoise.spectral.smoothing import Pyramid
+from torchdenoise.threads import threaded
 
 # Overlapping windows and neighbouring bins repeat each other, and held-out scores are noisy.
 EVIDENCE_PER_WINDOW = 0.2
@@ -77,10 +78,12 @@ def regularized(folds: CrossSpectra, inputs: int, tolerance: float, prior: Tenso
     """
     pyramid = Pyramid(_leave_out(folds.xx), _leave_out(folds.windows), tolerance)
     step = 1 if prior is not None else max(1, BATCH_ELEMENTS // folds.xy[:, 0].numel())
-    parts = []
-    for first in range(0, folds.yy.shape[1], step):
+
+    def choose(first: int) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         rows = slice(first, first + step)
-        parts.append(_choose(folds.targets(rows), pyramid, inputs, tolerance, None if prior is None else prior[rows]))
+        return _choose(folds.targets(rows), pyramid, inputs, tolerance, None if prior is None else prior[rows])
+
+    parts = threaded(choose, range(0, folds.yy.shape[1], step))
     h, residual, level, weights = zip(*parts, strict=True)
     return Solution(torch.cat(h), torch.cat(residual), torch.cat(level), torch.cat(weights, dim=1))
 

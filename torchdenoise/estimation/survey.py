@@ -11,8 +11,8 @@ from torch import Tensor
 from torchdenoise.sources import Source, Span, sample_count
 from torchdenoise.spectral.framing import Framing, ratio
 
-PIECE = 2**14
-SAMPLED_PIECES = 12
+PIECE = 2**13
+SAMPLED_PIECES = 8
 # Up to this many samples per channel, all data are surveyed and double precision costs nothing to speak of.
 SMALL = 2**20
 
@@ -46,11 +46,11 @@ def spread_out(count: int, most: int) -> list[int]:
 def survey(source: Source, sensors: bool, everything: bool = False) -> Levels:
     """Levels of the sensors or the targets, from a sample unless the data are small or look dead."""
     everything = everything or sample_count(source) <= SMALL
-    pieces = pieces_of(source.segments, max(PIECE, min(2**17, sample_count(source) // 64)) if everything else PIECE)
+    pieces = pieces_of(source.segments, max(2 * PIECE, min(2**17, sample_count(source) // 64)) if everything else PIECE)
     if not everything:
         pieces = [pieces[index] for index in spread_out(len(pieces), SAMPLED_PIECES)]
     read = source.read_inputs if sensors else source.read_targets
-    rows, extreme, examined = [], False, spread_out(len(pieces), 3)
+    rows, extreme, examined = [], False, spread_out(len(pieces), 2)
     alike = None
     for index, piece in enumerate(pieces):
         x = read(*piece).detach().double().cpu()

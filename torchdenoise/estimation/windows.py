@@ -81,9 +81,9 @@ class Windows:
 
     @property
     def batch_size(self) -> int:
-        """Enough windows for an efficient matrix product, few enough for the cache."""
+        """Enough windows that the calls cost little beside the arithmetic, few enough for the last cache."""
         per_window = self.framing.length * self.features.count
-        return max(2, min(16, 2**23 // per_window), min(1024, 2**20 // per_window))
+        return max(2, min(18, 2**23 // per_window), min(1024, 2**22 // per_window))
 
     def select(self, targets: list[int]) -> Windows:
         return replace(

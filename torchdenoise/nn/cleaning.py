@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from torchdenoise.nn.denoiser import Denoiser
 
 # Samples of all channels that are read and cleaned at once.
-BLOCK_SAMPLES = 2**23
+BLOCK_SAMPLES = 2**22
 
 
 @dataclass(frozen=True)

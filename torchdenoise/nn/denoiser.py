@@ -25,6 +25,7 @@ from torchdenoise.spectral.cross_spectra import unpack_hermitian
 from torchdenoise.spectral.framing import Framing, ratio
 from torchdenoise.spectral.prediction import extend, extended_span
 from torchdenoise.spectral.solve import condition_number
+from torchdenoise.threads import threaded
 
 if TYPE_CHECKING:
     from torchdenoise.streaming.stream import Stream
@@ -134,7 +135,9 @@ class Denoiser(nn.Module):
         first, last, context = max(low, 0), min(high, x.shape[-1]), self.features.context
         reflection = self.statistics.feature_reflection
         inputs = extended_span(x, reflection[: self.features.inputs], first - context, last + context)
-        features = self.features(inputs) - self.features.mean[:, None].to(x.dtype)
+        features = self.features(inputs)
+        if self.features.mean.any():
+            features = features - self.features.mean[:, None].to(x.dtype)
         return extend(features, reflection, first - low, high - last)
 
     def forward(self, target: Any, aux: Any) -> Any:
@@ -206,9 +209,10 @@ class Denoiser(nn.Module):
         cleaned = torch.empty(shape, dtype=to_tensor(source.targets[..., :0]).dtype, device=self.device)
         flags = torch.zeros(shape, dtype=torch.bool, device=self.device)
         if source.event_length is None:
-            for block in plan_blocks(self, source):
-                here = ..., slice(block.start, block.stop)
-                cleaned[here], flags[here] = clean_block(self, source, block, watcher, dtype)
+            blocks = plan_blocks(self, source)
+            results = threaded(lambda block: clean_block(self, source, block, watcher, dtype), blocks)
+            for block, result in zip(blocks, results, strict=True):
+                cleaned[..., block.start : block.stop], flags[..., block.start : block.stop] = result
         elif source.event_length:
             step = max(1, BLOCK_SAMPLES // (8 * (shape[-1] + self.framing.length) * self.features.count))
             for first in range(0, shape[0], step):

@@ -14,8 +14,9 @@ from torchdenoise.errors import InputError, positive
 from torchdenoise.estimation.options import checked_template
 from torchdenoise.sources import as_array, to_tensor
 from torchdenoise.spectral.framing import one_sided, power, ratio
+from torchdenoise.threads import threaded
 
-BATCH_SAMPLES = 2**19
+BATCH_SAMPLES = 2**20
 NEWTON_STEPS = 3
 
 
@@ -92,6 +93,8 @@ class OptimalFilter:
         usable = psd.isfinite() & (psd > 1e-26 * (finite.max() if len(finite) else 0))
         usable[0] = False
         self._weight = ratio(count**2 * usable / (length * fs), torch.where(usable, psd, 0))
+        self._pair_weight = self._weight.repeat_interleave(2)
+        self._lags = torch.fft.fftfreq(length, 1 / length, dtype=torch.float64).round().long()
         self._spectrum = torch.fft.rfft(template)
         information = self._weight * power(self._spectrum)
         if not information.sum() > 0:
@@ -102,6 +105,8 @@ class OptimalFilter:
         self.degrees_of_freedom = int((count * usable).sum())
         self.resolution = penalty / math.sqrt(self._information)
         self.timing_resolution = penalty / (fs * math.sqrt(float((information * self._omega**2).sum())))
+        # After a step this short beside the filtered pulse's width, a parabola is as good as another evaluation.
+        self._settled = min(0.45, 0.01 * (self._information / float((information * self._omega**4).sum())) ** 0.25)
         self._kernel = torch.fft.irfft(self._response.conj() * length / count, length)
 
     @property
@@ -153,7 +158,9 @@ class OptimalFilter:
         events = self._rows(events)
         rows, step = events.reshape(-1, self.length), max(1, BATCH_SAMPLES // self.length)
         reach = self.length // 2 if max_shift is None else min(self.length // 2, abs(max_shift) * self.fs)
-        parts = [self._fit(to_tensor(rows[i : i + step]), reach, polarity) for i in range(0, len(rows), step)]
+        with torch.set_grad_enabled(torch.is_grad_enabled() and getattr(events, "requires_grad", False)):
+            batches = (rows[first : first + step] for first in range(0, len(rows), step))
+            parts = list(threaded(lambda batch: self._fit(to_tensor(batch), reach, polarity), batches))
         results = torch.cat(parts, dim=1) if parts else torch.zeros(3, 0)
         shaped = [row.reshape(events.shape[:-1]) for row in results]
         if isinstance(events, Tensor):
@@ -163,36 +170,41 @@ class OptimalFilter:
         return PulseFit(amplitude, time, chi2, self.degrees_of_freedom - 2)
 
     def _fit(self, events: Tensor, reach: float, polarity: int) -> Tensor:
-        device = events.device
         spectra = torch.fft.rfft(events.double() - events[:, :1])
-        filtered = spectra * self._response.to(device)
+        filtered = spectra * self._response.to(events.device)
         with torch.no_grad():
-            shift = self._best_shift(filtered, reach, polarity)
-        amplitude = self._derivatives(filtered, shift, 1)[0]
-        energy = torch.view_as_real(spectra).square().flatten(1) @ self._weight.to(device).repeat_interleave(2)
+            shift, amplitude = self._peak(filtered, reach, polarity)
+        if events.requires_grad:
+            amplitude = self._derivatives(filtered, shift, 1)[0]
+        energy = torch.view_as_real(spectra).flatten(1).square() @ self._pair_weight.to(events.device)
         chi2 = (energy - amplitude**2 * self._information).clamp(min=0)
         return torch.stack([amplitude, (shift + 0 * amplitude.detach()) / self.fs, chi2])
 
-    def _best_shift(self, filtered: Tensor, reach: float, polarity: int) -> Tensor:
+    def _peak(self, filtered: Tensor, reach: float, polarity: int) -> tuple[Tensor, Tensor]:
         """The highest sample of the filtered event, then Newton's method on its band-limited interpolation."""
-        size = filtered[:, 1:].real.amax(-1, keepdim=True) - filtered[:, 1:].real.amin(-1, keepdim=True)
-        single = (filtered * (1 / torch.where(size > 0, size, 1))).to(torch.complex64)
-        trace = torch.fft.irfft(single, self.length)
-        lags = torch.fft.fftfreq(self.length, 1 / self.length, device=trace.device).round().long()
-        allowed = (lags.abs() <= reach).nonzero()[:, 0]
-        candidates = trace if len(allowed) == self.length else trace[:, allowed]
+        ordinary = 1e-15 < self.resolution < 1e15
+        trace = torch.fft.irfft(filtered.to(torch.complex64) if ordinary else filtered, self.length)
+        lags = self._lags.to(trace.device)
+        allowed = None if reach >= self.length // 2 else (lags.abs() <= reach).nonzero()[:, 0]
+        candidates = trace if allowed is None else trace[:, allowed]
         heights = candidates * polarity if polarity else candidates.abs()
+        # NumPy's argmax is several times faster than PyTorch's.
         best = torch.from_numpy(heights.numpy().argmax(-1)) if heights.is_cpu else heights.argmax(-1)
-        start = lags[allowed[best]]
+        start = lags[best if allowed is None else allowed[best]]
         before, peak, after = trace.gather(1, (start[:, None] + lags[[-1, 0, 1]]) % self.length).double().unbind(1)
-        shift = start + (0.5 * (before - after) / (before - 2 * peak + after)).nan_to_num(0).clamp(-0.5, 0.5)
+        offset = (0.5 * (before - after) / (before - 2 * peak + after)).nan_to_num(0).clamp(-0.5, 0.5)
+        shift, amplitude = (start + offset).clamp(-reach, reach), torch.empty_like(peak)
+        rows: Any = slice(None)
         for _ in range(NEWTON_STEPS):
-            _, slope, curvature = self._derivatives(filtered, shift, 3)
-            step = torch.where(curvature * peak < 0, -slope / curvature, 0).clamp(-0.5, 0.5)
-            shift = (shift + step).clamp(-reach, reach)
-            if step.abs().max() < 1e-3:
+            value, slope, curvature = self._derivatives(filtered[rows], shift[rows], 3)
+            step = torch.where(curvature * peak[rows] < 0, -slope / curvature, 0).clamp(-0.5, 0.5)
+            step = (shift[rows] + step).clamp(-reach, reach) - shift[rows]
+            amplitude[rows] = value + step * (slope + step * curvature / 2)
+            shift[rows] += step
+            rows = torch.arange(len(shift), device=shift.device)[rows][step.abs() > self._settled]
+            if not len(rows):
                 break
-        return shift
+        return shift, amplitude
 
     def _derivatives(self, filtered: Tensor, shift: Tensor, count: int) -> Tensor:
         """``Re Σ F(ω)·(iω)ᵏ·exp(iω·shift)`` for ``k < count``.

@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 # Samples transformed at once: small enough to stay in the cache.
-CHUNK_SAMPLES = 2**20
+CHUNK_SAMPLES = 2**19
 SINC_HALF_WIDTH = 24
 
 
@@ -33,7 +33,7 @@ def _overlap_save(x: Tensor, taps: Tensor, mixing: bool) -> Tensor:
     response = torch.fft.rfft(taps.to(x.dtype), size)[..., None, :]
     rows = math.prod(x.shape[:-2]) * max(x.shape[-2], len(taps))
     stride = step * max(1, CHUNK_SAMPLES // (size * rows))
-    out = x.new_empty(*x.shape[:-2], len(taps) if mixing else x.shape[-2], wanted)
+    out = x.new_empty(*x.shape[:-2], len(taps) if mixing else x.shape[-2], -(-wanted // step), step)
     for start in range(0, wanted, stride):
         count = min(stride, wanted - start)
         piece = x[..., start : start + count + overlap]
@@ -46,8 +46,8 @@ def _overlap_save(x: Tensor, taps: Tensor, mixing: bool) -> Tensor:
                 total.addcmul_(spectra[..., channel : channel + 1, :, :], response[:, channel])
         else:
             total = spectra * response
-        out[..., start : start + count] = torch.fft.irfft(total, size)[..., overlap:].flatten(-2)[..., :count]
-    return out
+        out[..., start // step : start // step + total.shape[-2], :] = torch.fft.irfft(total, size)[..., overlap:]
+    return out.flatten(-2)[..., :wanted]
 
 
 def centred_taps(h: Tensor, length: int) -> Tensor:

@@ -10,6 +10,9 @@ from torch import Tensor
 
 from torchdenoise.spectral.framing import power
 
+FEW_FEATURES = 8
+TILE = 2**16
+
 
 @dataclass(frozen=True)
 class CrossSpectra:
@@ -52,16 +55,31 @@ class CrossSpectra:
 
 def cross_spectra(x: Tensor, y: Tensor) -> CrossSpectra:
     """Sum over the windows of ``x``, ``[feature, window, frequency]``, and ``y``, likewise per target."""
-    features = len(x)
-    columns = torch.cat([x.permute(2, 0, 1), y.permute(2, 0, 1)], dim=1)
-    products = (columns @ columns[:, :features].mH).permute(1, 2, 0)
-    products = products.to(torch.complex128, memory_format=torch.contiguous_format)
-    return CrossSpectra(
-        products[:features].transpose(0, 1),
-        products[features:],
-        power(y).sum(1).double(),
-        torch.tensor(float(x.shape[1]), dtype=torch.float64, device=x.device),
-    )
+    if len(x) > FEW_FEATURES or x.requires_grad and torch.is_grad_enabled():
+        columns = torch.cat([x.permute(2, 0, 1), y.permute(2, 0, 1)], dim=1)
+        products = (columns @ columns[:, : len(x)].mH).permute(1, 2, 0)
+        products = products.to(torch.complex128, memory_format=torch.contiguous_format)
+        g_xx, g_xy = products[: len(x)].transpose(0, 1), products[len(x) :]
+    else:
+        g_xx, g_xy = _pair_by_pair(x, y)
+    return CrossSpectra(g_xx, g_xy, power(y).sum(1).double(), x.new_tensor(x.shape[1], dtype=torch.float64))
+
+
+def _pair_by_pair(x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+    """For few features, transposing for a matrix product costs more than the products themselves."""
+    n, bins = len(x), x.shape[-1]
+    g_xx, g_xy = x.new_zeros(n, n, bins), x.new_zeros(len(y), n, bins)
+    step = max(4, TILE // bins)
+    for first in range(0, x.shape[1], step):
+        part = x[:, first : first + step]
+        conjugate, products = torch.conj_physical(part), torch.empty_like(part)
+        for i in range(n):
+            g_xx[i, i:] += torch.mul(conjugate[i], part[i:], out=products[i:]).sum(1)
+        for target, total in zip(y[:, first : first + step], g_xy, strict=True):
+            total += torch.mul(conjugate, target, out=products).sum(1)
+    for i in range(n):
+        g_xx[i + 1 :, i] = g_xx[i, i + 1 :].conj()
+    return g_xx.to(torch.complex128), g_xy.to(torch.complex128)
 
 
 def auto_spectra(g_xx: Tensor) -> Tensor:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 import torch
@@ -77,8 +78,17 @@ def one_sided(length: int) -> np.ndarray:
 def window_spectra(frames: Tensor, mean: Tensor | None = None) -> Tensor:
     """Spectra of ``[..., length]`` frames, each with its mean removed and a Hann window applied."""
     mean = frames.mean(-1) if mean is None else mean
-    window = torch.hann_window(frames.shape[-1], dtype=frames.dtype, device=frames.device)
-    return torch.fft.rfft((frames - mean[..., None]).mul_(window))
+    length = frames.shape[-1]
+    spectra = torch.fft.rfft(frames * _hann(length, frames.dtype, frames.device))
+    # A constant under a Hann window lies in just these two bins, so it is cheapest to remove here.
+    spectra[..., :2] -= mean[..., None] * mean.new_tensor([length / 2, -length / 4])
+    return spectra
+
+
+@lru_cache(maxsize=8)
+def _hann(length: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    with torch.inference_mode(False):
+        return torch.hann_window(length, dtype=torch.float64, device=device).to(dtype)
 
 
 def power(spectrum: Tensor) -> Tensor:

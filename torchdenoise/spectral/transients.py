@@ -38,7 +38,7 @@ def cell_statistics(x: Tensor, reflection: Tensor, window_samples: int) -> Tenso
     """Spread, range and slow excursions of each cell, ``[..., channel, statistic, cells]``."""
     cell = cell_length(window_samples)
     cells = -(-x.shape[-1] // cell)
-    step = max(128, CHUNK_SAMPLES // (2 * cell * x[..., :1].numel()))
+    step = max(128, 4 * CHUNK_SAMPLES // (cell * x[..., :1].numel()))
     pieces = []
     for start in range(0, cells, step):
         errors = whitened_cells(x, reflection, cell, start, min(cells, start + step))

@@ -1,9 +1,13 @@
 """Libraries that only some users need."""
 
 import importlib
+import threading
 from typing import Any
 
 from torchdenoise.errors import InputError
+
+# A file that such a library keeps open has one position, which threads must not move under each other.
+SHARED_POSITION = threading.Lock()
 
 
 def require(module: str, extra: str, package: str, purpose: str) -> Any:

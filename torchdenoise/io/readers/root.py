@@ -11,7 +11,7 @@ from torchdenoise.io.channel import Channel, ReadOptions
 from torchdenoise.io.layout import Entry, channels_from
 from torchdenoise.io.lazy import by_rows
 from torchdenoise.io.metadata import metadata_of
-from torchdenoise.io.readers.extras import require
+from torchdenoise.io.readers.extras import SHARED_POSITION, require
 from torchdenoise.io.safely import reading
 
 
@@ -62,5 +62,5 @@ def _first_entries(branch: Any) -> np.ndarray | None:
 
 
 def _read(path: Path, branch: Any, shape: tuple[int, ...], start: int, stop: int) -> np.ndarray:
-    with reading(path, "a ROOT tree with events of equal length"):
+    with SHARED_POSITION, reading(path, "a ROOT tree with events of equal length"):
         return _entries(branch, start, stop).reshape(stop - start, *shape)

@@ -10,7 +10,7 @@ import numpy as np
 from torchdenoise.errors import InputError
 from torchdenoise.io.channel import Channel, ReadOptions
 from torchdenoise.io.lazy import by_rows, mapped
-from torchdenoise.io.readers.extras import require
+from torchdenoise.io.readers.extras import SHARED_POSITION, require
 from torchdenoise.io.safely import reading
 from torchdenoise.limits import check_loaded_size
 
@@ -57,5 +57,5 @@ def _decoded(path: Path, _modified: int) -> list[np.ndarray]:
 
 
 def _read(path: Path, index: int, start: int, stop: int) -> np.ndarray:
-    with reading(path, "miniSEED"):
+    with SHARED_POSITION, reading(path, "miniSEED"):
         return _decoded(path.absolute(), path.stat().st_mtime_ns)[index][start:stop].astype(float)

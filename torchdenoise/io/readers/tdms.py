@@ -1,6 +1,5 @@
 """National Instruments' TDMS, with its scaling applied."""
 
-import threading
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -12,11 +11,8 @@ from torchdenoise.io.channel import Channel, ReadOptions
 from torchdenoise.io.layout import Entry, channels_from
 from torchdenoise.io.lazy import by_rows
 from torchdenoise.io.metadata import as_seconds, metadata_of
-from torchdenoise.io.readers.extras import require
+from torchdenoise.io.readers.extras import SHARED_POSITION, require
 from torchdenoise.io.safely import reading
-
-# An open TDMS file has one position, which threads must not move under each other.
-_LOCK = threading.Lock()
 
 
 def read(path: Path, options: ReadOptions) -> list[Channel]:
@@ -37,5 +33,5 @@ def read(path: Path, options: ReadOptions) -> list[Channel]:
 
 
 def _read(path: Path, _open_file: Any, channel: Any, start: int, stop: int) -> np.ndarray:
-    with _LOCK, reading(path, "TDMS"):
+    with SHARED_POSITION, reading(path, "TDMS"):
         return channel.read_data(start, stop - start)

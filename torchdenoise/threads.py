@@ -1,0 +1,67 @@
+"""Running independent pieces of work side by side.
+
+The arrays here are too small for PyTorch to split well between cores. A piece per thread keeps each core's
+data in its own cache, and is half again as fast.
+"""
+
+import os
+import threading
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from functools import lru_cache
+from itertools import chain, islice
+from typing import Any
+
+import torch
+
+# More cores than this are shared out within each piece, which bounds memory.
+MAX_WORKERS = 4
+_state = threading.local()
+
+
+@lru_cache(maxsize=4)
+def _pool(cores: int, _process: int) -> ThreadPoolExecutor:
+    workers = min(cores, MAX_WORKERS)
+    pool, ready = ThreadPoolExecutor(workers, "torchdenoise"), threading.Barrier(workers)
+
+    def prepare(_: int) -> None:
+        _state.is_worker = True
+        torch.set_grad_enabled(False)
+        # The first call settles this thread's default, which would otherwise undo the second.
+        torch.get_num_threads()
+        torch.set_num_threads(cores // workers)
+        ready.wait()
+
+    list(pool.map(prepare, range(workers)))
+    # The workers also changed the default for threads yet to start.
+    torch.set_num_threads(cores)
+    return pool
+
+
+def in_order(submit: Callable[[Any], Any], items: Iterable[Any], ahead: int) -> Iterator[Any]:
+    """The results of futures. Only a few run ahead of the reader, so memory stays bounded."""
+    pending: deque[Any] = deque()
+    try:
+        for item in items:
+            pending.append(submit(item))
+            if len(pending) > ahead:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
+    finally:
+        for future in pending:
+            future.cancel()
+        wait([future for future in pending if isinstance(future, Future)])
+
+
+def threaded(function: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[Any]:
+    """Like ``map``. With gradients on, with one core or item, or inside another such map, it is ``map``."""
+    cores, rest = torch.get_num_threads(), iter(items)
+    if cores == 1 or torch.is_grad_enabled() or getattr(_state, "is_worker", False):
+        return map(function, rest)
+    first = list(islice(rest, 2))
+    if len(first) < 2:
+        return map(function, first)
+    pool = _pool(cores, os.getpid())
+    return in_order(lambda item: pool.submit(function, item), chain(iter(first), rest), min(cores, MAX_WORKERS))
