@@ -67,7 +67,13 @@ def tiskit(y: Array, x: Array, target: Array, aux: Array, length: int) -> Array:
         header = {"sampling_rate": FS, "network": "XX", "station": "S"}
         return obspy.Stream([obspy.Trace(row, header | {"channel": f"BH{i}"}) for i, row in enumerate(rows)])
 
-    settings = {"n_to_reject": 0, "fast_calc": True, "window_s": length / FS, "windowtype": "hanning", "z_threshold": None}
+    settings = {
+        "n_to_reject": 0,
+        "fast_calc": True,
+        "window_s": length / FS,
+        "windowtype": "hanning",
+        "z_threshold": None,
+    }
     cleaner = DataCleaner(stream([*x, y]), [f"*BH{i}" for i in range(len(x))], **settings)
     return cleaner.apply(stream([*aux, target])).select(channel=f"BH{len(x)}")[0].data
 

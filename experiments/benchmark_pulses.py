@@ -1,7 +1,7 @@
 """The optimal filter beside QETpy, and the bicoherence beside pybispectra.
 
-    pip install qetpy pybispectra
-    python experiments/benchmark_pulses.py
+pip install qetpy pybispectra
+python experiments/benchmark_pulses.py
 """
 
 import numpy as np
@@ -30,7 +30,10 @@ def optimal_filter(events: int = 2000, length: int = 10_000) -> None:
 
     peer, amplitudes = fastest(lambda: np.array([one(event) for event in data]), 3)
     difference = np.abs(amplitudes / fit.amplitude - 1).max()
-    print(f"  QETpy: {1e6 * peer / events:.0f} µs each, so we are {peer / time:.1f}×. Amplitudes differ by {difference:.0e} at most.")
+    print(
+        f"  QETpy: {1e6 * peer / events:.0f} µs each, so we are {peer / time:.1f}×. "
+        f"Amplitudes differ by {difference:.0e} at most."
+    )
 
 
 def bicoherence(epochs: int = 360, length: int = 10_000) -> None:

@@ -35,7 +35,9 @@ def targets() -> None:
                 td.fit(rows, x, FS, window, **options).denoise(rows, x, guard=not options)
 
             one, many = (fastest(lambda rows=rows: work(rows), 3)[0] for rows in (data[:1], data))
-            print(f"window={window} {name}: 1 target {one:.2f} s, 32 targets {many:.2f} s, {many / one:.1f}×", flush=True)
+            print(
+                f"window={window} {name}: 1 target {one:.2f} s, 32 targets {many:.2f} s, {many / one:.1f}×", flush=True
+            )
 
 
 def stream() -> None:
@@ -47,7 +49,9 @@ def stream() -> None:
             for first in range(300_000, 1_500_000, 1000):
                 live.push(y[0, first : first + 1000], x[:, first : first + 1000])
             speed = 1200 / (time.perf_counter() - start)
-            print(f"window={window} memory={memory}: {speed:.0f}× real time in 1 s pushes, latency {live.latency:.2f} s")
+            print(
+                f"window={window} memory={memory}: {speed:.0f}× real time in 1 s pushes, latency {live.latency:.2f} s"
+            )
 
 
 def _timed_command(arguments: list[str]) -> tuple[float, float]:
@@ -75,8 +79,13 @@ def _write_counts(path: Path, hours: float, channels: int) -> None:
 def _fit_and_apply(hours: float, channels: int, settings: list[str]) -> None:
     with tempfile.TemporaryDirectory() as folder:
         _write_counts(Path(folder) / "run.h5", hours, channels)
-        filters, cleaned = (f"{folder}/{name}" for name in (("f.npz", "c.h5") if channels == 1 else ("filters", "cleaned")))
-        steps = {"fit": ["data.target=ch*", "window=50", *settings, f"out={filters}"], "apply": [f"filter={filters}", f"out={cleaned}"]}
+        filters, cleaned = (
+            f"{folder}/{name}" for name in (("f.npz", "c.h5") if channels == 1 else ("filters", "cleaned"))
+        )
+        steps = {
+            "fit": ["data.target=ch*", "window=50", *settings, f"out={filters}"],
+            "apply": [f"filter={filters}", f"out={cleaned}"],
+        }
         for step, arguments in steps.items():
             seconds, peak = in_fresh_process(_timed_command, [step, f"data.path={folder}/run.h5", *arguments])
             print(f"{hours:g} h, {channels} targets, {step}: {seconds:.1f} s, peak {peak:.0f} MB", flush=True)

@@ -31,7 +31,9 @@ def recording(seconds: float, seed: int, targets: int = 1, fs: float = FS) -> tu
     aux = np.vstack([mixing / np.linalg.norm(mixing, axis=1, keepdims=True) @ sources, mains])
     aux += 0.05 * rng.standard_normal(aux.shape)
     modes = zip(sources, (6, 17, 29), (1, 3, 8), strict=True)
-    paths = np.stack([*(signal.lfilter(*signal.iirpeak(f, q, fs), source) for source, f, q in modes), np.roll(mains, 2)])
+    paths = np.stack(
+        [*(signal.lfilter(*signal.iirpeak(f, q, fs), source) for source, f, q in modes), np.roll(mains, 2)]
+    )
     own = rng.standard_normal((targets, len(t)))
     first = own[0].copy()
     for row in own:

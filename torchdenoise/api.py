@@ -111,7 +111,9 @@ def _check_names(given: Mapping[str, Any], options: type, owner: str) -> None:
             raise InputError(f"{owner} has no option {name!r}.{suggestion(name, known)} It has: {', '.join(known)}.")
 
 
-def fit_with(source: Source, fs: float, window: float | str, options: FitOptions, mapper: Mapper = threaded) -> Denoiser:
+def fit_with(
+    source: Source, fs: float, window: float | str, options: FitOptions, mapper: Mapper = threaded
+) -> Denoiser:
     """Fit any source. Warnings are left in ``model.info`` for the caller to pass on."""
     fs, tried = positive("fs", fs, "Hz"), None
     if not (isinstance(window, str) and window == "auto"):

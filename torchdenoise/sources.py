@@ -51,6 +51,11 @@ def as_array(name: str, values: Any) -> Any:
     return array if np.ma.isMaskedArray(array) else np.asarray(array)
 
 
+def as_floats(values: Any) -> np.ndarray:
+    """Double precision, with NaN for masked samples."""
+    return np.ma.filled(np.ma.asarray(values, dtype=float), np.nan)
+
+
 def to_tensor(values: Any) -> Tensor:
     """Floating point, sharing memory where possible. Masked samples become NaN."""
     if isinstance(values, Tensor):
@@ -59,7 +64,7 @@ def to_tensor(values: Any) -> Tensor:
         return values.float() if values.is_floating_point() else values.double()
     dtype = np.float32 if values.dtype.kind == "f" and values.dtype.itemsize <= 4 else np.float64
     if np.ma.isMaskedArray(values):
-        values = values.astype(dtype).filled(np.nan)
+        values = as_floats(values).astype(dtype, copy=False)
     shareable = values.dtype == dtype and values.flags.writeable and values.flags.aligned
     if not shareable or any(stride < 0 or stride % values.itemsize for stride in values.strides):
         values = np.array(values, dtype=dtype, order="C")

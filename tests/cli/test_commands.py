@@ -239,7 +239,7 @@ def test_an_output_is_replaced_only_on_request_and_an_input_never(cli, recording
     assert h5py.is_hdf5("clean.h5") and Path("run.h5").read_bytes() == before
 
 
-FULL_DISK = "import resource, signal; signal.signal(signal.SIGXFSZ, signal.SIG_IGN); resource.setrlimit(resource.RLIMIT_FSIZE, (99_999,) * 2)"
+FULL_DISK = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (99_999,) * 2)"
 KILLED = "import os; os.fsync = lambda _: os.kill(os.getpid(), 9)"
 
 

@@ -67,8 +67,8 @@ def test_no_harm_for_random_couplings_lengths_and_scales(seed):
 
 def test_transfer_error_matches_the_scatter():
     rng = np.random.default_rng(8)
-    x = rng.standard_normal((2, 400_000))
-    model = td.fit(2e3 * x[0] + 1e3 * rng.standard_normal(400_000), x * [[1], [1e-3]], 100, 60, regularize="none")
+    x = rng.standard_normal((2, 1_000_000))
+    model = td.fit(2e3 * x[0] + 1e3 * rng.standard_normal(1_000_000), x * [[1], [1e-3]], 100, 30, regularize="none")
     pulls = (model.transfer[0] - [[2e3], [0]]) / model.transfer_error[0]
     np.testing.assert_allclose(np.sqrt(np.mean(abs(pulls) ** 2, -1)), 1, atol=0.06)
 

@@ -159,7 +159,7 @@ def test_coarse_timestamps_are_not_gaps(tmp_path):
 
 ROWS = [(i, i % 5 - 0.5) for i in range(40)]
 LABVIEW = "LabVIEW Measurement\t\nSeparator\tTab\nDecimal_Separator\t,\n***End_of_Header***\t\n\t\n"
-SEGMENT = "Channels\t1\t\nSamples\t20\t\nY_Unit_Label\tV\t\nDelta_X\t0,001\t\n***End_of_Header***\t\t\nX_Value\tCH1\tComment\n"
+SEGMENT = "Samples\t20\t\nY_Unit_Label\tV\t\nDelta_X\t0,001\t\n***End_of_Header***\t\t\nX_Value\tCH1\tComment\n"
 
 
 @pytest.mark.parametrize(

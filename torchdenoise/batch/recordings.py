@@ -19,9 +19,9 @@ from torchdenoise.io.filter_file import fingerprint
 from torchdenoise.io.recording import Names, Recording, RecordingSource
 from torchdenoise.io.safely import PathLike
 from torchdenoise.io.writers import Layout, write_channels
-from torchdenoise.nn.cleaning import BLOCK_SAMPLES, Block, clean_block, clean_span, plan_blocks
+from torchdenoise.nn.cleaning import BLOCK_SAMPLES, Block, Cleaner, plan_blocks
 from torchdenoise.nn.denoiser import Denoiser
-from torchdenoise.nn.guard import Guard, runs
+from torchdenoise.nn.guard import runs
 from torchdenoise.progress import announce
 from torchdenoise.sources import Source, default_names
 from torchdenoise.streaming.stream import Stream
@@ -52,7 +52,9 @@ def check_has_sensors(source: RecordingSource) -> None:
         raise InputError(f"{source.recording.label} has no sensor beside the target. Add their files to data.path.")
 
 
-def fit_channels(source: RecordingSource, window: float | str, options: FitOptions, mapper: Mapper = threaded) -> Denoiser:
+def fit_channels(
+    source: RecordingSource, window: float | str, options: FitOptions, mapper: Mapper = threaded
+) -> Denoiser:
     check_has_sensors(source)
     model = fit_with(source, source.fs, window, options, mapper)
     describe_data(model, source)
@@ -76,7 +78,8 @@ def source_for(
                 return own
             if len(found) != len(own) or any(name in own and own.index(name) != i for i, name in enumerate(found)):
                 raise InputError(
-                    f"data.{role} names {listing(found)}, but the filter has {listing(own)}. Give one for each, in order."
+                    f"data.{role} names {listing(found)}, but the filter has {listing(own)}. "
+                    "Give one for each, in order."
                 )
             return found
         for name in own:
@@ -99,15 +102,15 @@ def source_for(
 
 
 @torch.no_grad()
-def _clean_task(model: Denoiser, source: Source, guard: bool, block: Block) -> Cleaned:
-    watcher = Guard(model) if guard else None
+def _clean_task(cleaner: Cleaner, source: Source, block: Block) -> Cleaned:
+    model = cleaner.model
     if length := source.event_length:
         data = (read(block.start, block.stop).to(model.device) for read in (source.read_targets, source.read_inputs))
         target, aux = (part.unflatten(-1, (-1, length)).transpose(0, 1) for part in data)
-        results = clean_span(model, target, aux, (0, length), watcher, model.compute_dtype)
+        results = cleaner.span(target, aux, (0, length))
         cleaned, flags = (result.transpose(0, 1).flatten(1) for result in results)
     else:
-        cleaned, flags = clean_block(model, source, block, watcher)
+        cleaned, flags = cleaner.block(source, block)
     return block.start, cleaned.cpu().numpy(), flags.cpu().numpy()
 
 
@@ -122,7 +125,7 @@ def cleaned_chunks(
         first, last = source.segments[0][0], source.segments[-1][1]
         blocks = [Block(start, min(last, start + step), (first, last)) for start in range(first, last, step)]
     if memory is None:
-        chunks = mapper(partial(_clean_task, model, source, guard), blocks)
+        chunks = mapper(partial(_clean_task, Cleaner(model, guard), source), blocks)
     else:
         chunks = _adapting(model, source, blocks, guard, memory)
     for done, chunk in enumerate(chunks):

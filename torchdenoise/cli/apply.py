@@ -33,12 +33,13 @@ def main(cfg: Config) -> None:
                 out,
             )
         model = load(filters[0]).to(checked_device(cfg["device"]))
-        names = {key: inputs.channel_names(recording, cfg["data"][key]) for key in ("target", "aux")}
-        record = apply(model, recording, out, client=client, **names, **shared)
+        target, aux = (inputs.channel_names(recording, cfg["data"][key]) for key in ("target", "aux"))
+        record = apply(model, recording, out, target=target, aux=aux, client=client, **shared)
     for name, spans in record["guarded_samples"].items():
         if spans:
             seconds = sum(stop - start for start, stop in spans) / model.fs
             print(
-                f"{name}: the guard left a sensor out in {len(spans)} places, {seconds:.4g} s in all. The file lists them."
+                f"{name}: the guard left a sensor out in {len(spans)} places, {seconds:.4g} s in all. "
+                "The file lists them."
             )
     print(f"Wrote {out}.")

@@ -61,9 +61,11 @@ def main(cfg: Config) -> None:
             figure.savefig(aside, dpi=130)
     first, second = np.unravel_index(result.values.argmax(), result.values.shape)
     print(
-        f"Highest bicoherence {result.values.max():.2f}, at {result.f1[first]:.5g} and {result.f2[second]:.5g} Hz, from {result.windows} windows."
+        f"Highest bicoherence {result.values.max():.2f}, at {result.f1[first]:.5g} and {result.f2[second]:.5g} "
+        f"Hz, from {result.windows} windows."
     )
     print(
-        f"Chance passes {result.significance:.2f} in 5% of cells, and {result.level(0.05 / result.values.size):.2f} in 5% of such maps."
+        f"Chance passes {result.significance:.2f} in 5% of cells, and "
+        f"{result.level(0.05 / result.values.size):.2f} in 5% of such maps."
     )
     print(f"Wrote {out}.")

@@ -108,7 +108,8 @@ def compose(command: str, overrides: list[str]) -> Config:
             texts[key] = _text_value(key, value)
         elif key in GROUPS and "," not in value and value not in options_of(key):
             raise InputError(
-                f"{key}={value} is not known.{suggestion(value, options_of(key))} Use one of: {', '.join(options_of(key))}."
+                f"{key}={value} is not known.{suggestion(value, options_of(key))} Use one of: "
+                f"{', '.join(options_of(key))}."
             )
         elif key.startswith("trainer.optimizer_options."):
             rest.append(f"++{key}={value}")

@@ -55,10 +55,11 @@ def main(cfg: Config) -> None:
         model = fit_channels(inputs.source_of(cfg, data), cfg["window"], options, mapper_on(client))
     warn_of_notes(model)
     model.save(out, cfg["overwrite"])
-    gains = model.expected_gain(model.frequencies[[min(2, len(model.frequencies) - 2), -1]]).total[:, 0]
+    gains = model.expected_gain(model.frequencies[[min(2, len(model.frequencies) - 2), -1]].tolist()).total[:, 0]
     for name, gain, veto in zip(model.target_names, gains, model.info["veto"], strict=True):
         print(
-            f"{name}: the noise RMS is expected to fall to {np.power(10, -gain / 20):.3f} of raw. 'run' measures it on held-out data."
+            f"{name}: the noise RMS is expected to fall to {np.power(10, -gain / 20):.3f} of raw. "
+            "'run' measures it on held-out data."
         )
         terminal.print_table(**vars(tables.veto(veto)))
     for number, branch in enumerate(model.branches()):

@@ -12,15 +12,18 @@ from torchdenoise.cli.config import Config
 from torchdenoise.cli.study import study_of
 from torchdenoise.errors import InputError, warn
 from torchdenoise.estimation.options import checked_device
-from torchdenoise.evaluation.comparison import Result, Study, add_pulse_metrics, on_timeline, versions_of
 from torchdenoise.evaluation.report import ReportOptions, pulse_report
+from torchdenoise.evaluation.scoring import Result, add_pulse_metrics, on_timeline, versions_of
 from torchdenoise.evaluation.spooling import Timeline
+from torchdenoise.evaluation.study import Study
 from torchdenoise.evaluation.tables import with_error
 from torchdenoise.io.filter_file import load
 from torchdenoise.io.recording import RecordingSource
 from torchdenoise.io.safely import check_output, written_aside
 from torchdenoise.io.writers import write_table
-from torchdenoise.pulses.analysis import FLAGS, Streams, analyze
+from torchdenoise.pulses.analysis import analyze
+from torchdenoise.pulses.selection import FLAGS
+from torchdenoise.pulses.streams import Streams
 
 HEADER = ["time", "amplitude", "energy", "chi2", "flags", "degrees_of_freedom", "channel"]
 
@@ -71,7 +74,8 @@ def _analyzed(
     analysis = analyze(streams, on_timeline(study.pulses, timeline, source.fs), noise, window)
     if analysis is None:
         raise InputError(
-            f"No pulses were found in {name!r} to build a template from. Give template.path, or template.rise and template.decay."
+            f"No pulses were found in {name!r} to build a template from. "
+            "Give template.path, or template.rise and template.decay."
         )
     metrics: dict[str, Any] = {
         "methods": {method: {} for method in streams.versions},

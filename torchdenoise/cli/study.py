@@ -7,12 +7,12 @@ import numpy as np
 from torchdenoise.cli.config import Config
 from torchdenoise.cli.inputs import Data, reading_options, template_of
 from torchdenoise.errors import InputError
-from torchdenoise.evaluation.comparison import Study
 from torchdenoise.evaluation.metrics import EnergyScale
+from torchdenoise.evaluation.study import Study
 from torchdenoise.io.lazy import by_rows
 from torchdenoise.io.opening import open_recording
 from torchdenoise.io.recording import RecordingSource
-from torchdenoise.pulses.analysis import PulseOptions
+from torchdenoise.pulses.streams import PulseOptions
 from torchdenoise.pulses.trigger import external_trigger
 
 
@@ -58,7 +58,7 @@ def _trigger_times(trigger: Config, source: RecordingSource) -> np.ndarray | Non
             return np.array(given, dtype=float)
         if given.endswith(".npy"):
             return np.load(given, allow_pickle=False).astype(float).ravel()
-        column = np.genfromtxt(given, delimiter=",", usecols=0, ndmin=1, encoding="utf-8-sig")
+        column = np.genfromtxt(given, delimiter=",", usecols=[0], ndmin=1, encoding="utf-8-sig")
         if not np.isfinite(column).any():
             raise ValueError("it holds no numbers")
         return column[np.isfinite(column)]

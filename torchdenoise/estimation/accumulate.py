@@ -69,7 +69,7 @@ class Sums:
 
 
 def accumulate(windows: Windows, kept: np.ndarray, folds: int, mapper: Mapper) -> Sums:
-    fold = _assign_folds(kept.any(0), folds)
+    fold = _assign_folds(np.asarray(kept.any(0)), folds)
     wanted = np.flatnonzero(kept.any(0))
     spans = [
         span for number in range(folds) for span in _stretches(windows, wanted[fold[wanted] == number]) if len(span)
@@ -123,7 +123,7 @@ def _sum_span(
         means += x.mean.sum(-1)
         total = sums if total is None else total.add_(sums)
     assert total is not None
-    return total, means, kept, kept.any(0)
+    return total, means, kept, np.asarray(kept.any(0))
 
 
 def by_veto(windows: Windows, sums: Sums) -> Iterator[tuple[list[int], CrossSpectra]]:

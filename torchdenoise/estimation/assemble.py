@@ -16,7 +16,7 @@ from torchdenoise.estimation.options import FitOptions
 from torchdenoise.estimation.survey import spread_out
 from torchdenoise.estimation.veto import Reason, Verdicts
 from torchdenoise.estimation.windows import Windows
-from torchdenoise.nn.cleaning import Block, clean_block
+from torchdenoise.nn.cleaning import Block, Cleaner
 from torchdenoise.nn.denoiser import Denoiser
 from torchdenoise.nn.guard import runs
 from torchdenoise.sources import Source
@@ -71,7 +71,7 @@ def finish(model: Denoiser, source: Source, options: FitOptions) -> None:
     if options.auto_veto and source.event_length is None:
         span = examined_span(source, framing.length)
         segment = next(segment for segment in source.segments if segment[0] <= span[0] < segment[1])
-        residual = clean_block(model, source, Block(*span, segment), None)[0] / model.target_scale[:, None]
+        residual = Cleaner(model, guard=False).block(source, Block(*span, segment))[0] / model.target_scale[:, None]
         for report, advice in zip(model.info["veto"], is_crowded(residual, framing), strict=True):
             if advice:
                 note(model, f"{report['target']!r}: {advice}")

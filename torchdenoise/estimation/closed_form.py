@@ -29,6 +29,7 @@ from torchdenoise.spectral.cross_spectra import (
 from torchdenoise.spectral.framing import power, ratio
 from torchdenoise.spectral.smoothing import coarsen, flat_around_lines, taper
 from torchdenoise.spectral.solve import RANK_TOLERANCE, transfer_functions
+from torchdenoise.threads import threaded
 
 MAX_CORRECTIONS = 3
 LEAKAGE_SHARE = 0.3
@@ -68,7 +69,8 @@ def too_few_windows(windows: Windows, usable: int, options: FitOptions, target: 
     framing, features = windows.framing, windows.features.count
     needed = windows_needed(options, features)
     what = "" if target is None else f" of {windows.source.target_names[target]!r}"
-    message = f"window={framing.seconds:g} s leaves {usable} usable windows{what} for {features} features; {needed} are needed."
+    message = f"window={framing.seconds:g} s leaves {usable} usable windows{what} for {features} features"
+    message += f"; {needed} are needed."
     if target is not None and len(windows) >= needed:
         advice = advice_on_window(windows, target) or "Use a shorter window or more data."
         return InputError(f"{message} The other {len(windows) - usable} hold transients or missing data. {advice}")
@@ -99,23 +101,24 @@ def solve_targets(windows: Windows, options: FitOptions, mapper: Mapper, thoroug
     """Solve every target. Only a ``thorough`` fit reads the data again for long delays and resonances."""
     auto, length = options.regularize == "auto", windows.framing.length
     continuous = thorough and windows.source.event_length is None
-    for problem, folds in _summed(windows, options, mapper):
-        groups = [(list(range(len(problem.targets))), windows.delays)]
+
+    def solve_group(summed: tuple[_Unsolved, CrossSpectra]) -> list[Problem]:
+        (group, folds), problems = summed, []
+        delayed = [(list(range(len(group.targets))), windows.delays)]
         if auto:
-            groups = by_delay(bulk_delays(folds.total(), length), length)
-        for rows, delays in groups:
-            targets = [problem.targets[row] for row in rows]
-            own = windows if len(targets) == len(windows.target_scale) else windows.select(targets)
-            part = replace(problem, targets=targets, verdicts=problem.verdicts.targets(rows), delays=delays)
-            spectra = folds if len(groups) == 1 else folds.targets(rows)
-            solved = [_solved(part, aligned(spectra, delays, length), own, options)]
+            delayed = by_delay(bulk_delays(folds.total(), length), length)
+        for rows, delays in delayed:
+            targets = [group.targets[row] for row in rows]
+            part = replace(group, targets=targets, verdicts=group.verdicts.targets(rows), delays=delays)
+            spectra = folds if len(delayed) == 1 else folds.targets(rows)
+            solved = [_solved(part, aligned(spectra, delays, length), windows, options)]
             if continuous and delays.abs().max() > LONG * length:
-                own = replace(own, delays=delays)
-                solved = _better(solved[0], own, options, mapper)
-            for result in solved:
-                if auto and continuous:
-                    result = _corrected(result, windows, options, mapper)
-                yield result
+                solved = _better(solved[0], replace(windows.select(targets), delays=delays), options, mapper)
+            problems += [_corrected(p, windows, options, mapper) if auto and continuous else p for p in solved]
+        return problems
+
+    for problems in threaded(solve_group, _summed(windows, options, mapper)):
+        yield from problems
 
 
 @dataclass(frozen=True)

@@ -27,6 +27,8 @@ SWITCH_CHANCE = 0.04
 NO_SUBTRACTION_PRIOR = 0.5
 # Products grow faster than their sensors when the data get louder, so they must earn their place.
 PRODUCTS_PRIOR = 0.01
+# Past this level an estimate has so little noise that sharpening it gains nothing.
+WIDEST_SHARPENED = 3
 BATCH_ELEMENTS = 2**18
 
 
@@ -50,11 +52,10 @@ class Solution:
 def candidates(pyramid: Pyramid, g_xy: Tensor, g_yy: Tensor, inputs: int) -> Iterator[tuple[int, Tensor]]:
     """Smoothing levels and estimates. An estimate without the products has only the first rows."""
     for level, z, node_yy in pyramid.levels(g_xy, g_yy):
-        yield level, pyramid.sharpened(level, z, g_xy)
-        yield level, pyramid.pruned(level, z, node_yy)
-        if inputs < z.shape[-2]:
-            yield level, pyramid.sharpened(level, z[..., :inputs, :], g_xy)
-            yield level, pyramid.pruned(level, z[..., :inputs, :], node_yy)
+        for part in [z, z[..., :inputs, :]] if inputs < z.shape[-2] else [z]:
+            if level <= WIDEST_SHARPENED:
+                yield level, pyramid.sharpened(level, part, g_xy)
+            yield level, pyramid.pruned(level, part, node_yy)
 
 
 def blend(pyramid: Pyramid, g_xy: Tensor, g_yy: Tensor, inputs: int, weights: Tensor) -> Tensor:
@@ -76,7 +77,7 @@ def regularized(folds: CrossSpectra, inputs: int, tolerance: float, prior: Tenso
         inputs: How many of the features are plain sensors.
         prior: An earlier ``h``. It is then a candidate too, as it is and with smoothly changed gains.
     """
-    pyramid = Pyramid(_leave_out(folds.xx), _leave_out(folds.windows), tolerance)
+    pyramid = Pyramid(_leave_out(folds.xx), _leave_out(folds.windows), tolerance, finest=int(prior is not None))
     step = 1 if prior is not None else max(1, BATCH_ELEMENTS // folds.xy[:, 0].numel())
 
     def choose(first: int) -> tuple[Tensor, Tensor, Tensor, Tensor]:
@@ -100,9 +101,9 @@ def _rescaled(folds: CrossSpectra, prior: Tensor, tolerance: float) -> Iterator[
     """A drifting gain is smooth in frequency even where the transfer function is not."""
     yield 0, prior.expand(len(folds.xx) + 1, *prior.shape)
     g_xx = _leave_out(folds.xx * prior[0].conj()[:, None] * prior[0])
-    pyramid = Pyramid(g_xx, _leave_out(folds.windows), tolerance)
+    pyramid = Pyramid(g_xx, _leave_out(folds.windows), tolerance, finest=2)
     for level, z, _ in pyramid.levels(_leave_out(folds.xy * prior.conj()), _leave_out(folds.yy)):
-        if level >= min(2, len(pyramid.factors) - 1):
+        if level in (2, 4, pyramid.top):
             yield level, pyramid.plain(level, z) * prior
 
 
@@ -113,7 +114,9 @@ def _choose(
     raw, windows = g_yy[-1], float(folds.windows.sum())
     families = [candidates(pyramid, g_xy, g_yy, inputs)]
     if prior is not None:
-        families.append(_rescaled(folds, prior, tolerance))
+        # A stream solves again and again from few windows, so it tries fewer candidates.
+        pruned = ((level, pyramid.pruned(level, z, yy)) for level, z, yy in pyramid.levels(g_xy, g_yy) if level < 6)
+        families = [pruned, _rescaled(folds, prior, tolerance)]
     levels, estimates, held_out = [], [], [raw]
     for family in families:
         for level, h in family:
@@ -125,8 +128,8 @@ def _choose(
     odds = torch.cat([odds.new_tensor([NO_SUBTRACTION_PRIOR]), (1 - NO_SUBTRACTION_PRIOR) * odds / odds.sum()])
     weights = band_posterior(relative.log_() * (-EVIDENCE_PER_WINDOW * windows), odds[:, None, None])
     residual = (weights * relative).sum(0).exp() * raw / windows
-    level = torch.tensor(levels, dtype=torch.uint8, device=raw.device)[weights[1:].max(0).indices]
-    return _weighted(g_xy[-1], estimates, weights), residual, level, weights
+    chosen = torch.tensor(levels, dtype=torch.uint8, device=raw.device)[weights[1:].max(0).indices]
+    return _weighted(g_xy[-1], estimates, weights), residual, chosen, weights
 
 
 def band_posterior(evidence: Tensor, prior: Tensor) -> Tensor:

@@ -56,8 +56,10 @@ class Verdicts:
 
     @classmethod
     def join(cls, parts: list[Verdicts]) -> Verdicts:
-        by_window = (torch.cat([getattr(p, name) for p in parts], -1) for name in ("reason", "culprit", "loudness"))
-        return cls(*by_window, crosstalk=torch.stack([part.crosstalk for part in parts]).amax(0))
+        reason, culprit, loudness = (
+            torch.cat([getattr(p, name) for p in parts], -1) for name in ("reason", "culprit", "loudness")
+        )
+        return cls(reason, culprit, loudness, torch.stack([part.crosstalk for part in parts]).amax(0))
 
     def targets(self, rows: list[int]) -> Verdicts:
         return Verdicts(*(part[rows] for part in vars(self).values()))
@@ -219,12 +221,12 @@ def _crosstalk(x: Tensor, residual: Tensor, y: Tensor, noise: Loudness, pulses: 
         rows = pulses[target]
         pulse, size = y[target, rows].to(torch.complex128), noise.excess[target, rows].double().sqrt()
         weighted = residual[target, rows] * (size.median() / size).clamp(max=1)[:, None]
-        bins = power(weighted).mean(0) > 4 * power(residual[target, ~rows]).median(0).values
-        if bins.sum() < 4:
-            continue
-        terms = (x[:, rows] * weighted.conj())[..., bins]
+        terms = x[:, rows] * weighted.conj()
+        # Crosstalk shows first where the pulses are largest beside the sensor's own power.
+        promise = ratio(power(weighted).mean(0), power(x[:, ~rows]).median(1).values.double())
+        bins = promise.topk(min(16, promise.shape[-1])).indices
         # 1 by chance, and up to the number of windows when the phases agree.
-        agreement = ratio(power(terms.sum(1)), power(terms).sum(1))
-        share = ratio(terms.sum(1).abs(), (pulse * weighted.conj()).sum(0).abs()[bins]).median(-1).values
-        shares[target] = torch.where(agreement.median(-1).values > 2.5, share, 0)
+        agreement = ratio(power(terms.sum(1)), power(terms).sum(1)).gather(-1, bins)
+        share = ratio(terms.sum(1).abs(), (pulse * weighted.conj()).sum(0).abs()).gather(-1, bins)
+        shares[target] = torch.where(agreement.median(-1).values > 2.5, share.median(-1).values, 0)
     return shares

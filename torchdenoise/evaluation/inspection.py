@@ -87,7 +87,7 @@ def trial_framing(source: RecordingSource) -> Framing:
 
 @torch.no_grad()
 def rank_sensors(source: RecordingSource, framing: Framing) -> list[SensorRank]:
-    ranks = []
+    ranks: list[SensorRank] = []
     for first in range(0, len(source.input_names), SENSORS_AT_ONCE):
         names = source.input_names[first : first + SENSORS_AT_ONCE]
         part = split(RecordingSource(source.recording, source.target_names[:1], names), RANKED_SAMPLES)[0]

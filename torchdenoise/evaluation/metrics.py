@@ -10,7 +10,7 @@ import numpy as np
 import torch
 
 from torchdenoise.errors import InputError
-from torchdenoise.pulses.analysis import NOISE_SAMPLES, Analysis, Measurement, PulseOptions, Streams
+from torchdenoise.pulses.analysis import Analysis, Measurement
 from torchdenoise.pulses.calibration import (
     Calibration,
     calibrate,
@@ -22,6 +22,8 @@ from torchdenoise.pulses.calibration import (
 from torchdenoise.pulses.events import batches, evenly
 from torchdenoise.pulses.noise import free_windows, quiet
 from torchdenoise.pulses.optimal_filter import estimation_penalty
+from torchdenoise.pulses.selection import NOISE_SAMPLES
+from torchdenoise.pulses.streams import PulseOptions, Streams
 from torchdenoise.pulses.template import Landmarks
 from torchdenoise.spectral.framing import MIN_WINDOW_SAMPLES, Framing, power, window_spectra
 
@@ -170,7 +172,8 @@ def peak_table(
     samples = {
         name: [m.noise_amplitude, *(m.amplitude[rows] for rows in members)] for name, m in analysis.methods.items()
     }
-    tables, calibrations = {}, {}
+    tables: dict[str, list[Metrics]] = {}
+    calibrations = {}
     for name, groups in samples.items():
         peaks = [fit_peak(values) for values in groups]
         calibration = calibrate([peak.mean for peak in peaks[1:]], scale.energies) if members else Calibration(1.0, 0.0)

@@ -9,8 +9,8 @@ import torch
 from matplotlib.figure import Figure
 
 from torchdenoise.estimation.survey import spread_out
-from torchdenoise.evaluation.comparison import Result
 from torchdenoise.evaluation.metrics import NoiseSpectra, window_psds
+from torchdenoise.evaluation.scoring import Result
 from torchdenoise.evaluation.style import (
     density_label,
     legend,

@@ -45,7 +45,7 @@ def amplitude_spectrum(
     label = f"{'Energy' if calibrations else 'Amplitude'} [{text(unit)}]"
     edges = np.histogram_bin_edges(np.nan_to_num(np.append(events[methods[-1]], 0)) * 1.05, 160)
     for name in methods:
-        whole.hist(events[name], edges, histtype="step", **line_style(name))
+        whole.hist(events[name], edges.tolist(), histtype="step", **line_style(name))
         for axis, peak in zip(axes[len(peaks) :], peaks, strict=True):
             values = events[name] if peak["energy"] else scale[name](analysis.methods[name].noise_amplitude)
             reach = 4.5 * peak["sigma"] * np.linspace(-1, 1, int(np.clip(peak["events"] ** 0.5 * 1.5, 10, 40)))

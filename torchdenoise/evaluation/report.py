@@ -15,14 +15,16 @@ from matplotlib.figure import Figure
 
 import torchdenoise
 from torchdenoise.evaluation import filter_figures, noise_figures, pulse_figures, tables
-from torchdenoise.evaluation.comparison import Comparison, Result
+from torchdenoise.evaluation.comparison import Comparison
+from torchdenoise.evaluation.scoring import Result
 from torchdenoise.progress import announce
 from torchdenoise.pulses.noise import joined
 from torchdenoise.spectral.bicoherence import bicoherence_of
 
 SIMULATED = (
     "Simulated data. The paper's data and its simulation's parameters are not public, so in the stand-ins for its "
-    "studies the couplings were chosen to put raw resolution over the floor near the paper's. The test is whether a method reaches the known floor."
+    "studies the couplings were chosen to put raw resolution over the floor near the paper's. "
+    "The test is whether a method reaches the known floor."
 )
 METHOD = (
     "Filters were fitted, and training was stopped, on the first part of the data alone. Every figure of merit comes "
@@ -38,7 +40,9 @@ body{font:15px/1.5 system-ui,sans-serif;max-width:1020px;margin:2em auto;padding
 .note{border-left:6px solid #E69F00;background:#fdf6e7;padding:.4em 1em}
 table{border-collapse:collapse;margin:1.2em 0;font-variant-numeric:tabular-nums}
 caption{text-align:left;font-weight:600;white-space:nowrap}
-td{white-space:nowrap}td,th{padding:.2em .5em;font-size:.93em;text-align:right;border-bottom:1px solid #ddd}td:first-child,th:first-child{text-align:left}
+td{white-space:nowrap}
+td,th{padding:.2em .5em;font-size:.93em;text-align:right;border-bottom:1px solid #ddd}
+td:first-child,th:first-child{text-align:left}
 .chosen{background:#eef5fa;font-weight:600}figure{margin:1em 0}img{max-width:100%}figcaption,footer{color:#555}
 """
 
@@ -89,12 +93,14 @@ def filter_sections(comparison: Comparison, result: Result, options: ReportOptio
     )
     yield (
         "Coherence",
-        "The share of the noise that the sensors are expected to explain on new data, and how nearly they repeat each other.",
+        "The share of the noise that the sensors are expected to explain on new data, and how nearly they repeat "
+        "each other.",
         filter_figures.coherence({key: models[key] for key in methods if key in models}, result.row),
     )
     yield (
         "Which sensor helps in which band",
-        f"Expected of {name}, from folds held out within the training data. A sensor that others can replace loses little.",
+        f"Expected of {name}, from folds held out within the training data. "
+        "A sensor that others can replace loses little.",
         filter_figures.sensor_gains(model, result.row),
     )
     for learned in (m for m in models.values() if m.features.branches):
@@ -199,7 +205,8 @@ def _figure(title: str, caption: str, figure: Figure, simulated: bool) -> str:
         figure.savefig(image, format="png", dpi=100, metadata={"Software": None})
     source = f"data:image/png;base64,{base64.b64encode(image.getvalue()).decode()}"
     caption = escape(caption + " Simulated stand-in, with couplings of our choosing." * simulated)
-    return f'<h2>{escape(title)}</h2><figure><img alt="{escape(title)}" src="{source}"><figcaption>{caption}</figcaption></figure>'
+    picture = f'<img alt="{escape(title)}" src="{source}">'
+    return f"<h2>{escape(title)}</h2><figure>{picture}<figcaption>{caption}</figcaption></figure>"
 
 
 def page(

@@ -53,7 +53,8 @@ def _table(title: str, metrics: Metrics, columns: dict[str, tuple[str, float]]) 
 
 
 def headline(metrics: Metrics, unit: str) -> Table:
-    title = f"{metrics['target']}, on {metrics['held_out_seconds']:,.5g} s of held-out{' simulated' * metrics['simulated']} data"
+    kind = "simulated data" if metrics["simulated"] else "data"
+    title = f"{metrics['target']}, on {metrics['held_out_seconds']:,.5g} s of held-out {kind}"
     columns = {f"RMS [{unit}]": "rms", "RMS / raw": "rms_ratio", f"Resolution [{unit}]": "resolution"}
     columns |= {"Resolution / raw": "resolution_ratio", "/ floor": "resolution_over_floor"}
     return _table(title, metrics, {head: (key, 1.0) for head, key in columns.items()})
@@ -94,7 +95,7 @@ def details(metrics: Metrics, unit: str) -> list[Table]:
 
 
 def veto(report: Metrics) -> Table:
-    title = f"The fit kept {report['kept']} of {report['windows']} windows, {report['loud_kept']} of them loud in the sensors"
+    title = f"The fit kept {report['kept']} of {report['windows']} windows, {report['loud_kept']} of them loud"
     rows = [
         [
             cut["reason"],

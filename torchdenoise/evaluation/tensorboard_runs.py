@@ -60,8 +60,8 @@ def _level_lines(name: str, comparison: Comparison) -> dict[str, float]:
         figures = twins[0].info["training"]["raw" if name == "raw" else "closed_form"]
     else:
         model, analysis = models.get(name) or next(iter(models.values())), comparison.results[0].analysis
-        template = analysis and torch.from_numpy(analysis.methods["raw"].filter.template).to(model.device)
-        density = None if template is None else signal_density(template, model.framing)
+        template = None if analysis is None else torch.from_numpy(analysis.methods["raw"].filter.template)
+        density = None if template is None else signal_density(template, model.framing).to(model.device)
         raw, residual = (
             model.statistics.raw,
             model.statistics.raw if name == "raw" else model.statistics.residual,

@@ -42,10 +42,7 @@ def channels_from(entries: Sequence[Entry], path: str, stem: str, options: ReadO
     for channel in channels:
         unit, data = time_unit_of(channel.name, channel.unit), channel.data
         if data.dtype.kind == "M":
-            unit, data = (
-                "ns",
-                by_rows(data.shape, np.int64, lambda a, b, d=data: d[a:b].astype("M8[ns]").view(np.int64)),
-            )  # type: ignore[misc]
+            unit, data = "ns", _nanoseconds(data)
         if unit is None or data.ndim != 1 or not looks_like_time(data):
             signals.append(channel)
         elif any(other.data.shape == data.shape for other in channels if other is not channel):
@@ -58,6 +55,10 @@ def channels_from(entries: Sequence[Entry], path: str, stem: str, options: ReadO
         above = [key for key in axes if channel.name.startswith(key[0]) and channel.data.shape == key[1:]]
         placed += axes[max(above)].place(channel) if above else [channel]
     return placed
+
+
+def _nanoseconds(dates: Any) -> Any:
+    return by_rows(dates.shape, np.int64, lambda start, stop: dates[start:stop].astype("M8[ns]").view(np.int64))
 
 
 def _split(entry: Entry, path: str, stem: str, options: ReadOptions) -> Iterator[Channel]:

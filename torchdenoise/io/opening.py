@@ -103,7 +103,8 @@ def _read(path: Path, options: ReadOptions) -> list[Channel]:
         found = list(dict.fromkeys(channel.name for channel in channels))
         if len(found) != len(options.names) or len(set(options.names)) != len(found):
             raise InputError(
-                f"data.names has {len(set(options.names))} different names but {path} has {len(found)} channels. Give one each."
+                f"data.names has {len(set(options.names))} different names but {path} has {len(found)} channels. "
+                "Give one each."
             )
         channels = [replace(c, name=options.names[found.index(c.name)], alias=None) for c in channels]
     return channels
@@ -113,7 +114,7 @@ def _with_aliases(channels: list[Channel]) -> list[Channel]:
     owners = defaultdict(set)
     for channel in channels:
         owners[channel.name].add(channel.name)
-        owners[channel.alias].add(channel.name)
+        owners[channel.alias or channel.name].add(channel.name)
     return [replace(c, name=c.alias, alias=c.name) if c.alias and len(owners[c.alias]) == 1 else c for c in channels]
 
 

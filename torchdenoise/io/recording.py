@@ -86,7 +86,8 @@ class Recording:
         untimed = [name for name, pieces in self.pieces.items() if self._order(name, pieces, earliest)]
         if untimed:
             warn(
-                f"The files of {listing(untimed, 3)} have no start times that tell them apart, so they are joined end to end, in order of name."
+                f"The files of {listing(untimed, 3)} have no start times that tell them apart, so they are joined "
+                "end to end, in order of name."
             )
 
     @classmethod
@@ -147,7 +148,8 @@ class Recording:
             same = same or [n for n in self.pieces if n.startswith(f"{bare}/") or fnmatch.fnmatchcase(n, bare)]
             if not same:
                 raise InputError(
-                    f"{self.label} has no channel {name!r}.{suggestion(name, self.pieces)} It has: {listing(self.pieces)}."
+                    f"{self.label} has no channel {name!r}.{suggestion(name, self.pieces)} It has: "
+                    f"{listing(self.pieces)}."
                 )
             found += same
         return list(dict.fromkeys(found))
@@ -209,7 +211,8 @@ class RecordingSource:
         for name, pieces in self._placed.items():
             if self.event_length and pieces[-1].last != self.length:
                 raise InputError(
-                    f"{name!r} has {pieces[-1].last // self.event_length} events and {self.grid!r} {len(self.segments)}, "
+                    f"{name!r} has {pieces[-1].last // self.event_length} events and {self.grid!r} "
+                    f"{len(self.segments)}, "
                     "so they were not cut together. Use channels that share their triggers, or continuous data."
                 )
             if not any(piece.first < self.length and piece.last > 0 for piece in pieces):
@@ -229,7 +232,8 @@ class RecordingSource:
         for piece in self.recording.pieces[name]:
             if (piece.data.ndim == 2) != bool(self.event_length):
                 raise InputError(
-                    f"Of {name!r} and {self.grid!r}, one is pre-cut and one continuous. Leave one out, or set data.layout."
+                    f"Of {name!r} and {self.grid!r}, one is pre-cut and one continuous. "
+                    "Leave one out, or set data.layout."
                 )
             if self.event_length:
                 if piece.data.shape[1] != self.event_length or not math.isclose(piece.fs or 0, self.fs, rel_tol=1e-6):
@@ -262,7 +266,8 @@ class RecordingSource:
         for name in self._placed:
             if gaps := self.gaps(name):
                 warn(
-                    f"{name!r} has {len(gaps)} gap{'s' * (len(gaps) > 1)}, {sum(length for _, length in gaps):.4g} s in all, "
+                    f"{name!r} has {len(gaps)} gap{'s' * (len(gaps) > 1)}, "
+                    f"{sum(length for _, length in gaps):.4g} s in all, "
                     f"the first at {gaps[0][0]:.6g} s. No window spans a gap."
                 )
 

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from torchdenoise.errors import InputError
+from torchdenoise.sources import as_floats
 
 HALF_WIDTH = 32
 MAX_DECIMATION = 4096
@@ -35,7 +36,7 @@ def resample(data: Any, positions: np.ndarray, step: float) -> np.ndarray:
     phase = np.round((positions - whole) * (len(kernels) - 1)).astype(np.int64)
     low, high = int(whole[0]) + 1 - half, int(whole[-1]) + half + 1
     first, last = max(0, min(low, len(data) - half - 2)), min(len(data), max(high, half + 2))
-    samples = np.ma.filled(np.ma.asarray(data[first:last], dtype=float), np.nan)
+    samples = as_floats(data[first:last])
     before = max(0, first - low)
     samples = np.pad(samples, (before, max(0, high - last)), mode="reflect", reflect_type="odd")
     windows = sliding_window_view(samples[low - first + before :], 2 * half)

@@ -25,8 +25,8 @@ def stream_arrays(stream: Stream) -> Arrays:
         "waiting": stream.waiting,
         "weight": stream.model.transfer_layer.weight,
     }
-    if stream.previous_weight is not None:
-        tensors["previous_weight"] = stream.previous_weight
+    if stream.previous is not None:
+        tensors["previous_weight"] = stream.previous.transfer_layer.weight
     if adaptation := stream.adaptation:
         settings |= {"seen": adaptation.seen, "vetoed": adaptation.vetoed.tolist()}
         tensors |= {f"sums/{name}": torch.stack([getattr(s, name) for s in adaptation.sums]) for name in SUMS}
@@ -49,8 +49,9 @@ def stream_from_arrays(arrays: Arrays) -> Stream:
         setattr(stream, name, settings[name])
     stream.buffer, stream.waiting = torch.tensor(arrays["buffer"]), torch.tensor(arrays["waiting"])
     stream.model.transfer_layer.weight.copy_(torch.tensor(arrays["weight"]))
-    if "previous_weight" in arrays:
-        stream.previous_weight = torch.tensor(arrays["previous_weight"])
+    if stream.previous is not None:
+        stream.previous.transfer_layer.weight.copy_(torch.tensor(arrays["previous_weight"]))
+    stream.refresh()
     if adaptation := stream.adaptation:
         adaptation.seen, adaptation.vetoed = settings["seen"], np.array(settings["vetoed"])
         for name in SUMS:

@@ -14,7 +14,8 @@ from torchdenoise.io.lazy import by_rows, rows
 from torchdenoise.io.metadata import folded, tidy_rate
 from torchdenoise.limits import MAX_GRID_SAMPLES, check_loaded_size
 
-_NAME = "t|times?|timestamps?|datetime|date|zeit|tempo|temps|tiempo|xaxis|xvalue|(?:elapsed|rel|relative|unix|gps|posix)time|utc"
+_NAME = "t|times?|timestamps?|datetime|date|zeit|tempo|temps|tiempo|xaxis|xvalue|"
+_NAME += "(?:elapsed|rel|relative|unix|gps|posix)time|utc"
 _UNITS = {unit: unit for unit in TIME_UNITS} | {
     "sec": "s", "secs": "s", "second": "s", "seconds": "s", "utc": "s", "msec": "ms", "milliseconds": "ms",
     "usec": "us", "microseconds": "us", "nanoseconds": "ns", "minutes": "min", "hours": "h",

@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from torchdenoise.nn.guard import Guard
-from torchdenoise.progress import tracked
 from torchdenoise.sources import Source, Span
+from torchdenoise.spectral.convolution import FilterBank, block_size, centred_taps
 
 if TYPE_CHECKING:
     from torchdenoise.nn.denoiser import Denoiser
@@ -29,31 +29,52 @@ class Block:
     segment: Span
 
 
-def clean_span(
-    model: Denoiser, target: Tensor, aux: Tensor, span: Span, guard: Guard | None, dtype: torch.dtype
-) -> tuple[Tensor, Tensor]:
-    """Cleaned samples and guard flags for a span of ``[..., channel, samples]`` data.
+class Cleaner:
+    """A model as it is now, ready for many blocks. Make a new one when the weights change."""
 
-    The data around the span are its context. Where that runs out, the recording is taken to end.
-    """
-    x, missing = model.features.usable(aux, dtype)
-    prediction = model.transfer_layer(model.features_for(x, *span))
-    flags = torch.zeros_like(prediction, dtype=torch.bool)
-    if guard is not None:
-        unusual, unseen = guard.scan(x)
-        holes = torch.zeros_like(unusual) if missing is None else guard.missing_cells(missing)
-        for index in map(tuple, (unusual | holes).flatten(-2).any(-1).nonzero().tolist()):
-            own = guard.own_transients(target[index], x[index], unusual[index], unseen[index]) | holes[index]
-            if own.any():
-                corrected, flags[index] = guard.correct(prediction[index].clone(), x[index], own, span[0])
-                prediction[index] = corrected
-    scale = model.target_scale[:, None].to(target.dtype)
-    return torch.addcmul(target[..., span[0] : span[1]], prediction.to(target.dtype), scale, value=-1), flags
+    def __init__(self, model: Denoiser, guard: bool, dtype: torch.dtype | None = None) -> None:
+        self.model, self.dtype = model, dtype or model.compute_dtype
+        self.guard = Guard(model) if guard else None
+        self.bank = FilterBank(centred_taps(model.transfer_layer.response, model.framing.length))
+        self.before, self.after = self.guard.context if self.guard else (model.reach, model.reach)
+
+    def span(self, target: Tensor, aux: Tensor, span: Span) -> tuple[Tensor, Tensor]:
+        """Cleaned samples and guard flags for a span of ``[..., channel, samples]`` data.
+
+        The data around the span are its context. Where that runs out, the recording is taken to end.
+        """
+        model, guard = self.model, self.guard
+        x, missing = model.features.usable(aux, self.dtype)
+        prediction = self.bank(model.features_for(x, *span))
+        flags = torch.zeros_like(prediction, dtype=torch.bool)
+        if guard is not None:
+            unusual, unseen = guard.scan(x, span[0] < self.before, span[1] + self.after > x.shape[-1])
+            holes = torch.zeros_like(unusual) if missing is None else guard.missing_cells(missing)
+            for index in map(tuple, (unusual | holes).flatten(-2).any(-1).nonzero().tolist()):
+                own = guard.own_transients(target[index], x[index], unusual[index], unseen[index]) | holes[index]
+                if own.any():
+                    corrected, flags[index] = guard.correct(prediction[index].clone(), x[index], own, span[0])
+                    prediction[index] = corrected
+        cleaned = prediction.to(target.dtype, copy=True).mul_(-model.target_scale[:, None].to(target.dtype))
+        return cleaned.add_(target[..., span[0] : span[1]]), flags
+
+    def context(self, block: Block) -> Span:
+        """The samples needed to clean a block. The start stays on the guard's grid of cells."""
+        first = max(0, block.start - self.before - block.segment[0])
+        first -= first % (self.guard.cell if self.guard else 1)
+        return block.segment[0] + first, min(block.segment[1], block.stop + self.after)
+
+    def block(self, source: Source, block: Block) -> tuple[Tensor, Tensor]:
+        first, last = self.context(block)
+        target, aux = (read(first, last).to(self.model.device) for read in (source.read_targets, source.read_inputs))
+        return self.span(target, aux, (block.start - first, block.stop - first))
 
 
 def plan_blocks(model: Denoiser, source: Source, block_samples: int | None = None) -> list[Block]:
     channels = model.features.count + len(model.target_names)
-    length = block_samples or max(BLOCK_SAMPLES // channels, 16 * model.framing.length)
+    step = block_size(model.framing.length) - model.framing.length + 1
+    # Whole transforms, and with few channels several of them, so that the context around a block is cheap.
+    length = block_samples or step * max(BLOCK_SAMPLES // (channels * step), 3 if channels <= 16 else 1)
     return [
         Block(start, min(start + length, segment[1]), segment)
         for segment in source.segments
@@ -61,28 +82,10 @@ def plan_blocks(model: Denoiser, source: Source, block_samples: int | None = Non
     ]
 
 
-def context_span(model: Denoiser, block: Block, guard: Guard | None) -> Span:
-    """The samples needed to clean a block. The start stays on the guard's grid of cells."""
-    before, after = guard.context if guard else (model.reach, model.reach)
-    first = max(0, block.start - before - block.segment[0])
-    return block.segment[0] + first - first % (guard.cell if guard else 1), min(block.segment[1], block.stop + after)
-
-
-def clean_block(
-    model: Denoiser, source: Source, block: Block, guard: Guard | None, dtype: torch.dtype | None = None
-) -> tuple[Tensor, Tensor]:
-    first, last = context_span(model, block, guard)
-    target, aux = source.read_targets(first, last).to(model.device), source.read_inputs(first, last)
-    span = block.start - first, block.stop - first
-    return clean_span(model, target, aux.to(model.device), span, guard, dtype or model.compute_dtype)
-
-
+@torch.no_grad()
 def clean_blocks(
     model: Denoiser, source: Source, guard: bool = True, block_samples: int | None = None
 ) -> Iterator[tuple[Block, Tensor, Tensor]]:
-    """Clean a source of any length in bounded memory, without gradients."""
-    watcher = Guard(model) if guard else None
-    for block in tracked(plan_blocks(model, source, block_samples), "Cleaning"):
-        with torch.no_grad():
-            cleaned, flags = clean_block(model, source, block, watcher)
-        yield block, cleaned, flags
+    cleaner = Cleaner(model, guard)
+    for block in plan_blocks(model, source, block_samples):
+        yield block, *cleaner.block(source, block)

@@ -14,10 +14,9 @@ from torch import Tensor, nn
 
 from torchdenoise.errors import InputError, listing, positive
 from torchdenoise.limits import check_model_size
-from torchdenoise.nn.cleaning import BLOCK_SAMPLES, clean_block, clean_span, plan_blocks
+from torchdenoise.nn.cleaning import BLOCK_SAMPLES, Cleaner, plan_blocks
 from torchdenoise.nn.diagnostics import Branch, ExpectedGain, branch_responses, expected_gain
 from torchdenoise.nn.features import Features
-from torchdenoise.nn.guard import Guard
 from torchdenoise.nn.statistics import NoiseStatistics
 from torchdenoise.nn.transfer import ComplexTransfer
 from torchdenoise.sources import ArraySource, array_source, as_array, to_tensor
@@ -205,12 +204,12 @@ class Denoiser(nn.Module):
         return replica
 
     def _clean_source(self, source: ArraySource, guard: bool, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
-        shape, watcher = source.targets.shape, Guard(self) if guard else None
+        shape, cleaner = source.targets.shape, Cleaner(self, guard, dtype)
         cleaned = torch.empty(shape, dtype=to_tensor(source.targets[..., :0]).dtype, device=self.device)
         flags = torch.zeros(shape, dtype=torch.bool, device=self.device)
         if source.event_length is None:
             blocks = plan_blocks(self, source)
-            results = threaded(lambda block: clean_block(self, source, block, watcher, dtype), blocks)
+            results = threaded(lambda block: cleaner.block(source, block), blocks)
             for block, result in zip(blocks, results, strict=True):
                 cleaned[..., block.start : block.stop], flags[..., block.start : block.stop] = result
         elif source.event_length:
@@ -218,7 +217,7 @@ class Denoiser(nn.Module):
             for first in range(0, shape[0], step):
                 rows = slice(first, first + step)
                 y, x = (to_tensor(data[rows]).to(self.device) for data in (source.targets, source.inputs))
-                cleaned[rows], flags[rows] = clean_span(self, y, x, (0, shape[-1]), watcher, dtype)
+                cleaned[rows], flags[rows] = cleaner.span(y, x, (0, shape[-1]))
         return cleaned, flags
 
     def stream(self, memory: float | None = None, guard: bool = True) -> Stream:

@@ -47,7 +47,7 @@ def expected_gain(model: Denoiser, edges: Sequence[float] | None) -> ExpectedGai
 
     def decibels(before: Tensor, after: Tensor) -> np.ndarray:
         sums = [np.histogram(frequencies, bounds, weights=psd.cpu().numpy())[0] for psd in (before, after)]
-        return 10 * np.log10(np.divide(*sums, out=np.ones(len(bounds) - 1), where=sums[1] > 0))
+        return 10 * np.log10(np.divide(sums[0], sums[1], out=np.ones(len(bounds) - 1), where=sums[1] > 0))
 
     sensors = range(len(model.input_names))
     total, alone, unique = [], [], []

@@ -66,10 +66,15 @@ class Guard:
         return before * self.cell, after * self.cell
 
     @torch.no_grad()
-    def scan(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """Cells, ``[..., input, cells]``, that are unusual, and those beyond anything seen in training."""
-        inputs = x.shape[-2]
-        values = cell_statistics(x, self.statistics.feature_reflection[:inputs], self.model.framing.length)
+    def scan(self, x: Tensor, at_start: bool, at_end: bool) -> tuple[Tensor, Tensor]:
+        """Cells, ``[..., input, cells]``, that are unusual, and those beyond anything seen in training.
+
+        Where ``x`` does not reach an end of the recording, its outermost cells are only context.
+        """
+        cells = -(-x.shape[-1] // self.cell)
+        first, last = 0 if at_start else self.order, cells if at_end else x.shape[-1] // self.cell
+        reflection = self.statistics.feature_reflection[: x.shape[-2]]
+        values = pad(cell_statistics(x, reflection, self.model.framing.length, (first, last)), (first, cells - last))
         unusual = (values > self.statistics.unusual[..., None].to(values.dtype)).any(-2)
         return unusual, unusual & (values > self.statistics.unseen[..., None].to(values.dtype)).any(-2)
 

@@ -105,7 +105,7 @@ class NoiseStatistics(nn.Module):
         """``sqrt(J·[G_xx⁻¹]ᵢᵢ / independent windows)`` at each bin's smoothing level."""
         pyramid = self._pyramid(self._aligned(target)[0], target)
         variance = torch.zeros(pyramid.g_xx.shape[1:], dtype=torch.float64, device=self.raw.device)
-        for level, factor in enumerate(pyramid.factors):
+        for level, factor in pyramid.factors.items():
             noise = coarsen(self.residual[target] * pyramid.weight, level) if level else self.residual[target]
             nodes = ratio(
                 power(factor.whitening()).sum(1) * noise,

@@ -36,7 +36,8 @@ def fit_peak(values: Any, bounds: tuple[float, float] | None = None) -> Peak:
     x = values[inside]
     if len(x) < MIN_EVENTS or not np.ptp(x) > 0:
         raise InputError(
-            f"A peak needs {MIN_EVENTS} or more differing values, and {len(x)} were found. Use more data or wider bounds."
+            f"A peak needs {MIN_EVENTS} or more differing values, and {len(x)} were found. "
+            "Use more data or wider bounds."
         )
     weight = np.ones(len(x))
     if bounds is not None:

@@ -41,7 +41,7 @@ def robust_filter(stream: Any, template: np.ndarray, fs: float) -> OptimalFilter
 def discover_template(stream: Any, fs: float, length: int | None, window: int) -> np.ndarray | None:
     """The average of the pulses that a bank of simple shapes finds, or None if they share no shape.
 
-    Without a ``length`` in samples, it is a fifth of the denoiser's ``window`` as in the paper, or more for a slow pulse.
+    Without a ``length`` in samples, it is a fifth of the denoiser's ``window``, or more for a slow pulse.
     """
     search = max(32, length or min(max(window, LONGEST), len(stream) // 32))
     if len(stream) < 8 * search:

@@ -14,7 +14,7 @@ PRETRIGGER = 0.25
 
 
 def pulse_shape(fs: float, length: float, rise: float, decay: float, pretrigger: float = PRETRIGGER) -> np.ndarray:
-    """``exp(−t/decay) − exp(−t/rise)`` with a peak of 1, starting after the share ``pretrigger`` of ``length`` seconds."""
+    """``exp(−t/decay) − exp(−t/rise)`` with a peak of 1, starting at ``pretrigger × length`` seconds."""
     samples = Framing.from_seconds(positive("template.length", length, "seconds"), fs).length
     if not positive("template.rise", rise, "seconds") < positive("template.decay", decay, "seconds"):
         raise InputError(f"template.rise={rise} must be shorter than template.decay={decay}.")

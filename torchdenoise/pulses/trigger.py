@@ -13,6 +13,7 @@ from torchdenoise.progress import tracked
 from torchdenoise.pulses.events import evenly, robust_spread
 from torchdenoise.pulses.optimal_filter import OptimalFilter
 from torchdenoise.pulses.template import Landmarks
+from torchdenoise.sources import as_floats
 from torchdenoise.spectral.convolution import convolve
 
 CHUNK = 2**21
@@ -37,7 +38,7 @@ class Triggers:
 def filtered(stream: Any, kernel: np.ndarray, start: int, stop: int) -> np.ndarray:
     """The amplitude of an event at each start from ``start`` to ``stop``. NaN if it holds a missing sample."""
     low, high = max(start, 0), min(stop + len(kernel) - 1, len(stream))
-    samples = np.ma.filled(np.ma.asarray(stream[low:high], dtype=float), np.nan)
+    samples = as_floats(stream[low:high])
     holes = ~np.isfinite(samples)
     samples = np.where(holes, 0, samples - (np.median(samples[~holes][:4096]) if not holes.all() else 0))
     # Mirrored ends let a pulse near the end of the data be found, though not measured.

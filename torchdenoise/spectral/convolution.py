@@ -16,38 +16,62 @@ def fast_length(length: int) -> int:
     return next(size for size in (5 * base // 8, 3 * base // 4, base) if size >= length)
 
 
+def block_size(taps: int) -> int:
+    return max(8192, 1 << (3 * taps).bit_length())
+
+
+class FilterBank:
+    """FIR taps that remember their spectra, for when many blocks pass through them.
+
+    With ``mixing`` the taps are ``[output, channel, taps]`` and channels are summed. Without it they are
+    ``[channel or 1, taps]``. Only the valid part of the convolution is returned.
+    """
+
+    def __init__(self, taps: Tensor, mixing: bool = True) -> None:
+        self.taps, self.mixing = taps, mixing
+        self._responses: dict[tuple[int, torch.dtype], Tensor] = {}
+
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | {"_responses": {}}
+
+    def _response(self, size: int, dtype: torch.dtype) -> Tensor:
+        if (response := self._responses.get((size, dtype))) is None:
+            response = torch.fft.rfft(self.taps.to(dtype), size)[..., None, :]
+            self._responses = dict(list(self._responses.items())[-1:]) | {(size, dtype): response}
+        return response
+
+    def __call__(self, x: Tensor) -> Tensor:
+        overlap, channels = self.taps.shape[-1] - 1, x.shape[-2]
+        size = min(fast_length(x.shape[-1]), block_size(overlap + 1))
+        step, wanted, response = size - overlap, x.shape[-1] - overlap, self._response(size, x.dtype)
+        stride = step * max(1, CHUNK_SAMPLES // (size * math.prod(x.shape[:-1])))
+        out = x.new_empty(*x.shape[:-2], len(response) if self.mixing else channels, -(-wanted // step), step)
+        for start in range(0, wanted, stride):
+            count = min(stride, wanted - start)
+            piece = x[..., start : start + count + overlap]
+            spectra = torch.fft.rfft((pad(piece, (0, -count % step)) if count % step else piece).unfold(-1, size, step))
+            blocks = slice(start // step, start // step + spectra.shape[-2])
+            if not self.mixing:
+                out[..., blocks, :] = torch.fft.irfft(spectra * response, size)[..., overlap:]
+                continue
+            together = max(1, CHUNK_SAMPLES // (4 * spectra[..., 0, :, :].numel()))
+            for first in range(0, len(response), together):
+                outputs = slice(first, first + together)
+                total = spectra[..., :1, :, :] * response[outputs, 0]
+                for channel in range(1, channels):
+                    total.addcmul_(spectra[..., channel : channel + 1, :, :], response[outputs, channel])
+                out[..., outputs, blocks, :] = torch.fft.irfft(total, size)[..., overlap:]
+        return out.flatten(-2)[..., :wanted]
+
+
 def convolve(x: Tensor, taps: Tensor) -> Tensor:
     """Filter each channel of ``[..., channel, samples]`` with ``[channel or 1, taps]``; the valid part."""
-    return _overlap_save(x, taps, mixing=False)
+    return FilterBank(taps, mixing=False)(x)
 
 
 def mix(x: Tensor, taps: Tensor) -> Tensor:
     """Filter with ``[output, channel, taps]`` and sum over channels; the valid part."""
-    return _overlap_save(x, taps, mixing=True)
-
-
-def _overlap_save(x: Tensor, taps: Tensor, mixing: bool) -> Tensor:
-    overlap = taps.shape[-1] - 1
-    size = min(fast_length(x.shape[-1]), max(8192, 1 << (3 * overlap).bit_length()))
-    step, wanted = size - overlap, x.shape[-1] - overlap
-    response = torch.fft.rfft(taps.to(x.dtype), size)[..., None, :]
-    rows = math.prod(x.shape[:-2]) * max(x.shape[-2], len(taps))
-    stride = step * max(1, CHUNK_SAMPLES // (size * rows))
-    out = x.new_empty(*x.shape[:-2], len(taps) if mixing else x.shape[-2], -(-wanted // step), step)
-    for start in range(0, wanted, stride):
-        count = min(stride, wanted - start)
-        piece = x[..., start : start + count + overlap]
-        if count % step:
-            piece = pad(piece, (0, -count % step))
-        spectra = torch.fft.rfft(piece.unfold(-1, size, step))
-        if mixing:
-            total = spectra[..., :1, :, :] * response[:, 0]
-            for channel in range(1, x.shape[-2]):
-                total.addcmul_(spectra[..., channel : channel + 1, :, :], response[:, channel])
-        else:
-            total = spectra * response
-        out[..., start // step : start // step + total.shape[-2], :] = torch.fft.irfft(total, size)[..., overlap:]
-    return out.flatten(-2)[..., :wanted]
+    return FilterBank(taps)(x)
 
 
 def centred_taps(h: Tensor, length: int) -> Tensor:

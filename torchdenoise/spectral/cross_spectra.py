@@ -62,7 +62,8 @@ def cross_spectra(x: Tensor, y: Tensor) -> CrossSpectra:
         g_xx, g_xy = products[: len(x)].transpose(0, 1), products[len(x) :]
     else:
         g_xx, g_xy = _pair_by_pair(x, y)
-    return CrossSpectra(g_xx, g_xy, power(y).sum(1).double(), x.new_tensor(x.shape[1], dtype=torch.float64))
+    g_yy = torch.stack([power(target).sum(0) for target in y]).double() if len(y) else g_xy.real[:, 0]
+    return CrossSpectra(g_xx, g_xy, g_yy, x.new_tensor(x.shape[1], dtype=torch.float64))
 
 
 def _pair_by_pair(x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:

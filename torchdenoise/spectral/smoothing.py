@@ -88,24 +88,27 @@ def taper(h: Tensor, auto: Tensor, length: int, delays: Tensor) -> Tensor:
 class Pyramid:
     """The features' cross-spectra, factorised once at every level for all targets."""
 
-    def __init__(self, g_xx: Tensor, windows: Tensor, tolerance: float) -> None:
+    def __init__(self, g_xx: Tensor, windows: Tensor, tolerance: float, finest: int = 0) -> None:
         self.g_xx, self.windows = g_xx, windows
         self.bins = g_xx.shape[-1]
         self.weight = _bin_weight(auto_spectra(g_xx).reshape(-1, *g_xx.shape[-2:]).sum(0))
-        self.factors = [Factor.of(g_xx, tolerance)]
+        self.top = min(MAX_LEVEL, max(1, math.ceil(math.log(self.bins - 1, 3) - 1e-9)))
+        self.factors = {} if finest else {0: Factor.of(g_xx, tolerance)}
         coarse = g_xx * self.weight
-        while len(self.factors) <= MAX_LEVEL and 3 ** (len(self.factors) - 1) < self.bins - 1:
+        for level in range(1, self.top + 1):
             coarse = coarsen(coarse)
-            self.factors.append(Factor.of(coarse, tolerance))
+            if level >= min(finest, self.top):
+                self.factors[level] = Factor.of(coarse, tolerance)
 
     def levels(self, g_xy: Tensor, g_yy: Tensor) -> Iterator[tuple[int, Tensor, Tensor]]:
         """Each level with the targets' spectra at its nodes, G_xy already through ``Factor.forward``."""
-        for level, factor in enumerate(self.factors):
+        for level in range(self.top + 1):
             if level == 1:
                 g_xy, g_yy = g_xy * self.weight, g_yy * self.weight
             if level:
                 g_xy, g_yy = coarsen(g_xy), coarsen(g_yy)
-            yield level, factor.forward(g_xy), g_yy
+            if level in self.factors:
+                yield level, self.factors[level].forward(g_xy), g_yy
 
     def plain(self, level: int, z: Tensor) -> Tensor:
         return interpolate(self.factors[level].backward(z), level, self.bins)

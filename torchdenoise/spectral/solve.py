@@ -30,7 +30,8 @@ class Factor:
     def of(cls, g_xx: Tensor, tolerance: float = RANK_TOLERANCE[torch.float64]) -> Factor:
         floor = tolerance * auto_spectra(g_xx)
         columns: list[Tensor] = []
-        pivots, inverses = [], []
+        pivots: list[Tensor] = []
+        inverses = []
         for j in range(g_xx.shape[-2]):
             column = g_xx[..., j:, j, :].clone()
             for k, earlier in enumerate(columns):

@@ -34,13 +34,13 @@ def trailing_mean(values: Tensor, count: int) -> Tensor:
     return avg_pool1d(rows, count, stride=1).reshape(values.shape) * (count / available.to(values.dtype))
 
 
-def cell_statistics(x: Tensor, reflection: Tensor, window_samples: int) -> Tensor:
-    """Spread, range and slow excursions of each cell, ``[..., channel, statistic, cells]``."""
+def cell_statistics(x: Tensor, reflection: Tensor, window_samples: int, span: tuple[int, int] | None = None) -> Tensor:
+    """Spread, range and slow excursions of each cell in ``span``, ``[..., channel, statistic, cells]``."""
     cell = cell_length(window_samples)
-    cells = -(-x.shape[-1] // cell)
+    first, cells = span or (0, -(-x.shape[-1] // cell))
     step = max(128, 4 * CHUNK_SAMPLES // (cell * x[..., :1].numel()))
     pieces = []
-    for start in range(0, cells, step):
+    for start in range(first, cells, step):
         errors = whitened_cells(x, reflection, cell, start, min(cells, start + step))
         mean = errors.mean(-1)
         spread = torch.linalg.vector_norm(errors - mean[..., None], dim=-1)

@@ -22,7 +22,7 @@ from torchdenoise.spectral.framing import delay_phase
 from torchdenoise.spectral.smoothing import taper
 from torchdenoise.spectral.solve import RANK_TOLERANCE
 
-UPDATES_PER_MEMORY = 5
+UPDATES_PER_MEMORY = 3
 # The veto compares each new window with this many recent ones, and starts once it has the smaller number.
 HISTORY, WARM_UP = 64, 12
 
@@ -46,7 +46,7 @@ class Adaptation:
             )
         hop, targets = self.framing.hop, len(base.target_names)
         self.forgetting = math.exp(-hop / samples)
-        self.interval = hop * min(HISTORY // 4, max(2, round(samples / (UPDATES_PER_MEMORY * hop))))
+        self.interval = hop * min(HISTORY // 2, max(4, round(samples / (UPDATES_PER_MEMORY * hop))))
         delays = base.statistics.delays
         self.delays = delays[0] if (delays == delays[0]).all() else delays.median(0).values
         self.lead = base.features.context + max(0, int(self.delays.max()))

@@ -11,9 +11,8 @@ from torch import Tensor
 
 from torchdenoise.errors import InputError
 from torchdenoise.io.safely import PathLike
-from torchdenoise.nn.cleaning import BLOCK_SAMPLES, Block, clean_span, context_span
-from torchdenoise.nn.denoiser import Denoiser
-from torchdenoise.nn.guard import Guard
+from torchdenoise.nn.cleaning import BLOCK_SAMPLES, Block, Cleaner
+from torchdenoise.nn.denoiser import PRECISIONS, Denoiser
 from torchdenoise.sources import as_array, to_tensor
 from torchdenoise.streaming.adaptation import Adaptation
 
@@ -30,19 +29,18 @@ class Stream:
         self.base, self.model = (copy.deepcopy(model).requires_grad_(False) for _ in range(2))
         self.memory, self.guarded = memory, guard
         self.adaptation = None if memory is None else Adaptation(self.base, memory)
-        self._guard = Guard(self.model) if guard else None
-        self._context = self._guard.context if self._guard else (model.reach, model.reach)
-        # Cleaning a quarter of a window at a time keeps tiny pushes cheap.
-        self._step = max(1, model.framing.length // 4)
+        self.previous = None if memory is None else copy.deepcopy(self.base)
+        # Cleaning half a window at a time keeps tiny pushes cheap.
+        self._step, self._fade = model.framing.hop, max(1, model.framing.length // 8)
         self.pushed = self.cleaned = self.emitted = self.buffer_start = 0
         self.finished = False
-        self.previous_weight: Tensor | None = None
         self.switched_at = 0
         self.flags: Any = None
         targets, inputs = len(model.target_names), len(model.input_names)
         self._chunks = [torch.zeros(targets + inputs, 0, dtype=torch.float64, device=model.device)]
         self.waiting = torch.zeros(2, targets, 0, dtype=torch.float64, device=model.device)
         self.form = {"flat": targets == 1, "tensor": False, "single": False, "dtype": model.precision}
+        self.refresh()
 
     @property
     def latency(self) -> float:
@@ -51,7 +49,7 @@ class Stream:
 
     @property
     def latency_samples(self) -> int:
-        return self._context[1] + self._step
+        return self._cleaner.after + self._step
 
     @property
     def buffer(self) -> Tensor:
@@ -75,8 +73,9 @@ class Stream:
             raise InputError("A stream takes continuous data. Clean pre-cut events with model.denoise.")
         single = to_tensor(source.targets[..., :0]).dtype == torch.float32
         self.form |= {"flat": target.ndim == 1, "tensor": torch.is_tensor(target), "single": single}
-        if torch.is_tensor(target):
-            self.form["dtype"] = "single" if single else "double"
+        if torch.is_tensor(target) and self.form["dtype"] != (precision := "single" if single else "double"):
+            self.form["dtype"] = precision
+            self.refresh()
         length, piece = (
             target.shape[-1],
             max(BLOCK_SAMPLES // len(self._chunks[0]), 16 * self.model.framing.length),
@@ -90,7 +89,7 @@ class Stream:
             self._chunks.append(torch.cat(list(rows)))
             self.pushed += span[1] - start
             if self.pushed - self.latency_samples > self.cleaned:
-                self._clean_up_to(self.pushed - self._context[1])
+                self._clean_up_to(self.pushed - self._cleaner.after)
             ready.append(self._take(self.pushed - self.latency_samples))
         return self._present(torch.cat(ready, dim=-1))
 
@@ -113,7 +112,7 @@ class Stream:
             results.append(self._clean(self.cleaned, stop))
             self.cleaned = stop
         self.waiting = torch.cat(results, dim=-1)
-        needed = context_span(self.model, Block(end, end, (0, self.pushed)), self._guard)[0]
+        needed = self._cleaner.context(Block(end, end, (0, self.pushed)))[0]
         needed = min(needed, self.adaptation.first_needed) if self.adaptation else needed
         # The forecast at the end of the data needs some history too.
         needed = max(self.buffer_start, needed - 2 * self.model.statistics.feature_reflection.shape[-1])
@@ -122,32 +121,33 @@ class Stream:
 
     def _adapt(self, adaptation: Adaptation) -> None:
         """Learn from the samples before the next one to be cleaned, so that no sample affects its own filter."""
-        self.previous_weight, self.switched_at = self.model.transfer_layer.weight.clone(), self.cleaned
+        assert self.previous is not None
+        self.previous.transfer_layer.weight.copy_(self.model.transfer_layer.weight)
         adaptation.update(self.model, self.buffer[:, : self.cleaned - self.buffer_start], self.buffer_start)
-        self._guard = Guard(self.model) if self.guarded else None
+        self.switched_at = self.cleaned
+        self.refresh()
+
+    def refresh(self) -> None:
+        """Take up changed weights or a changed precision."""
+        dtype = PRECISIONS[str(self.form["dtype"])]
+        self._cleaner = Cleaner(self.model, self.guarded, dtype)
+        self._fading = None if self.previous is None else Cleaner(self.previous, self.guarded, dtype)
 
     def _clean(self, start: int, stop: int) -> Tensor:
         """Cleaned samples and flags, ``[2, target, samples]``, fading in a filter that has just changed."""
-        result = self._clean_with(self._guard, start, stop)
-        fade_end = min(stop, self.switched_at + self._step)
-        weight = self.model.transfer_layer.weight
-        if self.previous_weight is not None and start < fade_end and not torch.equal(weight, self.previous_weight):
-            current = weight.clone()
-            weight.copy_(self.previous_weight)
-            earlier = self._clean_with(Guard(self.model) if self.guarded else None, start, fade_end)
-            weight.copy_(current)
-            progress = (torch.arange(start, fade_end, device=result.device) - self.switched_at + 0.5) / self._step
-            result[0, :, : fade_end - start] = earlier[0].lerp(result[0, :, : fade_end - start], progress.double())
+        result = self._clean_with(self._cleaner, start, stop)
+        fade_end = min(stop, self.switched_at + self._fade)
+        if self._fading and self.switched_at and start < fade_end:
+            earlier = self._clean_with(self._fading, start, fade_end)
+            progress = (torch.arange(start, fade_end).to(result) - self.switched_at + 0.5) / self._fade
+            result[0, :, : fade_end - start] = earlier[0].lerp(result[0, :, : fade_end - start], progress)
         return result
 
-    def _clean_with(self, guard: Guard | None, start: int, stop: int) -> Tensor:
-        first, last = context_span(self.model, Block(start, stop, (0, self.pushed)), guard)
+    def _clean_with(self, cleaner: Cleaner, start: int, stop: int) -> Tensor:
+        first, last = cleaner.context(Block(start, stop, (0, self.pushed)))
         data = self.buffer[:, first - self.buffer_start : last - self.buffer_start]
         targets = len(self.model.target_names)
-        dtype = torch.float32 if self.form["dtype"] == "single" else torch.float64
-        cleaned, flags = clean_span(
-            self.model, data[:targets], data[targets:], (start - first, stop - first), guard, dtype
-        )
+        cleaned, flags = cleaner.span(data[:targets], data[targets:], (start - first, stop - first))
         return torch.stack([cleaned, flags.double()])
 
     def _take(self, end: int) -> Tensor:

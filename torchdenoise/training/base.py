@@ -54,12 +54,12 @@ class Training(lightning.LightningModule):
         raise NotImplementedError
 
     def configure_optimizers(self) -> Any:
-        defaults: dict[str, Any] = {
+        suited: dict[str, dict[str, Any]] = {
             "Adam": {"betas": (0.8, 0.95)},
             "AdamW": {"betas": (0.8, 0.95), "weight_decay": 0.0},
             "LBFGS": {"max_iter": 4, "history_size": 10, "line_search_fn": "strong_wolfe"},
-        }.get(self.options.optimizer, {})
-        keywords = defaults | {"lr": self.learning_rate} | self.options.optimizer_options
+        }
+        keywords = suited.get(self.options.optimizer, {}) | {"lr": self.learning_rate} | self.options.optimizer_options
         try:
             optimizer = getattr(torch.optim, self.options.optimizer)(self.parameters(), **keywords)
         except (TypeError, ValueError) as error:

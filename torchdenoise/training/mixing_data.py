@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.utils.data import DataLoader
 
 from torchdenoise.estimation.survey import spread_out
-from torchdenoise.nn.cleaning import Block, clean_block
+from torchdenoise.nn.cleaning import Block, Cleaner
 from torchdenoise.nn.denoiser import Denoiser
 from torchdenoise.sources import Source
 from torchdenoise.spectral.framing import Framing
@@ -47,13 +47,13 @@ def gather_frames(model: Denoiser, source: Source, window_starts: np.ndarray, le
     # Short runs of frames, so that each is cleaned at once and all of the recording is sampled.
     runs = np.split(starts, np.flatnonzero((np.diff(starts) > length // 2) | (np.arange(1, len(starts)) % 32 == 0)) + 1)
     most = max(8, len(runs) * 2 * MAX_FRAME_SAMPLES // (length * len(starts)))
-    framing, parts = Framing(length, model.fs), []
+    framing, cleaner, parts = Framing(length, model.fs), Cleaner(model, guard=False), []
     scale = model.target_scale[:MAX_TARGETS, None]
     for run in (runs[index] for index in spread_out(len(runs), most)):
         start, stop = int(run[0]), int(run[-1]) + length
         segment = tuple(segments[np.searchsorted(segments[:, 0], start, side="right") - 1].tolist())
         x = model.features.standardize(source.read_inputs(start, stop).to(model.device), torch.float32)
-        residual = clean_block(model, source, Block(start, stop, segment), None)[0]
+        residual = cleaner.block(source, Block(start, stop, segment))[0]
         raw = source.read_targets(start, stop).to(model.device)
         y = [((s[:MAX_TARGETS] - s[:MAX_TARGETS].mean(-1, keepdim=True)) / scale).float() for s in (residual, raw)]
         parts.append([framing.frames(signal.detach().nan_to_num(0, 0, 0)).transpose(0, 1) for signal in (x, *y)])

@@ -143,7 +143,8 @@ class TransferTraining(Training):
         for task, weights in zip(self.tasks, self.weights, strict=True):
             spectra = task.whitened[self.refitting]
             mine = ..., slice(rank, None, processes)
-            share = CrossSpectra(*(part[mine].to(self.device) for part in spectra.parts[:3]), spectra.windows)
+            xx, xy, yy = (part[mine].to(self.device) for part in spectra.parts[:3])
+            share = CrossSpectra(xx, xy, yy, spectra.windows)
             residual = torch.zeros_like(spectra.yy, device=self.device)
             residual[mine] = residual_power(share, torch.view_as_complex(weights)[mine])
             if processes > 1:

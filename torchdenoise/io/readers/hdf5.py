@@ -74,7 +74,8 @@ def _columns(*scopes: dict[str, Any]) -> list[str] | None:
 def _lazy(path: Path, dataset: h5py.Dataset) -> LazyArray:
     if dataset.nbytes > 2**30 and not dataset.is_virtual and not dataset.id.get_storage_size():
         raise InputError(
-            f"{path} promises {dataset.nbytes / 2**30:,.0f} GiB in {dataset.name!r} but holds none of it; the limit for "
+            f"{path} promises {dataset.nbytes / 2**30:,.0f} GiB in {dataset.name!r} but holds none of it; "
+            "the limit for "
             "an unwritten dataset is 1 GiB. Check that the file was finished."
         )
     # MATLAB stores its arrays transposed.

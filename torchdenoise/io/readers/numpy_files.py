@@ -50,7 +50,8 @@ def read_npz(path: Path, options: ReadOptions) -> list[Channel]:
                     pickled.append(name)
                 elif offset + size > entry.file_size:
                     raise InputError(
-                        f"{path} is truncated: {name!r} promises {size:,} bytes but holds {entry.file_size - offset:,}. "
+                        f"{path} is truncated: {name!r} promises {size:,} bytes but holds "
+                        f"{entry.file_size - offset:,}. "
                         "Copy it again."
                     )
                 elif (math.prod(shape) == 1 or dtype.kind in "SU") and 0 < size <= 2**28:

@@ -1,5 +1,6 @@
 """ROOT trees and RNTuples. A branch of numbers is a stream; a branch of arrays holds one event per entry."""
 
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -45,7 +46,7 @@ def read(path: Path, options: ReadOptions) -> list[Channel]:
     several = len({tree for tree, _ in branches}) > 1
     entries = [Entry(f"{t}/{b}" if several else b, data, metadata_of(scalars)) for (t, b), data in branches.items()]
     layout = "events" if with_events and options.layout == "auto" else options.layout
-    return channels_from(entries, str(path), path.stem, ReadOptions(**vars(options) | {"layout": layout}))
+    return channels_from(entries, str(path), path.stem, replace(options, layout=layout))
 
 
 def _entries(branch: Any, start: int, stop: int) -> np.ndarray:

@@ -133,7 +133,8 @@ def read(path: Path, options: ReadOptions) -> list[Channel]:
     record = own_record(sidecar.read_text()).get("channels", {}) if sidecar.is_file() else {}
     settings = metadata_of({key: values[0] for key, values in dialect.preamble.items() if values})
     start = _labview_start(dialect) if "Delta_X" in dialect.preamble else settings.start
-    channels, axis = [], None
+    channels: list[Channel] = []
+    axis = None
     if dialect.moments:
         times: Any = take(table, 1, len(dialect.columns))
         if parser.first_day is None:

@@ -223,7 +223,7 @@ def _first_data_row(table: list[Row], is_data: list[bool], filled: list[int], pa
 
 def _header(above: list[list[str]], filled: list[int], width: int) -> tuple[list[str] | None, list[str] | None]:
     """The names and units: the last one or two lines before the data that are as wide as the table."""
-    wide = []
+    wide: list[list[str]] = []
     for cells in reversed(above):
         cells = [cell.strip() for cell in cells]
         if all(re.fullmatch(r"[-=*_ ]*", cell) for cell in cells) and any(len(cell) > 2 for cell in cells):

@@ -1,0 +1,57 @@
+"""What a comparison is to compare, and how."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from torchdenoise.errors import InputError, one_of, positive
+from torchdenoise.evaluation.metrics import (
+    EnergyScale,
+)
+from torchdenoise.pulses.streams import PulseOptions
+from torchdenoise.sources import Source
+
+METHODS = (
+    "linear-analytic",
+    "linear-gradient",
+    "quadratic-analytic",
+    "quadratic-gradient",
+    "mixing-gradient",
+)
+FLOOR = "floor"
+
+
+@dataclass(frozen=True)
+class Study:
+    """What to compare, and how.
+
+    Attributes:
+        holdout: The share of the data, at its end, that no fit sees.
+        memory: Also run the first method as a stream that adapts over this many seconds.
+        notch_frequency: The default is the mains line, or failing that the strongest one.
+        floor: The target as perfect cleaning would leave it, in a simulation.
+        noise: A separate pulse-free recording, for the optimal filters.
+        log_dir, checkpoint_dir: Folders that get one subfolder per trained method.
+    """
+
+    methods: Sequence[str] = METHODS[:4]
+    holdout: float = 0.5
+    guard: bool = True
+    memory: float | None = None
+    notch_frequency: float | None = None
+    notch_quality: float = 30.0
+    pulses: PulseOptions = field(default_factory=PulseOptions)
+    scale: EnergyScale = field(default_factory=EnergyScale)
+    floor: Any = None
+    noise: Source | None = None
+    log_dir: Path | None = None
+    checkpoint_dir: Path | None = None
+
+    def __post_init__(self) -> None:
+        for method in self.methods or [""]:
+            one_of("method", method, METHODS)
+        if positive("holdout", self.holdout) >= 1:
+            raise InputError(f"holdout={self.holdout} must be a share between 0 and 1.")

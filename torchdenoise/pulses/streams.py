@@ -1,0 +1,68 @@
+"""What a pulse analysis works on, and its settings."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from torchdenoise.errors import one_of, positive
+from torchdenoise.sources import Span
+
+
+@dataclass(frozen=True)
+class PulseOptions:
+    """Times are in seconds.
+
+    Attributes:
+        template: The pulse shape. Without it, the shape is found in the data.
+        rebuild: Use each method's own average pulse. The default is to do so when no template is given.
+        length: Of a template that is found in the data.
+        threshold: The trigger's, in σ of the optimally filtered stream.
+        polarity: ``"positive"``, ``"negative"``, ``"both"``, or ``"auto"`` for that of most pulses.
+        times: Pulse onsets from an external trigger, which replace the threshold.
+        rms_cut, sensor_cut: For noise windows, in robust σ above the usual RMS.
+    """
+
+    template: Any = None
+    rebuild: bool | None = None
+    length: float | None = None
+    threshold: float = 6.0
+    polarity: str = "auto"
+    times: Any = None
+    rms_cut: float = 5.0
+    sensor_cut: float | None = None
+
+    def __post_init__(self) -> None:
+        one_of("trigger.polarity", self.polarity, ["auto", "positive", "negative", "both"])
+        positive("trigger.threshold", self.threshold, "σ")
+        positive("noise.rms_cut", self.rms_cut, "σ")
+
+
+@dataclass(frozen=True)
+class Streams:
+    """Versions of one target, sample for sample alike. Pre-cut events are laid end to end.
+
+    Attributes:
+        reference: The cleanest version, on which pulses are found.
+        guarded: Spans, ``[span, 2]``, where the guard acted.
+        margin: Samples at each segment's ends that give no noise windows.
+        distortions: What a method does to a pulse, if it does anything.
+    """
+
+    versions: Mapping[str, Any]
+    fs: float
+    segments: list[Span]
+    reference: str
+    event_length: int | None = None
+    sensors: Sequence[Any] = ()
+    guarded: np.ndarray = field(default_factory=lambda: np.zeros((0, 2), dtype=np.int64))
+    margin: int = 0
+    distortions: Mapping[str, Callable[[np.ndarray], np.ndarray]] = field(default_factory=dict)
+
+    @property
+    def inner_segments(self) -> list[Span]:
+        trims = (min(self.margin, (stop - start) // 10) for start, stop in self.segments)
+        return [(start + trim, stop - trim) for (start, stop), trim in zip(self.segments, trims, strict=True)]
