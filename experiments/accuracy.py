@@ -85,7 +85,7 @@ def measured() -> None:
             fitted = td.fit(train, train_aux, fs, window / fs, model=model, **options)
             ratio = synthetic.welch_ratios(fitted.denoise(test, aux, guard=not options), test, window)[0]
             print(
-                f"  {key} {model} {'paper' if options else 'defaults'}: {ratio:.3f}, {fitted.features.branches} branches",
+                f"  {key} {model} {'paper' if options else 'defaults'}: {ratio:.3f}",
                 flush=True,
             )
 

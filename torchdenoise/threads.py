@@ -9,6 +9,7 @@ import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor, wait
+from contextlib import contextmanager
 from functools import lru_cache
 from itertools import chain, islice
 from typing import Any
@@ -26,7 +27,7 @@ def _pool(cores: int, _process: int) -> ThreadPoolExecutor:
     pool, ready = ThreadPoolExecutor(workers, "torchdenoise"), threading.Barrier(workers)
 
     def prepare(_: int) -> None:
-        _state.is_worker = True
+        _state.serial = True
         torch.set_grad_enabled(False)
         # The first call settles this thread's default, which would otherwise undo the second.
         torch.get_num_threads()
@@ -37,6 +38,17 @@ def _pool(cores: int, _process: int) -> ThreadPoolExecutor:
     # The workers also changed the default for threads yet to start.
     torch.set_num_threads(cores)
     return pool
+
+
+@contextmanager
+def serially(wanted: bool) -> Iterator[None]:
+    """Turn ``threaded`` into ``map``, for arrays so large that a copy per thread costs more than it gains."""
+    before = getattr(_state, "serial", False)
+    _state.serial = before or wanted
+    try:
+        yield
+    finally:
+        _state.serial = before
 
 
 def in_order(submit: Callable[[Any], Any], items: Iterable[Any], ahead: int) -> Iterator[Any]:
@@ -58,7 +70,7 @@ def in_order(submit: Callable[[Any], Any], items: Iterable[Any], ahead: int) -> 
 def threaded(function: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[Any]:
     """Like ``map``. With gradients on, with one core or item, or inside another such map, it is ``map``."""
     cores, rest = torch.get_num_threads(), iter(items)
-    if cores == 1 or torch.is_grad_enabled() or getattr(_state, "is_worker", False):
+    if cores == 1 or torch.is_grad_enabled() or getattr(_state, "serial", False):
         return map(function, rest)
     first = list(islice(rest, 2))
     if len(first) < 2:

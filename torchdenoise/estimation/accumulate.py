@@ -82,6 +82,7 @@ def accumulate(windows: Windows, kept: np.ndarray, folds: int, mapper: Mapper) -
         spectra[int(fold[span[0]])].add_(part)
         found[:, span], shared[span] = present, any_present
         means += mean
+        del part
         announce("Summing cross-spectra", done + 1, len(spans))
     if not windows.examine and folds > 1 and (_assign_folds(shared, folds) != fold).any():
         return accumulate(windows, found, folds, mapper)
@@ -119,9 +120,11 @@ def _sum_span(
         use = torch.as_tensor(kept[:, columns], device=windows.device)
         if not use.all():
             x, y = x.take(use.any(0)), replace(y, spectra=y.spectra * use[..., None]).take(use.any(0))
-        sums = cross_spectra(x.spectra, y.spectra)
         means += x.mean.sum(-1)
-        total = sums if total is None else total.add_(sums)
+        total = (
+            cross_spectra(x.spectra, y.spectra) if total is None else total.add_(cross_spectra(x.spectra, y.spectra))
+        )
+        del x, y
     assert total is not None
     return total, means, kept, np.asarray(kept.any(0))
 

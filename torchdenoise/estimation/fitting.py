@@ -22,12 +22,13 @@ from torchdenoise.nn.denoiser import Denoiser
 from torchdenoise.nn.features import Features
 from torchdenoise.sources import Source, as_array, sample_count, to_tensor
 from torchdenoise.spectral.framing import Framing
-from torchdenoise.threads import threaded
+from torchdenoise.threads import serially, threaded
 
 # Targets are solved in groups whose cross-spectra take about this much, which bounds memory for any number.
 GROUP_BYTES = 2**29
 MAX_GROUP = 64
-PILOT_SAMPLES = 2**20
+PILOT_SAMPLES, PILOT_WINDOW = 2**20, 2**13
+LARGE_ELEMENTS = 2**22
 
 
 @dataclass(frozen=True)
@@ -117,9 +118,12 @@ def choose_oversampling(setup: Setup) -> int:
         return options.oversample or 1
     if options.regularize == "none":
         return 1
-    count = max(24, PILOT_SAMPLES // setup.framing.length)
-    first = max(0, (len(setup.starts) - count) // 2)
-    pilot = replace(setup, starts=setup.starts[first : first + count])
+    framing = Framing(min(setup.framing.length, PILOT_WINDOW), setup.framing.fs)
+    starts, count = (
+        _unmasked(framing.starts(setup.source.segments), framing, setup.source, options),
+        PILOT_SAMPLES // framing.length,
+    )
+    pilot = replace(setup, framing=framing, starts=starts[max(0, (len(starts) - count) // 2) :][:count])
     scores = {}
     for factor in (1, max(map(len, products)) // 2 + 1):
         windows = pilot.windows(pilot.features(factor), list(range(min(4, len(setup.offset)))))
@@ -174,6 +178,7 @@ def closed_form(setup: Setup, features: Features) -> Denoiser:
 def fit_source(source: Source, framing: Framing, options: FitOptions, mapper: Mapper = threaded) -> Denoiser:
     with torch.no_grad():
         setup = set_up(source, framing, options, mapper)
+    with torch.no_grad(), serially(setup.features().count ** 2 * framing.length > LARGE_ELEMENTS):
         features = setup.features(choose_oversampling(setup))
         if options.resolved_solver == "analytic":
             return closed_form(setup, features)

@@ -8,8 +8,9 @@ of bands, so that a choice is as narrow as a line where the evidence is strong, 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from functools import reduce
 
 import torch
 from torch import Tensor
@@ -58,14 +59,26 @@ def candidates(pyramid: Pyramid, g_xy: Tensor, g_yy: Tensor, inputs: int) -> Ite
             yield level, pyramid.pruned(level, part, node_yy)
 
 
-def blend(pyramid: Pyramid, g_xy: Tensor, g_yy: Tensor, inputs: int, weights: Tensor) -> Tensor:
+def _adapting_candidates(
+    pyramid: Pyramid, spectra: CrossSpectra, prior: Tensor, tolerance: float
+) -> Iterator[tuple[int, Tensor]]:
+    """Fewer fresh estimates, as a stream solves often and from few windows; then ``prior``, and it rescaled.
+
+    A drifting gain is smooth in frequency even where the transfer function is not.
+    """
+    for level, z, node_yy in pyramid.levels(spectra.xy, spectra.yy):
+        yield level, pyramid.pruned(level, z, node_yy)
+    yield 0, prior.expand_as(spectra.xy)
+    gains = Pyramid(spectra.xx * (prior[0].conj()[:, None] * prior[0]), spectra.windows, tolerance, finest=2)
+    for level, z, _ in gains.levels(spectra.xy * prior.conj(), spectra.yy):
+        if level in (2, 4, gains.top):
+            yield level, gains.plain(level, z) * prior
+
+
+def blend(estimates: Iterable[tuple[int, Tensor]], weights: Tensor, like: Tensor) -> Tensor:
     """The estimate for a choice that is already made."""
-    return _weighted(g_xy, [h for _, h in candidates(pyramid, g_xy, g_yy, inputs)], weights)
-
-
-def _weighted(like: Tensor, estimates: list[Tensor], weights: Tensor) -> Tensor:
     total = torch.zeros_like(like)
-    for h, weight in zip(estimates, weights[1:], strict=True):
+    for (_, h), weight in zip(estimates, weights[1:], strict=True):
         total[..., : h.shape[-2], :].addcmul_(h, weight[..., None, :].to(h.dtype))
     return total
 
@@ -75,61 +88,52 @@ def regularized(folds: CrossSpectra, inputs: int, tolerance: float, prior: Tenso
 
     Args:
         inputs: How many of the features are plain sensors.
-        prior: An earlier ``h``. It is then a candidate too, as it is and with smoothly changed gains.
+        prior: An earlier ``h`` of the one target. It is then a candidate too.
     """
-    pyramid = Pyramid(_leave_out(folds.xx), _leave_out(folds.windows), tolerance, finest=int(prior is not None))
-    step = 1 if prior is not None else max(1, BATCH_ELEMENTS // folds.xy[:, 0].numel())
+    total, targets, kinds = folds.total(), folds.yy.shape[1], {}
 
-    def choose(first: int) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        rows = slice(first, first + step)
-        return _choose(folds.targets(rows), pyramid, inputs, tolerance, None if prior is None else prior[rows])
+    def pyramid_of(spectra: CrossSpectra) -> Pyramid:
+        return Pyramid(spectra.xx, spectra.windows, tolerance, finest=int(prior is not None))
 
-    parts = threaded(choose, range(0, folds.yy.shape[1], step))
-    h, residual, level, weights = zip(*parts, strict=True)
+    def estimates(pyramid: Pyramid, spectra: CrossSpectra) -> Iterator[tuple[int, Tensor]]:
+        if prior is None:
+            return candidates(pyramid, spectra.xy, spectra.yy, inputs)
+        return _adapting_candidates(pyramid, spectra, prior, tolerance)
+
+    def held_out(tested: CrossSpectra) -> Tensor:
+        """What each candidate leaves in these folds when it is fitted on the others."""
+        others = CrossSpectra(*(whole - part for whole, part in zip(total.parts, tested.parts, strict=True)))
+        pyramid, columns = pyramid_of(others), []
+        for rows in _slices(targets, tested.xy[:, 0].numel()):
+            left = [tested.yy[:, rows].sum(0)]
+            for number, (level, h) in enumerate(estimates(pyramid, others.targets(rows))):
+                left.append(residual_power(tested.targets(rows), h).sum(0))
+                kinds[number] = level, PRODUCTS_PRIOR if h.shape[-2] > inputs else 1.0
+            columns.append(torch.stack(left))
+        return torch.cat(columns, dim=1)
+
+    # Small problems take all folds at once, for fewer calls. Large ones take one at a time, for less memory.
+    parts = (folds[rows] for rows in _slices(len(folds.xx), total.xx.numel() // 2))
+    left = reduce(Tensor.add_, threaded(held_out, parts))
+    levels, odds = torch.tensor([kinds[number] for number in sorted(kinds)], device=left.device).T
+    odds = torch.cat([odds.new_tensor([NO_SUBTRACTION_PRIOR]), (1 - NO_SUBTRACTION_PRIOR) * odds / odds.sum()])
+    pyramid = pyramid_of(total)
+
+    def choose(rows: slice) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        own, windows = total.targets(rows), float(total.windows)
+        relative = ratio(left[:, rows], own.yy).nan_to_num_(1e30).clamp_(0.1 * tolerance, 1e30).log_()
+        weights = band_posterior(relative * (-EVIDENCE_PER_WINDOW * windows), odds[:, None, None])
+        residual = (weights * relative).sum(0).exp() * own.yy / windows
+        level = levels[weights[1:].max(0).indices].to(torch.uint8)
+        return blend(estimates(pyramid, own), weights, own.xy), residual, level, weights
+
+    h, residual, level, weights = zip(*threaded(choose, _slices(targets, total.xy[0].numel())), strict=True)
     return Solution(torch.cat(h), torch.cat(residual), torch.cat(level), torch.cat(weights, dim=1))
 
 
-def _leave_out(sums: Tensor) -> Tensor:
-    """The sum without each fold in turn, then the sum of all."""
-    result = sums.new_empty(len(sums) + 1, *sums.shape[1:])
-    torch.sum(sums, 0, out=result[-1])
-    torch.sub(result[-1], sums, out=result[:-1])
-    return result
-
-
-def _rescaled(folds: CrossSpectra, prior: Tensor, tolerance: float) -> Iterator[tuple[int, Tensor]]:
-    """A drifting gain is smooth in frequency even where the transfer function is not."""
-    yield 0, prior.expand(len(folds.xx) + 1, *prior.shape)
-    g_xx = _leave_out(folds.xx * prior[0].conj()[:, None] * prior[0])
-    pyramid = Pyramid(g_xx, _leave_out(folds.windows), tolerance, finest=2)
-    for level, z, _ in pyramid.levels(_leave_out(folds.xy * prior.conj()), _leave_out(folds.yy)):
-        if level in (2, 4, pyramid.top):
-            yield level, pyramid.plain(level, z) * prior
-
-
-def _choose(
-    folds: CrossSpectra, pyramid: Pyramid, inputs: int, tolerance: float, prior: Tensor | None
-) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    g_xy, g_yy = _leave_out(folds.xy), _leave_out(folds.yy)
-    raw, windows = g_yy[-1], float(folds.windows.sum())
-    families = [candidates(pyramid, g_xy, g_yy, inputs)]
-    if prior is not None:
-        # A stream solves again and again from few windows, so it tries fewer candidates.
-        pruned = ((level, pyramid.pruned(level, z, yy)) for level, z, yy in pyramid.levels(g_xy, g_yy) if level < 6)
-        families = [pruned, _rescaled(folds, prior, tolerance)]
-    levels, estimates, held_out = [], [], [raw]
-    for family in families:
-        for level, h in family:
-            levels.append(level)
-            estimates.append(h[-1].clone())
-            held_out.append(residual_power(folds, h[:-1]).sum(0))
-    relative = ratio(torch.stack(held_out), raw).nan_to_num_(1e30).clamp_(0.1 * tolerance, 1e30)
-    odds = torch.tensor([PRODUCTS_PRIOR if h.shape[-2] > inputs else 1.0 for h in estimates], device=raw.device)
-    odds = torch.cat([odds.new_tensor([NO_SUBTRACTION_PRIOR]), (1 - NO_SUBTRACTION_PRIOR) * odds / odds.sum()])
-    weights = band_posterior(relative.log_() * (-EVIDENCE_PER_WINDOW * windows), odds[:, None, None])
-    residual = (weights * relative).sum(0).exp() * raw / windows
-    chosen = torch.tensor(levels, dtype=torch.uint8, device=raw.device)[weights[1:].max(0).indices]
-    return _weighted(g_xy[-1], estimates, weights), residual, chosen, weights
+def _slices(count: int, elements_each: int) -> list[slice]:
+    step = max(1, BATCH_ELEMENTS // elements_each)
+    return [slice(first, first + step) for first in range(0, count, step)]
 
 
 def band_posterior(evidence: Tensor, prior: Tensor) -> Tensor:

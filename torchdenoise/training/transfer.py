@@ -19,7 +19,7 @@ from torch.utils.data import DataLoader
 from torchdenoise.estimation.closed_form import Problem, response_of, solve
 from torchdenoise.estimation.fitting import Setup, solve_all
 from torchdenoise.estimation.options import FitOptions, checked_template
-from torchdenoise.estimation.regularize import blend
+from torchdenoise.estimation.regularize import blend, candidates
 from torchdenoise.nn.denoiser import Denoiser
 from torchdenoise.nn.features import Features
 from torchdenoise.nn.losses import figures_of_merit, residual_loss, signal_density
@@ -56,7 +56,7 @@ class _Protection:
     def __call__(self, free: Tensor) -> Tensor:
         g_xy = implied_cross_spectra(self.total.xx, free)
         if self.pyramid is not None and self.weights is not None:
-            return blend(self.pyramid, g_xy, self.total.yy, self.inputs, self.weights)
+            return blend(candidates(self.pyramid, g_xy, self.total.yy, self.inputs), self.weights, g_xy)
         return transfer_functions(self.total.xx, g_xy, self.tolerance, self.ridge) if self.ridge else free
 
 
