@@ -34,7 +34,7 @@ def targets() -> None:
             def work(rows: np.ndarray, window: float = window, options: dict = options) -> None:
                 td.fit(rows, x, FS, window, **options).denoise(rows, x, guard=not options)
 
-            one, many = (fastest(lambda rows=rows: work(rows), 3)[0] for rows in (data[:1], data))
+            one, many = (fastest(lambda rows=rows: work(rows), 3, 8)[0] for rows in (data[:1], data))
             print(
                 f"window={window} {name}: 1 target {one:.2f} s, 32 targets {many:.2f} s, {many / one:.1f}×", flush=True
             )
@@ -99,13 +99,13 @@ def start() -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=["targets", "stream", "length", "start"])
-    parser.add_argument("--hours", type=float, default=0.5, help="of the 988-channel recording")
+    parser.add_argument("--hours", type=float, default=1 / 3, help="of the 988-channel recording")
     chosen = parser.parse_args()
     parts = {
         "targets": targets,
         "stream": stream,
         "length": lambda: [_fit_and_apply(hours, 1, ["model=quadratic"]) for hours in (2, 20)],
-        "detector": lambda: [_fit_and_apply(chosen.hours, channels, []) for channels in (96, 988)],
+        "detector": lambda: [_fit_and_apply(chosen.hours, channels, []) for channels in (64, 988)],
         "start": start,
     }
     print(hardware())

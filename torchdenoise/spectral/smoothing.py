@@ -48,7 +48,7 @@ def interpolate(nodes: Tensor, level: int, bins: int) -> Tensor:
 
 def independent_bins(level: int) -> float:
     """How many independent bins a node averages. Neighbouring Hann bins are correlated."""
-    return max(1.0, 0.78 * 3**level + 0.35)
+    return 0.78 * 3**level + 0.35 if level else 1.0
 
 
 def flat_around_lines(h: Tensor, auto: Tensor) -> Tensor:
