@@ -69,7 +69,6 @@ def tiskit(y: Array, x: Array, target: Array, aux: Array, length: int) -> Array:
 
     settings = {
         "n_to_reject": 0,
-        "fast_calc": True,
         "window_s": length / FS,
         "windowtype": "hanning",
         "z_threshold": None,
@@ -88,7 +87,7 @@ def meeg(y: Array, x: Array, target: Array, aux: Array, length: int) -> Array:
 def franc_wiener(y: Array, x: Array, target: Array, aux: Array, length: int) -> Array:
     from franc.filtering import WienerFilter
 
-    wiener = WienerFilter(len(x), length, length - 8, inversion_method="np_inv")
+    wiener = WienerFilter(len(x), length, 8, inversion_method="np_inv")
     wiener.condition(x, y)
     return target - wiener.apply(aux)
 

@@ -83,7 +83,7 @@ def _fit_and_apply(hours: float, channels: int, settings: list[str]) -> None:
             f"{folder}/{name}" for name in (("f.npz", "c.h5") if channels == 1 else ("filters", "cleaned"))
         )
         steps = {
-            "fit": ["data.target=ch*", "window=50", *settings, f"out={filters}"],
+            "fit": ["data.target=ch*", *settings, f"out={filters}"],
             "apply": [f"filter={filters}", f"out={cleaned}"],
         }
         for step, arguments in steps.items():
@@ -99,13 +99,13 @@ def start() -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=["targets", "stream", "length", "start"])
-    parser.add_argument("--hours", type=float, default=1 / 3, help="of the 988-channel recording")
+    parser.add_argument("--hours", type=float, default=1 / 6, help="of the 988-channel recording")
     chosen = parser.parse_args()
     parts = {
         "targets": targets,
         "stream": stream,
-        "length": lambda: [_fit_and_apply(hours, 1, ["model=quadratic"]) for hours in (2, 20)],
-        "detector": lambda: [_fit_and_apply(chosen.hours, channels, []) for channels in (64, 988)],
+        "length": lambda: [_fit_and_apply(hours, 1, ["window=50", "model=quadratic"]) for hours in (2, 20)],
+        "detector": lambda: [_fit_and_apply(chosen.hours, channels, ["window=10"]) for channels in (64, 988)],
         "start": start,
     }
     print(hardware())

@@ -93,7 +93,6 @@ class OptimalFilter:
         usable = psd.isfinite() & (psd > 1e-26 * (finite.max() if len(finite) else 0))
         usable[0] = False
         self._weight = ratio(count**2 * usable / (length * fs), torch.where(usable, psd, 0))
-        self._pair_weight = self._weight.repeat_interleave(2)
         self._lags = torch.fft.fftfreq(length, 1 / length, dtype=torch.float64).round().long()
         self._spectrum = torch.fft.rfft(template)
         information = self._weight * power(self._spectrum)
@@ -102,6 +101,8 @@ class OptimalFilter:
         self._information = float(information.sum())
         self._omega = 2 * math.pi * torch.fft.rfftfreq(length, dtype=torch.float64)
         self._response = self._weight * self._spectrum.conj() / self._information
+        self._whitening = self._weight.sqrt().to(torch.complex128)
+        self._matched = self._whitening * self._spectrum.conj() / self._information
         self.degrees_of_freedom = int((count * usable).sum())
         self.resolution = penalty / math.sqrt(self._information)
         self.timing_resolution = penalty / (fs * math.sqrt(float((information * self._omega**2).sum())))
@@ -170,13 +171,14 @@ class OptimalFilter:
         return PulseFit(amplitude, time, chi2, self.degrees_of_freedom - 2)
 
     def _fit(self, events: Tensor, reach: float, polarity: int) -> Tensor:
-        spectra = torch.fft.rfft(events.double() - events[:, :1])
-        filtered = spectra * self._response.to(events.device)
+        whitened = torch.fft.rfft(events.double()).mul_(self._whitening.to(events.device))
+        energy = torch.linalg.vector_norm(torch.view_as_real(whitened).flatten(1), dim=1).square()
+        matched = self._matched.to(events.device)
+        filtered = whitened * matched if whitened.requires_grad else whitened.mul_(matched)
         with torch.no_grad():
             shift, amplitude = self._peak(filtered, reach, polarity)
-        if events.requires_grad:
+        if filtered.requires_grad:
             amplitude = self._derivatives(filtered, shift, 1)[0]
-        energy = torch.view_as_real(spectra).flatten(1).square() @ self._pair_weight.to(events.device)
         chi2 = (energy - amplitude**2 * self._information).clamp(min=0)
         return torch.stack([amplitude, (shift + 0 * amplitude.detach()) / self.fs, chi2])
 
