@@ -18,7 +18,6 @@ MOST_LINES = 10
 
 
 def transfer(model: Denoiser, row: int, unit: str) -> Figure:
-    """Phase is drawn only where H is three times its error."""
     figure, (size, phase) = panels(2, sharex=True)
     f, h, error = model.frequencies[1:], model.transfer[row, :, 1:], model.transfer_error[row, :, 1:]
     strength = model.transfer_layer.response[row].detach().abs().square().mean(-1).cpu().numpy()
@@ -26,7 +25,10 @@ def transfer(model: Denoiser, row: int, unit: str) -> Figure:
     for index in shown:
         clear = np.abs(h[index]) > 3 * error[index]
         (line,) = size.plot(f, positive_or_nan(np.abs(h[index])), linewidth=0.8, label=text(model.feature_names[index]))
-        phase.plot(f[clear], np.degrees(np.angle(h[index, clear])), ".", markersize=1.5, color=line.get_color())
+        # Sensors that repeat each other are each uncertain, though together they are not.
+        for bins, alpha in ((clear, 1.0), (~clear & (model.coherence[row, 1:] > 0.3), 0.15)):
+            angles = np.degrees(np.angle(h[index, bins]))
+            phase.plot(f[bins], angles, ".", markersize=1.5, color=line.get_color(), alpha=alpha)
     log_axes(size, np.abs(h))
     if (top := np.abs(h[shown]).max()) > 0:
         size.set_ylim(1e-4 * np.abs(h[: len(model.input_names)]).max(-1).clip(1e-12 * top).min(), 3 * top)

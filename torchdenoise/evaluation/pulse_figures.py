@@ -59,6 +59,8 @@ def amplitude_spectrum(
     whole.set(xlabel=label, ylabel="Events [count]")
     axes[len(peaks)].set(ylabel="Events [count]")
     legend(whole)
+    if not analysis.good.any():
+        whole.set(xticks=[], yticks=[], ylim=(1, 2), title="No pulses in these data")
     return figure
 
 

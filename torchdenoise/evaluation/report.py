@@ -88,7 +88,7 @@ def filter_sections(comparison: Comparison, result: Result, options: ReportOptio
         )
     yield (
         "Transfer functions",
-        f"Of {name}. Phase is drawn where |H| is three times its error.",
+        f"Of {name}. Phase is bold where |H| is three times its error, and faint where only the coherence is high.",
         filter_figures.transfer(model, result.row, unit),
     )
     yield (
@@ -106,6 +106,7 @@ def filter_sections(comparison: Comparison, result: Result, options: ReportOptio
     for learned in (m for m in models.values() if m.features.branches):
         caption = (
             "Each branch multiplies the two motions in its row. Where they are alike, it is the square of one mode."
+            " A branch needs all sensors, so the table above credits its gain to each."
         )
         yield "Learned mixing", caption, filter_figures.branches(learned)
     cleaner = chosen if chosen not in ("raw", "notch") else name

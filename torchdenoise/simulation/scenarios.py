@@ -97,7 +97,7 @@ def _paper(lab: Laboratory) -> Simulation:
     for axis, (low, high) in zip("xyz", [(0.5, 180), (0.8, 220), (1.1, 150)], strict=True):
         aux[f"acc_{axis}"] = _sensor(lab, lab.band(vibration, low, high), 0.03)
     times = np.round(lab.arrivals(14, dead_time=2) * lab.fs) / lab.fs
-    coupled = 0.215 * lab.band(vibration, 1, 60) + 2 * mains
+    coupled = 0.188 * lab.band(vibration, 1, 60) + 2 * mains
     return _Detector(3.4e-3, 1.0, 1.0, 0.01, 0.1).record(
         lab, coupled, aux, times, lab.rng.choice([1.0, 2.0], len(times)), (1.0, 2.0)
     )

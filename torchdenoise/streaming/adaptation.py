@@ -22,7 +22,7 @@ from torchdenoise.spectral.framing import delay_phase
 from torchdenoise.spectral.smoothing import taper
 from torchdenoise.spectral.solve import RANK_TOLERANCE
 
-UPDATES_PER_MEMORY = 3
+UPDATES_PER_MEMORY = 2
 # The veto compares each new window with this many recent ones, and starts once it has the smaller number.
 HISTORY, WARM_UP = 64, 12
 

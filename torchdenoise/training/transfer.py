@@ -168,20 +168,20 @@ class TransferTraining(Training):
         scale = model.target_scale[[target for task in self.tasks for target in task.targets]]
         return figures_of_merit(residual, raw, scale, model.framing, self.density)
 
+    def _distance(self, estimates: list[Tensor]) -> dict[str, float]:
+        distances = [task.distance(h, self.refitting) for task, h in zip(self.tasks, estimates, strict=True)]
+        return {"distance_from_closed_form": sum(distances) / len(distances)}
+
     @torch.no_grad()
     def _measure(self) -> None:
         estimates = [t.protected(w, self.refitting) for t, w in zip(self.tasks, self.weights, strict=True)]
-        distances = [task.distance(h, self.refitting) for task, h in zip(self.tasks, estimates, strict=True)]
-        metrics = {
-            "loss/train": float(self._loss()),
-            "distance_from_closed_form": sum(distances) / len(distances),
-        }
+        metrics = {"loss/train": float(self._loss())} | self._distance(estimates)
         self.record(metrics if self.refitting else metrics | self.validation_metrics(estimates))
 
     def on_fit_start(self) -> None:
         if not self.progress["history"]:
             estimates = [t.protected(w, False) for t, w in zip(self.tasks, self.weights, strict=True)]
-            metrics = self.validation_metrics(estimates)
+            metrics = self.validation_metrics(estimates) | self._distance(estimates)
             self.progress["history"].append({"step": 0, **metrics})
             if self.logger:
                 self.logger.log_metrics(metrics, step=0)
