@@ -1,7 +1,7 @@
 """Running independent pieces of work side by side.
 
 The arrays here are too small for PyTorch to split well between cores. A piece per thread keeps each core's
-data in its own cache, and is half again as fast.
+data in its own cache.
 """
 
 import os
