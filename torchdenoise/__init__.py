@@ -1,57 +1,112 @@
 """Remove environmental noise from a detector with auxiliary sensors.
 
-Names are imported on first use, so that the command line starts without PyTorch.
+Names are imported on first use, so that the command line starts without PyTorch. Editors and type checkers read
+the imports and ``__all__``; a test holds the three lists together.
 """
 
 import importlib
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
-__version__ = "0.1.0"
+from torchdenoise.version import __version__ as __version__
+
+__all__ = [
+    "Channel",
+    "DataWarning",
+    "Denoiser",
+    "EnergyScale",
+    "FusedFilter",
+    "InputError",
+    "OptimalFilter",
+    "PulseOptions",
+    "Recording",
+    "Stream",
+    "Study",
+    "TrainerOptions",
+    "analyze_pulses",
+    "apply",
+    "apply_detector",
+    "average_pulse",
+    "bicoherence",
+    "calibrate",
+    "compare",
+    "export",
+    "external_trigger",
+    "fit",
+    "fit_detector",
+    "fit_peak",
+    "fit_recording",
+    "load",
+    "noise_windows",
+    "notch",
+    "open_recording",
+    "pulse_shape",
+    "resolution_ratio",
+    "simulate",
+    "threshold_trigger",
+]
 
 if TYPE_CHECKING:
-    from torchdenoise.api import fit as fit
-    from torchdenoise.errors import InputError as InputError
-    from torchdenoise.io.filter_file import load as load
-    from torchdenoise.nn.denoiser import Denoiser as Denoiser
-    from torchdenoise.pulses.optimal_filter import OptimalFilter as OptimalFilter
-    from torchdenoise.spectral.bicoherence import bicoherence as bicoherence
+    from torchdenoise.api import fit
+    from torchdenoise.batch.detector import apply_detector, fit_detector
+    from torchdenoise.batch.recordings import apply, fit_recording
+    from torchdenoise.errors import DataWarning, InputError
+    from torchdenoise.estimation.options import TrainerOptions
+    from torchdenoise.evaluation.comparison import compare
+    from torchdenoise.evaluation.metrics import EnergyScale
+    from torchdenoise.evaluation.study import Study
+    from torchdenoise.io.channel import Channel
+    from torchdenoise.io.opening import open_recording
+    from torchdenoise.io.recording import Recording
+    from torchdenoise.nn.denoiser import Denoiser
+    from torchdenoise.pulses.analysis import analyze_pulses
+    from torchdenoise.pulses.calibration import calibrate, fit_peak, resolution_ratio
+    from torchdenoise.pulses.noise import noise_windows
+    from torchdenoise.pulses.optimal_filter import OptimalFilter
+    from torchdenoise.pulses.streams import PulseOptions
+    from torchdenoise.pulses.template import average_pulse, pulse_shape
+    from torchdenoise.pulses.trigger import external_trigger, threshold_trigger
+    from torchdenoise.simulation.scenarios import simulate
+    from torchdenoise.spectral.bicoherence import bicoherence
+    from torchdenoise.spectral.notch import notch
+    from torchdenoise.storage.export import export
+    from torchdenoise.storage.filter_file import load
+    from torchdenoise.storage.fused import FusedFilter
+    from torchdenoise.streaming.stream import Stream
+else:
+    _HOMES = {
+        "api": ["fit"],
+        "batch.detector": ["fit_detector", "apply_detector"],
+        "batch.recordings": ["fit_recording", "apply"],
+        "errors": ["InputError", "DataWarning"],
+        "estimation.options": ["TrainerOptions"],
+        "evaluation.comparison": ["compare"],
+        "evaluation.metrics": ["EnergyScale"],
+        "evaluation.study": ["Study"],
+        "io.channel": ["Channel"],
+        "io.opening": ["open_recording"],
+        "io.recording": ["Recording"],
+        "nn.denoiser": ["Denoiser"],
+        "pulses.analysis": ["analyze_pulses"],
+        "pulses.calibration": ["calibrate", "fit_peak", "resolution_ratio"],
+        "pulses.noise": ["noise_windows"],
+        "pulses.optimal_filter": ["OptimalFilter"],
+        "pulses.streams": ["PulseOptions"],
+        "pulses.template": ["average_pulse", "pulse_shape"],
+        "pulses.trigger": ["threshold_trigger", "external_trigger"],
+        "simulation.scenarios": ["simulate"],
+        "spectral.bicoherence": ["bicoherence"],
+        "spectral.notch": ["notch"],
+        "storage.export": ["export"],
+        "storage.filter_file": ["load"],
+        "storage.fused": ["FusedFilter"],
+        "streaming.stream": ["Stream"],
+    }
+    _HOME_OF = {name: module for module, names in _HOMES.items() for name in names}
 
-_HOMES = {
-    "api": ["fit"],
-    "batch.detector": ["fit_detector", "apply_detector"],
-    "batch.recordings": ["fit_recording", "apply"],
-    "errors": ["InputError", "DataWarning"],
-    "estimation.options": ["TrainerOptions"],
-    "evaluation.comparison": ["compare"],
-    "evaluation.study": ["Study"],
-    "evaluation.metrics": ["EnergyScale"],
-    "io.export": ["export"],
-    "io.filter_file": ["load"],
-    "io.opening": ["open_recording"],
-    "io.channel": ["Channel"],
-    "io.recording": ["Recording"],
-    "nn.denoiser": ["Denoiser"],
-    "pulses.analysis": ["analyze_pulses"],
-    "pulses.streams": ["PulseOptions"],
-    "pulses.calibration": ["calibrate", "fit_peak", "resolution_ratio"],
-    "pulses.fused": ["FusedFilter"],
-    "pulses.noise": ["noise_windows"],
-    "pulses.optimal_filter": ["OptimalFilter"],
-    "pulses.template": ["average_pulse", "pulse_shape"],
-    "pulses.trigger": ["threshold_trigger", "external_trigger"],
-    "simulation.scenarios": ["simulate"],
-    "spectral.bicoherence": ["bicoherence"],
-    "spectral.notch": ["notch"],
-    "streaming.stream": ["Stream"],
-}
-_HOME_OF = {name: module for module, names in _HOMES.items() for name in names}
-__all__ = sorted(_HOME_OF)
-
-
-def __getattr__(name: str) -> Any:
-    if name not in _HOME_OF:
-        raise AttributeError(f"module 'torchdenoise' has no attribute {name!r}")
-    return getattr(importlib.import_module(f"torchdenoise.{_HOME_OF[name]}"), name)
+    def __getattr__(name: str) -> object:
+        if name not in _HOME_OF:
+            raise AttributeError(f"module 'torchdenoise' has no attribute {name!r}")
+        return getattr(importlib.import_module(f"torchdenoise.{_HOME_OF[name]}"), name)
 
 
 def __dir__() -> list[str]:

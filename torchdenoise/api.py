@@ -11,13 +11,13 @@ import torch
 
 from torchdenoise.errors import InputError, positive, suggestion
 from torchdenoise.estimation.assemble import warn_of_notes
-from torchdenoise.estimation.fitting import fit_source
-from torchdenoise.estimation.options import FitOptions, Mapper, TrainerOptions
-from torchdenoise.estimation.window_choice import choose_window
+from torchdenoise.estimation.options import FitOptions, TrainerOptions
+from torchdenoise.fitting.solvers import fit_source
+from torchdenoise.fitting.window_choice import choose_window
 from torchdenoise.nn.denoiser import Denoiser
 from torchdenoise.sources import Source, array_source
 from torchdenoise.spectral.framing import Framing
-from torchdenoise.threads import threaded
+from torchdenoise.threads import Mapper, threaded
 
 
 def fit(

@@ -44,3 +44,10 @@ def suggestion(name: str, known: Iterable[str]) -> str:
 def listing(names: Iterable[str], most: int = 20) -> str:
     names = list(names)
     return ", ".join(names[:most]) + (f" and {len(names) - most} more" if len(names) > most else "")
+
+
+def whole_number(name: str, value: object, low: int, high: int, optional: bool = False) -> None:
+    if value is None and optional:
+        return
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or not low <= int(value) <= high:
+        raise InputError(f"{name}={value!r} must be a whole number from {low} to {high}.")

@@ -217,3 +217,20 @@ def split(source: Source, samples: int) -> tuple[Excerpt, Excerpt]:
         if stop > cut:
             after.append((cut, stop))
     return Excerpt(source, before), Excerpt(source, after)
+
+
+def pieces_of(segments: list[Span], length: int) -> list[Span]:
+    """Spans of at most ``length`` samples that cover the segments. Touching segments are joined."""
+    joined: list[list[int]] = []
+    for start, stop in segments:
+        if joined and joined[-1][1] == start:
+            joined[-1][1] = stop
+        else:
+            joined.append([start, stop])
+    return [(first, min(first + length, stop)) for start, stop in joined for first in range(start, stop, length)]
+
+
+def evenly(items: Sequence[Any] | np.ndarray, most: int) -> Any:
+    """At most ``most`` of the items, evenly spread and with both ends. An array gives an array, all else a list."""
+    chosen = np.linspace(0, len(items) - 1, min(len(items), most)).round().astype(int)
+    return items[chosen] if isinstance(items, np.ndarray) else [items[index] for index in chosen]

@@ -20,6 +20,9 @@ import torch
 MAX_WORKERS = 4
 _state = threading.local()
 
+# Runs a function over independent spans of time and yields results in order, like the built-in ``map``.
+Mapper = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
+
 
 @lru_cache(maxsize=4)
 def _pool(cores: int, _process: int) -> ThreadPoolExecutor:

@@ -8,10 +8,9 @@ from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
-from torchdenoise.errors import InputError
-from torchdenoise.estimation.options import Mapper, whole_number
+from torchdenoise.errors import InputError, whole_number
 from torchdenoise.io.readers.extras import require
-from torchdenoise.threads import in_order, threaded
+from torchdenoise.threads import Mapper, in_order, threaded
 
 
 @contextmanager

@@ -19,19 +19,11 @@ import torch
 
 from torchdenoise.api import fit_options
 from torchdenoise.batch.cluster import run_groups
-from torchdenoise.batch.recordings import (
-    check_has_sensors,
-    cleaned_chunks,
-    cleaned_layout,
-    fit_channels,
-    note_flags,
-    source_for,
-)
-from torchdenoise.errors import InputError
-from torchdenoise.estimation.fitting import targets_per_group
-from torchdenoise.estimation.options import FitOptions, Mapper, checked_device, whole_number
-from torchdenoise.estimation.window_choice import choose_window
-from torchdenoise.io.filter_file import fingerprint, load
+from torchdenoise.batch.recordings import check_has_sensors, cleaned_layout, fit_channels, note_flags, source_for
+from torchdenoise.errors import InputError, whole_number
+from torchdenoise.estimation.options import FitOptions, checked_device
+from torchdenoise.estimation.setup import targets_per_group
+from torchdenoise.fitting.window_choice import choose_window
 from torchdenoise.io.recording import Names, Recording, RecordingSource
 from torchdenoise.io.safely import PathLike, check_output, reading, written_aside
 from torchdenoise.io.writers import file_name, hdf5_writer, stored_record, write_table
@@ -39,6 +31,9 @@ from torchdenoise.nn.denoiser import Denoiser
 from torchdenoise.nn.targets import gather_targets, sensor_key
 from torchdenoise.progress import announce
 from torchdenoise.spectral.framing import Framing
+from torchdenoise.storage.filter_file import fingerprint, load
+from torchdenoise.streaming.chunks import cleaned_chunks
+from torchdenoise.threads import Mapper
 
 MAX_GROUP = 32
 SUMMARY = "summary.csv"

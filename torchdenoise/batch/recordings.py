@@ -3,31 +3,25 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from functools import partial
 from typing import Any
 
 import numpy as np
-import torch
 
-import torchdenoise
 from torchdenoise.api import fit_options, fit_with
 from torchdenoise.batch.cluster import mapper_on
 from torchdenoise.errors import InputError, listing, suggestion, warn
 from torchdenoise.estimation.assemble import warn_of_notes
-from torchdenoise.estimation.options import FitOptions, Mapper
-from torchdenoise.io.filter_file import fingerprint
+from torchdenoise.estimation.options import FitOptions
 from torchdenoise.io.recording import Names, Recording, RecordingSource
 from torchdenoise.io.safely import PathLike
 from torchdenoise.io.writers import Layout, write_channels
-from torchdenoise.nn.cleaning import BLOCK_SAMPLES, Block, Cleaner, plan_blocks
 from torchdenoise.nn.denoiser import Denoiser
-from torchdenoise.nn.guard import runs
-from torchdenoise.progress import announce
-from torchdenoise.sources import Source, default_names
-from torchdenoise.streaming.stream import Stream
-from torchdenoise.threads import threaded
-
-Cleaned = tuple[int, np.ndarray, np.ndarray]
+from torchdenoise.sources import default_names
+from torchdenoise.storage.filter_file import fingerprint
+from torchdenoise.streaming.chunks import cleaned_chunks
+from torchdenoise.threads import Mapper, threaded
+from torchdenoise.transients.spans import runs
+from torchdenoise.version import __version__
 
 
 def fit_recording(
@@ -101,57 +95,9 @@ def source_for(
     return source
 
 
-@torch.no_grad()
-def _clean_task(cleaner: Cleaner, source: Source, block: Block) -> Cleaned:
-    model = cleaner.model
-    if length := source.event_length:
-        data = (read(block.start, block.stop).to(model.device) for read in (source.read_targets, source.read_inputs))
-        target, aux = (part.unflatten(-1, (-1, length)).transpose(0, 1) for part in data)
-        results = cleaner.span(target, aux, (0, length))
-        cleaned, flags = (result.transpose(0, 1).flatten(1) for result in results)
-    else:
-        cleaned, flags = cleaner.block(source, block)
-    return block.start, cleaned.cpu().numpy(), flags.cpu().numpy()
-
-
-@torch.no_grad()
-def cleaned_chunks(
-    model: Denoiser, source: Source, guard: bool = True, memory: float | None = None, mapper: Mapper = threaded
-) -> Iterator[Cleaned]:
-    """The first sample, the cleaned targets and the guard's flags of each chunk, in order."""
-    blocks = plan_blocks(model, source)
-    if length := source.event_length:
-        step = length * max(1, BLOCK_SAMPLES // (8 * (length + model.framing.length) * model.features.count))
-        first, last = source.segments[0][0], source.segments[-1][1]
-        blocks = [Block(start, min(last, start + step), (first, last)) for start in range(first, last, step)]
-    if memory is None:
-        chunks = mapper(partial(_clean_task, Cleaner(model, guard), source), blocks)
-    else:
-        chunks = _adapting(model, source, blocks, guard, memory)
-    for done, chunk in enumerate(chunks):
-        announce("Cleaning", done + 1, len(blocks))
-        yield chunk
-
-
-def _adapting(model: Denoiser, source: Source, blocks: list[Block], guard: bool, memory: float) -> Iterator[Cleaned]:
-    """Each block depends on the ones before it, so this runs in one process. A gap starts it afresh."""
-    if source.event_length:
-        raise InputError("memory= needs continuous data, and these are pre-cut events. Leave it out.")
-    for block in blocks:
-        if block.start == block.segment[0]:
-            stream = Stream(model, memory, guard)
-        start = block.segment[0] + stream.emitted
-        data = (read(block.start, block.stop).cpu().numpy() for read in (source.read_targets, source.read_inputs))
-        values, flags = stream.push(*data), stream.flags
-        if block.stop == block.segment[1]:
-            values = np.concatenate([values, stream.flush()], axis=-1)
-            flags = np.concatenate([flags, stream.flags], axis=-1)
-        yield start, values, flags
-
-
 def cleaned_layout(model: Denoiser, source: RecordingSource, guard: bool, memory: float | None) -> Layout:
     record = {
-        "version": torchdenoise.__version__,
+        "version": __version__,
         "filter": {
             "sha256": fingerprint(model),
             "file": model.loaded_from and model.loaded_from.name,

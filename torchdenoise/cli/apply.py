@@ -10,8 +10,8 @@ from torchdenoise.cli.config import Config
 from torchdenoise.cli.fit import is_folder, print_outcomes
 from torchdenoise.errors import InputError
 from torchdenoise.estimation.options import checked_device
-from torchdenoise.io.filter_file import load
 from torchdenoise.io.opening import expand
+from torchdenoise.storage.filter_file import load
 
 
 def main(cfg: Config) -> None:

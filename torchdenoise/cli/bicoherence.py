@@ -6,15 +6,15 @@ import torch
 from torchdenoise.cli import inputs
 from torchdenoise.cli.config import Config
 from torchdenoise.errors import InputError, one_of
-from torchdenoise.evaluation.filter_figures import bicoherence_map
 from torchdenoise.evaluation.inspection import trial_framing
-from torchdenoise.evaluation.style import text
-from torchdenoise.io.archive import to_bytes
 from torchdenoise.io.lazy import by_rows
 from torchdenoise.io.safely import check_output, written_aside
 from torchdenoise.pulses.noise import joined, quiet
+from torchdenoise.report.filter_figures import bicoherence_map
+from torchdenoise.report.style import text
 from torchdenoise.spectral.bicoherence import bicoherence_of
 from torchdenoise.spectral.framing import Framing
+from torchdenoise.storage.archive import to_bytes
 
 LONGEST_DEFAULT = 2**11
 

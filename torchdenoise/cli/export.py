@@ -2,8 +2,8 @@
 
 from torchdenoise.cli import inputs
 from torchdenoise.cli.config import Config
-from torchdenoise.io.export import export
 from torchdenoise.io.safely import check_output
+from torchdenoise.storage.export import export
 
 
 def main(cfg: Config) -> None:

@@ -12,8 +12,8 @@ from torchdenoise.cli import inputs, terminal
 from torchdenoise.cli.config import Config
 from torchdenoise.errors import InputError, warn
 from torchdenoise.estimation.assemble import warn_of_notes
-from torchdenoise.evaluation import tables
 from torchdenoise.io.safely import check_output
+from torchdenoise.report import tables
 
 
 def is_folder(out: Path) -> bool:

@@ -7,9 +7,9 @@ import sys
 import threading
 from collections.abc import Sequence
 
-import torchdenoise
 from torchdenoise.cli import help as help_text
 from torchdenoise.errors import InputError, suggestion
+from torchdenoise.version import __version__
 
 FLAGS = ("--multirun", "-m", "--cfg")
 
@@ -18,7 +18,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments = list(sys.argv[1:] if argv is None else argv)
     command = next((argument for argument in arguments if not argument.startswith("-")), None)
     if "--version" in arguments:
-        print(f"torchdenoise {torchdenoise.__version__}")
+        print(f"torchdenoise {__version__}")
         return 0
     if command in (None, "help") or {"--help", "-h"} & set(arguments):
         print(help_text.of_command(command) if command in help_text.COMMANDS else help_text.overview())

@@ -12,18 +12,18 @@ from torchdenoise.cli.config import Config
 from torchdenoise.cli.study import study_of
 from torchdenoise.errors import InputError, warn
 from torchdenoise.estimation.options import checked_device
-from torchdenoise.evaluation.report import ReportOptions, pulse_report
 from torchdenoise.evaluation.scoring import Result, add_pulse_metrics, on_timeline, versions_of
 from torchdenoise.evaluation.spooling import Timeline
 from torchdenoise.evaluation.study import Study
-from torchdenoise.evaluation.tables import with_error
-from torchdenoise.io.filter_file import load
 from torchdenoise.io.recording import RecordingSource
 from torchdenoise.io.safely import check_output, written_aside
 from torchdenoise.io.writers import write_table
 from torchdenoise.pulses.analysis import analyze
 from torchdenoise.pulses.selection import FLAGS
 from torchdenoise.pulses.streams import Streams
+from torchdenoise.report.page import ReportOptions, pulse_report
+from torchdenoise.report.tables import with_error
+from torchdenoise.storage.filter_file import load
 
 HEADER = ["time", "amplitude", "energy", "chi2", "flags", "degrees_of_freedom", "channel"]
 

@@ -12,14 +12,14 @@ from torchdenoise.cli import inputs, terminal
 from torchdenoise.cli.config import Config, as_yaml
 from torchdenoise.cli.study import study_of
 from torchdenoise.errors import InputError, warn
-from torchdenoise.evaluation import tables
 from torchdenoise.evaluation.comparison import Comparison, compare_source
-from torchdenoise.evaluation.report import ReportOptions, comparison_report
 from torchdenoise.evaluation.study import METHODS
-from torchdenoise.evaluation.tensorboard_runs import write_runs
 from torchdenoise.io.safely import check_output, folder_written_aside
 from torchdenoise.io.writers import file_name
-from torchdenoise.pulses.fused import FusedFilter
+from torchdenoise.report import tables
+from torchdenoise.report.page import ReportOptions, comparison_report
+from torchdenoise.report.tensorboard_runs import write_runs
+from torchdenoise.storage.fused import FusedFilter
 
 MODELS = ("linear", "quadratic", "mixing")
 FILES = ("metrics.json", "report.html", "config.yaml")

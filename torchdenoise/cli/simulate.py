@@ -3,9 +3,9 @@
 from torchdenoise.cli import inputs
 from torchdenoise.cli.config import Config
 from torchdenoise.errors import InputError
-from torchdenoise.estimation.survey import pieces_of
 from torchdenoise.io.safely import check_output
 from torchdenoise.io.writers import Layout, output_format, write_channels
+from torchdenoise.sources import pieces_of
 
 
 def main(cfg: Config) -> None:

@@ -13,13 +13,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchdenoise.estimation.options import Mapper
-from torchdenoise.estimation.outliers import probe_bins
-from torchdenoise.estimation.veto import Verdicts, judge
-from torchdenoise.estimation.windows import Batch, Windows
+from torchdenoise.estimation.windows import Windows
 from torchdenoise.progress import announce
 from torchdenoise.spectral.cross_spectra import CrossSpectra, auto_spectra, cross_spectra
-from torchdenoise.threads import threaded
+from torchdenoise.spectral.window_batch import Batch
+from torchdenoise.threads import Mapper, threaded
+from torchdenoise.transients.outliers import probe_bins
+from torchdenoise.transients.veto import Verdicts, judge
 
 FOLDS = 4
 STRETCH_WINDOWS = 512

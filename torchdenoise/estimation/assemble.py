@@ -13,17 +13,16 @@ from torchdenoise.estimation.closed_form import Problem, response_of
 from torchdenoise.estimation.crowding import examined_span, is_crowded
 from torchdenoise.estimation.delays import aligned
 from torchdenoise.estimation.options import FitOptions
-from torchdenoise.estimation.survey import spread_out
-from torchdenoise.estimation.veto import Reason, Verdicts
 from torchdenoise.estimation.windows import Windows
 from torchdenoise.nn.cleaning import Block, Cleaner
 from torchdenoise.nn.denoiser import Denoiser
-from torchdenoise.nn.guard import runs
-from torchdenoise.sources import Source
+from torchdenoise.sources import Source, evenly
 from torchdenoise.spectral.cross_spectra import auto_spectra, pack_hermitian
 from torchdenoise.spectral.framing import power
 from torchdenoise.spectral.prediction import error_filter, reflection_coefficients
-from torchdenoise.spectral.transients import cell_length, cell_statistics, gaussian_ceiling
+from torchdenoise.transients.cells import cell_length, cell_statistics, gaussian_ceiling
+from torchdenoise.transients.spans import runs
+from torchdenoise.transients.veto import Reason, Verdicts
 
 CALIBRATION_SAMPLES = 2**16
 MAX_LISTED_SPANS = 200
@@ -94,7 +93,7 @@ def _calibrate_guard(model: Denoiser, windows: Windows, verdicts: Verdicts) -> N
     count = max(2, CALIBRATION_SAMPLES // max(length, 2**13))
     loudness = verdicts.loudness[0].cpu().numpy() * kept
     loudest = [(index, index) for index in np.argsort(-loudness)[:8] if loudness[index] > 1]
-    ordinary = [whole[index] for index in spread_out(len(whole), count)]
+    ordinary = evenly(whole, count)
 
     def statistics_of(pieces: list[tuple[int, int]]) -> list[Tensor]:
         by_length: dict[int, list[Tensor]] = {}

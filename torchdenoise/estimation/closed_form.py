@@ -14,11 +14,9 @@ from torchdenoise.errors import InputError
 from torchdenoise.estimation.accumulate import FOLDS, accumulate, by_veto, screen
 from torchdenoise.estimation.crowding import advice_on_window
 from torchdenoise.estimation.delays import LONG, aligned, bulk_delays, by_delay
-from torchdenoise.estimation.options import FitOptions, Mapper
+from torchdenoise.estimation.options import FitOptions
 from torchdenoise.estimation.regularize import Solution, regularized
-from torchdenoise.estimation.veto import Reason, Verdicts
-from torchdenoise.estimation.windows import Batch, Windows
-from torchdenoise.nn.guard import dilate
+from torchdenoise.estimation.windows import Windows
 from torchdenoise.spectral.convolution import centred_taps
 from torchdenoise.spectral.cross_spectra import (
     CrossSpectra,
@@ -29,7 +27,10 @@ from torchdenoise.spectral.cross_spectra import (
 from torchdenoise.spectral.framing import power, ratio
 from torchdenoise.spectral.smoothing import coarsen, flat_around_lines, taper
 from torchdenoise.spectral.solve import RANK_TOLERANCE, transfer_functions
-from torchdenoise.threads import threaded
+from torchdenoise.spectral.window_batch import Batch
+from torchdenoise.threads import Mapper, threaded
+from torchdenoise.transients.spans import dilate
+from torchdenoise.transients.veto import Reason, Verdicts
 
 MAX_CORRECTIONS = 3
 LEAKAGE_SHARE = 0.3
@@ -113,7 +114,7 @@ def solve_targets(windows: Windows, options: FitOptions, mapper: Mapper, thoroug
             spectra = folds if len(delayed) == 1 else folds.targets(rows)
             solved = [_solved(part, aligned(spectra, delays, length), windows, options)]
             if continuous and delays.abs().max() > LONG * length:
-                solved = _better(solved[0], replace(windows.select(targets), delays=delays), options, mapper)
+                solved = _shifted_if_better(solved[0], replace(windows.select(targets), delays=delays), options, mapper)
             problems += [_corrected(p, windows, options, mapper) if auto and continuous else p for p in solved]
         return problems
 
@@ -151,7 +152,7 @@ def _solved(part: _Unsolved | Problem, folds: CrossSpectra, windows: Windows, op
     return Problem(part.targets, folds, part.delays, part.verdicts, part.feature_mean, solution)
 
 
-def _better(unshifted: Problem, shifted: Windows, options: FitOptions, mapper: Mapper) -> list[Problem]:
+def _shifted_if_better(unshifted: Problem, shifted: Windows, options: FitOptions, mapper: Mapper) -> list[Problem]:
     """Read the data again with the sensors shifted, and keep whichever does better on held-out folds."""
     try:
         problems = [_solved(part, folds, shifted, options) for part, folds in _summed(shifted, options, mapper)]
@@ -203,7 +204,7 @@ def _corrected(problem: Problem, windows: Windows, options: FitOptions, mapper: 
         h = problem.solution.h
         taps = centred_taps(taper(h, problem.auto, length, problem.delays), length)
         residuals = replace(windows.select(problem.targets), delays=long, subtract=taps, examine=False)
-        if not biased and not _better_than_it_looks(problem, residuals, np.flatnonzero(kept)):
+        if not biased and not _residual_is_leakage(problem, residuals, np.flatnonzero(kept)):
             break
         sums = accumulate(residuals, np.tile(kept, (len(h), 1)), FOLDS, mapper)
         if sums.shared.sum() < 12 or (sums.kept != sums.shared).any():
@@ -218,7 +219,7 @@ def _corrected(problem: Problem, windows: Windows, options: FitOptions, mapper: 
     return problem
 
 
-def _better_than_it_looks(problem: Problem, residuals: Windows, kept: np.ndarray) -> bool:
+def _residual_is_leakage(problem: Problem, residuals: Windows, kept: np.ndarray) -> bool:
     """Whether the real filter leaves far less than the windowed spectra say: a check on a few windows."""
     first = max(0, len(kept) // 2 - PILOT_WINDOWS // 2)
     batch = Batch.join([residuals.read(part, True) for part in residuals.batches(kept[first:][:PILOT_WINDOWS])])

@@ -5,11 +5,11 @@ import torch
 from torch import Tensor
 
 from torchdenoise.estimation.windows import Windows
-from torchdenoise.nn.guard import runs
 from torchdenoise.sources import Source, Span
 from torchdenoise.spectral.framing import MIN_WINDOW_SAMPLES, Framing
 from torchdenoise.spectral.prediction import reflection_coefficients
-from torchdenoise.spectral.transients import cell_length, cell_statistics, gaussian_ceiling
+from torchdenoise.transients.cells import cell_length, cell_statistics, gaussian_ceiling
+from torchdenoise.transients.spans import runs
 
 
 def examined_span(source: Source, length: int) -> Span:

@@ -4,19 +4,14 @@ from __future__ import annotations
 
 import itertools
 import numbers
-from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
 
-from torchdenoise.errors import InputError, one_of, positive
-from torchdenoise.sources import as_array, to_tensor
-
-# Runs a function over independent spans of time and yields results in order, like the built-in ``map``.
-Mapper = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
+from torchdenoise.errors import InputError, one_of, positive, whole_number
+from torchdenoise.pulses.template import checked_template
 
 
 @dataclass(frozen=True)
@@ -111,22 +106,6 @@ class FitOptions:
         degree = self.degree or (2 if self.model == "quadratic" else 1)
         powers = [(sensor,) * order for order in range(2, degree + 1) for sensor in range(inputs)]
         return powers + (list(itertools.combinations(range(inputs), 2)) if self.pairs else [])
-
-
-def whole_number(name: str, value: Any, low: int, high: int, optional: bool = False) -> None:
-    if value is None and optional:
-        return
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or not low <= int(value) <= high:
-        raise InputError(f"{name}={value!r} must be a whole number from {low} to {high}.")
-
-
-def checked_template(template: Any) -> Tensor:
-    values = to_tensor(as_array("template", template)).detach().double()
-    if values.ndim != 1 or len(values) < 4:
-        raise InputError(f"template has shape {tuple(values.shape)}. Pass one pulse of 4 or more samples.")
-    if not values.isfinite().all() or values.max() == values.min():
-        raise InputError("template is flat or holds NaN. Pass the pulse shape, sampled at fs.")
-    return values
 
 
 def checked_device(device: str | torch.device) -> torch.device:

@@ -4,11 +4,10 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from torchdenoise.sources import Source, Span, sample_count
+from torchdenoise.sources import Source, evenly, pieces_of, sample_count
 from torchdenoise.spectral.framing import Framing, ratio
 
 PIECE = 2**13
@@ -28,29 +27,14 @@ class Levels:
     extreme: bool
 
 
-def pieces_of(segments: list[Span], length: int) -> list[Span]:
-    """Spans of at most ``length`` samples that cover the segments. Touching segments are joined."""
-    joined: list[list[int]] = []
-    for start, stop in segments:
-        if joined and joined[-1][1] == start:
-            joined[-1][1] = stop
-        else:
-            joined.append([start, stop])
-    return [(first, min(first + length, stop)) for start, stop in joined for first in range(start, stop, length)]
-
-
-def spread_out(count: int, most: int) -> list[int]:
-    return np.unique(np.linspace(0, count - 1, min(count, most)).round().astype(int)).tolist()
-
-
 def survey(source: Source, sensors: bool, everything: bool = False) -> Levels:
     """Levels of the sensors or the targets, from a sample unless the data are small or look dead."""
     everything = everything or sample_count(source) <= SMALL
     pieces = pieces_of(source.segments, max(2 * PIECE, min(2**17, sample_count(source) // 64)) if everything else PIECE)
     if not everything:
-        pieces = [pieces[index] for index in spread_out(len(pieces), SAMPLED_PIECES)]
+        pieces = evenly(pieces, SAMPLED_PIECES)
     read = source.read_inputs if sensors else source.read_targets
-    rows, extreme, examined = [], False, spread_out(len(pieces), 2)
+    rows, extreme, examined = [], False, evenly(range(len(pieces)), 2)
     alike = None
     for index, piece in enumerate(pieces):
         x = read(*piece).detach().double().cpu()

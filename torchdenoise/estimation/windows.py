@@ -13,36 +13,13 @@ from torch.nn.functional import pad
 
 from torchdenoise.nn.features import Features, standardize, without_holes
 from torchdenoise.sources import Source
-from torchdenoise.spectral.clipping import MIN_RUN, clipped_samples
 from torchdenoise.spectral.convolution import mix
 from torchdenoise.spectral.framing import Framing, window_spectra
+from torchdenoise.spectral.window_batch import Batch
+from torchdenoise.transients.clipping import MIN_RUN, clipped_samples
 
 # Spectra are kept between passes when all of them fit in this many bytes.
 CACHE_BYTES = 2**28
-
-
-@dataclass(frozen=True)
-class Batch:
-    """Features or targets over some windows. Each tensor is ``[channel, window, ...]``.
-
-    ``high``, ``low`` and ``flat`` (held at an extreme) are in the time domain, and only made for the veto.
-    """
-
-    spectra: Tensor
-    mean: Tensor
-    missing: Tensor
-    high: Tensor
-    low: Tensor
-    flat: Tensor
-
-    def take(self, index: Any) -> Batch:
-        return Batch(*(part[:, index] for part in vars(self).values()))
-
-    @staticmethod
-    def join(batches: list[Batch]) -> Batch:
-        if len(batches) == 1:
-            return batches[0]
-        return Batch(*(torch.cat(parts, 1) for parts in zip(*(vars(b).values() for b in batches), strict=True)))
 
 
 @dataclass(frozen=True)

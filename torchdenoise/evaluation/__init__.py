@@ -1,1 +1,1 @@
-"""Held-out comparison, figures and the report."""
+"""Figures of merit on held-out data. Nothing here draws."""

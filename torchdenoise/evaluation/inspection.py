@@ -7,14 +7,14 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
-from torchdenoise.estimation.fitting import set_up, solve_all
 from torchdenoise.estimation.options import FitOptions
-from torchdenoise.estimation.survey import pieces_of, spread_out
+from torchdenoise.estimation.setup import set_up
+from torchdenoise.estimation.solving import solve_all
 from torchdenoise.io.recording import Recording, RecordingSource
-from torchdenoise.sources import sample_count, split
-from torchdenoise.spectral.clipping import clipped_samples
+from torchdenoise.sources import evenly, pieces_of, sample_count, split
 from torchdenoise.spectral.cross_spectra import auto_spectra
 from torchdenoise.spectral.framing import MIN_WINDOW_SAMPLES, Framing, power, ratio
+from torchdenoise.transients.clipping import clipped_samples
 
 PIECE = 2**18
 EXAMINED_SAMPLES = 2**27
@@ -40,10 +40,10 @@ class ChannelSummary:
 def summarize(recording: Recording, name: str) -> ChannelSummary:
     source = recording.select([name], [])
     pieces = pieces_of(source.segments, PIECE)
-    chosen = spread_out(len(pieces), max(4, EXAMINED_SAMPLES // (PIECE * len(recording.names))))
+    chosen = evenly(pieces, max(4, EXAMINED_SAMPLES // (PIECE * len(recording.names))))
     seen, missing, low, high, at_rail = 0, 0, np.inf, -np.inf, []
-    for index in chosen:
-        x = source.read_targets(*pieces[index])[0].numpy()
+    for piece in chosen:
+        x = source.read_targets(*piece)[0].numpy()
         finite = x[np.isfinite(x)]
         seen, missing = seen + len(x), missing + len(x) - len(finite)
         low, high = min(low, finite.min(initial=np.inf)), max(high, finite.max(initial=-np.inf))

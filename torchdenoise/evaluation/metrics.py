@@ -19,12 +19,13 @@ from torchdenoise.pulses.calibration import (
     peak_near,
     resolution_ratio,
 )
-from torchdenoise.pulses.events import batches, evenly
+from torchdenoise.pulses.events import batches
 from torchdenoise.pulses.noise import free_windows, quiet
 from torchdenoise.pulses.optimal_filter import estimation_penalty
 from torchdenoise.pulses.selection import NOISE_SAMPLES
 from torchdenoise.pulses.streams import PulseOptions, Streams
 from torchdenoise.pulses.template import Landmarks
+from torchdenoise.sources import evenly
 from torchdenoise.spectral.framing import MIN_WINDOW_SAMPLES, Framing, power, window_spectra
 
 BLOCKS = 20

@@ -8,13 +8,12 @@ from dataclasses import dataclass
 import numpy as np
 from torch import Tensor
 
-from torchdenoise.batch.recordings import cleaned_chunks
-from torchdenoise.estimation.survey import pieces_of
 from torchdenoise.io.lazy import LazyArray, Scratch
 from torchdenoise.nn.denoiser import Denoiser
-from torchdenoise.nn.guard import runs
-from torchdenoise.sources import Source, Span
+from torchdenoise.sources import Source, Span, pieces_of
 from torchdenoise.spectral.notch import Notch
+from torchdenoise.streaming.chunks import cleaned_chunks
+from torchdenoise.transients.spans import runs
 
 PIECE = 2**19
 

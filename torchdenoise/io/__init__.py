@@ -1,1 +1,1 @@
-"""Recordings, cleaned files and filter files."""
+"""Recordings in and out. Nothing here imports a model."""

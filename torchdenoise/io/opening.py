@@ -4,15 +4,18 @@ from __future__ import annotations
 
 import glob
 import importlib
+import json
 import os
 import re
+import warnings
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
-from torchdenoise.errors import InputError, one_of, suggestion, warn
+from torchdenoise.errors import DataWarning, InputError, one_of, suggestion, warn
 from torchdenoise.io.channel import Channel, ReadOptions
 from torchdenoise.io.lazy import flattened
 from torchdenoise.io.recording import Recording
@@ -47,8 +50,15 @@ def open_recording(paths: PathLike | Sequence[PathLike], **options: Any) -> Reco
     if settings.layout == "continuous":
         channels = [replace(c, data=flattened(c.data)) if c.data.ndim == 2 else c for c in channels]
     recording = Recording(_with_rate(_with_aliases(channels), settings.fs), label=_label(files))
-    recording.opened_from = files, options
+    recording.opened_from, recording.reopen = (files, dict(options)), _reopen
     return recording
+
+
+@lru_cache(maxsize=4)
+def _reopen(stamped: tuple[tuple[str, int], ...], options: str) -> Recording:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DataWarning)
+        return open_recording([path for path, _ in stamped], **json.loads(options))
 
 
 def natural_order(text: Any) -> list[Any]:

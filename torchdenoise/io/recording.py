@@ -6,10 +6,8 @@ import bisect
 import fnmatch
 import json
 import math
-import warnings
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +15,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchdenoise.errors import DataWarning, InputError, listing, positive, suggestion, warn
+from torchdenoise.errors import InputError, listing, positive, suggestion, warn
 from torchdenoise.io.channel import Channel
 from torchdenoise.io.lazy import flattened
 from torchdenoise.io.resampling import resample
@@ -69,6 +67,7 @@ class Recording:
     def __init__(self, channels: Iterable[Channel], label: str = "The recording") -> None:
         self.label = label
         self.opened_from: tuple[list[Path], dict[str, Any]] | None = None
+        self.reopen: Callable[..., Recording] | None = None
         self.pieces: dict[str, list[Channel]] = {}
         for channel in channels:
             data = channel.data if hasattr(channel.data, "read") else as_array(channel.name, channel.data)
@@ -123,7 +122,7 @@ class Recording:
             return super().__reduce_ex__(protocol)
         paths, options = self.opened_from
         stamped = tuple((str(path.absolute()), path.stat().st_mtime_ns) for path in paths)
-        return _reopen, (stamped, json.dumps(options))
+        return self.reopen, (stamped, json.dumps(options))
 
     @property
     def names(self) -> list[str]:
@@ -177,15 +176,6 @@ class Recording:
         check_loaded_size(repr(name), 8 * source.length, "Read it in spans through select().")
         values = source.read_targets(0, source.length)[0].numpy()
         return values.reshape(-1, source.event_length) if source.event_length else values
-
-
-@lru_cache(maxsize=4)
-def _reopen(stamped: tuple[tuple[str, int], ...], options: str) -> Recording:
-    from torchdenoise.io.opening import open_recording
-
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", DataWarning)
-        return open_recording([path for path, _ in stamped], **json.loads(options))
 
 
 class RecordingSource:

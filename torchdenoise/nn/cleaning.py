@@ -4,14 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
 from torchdenoise.nn.guard import Guard
-from torchdenoise.sources import Source, Span
+from torchdenoise.sources import Source, Span, pieces_of
 from torchdenoise.spectral.convolution import FilterBank, block_size, centred_taps
+from torchdenoise.threads import Mapper, threaded
 
 if TYPE_CHECKING:
     from torchdenoise.nn.denoiser import Denoiser
@@ -22,7 +24,7 @@ BLOCK_SAMPLES = 2**22
 
 @dataclass(frozen=True)
 class Block:
-    """The samples ``start`` to ``stop`` of a segment, which is cleaned as a recording of its own."""
+    """The samples ``start`` to ``stop`` of a segment, which is cleaned as a recording of its own; or whole events."""
 
     start: int
     stop: int
@@ -65,12 +67,21 @@ class Cleaner:
         return block.segment[0] + first, min(block.segment[1], block.stop + self.after)
 
     def block(self, source: Source, block: Block) -> tuple[Tensor, Tensor]:
-        first, last = self.context(block)
+        length = source.event_length
+        first, last = (block.start, block.stop) if length else self.context(block)
         target, aux = (read(first, last).to(self.model.device) for read in (source.read_targets, source.read_inputs))
-        return self.span(target, aux, (block.start - first, block.stop - first))
+        if not length:
+            return self.span(target, aux, (block.start - first, block.stop - first))
+        target, aux = (part.unflatten(-1, (-1, length)).transpose(0, 1) for part in (target, aux))
+        cleaned, flags = (result.transpose(0, 1).flatten(1) for result in self.span(target, aux, (0, length)))
+        return cleaned, flags
 
 
 def plan_blocks(model: Denoiser, source: Source, block_samples: int | None = None) -> list[Block]:
+    if length := source.event_length:
+        events = BLOCK_SAMPLES // (8 * (length + model.framing.length) * model.features.count)
+        spans = pieces_of(source.segments, length * max(1, block_samples // length if block_samples else events))
+        return [Block(*span, span) for span in spans]
     channels = model.features.count + len(model.target_names)
     step = block_size(model.framing.length) - model.framing.length + 1
     # Whole transforms, and with few channels several of them, so that the context around a block is cheap.
@@ -83,9 +94,16 @@ def plan_blocks(model: Denoiser, source: Source, block_samples: int | None = Non
 
 
 @torch.no_grad()
+def _clean_task(cleaner: Cleaner, source: Source, block: Block) -> tuple[Tensor, Tensor]:
+    return cleaner.block(source, block)
+
+
+@torch.no_grad()
 def clean_blocks(
-    model: Denoiser, source: Source, guard: bool = True, block_samples: int | None = None
+    model: Denoiser, source: Source, guard: bool = True, block_samples: int | None = None, mapper: Mapper = threaded
 ) -> Iterator[tuple[Block, Tensor, Tensor]]:
-    cleaner = Cleaner(model, guard)
-    for block in plan_blocks(model, source, block_samples):
-        yield block, *cleaner.block(source, block)
+    """Each block with its cleaned targets and the guard's flags, in order."""
+    blocks = plan_blocks(model, source, block_samples)
+    results = mapper(partial(_clean_task, Cleaner(model, guard), source), blocks)
+    for block, (cleaned, flags) in zip(blocks, results, strict=True):
+        yield block, cleaned, flags

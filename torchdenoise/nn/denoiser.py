@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 import os
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -14,12 +15,12 @@ from torch import Tensor, nn
 
 from torchdenoise.errors import InputError, listing, positive
 from torchdenoise.limits import check_model_size
-from torchdenoise.nn.cleaning import BLOCK_SAMPLES, Cleaner, plan_blocks
+from torchdenoise.nn.cleaning import Cleaner, plan_blocks
 from torchdenoise.nn.diagnostics import Branch, ExpectedGain, branch_responses, expected_gain
 from torchdenoise.nn.features import Features
 from torchdenoise.nn.statistics import NoiseStatistics
 from torchdenoise.nn.transfer import ComplexTransfer
-from torchdenoise.sources import ArraySource, array_source, as_array, to_tensor
+from torchdenoise.sources import ArraySource, array_source, as_array, sample_count, to_tensor
 from torchdenoise.spectral.cross_spectra import unpack_hermitian
 from torchdenoise.spectral.framing import Framing, ratio
 from torchdenoise.spectral.prediction import extend, extended_span
@@ -204,21 +205,16 @@ class Denoiser(nn.Module):
         return replica
 
     def _clean_source(self, source: ArraySource, guard: bool, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
-        shape, cleaner = source.targets.shape, Cleaner(self, guard, dtype)
+        shape, cleaner = (len(self.target_names), sample_count(source)), Cleaner(self, guard, dtype)
         cleaned = torch.empty(shape, dtype=to_tensor(source.targets[..., :0]).dtype, device=self.device)
         flags = torch.zeros(shape, dtype=torch.bool, device=self.device)
+        blocks = plan_blocks(self, source)
+        for block, result in zip(blocks, threaded(partial(cleaner.block, source), blocks), strict=True):
+            cleaned[:, block.start : block.stop], flags[:, block.start : block.stop] = result
         if source.event_length is None:
-            blocks = plan_blocks(self, source)
-            results = threaded(lambda block: cleaner.block(source, block), blocks)
-            for block, result in zip(blocks, results, strict=True):
-                cleaned[..., block.start : block.stop], flags[..., block.start : block.stop] = result
-        elif source.event_length:
-            step = max(1, BLOCK_SAMPLES // (8 * (shape[-1] + self.framing.length) * self.features.count))
-            for first in range(0, shape[0], step):
-                rows = slice(first, first + step)
-                y, x = (to_tensor(data[rows]).to(self.device) for data in (source.targets, source.inputs))
-                cleaned[rows], flags[rows] = cleaner.span(y, x, (0, shape[-1]))
-        return cleaned, flags
+            return cleaned, flags
+        events = len(source.segments), source.event_length
+        return cleaned.unflatten(1, events).transpose(0, 1), flags.unflatten(1, events).transpose(0, 1)
 
     def stream(self, memory: float | None = None, guard: bool = True) -> Stream:
         """Clean data as it arrives. With ``memory`` in seconds the filter keeps adapting."""
@@ -228,7 +224,7 @@ class Denoiser(nn.Module):
 
     def save(self, path: str | os.PathLike[str], overwrite: bool = True) -> None:
         """Write a filter file: plain arrays, complete or not at all."""
-        from torchdenoise.io.filter_file import save_filter
+        from torchdenoise.storage.filter_file import save_filter
 
         save_filter(self, path, overwrite)
 

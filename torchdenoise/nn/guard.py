@@ -7,16 +7,14 @@ bounded neighbourhood of cells, so results do not depend on how the data are chu
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import max_pool1d, pad
 
 from torchdenoise.spectral.convolution import convolve
-from torchdenoise.spectral.transients import (
+from torchdenoise.transients.cells import (
     SLOW_SCALES,
     baseline_cells,
     cell_length,
@@ -24,22 +22,10 @@ from torchdenoise.spectral.transients import (
     trailing_mean,
     whitened_cells,
 )
+from torchdenoise.transients.spans import dilate, runs
 
 if TYPE_CHECKING:
     from torchdenoise.nn.denoiser import Denoiser
-
-
-def dilate(flags: Tensor, cells: int) -> Tensor:
-    counts = pad(flags.cumsum(-1), (1, 0))
-    index = torch.arange(flags.shape[-1], device=flags.device)
-    return counts[..., (index + cells + 1).clamp(max=len(index))] > counts[..., (index - cells).clamp(min=0)]
-
-
-def runs(flags: Tensor | np.ndarray) -> Iterator[tuple[int, int]]:
-    """Start and stop of each run of true values."""
-    values = flags.cpu().numpy() if isinstance(flags, Tensor) else flags
-    edges = np.flatnonzero(np.diff(values, prepend=False, append=False)).tolist()
-    return zip(edges[::2], edges[1::2], strict=True)
 
 
 class Guard:

@@ -8,7 +8,7 @@ from torchdenoise.spectral.framing import delay_phase, power, ratio
 from torchdenoise.spectral.prediction import prediction_order
 from torchdenoise.spectral.smoothing import Pyramid, coarsen, independent_bins, interpolate, taper
 from torchdenoise.spectral.solve import RANK_TOLERANCE
-from torchdenoise.spectral.transients import STATISTICS
+from torchdenoise.transients.cells import STATISTICS
 
 # Half-overlapping Hann windows repeat each other enough to raise a variance by this factor.
 OVERLAP = 1 + 2 / 36

@@ -9,7 +9,6 @@ import numpy as np
 import torch
 
 from torchdenoise.errors import InputError, positive
-from torchdenoise.estimation.options import checked_template
 from torchdenoise.progress import tracked
 from torchdenoise.pulses.discovery import (
     AVERAGED_SAMPLES,
@@ -18,7 +17,7 @@ from torchdenoise.pulses.discovery import (
     discover_template,
     template_from_records,
 )
-from torchdenoise.pulses.events import batches, cut, evenly
+from torchdenoise.pulses.events import batches, cut
 from torchdenoise.pulses.optimal_filter import OptimalFilter, periodograms
 from torchdenoise.pulses.selection import (
     MAX_MISFIT,
@@ -27,9 +26,9 @@ from torchdenoise.pulses.selection import (
     select_events,
 )
 from torchdenoise.pulses.streams import PulseOptions, Streams
-from torchdenoise.pulses.template import PRETRIGGER, average_pulse, weighted_sum, without_noise
+from torchdenoise.pulses.template import PRETRIGGER, average_pulse, checked_template, weighted_sum, without_noise
 from torchdenoise.pulses.trigger import filtered
-from torchdenoise.sources import as_array, as_floats
+from torchdenoise.sources import as_array, as_floats, evenly
 from torchdenoise.spectral.framing import Framing
 
 

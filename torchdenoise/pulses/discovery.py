@@ -8,10 +8,11 @@ import numpy as np
 import torch
 
 from torchdenoise.errors import InputError
-from torchdenoise.pulses.events import cut, evenly, robust_spread
+from torchdenoise.pulses.events import cut, robust_spread
 from torchdenoise.pulses.optimal_filter import OptimalFilter, periodograms
 from torchdenoise.pulses.template import PRETRIGGER, Landmarks, average_pulse, baseline, pulse_shape
 from torchdenoise.pulses.trigger import threshold_trigger
+from torchdenoise.sources import evenly
 
 MIN_PULSES = 3
 THRESHOLD = 8.0

@@ -24,10 +24,6 @@ def batches(stream: Any, starts: np.ndarray, length: int) -> Iterator[tuple[slic
         yield slice(first, first + step), cut(stream, starts[first : first + step], length)
 
 
-def evenly(items: np.ndarray, most: int) -> np.ndarray:
-    return items[np.linspace(0, len(items) - 1, most).astype(int)] if len(items) > most else items
-
-
 def robust_spread(values: np.ndarray) -> float:
     """The σ of a Gaussian with the same median absolute deviation."""
     return float(1.4826 * np.median(np.abs(values - np.median(values)))) if len(values) else np.nan

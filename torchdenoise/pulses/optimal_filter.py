@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchdenoise.errors import InputError, positive
-from torchdenoise.estimation.options import checked_template
+from torchdenoise.pulses.template import checked_template
 from torchdenoise.sources import as_array, to_tensor
 from torchdenoise.spectral.framing import one_sided, power, ratio
 from torchdenoise.threads import threaded

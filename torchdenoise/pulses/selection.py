@@ -10,13 +10,14 @@ from torchdenoise.errors import InputError
 from torchdenoise.pulses.discovery import (
     robust_filter,
 )
-from torchdenoise.pulses.events import batches, cut, evenly
+from torchdenoise.pulses.events import batches, cut
 from torchdenoise.pulses.noise import free_windows, quiet
 from torchdenoise.pulses.optimal_filter import OptimalFilter
 from torchdenoise.pulses.streams import PulseOptions, Streams
 from torchdenoise.pulses.template import PRETRIGGER, Landmarks
 from torchdenoise.pulses.trigger import MISMATCH, threshold_trigger
-from torchdenoise.spectral.clipping import clipped_samples
+from torchdenoise.sources import evenly
+from torchdenoise.transients.clipping import clipped_samples
 
 NOISE_SAMPLES = 2**24
 MIN_NOISE_WINDOWS = 8

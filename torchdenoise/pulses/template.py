@@ -6,8 +6,10 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from torch import Tensor
 
 from torchdenoise.errors import InputError, positive
+from torchdenoise.sources import as_array, to_tensor
 from torchdenoise.spectral.framing import Framing, one_sided
 
 PRETRIGGER = 0.25
@@ -112,3 +114,12 @@ def without_noise(average: np.ndarray, psd: np.ndarray, fs: float, weight: float
     for (low, high), keep in zip(bands, real, strict=True):
         spectrum[low:high] *= keep or not any(real)
     return np.fft.irfft(spectrum, length)
+
+
+def checked_template(template: Any) -> Tensor:
+    values = to_tensor(as_array("template", template)).detach().double()
+    if values.ndim != 1 or len(values) < 4:
+        raise InputError(f"template has shape {tuple(values.shape)}. Pass one pulse of 4 or more samples.")
+    if not values.isfinite().all() or values.max() == values.min():
+        raise InputError("template is flat or holds NaN. Pass the pulse shape, sampled at fs.")
+    return values

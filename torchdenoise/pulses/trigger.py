@@ -10,10 +10,10 @@ import torch
 
 from torchdenoise.errors import InputError, positive
 from torchdenoise.progress import tracked
-from torchdenoise.pulses.events import evenly, robust_spread
+from torchdenoise.pulses.events import robust_spread
 from torchdenoise.pulses.optimal_filter import OptimalFilter
 from torchdenoise.pulses.template import Landmarks
-from torchdenoise.sources import as_floats
+from torchdenoise.sources import as_floats, evenly
 from torchdenoise.spectral.convolution import convolve
 
 CHUNK = 2**21

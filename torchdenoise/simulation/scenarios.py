@@ -11,8 +11,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from torchdenoise.errors import one_of, positive
-from torchdenoise.estimation.options import whole_number
+from torchdenoise.errors import one_of, positive, whole_number
 from torchdenoise.limits import check_loaded_size
 from torchdenoise.pulses.optimal_filter import OptimalFilter
 from torchdenoise.pulses.template import pulse_shape

@@ -11,16 +11,17 @@ from torch import Tensor
 
 from torchdenoise.errors import InputError, positive
 from torchdenoise.estimation.accumulate import FOLDS
-from torchdenoise.estimation.outliers import probe_bins
 from torchdenoise.estimation.regularize import regularized
-from torchdenoise.estimation.veto import judge
-from torchdenoise.estimation.windows import Batch, windows_of
+from torchdenoise.estimation.windows import windows_of
 from torchdenoise.nn.denoiser import Denoiser
 from torchdenoise.sources import ArraySource
 from torchdenoise.spectral.cross_spectra import CrossSpectra, auto_spectra, cross_spectra
 from torchdenoise.spectral.framing import delay_phase
 from torchdenoise.spectral.smoothing import taper
 from torchdenoise.spectral.solve import RANK_TOLERANCE
+from torchdenoise.spectral.window_batch import Batch
+from torchdenoise.transients.outliers import probe_bins
+from torchdenoise.transients.veto import judge
 
 UPDATES_PER_MEMORY = 2
 # The veto compares each new window with this many recent ones, and starts once it has the smaller number.

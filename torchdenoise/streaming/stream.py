@@ -168,23 +168,23 @@ class Stream:
 
     def state_dict(self) -> dict[str, np.ndarray]:
         """Everything needed to carry on, as plain arrays."""
-        from torchdenoise.io.stream_file import stream_arrays
+        from torchdenoise.storage.stream_file import stream_arrays
 
         return stream_arrays(self)
 
     def load_state_dict(self, state: dict[str, np.ndarray]) -> None:
-        from torchdenoise.io.stream_file import stream_from_arrays
+        from torchdenoise.storage.stream_file import stream_from_arrays
 
         vars(self).update(vars(stream_from_arrays(state)))
 
     def save(self, path: PathLike, overwrite: bool = True) -> None:
-        from torchdenoise.io.stream_file import save_stream
+        from torchdenoise.storage.stream_file import save_stream
 
         save_stream(self, path, overwrite)
 
     @staticmethod
     def load(path: PathLike) -> Stream:
         """A stream that carries on exactly where the saved one stopped."""
-        from torchdenoise.io.stream_file import load_stream
+        from torchdenoise.storage.stream_file import load_stream
 
         return load_stream(path)

@@ -17,11 +17,11 @@ from lightning.pytorch.loggers import TensorBoardLogger
 
 from torchdenoise.errors import InputError
 from torchdenoise.estimation.options import TrainerOptions
-from torchdenoise.io.archive import to_bytes
-from torchdenoise.io.filter_file import filter_arrays
 from torchdenoise.io.safely import reading, written_aside
 from torchdenoise.nn.denoiser import Denoiser
 from torchdenoise.progress import announce
+from torchdenoise.storage.archive import to_bytes
+from torchdenoise.storage.filter_file import filter_arrays
 
 STEPS_PER_EPOCH = 20
 CHECKPOINT_EPOCHS = 5

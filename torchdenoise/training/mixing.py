@@ -18,11 +18,13 @@ from torch.nn.functional import pad
 
 from torchdenoise.errors import InputError
 from torchdenoise.estimation.branch_starts import Motion, branch_starts, spatial_whitening
-from torchdenoise.estimation.fitting import Setup, choose_oversampling, closed_form, solve_all
-from torchdenoise.estimation.options import FitOptions, checked_template
+from torchdenoise.estimation.options import FitOptions
+from torchdenoise.estimation.setup import Setup
+from torchdenoise.estimation.solving import choose_oversampling, closed_form, solve_all
 from torchdenoise.nn.denoiser import Denoiser
 from torchdenoise.nn.features import Features
 from torchdenoise.nn.losses import figures_of_merit, residual_loss, signal_density
+from torchdenoise.pulses.template import checked_template
 from torchdenoise.spectral.convolution import centred_taps, convolve, fast_length, mix
 from torchdenoise.spectral.cross_spectra import cross_spectra
 from torchdenoise.spectral.framing import Framing, power, window_spectra

@@ -11,10 +11,9 @@ import torch
 from torch import Tensor
 from torch.utils.data import DataLoader
 
-from torchdenoise.estimation.survey import spread_out
 from torchdenoise.nn.cleaning import Block, Cleaner
 from torchdenoise.nn.denoiser import Denoiser
-from torchdenoise.sources import Source
+from torchdenoise.sources import Source, evenly
 from torchdenoise.spectral.framing import Framing
 from torchdenoise.training.base import STEPS_PER_EPOCH
 
@@ -49,7 +48,7 @@ def gather_frames(model: Denoiser, source: Source, window_starts: np.ndarray, le
     most = max(8, len(runs) * 2 * MAX_FRAME_SAMPLES // (length * len(starts)))
     framing, cleaner, parts = Framing(length, model.fs), Cleaner(model, guard=False), []
     scale = model.target_scale[:MAX_TARGETS, None]
-    for run in (runs[index] for index in spread_out(len(runs), most)):
+    for run in evenly(runs, most):
         start, stop = int(run[0]), int(run[-1]) + length
         segment = tuple(segments[np.searchsorted(segments[:, 0], start, side="right") - 1].tolist())
         x = model.features.standardize(source.read_inputs(start, stop).to(model.device), torch.float32)

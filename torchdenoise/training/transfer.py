@@ -17,12 +17,14 @@ from torch import Tensor, nn
 from torch.utils.data import DataLoader
 
 from torchdenoise.estimation.closed_form import Problem, response_of, solve
-from torchdenoise.estimation.fitting import Setup, solve_all
-from torchdenoise.estimation.options import FitOptions, checked_template
+from torchdenoise.estimation.options import FitOptions
 from torchdenoise.estimation.regularize import blend, candidates
+from torchdenoise.estimation.setup import Setup
+from torchdenoise.estimation.solving import solve_all
 from torchdenoise.nn.denoiser import Denoiser
 from torchdenoise.nn.features import Features
 from torchdenoise.nn.losses import figures_of_merit, residual_loss, signal_density
+from torchdenoise.pulses.template import checked_template
 from torchdenoise.spectral.cross_spectra import CrossSpectra, implied_cross_spectra, residual_power
 from torchdenoise.spectral.framing import ratio
 from torchdenoise.spectral.smoothing import Pyramid

@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from torchdenoise.transients.spans import runs
+
 MIN_RUN = 3
 
 
@@ -18,8 +20,7 @@ def clipped_samples(x: np.ndarray) -> np.ndarray:
         at_rail = x == rail
         if np.count_nonzero(at_rail) < MIN_RUN:
             continue
-        edges = np.flatnonzero(np.diff(at_rail, prepend=False, append=False))
-        starts, stops = edges[::2], edges[1::2]
+        starts, stops = np.array(list(runs(at_rail))).T
         long = stops - starts >= MIN_RUN
         steps = np.abs(np.diff(np.unique(finite[:: max(1, len(finite) // 65536)]).astype(float)))
         if not long.any() or not len(steps):

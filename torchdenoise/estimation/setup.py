@@ -1,40 +1,31 @@
-"""A whole fit of a source, for every model and solver."""
+"""What is settled before any spectra are summed: levels, precision and the windows on offer."""
 
 from __future__ import annotations
 
-import copy
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import torch
 from torch import Tensor
 
-import torchdenoise
 from torchdenoise.errors import InputError
-from torchdenoise.estimation.assemble import finish, install, note
-from torchdenoise.estimation.closed_form import Problem, solve_targets, too_few_windows, windows_needed
-from torchdenoise.estimation.options import FitOptions, Mapper, checked_device
+from torchdenoise.estimation.closed_form import too_few_windows, windows_needed
+from torchdenoise.estimation.options import FitOptions, checked_device
 from torchdenoise.estimation.survey import SMALL, Levels, survey
 from torchdenoise.estimation.windows import Windows, windows_of
 from torchdenoise.limits import check_model_size
-from torchdenoise.nn.denoiser import Denoiser
 from torchdenoise.nn.features import Features
 from torchdenoise.sources import Source, as_array, sample_count, to_tensor
 from torchdenoise.spectral.framing import Framing
-from torchdenoise.threads import serially, threaded
+from torchdenoise.threads import Mapper
 
 # Targets are solved in groups whose cross-spectra take about this much, which bounds memory for any number.
 GROUP_BYTES = 2**29
 MAX_GROUP = 64
-PILOT_SAMPLES, PILOT_WINDOW = 2**20, 2**13
-LARGE_ELEMENTS = 2**22
 
 
 @dataclass(frozen=True)
 class Setup:
-    """What is settled before any spectra are summed."""
-
     source: Source
     framing: Framing
     options: FitOptions
@@ -75,7 +66,7 @@ def set_up(source: Source, framing: Framing, options: FitOptions, mapper: Mapper
     products = options.products(inputs)
     check_model_size(framing.length, inputs + len(products))
     device = checked_device(options.device or "cpu")
-    starts = _unmasked(framing.starts(source.segments), framing, source, options)
+    starts = unmasked(framing.starts(source.segments), framing, source, options)
     if len(starts) < windows_needed(options, inputs + len(products)):
         nothing = torch.zeros(0)
         blank = windows_of(source, framing, Features(inputs, products), nothing, nothing, torch.float64, starts)
@@ -100,7 +91,7 @@ def set_up(source: Source, framing: Framing, options: FitOptions, mapper: Mapper
     return Setup(source, framing, options, sensors, starts, offset, scale, precision, notes, mapper)
 
 
-def _unmasked(starts: np.ndarray, framing: Framing, source: Source, options: FitOptions) -> np.ndarray:
+def unmasked(starts: np.ndarray, framing: Framing, source: Source, options: FitOptions) -> np.ndarray:
     if isinstance(options.veto, str):
         return starts
     mask = np.asarray(to_tensor(as_array("veto", options.veto)).cpu()).reshape(-1) != 0
@@ -108,84 +99,3 @@ def _unmasked(starts: np.ndarray, framing: Framing, source: Source, options: Fit
         raise InputError(f"veto has {len(mask)} samples, fewer than the data. Pass one flag per sample.")
     masked = np.flatnonzero(mask)
     return starts[np.searchsorted(masked, starts) == np.searchsorted(masked, starts + framing.length)]
-
-
-def choose_oversampling(setup: Setup) -> int:
-    """Whether products should alias depends on the data: a detector's do not, a digital one's do."""
-    options = setup.options
-    products = options.products(len(setup.source.input_names))
-    if options.oversample is not None or not products:
-        return options.oversample or 1
-    if options.regularize == "none":
-        return 1
-    framing = Framing(min(setup.framing.length, PILOT_WINDOW), setup.framing.fs)
-    starts, count = (
-        _unmasked(framing.starts(setup.source.segments), framing, setup.source, options),
-        PILOT_SAMPLES // framing.length,
-    )
-    pilot = replace(setup, framing=framing, starts=starts[max(0, (len(starts) - count) // 2) :][:count])
-    scores = {}
-    for factor in (1, max(map(len, products)) // 2 + 1):
-        windows = pilot.windows(pilot.features(factor), list(range(min(4, len(setup.offset)))))
-        try:
-            problems = solve_targets(windows, replace(options, regularize="auto"), threaded, thorough=False)
-            scores[factor] = sum(problem.score * len(problem.targets) for problem in problems)
-        except InputError:
-            return 1
-    return max(scores) if scores[max(scores)] < scores[1] - 1e-3 else 1
-
-
-def solve_all(setup: Setup, features: Features) -> tuple[Denoiser, Iterator[Problem]]:
-    """A model, and the problems that fill it as they are drawn. Their targets are the model's rows."""
-    options, source = setup.options, setup.source
-    model = Denoiser(setup.framing, features, source.input_names, source.target_names).to(setup.offset.device)
-    model.precision = setup.precision
-    model.target_scale.copy_(setup.scale)
-    model.info = {
-        "version": torchdenoise.__version__,
-        "model": options.model,
-        "solver": options.resolved_solver,
-        "regularize": options.regularize if isinstance(options.regularize, str) else options.ridge,
-        "veto_mode": options.veto if isinstance(options.veto, str) else "mask",
-        "seed": int(options.seed),
-        "template": options.template is not None,
-        "duration": sample_count(source) / setup.framing.fs,
-        "veto": [None] * len(setup.offset),
-        "warnings": [],
-    }
-    for message in setup.notes:
-        note(model, message)
-
-    def problems() -> Iterator[Problem]:
-        step, count = targets_per_group(features.count, setup.framing.length), len(setup.offset)
-        for first in range(0, count, step):
-            windows = setup.windows(copy.deepcopy(features), list(range(first, min(count, first + step))))
-            for problem in solve_targets(windows, options, setup.mapper):
-                install(model, problem, first, windows, options)
-                yield replace(problem, targets=[first + target for target in problem.targets])
-        finish(model, source, options)
-
-    return model, problems()
-
-
-def closed_form(setup: Setup, features: Features) -> Denoiser:
-    model, problems = solve_all(setup, features)
-    while next(problems, None) is not None:
-        pass
-    return model
-
-
-def fit_source(source: Source, framing: Framing, options: FitOptions, mapper: Mapper = threaded) -> Denoiser:
-    with torch.no_grad():
-        setup = set_up(source, framing, options, mapper)
-    with torch.no_grad(), serially(setup.features().count ** 2 * framing.length > LARGE_ELEMENTS):
-        features = setup.features(choose_oversampling(setup))
-        if options.resolved_solver == "analytic":
-            return closed_form(setup, features)
-    if options.model == "mixing":
-        from torchdenoise.training.mixing import fit_mixing
-
-        return fit_mixing(setup, features)
-    from torchdenoise.training.transfer import fit_gradient
-
-    return fit_gradient(setup, features)

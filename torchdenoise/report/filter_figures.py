@@ -9,9 +9,9 @@ from matplotlib.colors import PowerNorm
 from matplotlib.figure import Figure
 from scipy.ndimage import maximum_filter
 
-from torchdenoise.evaluation.style import legend, line_style, log_axes, panels, positive_or_nan, text
 from torchdenoise.nn.denoiser import Denoiser
 from torchdenoise.nn.diagnostics import branch_responses
+from torchdenoise.report.style import legend, line_style, log_axes, panels, positive_or_nan, text
 from torchdenoise.spectral.bicoherence import Bicoherence
 
 MOST_LINES = 10

@@ -8,21 +8,12 @@ import numpy as np
 import torch
 from matplotlib.figure import Figure
 
-from torchdenoise.estimation.survey import spread_out
 from torchdenoise.evaluation.metrics import NoiseSpectra, window_psds
 from torchdenoise.evaluation.scoring import Result
-from torchdenoise.evaluation.style import (
-    density_label,
-    legend,
-    line_style,
-    log_axes,
-    panels,
-    positive_or_nan,
-    text,
-)
 from torchdenoise.pulses.analysis import Analysis
-from torchdenoise.pulses.events import cut, evenly
-from torchdenoise.sources import Source
+from torchdenoise.pulses.events import cut
+from torchdenoise.report.style import density_label, legend, line_style, log_axes, panels, positive_or_nan, text
+from torchdenoise.sources import Source, evenly
 from torchdenoise.spectral.framing import Framing
 
 MOST_SENSORS = 8
@@ -31,10 +22,7 @@ MOST_SENSORS = 8
 def sensors(source: Source, framing: Framing, units: Sequence[str]) -> Figure:
     """A stretch of each sensor, and its spectrum."""
     starts = framing.starts(source.segments)
-    frames = [
-        source.read_inputs(int(a), int(a) + framing.length)[:MOST_SENSORS].cpu()
-        for a in starts[spread_out(len(starts), 64)]
-    ]
+    frames = [source.read_inputs(int(a), int(a) + framing.length)[:MOST_SENSORS].cpu() for a in evenly(starts, 64)]
     psd = torch.stack([framing.psd(frame.double()) for frame in frames]).nanmean(0).sqrt().numpy()
     figure, axes = panels(len(psd), 2, height=1.9 if len(psd) > 1 else 2.6, sharex="col")
     shown = min(framing.length, 2000)

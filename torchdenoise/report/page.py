@@ -13,13 +13,13 @@ import numpy as np
 import torch
 from matplotlib.figure import Figure
 
-import torchdenoise
-from torchdenoise.evaluation import filter_figures, noise_figures, pulse_figures, tables
 from torchdenoise.evaluation.comparison import Comparison
 from torchdenoise.evaluation.scoring import Result
 from torchdenoise.progress import announce
 from torchdenoise.pulses.noise import joined
+from torchdenoise.report import filter_figures, noise_figures, pulse_figures, tables
 from torchdenoise.spectral.bicoherence import bicoherence_of
+from torchdenoise.version import __version__
 
 SIMULATED = (
     "Simulated data. The paper's data and its simulation's parameters are not public, so in the stand-ins for its "
@@ -239,7 +239,7 @@ def page(
     return (
         f'<!doctype html><html lang="en"><meta charset="utf-8"><meta name="viewport" content="width=device-width">'
         f"<title>{title}</title><style>{STYLE}</style><body><h1>{title}</h1>\n" + "\n".join(parts) + "\n"
-        f"<footer>torchdenoise {torchdenoise.__version__}</footer></body></html>"
+        f"<footer>torchdenoise {__version__}</footer></body></html>"
     )
 
 

@@ -5,10 +5,10 @@ import json
 import numpy as np
 import torch
 
-from torchdenoise.estimation.windows import Batch
-from torchdenoise.io.archive import Arrays, as_json, read_arrays, to_bytes
-from torchdenoise.io.filter_file import filter_arrays, model_from_arrays
 from torchdenoise.io.safely import PathLike, reading, written_aside
+from torchdenoise.spectral.window_batch import Batch
+from torchdenoise.storage.archive import Arrays, as_json, read_arrays, to_bytes
+from torchdenoise.storage.filter_file import filter_arrays, model_from_arrays
 from torchdenoise.streaming.stream import Stream
 
 FORMAT_VERSION = 1

@@ -4,10 +4,10 @@ import shutil
 from importlib.resources import files
 from pathlib import Path
 
-from torchdenoise.io.filter_file import load
 from torchdenoise.io.safely import PathLike, folder_written_aside
 from torchdenoise.nn.denoiser import Denoiser
-from torchdenoise.pulses.fused import FusedFilter
+from torchdenoise.storage.filter_file import load
+from torchdenoise.storage.fused import FusedFilter
 
 
 def export(source: Denoiser | FusedFilter | PathLike, out: PathLike, overwrite: bool = False) -> Path:

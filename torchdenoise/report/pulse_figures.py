@@ -8,9 +8,9 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from torchdenoise.evaluation.metrics import Metrics
-from torchdenoise.evaluation.style import legend, line_style, panels, text
 from torchdenoise.pulses.analysis import Analysis
 from torchdenoise.pulses.calibration import Calibration
+from torchdenoise.report.style import legend, line_style, panels, text
 
 
 def average_pulses(analysis: Analysis, methods: Sequence[str], reference: str) -> Figure:

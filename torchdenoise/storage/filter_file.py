@@ -10,11 +10,11 @@ import numpy as np
 import torch
 
 from torchdenoise.errors import InputError, one_of
-from torchdenoise.io.archive import Arrays, as_json, read_arrays, to_bytes
 from torchdenoise.io.safely import PathLike, reading, written_aside
 from torchdenoise.nn.denoiser import PRECISIONS, Denoiser
 from torchdenoise.nn.features import Features
 from torchdenoise.spectral.framing import Framing
+from torchdenoise.storage.archive import Arrays, as_json, read_arrays, to_bytes
 
 FORMAT_VERSION = 1
 ZIP_MAGIC = b"PK\x03\x04"

@@ -6,10 +6,11 @@ import torch
 from torch import Tensor
 
 from torchdenoise.errors import InputError
-from torchdenoise.estimation.fitting import fit_source
-from torchdenoise.estimation.options import FitOptions, checked_template
+from torchdenoise.estimation.options import FitOptions
+from torchdenoise.fitting.solvers import fit_source
 from torchdenoise.nn.cleaning import clean_blocks
 from torchdenoise.nn.losses import residual_loss, signal_density
+from torchdenoise.pulses.template import checked_template
 from torchdenoise.sources import Source, sample_count, split
 from torchdenoise.spectral.framing import MIN_WINDOW_SAMPLES, Framing, power, window_spectra
 

@@ -9,13 +9,13 @@ import torch
 from torch.nn.functional import pad
 
 from torchdenoise.errors import InputError
-from torchdenoise.io.archive import to_bytes
-from torchdenoise.io.filter_file import filter_arrays
 from torchdenoise.io.safely import PathLike, written_aside
 from torchdenoise.nn.denoiser import Denoiser
 from torchdenoise.nn.targets import gather_targets
 from torchdenoise.pulses.optimal_filter import OptimalFilter
 from torchdenoise.spectral.convolution import centred_taps, convolve
+from torchdenoise.storage.archive import to_bytes
+from torchdenoise.storage.filter_file import filter_arrays
 
 
 class FusedFilter:

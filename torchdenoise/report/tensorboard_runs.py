@@ -9,10 +9,10 @@ import torch
 from torch.utils.tensorboard import SummaryWriter
 from torch.utils.tensorboard.summary import hparams
 
-from torchdenoise.evaluation import filter_figures, noise_figures
 from torchdenoise.evaluation.comparison import Comparison
 from torchdenoise.nn.denoiser import Denoiser
 from torchdenoise.nn.losses import figures_of_merit, signal_density
+from torchdenoise.report import filter_figures, noise_figures
 
 HELD_OUT = ("rms", "rms_ratio", "resolution", "resolution_ratio")
 

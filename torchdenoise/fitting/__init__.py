@@ -1,0 +1,1 @@
+"""A whole fit: the choice of solver and of window."""

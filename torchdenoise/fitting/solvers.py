@@ -1,0 +1,31 @@
+"""A whole fit of a source at one window, by the solver that was asked for."""
+
+from __future__ import annotations
+
+import torch
+
+from torchdenoise.estimation.options import FitOptions
+from torchdenoise.estimation.setup import set_up
+from torchdenoise.estimation.solving import choose_oversampling, closed_form
+from torchdenoise.nn.denoiser import Denoiser
+from torchdenoise.sources import Source
+from torchdenoise.spectral.framing import Framing
+from torchdenoise.threads import Mapper, serially, threaded
+
+LARGE_ELEMENTS = 2**22
+
+
+def fit_source(source: Source, framing: Framing, options: FitOptions, mapper: Mapper = threaded) -> Denoiser:
+    with torch.no_grad():
+        setup = set_up(source, framing, options, mapper)
+    with torch.no_grad(), serially(setup.features().count ** 2 * framing.length > LARGE_ELEMENTS):
+        features = setup.features(choose_oversampling(setup))
+        if options.resolved_solver == "analytic":
+            return closed_form(setup, features)
+    if options.model == "mixing":
+        from torchdenoise.training.mixing import fit_mixing
+
+        return fit_mixing(setup, features)
+    from torchdenoise.training.transfer import fit_gradient
+
+    return fit_gradient(setup, features)

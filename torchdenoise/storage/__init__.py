@@ -1,0 +1,1 @@
+"""Filters, stream state and exports as files."""

@@ -1,0 +1,51 @@
+"""A whole source as cleaned NumPy chunks, from a fixed filter or from one that adapts."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from torchdenoise.errors import InputError
+from torchdenoise.nn.cleaning import clean_blocks, plan_blocks
+from torchdenoise.nn.denoiser import Denoiser
+from torchdenoise.progress import announce
+from torchdenoise.sources import Source, sample_count
+from torchdenoise.streaming.stream import Stream
+from torchdenoise.threads import Mapper, threaded
+
+Cleaned = tuple[int, np.ndarray, np.ndarray]
+
+
+def cleaned_chunks(
+    model: Denoiser, source: Source, guard: bool = True, memory: float | None = None, mapper: Mapper = threaded
+) -> Iterator[Cleaned]:
+    """The first sample, the cleaned targets and the guard's flags of each chunk, in order."""
+    if memory is None:
+        blocks = clean_blocks(model, source, guard, mapper=mapper)
+        chunks: Iterator[Cleaned] = (
+            (b.start, values.cpu().numpy(), flags.cpu().numpy()) for b, values, flags in blocks
+        )
+    else:
+        chunks = _adapting(model, source, guard, memory)
+    done, total = 0, sample_count(source)
+    for chunk in chunks:
+        done += chunk[1].shape[-1]
+        announce("Cleaning", done, total)
+        yield chunk
+
+
+def _adapting(model: Denoiser, source: Source, guard: bool, memory: float) -> Iterator[Cleaned]:
+    """Each block depends on the ones before it, so this runs in one process. A gap starts it afresh."""
+    if source.event_length:
+        raise InputError("memory= needs continuous data, and these are pre-cut events. Leave it out.")
+    for block in plan_blocks(model, source):
+        if block.start == block.segment[0]:
+            stream = Stream(model, memory, guard)
+        start = block.segment[0] + stream.emitted
+        data = (read(block.start, block.stop).cpu().numpy() for read in (source.read_targets, source.read_inputs))
+        values, flags = stream.push(*data), stream.flags
+        if block.stop == block.segment[1]:
+            values = np.concatenate([values, stream.flush()], axis=-1)
+            flags = np.concatenate([flags, stream.flags], axis=-1)
+        yield start, values, flags

@@ -1,0 +1,1 @@
+"""Finding what is neither noise nor a pulse: glitches, steps and clipping."""

@@ -1,0 +1,21 @@
+"""Flags along time, and the spans that they mark."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+
+def dilate(flags: Tensor, cells: int) -> Tensor:
+    counts = pad(flags.cumsum(-1), (1, 0))
+    index = torch.arange(flags.shape[-1], device=flags.device)
+    return counts[..., (index + cells + 1).clamp(max=len(index))] > counts[..., (index - cells).clamp(min=0)]
+
+
+def runs(flags: Tensor | np.ndarray) -> Iterator[tuple[int, int]]:
+    """Start and stop of each run of true values."""
+    values = flags.cpu().numpy() if isinstance(flags, Tensor) else flags
+    edges = np.flatnonzero(np.diff(values, prepend=False, append=False)).tolist()
+    return zip(edges[::2], edges[1::2], strict=True)
