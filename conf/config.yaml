@@ -66,3 +66,9 @@ cluster:
   workers: 0
   address: null
   group_size: 32
+
+# The commands write their own outputs. Only a sweep gets a folder from Hydra.
+hydra:
+  run:
+    dir: .
+  output_subdir: null

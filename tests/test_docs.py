@@ -1,3 +1,4 @@
+import pkgutil
 import re
 import shlex
 from pathlib import Path
@@ -20,13 +21,26 @@ def test_the_python_examples_run(tmp_path, monkeypatch, capsys):
 
 
 @pytest.mark.parametrize("name", ["command-line.md", "cluster.md", "../README.md"])
-def test_the_commands_have_valid_settings(name):
-    from torchdenoise.cli import config
-
+def test_the_commands_have_valid_settings(cli, name):
     commands = [
         shlex.split(line, comments=True) for line in blocks(name, "sh").splitlines() if line.startswith("torchdenoise ")
     ]
     assert commands
     for _, command, *arguments in commands:
-        jobs = config.sweep(arguments[1:]) if arguments[:1] == ["--multirun"] else [arguments]
-        assert all(config.compose(command, job) for job in jobs)
+        assert cli(command, *arguments, "--cfg")
+
+
+def test_the_examples_of_configs_and_sweeps_run(cli):
+    for path, text in re.findall(r"# (lab/\S+)\n(.*?)(?=# lab/|\Z)", blocks("configs.md", "yaml"), re.DOTALL):
+        Path(path).parent.mkdir(parents=True, exist_ok=True)
+        Path(path).write_text(text)
+    for line in blocks("configs.md", "sh").splitlines():
+        cli(*shlex.split(line)[1:])
+    assert Path("again/filters/quadratic-analytic.npz").exists() and Path("f_5.npz").exists()
+
+
+def test_the_architecture_page_names_code_that_exists():
+    names = re.findall(r"`([a-z]+\.[\w.]+)`", (DOCS / "architecture.md").read_text(encoding="utf-8"))
+    assert len(names) > 20
+    for name in set(names) - {"pyproject.toml"}:
+        pkgutil.resolve_name(f"torchdenoise.{name}")

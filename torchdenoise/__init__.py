@@ -17,6 +17,7 @@ __all__ = [
     "FusedFilter",
     "InputError",
     "OptimalFilter",
+    "OptimalFilterLoss",
     "PulseOptions",
     "Recording",
     "Stream",
@@ -36,6 +37,7 @@ __all__ = [
     "fit_peak",
     "fit_recording",
     "load",
+    "measure",
     "noise_windows",
     "notch",
     "open_recording",
@@ -46,7 +48,7 @@ __all__ = [
 ]
 
 if TYPE_CHECKING:
-    from torchdenoise.api import fit
+    from torchdenoise.api import fit, measure
     from torchdenoise.batch.detector import apply_detector, fit_detector
     from torchdenoise.batch.recordings import apply, fit_recording
     from torchdenoise.errors import DataWarning, InputError
@@ -58,6 +60,7 @@ if TYPE_CHECKING:
     from torchdenoise.io.opening import open_recording
     from torchdenoise.io.recording import Recording
     from torchdenoise.nn.denoiser import Denoiser
+    from torchdenoise.nn.losses import OptimalFilterLoss
     from torchdenoise.pulses.analysis import analyze_pulses
     from torchdenoise.pulses.calibration import calibrate, fit_peak, resolution_ratio
     from torchdenoise.pulses.noise import noise_windows
@@ -74,7 +77,7 @@ if TYPE_CHECKING:
     from torchdenoise.streaming.stream import Stream
 else:
     _HOMES = {
-        "api": ["fit"],
+        "api": ["fit", "measure"],
         "batch.detector": ["fit_detector", "apply_detector"],
         "batch.recordings": ["fit_recording", "apply"],
         "errors": ["InputError", "DataWarning"],
@@ -86,6 +89,7 @@ else:
         "io.opening": ["open_recording"],
         "io.recording": ["Recording"],
         "nn.denoiser": ["Denoiser"],
+        "nn.losses": ["OptimalFilterLoss"],
         "pulses.analysis": ["analyze_pulses"],
         "pulses.calibration": ["calibrate", "fit_peak", "resolution_ratio"],
         "pulses.noise": ["noise_windows"],

@@ -1,4 +1,4 @@
-"""``fit``: the public entry for arrays."""
+"""``fit`` and ``measure``: the public entries for arrays."""
 
 from __future__ import annotations
 
@@ -11,26 +11,27 @@ import torch
 
 from torchdenoise.errors import InputError, positive, suggestion
 from torchdenoise.estimation.assemble import warn_of_notes
+from torchdenoise.estimation.measuring import measure_source
 from torchdenoise.estimation.options import FitOptions, TrainerOptions
 from torchdenoise.fitting.solvers import fit_source
 from torchdenoise.fitting.window_choice import choose_window
 from torchdenoise.nn.denoiser import Denoiser
-from torchdenoise.sources import Source, array_source
+from torchdenoise.sources import Samples, Sensors, Source, array_source
 from torchdenoise.spectral.framing import Framing
 from torchdenoise.threads import Mapper, threaded
 
 
 def fit(
-    target: Any,
-    aux: Any,
+    target: Samples,
+    aux: Sensors,
     fs: float,
     window: float | str = "auto",
     *,
     model: str = "linear",
     solver: str | None = None,
-    template: Any = None,
+    template: Samples | None = None,
     regularize: str | float = "auto",
-    veto: Any = "auto",
+    veto: str | Samples = "auto",
     seed: int = 0,
     degree: int | None = None,
     pairs: bool = False,
@@ -39,7 +40,7 @@ def fit(
     branch_length: float | None = None,
     precision: str = "auto",
     device: str | torch.device | None = None,
-    trainer: TrainerOptions | Mapping[str, Any] | None = None,
+    trainer: TrainerOptions | Mapping[str, object] | None = None,
 ) -> Denoiser:
     """Fit transfer functions from sensors to a detector.
 
@@ -94,6 +95,15 @@ def fit(
     fitted = fit_with(source, fs, window, options)
     warn_of_notes(fitted)
     return fitted
+
+
+def measure(model: Denoiser, target: Samples, aux: Sensors) -> Denoiser:
+    """Measure a model's diagnostics and its guard's thresholds anew, in place. The weights stay as they are.
+
+    Use data that the weights were not trained on, or the gains will look better than they are.
+    """
+    measure_source(model, model.source_of(target, aux))
+    return model
 
 
 def fit_options(trainer: TrainerOptions | Mapping[str, Any] | None = None, **keywords: Any) -> FitOptions:

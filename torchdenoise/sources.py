@@ -4,15 +4,33 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Protocol
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 
 from torchdenoise.errors import InputError, listing, suggestion
 
 Span = tuple[int, int]
+# What the public functions take: anything that NumPy reads as real numbers, or a tensor.
+Samples: TypeAlias = ArrayLike | Tensor
+Sensors: TypeAlias = Samples | Mapping[str, Samples]
+ArraySensors: TypeAlias = ArrayLike | Mapping[str, ArrayLike]
+
+
+class Sliceable(Protocol):
+    """Samples that are read a slice at a time: an array, an HDF5 dataset, a file on disk."""
+
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+    @property
+    def dtype(self) -> Any: ...
+    @property
+    def ndim(self) -> int: ...
+    def __len__(self) -> int: ...
+    def __getitem__(self, index: Any, /) -> Any: ...
 
 
 class Source(Protocol):

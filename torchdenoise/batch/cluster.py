@@ -6,11 +6,18 @@ import logging
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from functools import partial
-from typing import Any
+from typing import Any, Protocol
 
 from torchdenoise.errors import InputError, whole_number
 from torchdenoise.io.readers.extras import require
 from torchdenoise.threads import Mapper, in_order, threaded
+
+
+class DaskClient(Protocol):
+    """A ``distributed.Client``. Dask is an extra, so its own class cannot be named here."""
+
+    def submit(self, func: Callable[..., Any], /, *, pure: bool) -> Any: ...
+    def nthreads(self) -> Any: ...
 
 
 @contextmanager
@@ -42,15 +49,15 @@ def connected(workers: int = 0, address: str | None = None) -> Iterator[Any]:
         yield client
 
 
-def capacity(client: Any) -> int:
+def capacity(client: DaskClient) -> int:
     return max(1, sum(client.nthreads().values()))
 
 
-def mapper_on(client: Any) -> Mapper:
+def mapper_on(client: DaskClient | None) -> Mapper:
     return threaded if client is None else partial(_map_in_order, client)
 
 
-def _map_in_order(client: Any, function: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[Any]:
+def _map_in_order(client: DaskClient, function: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[Any]:
     """Dask reruns the tasks of a worker that is lost."""
     return in_order(lambda item: client.submit(partial(function, item), pure=False), items, 2 * capacity(client))
 
@@ -62,7 +69,9 @@ def _with_spans_shared(task: Callable[[Any, Mapper], Any], group: Any) -> Any:
         return task(group, mapper_on(client))
 
 
-def run_groups(task: Callable[[Any, Mapper], Any], groups: list[Any], client: Any) -> Iterator[tuple[Any, Any]]:
+def run_groups(
+    task: Callable[[Any, Mapper], Any], groups: list[Any], client: DaskClient | None
+) -> Iterator[tuple[Any, Any]]:
     """Yield each group with ``task(group, mapper)``, or with the exception if it kept killing its worker.
 
     With fewer groups than workers, each group also shares out its spans of time.

@@ -12,16 +12,16 @@ from contextlib import ExitStack
 from dataclasses import asdict, dataclass, replace
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 import torch
 
 from torchdenoise.api import fit_options
-from torchdenoise.batch.cluster import run_groups
+from torchdenoise.batch.cluster import DaskClient, run_groups
 from torchdenoise.batch.recordings import check_has_sensors, cleaned_layout, fit_channels, note_flags, source_for
 from torchdenoise.errors import InputError, whole_number
-from torchdenoise.estimation.options import FitOptions, checked_device
+from torchdenoise.estimation.options import FitKeywords, FitOptions, checked_device
 from torchdenoise.estimation.setup import targets_per_group
 from torchdenoise.fitting.window_choice import choose_window
 from torchdenoise.io.recording import Names, Recording, RecordingSource
@@ -56,7 +56,7 @@ class Outcome:
 
 def _outcome(model: Denoiser, status: str, path: Path) -> Outcome:
     raw, residual = (float(power[0, 2:].sum()) for power in (model.statistics.raw, model.statistics.residual))
-    ratio = (residual / raw) ** 0.5 if raw else 1.0
+    ratio = ((residual / raw) ** 0.5 if raw else 1.0) if model.diagnostics_current else None
     return Outcome(model.target_names[0], status, ratio, path.name, " ".join(model.info.get("warnings", [])))
 
 
@@ -76,7 +76,9 @@ def _isolating(task: Callable[[list[Any], Mapper], list[Outcome]], group: list[A
     return _isolating(task, group[: len(group) // 2], mapper) + _isolating(task, group[len(group) // 2 :], mapper)
 
 
-def _run(task: Callable[..., list[Outcome]], groups: list[list[Any]], out: Path, client: Any) -> list[Outcome]:
+def _run(
+    task: Callable[..., list[Outcome]], groups: list[list[Any]], out: Path, client: DaskClient | None
+) -> list[Outcome]:
     outcomes: list[Outcome] = []
     for group, result in run_groups(partial(_isolating, task), groups, client):
         lost = isinstance(result, Exception)
@@ -107,9 +109,9 @@ def fit_detector(
     window: float | str = "auto",
     *,
     overwrite: bool = False,
-    client: Any = None,
+    client: DaskClient | None = None,
     group_size: int = MAX_GROUP,
-    **options: Any,
+    **options: Unpack[FitKeywords],
 ) -> list[Outcome]:
     """Fit each target into ``out/<channel>.npz`` and rank them, best first, also in ``out/summary.csv``."""
     settings, folder = (
@@ -187,7 +189,7 @@ def apply_detector(
     guard: bool = True,
     memory: float | None = None,
     overwrite: bool = False,
-    client: Any = None,
+    client: DaskClient | None = None,
     group_size: int = MAX_GROUP,
     device: str = "cpu",
 ) -> list[Outcome]:

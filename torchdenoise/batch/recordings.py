@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 
 from torchdenoise.api import fit_options, fit_with
-from torchdenoise.batch.cluster import mapper_on
+from torchdenoise.batch.cluster import DaskClient, mapper_on
 from torchdenoise.errors import InputError, listing, suggestion, warn
 from torchdenoise.estimation.assemble import warn_of_notes
-from torchdenoise.estimation.options import FitOptions
+from torchdenoise.estimation.options import FitKeywords, FitOptions
 from torchdenoise.io.recording import Names, Recording, RecordingSource
 from torchdenoise.io.safely import PathLike
 from torchdenoise.io.writers import Layout, write_channels
@@ -30,8 +30,8 @@ def fit_recording(
     aux: Names | None = None,
     window: float | str = "auto",
     *,
-    client: Any = None,
-    **options: Any,
+    client: DaskClient | None = None,
+    **options: Unpack[FitKeywords],
 ) -> Denoiser:
     """As ``fit``, for named channels of a recording. With a Dask ``client``, spans of time run on its workers."""
     source = recording.select(target, aux)
@@ -132,7 +132,7 @@ def apply(
     guard: bool = True,
     memory: float | None = None,
     overwrite: bool = False,
-    client: Any = None,
+    client: DaskClient | None = None,
 ) -> dict[str, Any]:
     """Clean a recording into an HDF5, NPZ or CSV file, and return the record that is stored with it."""
     source = source_for(model, recording, target, aux)

@@ -6,15 +6,16 @@ from torchdenoise.batch.cluster import connected
 from torchdenoise.batch.detector import apply_detector
 from torchdenoise.batch.recordings import apply
 from torchdenoise.cli import inputs
-from torchdenoise.cli.config import Config
 from torchdenoise.cli.fit import is_folder, print_outcomes
+from torchdenoise.cli.settings import Config
+from torchdenoise.cli.terminal import Finished
 from torchdenoise.errors import InputError
 from torchdenoise.estimation.options import checked_device
 from torchdenoise.io.opening import expand
 from torchdenoise.storage.filter_file import load
 
 
-def main(cfg: Config) -> None:
+def main(cfg: Config) -> Finished:
     filters = expand(cfg["filter"] or inputs.the_filter(cfg))
     filters = [path for path in filters if path.suffix != ".csv" or len(filters) == 1]
     many = is_folder(Path(cfg["out"])) if cfg["out"] else len(filters) > 1
@@ -43,3 +44,4 @@ def main(cfg: Config) -> None:
                 "The file lists them."
             )
     print(f"Wrote {out}.")
+    return Finished(out)

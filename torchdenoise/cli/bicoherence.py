@@ -4,7 +4,8 @@ import numpy as np
 import torch
 
 from torchdenoise.cli import inputs
-from torchdenoise.cli.config import Config
+from torchdenoise.cli.settings import Config
+from torchdenoise.cli.terminal import Finished
 from torchdenoise.errors import InputError, one_of
 from torchdenoise.evaluation.inspection import trial_framing
 from torchdenoise.io.lazy import by_rows
@@ -19,7 +20,7 @@ from torchdenoise.storage.archive import to_bytes
 LONGEST_DEFAULT = 2**11
 
 
-def main(cfg: Config) -> None:
+def main(cfg: Config) -> Finished:
     out, data = inputs.output(cfg, "bicoherence.png"), inputs.open_data(cfg)
     if out.suffix not in (".png", ".pdf", ".svg", ".npz"):
         raise InputError(f"{out} must end in .png, .pdf or .svg, or in .npz for the numbers.")
@@ -69,3 +70,4 @@ def main(cfg: Config) -> None:
         f"{result.level(0.05 / result.values.size):.2f} in 5% of such maps."
     )
     print(f"Wrote {out}.")
+    return Finished(out)

@@ -1,146 +1,251 @@
-"""From overrides to a plain dictionary of settings."""
+"""Hydra, set up with our configs, the user's own, and the overrides of one command line.
+
+``@hydra.main`` would own ``sys.argv``, turn errors into tracebacks and fix the search path at import. So the object
+behind it is built here, which is why pyproject.toml holds Hydra to one minor version.
+"""
 
 from __future__ import annotations
 
-import itertools
-import os
 from collections.abc import Iterator
-from importlib.resources import files
+from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
-import hydra
 import yaml
+from hydra import version
+from hydra._internal.config_loader_impl import ConfigLoaderImpl
+from hydra._internal.core_plugins.basic_sweeper import BasicSweeper
+from hydra._internal.hydra import Hydra
+from hydra._internal.utils import create_config_search_path
+from hydra.core.config_search_path import SearchPathQuery
+from hydra.core.config_store import ConfigStore
+from hydra.core.hydra_config import HydraConfig
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.errors import HydraException
-from omegaconf import OmegaConf
+from hydra.types import RunMode
+from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
+from torchdenoise.cli.arguments import Arguments, check_paths
+from torchdenoise.cli.quoting import TEXT_LISTS, TEXTS, escaped, quoted, text_override
+from torchdenoise.cli.settings import FREE_FORM, GROUPS, Config, checked, leaves, unknown_setting
 from torchdenoise.errors import InputError, suggestion
 
-Config = dict[str, Any]
-GROUPS = ("data", "model", "solver", "trainer", "experiment")
-# Hydra's grammar rejects or retypes much that is ordinary in a path or a channel name, so these bypass it.
-TEXT_LISTS = {"data.path", "data.target", "data.aux", "data.names", "noise.path", "filter"}
-TEXTS = {"out", "template.path", "template.channel", "trigger.channel", "trigger.times", "calibration.unit"}
-TEXTS |= {f"data.{key}" for key in ("dtype", "delimiter", "decimal", "encoding")}
-TEXTS |= {f"trainer.{key}" for key in ("resume", "log_dir", "checkpoint_dir")} | {"cluster.address", "device"}
+BASE, PRIMARY = "torchdenoise_base", "torchdenoise_user"
+SIMULATION = "experiment=simulation"
+# The commands report for themselves, so Hydra writes no logs unless it is asked to.
+QUIET = {"hydra/job_logging": "none", "hydra/hydra_logging": "none"}
 
 
-def _parts(text: str) -> list[str]:
-    """Split at the commas that are outside quotes and brackets."""
-    parts, depth, quote = [""], 0, ""
-    for character in text:
-        if quote:
-            quote = "" if character == quote else quote
-        elif character in "'\"" and parts[-1].strip()[-1:] in ("", "[", ","):
-            quote = character
-        elif character == "," and depth <= 0:
-            parts.append("")
-            continue
-        else:
-            depth += (character in "[(") - (character in "])")
-        parts[-1] += character
-    return [part.strip() for part in parts]
+@contextmanager
+def config_errors(what: str) -> Iterator[None]:
+    try:
+        yield
+    except (HydraException, OmegaConfBaseException, yaml.YAMLError, RecursionError, UnicodeError) as error:
+        lines = [line.strip() for line in f"{error}\n{error.__cause__ or ''}".splitlines() if line.strip()]
+        cause = " ".join(lines) if isinstance(error, yaml.YAMLError) else lines[0].rstrip(".")
+        hint = "To try several values, add --multirun." if "Ambiguous" in cause else "See --help."
+        if "hydra/launcher/" in cause:
+            hint = "The joblib and submitit launchers come with the extra: pip install '.[launchers]'."
+        raise InputError(f"Cannot use {what}: {cause}. {hint}") from error
 
 
-def _unquoted(text: str) -> str:
-    return text[1:-1] if len(text) > 1 and text[0] == text[-1] and text[0] in "'\"" else text
+def _hydra(first: list[Path], last: list[Path]) -> Hydra:
+    """Its search path is ``first``, our own configs, then ``last``."""
+    version.setbase("1.3")
+    path = create_config_search_path("pkg://torchdenoise.conf")
+    for folders, anchor in ((first, "main"), (last, "schema")):
+        for folder in folders:
+            path.prepend("command-line", f"file://{folder}", SearchPathQuery(provider=anchor))
+    return Hydra("torchdenoise", ConfigLoaderImpl(path))
 
 
-def _text_value(key: str, text: str) -> Any:
-    if text in ("null", ""):
-        return None
-    is_list = text.startswith("[") and text.endswith("]") and not os.path.exists(text)
-    if is_list and (key in TEXT_LISTS or key == "trigger.times"):
-        return [_unquoted(part) for part in _parts(text[1:-1]) if part]
-    return [_unquoted(text)] if key in TEXT_LISTS else _unquoted(text)
+def _our_config(*overrides: str) -> Config:
+    composed = _hydra([], []).compose_config("config", list(overrides), RunMode.RUN)
+    plain: Any = OmegaConf.to_container(composed)
+    own = {key: plain["hydra"][key] for key in ("run", "output_subdir")}
+    return dict(plain) | {"hydra": own}
 
 
 def _key(override: str) -> str:
-    if "=" not in override or override.startswith("-"):
-        raise InputError(f"{override!r} is not a setting. Write key=value, such as data.path=FILE. See --help.")
-    return override.partition("=")[0].lstrip("+")
+    return override.partition("=")[0].lstrip("+~")
 
 
-def sweep(overrides: list[str]) -> list[list[str]]:
-    choices = []
-    for override in overrides:
-        name, _, value = override.partition("=")
-        if _key(override) in TEXT_LISTS | TEXTS:
-            values = [value] if value == "," else _parts(value)
-        else:
-            try:
-                parsed = OverridesParser.create().parse_overrides([override])[0]
-                values = list(parsed.sweep_string_iterator()) if parsed.is_sweep_override() else [value]
-            except HydraException as error:
+class Application:
+    """One command line, ready for ``hydra.run`` or ``hydra.multirun``.
+
+    Attributes:
+        overrides: In Hydra's grammar.
+        composed: The config with the overrides that no sweep varies.
+    """
+
+    def __init__(self, arguments: Arguments) -> None:
+        self.arguments, self.typed = arguments, " ".join(arguments.overrides) or "the config"
+        self.defaults = {key: value for key, value in _our_config().items() if key != "hydra"}
+        self._open_config()
+        with config_errors(self.typed):
+            self.overrides = self._translated()
+            self.composed = self._compose(self.fixed)
+            self.sweeping = arguments.multirun or self.composed.hydra.mode == RunMode.MULTIRUN
+            if self.sweeping and not arguments.multirun:
+                arguments.multirun = True
+                self.overrides = self._translated()
+            if arguments.command in ("run", "simulate"):
+                self._simulate_if_there_are_no_data()
+
+    def _open_config(self) -> None:
+        """The user's folders come before ours, and their primary config lies on top of every default."""
+        given = [folder for folder in (self.arguments.config_path, self.arguments.config_dir) if folder]
+        folders = [Path(folder).expanduser().absolute() for folder in given]
+        for folder in folders:
+            if not folder.is_dir():
+                raise InputError(f"{folder} is not a folder. Give the folder, and the file's name with --config-name.")
+        name = (self.arguments.config_name or "config").removesuffix(".yaml")
+        file = next((path for folder in folders if (path := folder / f"{name}.yaml").is_file()), None)
+        self.hydra, self.config_name, self.is_plain = _hydra(folders, []), "config", False
+        if file is None:
+            if name != "config" or (self.arguments.config_path and self.arguments.config_name):
+                where = " or ".join(map(str, folders)) or "the built-in configs. Name its folder with --config-dir"
+                raise InputError(f"There is no {name}.yaml in {where}.")
+            return
+        with config_errors(str(file)):
+            own = OmegaConf.to_container(OmegaConf.load(file))
+        if not isinstance(own, dict) or not isinstance(own.get("defaults", []), list):
+            raise InputError(f"{file} must hold settings as 'key: value', and 'defaults' as a list.")
+        self.is_plain = "defaults" not in own
+        # With the groups last and empty, a choice on the command line beats the file.
+        listed = own.pop("defaults", ["_self_", *({group: None} for group in GROUPS)])
+        if name == "config" and "config" in listed:
+            self.hydra = _hydra([], folders)
+        ConfigStore.instance().store(BASE, _our_config())
+        ConfigStore.instance().store(PRIMARY, {"defaults": [BASE, *_with_self(listed)], **own})
+        self.config_name = PRIMARY
+
+    def _compose(self, overrides: list[str]) -> DictConfig:
+        return self.hydra.compose_config(self.config_name, overrides, RunMode.RUN)
+
+    def _fixed(self, overrides: list[str]) -> list[str]:
+        """Outside a sweep these are all, so that Hydra refuses a stray comma."""
+        if not self.arguments.multirun:
+            return overrides
+        parsed = OverridesParser.create(self.hydra.config_loader).parse_overrides(overrides)
+        return [text for text, override in zip(overrides, parsed, strict=True) if not override.is_sweep_override()]
+
+    def _translated(self) -> list[str]:
+        typed, loader = self.arguments.overrides, self.hydra.config_loader
+        for key, _, value in (override.partition("=") for override in typed):
+            options = loader.get_group_options(key) if key in GROUPS else []
+            if options and value not in [*options, "null"] and not set(value) & set(",(["):
                 raise InputError(
-                    f"Cannot sweep {override!r}. List the values with commas, as in window=10,50."
-                ) from error
-        choices.append([f"{name}={value}" for value in values])
-    return [list(job) for job in itertools.product(*choices)]
+                    f"{key}={value} is not known.{suggestion(value, options)} Use one of: {', '.join(options)}."
+                )
+        choices = [text for text in typed if _key(text) in GROUPS or _key(text).startswith("hydra/")]
+        before = self._compose(self._fixed(choices))
+        keys = {*dict(leaves(self.defaults)), *self.defaults, *GROUPS, *(_key(t) for t in typed if t.startswith("+"))}
+
+        def is_reference(inside: str) -> bool:
+            name, resolver, _ = inside.partition(":")
+            return OmegaConf.has_resolver(name) if resolver else name in keys or name.split(".")[0] in before
+
+        quiet = [f"{key}={value}" for key, value in QUIET.items() if not _chosen(before, key)]
+        overrides = [text for text in quiet if _key(text) not in map(_key, typed)] + self._bare_paths()
+        for text in typed:
+            key, value = _key(text), text.partition("=")[2]
+            if text.startswith("~"):
+                # Hydra refuses to delete a null, so the setting gets a value first.
+                is_bare_setting = key in dict(leaves(self.defaults)) and not value
+                overrides += [f"++{key}=deleted"] * is_bare_setting + [text]
+            elif key in TEXT_LISTS | TEXTS:
+                overrides.append(f"{key}={text_override(key, value, self.arguments.multirun, is_reference)}")
+            elif key.startswith(f"{FREE_FORM}."):
+                overrides.append(f"++{key}={value}")
+            elif key in dict(leaves(self.defaults)) or key in before.hydra.runtime.choices:
+                overrides.append(f"{key}={value}")
+            elif key in keys or key.split(".")[0] in before.keys() - self.defaults or key.startswith("hydra/"):
+                overrides.append(text)
+            else:
+                raise unknown_setting(key, self.defaults)
+        return overrides
+
+    def _bare_paths(self) -> list[str]:
+        paths, key = self.arguments.paths, "filter" if self.arguments.command == "export" else "data.path"
+        check_paths(paths)
+        if paths and key in map(_key, self.arguments.overrides):
+            raise InputError(f"{paths[0]!r} is given beside {key}. List the files in one of the two ways.")
+        return [f"{key}=[{','.join(quoted(escaped(path)) for path in paths)}]"] if paths else []
+
+    def _simulate_if_there_are_no_data(self) -> None:
+        first = self._compose((self.jobs() or [self.fixed])[0])
+        choices = first.hydra.runtime.choices
+        given: Any = OmegaConf.to_container(first)
+        data = given.get("data", {})
+        if data.get("path") or given.get("scenario") or choices.get("experiment") or "~experiment" in self.overrides:
+            return
+        if data.get("target") or data.get("aux"):
+            raise InputError("Channels were named but no file. Give it with data.path.")
+        if self.is_plain or "experiment" not in choices:
+            ConfigStore.instance().store(BASE, _our_config(SIMULATION))
+        else:
+            self.overrides = [SIMULATION, *self.overrides]
+
+    @property
+    def fixed(self) -> list[str]:
+        return self._fixed(self.overrides)
+
+    @property
+    def interpolates_out(self) -> bool:
+        return OmegaConf.is_interpolation(self.composed, "out")
+
+    def jobs(self) -> list[list[str]] | None:
+        """The overrides of each job, or None where a sweeper makes them up as it goes."""
+        sweeper = self.composed.hydra.sweeper
+        if not self.sweeping:
+            return [self.overrides]
+        if not sweeper._target_.endswith(".BasicSweeper"):
+            return None
+        listed = [f"{key}={values}" for key, values in (sweeper.params or {}).items()]
+        own = [text for text in self.overrides if not _key(text).startswith("hydra")]
+        with config_errors(self.typed):
+            parsed = OverridesParser.create(self.hydra.config_loader).parse_overrides(listed + own)
+            return [list(job) for job in BasicSweeper.split_arguments(parsed, None)[0]]
+
+    def settings(self, job: list[str], number: int = 0) -> Config:
+        """What one of ``jobs`` will run with."""
+        with config_errors(self.typed):
+            composed = self._compose(job)
+            composed.hydra.job.num = composed.hydra.job.id = number
+            composed.hydra.runtime.output_dir = f"{composed.hydra.sweep.dir}/{number}"
+            earlier = HydraConfig.instance().cfg
+            try:
+                HydraConfig.instance().set_config(composed)
+                return checked(
+                    OmegaConf.masked_copy(composed, [str(k) for k in composed if k != "hydra"]), self.defaults
+                )
+            finally:
+                HydraConfig.instance().cfg = earlier
 
 
-def _leaves(tree: Config, prefix: str = "") -> Iterator[tuple[str, Any]]:
-    for key, value in tree.items():
-        yield from (_leaves(value, f"{prefix}{key}.") if isinstance(value, dict) and value else [(prefix + key, value)])
+def _chosen(composed: DictConfig, group: str) -> bool:
+    return bool(composed.hydra.runtime.choices.get(group) != "default")
 
 
-def _composed(overrides: list[str]) -> Config:
-    try:
-        with hydra.initialize_config_module("torchdenoise.conf", version_base="1.3"):
-            composed: Any = OmegaConf.to_container(hydra.compose("config", overrides), resolve=True)
-    except (HydraException, OmegaConfBaseException) as error:
-        hint = " To try several values, add --multirun." if "Ambiguous" in str(error) else " See --help."
-        raise InputError(f"Cannot use {' '.join(overrides)}: {str(error).splitlines()[0]}.{hint}") from error
-    return dict(composed)
-
-
-def options_of(group: str) -> list[str]:
-    entries = files("torchdenoise.conf").joinpath(group).iterdir()
-    return sorted(entry.name.removesuffix(".yaml") for entry in entries if entry.name.endswith(".yaml"))
+def _with_self(listed: list[Any]) -> list[Any]:
+    """A file's own settings come after its defaults, unless it says otherwise. Overrides must stay last."""
+    overrides = [entry for entry in listed if isinstance(entry, dict) and str(*entry).startswith("override ")]
+    rest = [entry for entry in listed if entry not in overrides]
+    return rest + ["_self_"] * ("_self_" not in rest) + overrides
 
 
 def compose(command: str, overrides: list[str]) -> Config:
-    defaults, texts, rest = dict(_leaves(_composed([]))), {}, []
-    for override in overrides:
-        key, value = _key(override), override.partition("=")[2]
-        if key in TEXT_LISTS | TEXTS:
-            texts[key] = _text_value(key, value)
-        elif key in GROUPS and "," not in value and value not in options_of(key):
-            raise InputError(
-                f"{key}={value} is not known.{suggestion(value, options_of(key))} Use one of: "
-                f"{', '.join(options_of(key))}."
-            )
-        elif key.startswith("trainer.optimizer_options."):
-            rest.append(f"++{key}={value}")
-        elif key in defaults or key in GROUPS:
-            rest.append(f"{key}={value}")
-        else:
-            leaf = {name.rpartition(".")[2]: name for name in defaults}.get(key.lstrip("-"))
-            raise InputError(
-                f"There is no setting {key!r}.{suggestion(leaf or key, [*defaults, *GROUPS])} List them all with --cfg."
-            )
-    if (
-        command in ("run", "simulate")
-        and not texts.get("data.path")
-        and not any(o.startswith("experiment=") for o in rest)
-    ):
-        if texts.get("data.target") or texts.get("data.aux"):
-            raise InputError("Channels were named but no file. Give it with data.path.")
-        rest.insert(0, "experiment=simulation")
-    cfg = _composed(rest)
-    for key, value in _leaves(cfg):
-        if isinstance(defaults.get(key), bool) and not isinstance(value, bool):
-            raise InputError(f"{key}={value} must be true or false.")
-        if isinstance(defaults.get(key), list) and not isinstance(value, list):
-            raise InputError(f"{key}={value} must be a list, such as '{key}=[{value}]'.")
-    for key, value in texts.items():
-        section, _, leaf = key.rpartition(".")
-        (cfg[section] if section else cfg)[leaf] = value
-    return cfg
+    """The settings of a command with these overrides."""
+    application = Application(Arguments(command, list(overrides)))
+    return application.settings(application.overrides)
 
 
-def as_yaml(cfg: Config) -> str:
-    return yaml.safe_dump(
-        {key: value for key, value in cfg.items() if key != "job"}, sort_keys=False, allow_unicode=True
-    )
+def sweep(overrides: list[str]) -> list[list[str]]:
+    """The overrides of each job that ``--multirun`` would run."""
+    return Application(Arguments("fit", list(overrides), multirun=True)).jobs() or []
+
+
+def options_of(group: str) -> list[str]:
+    return _hydra([], []).config_loader.get_group_options(group)

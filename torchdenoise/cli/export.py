@@ -1,12 +1,14 @@
 """``torchdenoise export``."""
 
 from torchdenoise.cli import inputs
-from torchdenoise.cli.config import Config
+from torchdenoise.cli.settings import Config
+from torchdenoise.cli.terminal import Finished
 from torchdenoise.io.safely import check_output
 from torchdenoise.storage.export import export
 
 
-def main(cfg: Config) -> None:
+def main(cfg: Config) -> Finished:
     out = check_output(inputs.output(cfg, "portable", folder=True), True, folder=True)
     export(inputs.the_filter(cfg), out, cfg["overwrite"])
     print(f"Wrote {out / 'filter.npz'} and {out / 'apply_filter.py'}, which needs only NumPy.")
+    return Finished(out)

@@ -9,7 +9,8 @@ from torchdenoise.batch.cluster import connected, mapper_on
 from torchdenoise.batch.detector import SUMMARY, Outcome, fit_detector
 from torchdenoise.batch.recordings import fit_channels
 from torchdenoise.cli import inputs, terminal
-from torchdenoise.cli.config import Config
+from torchdenoise.cli.settings import Config
+from torchdenoise.cli.terminal import Finished
 from torchdenoise.errors import InputError, warn
 from torchdenoise.estimation.assemble import warn_of_notes
 from torchdenoise.io.safely import check_output
@@ -20,7 +21,7 @@ def is_folder(out: Path) -> bool:
     return out.is_dir() or not out.suffix
 
 
-def main(cfg: Config) -> None:
+def main(cfg: Config) -> Finished:
     many = is_folder(Path(cfg["out"] or "filter.npz"))
     out, data = inputs.output(cfg, "filter.npz", many), inputs.open_data(cfg)
     targets = data.recording.resolve(inputs.targets_of(cfg, data))
@@ -65,9 +66,10 @@ def main(cfg: Config) -> None:
     for number, branch in enumerate(model.branches()):
         print(f"Branch {number}: ({branch.summaries[0]}) times ({branch.summaries[1]})")
     print(f"Wrote {out}, with window={model.window:g}.")
+    return Finished(out, float(np.mean(10 ** (-gains / 20))))
 
 
-def print_outcomes(outcomes: list[Outcome], out: Path) -> None:
+def print_outcomes(outcomes: list[Outcome], out: Path) -> Finished:
     failed = [outcome for outcome in outcomes if outcome.status == "failed"]
     if len(failed) == len(outcomes):
         raise InputError(f"No channel succeeded. {failed[0].channel}: {failed[0].message}")
@@ -80,3 +82,5 @@ def print_outcomes(outcomes: list[Outcome], out: Path) -> None:
         ["Channel", "Status", "Expected gain [dB]"],
         shown,
     )
+    ratios = [outcome.rms_ratio for outcome in outcomes if outcome.rms_ratio is not None]
+    return Finished(out, float(np.mean(ratios)) if ratios else None)

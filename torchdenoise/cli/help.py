@@ -2,7 +2,7 @@
 
 DATA = """
 Data
-  data.path=FILE         files, a folder or a glob: HDF5, NPZ, NPY, text, LJH, ROOT, TDMS, MAT, WAV, raw, miniSEED, SAC
+  FILE, data.path=FILE   files, a folder or a glob: HDF5, NPZ, NPY, text, LJH, ROOT, TDMS, MAT, WAV, raw, miniSEED, SAC
   data.target=NAME       the detector channel; a list or a glob for several
   'data.aux=[A,B]'       the sensors (default: every other channel)
   data.fs=HZ             the sample rate, where the file has none"""
@@ -91,20 +91,23 @@ COMMANDS = {
 
 COMMON = """
 Settings are Hydra overrides. An output that exists is replaced only with overwrite=true.
-  --multirun, -m         sweep comma-separated values: window=10,50 model=linear,quadratic
-  --cfg                  print every setting with its value, and stop"""
+  --multirun, -m         sweep comma-separated values: window=10,50 'out=f_${window}.npz' hydra/launcher=joblib
+  --config-dir FOLDER    your own configs and experiment/ files; --config-path is the same
+  --config-name NAME     the file of settings in that folder, such as the config that a run saved
+  --cfg [job|hydra|all]  print the settings and stop; also --resolve, --package NAME and --info"""
 
 
 def overview() -> str:
     commands = "\n".join(f"  {name:<13}{entry[0]}" for name, entry in COMMANDS.items())
     return (
         "Remove environmental noise from a detector with auxiliary sensors.\n\n"
-        f"usage: torchdenoise COMMAND [key=value ...]\n\n{commands}\n{COMMON}\n\n"
-        "Start with: torchdenoise inspect data.path=YOUR_FILE\nMore on each: torchdenoise COMMAND --help"
+        f"usage: torchdenoise COMMAND [FILE ...] [key=value ...]\n\n{commands}\n{COMMON}\n\n"
+        "Start with: torchdenoise inspect YOUR_FILE\nMore on each: torchdenoise COMMAND --help"
     )
 
 
 def of_command(name: str) -> str:
     purpose, examples, settings = COMMANDS[name]
     lines = "\n".join(f"  torchdenoise {name} {example}".rstrip() for example in examples)
-    return f"usage: torchdenoise {name} [key=value ...]\n\n{purpose.capitalize()}.\n\n{lines}\n{settings}\n{COMMON}"
+    usage = f"usage: torchdenoise {name} [FILE ...] [key=value ...]"
+    return f"{usage}\n\n{purpose.capitalize()}.\n\n{lines}\n{settings}\n{COMMON}"

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from torchdenoise.api import fit_options
-from torchdenoise.cli.config import Config
+from torchdenoise.cli.settings import Config
 from torchdenoise.errors import InputError, listing
 from torchdenoise.estimation.options import FitOptions
 from torchdenoise.io.channel import Channel
@@ -29,9 +29,9 @@ class Data:
 
 
 def output(cfg: Config, default: str, folder: bool = False) -> Path:
-    """In a sweep, each job gets its number."""
+    """In a sweep each job gets its number, unless ``out`` is named after what the sweep varies."""
     path = Path(cfg["out"] or default).expanduser()
-    if "job" not in cfg:
+    if "job" not in cfg or (cfg["out"] and cfg["launch"]["distinct"]):
         return path
     return path / str(cfg["job"]) if folder else path.with_name(f"{path.stem}-{cfg['job']}{path.suffix}")
 
@@ -71,7 +71,8 @@ def targets_of(cfg: Config, data: Data) -> list[str]:
     )
     if not given:
         raise InputError(
-            f"Say which channel is the detector with data.target. {data.recording.label} has: {listing(names)}."
+            f"Say which channel is the detector, as key=value: data.target=NAME. "
+            f"{data.recording.label} has: {listing(names)}."
         )
     return given
 

@@ -6,7 +6,8 @@ from datetime import UTC, datetime
 from typing import Any
 
 from torchdenoise.cli import inputs, terminal
-from torchdenoise.cli.config import Config
+from torchdenoise.cli.settings import Config
+from torchdenoise.cli.terminal import Finished
 from torchdenoise.errors import InputError, warn
 from torchdenoise.evaluation.inspection import ChannelSummary, rank_sensors, summarize, trial_framing
 from torchdenoise.io.channel import ReadOptions
@@ -44,7 +45,7 @@ def _setting(key: str, value: Any) -> str:
     return shlex.quote(f"{key}={value}")
 
 
-def main(cfg: Config) -> None:
+def main(cfg: Config) -> Finished:
     data = inputs.open_data(cfg)
     recording = data.recording
     if unknown := [name for name, pieces in recording.pieces.items() if not pieces[0].fs]:
@@ -60,7 +61,7 @@ def main(cfg: Config) -> None:
         print(f"Flaws were looked for in {examined:.1%} of the samples, spread over the whole length.")
     if not cfg["data"]["target"]:
         print("Add data.target=NAME to rank the sensors and get a command to run.")
-        return
+        return Finished()
     recording.resolve(inputs.targets_of(cfg, data))
     try:
         _suggest(cfg, data.recording.select(inputs.targets_of(cfg, data), inputs.sensors_of(cfg, data)))
@@ -68,6 +69,7 @@ def main(cfg: Config) -> None:
         if cfg["data"]["aux"]:
             raise
         warn(f"The sensors cannot be ranked. {error}")
+    return Finished()
 
 
 def _suggest(cfg: Config, source: RecordingSource) -> None:

@@ -1,6 +1,5 @@
 """The ``torchdenoise`` command."""
 
-import importlib
 import io
 import signal
 import sys
@@ -8,10 +7,9 @@ import threading
 from collections.abc import Sequence
 
 from torchdenoise.cli import help as help_text
+from torchdenoise.cli.arguments import Arguments, parse
 from torchdenoise.errors import InputError, suggestion
 from torchdenoise.version import __version__
-
-FLAGS = ("--multirun", "-m", "--cfg")
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -20,7 +18,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     if "--version" in arguments:
         print(f"torchdenoise {__version__}")
         return 0
-    if command in (None, "help") or {"--help", "-h"} & set(arguments):
+    if command in (None, "help") or {"--help", "-h", "--hydra-help"} & set(arguments):
         print(help_text.of_command(command) if command in help_text.COMMANDS else help_text.overview())
         return 0
     if argv is None and threading.current_thread() is threading.main_thread():
@@ -29,8 +27,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        arguments.remove(command)
-        _dispatch(str(command), arguments)
+        _dispatch(parse(arguments))
     except InputError as error:
         print(f"error: {error}", file=sys.stderr)
         return 2
@@ -43,23 +40,12 @@ def main(argv: Sequence[str] | None = None) -> int:
     return 0
 
 
-def _dispatch(command: str, arguments: list[str]) -> None:
-    if command not in help_text.COMMANDS:
-        known = ", ".join(help_text.COMMANDS)
+def _dispatch(arguments: Arguments) -> None:
+    if arguments.command not in help_text.COMMANDS:
+        command, known = arguments.command, ", ".join(help_text.COMMANDS)
         raise InputError(
             f"There is no command {command!r}.{suggestion(command, help_text.COMMANDS)} The commands are: {known}."
         )
-    from torchdenoise.cli import config, terminal
+    from torchdenoise.cli.launch import launch
 
-    overrides = [argument for argument in arguments if argument not in FLAGS]
-    jobs = config.sweep(overrides) if {"--multirun", "-m"} & set(arguments) else [overrides]
-    settings = [config.compose(command, job) for job in jobs]
-    for number, (job, cfg) in enumerate(zip(jobs, settings, strict=True)):
-        if len(jobs) > 1:
-            print(f"\n[{number}] {' '.join(job)}")
-            cfg["job"] = number
-        if "--cfg" in arguments:
-            print(config.as_yaml(cfg))
-            continue
-        with terminal.reporting():
-            importlib.import_module(f"torchdenoise.cli.{command}").main(cfg)
+    launch(arguments)

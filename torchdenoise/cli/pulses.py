@@ -8,8 +8,9 @@ import numpy as np
 
 from torchdenoise.batch.recordings import source_for
 from torchdenoise.cli import inputs
-from torchdenoise.cli.config import Config
+from torchdenoise.cli.settings import Config
 from torchdenoise.cli.study import study_of
+from torchdenoise.cli.terminal import Finished
 from torchdenoise.errors import InputError, warn
 from torchdenoise.estimation.options import checked_device
 from torchdenoise.evaluation.scoring import Result, add_pulse_metrics, on_timeline, versions_of
@@ -28,7 +29,7 @@ from torchdenoise.storage.filter_file import load
 HEADER = ["time", "amplitude", "energy", "chi2", "flags", "degrees_of_freedom", "channel"]
 
 
-def main(cfg: Config) -> None:
+def main(cfg: Config) -> Finished:
     out, data = inputs.output(cfg, "events.csv"), inputs.open_data(cfg)
     if out.suffix != ".csv":
         raise InputError(f"{out} must end in .csv.")
@@ -65,6 +66,7 @@ def main(cfg: Config) -> None:
     for note in (note for result in results for note in result.metrics["notes"]):
         warn(note)
     print(*summaries, f"Wrote {out}, and the template and spectrum to {page}.", sep="\n")
+    return Finished(out)
 
 
 def _analyzed(
@@ -105,8 +107,9 @@ def _rows(result: Result, source: RecordingSource) -> Iterator[list[Any]]:
     assert analysis is not None
     measured = analysis.methods[method]
     times = result.timeline.to_source(analysis.starts + analysis.onset) / source.fs
-    recorded = [piece.event_times for piece in source.recording.pieces[result.target]]
-    if all(entry is not None for entry in recorded):
+    pieces = source.recording.pieces[result.target]
+    recorded = [piece.event_times for piece in pieces if piece.event_times is not None]
+    if len(recorded) == len(pieces):
         times = np.concatenate(recorded) - recorded[0][0] + analysis.onset / source.fs
     energy = result.calibrations[method](measured.amplitude) if result.calibrations else np.full(len(times), np.nan)
     for index, row in enumerate(

@@ -1,7 +1,6 @@
 """``torchdenoise run``."""
 
 import json
-import time
 from dataclasses import replace
 from pathlib import Path
 
@@ -9,19 +8,20 @@ import numpy as np
 
 from torchdenoise.batch.recordings import check_has_sensors, describe_data
 from torchdenoise.cli import inputs, terminal
-from torchdenoise.cli.config import Config, as_yaml
+from torchdenoise.cli.settings import Config, as_yaml, repeatable
 from torchdenoise.cli.study import study_of
+from torchdenoise.cli.terminal import Finished
 from torchdenoise.errors import InputError, warn
 from torchdenoise.evaluation.comparison import Comparison, compare_source
 from torchdenoise.evaluation.study import METHODS
 from torchdenoise.io.safely import check_output, folder_written_aside
 from torchdenoise.io.writers import file_name
+from torchdenoise.nn.features import MODELS
 from torchdenoise.report import tables
 from torchdenoise.report.page import ReportOptions, comparison_report
 from torchdenoise.report.tensorboard_runs import write_runs
 from torchdenoise.storage.fused import FusedFilter
 
-MODELS = ("linear", "quadratic", "mixing")
 FILES = ("metrics.json", "report.html", "config.yaml")
 # Files that an earlier run would otherwise leave mixed in with this one's.
 LEFTOVERS = (
@@ -48,8 +48,8 @@ def _report_options(cfg: Config, units: dict[str, str]) -> ReportOptions:
     return ReportOptions(units, cfg["report"]["zooms"], cfg["report"]["bicoherence"])
 
 
-def main(cfg: Config) -> None:
-    out = inputs.output(cfg, f"results/{time.strftime('%Y%m%d-%H%M%S')}", folder=True)
+def main(cfg: Config) -> Finished:
+    out = inputs.output(cfg, f"results/{cfg['launch']['started']}", folder=True)
     check_output(out, True, folder=True)
     for name in FILES:
         check_output(out / name, cfg["overwrite"])
@@ -75,7 +75,7 @@ def main(cfg: Config) -> None:
         for model in comparison.models.values():
             describe_data(model, source)
         _write(comparison, folder, report)
-        (folder / "config.yaml").write_text(as_yaml(cfg), encoding="utf-8")
+        (folder / "config.yaml").write_text(as_yaml(repeatable(cfg)), encoding="utf-8")
         earlier -= {out / path.relative_to(folder) for path in folder.rglob("*")}
     for path in earlier:
         path.unlink()
@@ -86,6 +86,7 @@ def main(cfg: Config) -> None:
     for result in comparison.results:
         print(result.metrics["verdict"]["text"] + " (Simulated.)" * result.metrics["simulated"])
         terminal.print_table(**vars(tables.headline(result.metrics, report.unit(result.target))))
+    return Finished(out, comparison.figure_of_merit)
 
 
 def _write(comparison: Comparison, folder: Path, report: ReportOptions) -> None:

@@ -1,14 +1,15 @@
 """``torchdenoise simulate``."""
 
 from torchdenoise.cli import inputs
-from torchdenoise.cli.config import Config
+from torchdenoise.cli.settings import Config
+from torchdenoise.cli.terminal import Finished
 from torchdenoise.errors import InputError
 from torchdenoise.io.safely import check_output
 from torchdenoise.io.writers import Layout, output_format, write_channels
 from torchdenoise.sources import pieces_of
 
 
-def main(cfg: Config) -> None:
+def main(cfg: Config) -> Finished:
     if cfg["data"]["path"]:
         raise InputError("simulate reads no data. Name the file to write with out=.")
     out = check_output(inputs.output(cfg, "mock.h5"), cfg["overwrite"])
@@ -32,3 +33,4 @@ def main(cfg: Config) -> None:
     )
     print(f"Wrote {out}: {source.length / made.fs:g} s of {', '.join(names)} at {made.fs:g} Hz (simulated).")
     print(f"The detector's own noise allows a resolution of {made.floor_resolution:.4g} V.")
+    return Finished(out)

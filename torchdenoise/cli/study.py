@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from torchdenoise.cli.config import Config
 from torchdenoise.cli.inputs import Data, reading_options, template_of
+from torchdenoise.cli.settings import Config
 from torchdenoise.errors import InputError
 from torchdenoise.evaluation.metrics import EnergyScale
 from torchdenoise.evaluation.study import Study
@@ -71,7 +71,8 @@ def _trigger_times(trigger: Config, source: RecordingSource) -> np.ndarray | Non
 def _noise_source(cfg: Config, source: RecordingSource) -> RecordingSource | None:
     if not cfg["noise"]["path"]:
         return None
-    recording = open_recording(cfg["noise"]["path"], **reading_options(cfg) | {"layout": "auto"})
+    options: Config = reading_options(cfg) | {"layout": "auto"}
+    recording = open_recording(cfg["noise"]["path"], **options)
     lone = len(recording.names) == 1 and len(source.target_names) == 1
     noise = RecordingSource(
         recording,

@@ -1,4 +1,4 @@
-"""Progress bars, warnings and tables."""
+"""What a command tells its user: progress bars, warnings, tables and its result."""
 
 from __future__ import annotations
 
@@ -6,6 +6,8 @@ import sys
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 from rich import box
@@ -16,6 +18,14 @@ from rich.text import Text
 
 from torchdenoise.errors import DataWarning
 from torchdenoise.progress import listening
+
+
+@dataclass(frozen=True)
+class Finished:
+    """What a command wrote, and where it has one, its noise over raw: the number that a sweep minimises."""
+
+    out: Path | None = None
+    figure_of_merit: float | None = None
 
 
 @contextmanager

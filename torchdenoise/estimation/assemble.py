@@ -48,25 +48,20 @@ def install(model: Denoiser, problem: Problem, first_target: int, windows: Windo
     statistics.delays[rows] = problem.delays
     if 0 in rows:
         g_xx = aligned(problem.folds.targets(slice(0)).total(), -problem.delays, length).xx / count
-        statistics.packed_xx.copy_(pack_hermitian(g_xx))
-        statistics.feature_reflection.copy_(reflection_coefficients(auto_spectra(g_xx), length))
         model.features.mean.copy_(problem.feature_mean)
-        _calibrate_guard(model, windows, problem.verdicts)
+        describe_sensors(model, g_xx, windows, problem.verdicts)
     for index, row in enumerate(rows):
         model.info["veto"][row] = _veto_report(model, row, windows, problem.verdicts.targets([index]))
 
 
 @torch.no_grad()
 def finish(model: Denoiser, source: Source, options: FitOptions) -> None:
-    statistics, framing, features = model.statistics, model.framing, model.features
+    framing, features = model.framing, model.features
     if features.count == features.inputs:
         # With no products, the means are only more offset, and cleaning can skip them.
         features.offset += features.mean * features.scale
         features.mean.zero_()
-    statistics.residual_reflection.copy_(reflection_coefficients(statistics.residual, framing.length))
-    whitening = power(torch.fft.rfft(error_filter(statistics.residual_reflection), framing.length))
-    density = torch.as_tensor(framing.density_scale, device=model.device) * framing.fs / framing.length
-    statistics.residual_error.copy_((whitening * statistics.residual * density).sum(-1).sqrt())
+    describe_residual(model)
     if options.auto_veto and source.event_length is None:
         span = examined_span(source, framing.length)
         segment = next(segment for segment in source.segments if segment[0] <= span[0] < segment[1])
@@ -74,6 +69,23 @@ def finish(model: Denoiser, source: Source, options: FitOptions) -> None:
         for report, advice in zip(model.info["veto"], is_crowded(residual, framing), strict=True):
             if advice:
                 note(model, f"{report['target']!r}: {advice}")
+
+
+def describe_residual(model: Denoiser) -> None:
+    """The last step of any measurement: what the guard needs to know of ``statistics.residual``."""
+    statistics, framing = model.statistics, model.framing
+    statistics.residual_reflection.copy_(reflection_coefficients(statistics.residual, framing.length))
+    whitening = power(torch.fft.rfft(error_filter(statistics.residual_reflection), framing.length))
+    density = torch.as_tensor(framing.density_scale, device=model.device) * framing.fs / framing.length
+    statistics.residual_error.copy_((whitening * statistics.residual * density).sum(-1).sqrt())
+    model.mark_measured()
+
+
+def describe_sensors(model: Denoiser, g_xx: Tensor, windows: Windows, verdicts: Verdicts) -> None:
+    """Store their mean cross-spectra, and from those the forecasts and the guard's thresholds."""
+    model.statistics.packed_xx.copy_(pack_hermitian(g_xx))
+    model.statistics.feature_reflection.copy_(reflection_coefficients(auto_spectra(g_xx), model.framing.length))
+    _calibrate_guard(model, windows, verdicts)
 
 
 def note(model: Denoiser, message: str) -> None:

@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
-import itertools
 import numbers
+from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TypedDict
 
 import numpy as np
 import torch
 
 from torchdenoise.errors import InputError, one_of, positive, whole_number
+from torchdenoise.nn.features import BRANCHES, MODELS, fixed_products
 from torchdenoise.pulses.template import checked_template
+from torchdenoise.sources import Samples
 
 
 @dataclass(frozen=True)
@@ -30,7 +32,7 @@ class TrainerOptions:
 
     start: str = "zero"
     optimizer: str = "Adam"
-    optimizer_options: dict[str, Any] = field(default_factory=dict)
+    optimizer_options: dict[str, object] = field(default_factory=dict)
     learning_rate: float | None = None
     max_epochs: int | None = None
     patience: int = 6
@@ -49,27 +51,46 @@ class TrainerOptions:
             whole_number(f"trainer.{name}", getattr(self, name), 1, 10**6, optional=name == "max_epochs")
 
 
+class FitKeywords(TypedDict, total=False):
+    """The fields of ``FitOptions`` as keywords, for editors and type checkers."""
+
+    model: str
+    solver: str | None
+    template: Samples | None
+    regularize: str | float
+    veto: str | Samples
+    seed: int
+    degree: int | None
+    pairs: bool
+    oversample: int | None
+    branches: int
+    branch_length: float | None
+    precision: str
+    device: str | torch.device | None
+    trainer: TrainerOptions | Mapping[str, object] | None
+
+
 @dataclass(frozen=True)
 class FitOptions:
     """The keywords of ``torchdenoise.fit``, which describes them."""
 
     model: str = "linear"
     solver: str | None = None
-    template: Any = None
+    template: Samples | None = None
     regularize: str | float = "auto"
-    veto: Any = "auto"
+    veto: str | Samples = "auto"
     seed: int = 0
     degree: int | None = None
     pairs: bool = False
     oversample: int | None = None
-    branches: int = 6
+    branches: int = BRANCHES
     branch_length: float | None = None
     precision: str = "auto"
     device: str | torch.device | None = None
     trainer: TrainerOptions = field(default_factory=TrainerOptions)
 
     def __post_init__(self) -> None:
-        one_of("model", self.model, ["linear", "quadratic", "mixing"])
+        one_of("model", self.model, MODELS)
         one_of("solver", self.solver, [None, "analytic", "gradient"])
         one_of("precision", self.precision, ["auto", "single", "double"])
         if self.model == "mixing" and self.solver == "analytic":
@@ -103,9 +124,7 @@ class FitOptions:
         return isinstance(self.veto, str) and self.veto == "auto"
 
     def products(self, inputs: int) -> list[tuple[int, ...]]:
-        degree = self.degree or (2 if self.model == "quadratic" else 1)
-        powers = [(sensor,) * order for order in range(2, degree + 1) for sensor in range(inputs)]
-        return powers + (list(itertools.combinations(range(inputs), 2)) if self.pairs else [])
+        return fixed_products(inputs, self.degree or (2 if self.model == "quadratic" else 1), self.pairs)
 
 
 def checked_device(device: str | torch.device) -> torch.device:

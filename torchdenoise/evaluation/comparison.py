@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Unpack
 
 import numpy as np
 
 from torchdenoise.api import fit_options, fit_with
 from torchdenoise.errors import InputError
-from torchdenoise.estimation.options import FitOptions
+from torchdenoise.estimation.options import FitKeywords, FitOptions
 from torchdenoise.evaluation import spooling
 from torchdenoise.evaluation.metrics import (
     Metrics,
@@ -21,7 +21,7 @@ from torchdenoise.progress import tracked
 from torchdenoise.pulses.analysis import first_template
 from torchdenoise.pulses.discovery import SEARCHED_SAMPLES
 from torchdenoise.pulses.streams import Streams
-from torchdenoise.sources import Source, array_source, sample_count, split
+from torchdenoise.sources import Samples, Sensors, Source, array_source, sample_count, split
 
 
 @dataclass(frozen=True)
@@ -31,14 +31,25 @@ class Comparison:
     held_out: Source
 
     @property
+    def figure_of_merit(self) -> float:
+        """The recommended method's resolution over raw's, or its RMS without a template; the mean over targets."""
+        chosen = [result.metrics["methods"][result.metrics["verdict"]["method"]] for result in self.results]
+        return float(np.mean([figures.get("resolution_ratio", figures["rms_ratio"]) for figures in chosen]))
+
+    @property
     def metrics(self) -> Metrics:
         """The first target's, and under ``targets`` those of all if there are several."""
         several = {"targets": {result.target: result.metrics for result in self.results}} if self.results[1:] else {}
-        return self.results[0].metrics | several
+        return self.results[0].metrics | {"figure_of_merit": self.figure_of_merit} | several
 
 
 def compare(
-    target: Any, aux: Any, fs: float, window: float | str = "auto", study: Study | None = None, **options: Any
+    target: Samples,
+    aux: Sensors,
+    fs: float,
+    window: float | str = "auto",
+    study: Study | None = None,
+    **options: Unpack[FitKeywords],
 ) -> Comparison:
     """Compare methods on arrays. The options are the keywords of ``fit``."""
     settings, study = fit_options(**options), study or Study()

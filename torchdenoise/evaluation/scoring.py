@@ -62,9 +62,9 @@ def versions_of(
     guarded = {"raw": [np.zeros((0, 2), dtype=np.int64)] * len(source.target_names)}
     for name, (model, memory) in cleaners.items():
         versions[name], guarded[name] = spooling.cleaned(model, source, study.guard, memory)
-    if study.floor is not None:
+    if (floor := study.floor) is not None:
         versions[FLOOR] = spooling.copied(
-            lambda start, stop: torch.atleast_2d(to_tensor(study.floor[..., start:stop])), source
+            lambda start, stop: torch.atleast_2d(to_tensor(floor[..., start:stop])), source
         )
     sensors = spooling.copied(source.read_inputs, source) if study.pulses.sensor_cut is not None else []
     margin = max((model.framing.length for model, _ in cleaners.values()), default=0)

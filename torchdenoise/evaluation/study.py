@@ -5,7 +5,9 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+
+import numpy as np
+from torch import Tensor
 
 from torchdenoise.errors import InputError, one_of, positive
 from torchdenoise.evaluation.metrics import (
@@ -45,7 +47,7 @@ class Study:
     notch_quality: float = 30.0
     pulses: PulseOptions = field(default_factory=PulseOptions)
     scale: EnergyScale = field(default_factory=EnergyScale)
-    floor: Any = None
+    floor: np.ndarray | Tensor | None = None
     noise: Source | None = None
     log_dir: Path | None = None
     checkpoint_dir: Path | None = None

@@ -4,9 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TypedDict
+
+import numpy as np
 
 from torchdenoise.errors import InputError, one_of, positive
+from torchdenoise.sources import Sliceable
 
 TIME_UNITS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "min": 60.0, "h": 3600.0, "days": 86400.0}
 
@@ -25,13 +28,31 @@ class Channel:
     """
 
     name: str
-    data: Any
+    data: Sliceable
     fs: float | None = None
     start: float | None = None
     unit: str = ""
     clock: tuple[str, int] | None = None
     alias: str | None = None
-    event_times: Any = None
+    event_times: np.ndarray | None = None
+
+
+class ReadKeywords(TypedDict, total=False):
+    """The fields of ``ReadOptions`` as keywords, for editors and type checkers."""
+
+    fs: float | None
+    format: str | None
+    layout: str
+    names: Sequence[str] | None
+    dtype: str | None
+    channels: int | None
+    header_bytes: int
+    delimiter: str | None
+    decimal: str | None
+    encoding: str | None
+    time_unit: str | None
+    day_first: bool | None
+    max_gap: int
 
 
 @dataclass(frozen=True)

@@ -13,10 +13,10 @@ from collections.abc import Sequence
 from dataclasses import replace
 from functools import lru_cache
 from pathlib import Path
-from typing import Any
+from typing import Any, Unpack
 
 from torchdenoise.errors import DataWarning, InputError, one_of, suggestion, warn
-from torchdenoise.io.channel import Channel, ReadOptions
+from torchdenoise.io.channel import Channel, ReadKeywords, ReadOptions
 from torchdenoise.io.lazy import flattened
 from torchdenoise.io.recording import Recording
 from torchdenoise.io.safely import PathLike, reading
@@ -38,7 +38,7 @@ FORMATS: dict[str, tuple[str, str, str, tuple[bytes, ...]]] = {
 }
 
 
-def open_recording(paths: PathLike | Sequence[PathLike], **options: Any) -> Recording:
+def open_recording(paths: PathLike | Sequence[PathLike], **options: Unpack[ReadKeywords]) -> Recording:
     """Open files, folders or globs as one recording. Samples are read only when they are needed.
 
     The options are those of ``ReadOptions``, such as ``fs`` for a file that has no rate.

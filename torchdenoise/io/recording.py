@@ -20,7 +20,7 @@ from torchdenoise.io.channel import Channel
 from torchdenoise.io.lazy import flattened
 from torchdenoise.io.resampling import resample
 from torchdenoise.limits import MAX_CHANNELS, MAX_GRID_SAMPLES, check_loaded_size
-from torchdenoise.sources import Span, as_array, to_tensor
+from torchdenoise.sources import Sliceable, Span, as_array, to_tensor
 
 Names = str | Sequence[str]
 # Offsets below this many samples are rounding in the timestamps.
@@ -90,7 +90,7 @@ class Recording:
             )
 
     @classmethod
-    def from_arrays(cls, arrays: Mapping[str, Any], fs: float) -> Recording:
+    def from_arrays(cls, arrays: Mapping[str, Sliceable], fs: float) -> Recording:
         return cls(Channel(name, values, fs) for name, values in arrays.items())
 
     def _order(self, name: str, pieces: list[Channel], earliest: float | None) -> bool:

@@ -3,29 +3,43 @@
 from __future__ import annotations
 
 import copy
+import hashlib
 import os
 from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, overload
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
-from torchdenoise.errors import InputError, listing, positive
-from torchdenoise.limits import check_model_size
+from torchdenoise.errors import InputError, listing, one_of, positive, whole_number
+from torchdenoise.limits import MAX_CHANNELS, check_model_size
 from torchdenoise.nn.cleaning import Cleaner, plan_blocks
+from torchdenoise.nn.core import Core
 from torchdenoise.nn.diagnostics import Branch, ExpectedGain, branch_responses, expected_gain
-from torchdenoise.nn.features import Features
+from torchdenoise.nn.features import MODELS, Features, mean_and_size
 from torchdenoise.nn.statistics import NoiseStatistics
 from torchdenoise.nn.transfer import ComplexTransfer
-from torchdenoise.sources import ArraySource, array_source, as_array, sample_count, to_tensor
+from torchdenoise.sources import (
+    ArraySensors,
+    ArraySource,
+    Samples,
+    Sensors,
+    array_source,
+    as_array,
+    default_names,
+    sample_count,
+    to_tensor,
+)
 from torchdenoise.spectral.cross_spectra import unpack_hermitian
 from torchdenoise.spectral.framing import Framing, ratio
 from torchdenoise.spectral.prediction import extend, extended_span
 from torchdenoise.spectral.solve import condition_number
 from torchdenoise.threads import threaded
+from torchdenoise.version import __version__
 
 if TYPE_CHECKING:
     from torchdenoise.streaming.stream import Stream
@@ -34,7 +48,7 @@ PRECISIONS = {"single": torch.float32, "double": torch.float64}
 
 
 class Denoiser(nn.Module):
-    """Predicts each target's noise from the sensors and subtracts it. ``torchdenoise.fit`` makes one.
+    """Predicts each target's noise from the sensors and subtracts it. ``fit`` or ``blank`` makes one.
 
     Attributes:
         precision: ``"single"`` or ``"double"``, for the transforms of NumPy data. Tensors keep their own.
@@ -42,6 +56,7 @@ class Denoiser(nn.Module):
     """
 
     target_scale: Tensor
+    measured_digest: Tensor
 
     def __init__(
         self, framing: Framing, features: Features, input_names: Sequence[str], target_names: Sequence[str]
@@ -57,6 +72,73 @@ class Denoiser(nn.Module):
         self.transfer_layer = ComplexTransfer(targets, features.count, framing.length)
         self.statistics = NoiseStatistics(targets, features.inputs, features.count, framing.length)
         self.register_buffer("target_scale", torch.ones(targets, dtype=torch.float64))
+        # Of the weights that ``statistics`` describe. As a buffer it travels with them in a state dict.
+        self.register_buffer("measured_digest", torch.zeros(32, dtype=torch.uint8))
+        self.register_load_state_dict_post_hook(_accept_state_without_digest)
+
+    @classmethod
+    def blank(
+        cls,
+        *,
+        fs: float,
+        window: float,
+        inputs: int | Sequence[str],
+        targets: int | Sequence[str] = 1,
+        model: str = "linear",
+    ) -> Denoiser:
+        """An untrained model, which subtracts nothing. ``inputs`` and ``targets`` are counts or names.
+
+        Call ``set_scales`` before training, unless the data are already of order one around zero.
+        """
+        one_of("model", model, MODELS)
+        framing = Framing.from_seconds(window, fs)
+        input_names, target_names = _names("inputs", inputs, "aux"), _names("targets", targets, "target")
+        check_model_size(framing.length, len(input_names))
+        features = Features.untrained(len(input_names), model, framing.length)
+        made = cls(framing, features, input_names, target_names)
+        made.info = {"version": __version__, "model": model}
+        return made
+
+    @torch.no_grad()
+    def set_scales(self, target: Samples, aux: Sensors) -> None:
+        """Take the channels' means and sizes from a sample of data, so that the weights train at order one.
+
+        In units such as volts, an optimiser can sit at its starting point without any error.
+        """
+        if self.transfer_layer.weight.any():
+            raise InputError("The weights are trained in the present scales. Call set_scales on a blank model only.")
+        source = self.source_of(target, aux)
+        y, x = (read(0, sample_count(source)).to(self.device) for read in (source.read_targets, source.read_inputs))
+        size = mean_and_size(y)[1]
+        self.target_scale.copy_(torch.where(size > 0, size, 1))
+        self.features.set_scales(x)
+
+    @property
+    def core(self) -> Core:
+        """The bare subtraction with these weights, for ``torch.compile``, ``torch.export`` and ``vmap``."""
+        return Core(self.features, self.transfer_layer, self.target_scale)
+
+    @property
+    def diagnostics_current(self) -> bool:
+        """Whether ``coherence``, ``transfer_error`` and ``expected_gain`` describe the present weights."""
+        return torch.equal(self.measured_digest.cpu(), self._digest())
+
+    def mark_measured(self) -> None:
+        """Record that ``statistics`` have just been made for the present weights."""
+        self.measured_digest.copy_(self._digest())
+
+    def _digest(self) -> Tensor:
+        """Of single precision, so that a change of type is no change of weights."""
+        digest = hashlib.sha256()
+        for tensor in (self.transfer_layer.weight, self.target_scale, *self.features.state_dict().values()):
+            digest.update(tensor.detach().float().cpu().numpy().tobytes())
+        return torch.tensor(list(digest.digest()), dtype=torch.uint8)
+
+    def _check_measured(self, name: str, needs_weights: bool = True) -> None:
+        measured = bool(self.statistics.windows.any())
+        if not measured or (needs_weights and not self.diagnostics_current):
+            cause = "The weights have changed since it was measured" if measured else "It has not been measured"
+            raise InputError(f"{name} is not known. {cause}. Call torchdenoise.measure(model, target, aux) first.")
 
     @property
     def fs(self) -> float:
@@ -95,18 +177,21 @@ class Denoiser(nn.Module):
     @property
     def transfer_error(self) -> np.ndarray:
         """The standard error of ``transfer``: the RMS of its complex scatter, without smoothing bias."""
+        self._check_measured("transfer_error")
         errors = [self.statistics.standard_error(target) for target in range(len(self.target_names))]
         return self.in_data_units(torch.stack(errors))
 
     @property
     def coherence(self) -> np.ndarray:
         """Multiple coherence, ``[target, frequency]``, as expected on new data."""
+        self._check_measured("coherence")
         explained = ratio(self.statistics.raw - self.statistics.residual, self.statistics.raw)
         return explained.clamp(0, 1).cpu().numpy()
 
     @property
     def condition_number(self) -> np.ndarray:
         """Of the features' coherence matrix in each bin. Above about 1e6 it only means "singular"."""
+        self._check_measured("condition_number", needs_weights=bool(self.features.branches))
         rows = ~self.features_using((~self.features.active).nonzero()[:, 0].tolist())
         if not rows.any():
             return np.full(len(self.frequencies), np.inf)
@@ -114,10 +199,13 @@ class Denoiser(nn.Module):
 
     def expected_gain(self, edges: Sequence[float] | None = None) -> ExpectedGain:
         """The noise reduction to expect on new data, per band (``edges`` in Hz) and per sensor."""
+        self._check_measured("expected_gain")
         return expected_gain(self, edges)
 
     def branches(self) -> list[Branch]:
         """What a mixing model has learned: each product's two motions, per sensor."""
+        if self.features.branches:
+            self._check_measured("The sensors' share in each branch", needs_weights=False)
         return branch_responses(self)
 
     def in_data_units(self, response: Tensor) -> np.ndarray:
@@ -140,11 +228,29 @@ class Denoiser(nn.Module):
             features = features - self.features.mean[:, None].to(x.dtype)
         return extend(features, reflection, first - low, high - last)
 
-    def forward(self, target: Any, aux: Any) -> Any:
+    @overload
+    def forward(self, target: Tensor, aux: Sensors) -> Tensor: ...
+    @overload
+    def forward(self, target: ArrayLike, aux: ArraySensors) -> np.ndarray: ...
+    @overload
+    def forward(self, target: Samples, aux: Sensors) -> np.ndarray | Tensor: ...
+    def forward(self, target: Samples, aux: Sensors) -> np.ndarray | Tensor:
         """The bare subtraction, differentiable in the weights and in both arguments."""
         return self._clean(target, aux, guard=False)[0]
 
-    def denoise(self, target: Any, aux: Any, guard: bool = True, *, fs: float | None = None) -> Any:
+    @overload
+    def denoise(self, target: Tensor, aux: Sensors, guard: bool = True, *, fs: float | None = None) -> Tensor: ...
+    @overload
+    def denoise(
+        self, target: ArrayLike, aux: ArraySensors, guard: bool = True, *, fs: float | None = None
+    ) -> np.ndarray: ...
+    @overload
+    def denoise(
+        self, target: Samples, aux: Sensors, guard: bool = True, *, fs: float | None = None
+    ) -> np.ndarray | Tensor: ...
+    def denoise(
+        self, target: Samples, aux: Sensors, guard: bool = True, *, fs: float | None = None
+    ) -> np.ndarray | Tensor:
         """``target`` without the noise that the sensors explain, aligned with it and with its baseline.
 
         Args:
@@ -155,7 +261,13 @@ class Denoiser(nn.Module):
             self.check_rate(fs)
         return self._clean(target, aux, guard)[0]
 
-    def denoise_with_flags(self, target: Any, aux: Any) -> tuple[Any, Any]:
+    @overload
+    def denoise_with_flags(self, target: Tensor, aux: Sensors) -> tuple[Tensor, Tensor]: ...
+    @overload
+    def denoise_with_flags(self, target: ArrayLike, aux: ArraySensors) -> tuple[np.ndarray, np.ndarray]: ...
+    @overload
+    def denoise_with_flags(self, target: Samples, aux: Sensors) -> tuple[np.ndarray | Tensor, np.ndarray | Tensor]: ...
+    def denoise_with_flags(self, target: Samples, aux: Sensors) -> tuple[np.ndarray | Tensor, np.ndarray | Tensor]:
         """As ``denoise``, and a mask of the samples where the guard acted."""
         return self._clean(target, aux, guard=True)
 
@@ -166,7 +278,7 @@ class Denoiser(nn.Module):
                 "Fit a filter at the data's rate."
             )
 
-    def source_of(self, target: Any, aux: Any) -> ArraySource:
+    def source_of(self, target: Samples, aux: Sensors) -> ArraySource:
         source = array_source(target, aux, self.input_names)
         for kind, given, names in [
             ("sensors", source.input_names, self.input_names),
@@ -230,3 +342,20 @@ class Denoiser(nn.Module):
 
     def extra_repr(self) -> str:
         return f"fs={self.fs:g}, window={self.window:g}, features={self.feature_names}"
+
+
+def _names(role: str, given: int | Sequence[str], stem: str) -> list[str]:
+    if isinstance(given, str) or not isinstance(given, Sequence):
+        whole_number(role, given, 1, MAX_CHANNELS)
+        return default_names(stem, int(given))
+    if not given or len(set(given)) < len(given):
+        raise InputError(f"{role}={given!r} must be a count, or names that differ.")
+    return [str(name) for name in given]
+
+
+def _accept_state_without_digest(model: Denoiser, keys: Any) -> None:
+    """A state dict from before the digest existed holds weights and statistics that were fitted together."""
+    for key in [key for key in keys.missing_keys if key.endswith("measured_digest")]:
+        keys.missing_keys.remove(key)
+        if key.replace("measured_digest", "statistics.residual") not in keys.missing_keys:
+            model.mark_measured()

@@ -1,13 +1,16 @@
 """The sensors and their products: the signals that the transfer functions act on."""
 
+import itertools
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor, nn
 
-from torchdenoise.spectral.convolution import SINC_HALF_WIDTH, convolve, fractional_advance, mix
+from torchdenoise.spectral.convolution import SINC_HALF_WIDTH, filter_in_blocks, fractional_advance
 
+MODELS = ("linear", "quadratic", "mixing")
+BRANCHES, BRANCH_TAPS = 6, 512
 # Beyond this many standard deviations a sample is taken as missing, before its powers overflow.
 ABSURD = 1e9
 LOUD = 3e3
@@ -21,6 +24,21 @@ def without_holes(x: Tensor) -> tuple[Tensor, Tensor | None, float]:
     holes = ~(x.abs() < ABSURD)
     x = x.masked_fill(holes, 0)
     return x, holes, float(x.detach().abs().max())
+
+
+def fixed_products(inputs: int, degree: int, pairs: bool = False) -> list[tuple[int, ...]]:
+    """Each sensor's powers from 2 to ``degree``, then the product of each pair if that is wanted."""
+    powers = [(sensor,) * order for order in range(2, degree + 1) for sensor in range(inputs)]
+    return powers + (list(itertools.combinations(range(inputs), 2)) if pairs else [])
+
+
+def mean_and_size(x: Tensor) -> tuple[Tensor, Tensor]:
+    """Each channel's mean and standard deviation, over its finite samples."""
+    x = torch.where(x.isfinite(), x.double(), torch.nan)
+    # Measured from its median, a constant channel is exactly zero.
+    centre = x.nanmedian(-1, keepdim=True).values
+    mean = (x - centre).nanmean(-1, keepdim=True)
+    return (centre + mean)[:, 0].nan_to_num(0), (x - centre - mean).square().nanmean(-1).sqrt().nan_to_num(0)
 
 
 def crop(x: Tensor, samples: int) -> Tensor:
@@ -66,6 +84,25 @@ class Features(nn.Module):
         self.register_buffer("active", torch.ones(inputs, dtype=torch.bool))
         self.register_buffer("mean", torch.zeros(self.count, dtype=torch.float64))
 
+    @classmethod
+    def untrained(cls, inputs: int, model: str, window_samples: int) -> "Features":
+        if model != "mixing":
+            return cls(inputs, fixed_products(inputs, 2 if model == "quadratic" else 1))
+        taps = min(BRANCH_TAPS, window_samples // 4) // 2 * 2 + 1
+        made = cls(inputs, (), BRANCHES, taps, oversample=2)
+        # A product of two zero filters has no gradient.
+        nn.init.normal_(made.branch_filters, std=(inputs * taps) ** -0.5)
+        return made
+
+    def set_scales(self, aux: Tensor) -> None:
+        """From ``[input, samples]``. A constant sensor is left out."""
+        offset, size = mean_and_size(aux)
+        self.offset.copy_(offset)
+        self.scale.copy_(torch.where(size > 0, size, 1))
+        self.active.copy_(size > 0)
+        x = self.usable(aux, torch.float64)[0]
+        self.mean.copy_(self(nn.functional.pad(x, (self.context, self.context))).mean(-1))
+
     @property
     def branches(self) -> int:
         return len(self.branch_filters)
@@ -105,18 +142,18 @@ class Features(nn.Module):
             x = x.double()
         return x, None if missing is None else missing & self.active[:, None]
 
-    def forward(self, x: Tensor) -> Tensor:
+    def forward(self, x: Tensor, filtering: Callable[[Tensor, Tensor], Tensor] = filter_in_blocks) -> Tensor:
         """Standardised ``[..., input, context + samples + context]`` to ``[..., feature, samples]``."""
         if self.count == self.inputs:
             return x
         signals = crop(x, self.branch_filters.shape[-1] // 2)
         if self.branches:
-            signals = torch.cat([signals, mix(x, self.branch_filters.flatten(0, 1))], dim=-2)
+            signals = torch.cat([signals, filtering(x, self.branch_filters.flatten(0, 1))], dim=-2)
         products = self._multiply(crop(signals, 2 * SINC_HALF_WIDTH if self.oversample > 1 else 0))
         # Upsampling, multiplying and decimating, done one phase of the finer grid at a time.
         for phase in range(1, self.oversample):
             advance = fractional_advance(phase / self.oversample).to(x.device)
-            products = products + convolve(self._multiply(convolve(signals, advance)), advance.flip(-1))
+            products = products + filtering(self._multiply(filtering(signals, advance)), advance.flip(-1))
         return torch.cat([crop(x, self.context), products / self.oversample], dim=-2)
 
     def _multiply(self, signals: Tensor) -> Tensor:

@@ -1,12 +1,20 @@
 """The optimal-filter-weighted residual."""
 
-import torch
-from torch import Tensor
+from itertools import count
 
-from torchdenoise.spectral.framing import Framing, one_sided, ratio
+import torch
+from torch import Tensor, nn
+
+from torchdenoise.errors import InputError, positive
+from torchdenoise.pulses.template import checked_template
+from torchdenoise.sources import Samples
+from torchdenoise.spectral.framing import MIN_WINDOW_SAMPLES, Framing, one_sided, power, ratio, window_spectra
+from torchdenoise.spectral.smoothing import coarsen, independent_bins
 
 # Weight of the whitened residual beside the optimal filter's, so that bins without signal end up sane.
 WHITENED_SHARE = 0.3
+# Bins are pooled until each averages this many values. With fewer, training could win by emptying one bin.
+MIN_AVERAGES = 8
 
 
 def signal_density(template: Tensor, framing: Framing) -> Tensor:
@@ -43,6 +51,46 @@ def residual_loss(residual: Tensor, raw: Tensor, density: Tensor | None, share: 
         return whitened.mean()
     information = ratio(ratio(density, torch.maximum(residual, 1e-15 * raw)).sum(-1), ratio(density, raw).sum(-1))
     return (share * whitened - torch.where(usable.any(-1), information, 1).log()).mean()
+
+
+class OptimalFilterLoss(nn.Module):
+    """``residual_loss`` for a residual in time: the log of the optimal filter's variance, and a whitened term.
+
+    Scaling the data only adds a constant. The spectrum is Welch's, over all leading axes together, in windows as
+    long as the template, or as the residual if that is shorter.
+
+    Args:
+        whitened_share: The weight of the mean log spectrum. At 0, bands without signal are free to get louder.
+    """
+
+    template: Tensor
+
+    def __init__(self, template: Samples, fs: float, whitened_share: float = WHITENED_SHARE) -> None:
+        super().__init__()
+        self.fs, self.whitened_share = positive("fs", fs, "Hz"), whitened_share
+        self.register_buffer("template", checked_template(template).clone())
+
+    def forward(self, residual: Tensor) -> Tensor:
+        """``[..., samples]`` to a scalar."""
+        psd, density = self._spectra(residual)
+        loss = amplitude_variance(psd, density).log() + self.whitened_share * psd.log().mean()
+        return loss.to(torch.promote_types(residual.dtype, torch.float32))
+
+    def resolution(self, residual: Tensor) -> Tensor:
+        """The optimal filter's σ in this noise, in the data's units."""
+        return amplitude_variance(*self._spectra(residual)).sqrt()
+
+    def _spectra(self, residual: Tensor) -> tuple[Tensor, Tensor]:
+        if residual.ndim == 0 or residual.shape[-1] < MIN_WINDOW_SAMPLES:
+            raise InputError(f"residual has shape {tuple(residual.shape)}. Time is the last axis: [..., samples].")
+        framing = Framing(min(len(self.template), residual.shape[-1]), self.fs)
+        frames = framing.frames(residual.double()).reshape(-1, framing.length)
+        scale = torch.as_tensor(framing.density_scale, device=residual.device)
+        psd = (power(window_spectra(frames)).mean(0) * scale)[1:]
+        density = signal_density(self.template.to(residual.device), framing)[1:]
+        level = next(level for level in count() if len(frames) * independent_bins(level) >= MIN_AVERAGES)
+        psd = ratio(coarsen(psd, level), coarsen(torch.ones_like(psd), level))
+        return psd.clamp(min=torch.finfo(psd.dtype).tiny ** 0.25), coarsen(density, level)
 
 
 def figures_of_merit(

@@ -24,6 +24,9 @@ def gather_targets(rows: Sequence[tuple[Denoiser, int]]) -> Denoiser:
     gathered.load_state_dict(first.state_dict() | own)
     others = {name for model, _ in rows for name in model.target_names} - set(names)
     gathered.precision = first.precision
+    gathered.measured_digest.zero_()
+    if all(model.diagnostics_current for model in {model for model, _ in rows}):
+        gathered.mark_measured()
     gathered.info = copy.deepcopy(
         first.info
         | {
@@ -41,6 +44,6 @@ def sensor_key(model: Denoiser) -> str:
         repr([model.framing, model.input_names, features.products, features.oversample, model.precision]).encode()
     )
     for key, tensor in model.state_dict().items():
-        if key not in PER_TARGET:
+        if key not in (*PER_TARGET, "measured_digest"):
             digest.update(tensor.cpu().numpy().tobytes())
     return digest.hexdigest()

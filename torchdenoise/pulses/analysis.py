@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 import torch
@@ -25,10 +25,10 @@ from torchdenoise.pulses.selection import (
     external_onsets,
     select_events,
 )
-from torchdenoise.pulses.streams import PulseOptions, Streams
+from torchdenoise.pulses.streams import PulseKeywords, PulseOptions, Streams
 from torchdenoise.pulses.template import PRETRIGGER, average_pulse, checked_template, weighted_sum, without_noise
 from torchdenoise.pulses.trigger import filtered
-from torchdenoise.sources import as_array, as_floats, evenly
+from torchdenoise.sources import Samples, as_array, as_floats, evenly
 from torchdenoise.spectral.framing import Framing
 
 
@@ -74,7 +74,9 @@ class Analysis:
         return (self.starts + self.onset) / self.fs + np.nan_to_num(self.methods[method].shift)
 
 
-def analyze_pulses(target: Any, fs: float, noise: Any = None, **options: Any) -> Analysis:
+def analyze_pulses(
+    target: Samples, fs: float, noise: Samples | None = None, **options: Unpack[PulseKeywords]
+) -> Analysis:
     """Trigger, template and optimal filter for one channel, ``[samples]`` or ``[events, samples]``.
 
     ``noise`` is a separate pulse-free recording. The options are those of ``PulseOptions``. The results are

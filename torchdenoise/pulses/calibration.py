@@ -4,14 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from torchdenoise.errors import InputError
 from torchdenoise.pulses.events import robust_spread
 
 MIN_EVENTS = 4
+Values = TypeVar("Values", float, np.ndarray)
 
 
 @dataclass(frozen=True)
@@ -29,7 +31,7 @@ class Peak:
         return int(self.members.sum())
 
 
-def fit_peak(values: Any, bounds: tuple[float, float] | None = None) -> Peak:
+def fit_peak(values: ArrayLike, bounds: tuple[float, float] | None = None) -> Peak:
     """Maximum likelihood. With ``bounds``, of a Gaussian on a flat background between them."""
     values = np.asarray(values, dtype=float).reshape(-1)
     inside = np.isfinite(values) if bounds is None else (values >= bounds[0]) & (values <= bounds[1])
@@ -67,10 +69,10 @@ class Calibration:
     linear: float
     quadratic: float
 
-    def __call__(self, amplitude: Any) -> Any:
+    def __call__(self, amplitude: Values) -> Values:
         return self.linear * amplitude + self.quadratic * amplitude**2
 
-    def slope(self, amplitude: Any) -> Any:
+    def slope(self, amplitude: Values) -> Values:
         return self.linear + 2 * self.quadratic * amplitude
 
 
@@ -84,7 +86,7 @@ def calibrate(amplitudes: Sequence[float], energies: Sequence[float]) -> Calibra
     return Calibration(float(terms[0] / size), float(terms[1] / size**2) if len(terms) > 1 else 0.0)
 
 
-def resolution_ratio(values: Any, reference: Any) -> tuple[float, float]:
+def resolution_ratio(values: ArrayLike, reference: ArrayLike) -> tuple[float, float]:
     """``σ(values)/σ(reference)`` and its error, for two measurements of the same events.
 
     The noise that both share cancels, so the error is smaller than that of two separate samples.

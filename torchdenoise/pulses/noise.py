@@ -6,9 +6,10 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from torchdenoise.pulses.events import batches, robust_spread
-from torchdenoise.sources import Span
+from torchdenoise.sources import Sliceable, Span
 from torchdenoise.spectral.framing import Framing
 
 
@@ -57,11 +58,11 @@ def quiet(
 
 
 def noise_windows(
-    target: Any,
+    target: Sliceable,
     fs: float,
     length: float,
     pulse_times: Sequence[float] = (),
-    aux: Any = None,
+    aux: ArrayLike | None = None,
     rms_cut: float = 5.0,
     sensor_cut: float | None = 5.0,
 ) -> np.ndarray:

@@ -4,29 +4,31 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Generic, TypeVar, overload
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 
 from torchdenoise.errors import InputError, positive
 from torchdenoise.pulses.template import checked_template
-from torchdenoise.sources import as_array, to_tensor
+from torchdenoise.sources import Samples, as_array, to_tensor
 from torchdenoise.spectral.framing import one_sided, power, ratio
 from torchdenoise.threads import threaded
 
 BATCH_SAMPLES = 2**20
 NEWTON_STEPS = 3
+Array = TypeVar("Array", np.ndarray, Tensor)
 
 
 @dataclass(frozen=True)
-class PulseFit:
+class PulseFit(Generic[Array]):
     """Per event. ``time`` is how many seconds later than the template the pulse is."""
 
-    amplitude: Any
-    time: Any
-    chi2: Any
+    amplitude: Array
+    time: Array
+    chi2: Array
     degrees_of_freedom: int
 
 
@@ -51,7 +53,7 @@ class OptimalFilter:
         timing_resolution: The predicted amplitude × σ of the time, in seconds.
     """
 
-    def __init__(self, template: Any, noise: Any, fs: float) -> None:
+    def __init__(self, template: Samples, noise: Samples, fs: float) -> None:
         shape, noise = checked_template(template), as_array("noise", noise)
         if noise.ndim != 2 or noise.shape[-1] != len(shape):
             raise InputError(
@@ -70,7 +72,7 @@ class OptimalFilter:
         self._build(shape.cpu(), total / count, fs, estimation_penalty(count))
 
     @classmethod
-    def from_psd(cls, template: Any, psd: Any, fs: float, events: int | None = None) -> OptimalFilter:
+    def from_psd(cls, template: Samples, psd: Samples, fs: float, events: int | None = None) -> OptimalFilter:
         """From a one-sided PSD on ``rfftfreq(len(template), 1/fs)``, averaged over ``events`` if it was measured."""
         shape, values = checked_template(template), to_tensor(as_array("psd", psd)).detach().double()
         if values.shape != (len(shape) // 2 + 1,):
@@ -142,30 +144,40 @@ class OptimalFilter:
             )
         return events
 
-    def amplitude(self, events: Any) -> Any:
+    @overload
+    def amplitude(self, events: Tensor) -> Tensor: ...
+    @overload
+    def amplitude(self, events: ArrayLike) -> np.ndarray: ...
+    def amplitude(self, events: Samples) -> np.ndarray | Tensor:
         """With no time shift; linear, so differentiable and unbiased even for pure noise."""
-        events = self._rows(events)
-        x = to_tensor(events)
+        given = self._rows(events)
+        x = to_tensor(given)
         result = (x.double() - x[..., :1]) @ self._kernel.to(x.device)
-        return result.to(x.dtype) if isinstance(events, Tensor) else result.numpy()[()]
+        return result.to(x.dtype) if isinstance(given, Tensor) else result.numpy()[()]
 
-    def fit(self, events: Any, max_shift: float | None = None, polarity: int = 0) -> PulseFit:
+    @overload
+    def fit(self, events: Tensor, max_shift: float | None = None, polarity: int = 0) -> PulseFit[Tensor]: ...
+    @overload
+    def fit(self, events: ArrayLike, max_shift: float | None = None, polarity: int = 0) -> PulseFit[np.ndarray]: ...
+    def fit(
+        self, events: Samples, max_shift: float | None = None, polarity: int = 0
+    ) -> PulseFit[Tensor] | PulseFit[np.ndarray]:
         """Amplitude, sub-sample time and χ² at the shift that fits best.
 
         Args:
             max_shift: The largest shift in seconds. The default is any.
             polarity: 1 or -1 to look only for amplitudes of that sign.
         """
-        events = self._rows(events)
-        rows, step = events.reshape(-1, self.length), max(1, BATCH_SAMPLES // self.length)
+        given = self._rows(events)
+        rows, step = given.reshape(-1, self.length), max(1, BATCH_SAMPLES // self.length)
         reach = self.length // 2 if max_shift is None else min(self.length // 2, abs(max_shift) * self.fs)
-        with torch.set_grad_enabled(torch.is_grad_enabled() and getattr(events, "requires_grad", False)):
+        with torch.set_grad_enabled(torch.is_grad_enabled() and getattr(given, "requires_grad", False)):
             batches = (rows[first : first + step] for first in range(0, len(rows), step))
             parts = list(threaded(lambda batch: self._fit(to_tensor(batch), reach, polarity), batches))
         results = torch.cat(parts, dim=1) if parts else torch.zeros(3, 0)
-        shaped = [row.reshape(events.shape[:-1]) for row in results]
-        if isinstance(events, Tensor):
-            amplitude, time, chi2 = (row.to(to_tensor(events[..., :0]).dtype) for row in shaped)
+        shaped = [row.reshape(given.shape[:-1]) for row in results]
+        if isinstance(given, Tensor):
+            amplitude, time, chi2 = (row.to(to_tensor(given[..., :0]).dtype) for row in shaped)
         else:
             amplitude, time, chi2 = (row.numpy()[()] for row in shaped)
         return PulseFit(amplitude, time, chi2, self.degrees_of_freedom - 2)

@@ -4,12 +4,26 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypedDict
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from torchdenoise.errors import one_of, positive
-from torchdenoise.sources import Span
+from torchdenoise.sources import Samples, Span
+
+
+class PulseKeywords(TypedDict, total=False):
+    """The fields of ``PulseOptions`` as keywords, for editors and type checkers."""
+
+    template: Samples | None
+    rebuild: bool | None
+    length: float | None
+    threshold: float
+    polarity: str
+    times: ArrayLike | None
+    rms_cut: float
+    sensor_cut: float | None
 
 
 @dataclass(frozen=True)
@@ -26,12 +40,12 @@ class PulseOptions:
         rms_cut, sensor_cut: For noise windows, in robust σ above the usual RMS.
     """
 
-    template: Any = None
+    template: Samples | None = None
     rebuild: bool | None = None
     length: float | None = None
     threshold: float = 6.0
     polarity: str = "auto"
-    times: Any = None
+    times: ArrayLike | None = None
     rms_cut: float = 5.0
     sensor_cut: float | None = None
 

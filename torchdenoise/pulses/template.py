@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from torch import Tensor
 
 from torchdenoise.errors import InputError, positive
@@ -76,7 +77,7 @@ def weighted_sum(events: np.ndarray, amplitudes: np.ndarray, shifts: np.ndarray)
     return amplitudes @ advance(events - baseline(events), shifts)
 
 
-def average_pulse(events: Any, align: bool = True) -> np.ndarray:
+def average_pulse(events: ArrayLike, align: bool = True) -> np.ndarray:
     """The average of ``[event, samples]``, aligned to a fraction of a sample, with a peak of +1 or −1."""
     events = np.asarray(events, dtype=float)
     if events.ndim != 2 or not len(events := events[np.isfinite(events).all(-1)]):

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import torch
@@ -13,7 +12,7 @@ from torchdenoise.progress import tracked
 from torchdenoise.pulses.events import robust_spread
 from torchdenoise.pulses.optimal_filter import OptimalFilter
 from torchdenoise.pulses.template import Landmarks
-from torchdenoise.sources import as_floats, evenly
+from torchdenoise.sources import Sliceable, as_floats, evenly
 from torchdenoise.spectral.convolution import convolve
 
 CHUNK = 2**21
@@ -35,7 +34,7 @@ class Triggers:
         return self.sample / self.fs
 
 
-def filtered(stream: Any, kernel: np.ndarray, start: int, stop: int) -> np.ndarray:
+def filtered(stream: Sliceable, kernel: np.ndarray, start: int, stop: int) -> np.ndarray:
     """The amplitude of an event at each start from ``start`` to ``stop``. NaN if it holds a missing sample."""
     low, high = max(start, 0), min(stop + len(kernel) - 1, len(stream))
     samples = as_floats(stream[low:high])
@@ -52,7 +51,7 @@ def filtered(stream: Any, kernel: np.ndarray, start: int, stop: int) -> np.ndarr
 
 
 def threshold_trigger(
-    stream: Any, optimal_filter: OptimalFilter, threshold: float = 6.0, polarity: int = 0
+    stream: Sliceable, optimal_filter: OptimalFilter, threshold: float = 6.0, polarity: int = 0
 ) -> Triggers:
     """Pulses above ``threshold`` σ. ``polarity`` is 1 or −1 for the template's sign or the opposite, 0 for both."""
     from scipy.signal import find_peaks
@@ -106,7 +105,7 @@ def _without_side_lobes(position: np.ndarray, height: np.ndarray, envelope: np.n
     return keep
 
 
-def external_trigger(channel: Any, fs: float, level: float | None = None) -> np.ndarray:
+def external_trigger(channel: Sliceable, fs: float, level: float | None = None) -> np.ndarray:
     """Seconds at which a trigger channel leaves its resting level, upwards or downwards."""
     spans = range(0, len(channel), CHUNK)
     extremes = np.array(

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import torch
@@ -14,7 +13,7 @@ from torch.nn.functional import pad
 from torchdenoise.errors import InputError
 from torchdenoise.limits import MAX_BICOHERENCE_CELLS
 from torchdenoise.progress import tracked
-from torchdenoise.sources import Span, as_array, to_tensor
+from torchdenoise.sources import Samples, Span, as_array, to_tensor
 from torchdenoise.spectral.framing import Framing, power, ratio, window_spectra
 
 BATCH_SAMPLES = 2**20
@@ -43,14 +42,14 @@ class Bicoherence:
 
 
 def bicoherence(
-    x: Any,
+    x: Samples,
     fs: float,
     window: float,
     f1: Band = None,
     f2: Band = None,
     *,
-    second: Any = None,
-    target: Any = None,
+    second: Samples | None = None,
+    target: Samples | None = None,
 ) -> Bicoherence:
     """``|⟨X₁*[f₁] X₂*[f₂] Y[f₁+f₂]⟩| / sqrt(⟨|X₁X₂|²⟩⟨|Y|²⟩)`` over half-overlapping Hann windows.
 

@@ -1,4 +1,4 @@
-"""Linear convolution by overlap-save. Every filter in the package runs through here."""
+"""Linear convolution. Every filter in the package runs through here."""
 
 import math
 
@@ -72,6 +72,21 @@ def convolve(x: Tensor, taps: Tensor) -> Tensor:
 def mix(x: Tensor, taps: Tensor) -> Tensor:
     """Filter with ``[output, channel, taps]`` and sum over channels; the valid part."""
     return FilterBank(taps)(x)
+
+
+def filter_in_blocks(x: Tensor, taps: Tensor) -> Tensor:
+    """``mix`` for taps with three axes, else ``convolve``. Overlap-save is the fastest on long data."""
+    return FilterBank(taps, mixing=taps.ndim == 3)(x)
+
+
+def filter_at_once(x: Tensor, taps: Tensor) -> Tensor:
+    """``filter_in_blocks`` as one transform. With no loop and nothing in place, it traces and maps."""
+    samples = x.shape[-1]
+    # Plain arithmetic, which a symbolic length allows, keeps the largest prime factor small.
+    size = (samples + 1023) // 1024 * 1024
+    spectra, response = torch.fft.rfft(x, size), torch.fft.rfft(taps.to(x.dtype), size)
+    filtered = (spectra.unsqueeze(-3) * response).sum(-2) if taps.ndim == 3 else spectra * response
+    return torch.fft.irfft(filtered, size).narrow(-1, taps.shape[-1] - 1, samples - taps.shape[-1] + 1)
 
 
 def centred_taps(h: Tensor, length: int) -> Tensor:

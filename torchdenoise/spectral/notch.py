@@ -1,8 +1,7 @@
 """The baseline that the paper compares with."""
 
-from typing import Any
-
 import numpy as np
+from numpy.typing import ArrayLike
 
 from torchdenoise.errors import InputError, positive
 
@@ -18,7 +17,7 @@ class Notch:
         self.b, self.a = signal.iirnotch(frequency, positive("notch.quality", quality), fs)
         self.state: np.ndarray | None = None
 
-    def __call__(self, x: np.ndarray) -> np.ndarray:
+    def __call__(self, x: ArrayLike) -> np.ndarray:
         from scipy import signal
 
         x = np.asarray(x, dtype=float)
@@ -32,6 +31,6 @@ class Notch:
         return np.where(good, filtered, np.nan)
 
 
-def notch(x: Any, fs: float, frequency: float = 60.0, quality: float = 30.0) -> np.ndarray:
+def notch(x: ArrayLike, fs: float, frequency: float = 60.0, quality: float = 30.0) -> np.ndarray:
     """``x`` without one line, and without that band of its pulses, which therefore ring."""
     return Notch(fs, frequency, quality)(x)

@@ -59,6 +59,7 @@ def filter_arrays(model: Denoiser) -> Arrays:
         "frequencies": model.frequencies,
         "transfer": model.transfer,
         **{name: state[key].detach().cpu().numpy() for name, key in STATE_KEYS.items()},
+        **({} if model.diagnostics_current else {"unmeasured": np.array(True)}),
     }
 
 
@@ -80,6 +81,8 @@ def model_from_arrays(arrays: Arrays) -> Denoiser:
         raise ValueError("its arrays do not agree with each other")
     model = Denoiser(Framing.from_seconds(length / fs, fs), features, inputs, targets)
     model.load_state_dict({key: torch.tensor(arrays[name]) for name, key in STATE_KEYS.items()})
+    if "unmeasured" in arrays:
+        model.measured_digest.zero_()
     model.precision, model.info = str(arrays["precision"]), json.loads(str(arrays["info"]))
     one_of("precision", model.precision, PRECISIONS)
     return model

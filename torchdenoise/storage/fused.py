@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 from torch.nn.functional import pad
 
 from torchdenoise.errors import InputError
@@ -13,6 +12,7 @@ from torchdenoise.io.safely import PathLike, written_aside
 from torchdenoise.nn.denoiser import Denoiser
 from torchdenoise.nn.targets import gather_targets
 from torchdenoise.pulses.optimal_filter import OptimalFilter
+from torchdenoise.sources import Samples, Sensors
 from torchdenoise.spectral.convolution import centred_taps, convolve
 from torchdenoise.storage.archive import to_bytes
 from torchdenoise.storage.filter_file import filter_arrays
@@ -36,7 +36,7 @@ class FusedFilter:
         self.feature_kernels = (-self.model.target_scale * kernels).numpy()
 
     @torch.no_grad()
-    def amplitude(self, target: Any, aux: Any, starts: Any) -> np.ndarray:
+    def amplitude(self, target: Samples, aux: Sensors, starts: ArrayLike) -> np.ndarray:
         """Of the events that begin at the samples ``starts`` of a continuous recording."""
         source, length = self.model.source_of(target, aux), len(self.target_kernel)
         starts, total = np.atleast_1d(np.asarray(starts, dtype=np.int64)), source.segments[-1][1]

@@ -3,17 +3,18 @@
 from __future__ import annotations
 
 import copy
-from typing import Any
+from typing import Any, overload
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 
 from torchdenoise.errors import InputError
 from torchdenoise.io.safely import PathLike
 from torchdenoise.nn.cleaning import BLOCK_SAMPLES, Block, Cleaner
 from torchdenoise.nn.denoiser import PRECISIONS, Denoiser
-from torchdenoise.sources import as_array, to_tensor
+from torchdenoise.sources import Samples, Sensors, as_array, to_tensor
 from torchdenoise.streaming.adaptation import Adaptation
 
 
@@ -62,22 +63,26 @@ class Stream:
     def buffer(self, samples: Tensor) -> None:
         self._chunks = [samples]
 
+    @overload
+    def push(self, target: Tensor, aux: Sensors) -> Tensor: ...
+    @overload
+    def push(self, target: ArrayLike, aux: Sensors) -> np.ndarray: ...
     @torch.no_grad()
-    def push(self, target: Any, aux: Any) -> Any:
+    def push(self, target: Samples, aux: Sensors) -> np.ndarray | Tensor:
         """Take the next samples, any number of them, and return those that are ready."""
         if self.finished:
             raise InputError("This stream has been flushed. Start a new one with model.stream().")
-        target = as_array("target", target)
-        source = self.model.source_of(target, aux)
+        given = as_array("target", target)
+        source = self.model.source_of(given, aux)
         if source.event_length is not None:
             raise InputError("A stream takes continuous data. Clean pre-cut events with model.denoise.")
         single = to_tensor(source.targets[..., :0]).dtype == torch.float32
-        self.form |= {"flat": target.ndim == 1, "tensor": torch.is_tensor(target), "single": single}
-        if torch.is_tensor(target) and self.form["dtype"] != (precision := "single" if single else "double"):
+        self.form |= {"flat": given.ndim == 1, "tensor": torch.is_tensor(given), "single": single}
+        if torch.is_tensor(given) and self.form["dtype"] != (precision := "single" if single else "double"):
             self.form["dtype"] = precision
             self.refresh()
         length, piece = (
-            target.shape[-1],
+            given.shape[-1],
             max(BLOCK_SAMPLES // len(self._chunks[0]), 16 * self.model.framing.length),
         )
         ready = [self.waiting[..., :0]]
@@ -94,7 +99,7 @@ class Stream:
         return self._present(torch.cat(ready, dim=-1))
 
     @torch.no_grad()
-    def flush(self) -> Any:
+    def flush(self) -> np.ndarray | Tensor:
         """End the recording and return the samples that are still inside."""
         self._clean_up_to(self.pushed)
         self.finished = True

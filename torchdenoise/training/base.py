@@ -14,6 +14,8 @@ import lightning
 import torch
 from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint
 from lightning.pytorch.loggers import TensorBoardLogger
+from lightning.pytorch.plugins.environments import LightningEnvironment
+from lightning.pytorch.utilities import rank_zero_only
 
 from torchdenoise.errors import InputError
 from torchdenoise.estimation.options import TrainerOptions
@@ -142,6 +144,17 @@ def _quiet() -> Iterator[None]:
             logger.setLevel(level)
 
 
+@contextmanager
+def _as_first_process() -> Iterator[None]:
+    """Lightning takes its rank from a batch system's variables, and only rank zero writes logs."""
+    holder: Any = rank_zero_only
+    rank, holder.rank = holder.rank, 0
+    try:
+        yield
+    finally:
+        holder.rank = rank
+
+
 def train(
     module: Training,
     data: lightning.LightningDataModule,
@@ -163,12 +176,14 @@ def train(
             )
         )
     logger = options.log_dir and TensorBoardLogger(options.log_dir, "", "", default_hp_metric=False)
-    with _quiet(), torch.random.fork_rng(devices=[]), torch.enable_grad():
+    with _quiet(), _as_first_process(), torch.random.fork_rng(devices=[]), torch.enable_grad():
         torch.manual_seed(seed)
         lightning.Trainer(
             accelerator=device.type,
             devices=[device.index] if device.index is not None and options.devices == 1 else options.devices,
             strategy="ddp_spawn" if options.devices > 1 else "auto",
+            # Left to itself, Lightning would take a batch system's other tasks for parts of this training.
+            plugins=[LightningEnvironment()],
             max_epochs=module.epochs,
             callbacks=callbacks,
             logger=logger or False,

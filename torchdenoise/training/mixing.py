@@ -22,7 +22,7 @@ from torchdenoise.estimation.options import FitOptions
 from torchdenoise.estimation.setup import Setup
 from torchdenoise.estimation.solving import choose_oversampling, closed_form, solve_all
 from torchdenoise.nn.denoiser import Denoiser
-from torchdenoise.nn.features import Features
+from torchdenoise.nn.features import BRANCH_TAPS, Features
 from torchdenoise.nn.losses import figures_of_merit, residual_loss, signal_density
 from torchdenoise.pulses.template import checked_template
 from torchdenoise.spectral.convolution import centred_taps, convolve, fast_length, mix
@@ -40,7 +40,6 @@ from torchdenoise.training.base import (
 )
 from torchdenoise.training.mixing_data import FrameData, Frames, gather_frames
 
-DEFAULT_TAPS = 512
 MIN_FRAMES = 12
 EPOCHS = 25
 # A branch stays if it lowers the validation objective by this much.
@@ -237,7 +236,7 @@ class MixingTraining(Training):
 def _sizes(setup: Setup) -> tuple[int, int]:
     """The even lengths of the branch filters and of the frames that they train on."""
     window, asked = setup.framing.length, setup.options.branch_length
-    taps = min(DEFAULT_TAPS, window // 4) if asked is None else round(asked * setup.framing.fs)
+    taps = min(BRANCH_TAPS, window // 4) if asked is None else round(asked * setup.framing.fs)
     if not 16 <= taps <= window // 2:
         raise InputError(
             f"model='mixing' needs branch filters of 16 samples to half the window, but they would have {taps} "

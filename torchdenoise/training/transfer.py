@@ -16,6 +16,7 @@ from lightning.pytorch.callbacks import EarlyStopping
 from torch import Tensor, nn
 from torch.utils.data import DataLoader
 
+from torchdenoise.estimation.assemble import describe_residual
 from torchdenoise.estimation.closed_form import Problem, response_of, solve
 from torchdenoise.estimation.options import FitOptions
 from torchdenoise.estimation.regularize import blend, candidates
@@ -71,6 +72,7 @@ class _Task:
     def __init__(self, problem: Problem, options: FitOptions, inputs: int, tolerance: float) -> None:
         self.targets, self.delays, self.auto = problem.targets, problem.delays, problem.auto
         total, train, self.validation = problem.folds.total(), problem.folds[:-1].total(), problem.folds[-1]
+        self.solution = problem.solution
         self.basis = Factor.of(total.xx, tolerance).whitening()
         self.size = total.yy.sqrt()[:, None]
         self.whitened = {False: self._whiten(train), True: self._whiten(total)}
@@ -94,6 +96,12 @@ class _Task:
     def protected(self, weights: Tensor, refit: bool) -> Tensor:
         free = implied_cross_spectra(self.basis, torch.view_as_complex(weights.detach()).to(self.size.device))
         return self.protection[refit](free * self.size)
+
+    def expected_residual(self, h: Tensor) -> Tensor:
+        """The closed form's held-out residual, plus what ``h`` leaves beyond the closed form."""
+        total = self.protection[True].total
+        beyond = residual_power(total, h) - residual_power(total, self.solution.h)
+        return self.solution.residual + beyond.clamp(min=0) / total.windows
 
     def distance(self, h: Tensor, refit: bool) -> float:
         """The RMS difference between the two predictions, over the RMS of the closed form's."""
@@ -195,14 +203,11 @@ class TransferTraining(Training):
     def fitted(self) -> Denoiser:
         model = self._model[0]
         for task, weights in zip(self.tasks, self.weights, strict=True):
-            h = response_of(
-                task.protected(weights, self.refitting),
-                task.auto,
-                task.delays,
-                model.framing.length,
-                self.fit_options,
-            )
-            model.transfer_layer.weight[task.targets] = torch.view_as_real(h)
+            h = task.protected(weights, self.refitting)
+            response = response_of(h, task.auto, task.delays, model.framing.length, self.fit_options)
+            model.transfer_layer.weight[task.targets] = torch.view_as_real(response)
+            model.statistics.residual[task.targets] = task.expected_residual(h)
+        describe_residual(model)
         model.info["training"] = {
             "optimizer": self.options.optimizer,
             "learning_rate": self.learning_rate,

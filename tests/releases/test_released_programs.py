@@ -1,0 +1,84 @@
+"""Programs written against a release keep working. Each folder here is a frozen copy from one release: never edit it.
+
+``names.txt`` has every public name, and all that the release's tests and experiments import, with their parameters.
+The other files are the examples of its docs, its settings, the keys of its metrics and a config that it saved.
+"""
+
+import csv
+import inspect
+import json
+import pkgutil
+import shlex
+import shutil
+from pathlib import Path
+
+import pytest
+from synthetic import simple
+
+from torchdenoise.cli import config
+from torchdenoise.cli.settings import leaves
+
+RELEASE = Path(__file__).parent / "b4fbc4b"
+
+
+def lines(name):
+    return (RELEASE / name).read_text(encoding="utf-8").splitlines()
+
+
+def run_commands(cli, name):
+    for line in lines(name):
+        cli(*shlex.split(line)[1:])
+
+
+def test_every_released_name_imports_with_its_parameters_in_order():
+    for name, *parameters in map(str.split, lines("names.txt")):
+        found = pkgutil.resolve_name(name)
+        if parameters:
+            now = inspect.signature(found).parameters.values()
+            assert [p.name for p in now if p.name in parameters] == parameters, name
+            positional = [p.name for p in now if p.kind == p.POSITIONAL_OR_KEYWORD]
+            kept = [name for name in positional if name in parameters]
+            assert positional[: len(kept)] == kept, name
+            added = [p for p in now if p.name not in parameters and p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL)]
+            assert all(p.default is not p.empty for p in added), name
+
+
+def test_every_released_setting_is_still_one():
+    assert set(lines("settings.txt")) <= set(dict(leaves(config.compose("fit", []))))
+
+
+def test_the_released_python_examples_run(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    exec("\n".join(lines("python.txt")), {})
+    assert "improves the optimal-filter resolution" in capsys.readouterr().out
+    target, aux, own = simple(0, 400_000)
+    names = {"target": target, "aux": aux}
+    exec("\n".join(lines("readme-python.txt")), names)
+    assert names["clean"].std() < 1.05 * own.std()
+
+
+def test_the_released_commands_run_and_write_what_they_did(cli):
+    run_commands(cli, "command-line.txt")
+    assert sorted(path.name for path in Path().glob("sweep*")) == [f"sweep-{job}.npz" for job in range(4)]
+    metrics = json.loads(Path("results/metrics.json").read_text())
+    for key in lines("metrics.txt"):
+        entry = metrics
+        for part in key.split("."):
+            entry = entry[int(part) if isinstance(entry, list) else part]
+    with Path("events.csv").open() as file:
+        header = next(csv.reader(file))
+    assert header[:7] == ["time", "amplitude", "energy", "chi2", "flags", "degrees_of_freedom", "channel"]
+
+
+@pytest.mark.parametrize("page", ["readme.txt", "cluster.txt"])
+def test_the_other_released_commands_run(cli, page):
+    cli("simulate", "duration=240", "out=run1.h5")
+    shutil.copy("run1.h5", "run2.h5")
+    run_commands(cli, page)
+    assert Path("clean.h5").exists() or len(list(Path("cleaned").glob("*.h5"))) == 4
+
+
+def test_a_config_saved_by_the_release_repeats_its_run(cli):
+    short = ["duration=300", "methods=[linear-analytic]", "out=again"]
+    cli("run", "--config-path", RELEASE, "--config-name", "config", *short)
+    assert json.loads(Path("again/metrics.json").read_text())["window"] == 5

@@ -1,0 +1,105 @@
+"""A composed config as a checked, plain dictionary, and back as a file that repeats the run."""
+
+from __future__ import annotations
+
+import copy
+import os
+from collections.abc import Iterator
+from typing import Any
+
+from omegaconf import DictConfig, OmegaConf
+
+from torchdenoise.cli.quoting import TEXT_LISTS, TEXTS, escaped
+from torchdenoise.errors import InputError, suggestion, warn
+
+Config = dict[str, Any]
+GROUPS = ("data", "model", "solver", "trainer", "experiment")
+# Its keys are the optimiser's own keywords.
+FREE_FORM = "trainer.optimizer_options"
+FILES = ("data.path", "noise.path", "template.path", "trigger.times", "trainer.resume", "filter")
+
+
+def leaves(tree: Config, prefix: str = "") -> Iterator[tuple[str, Any]]:
+    for key, value in tree.items():
+        name = f"{prefix}{key}"
+        yield from leaves(value, f"{name}.") if isinstance(value, dict) and name != FREE_FORM else [(name, value)]
+
+
+def _put(tree: Config, key: str, value: Any) -> None:
+    *sections, leaf = key.split(".")
+    for section in sections:
+        tree = tree.setdefault(section, {})
+    tree[leaf] = value
+
+
+def nearest_setting(key: str, defaults: Config) -> str:
+    known = dict(leaves(defaults))
+    by_leaf = {name.rpartition(".")[2]: name for name in known}
+    return suggestion(by_leaf.get(key, key), [*known, *GROUPS])
+
+
+def unknown_setting(key: str, defaults: Config) -> InputError:
+    return InputError(f"There is no setting {key!r}.{nearest_setting(key, defaults)} List them all with --cfg.")
+
+
+def checked(composed: DictConfig, defaults: Config) -> Config:
+    """Every setting, resolved. One that was deleted with ``~`` has its default."""
+    known, cfg = dict(leaves(defaults)), copy.deepcopy(defaults)
+    unresolved = OmegaConf.to_yaml(composed)
+    resolved: Any = OmegaConf.to_container(composed, resolve=True, throw_on_missing=True)
+    for key, value in leaves(resolved):
+        if key in known:
+            _put(cfg, key, _checked_value(key, value, known[key]))
+        elif f"${{{key}}}" not in unresolved:
+            _check_extra(key, value, defaults)
+    return cfg
+
+
+def _checked_value(key: str, value: Any, default: Any) -> Any:
+    if isinstance(default, bool) and not isinstance(value, bool):
+        raise InputError(f"{key}={value} must be true or false.")
+    if isinstance(default, list) and not isinstance(value, list):
+        raise InputError(f"{key}={value} must be a list, such as '{key}=[{value}]'.")
+    if value is None or key not in TEXT_LISTS | TEXTS:
+        return value
+    items = value if isinstance(value, list) else [value]
+    if any(isinstance(item, bool | list | dict) or item is None for item in items):
+        raise InputError(f"{key} is {value!r}, which is not text. In a config file, put such a name in quotes.")
+    listed = key in TEXT_LISTS or (key == "trigger.times" and isinstance(value, list))
+    return [str(item) for item in items] if listed else str(value)
+
+
+def _check_extra(key: str, value: Any, defaults: Config) -> None:
+    """A key that nothing reads may be a lab's own note, but a slip of the pen would change the result unseen."""
+    section = key.partition(".")[0]
+    if section == "experiment" and key != section:
+        raise InputError("The experiment's file lacks its first line. Start it with: # @package _global_")
+    if key in GROUPS:
+        raise InputError(f"In a config file, choose {key}={value} under 'defaults:', as '- override /{key}: {value}'.")
+    if section in defaults or nearest_setting(key, defaults):
+        raise unknown_setting(key, defaults)
+    warn(f"{key!r} is not a setting, so it has no effect.")
+
+
+def _mapped(value: Any, function: Any) -> Any:
+    if isinstance(value, list):
+        return [_mapped(item, function) for item in value]
+    return function(value) if isinstance(value, str) else value
+
+
+def as_yaml(cfg: Config) -> str:
+    """A config file that reads back as these settings."""
+    tree: Config = {}
+    for key, value in leaves(cfg):
+        if key not in ("job", "launch"):
+            _put(tree, key, _mapped(value, escaped))
+    return OmegaConf.to_yaml(tree)
+
+
+def repeatable(cfg: Config) -> Config:
+    """Settings that read the same files from any folder, and do not replace the results that they made."""
+    cfg = copy.deepcopy(cfg) | {"overwrite": False}
+    for key, value in leaves(copy.deepcopy(cfg)):
+        if key in FILES and not (key == "trigger.times" and isinstance(value, list)):
+            _put(cfg, key, _mapped(value, lambda path: os.path.abspath(os.path.expanduser(path))))
+    return cfg
