@@ -9,16 +9,13 @@ from typing import Any
 import numpy as np
 import torch
 
-from torchdenoise.errors import InputError, positive, suggestion
+from torchdenoise.errors import InputError, suggestion
 from torchdenoise.estimation.assemble import warn_of_notes
 from torchdenoise.estimation.measuring import measure_source
 from torchdenoise.estimation.options import FitOptions, TrainerOptions
-from torchdenoise.fitting.solvers import fit_source
-from torchdenoise.fitting.window_choice import choose_window
+from torchdenoise.fitting.whole import fit_with, noise_of
 from torchdenoise.nn.denoiser import Denoiser
-from torchdenoise.sources import Samples, Sensors, Source, array_source
-from torchdenoise.spectral.framing import Framing
-from torchdenoise.threads import Mapper, threaded
+from torchdenoise.sources import Samples, Sensors, array_source
 
 
 def fit(
@@ -102,7 +99,7 @@ def measure(model: Denoiser, target: Samples, aux: Sensors) -> Denoiser:
 
     Use data that the weights were not trained on, or the gains will look better than they are.
     """
-    measure_source(model, model.source_of(target, aux))
+    measure_source(model, noise_of(model.source_of(target, aux), model))
     return model
 
 
@@ -119,20 +116,3 @@ def _check_names(given: Mapping[str, Any], options: type, owner: str) -> None:
     for name in given:
         if name not in known:
             raise InputError(f"{owner} has no option {name!r}.{suggestion(name, known)} It has: {', '.join(known)}.")
-
-
-def fit_with(
-    source: Source, fs: float, window: float | str, options: FitOptions, mapper: Mapper = threaded
-) -> Denoiser:
-    """Fit any source. Warnings are left in ``model.info`` for the caller to pass on."""
-    fs, tried = positive("fs", fs, "Hz"), None
-    if not (isinstance(window, str) and window == "auto"):
-        framing = Framing.from_seconds(window, fs)
-    elif source.event_length:
-        framing = Framing.from_seconds(source.event_length / fs, fs)
-    else:
-        framing, tried = choose_window(source, fs, options)
-    model = fit_source(source, framing, options, mapper)
-    if tried:
-        model.info["windows_tried"] = tried
-    return model

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from calibration_runs import random_pulses
 from scipy import signal
 from synthetic import band_powers, halves, hard_case, laboratory, mode, pulse, resolution, simple
 
@@ -42,7 +43,8 @@ def test_hard_couplings_reach_the_floor(name):
 
 
 @pytest.mark.parametrize("seed", range(200, 224))
-def test_no_harm_for_random_couplings_lengths_and_scales(seed):
+@pytest.mark.parametrize("pulsing", [False, True])
+def test_no_harm_for_random_couplings_lengths_scales_and_pulses(seed, pulsing):
     rng = np.random.default_rng(seed)
     window, sensors = int(rng.choice([128, 500, 2000])), rng.integers(1, 7)
     split = int(window * rng.uniform(4, 60))
@@ -57,7 +59,8 @@ def test_no_harm_for_random_couplings_lengths_and_scales(seed):
         seen = row**2 if rng.random() < 0.25 else np.roll(row, rng.integers(-window // 4, window // 4))
         y = y + 10 ** rng.uniform(-1.5, 1) * mode(seen, rng.uniform(5, 200), rng.uniform(1, 20), FS)
     y, x = y * 10 ** rng.uniform(-12, 12), x * 10 ** rng.uniform(-12, 12, (sensors, 1))
-    model = td.fit(y[:split], x[:, :split], FS, window / FS, model=rng.choice(["linear", "quadratic"]).item())
+    train = y[:split] + (y.std() * random_pulses(rng, split) if pulsing else 0)
+    model = td.fit(train, x[:, :split], FS, window / FS, model=rng.choice(["linear", "quadratic"]).item())
     raw, clean = y[split:], model.denoise(y[split:], x[:, split:])
     template = pulse(FS, window / FS, 1 / FS, window / 30 / FS)
     assert clean.std() < 1.02 * raw.std()

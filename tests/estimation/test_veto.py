@@ -57,17 +57,6 @@ def test_earthquakes_are_kept_even_when_the_sensors_are_otherwise_blind(model):
     assert not flags.any() and clean.std() < 1.02 * own.std() < 0.4 * test.std()
 
 
-def test_crowded_pulses_get_a_window_that_works():
-    y, x, own = simple(3, 300_000, noise=1)
-    crowded = add_pulses(y, pulse(FS, 1, 0.002, 0.02), np.arange(100, 300_000, 1500), 200)
-    with pytest.warns(td.DataWarning, match="too often") as caught:
-        td.fit(crowded, x, FS, 10)
-    window = float(re.search(r"Use window=([\d.]+),", str(caught[0].message))[1])
-    with warnings.catch_warnings():
-        warnings.simplefilter("error")
-        assert td.fit(crowded, x, FS, window).denoise(y, x).std() < 1.01 * own.std()
-
-
 @pytest.mark.parametrize("share", [0.01, 0.3])
 def test_a_sensor_that_carries_the_targets_pulses_is_named(share):
     y, x, _ = simple(4, 300_000, noise=1)
@@ -76,3 +65,12 @@ def test_a_sensor_that_carries_the_targets_pulses_is_named(share):
         td.fit(y + pulses, {"a": x[0], "b": x[1] + share * pulses}, FS, 4)
     assert len(caught) == 1
     assert float(re.search(r"about ([\d.]+)", str(caught[0].message))[1]) == pytest.approx(share, rel=0.3)
+
+
+def test_crowded_pulses_need_no_shorter_window():
+    y, x, own = simple(3, 300_000, noise=1)
+    crowded = add_pulses(y, pulse(FS, 1, 0.002, 0.02), np.arange(100, 300_000, 1500), 200)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        model = td.fit(crowded, x, FS, 10)
+    assert model.denoise(y, x).std() < 1.01 * own.std() and model.info["veto"][0]["pulses"]["subtracted"] == 200

@@ -7,11 +7,12 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from torchdenoise.api import fit_options, fit_with
+from torchdenoise.api import fit_options
 from torchdenoise.batch.cluster import DaskClient, mapper_on
 from torchdenoise.errors import InputError, listing, suggestion, warn
 from torchdenoise.estimation.assemble import warn_of_notes
 from torchdenoise.estimation.options import FitKeywords, FitOptions
+from torchdenoise.fitting.whole import fit_with
 from torchdenoise.io.recording import Names, Recording, RecordingSource
 from torchdenoise.io.safely import PathLike
 from torchdenoise.io.writers import Layout, write_channels

@@ -39,7 +39,8 @@ COMMANDS = {
             "experiment=cuore out=results",
             "data.path=run1.h5 data.target=det 'data.aux=[acc_x,acc_y]' window=50 out=results",
         ],
-        "\n  experiment=NAME        simulation, light_detector, cuore, heating or drift; also duration=SECONDS, seed=N"
+        "\n  experiment=NAME        simulation, light_detector, cuore, heating, drift or calibration"
+        "\n  duration=SECONDS seed=N"
         "\n  holdout=0.5            the share of the data, at its end, that no fit sees"
         "\n  'methods=[...]'        such as linear-analytic (default: each model up to model=, with both solvers)"
         "\n  memory=SECONDS         also compare a stream that adapts\n" + DATA + "\n" + FIT + "\n" + PULSES,
@@ -80,7 +81,8 @@ COMMANDS = {
     "simulate": (
         "write a simulated recording",
         ["experiment=cuore out=mock.h5"],
-        "\n  experiment=NAME        simulation, light_detector, cuore, heating or drift\n  duration=SECONDS seed=N",
+        "\n  experiment=NAME        simulation, light_detector, cuore, heating, drift or calibration"
+        "\n  duration=SECONDS seed=N",
     ),
     "export": (
         "write a filter and a script that applies it with NumPy alone",

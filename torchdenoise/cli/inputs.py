@@ -116,7 +116,7 @@ def options_of(cfg: Config, template: Any) -> FitOptions:
 
 
 def template_of(cfg: Config, data: Data, fs: float, target: str, event_length: int | None = None) -> np.ndarray | None:
-    from torchdenoise.pulses.template import pulse_shape
+    from torchdenoise.pulses.template import PRETRIGGER, pulse_shape
 
     settings = cfg["template"]
     if settings["path"]:
@@ -132,7 +132,9 @@ def template_of(cfg: Config, data: Data, fs: float, target: str, event_length: i
         if isinstance(settings["decay"], int | float)
         else 1
     )
-    return pulse_shape(fs, settings["length"] or usual, settings["rise"], settings["decay"])
+    stated = data.recording.pieces[target][0].pretrigger
+    pretrigger = stated / event_length if stated and event_length else PRETRIGGER
+    return pulse_shape(fs, settings["length"] or usual, settings["rise"], settings["decay"], pretrigger)
 
 
 def _template_from_file(settings: Config, fs: float, target: str) -> np.ndarray:

@@ -13,7 +13,7 @@ from torchdenoise.cli.study import study_of
 from torchdenoise.cli.terminal import Finished
 from torchdenoise.errors import InputError, warn
 from torchdenoise.estimation.options import checked_device
-from torchdenoise.evaluation.scoring import Result, add_pulse_metrics, on_timeline, versions_of
+from torchdenoise.evaluation.scoring import Result, add_pulse_metrics, event_summary, on_timeline, versions_of
 from torchdenoise.evaluation.spooling import Timeline
 from torchdenoise.evaluation.study import Study
 from torchdenoise.io.recording import RecordingSource
@@ -23,7 +23,7 @@ from torchdenoise.pulses.analysis import analyze
 from torchdenoise.pulses.selection import FLAGS
 from torchdenoise.pulses.streams import Streams
 from torchdenoise.report.page import ReportOptions, pulse_report
-from torchdenoise.report.tables import with_error
+from torchdenoise.report.tables import events_sentence, with_error
 from torchdenoise.storage.filter_file import load
 
 HEADER = ["time", "amplitude", "energy", "chi2", "flags", "degrees_of_freedom", "channel"]
@@ -36,7 +36,7 @@ def main(cfg: Config) -> Finished:
     page, protected = out.with_suffix(".html"), inputs.input_files(cfg, data)
     for path in (out, page):
         check_output(path, cfg["overwrite"], protected)
-    cleaners, window = {}, 0
+    cleaners = {}
     if cfg["filter"]:
         model = load(inputs.the_filter(cfg)).to(checked_device(cfg["device"]))
         source = source_for(
@@ -44,16 +44,14 @@ def main(cfg: Config) -> Finished:
             data.recording,
             *(inputs.channel_names(data.recording, cfg["data"][k]) for k in ("target", "aux")),
         )
-        cleaners, window = {"cleaned": (model, cfg["memory"])}, model.framing.length
+        cleaners = {"cleaned": (model, cfg["memory"])}
     else:
         source = data.recording.select(inputs.targets_of(cfg, data), cfg["data"]["aux"] or [])
     source.warn_of_gaps()
     study = replace(study_of(cfg, data, source), floor=None)
     noise = study.noise and versions_of(study.noise, source.fs, cleaners, study, None)
     streams = versions_of(source, source.fs, cleaners, study, None)
-    results = [
-        _analyzed(source, row, own, noise[row] if noise else None, study, window) for row, own in enumerate(streams)
-    ]
+    results = [_analyzed(source, row, own, noise[row] if noise else None, study) for row, own in enumerate(streams)]
     options = ReportOptions({name: source.unit(name) for name in source.target_names})
     summaries = [_summary(result, options.unit(result.target)) for result in results]
     results[0].metrics["simulated"] = data.simulation is not None
@@ -69,11 +67,9 @@ def main(cfg: Config) -> Finished:
     return Finished(out)
 
 
-def _analyzed(
-    source: RecordingSource, row: int, streams: Streams, noise: Streams | None, study: Study, window: int
-) -> Result:
+def _analyzed(source: RecordingSource, row: int, streams: Streams, noise: Streams | None, study: Study) -> Result:
     name, timeline = source.target_names[row], Timeline.of(source)
-    analysis = analyze(streams, on_timeline(study.pulses, timeline, source.fs), noise, window)
+    analysis = analyze(streams, on_timeline(study.pulses, timeline, source.fs), noise)
     if analysis is None:
         raise InputError(
             f"No pulses were found in {name!r} to build a template from. "
@@ -83,6 +79,7 @@ def _analyzed(
         "methods": {method: {} for method in streams.versions},
         "notes": [],
         "simulated": False,
+        **event_summary(analysis),
     }
     calibrations = add_pulse_metrics(
         metrics["methods"], analysis, streams.reference, study.scale, None, metrics["notes"]
@@ -94,10 +91,9 @@ def _analyzed(
 def _summary(result: Result, unit: str) -> str:
     assert result.analysis is not None
     figures = result.metrics["methods"][result.streams.reference]
-    flagged = ", ".join(f"{count} {flag}" for flag in FLAGS if (count := result.analysis.flags[flag].sum()))
     energy = f", or {figures['energy_resolution']:.4g} {result.metrics['energy_unit']}" if result.calibrations else ""
     return (
-        f"{result.target}: {len(result.analysis.starts)} events{f' ({flagged})' if flagged else ''}. "
+        f"{result.target}: {events_sentence(len(result.analysis.starts), result.metrics)} "
         f"Baseline resolution {with_error(figures['resolution'], figures['resolution_error'])} {unit}{energy}."
     )
 

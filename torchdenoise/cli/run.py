@@ -86,6 +86,8 @@ def main(cfg: Config) -> Finished:
     for result in comparison.results:
         print(result.metrics["verdict"]["text"] + " (Simulated.)" * result.metrics["simulated"])
         terminal.print_table(**vars(tables.headline(result.metrics, report.unit(result.target))))
+        if result.analysis is not None:
+            print(tables.events_sentence(result.metrics["events"], result.metrics))
     return Finished(out, comparison.figure_of_merit)
 
 

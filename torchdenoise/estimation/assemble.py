@@ -10,13 +10,11 @@ from torch import Tensor
 
 from torchdenoise.errors import warn
 from torchdenoise.estimation.closed_form import Problem, response_of
-from torchdenoise.estimation.crowding import examined_span, is_crowded
 from torchdenoise.estimation.delays import aligned
 from torchdenoise.estimation.options import FitOptions
 from torchdenoise.estimation.windows import Windows
-from torchdenoise.nn.cleaning import Block, Cleaner
 from torchdenoise.nn.denoiser import Denoiser
-from torchdenoise.sources import Source, evenly
+from torchdenoise.sources import evenly
 from torchdenoise.spectral.cross_spectra import auto_spectra, pack_hermitian
 from torchdenoise.spectral.framing import power
 from torchdenoise.spectral.prediction import error_filter, reflection_coefficients
@@ -55,20 +53,13 @@ def install(model: Denoiser, problem: Problem, first_target: int, windows: Windo
 
 
 @torch.no_grad()
-def finish(model: Denoiser, source: Source, options: FitOptions) -> None:
-    framing, features = model.framing, model.features
+def finish(model: Denoiser) -> None:
+    features = model.features
     if features.count == features.inputs:
         # With no products, the means are only more offset, and cleaning can skip them.
         features.offset += features.mean * features.scale
         features.mean.zero_()
     describe_residual(model)
-    if options.auto_veto and source.event_length is None:
-        span = examined_span(source, framing.length)
-        segment = next(segment for segment in source.segments if segment[0] <= span[0] < segment[1])
-        residual = Cleaner(model, guard=False).block(source, Block(*span, segment))[0] / model.target_scale[:, None]
-        for report, advice in zip(model.info["veto"], is_crowded(residual, framing), strict=True):
-            if advice:
-                note(model, f"{report['target']!r}: {advice}")
 
 
 def describe_residual(model: Denoiser) -> None:

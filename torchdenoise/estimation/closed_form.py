@@ -12,7 +12,6 @@ from torch import Tensor
 
 from torchdenoise.errors import InputError
 from torchdenoise.estimation.accumulate import FOLDS, accumulate, by_veto, screen
-from torchdenoise.estimation.crowding import advice_on_window
 from torchdenoise.estimation.delays import LONG, aligned, bulk_delays, by_delay
 from torchdenoise.estimation.options import FitOptions
 from torchdenoise.estimation.regularize import Solution, regularized
@@ -73,7 +72,7 @@ def too_few_windows(windows: Windows, usable: int, options: FitOptions, target: 
     message = f"window={framing.seconds:g} s leaves {usable} usable windows{what} for {features} features"
     message += f"; {needed} are needed."
     if target is not None and len(windows) >= needed:
-        advice = advice_on_window(windows, target) or "Use a shorter window or more data."
+        advice = "Use a shorter window or more data."
         return InputError(f"{message} The other {len(windows) - usable} hold transients or missing data. {advice}")
     if windows.source.event_length and windows.source.event_length >= framing.length:
         return InputError(f"{message} Use more events or a shorter window.")

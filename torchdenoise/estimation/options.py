@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numbers
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TypedDict
 
 import numpy as np
@@ -114,6 +114,11 @@ class FitOptions:
     @property
     def resolved_solver(self) -> str:
         return self.solver or ("gradient" if self.model == "mixing" else "analytic")
+
+    @property
+    def closed_form(self) -> FitOptions:
+        """The nearest settings that need no training, for trial fits."""
+        return replace(self, solver="analytic", model="linear" if self.model == "mixing" else self.model)
 
     @property
     def ridge(self) -> float:

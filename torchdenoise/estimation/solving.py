@@ -73,7 +73,7 @@ def solve_all(setup: Setup, features: Features) -> tuple[Denoiser, Iterator[Prob
             for problem in solve_targets(windows, options, setup.mapper):
                 install(model, problem, first, windows, options)
                 yield replace(problem, targets=[first + target for target in problem.targets])
-        finish(model, source, options)
+        finish(model)
 
     return model, problems()
 

@@ -7,7 +7,7 @@ from typing import Unpack
 
 import numpy as np
 
-from torchdenoise.api import fit_options, fit_with
+from torchdenoise.api import fit_options
 from torchdenoise.errors import InputError
 from torchdenoise.estimation.options import FitKeywords, FitOptions
 from torchdenoise.evaluation import spooling
@@ -16,11 +16,13 @@ from torchdenoise.evaluation.metrics import (
 )
 from torchdenoise.evaluation.scoring import Result, evaluate, versions_of
 from torchdenoise.evaluation.study import METHODS, Study
+from torchdenoise.fitting.whole import fit_through_pulses, fit_with
 from torchdenoise.nn.denoiser import Denoiser
 from torchdenoise.progress import tracked
-from torchdenoise.pulses.analysis import first_template
-from torchdenoise.pulses.discovery import SEARCHED_SAMPLES
+from torchdenoise.pulses.discovery import SAMPLE_SIZES
+from torchdenoise.pulses.learning import QUICK
 from torchdenoise.pulses.streams import Streams
+from torchdenoise.pulses.survey import survey
 from torchdenoise.sources import Samples, Sensors, Source, array_source, sample_count, split
 
 
@@ -92,6 +94,8 @@ def _fit_methods(
     train: Source, fs: float, window: float | str, options: FitOptions, study: Study
 ) -> dict[str, Denoiser]:
     models: dict[str, Denoiser] = {}
+    # The training data, and from the first fit on without their pulses.
+    noise = train
     template, searched = study.pulses.template, study.pulses.template is not None
     for method in tracked(
         sorted(set(study.methods), key=lambda name: (name.endswith("gradient"), METHODS.index(name))),
@@ -109,19 +113,20 @@ def _fit_methods(
         own = replace(options, model=kind, solver=solver, template=template, trainer=trainer)
         if kind == "linear" and any(not name.startswith("linear") for name in study.methods):
             own = replace(own, degree=None, pairs=False)
-        models[method] = fit_with(train, fs, window, own)
+        models[method], noise = fit_through_pulses(noise, fs, window, own)
         window = models[method].window
     return {name: models[name] for name in METHODS if name in models}
 
 
 def _template_in(train: Source, cleaner: Denoiser, study: Study) -> np.ndarray | None:
     """The loss may be weighted only by pulses that the fit is allowed to see."""
-    head = split(train, SEARCHED_SAMPLES)[0]
+    head = split(train, max(SAMPLE_SIZES))[0]
     version = spooling.cleaned(cleaner, head, study.guard)[0][0]
     streams = Streams(
         {"cleaned": version}, cleaner.fs, spooling.Timeline.of(head).segments, "cleaned", head.event_length
     )
-    return first_template(streams, replace(study.pulses, times=None), cleaner.framing.length)
+    learned = survey(streams, replace(study.pulses, times=None), effort=QUICK)
+    return None if learned is None else learned.template
 
 
 def line_frequency(model: Denoiser) -> float:

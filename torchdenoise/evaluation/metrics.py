@@ -21,8 +21,8 @@ from torchdenoise.pulses.calibration import (
 )
 from torchdenoise.pulses.events import batches
 from torchdenoise.pulses.noise import free_windows, quiet
+from torchdenoise.pulses.noise_choice import NOISE_SAMPLES
 from torchdenoise.pulses.optimal_filter import estimation_penalty
-from torchdenoise.pulses.selection import NOISE_SAMPLES
 from torchdenoise.pulses.streams import PulseOptions, Streams
 from torchdenoise.pulses.template import Landmarks
 from torchdenoise.sources import evenly
@@ -56,7 +56,7 @@ def with_ratio(name: str, replicas: dict[str, np.ndarray], methods: dict[str, Me
 
 @dataclass(frozen=True)
 class NoiseSpectra:
-    """Welch spectra of the pulse-free windows. ``psd`` and ``rms`` are replicas from ``leave_block_out``."""
+    """Welch spectra of the data without their pulses. ``psd`` and ``rms`` are replicas from ``leave_block_out``."""
 
     framing: Framing
     starts: np.ndarray
@@ -78,12 +78,13 @@ def window_psds(stream: Any, starts: np.ndarray, framing: Framing) -> np.ndarray
 
 
 def noise_spectra(streams: Streams, analysis: Analysis | None, length: int, options: PulseOptions) -> NoiseSpectra:
-    """At the longer of the two filters' windows, or at a shorter one if that does not fit between the pulses."""
-    occupied = np.zeros((0, 2), dtype=np.int64) if analysis is None else analysis.occupied
+    """At the longer of the two filters' windows, or at a shorter one where gaps and poor fits leave no room."""
+    occupied = np.zeros((0, 2), dtype=np.int64) if analysis is None else analysis.spoiled
+    versions = streams.versions if analysis is None else analysis.noise
     template = 0 if analysis is None else analysis.methods["raw"].filter.length
     length = max(length, template)
     lengths = {template, *(length >> halvings for halvings in range(24))}
-    segments = streams.segments if streams.event_length else streams.inner_segments
+    segments = streams.measured_segments
     total = sum(stop - start for start, stop in segments)
     for size in sorted((size for size in lengths if MIN_WINDOW_SAMPLES <= size <= length), reverse=True):
         framing = Framing(size, streams.fs)
@@ -95,14 +96,14 @@ def noise_spectra(streams: Streams, analysis: Analysis | None, length: int, opti
         starts = quiet(
             starts,
             size,
-            list(streams.versions.values()),
+            list(versions.values()),
             streams.sensors,
             options.rms_cut,
             options.sensor_cut,
         )
         if len(starts) >= 4:
             psd, window_rms = {}, {}
-            for name, stream in streams.versions.items():
+            for name, stream in versions.items():
                 each = window_psds(stream, starts, framing)
                 psd[name], window_rms[name] = (
                     leave_block_out(each),
@@ -166,7 +167,7 @@ def peak_table(
 ) -> tuple[dict[str, list[Metrics]], dict[str, Calibration]]:
     """σ(E) and R(E) of the noise and of each line, for each method on the same events."""
     best = analysis.methods[reference]
-    amplitudes = np.where(analysis.good, best.amplitude, np.nan)
+    amplitudes = np.where(analysis.usable, best.amplitude, np.nan)
     centres = list(scale.amplitudes or scale.truth)[: len(scale.energies)]
     centres = centres or (locate_peaks(amplitudes, scale.energies, best.filter.resolution) if scale.energies else [])
     members = [peak_near(amplitudes, centre, best.filter.resolution, centres).members for centre in centres]

@@ -104,7 +104,7 @@ def evaluate(
 ) -> Result:
     timeline, notes, analysis = spooling.Timeline.of(source), [], None
     try:
-        analysis = analyze(streams, on_timeline(study.pulses, timeline, streams.fs), noise, length)
+        analysis = analyze(streams, on_timeline(study.pulses, timeline, streams.fs), noise)
     except InputError as error:
         if study.pulses.template is not None:
             raise
@@ -151,10 +151,16 @@ def evaluate(
         "notch_frequency": notch,
         "energy_unit": study.scale.unit if calibrations else None,
         "events": None if analysis is None else len(analysis.starts),
+        **event_summary(analysis),
         "noise_windows": len(spectra.starts if analysis is None else analysis.noise_starts),
         "notes": notes,
     }
     return Result(source.target_names[row], row, streams, timeline, analysis, spectra, calibrations, metrics)
+
+
+def event_summary(analysis: Analysis | None) -> Metrics:
+    keys = "live_time", "cuts", "noise_origin"
+    return {key: analysis and getattr(analysis, key) for key in keys}
 
 
 def add_pulse_metrics(
@@ -182,6 +188,11 @@ def add_pulse_metrics(
             methods[name]["ringing"] = ringing(
                 measurement.average, analysis.methods[reference].filter.template, notch, analysis.fs
             )
+    if analysis.noise_origin == "residuals":
+        notes.append(
+            "Little of the data is free of pulses, so the noise is measured on the residuals of the pulse fit, "
+            "allowing for the noise that the fit takes out."
+        )
     notes += _energy_shift(analysis, reference)
     return calibrations
 
@@ -192,7 +203,7 @@ def _energy_shift(analysis: Analysis, reference: str) -> list[str]:
     if raw.average is None or clean.average is None:
         return []
     before, after = raw.filter.amplitude(np.stack([raw.average, clean.average]))
-    chance = raw.filter.resolution / np.linalg.norm(clean.amplitude[analysis.good])
+    chance = raw.filter.resolution / np.linalg.norm(clean.amplitude[analysis.usable])
     if abs(after - before) < max(6 * chance, 1e-4):
         return []
     return [

@@ -1,7 +1,5 @@
 """``window="auto"``: fit at several lengths and keep the one that cleans later data best."""
 
-from dataclasses import replace
-
 import torch
 from torch import Tensor
 
@@ -33,7 +31,7 @@ def choose_window(source: Source, fs: float, options: FitOptions) -> tuple[Frami
     lengths = [2**k for k in range(longest.bit_length() - 1, 1, -1)][:10]
     lengths = [length for length in lengths if length >= min(64, lengths[0])][::-1]
     scoring = Framing(min(lengths[-1], max(16, room // 16)), fs)
-    quick = replace(options, solver="analytic", model="linear" if options.model == "mixing" else options.model)
+    quick = options.closed_form
     powers, failure = {}, None
     for length in lengths:
         try:

@@ -25,6 +25,7 @@ class Channel:
         clock: The name of a sample counter and its value at the first sample. It is exact where ``start`` is not.
         alias: A shorter name, used where it is unambiguous.
         event_times: Seconds, for pre-cut data that record them.
+        pretrigger: For pre-cut data that record it, the samples before the trigger.
     """
 
     name: str
@@ -35,6 +36,7 @@ class Channel:
     clock: tuple[str, int] | None = None
     alias: str | None = None
     event_times: np.ndarray | None = None
+    pretrigger: int | None = None
 
 
 class ReadKeywords(TypedDict, total=False):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, Unpack
 
@@ -10,26 +11,19 @@ import torch
 
 from torchdenoise.errors import InputError, positive
 from torchdenoise.progress import tracked
-from torchdenoise.pulses.discovery import (
-    AVERAGED_SAMPLES,
-    LONGEST,
-    MIN_PULSES,
-    discover_template,
-    template_from_records,
-)
-from torchdenoise.pulses.events import batches, cut
+from torchdenoise.pulses.events import BATCH_SAMPLES, cut
+from torchdenoise.pulses.fitted import Pulses
+from torchdenoise.pulses.noise import filtered
+from torchdenoise.pulses.noise_choice import NoiseChoice, choose_noise
 from torchdenoise.pulses.optimal_filter import OptimalFilter, periodograms
-from torchdenoise.pulses.selection import (
-    MAX_MISFIT,
-    Selection,
-    external_onsets,
-    select_events,
-)
+from torchdenoise.pulses.selection import FLAGS, Selection, live_samples, occupied_by, select_events, spoiled_spans
 from torchdenoise.pulses.streams import PulseKeywords, PulseOptions, Streams
-from torchdenoise.pulses.template import PRETRIGGER, average_pulse, checked_template, weighted_sum, without_noise
-from torchdenoise.pulses.trigger import filtered
-from torchdenoise.sources import Samples, as_array, as_floats, evenly
-from torchdenoise.spectral.framing import Framing
+from torchdenoise.pulses.survey import Survey, survey
+from torchdenoise.pulses.template import weighted_sum, without_noise
+from torchdenoise.sources import Samples, Sliceable, as_array, as_floats
+
+# In thresholds: smaller pulses are timed too poorly to add to the average.
+AVERAGED = 1.5
 
 
 @dataclass(frozen=True)
@@ -56,7 +50,17 @@ class Measurement:
 
 @dataclass(frozen=True)
 class Analysis:
-    """``starts`` are the events' first samples, and ``occupied`` the spans that pulses take up."""
+    """The events of one target, and each method's measurement of them.
+
+    Attributes:
+        starts: The events' first samples.
+        occupied: The spans, ``[span, 2]``, that pulses take up.
+        usable: The ``good`` events, and the piled-up ones that are measured as precisely.
+        live_time: Seconds in which a pulse would have been found.
+        cuts: How many triggers had the other polarity, and how many events have each flag.
+        noise_origin: ``"separate"``, ``"between"`` the pulses, or the pulse fit's ``"residuals"``.
+        noise: Each method's stream without its pulses. In the spans ``spoiled`` that is not noise.
+    """
 
     fs: float
     starts: np.ndarray
@@ -65,10 +69,16 @@ class Analysis:
     occupied: np.ndarray
     noise_starts: np.ndarray
     methods: dict[str, Measurement]
+    usable: np.ndarray
+    live_time: float
+    cuts: dict[str, int]
+    noise_origin: str
+    noise: Mapping[str, Sliceable]
+    spoiled: np.ndarray
 
     @property
     def good(self) -> np.ndarray:
-        return ~(self.flags["pileup"] | self.flags["saturated"] | self.flags["incomplete"])
+        return ~(self.flags["pileup"] | self.flags["saturated"] | self.flags["incomplete"] | self.flags["chi2"])
 
     def times(self, method: str) -> np.ndarray:
         return (self.starts + self.onset) / self.fs + np.nan_to_num(self.methods[method].shift)
@@ -104,83 +114,103 @@ def analyze_pulses(
     return analysis
 
 
-def first_template(streams: Streams, options: PulseOptions, window: int = 0) -> np.ndarray | None:
-    """The given template, or else the average of the pulses that can be found without one."""
-    stream, fs = streams.versions[streams.reference], streams.fs
-    if options.template is not None:
-        return checked_template(options.template).numpy()
-    if streams.event_length:
-        starts = evenly(
-            np.array([start for start, _ in streams.segments]),
-            max(64, AVERAGED_SAMPLES // streams.event_length),
-        )
-        return template_from_records(cut(stream, starts, streams.event_length))[0]
-    length = None if options.length is None else Framing.from_seconds(options.length, fs).length
-    if options.times is None:
-        return discover_template(stream, fs, length, window)
-    onsets = external_onsets(streams, options)
-    if len(onsets) < 2:
-        return None
-    length = length or max(16, min(max(window, LONGEST), int(0.8 * np.median(np.diff(onsets)))))
-    events = cut(stream, evenly(onsets, max(64, AVERAGED_SAMPLES // length)) - round(PRETRIGGER * length), length)
-    return average_pulse(events, align=False)
-
-
-def analyze(streams: Streams, options: PulseOptions, noise: Streams | None = None, window: int = 0) -> Analysis | None:
+def analyze(streams: Streams, options: PulseOptions, noise: Streams | None = None) -> Analysis | None:
     """None if there is no template and no pulse to make one from."""
-    template = first_template(streams, options, window)
-    if template is None:
+    learned = survey(streams, options, noise)
+    if learned is None:
         return None
-    if streams.event_length not in (None, len(template)):
-        raise InputError(
-            f"The template has {len(template)} samples and the events {streams.event_length}. Cut them alike."
-        )
-    events = select_events(streams, options, template, noise)
-    if options.template is None and options.times is None and not streams.event_length:
-        if events.misfit > MAX_MISFIT or events.averaged.sum() < MIN_PULSES:
-            return None
-        # The first template came from a crude trigger. Its own trigger finds the smaller pulses and times all better.
-        first = _measure(streams.reference, streams, noise, events, rebuild=True)
-        events = select_events(streams, options, first.filter.template, noise)
+    events = select_events(learned, options)
+    fitted = {
+        name: events.pulses if name == streams.reference else learned.fitted_in(name, events.pulses)
+        for name in tracked(list(streams.versions), "Fitting each method's pulses")
+    }
+    quiet = choose_noise(learned, fitted, len(events.template), options)
+    first = _measure(streams.reference, learned, events, events.pulses, quiet, None, rebuild=False)
+    flags = events.flags | {"incomplete": events.flags["incomplete"] | ~np.isfinite(first.amplitude)}
+    usable = events.resolved & ~(flags["saturated"] | flags["incomplete"] | flags["chi2"])
+    external = options.times is not None and not streams.event_length
+    averaged = usable & (
+        np.abs(first.amplitude) > (0 if external else AVERAGED * options.threshold * first.filter.resolution)
+    )
+    # All methods weight by the same amplitudes, so their templates, and their resolutions, share one unit.
+    weights = _Weights(
+        np.flatnonzero(averaged), first.amplitude[averaged], first.shift[averaged] * streams.fs * (not external)
+    )
     rebuild = options.template is None if options.rebuild is None else options.rebuild
     methods = {
-        name: _measure(name, streams, noise, events, rebuild)
+        name: _measure(name, learned, events, fitted[name], quiet, weights, rebuild)
         for name in tracked(list(streams.versions), "Optimal filters")
     }
     return Analysis(
         streams.fs,
         events.starts,
         events.onset,
-        events.flags,
-        events.occupied,
-        events.noise_windows[:, 0],
+        flags,
+        occupied_by(events.pulses, learned.learned.fitter.shape.marks),
+        quiet.windows[:, 0],
         methods,
+        usable,
+        live_samples(learned, events.pulses) / streams.fs,
+        {"polarity": events.wrong_sign} | {flag: int(flags[flag].sum()) for flag in FLAGS},
+        quiet.origin,
+        quiet.versions,
+        spoiled_spans(learned, events.pulses),
     )
 
 
-def _measure(name: str, streams: Streams, noise: Streams | None, events: Selection, rebuild: bool) -> Measurement:
-    stream, fs, length = streams.versions[name], streams.fs, len(events.template)
-    quiet_stream = (noise or streams).versions[name]
-    quiet_events = cut(quiet_stream, events.noise_windows[:, 0], length)
+@dataclass(frozen=True)
+class _Weights:
+    """The events that make up the average pulse, with their amplitudes and their shifts in samples."""
+
+    rows: np.ndarray
+    amplitudes: np.ndarray
+    shifts: np.ndarray
+
+
+def _lone_events(
+    name: str, learned: Survey, events: Selection, pulses: Pulses, rows: np.ndarray
+) -> Iterator[tuple[slice, np.ndarray]]:
+    """Batches of events, each with its neighbours taken out."""
+    stream, length = learned.streams.versions[name], len(events.template)
+    step = max(1, BATCH_SAMPLES // length)
+    for first in range(0, len(rows), step):
+        chosen = rows[first : first + step]
+        pairs = zip(events.starts[chosen].tolist(), events.own[chosen].tolist(), strict=True)
+        batch = [pulses.event(stream, start, start + length, own, learned.saturated) for start, own in pairs]
+        yield slice(first, first + step), np.stack(batch)
+
+
+def _measure(
+    name: str,
+    learned: Survey,
+    events: Selection,
+    pulses: Pulses,
+    quiet: NoiseChoice,
+    weights: _Weights | None,
+    rebuild: bool,
+) -> Measurement:
+    fs, length, noise = learned.streams.fs, len(events.template), quiet.versions[name]
+    quiet_events = cut(noise, quiet.windows[:, 0], length)
     spectra = periodograms(torch.from_numpy(quiet_events), fs).numpy()
-    psd, template, average = spectra.mean(0), streams.distortions.get(name, np.asarray)(events.template), None
-    if events.averaged.any():
-        # All methods weight by the same amplitudes, so their templates, and their resolutions, share one unit.
-        amplitudes, shifts = events.amplitude[events.averaged], events.shift[events.averaged] * fs
-        parts = batches(stream, events.starts[events.averaged], length)
-        average = sum(weighted_sum(part, amplitudes[rows], shifts[rows]) for rows, part in parts) / (
-            amplitudes @ amplitudes
+    psd, template, average = spectra.mean(0), learned.streams.distortions.get(name, np.asarray)(events.template), None
+    if weights is not None and len(weights.rows):
+        total = float(weights.amplitudes @ weights.amplitudes)
+        parts = _lone_events(name, learned, events, pulses, weights.rows)
+        average = (
+            np.sum([weighted_sum(part, weights.amplitudes[rows], weights.shifts[rows]) for rows, part in parts], axis=0)
+            / total
         )
-        if rebuild and len(amplitudes) >= 3:
-            template = without_noise(average, psd, fs, float(amplitudes @ amplitudes))
+        if rebuild and len(weights.rows) >= 3:
+            template = without_noise(average, psd, fs, total)
     of = OptimalFilter.from_psd(template, psd, fs, len(spectra))
     results = np.zeros((3, len(events.starts)))
-    for rows, part in batches(stream, events.starts, length):
+    for rows, part in _lone_events(name, learned, events, pulses, np.arange(len(events.starts))):
         fit = of.fit(part, events.max_shift, events.polarity)
         results[:, rows] = fit.amplitude, fit.time, fit.chi2
     relative = np.divide(spectra, psd, out=np.ones_like(spectra), where=psd > 0)
     left_out, kernel = _left_out_amplitudes(of, quiet_events, relative), of.kernel
-    traces = (filtered(quiet_stream, kernel, start, start + room + 1) for start, room in events.noise_windows.tolist())
+    windows = quiet.windows.tolist() if weights is not None else []
+    traces = (filtered(noise, kernel, start, start + room + 1) for start, room in windows)
     sliding = np.array([(np.nansum(trace**2), np.isfinite(trace).sum()) for trace in traces])
     return Measurement(of, average, results[0], results[1], results[2], left_out, relative.astype(np.float32), sliding)
 

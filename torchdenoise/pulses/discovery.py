@@ -1,99 +1,214 @@
-"""A first template, for data whose pulse shape nobody has given."""
+"""A rough shape, for data whose pulses nobody has described.
+
+Whitening needs no shape. It turns pulses into short spikes, however much they overlap, so the spikes give the onsets
+and their average gives the time constants.
+"""
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 
 import numpy as np
-import torch
 
-from torchdenoise.errors import InputError
 from torchdenoise.pulses.events import cut, robust_spread
-from torchdenoise.pulses.optimal_filter import OptimalFilter, periodograms
-from torchdenoise.pulses.template import PRETRIGGER, Landmarks, average_pulse, baseline, pulse_shape
-from torchdenoise.pulses.trigger import threshold_trigger
-from torchdenoise.sources import evenly
+from torchdenoise.pulses.fitter import THRESHOLD
+from torchdenoise.pulses.joint_fit import projections
+from torchdenoise.pulses.learning import MIN_PULSES, PRECISE, Effort, Learned, learn
+from torchdenoise.pulses.sample import Sample, sampled_spans
+from torchdenoise.pulses.search import pairs_within
+from torchdenoise.pulses.shape import PulseShape
+from torchdenoise.pulses.template import average_pulse, baseline
+from torchdenoise.pulses.whitening import Whitener, causal, rungs
+from torchdenoise.sources import Sliceable, Span
 
-MIN_PULSES = 3
-THRESHOLD = 8.0
-LONGEST = 2**14
-SEARCHED_SAMPLES = 2**23
-AVERAGED_SAMPLES = 2**23
-
-
-def robust_filter(stream: Any, template: np.ndarray, fs: float) -> OptimalFilter:
-    """An optimal filter from the quieter windows of a stream that still has its pulses."""
-    length = len(template)
-    events = cut(stream, evenly(np.arange(0, len(stream) - length + 1, length), max(64, 2**22 // length)), length)
-    events = events[np.isfinite(events).all(-1)]
-    if len(events) < 4:
-        raise InputError(
-            f"The data hold only {len(events)} whole windows of {length / fs:g} s. Use a shorter template.length."
-        )
-    spectra = periodograms(torch.from_numpy(events), fs).numpy()[:, 1:]
-    typical = np.quantile(spectra, 0.3, axis=0)
-    relative = np.divide(spectra, typical, out=np.zeros_like(spectra), where=typical > 0)
-    # Pulses raise the low frequencies most, so every octave counts alike.
-    loudness = relative @ (1 / np.arange(4, spectra.shape[1] + 4))
-    calm = loudness <= 1.5 * np.quantile(loudness, 0.25)
-    return OptimalFilter(template, events[calm if calm.sum() >= 4 else np.argsort(loudness)[:4]], fs)
+ORDER = 64
+# Each look is at data averaged over this many times more samples than the one before.
+COARSER = 4
+MIN_SAMPLES = 1024
+# Gaussian noise stays below this many σ, whatever the length of the data.
+SPIKE = 6.5
+# Samples of ordinary noise between two spikes, and the share of a spike that its ringing can reach.
+APART, RINGING = 4, 0.4
+LOCAL = 256
+STRONGEST = 40
+STACK, STACK_LEAD = 2048, 64
+MAX_TRIES = 3
+# Cutting needs no model, and costs next to nothing until it takes this share of the windows.
+CUT_SHARE = 0.2
+# Sizes of the sample to learn from, each with the number of pulses in it that is enough.
+SAMPLE_SIZES = {2**17: 150, 2**19: 100, 2**21: 8, 2**23: 0}
 
 
-def discover_template(stream: Any, fs: float, length: int | None, window: int) -> np.ndarray | None:
-    """The average of the pulses that a bank of simple shapes finds, or None if they share no shape.
+@dataclass(frozen=True)
+class Spikes:
+    """Outliers of one ``sign`` in data that were averaged over ``step`` samples and whitened."""
 
-    Without a ``length`` in samples, it is a fifth of the denoiser's ``window``, or more for a slow pulse.
+    step: int
+    sign: int
+    at: np.ndarray
+    heights: np.ndarray
+    averaged: np.ndarray
+    whitened: np.ndarray
+    taps: np.ndarray
+
+    @property
+    def score(self) -> float:
+        """Size counts, so that many small blips lose to fewer real pulses, but no single glitch decides."""
+        top = np.sort(self.heights)[::-1][1:STRONGEST]
+        return float(np.sqrt(top - SPIKE).sum())
+
+
+def spikes_in(sample: Sample) -> list[Spikes]:
+    """At each scale and of each sign, the most telling first. Empty for Gaussian noise."""
+    x = np.concatenate([part for start, stop in sample.segments for part in (sample.values[start:stop], [np.nan])])
+    found, step = [], 1
+    while len(x) >= (MIN_SAMPLES if step > 1 else 0) and (whitener := Whitener.of(x, [(0, len(x))], ORDER)):
+        good = np.isfinite(x)
+        valid = rungs(good, len(whitener.filters) - 1) == len(whitener.filters) - 1
+        whitened = causal(np.where(good, x - x[good.argmax()], 0), whitener.filters[-1]) * valid
+        paired = whitened + np.r_[whitened[1:], 0]
+        sampled = paired[valid][:: max(1, len(x) // 2**15)]
+        if not (spread := robust_spread(sampled)) > 0:
+            break
+        paired = (paired - np.median(sampled)) * valid
+        paired /= _local_spread(paired, spread)
+        for sign in (1, -1):
+            at = _isolated_peaks(sign * paired)
+            if len(at) >= MIN_PULSES:
+                found.append(Spikes(step, sign, at, sign * paired[at], x, whitened, whitener.filters[-1]))
+        x, step = x[: len(x) // COARSER * COARSER].reshape(-1, COARSER).mean(1), step * COARSER
+    return sorted(found, key=lambda spikes: -spikes.score)
+
+
+def _local_spread(x: np.ndarray, usual: float) -> np.ndarray:
+    """The σ around each sample, where that is above the ``usual``: a loud stretch is no train of spikes."""
+    blocks = np.abs(x[: len(x) // LOCAL * LOCAL]).reshape(-1, LOCAL)
+    spreads = np.r_[usual, 1.4826 * np.median(blocks[:, ::2], axis=1), usual, usual]
+    # One loud block may be a pulse. Two in a row are louder noise, which begins and ends within their neighbours.
+    lasting = np.r_[usual, np.minimum(spreads[:-1], spreads[1:]), usual]
+    around = np.max([lasting[shift : shift + len(blocks) + 1] for shift in range(4)], axis=0)
+    return np.asarray(np.repeat(around.clip(usual), LOCAL)[: len(x)])
+
+
+def _isolated_peaks(x: np.ndarray) -> np.ndarray:
+    """One peak for each excursion, where that is upward and is not the ringing of a much larger one."""
+    at = np.flatnonzero(np.abs(x) > SPIKE / 2)
+    excursion = np.cumsum(np.diff(at, prepend=-APART) > APART)
+    order = np.lexsort((-np.abs(x[at]), excursion))
+    at = at[order[np.flatnonzero(np.diff(excursion, prepend=-1))]]
+    at = at[np.abs(x[at]) > SPIKE]
+    own, other = pairs_within(at, at, 2 * ORDER)
+    ringing = own[np.abs(x[at[own]]) < RINGING * np.abs(x[at[other]])]
+    return at[(x[at] > 0) & ~np.isin(np.arange(len(at)), ringing)]
+
+
+def rough_shape(spikes: Spikes, longest: int) -> PulseShape | None:
+    """The two exponentials that match the average spike best. None for steps and for one-sample glitches."""
+    best = np.argsort(-spikes.heights)[:STRONGEST]
+    # The largest few may be of another kind, so they count no more than the rest.
+    weights = np.minimum(1, np.median(spikes.heights[best]) / spikes.heights[best]) * spikes.sign
+    padded = np.pad(spikes.whitened, (STACK_LEAD, STACK))
+    stack = weights @ np.stack([padded[at : at + STACK] for at in spikes.at[best].tolist()])
+    decays = np.repeat(np.geomspace(0.3, 2 * STACK, 28), 5)
+    rises = decays * np.tile(np.geomspace(0.003, 0.5, 5), 28)
+    time = np.arange(STACK) + 0.5
+    shapes = np.exp(-time / decays[:, None]) - np.exp(-time / rises[:, None])
+    whitened = causal(shapes, spikes.taps)[:, : STACK - 2 * STACK_LEAD]
+    match = projections(stack, np.arange(2 * STACK_LEAD), whitened).max(0) / np.linalg.norm(whitened, axis=1)
+    if seen := _decay_seen(spikes, best):
+        match = np.where(np.abs(np.log((decays + rises) / seen)) < 0.5, match, -np.inf)
+    rise, decay = (spikes.step * float(times[match.argmax()]) for times in (rises, decays))
+    if not 1 <= decay <= min(longest, STACK * spikes.step):
+        return None
+    time = (np.arange(round(16 * decay) + 16) - round(4 * decay) - 4).clip(0)
+    return PulseShape.of(spikes.sign * (np.exp(-time / decay) - np.exp(-time / rise)))
+
+
+def _decay_seen(spikes: Spikes, rows: np.ndarray) -> float | None:
+    """The median pulse's time to fall to 1/e, where it stands clear of the noise without any filter.
+
+    Whitening leaves little but the rise, so the decay is better read off here.
     """
-    search = max(32, length or min(max(window, LONGEST), len(stream) // 32))
-    if len(stream) < 8 * search:
-        return None
-    head = stream[: max(SEARCHED_SAMPLES, 64 * search)]
-    best: tuple[float, np.ndarray, np.ndarray] = (0.0, np.zeros(0), np.zeros(0))
-    # A long window holds a pulse too often to give the noise, so short pulses are searched with short ones.
-    for decay in np.geomspace(3, search / 8, max(2, round(np.log(search / 24) / np.log(3)) + 1)):
-        size = int(min(search, max(256, 24 * decay)))
-        try:
-            found = threshold_trigger(head, robust_filter(head, pulse_shape(1, size, decay / 8, decay), 1), THRESHOLD)
-        except InputError:
-            continue
-        strength = found.amplitude / found.sigma
-        for side in (strength > 0, strength < 0):
-            top = np.sort(np.abs(strength[side]))[-20:]
-            if len(top) >= MIN_PULSES and np.log(top / (THRESHOLD / 2)).sum() > best[0]:
-                best = float(np.log(top / (THRESHOLD / 2)).sum()), found.sample[side], np.abs(strength[side])
-    _, onsets, strength = best
-    if len(onsets) < MIN_PULSES:
-        return None
-    spacing = int(np.median(np.diff(onsets)))
-    onsets = onsets[strength >= np.median(strength)] if len(onsets) >= 4 * MIN_PULSES else onsets
-    template = _average_at(head, onsets, length or min(search, max(32, spacing)))
-    if template is not None and not length:
-        wanted = min(len(template), max(32, min(window // 5, spacing // 2), 12 * Landmarks.of(template).decay))
-        template = _average_at(head, onsets, wanted)
-    return template
-
-
-def _average_at(stream: Any, onsets: np.ndarray, length: int) -> np.ndarray | None:
-    events = cut(stream, evenly(onsets, max(16, AVERAGED_SAMPLES // length)) - round(PRETRIGGER * length), length)
-    events = events[np.isfinite(events).all(-1)]
+    events = cut(spikes.averaged, spikes.at[rows] - 8, STACK)
+    events = (events - events[:, :4].mean(1, keepdims=True)) * spikes.sign / spikes.heights[rows, None]
+    events = events[np.isfinite(events[:, :STACK_LEAD]).all(1)]
     if len(events) < MIN_PULSES:
         return None
-    template = average_pulse(events)
-    marks = Landmarks.of(template)
-    # A calorimeter's pulse goes one way. Bursts of vibration swing both ways, and steps never come back.
-    swing = (template * np.sign(template[marks.peak]))[marks.onset :]
-    return template if swing.min() > -0.5 and marks.peak + marks.decay < length else None
+    events = np.nan_to_num(events)
+    median = np.median(events, axis=0)
+    highest, error = (
+        np.maximum.accumulate(median),
+        2 * np.median(np.abs(events - median), axis=0) / np.sqrt(len(events)),
+    )
+    fallen = np.flatnonzero((median < highest / np.e) & (highest > 5 * error) & (np.arange(STACK) > 9))
+    return float(fallen[0] - median[: fallen[0]].argmax()) if len(fallen) else None
 
 
-def template_from_records(records: np.ndarray) -> tuple[np.ndarray | None, np.ndarray]:
-    """The average of the pre-cut records that hold a pulse, and which ones do."""
+def _alike(shape: PulseShape, other: PulseShape) -> bool:
+    return bool(1 / 3 < shape.marks.decay / other.marks.decay < 3)
+
+
+def template_from_records(records: np.ndarray) -> np.ndarray | None:
+    """The average of the pre-cut records that hold a pulse, if their pulses come at a common time."""
     deviation = records - baseline(records)
     head = deviation[:, : max(4, records.shape[1] // 8)].std(-1)
     height = np.abs(deviation).max(-1)
-    quiet_height = np.nanquantile(height, 0.1)
-    has_pulse = height > min(12 * np.nanmedian(head), 3 * quiet_height)
+    if not np.isfinite(height).any():
+        return None
+    has_pulse = height > min(12 * np.nanmedian(head), 3 * np.nanquantile(height, 0.1))
     # Slow noise also swings far, but to either side and at any time.
     where = np.abs(deviation[has_pulse]).argmax(-1)
     if has_pulse.sum() < MIN_PULSES or robust_spread(where) > 0.1 * records.shape[1]:
-        return None, np.zeros(len(records), dtype=bool)
-    return average_pulse(records[has_pulse]), has_pulse
+        return None
+    return average_pulse(records[has_pulse])
+
+
+def rough_shapes(sample: Sample, event_length: int | None) -> Iterator[PulseShape]:
+    if event_length and (template := template_from_records(sample.values.reshape(-1, event_length))) is not None:
+        yield PulseShape.of(template)
+    longest = max(stop - start for start, stop in sample.segments) // (2 if event_length else 16)
+    tried: list[PulseShape] = []
+    for spikes in spikes_in(sample):
+        shape = rough_shape(spikes, longest)
+        if shape is not None and len(tried) < MAX_TRIES and not any(_alike(shape, other) for other in tried):
+            tried.append(shape)
+            yield shape
+
+
+def discover(
+    sample: Sample,
+    threshold: float = THRESHOLD,
+    event_length: int | None = None,
+    whitener: Whitener | None = None,
+    effort: Effort = PRECISE,
+) -> Learned | None:
+    """What can be learned of the sample's pulses, or None if it holds none of a common shape."""
+    for shape in rough_shapes(sample, event_length):
+        learned = learn(sample, shape, threshold, whitener, effort=effort, doubting=True)
+        if learned is not None and learned.is_pulse_like:
+            return learned
+    return None
+
+
+def spike_count(sample: Sample, event_length: int | None = None) -> int:
+    """Roughly how many pulses or other short transients a sample holds."""
+    if event_length and template_from_records(sample.values.reshape(-1, event_length)) is not None:
+        return len(sample.segments)
+    return max((len(spikes.at) for spikes in spikes_in(sample)), default=0)
+
+
+def crowded_spacing(sample: Sample, window: int, event_length: int | None = None) -> int:
+    """Samples between transients, if they are too frequent to cut windows of this length. Otherwise 0."""
+    count = spike_count(sample, event_length)
+    return len(sample.values) // count if count * window > CUT_SHARE * len(sample.values) else 0
+
+
+def sample_with_pulses(stream: Sliceable, segments: Sequence[Span], event_length: int | None, least: int = 0) -> Sample:
+    """The smallest sample of at least ``least`` samples that holds enough pulses to learn their shape."""
+    for size, enough in SAMPLE_SIZES.items():
+        if size >= min(least, max(SAMPLE_SIZES)):
+            sample = Sample.of(stream, sampled_spans(segments, size, event_length))
+            if sample.spans == list(segments) or spike_count(sample, event_length) >= enough:
+                break
+    return sample

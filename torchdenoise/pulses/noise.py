@@ -6,19 +6,21 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import torch
 from numpy.typing import ArrayLike
 
 from torchdenoise.pulses.events import batches, robust_spread
-from torchdenoise.sources import Sliceable, Span
+from torchdenoise.sources import Sliceable, Span, as_floats
+from torchdenoise.spectral.convolution import convolve
 from torchdenoise.spectral.framing import Framing
 
 
 def free_windows(segments: Sequence[Span], occupied: np.ndarray, length: int, hop: int | None = None) -> np.ndarray:
     """Starts of windows, by default side by side, that touch none of the ``occupied`` spans, ``[span, 2]``."""
     occupied = occupied[np.argsort(occupied[:, 0])]
-    starts = [np.zeros(0, dtype=np.int64)]
+    starts, reached = [np.zeros(0, dtype=np.int64)], np.maximum.accumulate(occupied[:, 1])
     for first, last in segments:
-        inside = occupied[(occupied[:, 1] > first) & (occupied[:, 0] < last)]
+        inside = occupied[np.searchsorted(reached, first, side="right") : np.searchsorted(occupied[:, 0], last)]
         lows = np.maximum.accumulate(np.concatenate([[first], inside[:, 1]]))
         starts += [
             np.arange(low, high - length + 1, hop or length)
@@ -83,3 +85,15 @@ def joined(starts: np.ndarray, length: int) -> list[Span]:
     """The spans that overlapping windows cover together."""
     groups = np.split(starts, np.flatnonzero(np.diff(starts) >= length) + 1)
     return [(int(group[0]), int(group[-1]) + length) for group in groups if len(group)]
+
+
+def filtered(stream: Sliceable, kernel: np.ndarray, start: int, stop: int) -> np.ndarray:
+    """The amplitude of an event at each start from ``start`` to ``stop``. NaN if it holds a missing sample."""
+    samples = as_floats(stream[start : stop + len(kernel) - 1])
+    holes = ~np.isfinite(samples)
+    samples = np.where(holes, 0, samples - samples[holes.argmin()])
+    trace = convolve(torch.from_numpy(samples)[None], torch.from_numpy(kernel[::-1].copy())[None])[0].numpy()
+    if holes.any():
+        count = np.concatenate([[0], np.cumsum(holes)])
+        trace[count[len(kernel) :] > count[: -len(kernel)]] = np.nan
+    return trace

@@ -1,4 +1,4 @@
-"""Which events and noise windows to measure. They are chosen once, on the cleanest stream."""
+"""From fitted pulses to events: which ones count, and what is wrong with each."""
 
 from __future__ import annotations
 
@@ -6,177 +6,154 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from torchdenoise.errors import InputError
-from torchdenoise.pulses.discovery import (
-    robust_filter,
-)
-from torchdenoise.pulses.events import batches, cut
-from torchdenoise.pulses.noise import free_windows, quiet
-from torchdenoise.pulses.optimal_filter import OptimalFilter
-from torchdenoise.pulses.streams import PulseOptions, Streams
-from torchdenoise.pulses.template import PRETRIGGER, Landmarks
-from torchdenoise.pulses.trigger import MISMATCH, threshold_trigger
-from torchdenoise.sources import evenly
-from torchdenoise.transients.clipping import clipped_samples
+from torchdenoise.pulses.fitted import Pulses
+from torchdenoise.pulses.learning import main_sign
+from torchdenoise.pulses.search import pairs_within
+from torchdenoise.pulses.shape import cropped
+from torchdenoise.pulses.streams import PulseOptions
+from torchdenoise.pulses.survey import Survey, external_onsets, usual_onset
+from torchdenoise.pulses.template import PRETRIGGER, Landmarks, baseline
+from torchdenoise.sources import pieces_of
+from torchdenoise.transients.clipping import masked
+from torchdenoise.transients.spans import merged, overlap_counts
 
-NOISE_SAMPLES = 2**24
-MIN_NOISE_WINDOWS = 8
-# Transients that a common shape leaves this much of are not the pulses of a detector.
-MAX_MISFIT = 0.25
-FLAGS = ("pileup", "saturated", "incomplete", "guarded")
-
-
-def external_onsets(streams: Streams, options: PulseOptions) -> np.ndarray:
-    onsets = np.unique(np.round(np.asarray(options.times, dtype=float) * streams.fs).astype(np.int64))
-    return onsets[(onsets >= 0) & (onsets < streams.segments[-1][1])]
+FLAGS = ("pileup", "saturated", "incomplete", "guarded", "chi2")
+# A piled-up event is as good as a lone one while its neighbours raise its variance by less than this factor.
+RESOLVED = 1.3
+# Two pulses whose filtered shapes overlap by more than this are found as one, unless they are very large.
+UNRESOLVED = 0.9
 
 
 @dataclass(frozen=True)
 class Selection:
+    """The events. ``template`` has the chosen sign, so that their amplitudes are positive.
+
+    Attributes:
+        pulses: All that were fitted, of either sign. ``own`` is each event's row in them, or -1.
+        max_shift: How far the optimal filter may move from ``starts``, in seconds, and ``polarity`` its sign.
+        resolved: Whether an event's amplitude is as precise as a lone pulse's.
+        wrong_sign: How many triggers the choice of polarity dropped.
+    """
+
     template: np.ndarray
     starts: np.ndarray
     onset: int
-    occupied: np.ndarray
-    noise_windows: np.ndarray
+    pulses: Pulses
+    own: np.ndarray
     max_shift: float
     polarity: int
-    amplitude: np.ndarray
-    shift: np.ndarray
     flags: dict[str, np.ndarray]
-    averaged: np.ndarray
-    misfit: float
+    resolved: np.ndarray
+    wrong_sign: int
 
 
-def _noise_windows(streams: Streams, occupied: np.ndarray, length: int, options: PulseOptions) -> np.ndarray:
-    """``[window, 2]``: each one's first sample, and how far it can slide on through quiet data."""
-    segments = streams.segments if streams.event_length else streams.inner_segments
-    offered = free_windows(segments, occupied, length)
-    # In runs of neighbours, so that the windows of a long recording can still slide.
-    runs = evenly(np.arange(0, len(offered), 16), max(256, NOISE_SAMPLES // length) // 16)
-    offered = offered[np.isin(np.arange(len(offered)) // 16 * 16, runs)]
-    starts = quiet(
-        offered, length, list(streams.versions.values()), streams.sensors, options.rms_cut, options.sensor_cut
-    )
-    if len(starts) < MIN_NOISE_WINDOWS:
-        raise InputError(
-            f"Only {len(starts)} windows of {length / streams.fs:g} s are free of pulses, and the optimal filter needs "
-            f"{MIN_NOISE_WINDOWS}. Give a pulse-free recording as noise.path, or a shorter template.length."
-        )
-    stops = np.sort(np.concatenate([occupied[:, 0], [stop for _, stop in segments]]))
-    room = stops[np.searchsorted(stops, starts + length)] - starts - length
-    room = np.where(room < length, room, np.isin(starts + length, starts) * (length - 1))
-    return np.stack([starts, room], axis=1)
+def occupied_by(pulses: Pulses, marks: Landmarks) -> np.ndarray:
+    """``[pulse, 2]``: from before each one's rise until it has sunk into the noise."""
+    spans = np.stack([pulses.onsets - 2 - marks.rise, pulses.onsets + marks.extent(pulses.size)], axis=1)
+    return np.asarray(spans.clip(pulses.segments[:, :1], pulses.segments[:, 1:]))
 
 
-def select_events(streams: Streams, options: PulseOptions, template: np.ndarray, noise: Streams | None) -> Selection:
-    stream, fs, length, marks = (
-        streams.versions[streams.reference],
-        streams.fs,
-        len(template),
-        Landmarks.of(template),
-    )
-    onset, max_shift, polarity = (
-        marks.onset,
-        max(2, marks.peak - marks.onset) / fs,
-        int(options.polarity != "both"),
-    )
-    nothing = np.zeros((0, 2), dtype=np.int64)
-    if noise is not None:
-        windows = _noise_windows(noise, nothing, length, options)
-        rough = OptimalFilter(template, cut(noise.versions[streams.reference], windows[:, 0], length), fs)
-    else:
-        rough = robust_filter(stream, template, fs)
-    upward = np.sign(template[marks.peak] - template[0])
+def select_events(survey: Survey, options: PulseOptions) -> Selection:
+    streams, pulses, template = survey.streams, survey.found(), survey.template
+    marks, shape, length = Landmarks.of(template), survey.learned.fitter.shape, len(template)
+    upward = int(np.sign(template[marks.peak] - baseline(template)[0]))
+    signed = pulses.size * shape.sign
+    usual = main_sign(signed[pulses.is_inside & ~pulses.poor] * upward) * upward
+    sign = {"auto": usual, "both": 0, "positive": 1, "negative": -1}[options.polarity]
+    template = template * (sign * upward or 1)
+    onset, max_shift, polarity, wrong_sign = marks.onset, max(2, marks.rise) / streams.fs, 0, 0
     if streams.event_length:
-        starts, max_shift = np.array([start for start, _ in streams.segments]), length / (8 * fs)
-        amplitude = np.concatenate(
-            [rough.fit(events, max_shift).amplitude for _, events in batches(stream, starts, length)]
-        )
-        significance, polarity = np.nan_to_num(amplitude) / rough.resolution, 0
-        occupied = starts[np.abs(significance) > options.threshold, None] + [0, length]
+        template, onset = _at_usual_onset(template, marks, pulses)
+        starts, max_shift = np.array([start for start, _ in streams.segments]), length / (8 * streams.fs)
+        own = _largest_near(starts + onset, pulses, length // 8)
+    elif options.times is not None:
+        onset = onset if options.template is not None else round(PRETRIGGER * length)
+        starts = external_onsets(streams, options) - onset
+        pulses = _with_unseen(survey, pulses, starts + marks.onset, marks)
+        own = _largest_near(starts + marks.onset, pulses, marks.rise + marks.decay)
     else:
-        found = threshold_trigger(stream, rough, options.threshold)
-        onsets, significance = found.sample, found.amplitude / found.sigma
-        majority = np.sign(np.sign(significance).sum() + 0.5)
-        sign = {"auto": majority, "both": 0, "positive": upward, "negative": -upward}[options.polarity]
-        starts = onsets[significance * sign >= 0] - onset
-        # Turned over, the template gives the chosen pulses positive amplitudes.
-        template = template * (sign or 1)
-        if options.times is not None:
-            onset = onset if options.template is not None else round(PRETRIGGER * length)
-            starts, polarity = external_onsets(streams, options) - onset, 0
-            # A pulse that the threshold missed takes up room all the same.
-            near = np.stack([onsets - marks.decay, onsets + marks.decay], axis=1)
-            unseen = starts[_overlaps(near, starts + marks.onset, 1) == 0] + marks.onset
-            onsets, significance = (
-                np.concatenate([onsets, unseen]),
-                np.concatenate([significance, 0 * unseen + options.threshold]),
-            )
-        occupied = np.stack([onsets - 2 - (marks.peak - marks.onset), onsets + marks.extent(significance)], axis=1)
-    if noise is None:
-        windows = _noise_windows(streams, occupied, length, options)
-    of = OptimalFilter(template, cut((noise or streams).versions[streams.reference], windows[:, 0], length), fs)
-    amplitude, shift, flags, misfit = _flag(streams, of, starts, occupied, max_shift, polarity, options.threshold)
-    good = ~(flags["pileup"] | flags["saturated"] | flags["incomplete"])
-    averaged = good & (
-        np.abs(amplitude) > (0 if options.times is not None else 1.5 * options.threshold * of.resolution)
+        own = np.flatnonzero(pulses.is_inside & (signed * sign >= 0))
+        starts, polarity, wrong_sign = pulses.onsets[own] - onset, abs(sign), int(pulses.is_inside.sum()) - len(own)
+
+    def of_own(column: np.ndarray, without: float) -> np.ndarray:
+        return np.append(column, np.array(without, dtype=column.dtype))[own]
+
+    flags = _flags(survey, starts, length, occupied_by(pulses, shape.marks), own)
+    flags["chi2"] = of_own(pulses.poor, False) & ~flags["saturated"]
+    inflation = of_own(pulses.inflation, 0.0)
+    lone = np.quantile(inflation[own >= 0], 0.1) if (own >= 0).any() else 1.0
+    # What a neighbour's poor fit leaves behind is in this event too.
+    beside_poor = overlap_counts(occupied_by(pulses[pulses.poor], shape.marks), starts, length) > 0
+    resolved = ~flags["pileup"] | (inflation < RESOLVED * lone) & ~beside_poor
+    return Selection(template, starts, onset, pulses, own, max_shift, polarity, flags, resolved, wrong_sign)
+
+
+def _flags(
+    survey: Survey, starts: np.ndarray, length: int, occupied: np.ndarray, own: np.ndarray
+) -> dict[str, np.ndarray]:
+    limits = np.array(survey.streams.segments)
+    segment = np.searchsorted(limits[:, 0], starts, side="right") - 1
+    marks, onset = survey.learned.fitter.shape.marks, Landmarks.of(survey.template).onset
+    # In a stream, a neighbour's saturation does not make this pulse a saturated one.
+    peak = (starts, length) if survey.streams.event_length else (starts + onset, marks.rise + marks.decay)
+    return {
+        "pileup": overlap_counts(occupied, starts, length) > (own >= 0),
+        "saturated": overlap_counts(survey.saturated, *peak) > 0,
+        "incomplete": (segment < 0) | (starts + length > limits[segment, 1]),
+        "guarded": overlap_counts(survey.streams.guarded, starts, length) > 0,
+    }
+
+
+def _at_usual_onset(template: np.ndarray, marks: Landmarks, pulses: Pulses) -> tuple[np.ndarray, int]:
+    """A template that starts elsewhere than the records' pulses is moved, because a shift by the filter wraps round."""
+    onset = usual_onset(pulses)
+    if onset is None or abs(onset - marks.onset) <= max(2, marks.rise // 2):
+        return template, marks.onset
+    level, length, first = baseline(template), len(template), marks.onset - onset
+    tail = (template[-1] - level) * np.exp(-np.arange(1, length) / marks.decay)
+    return cropped(np.r_[template - level, tail], first, first + length) + level, onset
+
+
+def _largest_near(onsets: np.ndarray, pulses: Pulses, reach: int) -> np.ndarray:
+    """For each onset, the row of the largest pulse within ``reach`` that no other onset is nearer to, or -1."""
+    event, row = pairs_within(onsets, pulses.onsets, reach + 1)
+    nearest = np.lexsort((np.abs(onsets[event] - pulses.onsets[row]), row))
+    nearest = nearest[np.unique(row[nearest], return_index=True)[1]]
+    by_size = nearest[np.argsort(np.abs(pulses.size[row[nearest]]))]
+    by_size = by_size[pulses.is_inside[row[by_size]]]
+    own = np.full(len(onsets), -1)
+    own[event[by_size]] = row[by_size]
+    return own
+
+
+def _with_unseen(survey: Survey, pulses: Pulses, onsets: np.ndarray, marks: Landmarks) -> Pulses:
+    """An external trigger's pulses that are below the threshold are in the data all the same."""
+    limits = np.array(survey.streams.segments)
+    unseen = onsets[_largest_near(onsets, pulses, marks.rise + marks.decay) < 0]
+    unseen = unseen[(unseen >= 0) & (unseen < limits[-1, 1]) & ~np.isin(unseen, pulses.onsets)]
+    if not len(unseen):
+        return pulses
+    segments = limits[np.searchsorted(limits[:, 0], unseen, side="right") - 1]
+    zeros = np.zeros((len(unseen), len(pulses.components)))
+    added = Pulses(
+        unseen, segments, zeros, zeros, zeros[:, 0] > 0, zeros[:, 0], pulses.components, pulses.lead, pulses.resolution
     )
-    shift = 0 * shift if options.times is not None else shift
-    return Selection(
-        template,
-        starts,
-        onset,
-        occupied,
-        windows,
-        max_shift,
-        polarity,
-        amplitude,
-        shift,
-        flags,
-        averaged,
-        misfit,
+    return survey.refitted(Pulses.join([pulses, added]))
+
+
+def spoiled_spans(survey: Survey, pulses: Pulses) -> np.ndarray:
+    """``[span, 2]``: where subtracting the fit does not leave noise."""
+    return merged(
+        np.concatenate([occupied_by(pulses[pulses.poor], survey.learned.fitter.shape.marks), survey.saturated])
     )
 
 
-def _flag(
-    streams: Streams,
-    of: OptimalFilter,
-    starts: np.ndarray,
-    occupied: np.ndarray,
-    max_shift: float,
-    polarity: int,
-    threshold: float,
-) -> tuple[np.ndarray, np.ndarray, dict[str, np.ndarray], float]:
-    """Amplitudes, shifts, flags, and the share of a typical pulse that looks like a second one."""
-    length = of.length
-    amplitude, shift, second = np.zeros((3, len(starts)))
-    flags = {name: np.zeros(len(starts), dtype=bool) for name in FLAGS}
-    spectrum = np.fft.rfft(of.template)
-    for rows, events in batches(streams.versions[streams.reference], starts, length):
-        fit = of.fit(events, max_shift, polarity)
-        amplitude[rows], shift[rows] = fit.amplitude, fit.time
-        fitted = np.fft.irfft(
-            fit.amplitude[:, None] * spectrum * np.exp(-2j * np.pi * of.frequencies * fit.time[:, None]),
-            length,
-        )
-        second[rows] = np.abs(of.fit(events - fitted).amplitude)
-    for rows, events in batches(streams.versions.get("raw", streams.versions[streams.reference]), starts, length):
-        flags["saturated"][rows] = [clipped_samples(event).any() for event in events]
-    # Real pulses change shape with energy, which leaves something behind in every one of them.
-    left, real = second - threshold * of.resolution, np.abs(amplitude) > threshold * of.resolution
-    misfit = max(0.0, float(np.median(left[real] / np.abs(amplitude[real])))) if real.any() else 0.0
-    flags["pileup"] = (left > (2 * MISMATCH + 2 * min(misfit, MAX_MISFIT)) * np.abs(amplitude)) & ~flags["saturated"]
-    if not streams.event_length:
-        # An event's own pulse is one of the occupied spans.
-        flags["pileup"] |= _overlaps(occupied, starts, length) > 1
-    limits = np.array(streams.segments)
-    segment_end = limits[np.searchsorted(limits[:, 0], starts, side="right") - 1, 1]
-    flags["incomplete"] = ~np.isfinite(amplitude) | (starts + length > segment_end)
-    flags["guarded"] = _overlaps(streams.guarded, starts, length) > 0
-    return amplitude, shift, flags, misfit
-
-
-def _overlaps(spans: np.ndarray, starts: np.ndarray, length: int) -> np.ndarray:
-    return np.searchsorted(np.sort(spans[:, 0]), starts + length) - np.searchsorted(
-        np.sort(spans[:, 1]), starts, side="right"
-    )
+def live_samples(survey: Survey, pulses: Pulses) -> float:
+    """Those in which one more pulse would have been found."""
+    basis, stream = survey.learned.fitter.basis, survey.version(survey.streams.reference)
+    marks, inside = basis.marks, pulses[pulses.is_inside]
+    # Of two pulses that are taken for one, only the second is lost.
+    dead = np.where(inside.poor, marks.rise + marks.decay, min(marks.rise, int((basis.side_lobes > UNRESOLVED).sum())))
+    spans = merged(np.stack([inside.onsets, np.minimum(inside.onsets + dead, inside.segments[:, 1])], axis=1))
+    live = masked(stream, spans)
+    return float(sum(np.isfinite(live[start:stop]).sum() for start, stop in pieces_of(survey.streams.segments, 2**20)))

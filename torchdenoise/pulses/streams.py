@@ -35,7 +35,7 @@ class PulseOptions:
         rebuild: Use each method's own average pulse. The default is to do so when no template is given.
         length: Of a template that is found in the data.
         threshold: The trigger's, in σ of the optimally filtered stream.
-        polarity: ``"positive"``, ``"negative"``, ``"both"``, or ``"auto"`` for that of most pulses.
+        polarity: ``"positive"``, ``"negative"``, ``"both"``, or ``"auto"`` for that which holds most of the signal.
         times: Pulse onsets from an external trigger, which replace the threshold.
         rms_cut, sensor_cut: For noise windows, in robust σ above the usual RMS.
     """
@@ -75,6 +75,11 @@ class Streams:
     guarded: np.ndarray = field(default_factory=lambda: np.zeros((0, 2), dtype=np.int64))
     margin: int = 0
     distortions: Mapping[str, Callable[[np.ndarray], np.ndarray]] = field(default_factory=dict)
+
+    @property
+    def measured_segments(self) -> list[Span]:
+        """Where noise is measured. Records are cleaned as they will be used, ends and all."""
+        return self.segments if self.event_length else self.inner_segments
 
     @property
     def inner_segments(self) -> list[Span]:

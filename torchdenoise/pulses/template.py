@@ -37,8 +37,9 @@ class Landmarks:
     decay: int
 
     @classmethod
-    def of(cls, template: np.ndarray) -> Landmarks:
-        shape = template - baseline(template)
+    def of(cls, template: np.ndarray, level: float | None = None) -> Landmarks:
+        """``level`` is the baseline, if the template has too few samples before the pulse to tell it."""
+        shape = template - (baseline(template) if level is None else level)
         peak = int(np.abs(shape).argmax())
         shape = shape / shape[peak]
         below = np.flatnonzero(shape[:peak] < 0.02)
@@ -48,6 +49,10 @@ class Landmarks:
             peak,
             max(1, int(fallen[0]) if len(fallen) else len(shape) - peak),
         )
+
+    @property
+    def rise(self) -> int:
+        return max(1, self.peak - self.onset)
 
     def extent(self, significance: np.ndarray) -> np.ndarray:
         """Samples after the onset until a pulse of this many σ has sunk into the noise."""

@@ -123,9 +123,9 @@ def trace(result: Result, method: str, length: int, unit: str) -> Figure:
     analysis, streams = result.analysis, result.streams
     start = streams.segments[len(streams.segments) // 2][0] if streams.event_length else streams.inner_segments[0][0]
     length, onset = min(length, 4000), 0
-    if analysis is not None and analysis.good.any():
-        sizes = np.abs(analysis.methods[streams.reference].amplitude[analysis.good])
-        start = analysis.starts[analysis.good][np.argsort(sizes)[len(sizes) // 8]]
+    if analysis is not None and analysis.usable.any():
+        sizes = np.abs(analysis.methods[streams.reference].amplitude[analysis.usable])
+        start = analysis.starts[analysis.usable][np.argsort(sizes)[len(sizes) // 8]]
         length, onset = analysis.methods[streams.reference].filter.length, analysis.onset
     raw, clean = (cut(streams.versions[name], np.array([start]), length)[0] for name in ("raw", method))
     figure, (top, bottom) = panels(2, sharex=True, height_ratios=[2, 1])

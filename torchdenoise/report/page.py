@@ -28,7 +28,8 @@ SIMULATED = (
 )
 METHOD = (
     "Filters were fitted, and training was stopped, on the first part of the data alone. Every figure of merit comes "
-    "from the rest, from the same pulse-free windows for all methods. RMS is the integral of Welch's spectrum without "
+    "from the rest, from the same windows for all methods, with the fitted pulses subtracted. "
+    "RMS is the integral of Welch's spectrum without "
     "its two lowest bins. Resolution is the σ of a unit-gain optimal filter, built anew from each method's own noise "
     "and measured by sliding it along that noise; for pre-cut events it is predicted from the spectrum. "
     "Errors are 1σ: a jackknife over contiguous blocks, applied to the ratios themselves. They describe this filter "
@@ -76,11 +77,11 @@ def filter_sections(comparison: Comparison, result: Result, options: ReportOptio
     assert noise is not None
     yield (
         "Noise spectra",
-        "Pulse-free held-out windows, before and after.",
+        "Held-out windows without their pulses, before and after.",
         noise_figures.spectra(noise, methods, unit),
     )
     if options.zooms:
-        caption = "With the pulses left in." if noise.framing.length < model.framing.length else "Pulse-free windows."
+        caption = "With the pulses left in." if noise.framing.length < model.framing.length else "Without the pulses."
         yield (
             "Spectra up close",
             caption,
@@ -110,7 +111,7 @@ def filter_sections(comparison: Comparison, result: Result, options: ReportOptio
         )
         yield "Learned mixing", caption, filter_figures.branches(learned)
     cleaner = chosen if chosen not in ("raw", "notch") else name
-    has_pulse = result.analysis is not None and result.analysis.good.any()
+    has_pulse = result.analysis is not None and result.analysis.usable.any()
     yield (
         f"{'A pulse' if has_pulse else 'Noise'} before and after",
         "Held-out data.",
@@ -142,7 +143,8 @@ def pulse_sections(result: Result, options: ReportOptions) -> Iterator[Section]:
     )
     yield (
         "Amplitude spectrum",
-        f"{analysis.good.sum()} events without pile-up or saturation, of {len(analysis.starts)}.",
+        f"{analysis.usable.sum()} events that are whole, fit well and stand clear of their neighbours, "
+        f"of {tables.events_sentence(len(analysis.starts), result.metrics)}",
         spectrum,
     )
     few = [name for name in methods if name not in ("notch", "floor")]
@@ -173,7 +175,10 @@ def context_sections(comparison: Comparison, result: Result, options: ReportOpti
             noise_figures.sensors(source, framing, units),
         )
     if options.bicoherence:
-        raw, spans = result.streams.versions["raw"], joined(noise.starts, noise.framing.length)
+        raw, spans = (
+            (result.streams.versions if result.analysis is None else result.analysis.noise)["raw"],
+            joined(noise.starts, noise.framing.length),
+        )
         maps = [
             bicoherence_of(
                 lambda a, b: torch.from_numpy(np.asarray(raw[a:b]))[None],

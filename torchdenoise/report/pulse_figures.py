@@ -41,7 +41,7 @@ def amplitude_spectrum(
         axis.remove()
     whole = figure.add_subplot(axes[0].get_gridspec()[0, :])
     scale = {name: calibrations.get(name, Calibration(1.0, 0.0)) for name in methods}
-    events = {name: scale[name](analysis.methods[name].amplitude[analysis.good]) for name in methods}
+    events = {name: scale[name](analysis.methods[name].amplitude[analysis.usable]) for name in methods}
     label = f"{'Energy' if calibrations else 'Amplitude'} [{text(unit)}]"
     edges = np.histogram_bin_edges(np.nan_to_num(np.append(events[methods[-1]], 0)) * 1.05, 160)
     for name in methods:
@@ -59,7 +59,7 @@ def amplitude_spectrum(
     whole.set(xlabel=label, ylabel="Events [count]")
     axes[len(peaks)].set(ylabel="Events [count]")
     legend(whole)
-    if not analysis.good.any():
+    if not analysis.usable.any():
         whole.set(xticks=[], yticks=[], ylim=(1, 2), title="No pulses in these data")
     return figure
 

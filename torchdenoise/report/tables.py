@@ -6,6 +6,7 @@ import math
 from dataclasses import dataclass
 
 from torchdenoise.evaluation.metrics import Metrics
+from torchdenoise.pulses.noise_choice import ORIGINS
 
 
 @dataclass(frozen=True)
@@ -96,6 +97,8 @@ def details(metrics: Metrics, unit: str) -> list[Table]:
 
 def veto(report: Metrics) -> Table:
     title = f"The fit kept {report['kept']} of {report['windows']} windows, {report['loud_kept']} of them loud"
+    if pulses := report.get("pulses"):
+        title += f", after subtracting {pulses['subtracted']} pulses that decay in {pulses['decay']:.2g} s"
     rows = [
         [
             cut["reason"],
@@ -106,3 +109,13 @@ def veto(report: Metrics) -> Table:
         for cut in report["cuts"]
     ]
     return Table(title, ["Cut for", "In", "Windows", "First spans [s]"], rows)
+
+
+def events_sentence(count: int, metrics: Metrics) -> str:
+    cuts = dict(metrics["cuts"])
+    dropped, flagged = cuts.pop("polarity"), ", ".join(f"{number} {flag}" for flag, number in cuts.items() if number)
+    return (
+        f"{count} events{f' ({flagged})' * bool(flagged)} in {metrics['live_time']:,.6g} s of live time"
+        f"{f', and {dropped} triggers of the other polarity dropped' * bool(dropped)}. "
+        f"The noise is from {ORIGINS[metrics['noise_origin']]}."
+    )

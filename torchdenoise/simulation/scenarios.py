@@ -1,4 +1,4 @@
-"""Simulated stand-ins for the paper's three studies, and two for what it leaves to future work.
+"""Simulated stand-ins for the paper's three studies, and others for what it leaves to future work.
 
 The paper's data and parameters are not public. Couplings here are set so that raw resolution over the floor
 is near the paper's. What a study tests is that the method reaches the floor, which is known.
@@ -26,7 +26,7 @@ class Simulation:
         floor: The detector's own noise, which no sensor sees.
         floor_psd: Its exact one-sided spectrum on the template's frequencies.
         pulses: The true signal. ``floor + pulses`` is what perfect cleaning would leave.
-        lines: The true amplitude of each calibration peak.
+        lines: The true amplitude of each calibration peak, where pulses of all sizes have one shape.
         trigger: An external trigger channel, if the study has one.
     """
 
@@ -49,13 +49,17 @@ class Simulation:
 
 @dataclass(frozen=True)
 class _Detector:
-    """Own noise (white level in V, 1/f knee in Hz) and pulse shape (seconds)."""
+    """Own noise (white level in V, 1/f knee in Hz) and pulse shape (seconds).
+
+    The largest pulses decay more slowly than the smallest by the share ``slowing``. ``decay`` is midway.
+    """
 
     noise: float
     knee: float
     length: float
     rise: float
     decay: float
+    slowing: float = 0.0
 
     def record(
         self,
@@ -73,7 +77,8 @@ class _Detector:
             pulse_shape(lab.fs, self.length, self.rise, self.decay),
         )
         psd = self.noise**2 * lab.electronics_psd(self.knee, np.fft.rfftfreq(len(template), 1 / lab.fs))
-        pulses = lab.pulses(times, amplitudes, self.rise, self.decay)
+        decays = self.decay * (1 + self.slowing * (amplitudes / amplitudes.max(initial=0) - 0.5))
+        pulses = lab.pulses(times, amplitudes, self.rise, decays)
         target = floor + self.noise * coupled + pulses
         return Simulation(lab.fs, target, aux, floor, psd, pulses, template, times, amplitudes, lines, trigger)
 
@@ -185,6 +190,22 @@ def _drift(lab: Laboratory) -> Simulation:
     return _Detector(1e-3, 0.5, 1.0, 0.005, 0.05).record(lab, coupled, aux, times, np.full(len(times), 0.1), (0.1,))
 
 
+def _calibration(lab: Laboratory) -> Simulation:
+    """A source near a slow calorimeter: a pulse every 4 s, on three lines and a continuum."""
+    tube, rattle = _pulse_tube(lab, 30, 0.7), unit(lab.resonance(lab.white(), 2.6, 1.5))
+    seen = [tube + 0.5 * rattle, lab.band(tube, 1, 40) - rattle, lab.band(rattle + 0.3 * tube, None, 20)]
+    aux = {f"acc_{axis}": _sensor(lab, motion, 0.03) for axis, motion in zip("xyz", seen, strict=True)}
+    times, volts_per_kev = lab.arrivals(4), 0.25e-3
+    lines, shares = np.array([583.2, 911.2, 2614.5]), [0.15, 0.12, 0.1]
+    which = lab.rng.choice(len(lines) + 1, len(times), p=[*shares, 1 - sum(shares)])
+    continuum = np.exp(lab.rng.uniform(np.log(50), np.log(2400), len(times)))
+    energies = np.where(which < len(lines), lines[which.clip(max=len(lines) - 1)], continuum)
+    coupled = 0.9 * lab.band(tube, 0.5, 15) + 1.2 * rattle
+    return _Detector(1.2e-3, 5.0, 6.0, 0.03, 0.45, slowing=0.1).record(
+        lab, coupled, aux, times, volts_per_kev * energies
+    )
+
+
 # Scenario: how it is made, its rate in Hz and its default length in seconds.
 SCENARIOS: dict[str, tuple[Callable[[Laboratory], Simulation], float, float]] = {
     "simulation": (_paper, 1000.0, 7200.0),
@@ -192,11 +213,12 @@ SCENARIOS: dict[str, tuple[Callable[[Laboratory], Simulation], float, float]] = 
     "cuore": (_cuore, 1000.0, 10800.0),
     "heating": (_heating, 500.0, 3600.0),
     "drift": (_drift, 1000.0, 7200.0),
+    "calibration": (_calibration, 125.0, 7200.0),
 }
 
 
 def simulate(scenario: str = "simulation", duration: float | None = None, seed: int = 0) -> Simulation:
-    """``duration`` seconds of ``simulation``, ``light_detector``, ``cuore``, ``heating`` or ``drift``."""
+    """Seconds of ``simulation``, ``light_detector``, ``cuore``, ``heating``, ``drift`` or ``calibration``."""
     one_of("The scenario", scenario, SCENARIOS)
     whole_number("seed", seed, 0, 2**63 - 1)
     make, fs, default = SCENARIOS[scenario]

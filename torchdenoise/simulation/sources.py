@@ -75,12 +75,13 @@ class Laboratory:
         ringing = sum(self.resonance(kicks, frequency, 15) / np.sqrt(frequency) for frequency in frequencies)
         return ringing * np.sqrt(mean_spacing * self.fs**2 * 15 / (np.pi * len(frequencies)))
 
-    def pulses(self, times: np.ndarray, amplitudes: np.ndarray, rise: float, decay: float) -> np.ndarray:
+    def pulses(self, times: np.ndarray, amplitudes: np.ndarray, rise: float, decays: float | np.ndarray) -> np.ndarray:
         """Pulses with a peak of ``amplitudes``, starting at any fraction of a sample."""
-        stream, steps = np.zeros(self.samples), np.arange(round(25 * decay * self.fs))
-        # The highest sample, not the highest point between samples, is what a template calls 1.
-        peak = (np.exp(-steps / (self.fs * decay)) - np.exp(-steps / (self.fs * rise))).max()
-        for time, amplitude in zip(times, amplitudes, strict=True):
+        stream = np.zeros(self.samples)
+        for time, amplitude, decay in zip(times, amplitudes, np.broadcast_to(decays, len(times)), strict=True):
+            steps = np.arange(round(25 * decay * self.fs))
+            # The highest sample, not the highest point between samples, is what a template calls 1.
+            peak = (np.exp(-steps / (self.fs * decay)) - np.exp(-steps / (self.fs * rise))).max()
             first = int(np.ceil(time * self.fs))
             t = (first + steps[: max(0, self.samples - first)]) / self.fs - time
             stream[first : first + len(t)] += amplitude / peak * (np.exp(-t / decay) - np.exp(-t / rise))

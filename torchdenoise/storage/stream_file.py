@@ -9,9 +9,10 @@ from torchdenoise.io.safely import PathLike, reading, written_aside
 from torchdenoise.spectral.window_batch import Batch
 from torchdenoise.storage.archive import Arrays, as_json, read_arrays, to_bytes
 from torchdenoise.storage.filter_file import filter_arrays, model_from_arrays
+from torchdenoise.storage.fitter_arrays import fitter_arrays, fitter_from_arrays
 from torchdenoise.streaming.stream import Stream
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 COUNTERS = ("pushed", "cleaned", "emitted", "buffer_start", "switched_at", "finished", "form")
 SUMS = ("xx", "xy", "yy", "windows")
 HISTORY = ("spectra", "mean", "missing", "high", "low", "flat")
@@ -27,8 +28,12 @@ def stream_arrays(stream: Stream) -> Arrays:
     }
     if stream.previous is not None:
         tensors["previous_weight"] = stream.previous.transfer_layer.weight
+    pulses: Arrays = {}
     if adaptation := stream.adaptation:
-        settings |= {"seen": adaptation.seen, "vetoed": adaptation.vetoed.tolist()}
+        settings |= {"seen": adaptation.seen, "vetoed": adaptation.vetoed.tolist(), "due": adaptation.pulses.due}
+        pulses["recent"] = adaptation.pulses.history.copy()
+        for target, fitter in enumerate(adaptation.pulses.fitters):
+            pulses |= fitter_arrays(fitter, f"pulses/{target}")
         tensors |= {f"sums/{name}": torch.stack([getattr(s, name) for s in adaptation.sums]) for name in SUMS}
         for side, batch in zip("xy", adaptation.history or (), strict=False):
             tensors |= {f"history/{side}/{name}": getattr(batch, name) for name in HISTORY}
@@ -37,6 +42,7 @@ def stream_arrays(stream: Stream) -> Arrays:
         "kind": np.array("stream state"),
         "settings": as_json(settings),
         **{name: tensor.detach().cpu().numpy().copy() for name, tensor in tensors.items()},
+        **pulses,
         **{f"filter/{name}": array for name, array in filter_arrays(stream.base).items()},
     }
 
@@ -54,6 +60,11 @@ def stream_from_arrays(arrays: Arrays) -> Stream:
     stream.refresh()
     if adaptation := stream.adaptation:
         adaptation.seen, adaptation.vetoed = settings["seen"], np.array(settings["vetoed"])
+        recent, targets = adaptation.pulses, range(len(adaptation.sums))
+        # Version 1 kept no output, so its streams learn their pulses from here on.
+        recent.remember(arrays.get("recent", recent.history), stream.cleaned)
+        recent.due = settings.get("due", recent.due)
+        recent.fitters = [fitter_from_arrays(arrays, f"pulses/{target}") for target in targets]
         for name in SUMS:
             for sums, values in zip(adaptation.sums, arrays[f"sums/{name}"], strict=True):
                 getattr(sums, name).copy_(torch.tensor(values))

@@ -20,6 +20,7 @@ from torchdenoise.spectral.framing import delay_phase
 from torchdenoise.spectral.smoothing import taper
 from torchdenoise.spectral.solve import RANK_TOLERANCE
 from torchdenoise.spectral.window_batch import Batch
+from torchdenoise.streaming.recent_pulses import RecentPulses
 from torchdenoise.transients.outliers import probe_bins
 from torchdenoise.transients.veto import judge
 
@@ -53,6 +54,7 @@ class Adaptation:
         self.lead = base.features.context + max(0, int(self.delays.max()))
         self.lag = base.features.context + max(0, -int(self.delays.min()))
         self.seen, self.vetoed = 0, np.zeros(targets, dtype=np.int64)
+        self.pulses = RecentPulses(targets, self.framing.length)
         self.history: tuple[Batch, Batch] | None = None
         n, bins = base.features.count, len(base.frequencies)
         shapes = [(FOLDS, n, n, bins), (FOLDS, 1, n, bins), (FOLDS, 1, bins), (FOLDS,)]
@@ -72,9 +74,12 @@ class Adaptation:
         complete = (past_start + past.shape[-1] - self.lead - self.lag - self.framing.length) // hop + 1
         if complete <= self.seen or complete < WARM_UP:
             return
-        source = ArraySource(past[:targets], past[targets:], model.target_names, model.input_names)
+        pulses = np.stack([self.pulses.signal(target, self.first_needed) for target in range(targets)])
+        noise = past[:targets].clone()
+        noise[:, self.first_needed - past_start :] -= torch.from_numpy(pulses).to(past.device)
+        source = ArraySource(noise, past[targets:], model.target_names, model.input_names)
         starts = np.arange(self.seen, complete) * hop + self.lead - past_start
-        offset = past[:targets, starts[0] : starts[0] + hop].nanmean(-1).nan_to_num(0, 0, 0)
+        offset = noise[:, starts[0] : starts[0] + hop].nanmean(-1).nan_to_num(0, 0, 0)
         windows = windows_of(source, self.framing, model.features, offset, model.target_scale, torch.float64, starts)
         windows = replace(windows, delays=self.delays, examine=True)
         x, y = (windows.transform(np.arange(len(starts)), side) for side in (False, True))

@@ -115,6 +115,9 @@ class Stream:
                     self._adapt(self.adaptation)
                 stop = min(end, (self.cleaned // interval + 1) * interval)
             results.append(self._clean(self.cleaned, stop))
+            if self.adaptation:
+                raw = self.buffer[: len(results[-1][0]), self.cleaned - self.buffer_start : stop - self.buffer_start]
+                self.adaptation.pulses.remember(torch.stack([raw, results[-1][0]]).cpu().numpy(), stop)
             self.cleaned = stop
         self.waiting = torch.cat(results, dim=-1)
         needed = self._cleaner.context(Block(end, end, (0, self.pushed)))[0]

@@ -34,7 +34,6 @@ from torchdenoise.spectral.solve import Factor
 from torchdenoise.training.base import (
     STEPS_PER_EPOCH,
     Training,
-    put_filter_in_checkpoint,
     set_earlier_checkpoint_aside,
     train,
 )
@@ -308,5 +307,4 @@ def fit_mixing(setup: Setup, features: Features) -> Denoiser:
                 model = closed_form(setup, setup.features(oversample, filters))
     model = _with_squares_if_better(model, setup)
     model.info["training"] = training
-    put_filter_in_checkpoint(model, options.trainer)
     return model

@@ -35,7 +35,6 @@ from torchdenoise.training.base import (
     STEPS_PER_EPOCH,
     Training,
     filter_bytes,
-    put_filter_in_checkpoint,
     train,
 )
 
@@ -247,6 +246,4 @@ def fit_gradient(setup: Setup, features: Features) -> Denoiser:
         MONITORED, min_delta=1e-4, patience=options.trainer.patience, check_on_train_epoch_end=False
     )
     train(module, SpectraData(), stopping, model.device, options.seed)
-    model = module.fitted()
-    put_filter_in_checkpoint(model, options.trainer)
-    return model
+    return module.fitted()

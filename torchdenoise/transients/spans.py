@@ -19,3 +19,17 @@ def runs(flags: Tensor | np.ndarray) -> Iterator[tuple[int, int]]:
     values = flags.cpu().numpy() if isinstance(flags, Tensor) else flags
     edges = np.flatnonzero(np.diff(values, prepend=False, append=False)).tolist()
     return zip(edges[::2], edges[1::2], strict=True)
+
+
+def merged(spans: np.ndarray) -> np.ndarray:
+    """``[span, 2]`` in order, with those that touch joined."""
+    spans = spans[np.argsort(spans[:, 0], kind="stable")]
+    ends = np.maximum.accumulate(spans[:, 1])
+    opens = np.r_[True, spans[1:, 0] > ends[:-1]][: len(spans)]
+    return np.stack([spans[opens, 0], ends[np.roll(opens, -1)]], axis=1)
+
+
+def overlap_counts(spans: np.ndarray, starts: np.ndarray, length: int) -> np.ndarray:
+    """How many of the ``spans`` each window touches."""
+    begun = np.searchsorted(np.sort(spans[:, 0]), starts + length)
+    return np.asarray(begun - np.searchsorted(np.sort(spans[:, 1]), starts, side="right"))

@@ -77,6 +77,7 @@ def read(path: Path, options: ReadOptions) -> list[Channel]:
                 times[0] - before * period,
                 "counts",
                 event_times=times - before * period,
+                pretrigger=before or None,
             )
         ]
     cuts = [0, *(np.flatnonzero(~contiguous) + 1).tolist(), count]

@@ -1,0 +1,128 @@
+import csv
+import json
+import warnings
+from pathlib import Path
+
+import calibration_runs as runs
+import numpy as np
+import pytest
+from recordings import write_ljh
+from synthetic import halves, measured_set, simple
+
+import torchdenoise as td
+
+METHOD = "linear-analytic"
+
+
+def over_pulse_free(run, model):
+    (noise, aux), test = halves(run.noise, run.aux)
+    after, ideal = (m.denoise(*test) for m in (model, td.fit(noise, aux, run.fs, model.window)))
+    return runs.slid_resolution(after, run.template) / runs.slid_resolution(ideal, run.template)
+
+
+@pytest.mark.parametrize(
+    ("make", "window", "tolerance"),
+    [
+        (lambda: runs.calorimeter(31, 10), 8.0, 0.03),
+        (lambda: runs.calorimeter(32, 3), "auto", 0.03),
+        (lambda: runs.light_detector(33, 240), 8.0, 0.03),
+        (lambda: runs.measured_run(34), 0.04, 0.1),
+    ],
+)
+def test_a_calibration_run_gives_the_filter_and_the_figures_of_a_quiet_one(make, window, tolerance):
+    run = make()
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        comparison = td.compare(run.target, run.aux, run.fs, window, td.Study([METHOD]))
+    assert over_pulse_free(run, comparison.models[METHOD]) < 1.02
+    assert runs.quoted_over_true(run, comparison, METHOD) == pytest.approx((1, 1), abs=tolerance)
+    assert comparison.metrics["noise_origin"] == "residuals" and "residuals" in comparison.metrics["notes"][0]
+
+
+def test_the_gradient_solver_and_the_diagnostics_see_no_pulses_either():
+    run = runs.calorimeter(35, 3, 1200)
+    (target, aux), (test, test_aux) = halves(run.target, run.aux)
+    model = td.fit(target, aux, run.fs, 8, solver="gradient")
+    expected = model.expected_gain([1, 20]).total
+    assert over_pulse_free(run, model) < 1.02 and expected > 10
+    assert td.measure(model, test, test_aux).expected_gain([1, 20]).total == pytest.approx(expected, abs=0.5)
+
+
+def test_pulses_that_only_cleaning_reveals_are_subtracted_too():
+    run = runs.calorimeter(36, 3, 1200, sizes=(20, 60))
+    run.noise, run.aux = run.floor + 100 * (run.noise - run.floor), (run.noise - run.floor)[None]
+    model = td.fit(*halves(run.target, run.aux)[0], run.fs, 8)
+    assert model.info["veto"][0]["pulses"]["subtracted"] > 150 and over_pulse_free(run, model) < 1.02
+
+
+def test_frequent_saturation_costs_no_windows():
+    run = runs.calorimeter(37, 3, 1200)
+    model = td.fit(*halves(np.minimum(run.target, 300), run.aux)[0], run.fs, 16)
+    assert model.info["veto"][0]["kept"] > 60 and over_pulse_free(run, model) < 1.03
+
+
+def test_the_papers_method_fits_no_pulse():
+    run = runs.calorimeter(38, 3, 300)
+    model = td.fit(run.target, run.aux, run.fs, 8, regularize="none", veto="none")
+    assert "pulses" not in model.info["veto"][0] and model.expected_gain([1, 20]).total < 1
+
+
+def test_footsteps_get_no_talk_of_pulses():
+    y, x, fs, window = measured_set("imu")
+    model = td.fit(y, x, fs, window / fs)
+    assert not model.info["warnings"] and "pulses" not in model.info["veto"][0] and model.transfer.any()
+
+
+def test_a_filter_that_cannot_be_shown_to_help_subtracts_nothing():
+    y, x, _ = simple(39, 100_000, noise=3)
+    rng = np.random.default_rng(39)
+    for start in range(0, 99_000, 400):
+        y[start : start + 30] += 3000 * rng.standard_normal(30)
+    with pytest.warns(td.DataWarning, match="Nothing is subtracted from 'target'"):
+        model = td.fit(y, x, 100, 20)
+    assert np.array_equal(model.denoise(y, x), y) and not model.expected_gain().total.any()
+
+
+def test_a_stream_adapts_through_crowded_pulses_and_resumes(tmp_path):
+    run = runs.calorimeter(40, 3, 1500)
+    model = td.fit((run.floor + 0.5 * (run.noise - run.floor))[:40_000], run.aux[:, :40_000], run.fs, 4)
+    stream, late = model.stream(memory=150), slice(-60_000, None)
+    first = stream.push(run.target[:100_000], run.aux[:, :100_000])
+    stream.save(tmp_path / "state.npz")
+    rests = [
+        np.r_[s.push(run.target[100_000:], run.aux[:, 100_000:]), s.flush()]
+        for s in (stream, td.Stream.load(tmp_path / "state.npz"))
+    ]
+    np.testing.assert_allclose(*rests, atol=1e-9)
+    left = (np.r_[first, rests[0]] - run.pulses)[late]
+    assert left.std() < 1.06 * run.floor[late].std() < 0.5 * model.denoise(run.noise, run.aux)[late].std()
+
+
+def test_the_template_does_not_depend_on_the_denoisers_window():
+    made = td.simulate("simulation", 600, seed=41)
+    results = [td.compare(made.target, made.aux, made.fs, window, td.Study([METHOD])) for window in (2.0, 16.384)]
+    assert len({result.results[0].analysis.methods["raw"].filter.length for result in results}) == 1
+    for result in results:
+        assert result.metrics["methods"][METHOD]["resolution"] == pytest.approx(made.floor_resolution, rel=0.06)
+        assert 20 < result.metrics["verdict"]["gain_percent"] < 30
+
+
+def test_the_calibration_experiment_reaches_the_floor_and_reports_its_cuts(cli):
+    printed = cli("run", "experiment=calibration", "duration=2400", "solver=analytic", "seed=42", "out=o")
+    metrics = json.loads(Path("o/metrics.json").read_text())
+    figures = metrics["methods"][METHOD]
+    assert figures["resolution_over_floor"] < 1.02 and metrics["verdict"]["method"] == METHOD
+    assert metrics["events"] / metrics["live_time"] == pytest.approx(0.25, rel=0.15) and "live time" in printed
+    assert metrics["cuts"]["pileup"] > 200 and all(peak["events"] > 12 for peak in figures["peaks"])
+    assert all(peak["sigma"] < 1.6 * figures["energy_resolution"] for peak in figures["peaks"])
+
+
+def test_records_in_a_file_need_no_noise_file(cli):
+    rng = np.random.default_rng(43)
+    records = 1000 + 1000 * runs.shape(np.arange(512) - 200.0, 3, 30) + 3 * rng.standard_normal((100, 512))
+    write_ljh(Path("chan1.ljh"), records.round(), np.arange(100) * 5000)
+    assert "residuals of the pulse fit" in cli("pulses", "chan1.ljh", "template.rise=15e-6", "template.decay=15e-5")
+    with Path("events.csv").open() as file:
+        np.testing.assert_allclose(
+            [float(row["amplitude"]) for row in csv.DictReader(file)], np.full(100, 1000), atol=4
+        )

@@ -1,0 +1,129 @@
+"""The pulse fitter, through ``analyze_pulses``, against the truth of each scene."""
+
+import numpy as np
+import pytest
+from calibration_runs import calorimeter, found_and_false, shape, slid_through
+from scipy import linalg, signal
+
+import torchdenoise as td
+from torchdenoise.pulses.fitter import PulseFitter
+from torchdenoise.pulses.shape import PulseShape
+from torchdenoise.pulses.whitening import Whitener
+
+FS = 1000.0
+TEMPLATE = shape(np.arange(512) - 128.0, 3, 30)
+
+
+def train(samples, times, heights, rise=3, decay=30):
+    y = np.zeros(samples)
+    for time, height in zip(times, np.broadcast_to(heights, len(times)), strict=True):
+        at = np.arange(max(0, int(time)), min(samples, int(time) + 25 * decay))
+        y[at] += height * shape(at - time, rise, decay)
+    return y
+
+
+def white(seed, *size):
+    return np.random.default_rng(seed).standard_normal(size)
+
+
+def test_overlapping_amplitudes_are_the_generalised_least_squares_solution():
+    noise, onsets, heights = signal.lfilter([1], [1, -0.8], white(0, 1500)), [400, 425, 470, 1480], [300, 900, 80, 500]
+    y = noise + train(1500, onsets, heights) + 50
+    psd = 2 / np.abs(signal.freqz([1, -0.8], worN=1025, include_nyquist=True)[1]) ** 2
+    fitter = PulseFitter(PulseShape.of(TEMPLATE).plain, Whitener.from_psd(psd, 1.0, 512))
+    found = fitter.find(y, [(0, 1500)])
+    columns = np.array([train(1500, [onset], 1) for onset in onsets])
+    design = np.vstack([columns, np.gradient(columns, axis=1), np.ones(1500)]).T
+    weighted = linalg.solve_toeplitz(0.8 ** np.arange(1500), design)
+    expected = np.linalg.solve(design.T @ weighted, weighted.T @ y)[:4]
+    assert found.onsets.tolist() == onsets
+    np.testing.assert_allclose(found.amplitude[:3], expected[:3], atol=0.3 * found.resolution, rtol=2e-3)
+    assert found.amplitude[3] == pytest.approx(500, abs=10) and not found.poor.any()
+
+
+@pytest.mark.parametrize("kind", [{}, {"tail": 0.1}, {"undershoot": 0.4}, {"sizes": (20, 4000), "slowing": 0.3}])
+def test_shape_pulses_and_noise_are_learned_from_a_crowded_stream(kind):
+    run = calorimeter(21, 3, 900, **kind)
+    analysis = td.analyze_pulses(run.floor + run.pulses, run.fs)
+    found, lone, false, triggers = found_and_false(run, analysis.times("raw"), 0, 0.5, 0.08)
+    assert found >= 0.98 * lone > 150 and false < 0.01 * triggers and analysis.noise_origin == "residuals"
+    of = analysis.methods["raw"].filter
+    left, true = (slid_through(x, of.kernel, of.template) for x in (analysis.noise["raw"][:], run.floor))
+    assert left == pytest.approx(true, rel=0.05) and analysis.live_time == pytest.approx(900, rel=0.03)
+
+
+def test_piled_up_events_keep_their_flag_and_get_right_amplitudes():
+    firsts = np.arange(1000, 199_000, 2000.0)
+    times = np.sort(np.r_[firsts, firsts + np.resize([20, 60, 150], len(firsts))])
+    heights = np.resize([1000, 10, 30, 800], len(times))
+    analysis = td.analyze_pulses(train(200_000, times, heights) + white(1, 200_000), FS, template=TEMPLATE)
+    assert analysis.flags["pileup"].all() and not analysis.good.any() and analysis.cuts["pileup"] == len(times)
+    errors = (analysis.methods["raw"].amplitude - heights) / analysis.methods["raw"].filter.resolution
+    assert abs(errors.mean()) < 0.5 and errors[analysis.usable].std() < 1.3 and abs(errors).max() < 12
+
+
+@pytest.mark.parametrize("template", [TEMPLATE, None])
+def test_a_close_pair_never_passes_as_one_good_pulse(template):
+    rng = np.random.default_rng(2)
+    times = np.arange(1000, 299_000, 1500) + rng.random(199)
+    doubled, heights = times[::10], rng.uniform(100, 1000, 199)
+    y = train(300_000, times, heights) + train(300_000, doubled + np.resize([1.5, 2, 3, 5, 9], 20), 300)
+    analysis = td.analyze_pulses(y + white(2, 300_000), FS, template=template)
+    is_pair = abs(analysis.times("raw")[:, None] * FS - doubled).min(1) < 20
+    assert is_pair.sum() >= 20 and not analysis.good[is_pair].any() and analysis.good[~is_pair].mean() > 0.97
+
+
+def test_blips_of_the_other_sign_are_counted_and_do_not_set_the_polarity():
+    times = np.arange(2000, 194_000, 6000.0)
+    y = train(200_000, times, 1000) + train(200_000, np.r_[times + 40, times + 2000, times + 4000], -10)
+    analysis = td.analyze_pulses(y + white(3, 200_000), FS)
+    np.testing.assert_allclose(analysis.methods["raw"].amplitude, np.full(32, 1000), atol=3)
+    assert analysis.cuts["polarity"] >= 64
+
+
+@pytest.mark.parametrize("limit", [lambda y: y % 65536, lambda y: np.minimum(y, 65535)])
+def test_a_pulse_past_the_adcs_range_is_flagged_and_misleads_nothing(limit):
+    times, heights = np.arange(1000.0, 99_000, 700), np.resize([3000.0, 20_000, 9000], 140)
+    heights[[20, 71]] = 45_000, 70_000
+    y = limit(np.round(30_000 + train(100_000, times, heights) + 10 * white(4, 100_000))).astype(np.uint16)
+    analysis = td.analyze_pulses(y, FS)
+    assert np.flatnonzero(analysis.flags["saturated"]).tolist() == [20, 71] and analysis.good.sum() == 138
+    np.testing.assert_allclose(analysis.methods["raw"].amplitude, heights, rtol=0.003, atol=12)
+
+
+def test_quiet_integer_records_are_not_saturated():
+    records = np.round(1000 + 1000 * shape(np.arange(512) - 128.0, 3, 100) + white(5, 500, 512))
+    assert not td.analyze_pulses(records, FS, noise=np.round(white(6, 100, 512))).flags["saturated"].any()
+
+
+def test_chunks_and_gaps_lose_and_repeat_no_pulse(monkeypatch):
+    times = np.cumsum(60 + np.random.default_rng(7).exponential(200, 400))
+    y = train(int(times[-1]) + 500, times, 200) + white(7, int(times[-1]) + 500)
+    y[int(times[200]) + 25 : int(times[200]) + 45] = np.nan
+    monkeypatch.setattr("torchdenoise.pulses.fitter.CHUNK_SAMPLES", 1)
+    found = td.threshold_trigger(y, td.OptimalFilter.from_psd(TEMPLATE, np.full(257, 2 / FS), FS))
+    np.testing.assert_allclose(found.sample, times, atol=1.5)
+    np.testing.assert_allclose(found.amplitude, 200, atol=2.5)
+    assert found.sigma == pytest.approx(np.sum(TEMPLATE**2) ** -0.5, rel=0.15)
+
+
+@pytest.mark.parametrize(("template", "polarity"), [(None, "auto"), (TEMPLATE, "negative"), (TEMPLATE, "auto")])
+def test_records_tell_their_own_onset_polarity_and_noise(template, polarity):
+    heights = np.random.default_rng(8).uniform(50, 500, 300)
+    records = 7 - heights[:, None] * shape(np.arange(512) - 230.0, 3, 30) + white(8, 300, 512)
+    records[5] -= train(512, [330], 400)
+    records[9] -= train(512, [-20], 900)
+    analysis = td.analyze_pulses(records, FS, template=template, polarity=polarity)
+    raw = analysis.methods["raw"]
+    assert abs(analysis.onset - 230) <= 1 and np.flatnonzero(~analysis.good).tolist() == [5, 9]
+    np.testing.assert_allclose(raw.amplitude, heights, atol=1.3)
+    expected = np.sum((TEMPLATE - TEMPLATE.mean()) ** 2) ** -0.5
+    assert analysis.noise_origin == "residuals" and raw.filter.resolution == pytest.approx(expected, rel=0.08)
+
+
+def test_steps_spikes_and_bursts_are_not_pulses():
+    at, kicks = np.arange(3000, 200_000, 5000), np.zeros(200_000)
+    kicks[at] = np.random.default_rng(9).uniform(200, 400, len(at))
+    for other in (kicks, kicks.cumsum(), signal.lfilter(*signal.iirpeak(40, 20, FS), 100 * kicks)):
+        with pytest.raises(td.InputError, match="No pulses"):
+            td.analyze_pulses(other + white(9, 200_000), FS)

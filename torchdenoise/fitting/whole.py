@@ -1,0 +1,135 @@
+"""A whole fit. Rare pulses are cut with their windows, and frequent ones are fitted and subtracted first."""
+
+from __future__ import annotations
+
+import torch
+
+from torchdenoise.errors import InputError, positive
+from torchdenoise.estimation.assemble import MAX_LISTED_SPANS, note
+from torchdenoise.estimation.options import FitOptions
+from torchdenoise.fitting.no_harm import mute_the_useless, mute_unless_shown
+from torchdenoise.fitting.plain import fit_plainly, stated_framing
+from torchdenoise.fitting.pulse_removal import WithoutPulses, raw_stream, without_pulses
+from torchdenoise.nn.cleaning import Block, Cleaner
+from torchdenoise.nn.denoiser import Denoiser
+from torchdenoise.pulses.discovery import CUT_SHARE, crowded_spacing
+from torchdenoise.pulses.sample import Sample
+from torchdenoise.pulses.selection import occupied_by
+from torchdenoise.sources import Source, Span, sample_count
+from torchdenoise.spectral.framing import Framing
+from torchdenoise.threads import Mapper, threaded
+
+LOOKED_WINDOWS, LOOKED_SAMPLES, LOOKED_RECORDS = 8, 2**15, 64
+# A window that is still to be chosen may be this share of the data.
+LONGEST_SHARE, LONGEST_LOOK = 1 / 16, 2**14
+
+
+def fit_with(
+    source: Source, fs: float, window: float | str, options: FitOptions, mapper: Mapper = threaded
+) -> Denoiser:
+    """Fit any source. Warnings are left in ``model.info`` for the caller to pass on."""
+    return fit_through_pulses(source, fs, window, options, mapper)[0]
+
+
+def fit_through_pulses(
+    source: Source, fs: float, window: float | str, options: FitOptions, mapper: Mapper = threaded
+) -> tuple[Denoiser, Source]:
+    """Also returns the source as it was fitted. Given that, another fit does not fit the pulses again."""
+    fs = positive("fs", fs, "Hz")
+    framing = stated_framing(source, fs, window)
+    if not options.auto_veto or not sample_count(source):
+        model, crowded = fit_plainly(source, fs, framing, options, mapper), {}
+    elif isinstance(source, WithoutPulses):
+        model = fit_plainly(source, fs, framing, options, mapper)
+        crowded = crowded_targets(source, model)
+    else:
+        model, source, crowded = _with_pulses_removed(source, fs, framing, options, mapper)
+    if isinstance(source, WithoutPulses):
+        _describe_pulses(model, source)
+    if options.regularize == "auto":
+        for target, spacing in crowded.items():
+            mute_unless_shown(model, source, target, spacing, options)
+        mute_the_useless(model)
+    if options.resolved_solver == "gradient":
+        from torchdenoise.training.base import put_filter_in_checkpoint
+
+        put_filter_in_checkpoint(model, options.trainer)
+    return model, source
+
+
+def _with_pulses_removed(
+    source: Source, fs: float, framing: Framing | None, options: FitOptions, mapper: Mapper
+) -> tuple[Denoiser, Source, dict[int, int]]:
+    """The model, its source, and the spacing of the transients in each target that is still crowded."""
+    length = framing.length if framing else min(LONGEST_LOOK, round(LONGEST_SHARE * sample_count(source)))
+    spans, model, refusal = _looked_at(source, length), None, None
+    suspects = list(range(len(source.target_names)))
+    # Where pulses show in the raw data, a first fit with them in would be wasted.
+    if not crowded_spacing(Sample.of(raw_stream(source, 0), spans), length, source.event_length):
+        try:
+            model = fit_plainly(source, fs, framing, options, mapper)
+        except InputError as error:
+            refusal = error
+        else:
+            crowded = crowded_targets(source, model, length)
+            suspects = [target for target in suspects if target in crowded or _cut_share(model, target) > CUT_SHARE]
+            if not suspects:
+                return model, source, {}
+    without = without_pulses(source, suspects, fs, framing, options, model)
+    if any(without.removals):
+        source, model = without, None
+    elif refusal:
+        raise refusal
+    model = model or fit_plainly(source, fs, framing, options, mapper)
+    return model, source, crowded_targets(source, model)
+
+
+def noise_of(source: Source, model: Denoiser) -> Source:
+    """The source as a fit would see it, for a model that exists already."""
+    suspects = list(crowded_targets(source, model)) if sample_count(source) else []
+    return without_pulses(source, suspects, model.fs, model.framing, FitOptions(device=model.device), model)
+
+
+def _looked_at(source: Source, length: int) -> list[Span]:
+    """Some records, or a stretch from the middle of the longest segment."""
+    if source.event_length:
+        return source.segments[:LOOKED_RECORDS]
+    start, stop = max(source.segments, key=lambda segment: segment[1] - segment[0])
+    spare = max(0, stop - start - max(LOOKED_WINDOWS * length, LOOKED_SAMPLES))
+    return [(start + spare // 2, stop - (spare + 1) // 2)]
+
+
+@torch.no_grad()
+def crowded_targets(source: Source, model: Denoiser, length: int | None = None) -> dict[int, int]:
+    """The targets that the model leaves with frequent transients, and the spacing of those."""
+    length = length or model.framing.length
+    spans = _looked_at(source, length)
+    span = spans[0][0], spans[-1][1]
+    segment = next(segment for segment in source.segments if segment[0] <= span[0] < segment[1])
+    rows = Cleaner(model, guard=True).block(source, Block(*span, segment))[0].double().cpu().numpy()
+    local = [(start - span[0], stop - span[0]) for start, stop in spans]
+    spacings = threaded(lambda row: crowded_spacing(Sample.of(row, local), length, source.event_length), rows)
+    return {target: spacing for target, spacing in enumerate(spacings) if spacing}
+
+
+def _cut_share(model: Denoiser, target: int) -> float:
+    report = model.info["veto"][target]
+    own = (cut for cut in report["cuts"] if cut["channel"] == report["target"])
+    return float(sum(cut["windows"] for cut in own) / report["windows"])
+
+
+def _describe_pulses(model: Denoiser, source: WithoutPulses) -> None:
+    for report, removal in zip(model.info["veto"], source.removals, strict=True):
+        if removal is not None:
+            pulses = removal.pulses[removal.pulses.is_inside]
+            report["pulses"] = {
+                "subtracted": len(pulses),
+                "poor": int(pulses.poor.sum()),
+                "decay": removal.marks.decay / model.fs,
+            }
+            spans = occupied_by(pulses, removal.marks)[:MAX_LISTED_SPANS] / model.fs
+            cut = {"reason": "pulses, subtracted", "channel": report["target"], "windows": 0, "spans": spans.tolist()}
+            report["cuts"].append(cut)
+    for message in source.notes:
+        if message not in model.info["warnings"]:
+            note(model, message)

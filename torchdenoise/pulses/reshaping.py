@@ -1,0 +1,223 @@
+"""One step of learning the shape: what the residuals of all pulses have in common."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import fft
+from scipy.linalg import cho_solve, solve_triangular
+
+from torchdenoise.pulses.joint_fit import Solution, projections
+from torchdenoise.pulses.search import Quality, Tolerance, pairs_within
+from torchdenoise.pulses.shape import (
+    KNOT_GROWTH,
+    MAX_COMPONENTS,
+    MIN_DECAYS,
+    Basis,
+    PulseShape,
+    cropped,
+    lead_in,
+    splines,
+    usual_variations,
+)
+from torchdenoise.pulses.template import Landmarks
+
+# Each step looks this much further out than the shape reaches so far.
+LOOKING_ON = 1.6
+MAX_DECAYS = 200
+# A tail is kept while all pulses together show it with this many σ.
+TAIL_SIGNIFICANCE = 5.0
+# Pulses below this many σ say little about the shape's variations.
+TELLING = 30.0
+TREND_TERMS, PULSES_PER_TERM = 5, 6
+# Sizes that bunch in a few lines leave some terms of the trend open, and those stay zero.
+TREND_CONDITION = 1e-4
+FINEST_GROWTH = KNOT_GROWTH / 4
+
+
+def looked_at(shape: PulseShape) -> int:
+    return round(LOOKING_ON * len(shape.mean))
+
+
+@dataclass(frozen=True)
+class Reshaped:
+    """``delay`` is how many samples later the new shape's onset lies in each pulse."""
+
+    shape: PulseShape
+    delay: int
+    growth: float
+
+
+def reshaped(
+    basis: Basis,
+    solution: Solution,
+    residual: np.ndarray,
+    trust: np.ndarray,
+    weights: np.ndarray,
+    growth: float,
+    smooth: bool,
+) -> Reshaped | None:
+    """A better mean, and the variations that go with size, with timing and with the variations known so far.
+
+    None if what the triggers have in common is no pulse that starts and ends.
+
+    Args:
+        trust, weights: From ``weights_of``.
+        growth: Of the splines' knots.
+        smooth: Whether the mean is all splines. If not, they only correct it.
+    """
+    length, size = looked_at(basis.shape), solution.size
+    curves = splines(length, basis.marks.onset, growth)
+    curves, whitened = _orthonormal(curves, basis.whitener.in_full(curves))
+    left = projections(residual, solution.starts, whitened)
+    noise = _noise_of(left * np.sqrt(weights)[:, None], weights)
+    components = cropped(basis.components, 0, length)
+
+    # Everything below is a pulse's deviation from the old mean, in terms of the components and the curves.
+    fitted = solution.coefficients * (np.arange(len(components)) > 0)
+    common = _common_residual(solution.starts, size, weights, left, whitened)
+    systematic = _systematic(left, *_covariates(solution, basis, trust, len(curves)), weights, noise)
+    deviations = np.hstack([fitted, systematic]) / size[:, None]
+    share = weights * size**2 / (weights @ size**2)
+    centre = share @ deviations
+    rows = np.vstack([components, curves]) / basis.resolution
+    mean = cropped(basis.shape.mean, 0, length) + centre @ rows + common @ curves / basis.resolution
+    if smooth:
+        mean = (basis.whitener.in_full(mean) @ whitened.T) @ curves
+
+    marks, peak = Landmarks.of(mean, level=0.0), np.abs(mean).max()
+    if not peak > 0 or not 2 <= marks.onset < marks.peak < length - 2 * marks.decay:
+        return None
+
+    deviations = deviations - centre
+    deviations[:, 1] = 0
+    largest = float(np.abs(size[trust > 0.5 * trust.max()]).max())
+    terms = min(TREND_TERMS, int(trust.sum()) // PULSES_PER_TERM)
+    powers = np.vander((size / largest).clip(0, 1), terms, increasing=True)
+    roots = np.sqrt(share)[:, None]
+    trend = np.linalg.lstsq(powers * roots, deviations * roots, rcond=TREND_CONDITION)[0]
+    deviations = deviations - powers @ trend
+    telling = trust * size**2 / (size**2 + TELLING**2)
+    _, spreads, directions = np.linalg.svd(deviations * np.sqrt(telling / telling.sum())[:, None], full_matrices=False)
+    learned = (spreads[:, None] * directions)[:MAX_COMPONENTS] @ rows
+    variations = np.vstack([learned, usual_variations(mean) / (1 + telling.sum())])
+
+    total = float(np.sqrt(weights @ size**2))
+    stop = _end_of(mean, marks, basis, total)
+    start, fade = marks.onset - lead_in(marks), _fade(stop, length)
+    mean, variations, trend = (cropped(part * fade, start, stop) / peak for part in (mean, variations, trend @ rows))
+    unit = basis.resolution * peak
+    if _too_coarse(residual, solution.starts, weights * size, weights @ size**2, whitened):
+        growth = max(FINEST_GROWTH, growth / 2)
+    return Reshaped(
+        PulseShape(mean, variations, trend, Landmarks.of(mean, level=0.0), largest * unit, total * unit),
+        marks.onset - basis.marks.onset,
+        growth,
+    )
+
+
+def weights_of(
+    solution: Solution, quality: Quality, tolerance: Tolerance, usable: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Per pulse, the trust from 0 to 1 that it is typical, and that over the variance of its residual.
+
+    Unresolved pairs, glitches and other kinds of event fit far worse than the rest.
+    """
+    expected = tolerance.noise * quality.freedom + (tolerance.misfit * solution.size) ** 2
+    excess = (quality.chi2 / expected - 1).clip(0) / 2
+    trust = usable / (1 + excess**2)
+    return trust, trust * quality.freedom / expected
+
+
+def _orthonormal(curves: np.ndarray, whitened: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """In order of time, so that the first ones span the shapes that end early."""
+    gram = whitened @ whitened.T
+    inverse = solve_triangular(
+        np.linalg.cholesky(gram + 1e-9 * np.diag(gram.diagonal())), np.eye(len(gram)), lower=True
+    )
+    return inverse @ curves, inverse @ whitened
+
+
+def _noise_of(scaled: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """The variance along each curve. Pulses that are not found yet and slow drifts raise it."""
+    rows = scaled[weights > 0]
+    return np.asarray((1.4826 * np.median(np.abs(rows - np.median(rows, axis=0)), axis=0)) ** 2).clip(0.5)
+
+
+def _common_residual(
+    starts: np.ndarray, size: np.ndarray, weights: np.ndarray, left: np.ndarray, whitened: np.ndarray
+) -> np.ndarray:
+    """The least-squares change of the mean, with overlaps allowed for."""
+    reach = whitened.shape[-1]
+    own, other = pairs_within(starts, starts, reach)
+    length, scaled = fft.next_fast_len(2 * reach, real=True), size * np.sqrt(weights)
+    train = np.bincount((starts[own] - starts[other]) % length, scaled[own] * scaled[other], length)
+    overlapping = fft.irfft(fft.rfft(whitened, length) * fft.rfft(train).real, length)[:, :reach] @ whitened.T
+    # A pulser's period leaves some changes undetermined, and those are not made.
+    factor = np.linalg.cholesky(overlapping + 0.003 * train[0] * np.eye(len(whitened)))
+    return np.asarray(cho_solve((factor, True), (weights * size) @ left))
+
+
+def _covariates(solution: Solution, basis: Basis, trust: np.ndarray, curves: int) -> tuple[np.ndarray, int]:
+    """``[covariate, pulse]``, in σ, and how many of the first ones are established. The very first is the size.
+
+    A coefficient counts only if it is well above the largest that noise alone would give, or the shape would
+    learn the noise.
+    """
+    chance = 1 + np.sqrt(curves / trust.sum())
+    real = np.sqrt(trust @ solution.coefficients**2 / trust.sum()) > 2 * chance
+    real[0] = True
+    size = solution.size
+    energy = np.abs(size) / np.abs(size).max()
+    phase = (basis.shift_unit * solution.coefficients[:, 1] / size).clip(-1, 1)
+    shapes = [energy, energy**2, phase**2, phase * energy, np.abs(phase), energy**3, phase**3, np.sqrt(energy)]
+    return np.vstack([solution.coefficients.T[real], size * np.array(shapes)]), int(real.sum())
+
+
+def _systematic(
+    left: np.ndarray, covariates: np.ndarray, established: int, weights: np.ndarray, noise: np.ndarray
+) -> np.ndarray:
+    """The part of each pulse's residual that follows a covariate. Chance neighbours and noise follow none."""
+    total, known, count = np.zeros_like(left), list[np.ndarray](), left.shape[1]
+    for index, row in enumerate(covariates):
+        before = weights @ row**2
+        for unit in known:
+            row = row - (weights @ (row * unit)) * unit
+        if not weights @ row**2 > 1e-9 * before:
+            continue
+        known.append(row / np.sqrt(weights @ row**2))
+        response = (weights * known[-1]) @ left
+        chi2 = response**2 @ (1 / noise)
+        if index and (index < established or chi2 > count + 4 * np.sqrt(2 * count)):
+            total += np.outer(known[-1], response * (1 - noise / np.maximum(response**2, noise)))
+    return total
+
+
+def _fade(stop: int, length: int) -> np.ndarray:
+    return np.asarray(np.sin(np.pi / 2 * ((stop - np.arange(length)) / (0.25 * stop)).clip(0, 1)) ** 2)
+
+
+def _end_of(rows: np.ndarray, marks: Landmarks, basis: Basis, total: float) -> int:
+    """The shortest length that the data cannot tell from the whole. ``total`` is the size of all pulses together."""
+    length = min(rows.shape[-1], marks.peak + MAX_DECAYS * marks.decay)
+    shortest = min(length, marks.peak + MIN_DECAYS * marks.decay + 8)
+    for stop in np.unique(np.geomspace(shortest, length, 5).round().astype(int)).tolist()[:-1]:
+        lost = basis.whitener.in_full(rows * (1 - _fade(stop, rows.shape[-1])))
+        if np.linalg.norm(lost) * total * basis.resolution < TAIL_SIGNIFICANCE:
+            return int(stop)
+    return int(length)
+
+
+def _too_coarse(
+    residual: np.ndarray, starts: np.ndarray, factors: np.ndarray, total: float, whitened: np.ndarray
+) -> bool:
+    """Whether the pulses leave something in common that the splines cannot follow, such as ringing."""
+    length = whitened.shape[-1]
+    stack = np.zeros(length)
+    for start, factor in zip(starts.tolist(), factors.tolist(), strict=True):
+        stack += factor * residual[start : start + length]
+    stack /= np.sqrt(total)
+    beyond = stack - (whitened @ stack) @ whitened
+    noise = max(1.0, (1.4826 * float(np.median(np.abs(beyond)))) ** 2)
+    return bool(beyond @ beyond > noise * (1.5 * length + 10 * np.sqrt(length)))

@@ -1,0 +1,129 @@
+"""The noise's metric as causal filters: after them, noise is white with unit variance and has no baseline."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy import fft
+from scipy.linalg import solve_toeplitz
+
+from torchdenoise.sources import Span, evenly
+from torchdenoise.spectral.convolution import convolve
+from torchdenoise.spectral.framing import Framing, power, window_spectra
+
+# Levinson's recursion costs the square of this.
+MAX_ORDER = 2**13
+WINDOW_ORDERS = 4
+MIN_WINDOWS = 15
+SPECTRUM_SAMPLES = 2**21
+# A window this many times louder than the median one holds something other than noise.
+LOUD = 2.0
+
+
+def causal(x: np.ndarray, taps: np.ndarray) -> np.ndarray:
+    """Each row of ``x`` through an FIR filter that starts at rest."""
+    padded = torch.nn.functional.pad(torch.from_numpy(np.atleast_2d(x)), (len(taps) - 1, 0))
+    return convolve(padded, torch.from_numpy(taps)[None]).numpy().reshape(x.shape)
+
+
+def rungs(good: np.ndarray, top: int) -> np.ndarray:
+    """Which filter each sample gets: the longest that reaches back to no hole. -1 where there is none."""
+    rung = np.where(good, np.int8(top), np.int8(-1))
+    ramp = np.repeat(np.arange(-1, top, dtype=np.int8), [1, *(2 ** np.arange(top))])
+    edges = np.flatnonzero(np.diff(good, prepend=False, append=False))
+    for start, stop in zip(edges[::2].tolist(), edges[1::2].tolist(), strict=True):
+        rung[start : min(stop, start + len(ramp))] = ramp[: stop - start]
+    return rung
+
+
+@dataclass(frozen=True)
+class Whitener:
+    """Prediction-error filters of order 1, 2, 4 and so on, each with taps that sum to zero.
+
+    The short ones serve the first samples after a gap, so that no data are lost there.
+    """
+
+    filters: tuple[np.ndarray, ...]
+
+    @property
+    def order(self) -> int:
+        return len(self.filters[-1]) - 1
+
+    @classmethod
+    def from_differences(cls, spectrum: np.ndarray, order: int) -> Whitener:
+        """From the mean ``|X|²`` per sample of the noise's first differences."""
+        lags = np.fft.irfft(spectrum)
+        lags[0] = lags[0] * (1 + 1e-12) or 1.0
+        filters = []
+        for count in (2**level for level in range(int(order).bit_length())):
+            taps = solve_toeplitz(lags[:count] / lags[0], np.eye(1, count)[0])
+            filters.append(np.convolve(taps / np.sqrt(taps[0] * lags[0]), [1, -1]))
+        return cls(tuple(filters))
+
+    @classmethod
+    def from_psd(cls, psd: np.ndarray, fs: float, order: int) -> Whitener:
+        """From a one-sided PSD. Bins without a value are filled in from their neighbours."""
+        bins = np.arange(len(psd))
+        known = np.isfinite(psd) & (psd > 0) & (bins > 0)
+        filled = np.interp(bins, bins[known], psd[known])
+        differences = filled * fs / 2 * (2 * np.sin(np.pi / 2 * bins / bins[-1])) ** 2
+        return cls.from_differences(differences, max(1, min(order, MAX_ORDER, len(psd) // 2)))
+
+    @classmethod
+    def of(cls, noise: np.ndarray, segments: Sequence[Span], order: int) -> Whitener | None:
+        """From the calmer windows of ``noise``, at up to ``order``. None if it has too few samples."""
+        holes = np.flatnonzero(~np.isfinite(noise))
+        order = 1 << (min(int(order), MAX_ORDER).bit_length() - 1)
+        while order >= 1:
+            framing = Framing(max(8, WINDOW_ORDERS * order), 1.0)
+            # A window of differences takes one sample more.
+            starts = framing.starts((start, stop - 1) for start, stop in segments)
+            starts = starts[np.searchsorted(holes, starts) == np.searchsorted(holes, starts + framing.length + 1)]
+            if len(starts) >= MIN_WINDOWS:
+                starts = evenly(starts, max(4 * MIN_WINDOWS, SPECTRUM_SAMPLES // framing.length))
+                frames = np.diff(sliding_window_view(noise, framing.length + 1)[starts])
+                return cls.from_differences(_calm_spectrum(frames), order)
+            order //= 2
+        return None
+
+    def scaled(self, factor: float) -> Whitener:
+        return Whitener(tuple(factor * taps for taps in self.filters))
+
+    def in_full(self, x: np.ndarray) -> np.ndarray:
+        """Rows that lie in unbroken data, with the ``order`` samples that they ring on for."""
+        length = x.shape[-1] + self.order
+        size = fft.next_fast_len(length, real=True)
+        return fft.irfft(fft.rfft(x, size) * fft.rfft(self.filters[-1], size), size)[..., :length]
+
+    def restarted(self, x: np.ndarray, whitened: np.ndarray, rung: np.ndarray) -> np.ndarray:
+        """``whitened``, which is ``x`` through the longest filter, with each sample on its own ``rung`` instead."""
+        out = np.where(rung < 0, 0, whitened)
+        firsts = np.flatnonzero(np.diff(rung, prepend=np.int8(-1)))
+        for level in np.unique(rung[firsts]).tolist():
+            if 0 <= level < len(self.filters) - 1:
+                order = 2**level
+                index = firsts[rung[firsts] == level, None] + np.arange(-order, order)
+                inside = (index >= 0) & (index < x.shape[-1])
+                spectra = fft.rfft(x[..., index * inside] * inside) * fft.rfft(self.filters[level], 2 * order)
+                rows = index[:, order:].clip(max=len(rung) - 1)
+                own = np.logical_and.accumulate((rung[rows] == level) & (rows == index[:, order:]), axis=1)
+                out[..., rows[own]] = fft.irfft(spectra, 2 * order)[..., order:][..., own]
+        return out
+
+
+def _calm_spectrum(frames: np.ndarray) -> np.ndarray:
+    length = frames.shape[-1]
+    # The differences have no mean to remove, but a drift gives them one, and that is noise too.
+    spectra = power(window_spectra(torch.from_numpy(frames), torch.zeros(len(frames)))).numpy() / (3 * length / 8)
+    # Pulses raise the low frequencies most, so every octave counts alike.
+    edges = np.unique(np.r_[0, 2 ** np.arange(3, spectra.shape[1].bit_length() - 1)])
+    bands = np.add.reduceat(spectra, edges, axis=1)
+    typical = np.median(bands, axis=0)
+    loudness = np.divide(bands, typical, out=np.zeros_like(bands), where=typical > 0).mean(1)
+    spectrum = spectra[loudness <= LOUD * np.median(loudness)].mean(0)
+    # Data without noise still need a metric.
+    return spectrum if spectrum.any() else spectra.mean(0)
