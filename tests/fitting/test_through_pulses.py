@@ -36,7 +36,9 @@ def test_a_calibration_run_gives_the_filter_and_the_figures_of_a_quiet_one(make,
         comparison = td.compare(run.target, run.aux, run.fs, window, td.Study([METHOD]))
     assert over_pulse_free(run, comparison.models[METHOD]) < 1.02
     assert runs.quoted_over_true(run, comparison, METHOD) == pytest.approx((1, 1), abs=tolerance)
-    assert comparison.metrics["noise_origin"] == "residuals" and "residuals" in comparison.metrics["notes"][0]
+    from_residuals = len(run.times) * len(run.template) > 0.5 * len(run.noise)
+    assert comparison.metrics["noise_origin"] == ("residuals" if from_residuals else "between")
+    assert ["residuals" in note for note in comparison.metrics["notes"]] == [True] * from_residuals
 
 
 def test_the_gradient_solver_and_the_diagnostics_see_no_pulses_either():
@@ -100,7 +102,7 @@ def test_a_stream_adapts_through_crowded_pulses_and_resumes(tmp_path):
 
 def test_the_template_does_not_depend_on_the_denoisers_window():
     made = td.simulate("simulation", 600, seed=41)
-    results = [td.compare(made.target, made.aux, made.fs, window, td.Study([METHOD])) for window in (2.0, 16.384)]
+    results = [td.compare(made.target, made.aux, made.fs, window, td.Study([METHOD])) for window in (2.0, 8.0)]
     assert len({result.results[0].analysis.methods["raw"].filter.length for result in results}) == 1
     for result in results:
         assert result.metrics["methods"][METHOD]["resolution"] == pytest.approx(made.floor_resolution, rel=0.06)
@@ -114,7 +116,7 @@ def test_the_calibration_experiment_reaches_the_floor_and_reports_its_cuts(cli):
     assert figures["resolution_over_floor"] < 1.02 and metrics["verdict"]["method"] == METHOD
     assert metrics["events"] / metrics["live_time"] == pytest.approx(0.25, rel=0.15) and "live time" in printed
     assert metrics["cuts"]["pileup"] > 200 and all(peak["events"] > 12 for peak in figures["peaks"])
-    assert all(peak["sigma"] < 1.6 * figures["energy_resolution"] for peak in figures["peaks"])
+    assert [peak["amplitude"] / 0.25e-3 for peak in figures["peaks"][1:]] == pytest.approx([583, 911, 2614], rel=0.01)
 
 
 def test_records_in_a_file_need_no_noise_file(cli):

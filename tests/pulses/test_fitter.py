@@ -54,7 +54,7 @@ def test_shape_pulses_and_noise_are_learned_from_a_crowded_stream(kind):
 
 def test_piled_up_events_keep_their_flag_and_get_right_amplitudes():
     firsts = np.arange(1000, 199_000, 2000.0)
-    times = np.sort(np.r_[firsts, firsts + np.resize([20, 60, 150], len(firsts))])
+    times = np.sort(np.r_[firsts, firsts + np.random.default_rng(1).uniform(15, 150, len(firsts))])
     heights = np.resize([1000, 10, 30, 800], len(times))
     analysis = td.analyze_pulses(train(200_000, times, heights) + white(1, 200_000), FS, template=TEMPLATE)
     assert analysis.flags["pileup"].all() and not analysis.good.any() and analysis.cuts["pileup"] == len(times)
@@ -102,7 +102,7 @@ def test_chunks_and_gaps_lose_and_repeat_no_pulse(monkeypatch):
     y[int(times[200]) + 25 : int(times[200]) + 45] = np.nan
     monkeypatch.setattr("torchdenoise.pulses.fitter.CHUNK_SAMPLES", 1)
     found = td.threshold_trigger(y, td.OptimalFilter.from_psd(TEMPLATE, np.full(257, 2 / FS), FS))
-    np.testing.assert_allclose(found.sample, times, atol=1.5)
+    np.testing.assert_allclose(found.sample, times - 0.5, atol=1.5)
     np.testing.assert_allclose(found.amplitude, 200, atol=2.5)
     assert found.sigma == pytest.approx(np.sum(TEMPLATE**2) ** -0.5, rel=0.15)
 

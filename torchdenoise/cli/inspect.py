@@ -90,8 +90,6 @@ def _suggest(cfg: Config, source: RecordingSource) -> None:
     }
     sensors = [rank.name for rank in ranks if rank.peak > 0][:MOST_SENSORS] or [ranks[0].name]
     where = {"data.path": cfg["data"]["path"]} if cfg["data"]["path"] else {"experiment": cfg["scenario"]}
-    settings = (
-        where | changed | {"data.target": source.target_names, "data.aux": sensors, "window": f"{framing.seconds:.8g}"}
-    )
+    settings = where | changed | {"data.target": source.target_names, "data.aux": sensors}
     print("To compare methods on held-out data:\n")
     print("torchdenoise run", *(_setting(key, value) for key, value in settings.items()))

@@ -7,10 +7,12 @@ import torch
 
 from torchdenoise.errors import InputError
 from torchdenoise.estimation.assemble import describe_residual, note
+from torchdenoise.estimation.clear_gains import keep_clear_gains
 from torchdenoise.estimation.options import FitOptions
-from torchdenoise.fitting.pulse_removal import cleaned_stream, raw_stream
+from torchdenoise.fitting.pulse_removal import cleaned_stream
 from torchdenoise.fitting.solvers import fit_source
 from torchdenoise.nn.denoiser import Denoiser
+from torchdenoise.nn.targets import gather_targets
 from torchdenoise.pulses.sample import Sample
 from torchdenoise.sources import Source, sample_count, split
 from torchdenoise.spectral.framing import Framing, power, ratio, window_spectra
@@ -19,10 +21,12 @@ from torchdenoise.spectral.smoothing import coarsen
 # A fit that expects to take less than this share of the power out of every band has found nothing.
 LEAST_GAIN = 0.005
 TESTED_SAMPLES = 2**21
-CALM_SHARE = 0.3
+CALM_SHARE, MIN_FRAMES = 0.3, 8
+# Below this bin, short frames cannot tell what a filter does.
+RESOLVED_BINS = 3
 # Transients stand this far above the calm frames, and have coupled if cleaning leaves less than this share of them.
 STANDING_OUT, CANCELLED = 3.0, 0.5
-# An octave may be louder after cleaning by this factor, beyond three times its error.
+# An octave may be louder after cleaning by this factor, beyond twice its error.
 TOLERATED = 1.02
 
 
@@ -47,21 +51,29 @@ def mute_unless_shown(model: Denoiser, source: Source, target: int, spacing: int
     """For a target with transients about ``spacing`` samples apart, which could be neither fitted nor cut.
 
     They outweigh the noise in every window, so the folds of the fit cannot see what a filter does to the noise. Here
-    a fit on three quarters of the data is judged on the short, calm stretches of the rest.
+    a fit on three quarters of the data is judged on the short, calm stretches of the rest. So is the filter itself,
+    on all of them, because with few windows one fit says little about another.
     """
-    sample = split(source.select([target]), TESTED_SAMPLES)[0]
+    whole = source.select([target])
+    sample = split(whole, TESTED_SAMPLES)[0]
     train, test = split(sample, 3 * sample_count(sample) // 4)
+    framing = Framing(int(np.clip(spacing // 3, 16, max(16, model.framing.length))), model.fs)
+
+    def spectra(tried: Denoiser, part: Source) -> np.ndarray:
+        return _frame_powers(
+            [Sample.of(cleaned_stream(which, whole, 0), part.segments) for which in (None, tried)], framing
+        )
+
+    own = spectra(gather_targets([(model, target)]), sample)
     try:
-        trial = fit_source(train, model.framing, options.closed_form)
+        trial = spectra(fit_source(train, model.framing, options.closed_form), test)
     except InputError:
-        helps = False
+        trial = own[:, :0]
+    if _cancels_transients(trial):
+        return
+    if _quieter_between(own) and _quieter_between(trial):
+        keep_clear_gains(model, target, CANCELLED, below=RESOLVED_BINS / framing.seconds)
     else:
-        whole = source.select([target])
-        raw, cleaned = [
-            Sample.of(stream, test.segments) for stream in (raw_stream(whole, 0), cleaned_stream(trial, whole, 0))
-        ]
-        helps = _helps(raw, cleaned, Framing(int(np.clip(spacing // 3, 16, max(16, model.framing.length))), model.fs))
-    if not helps:
         _mute(
             model,
             target,
@@ -70,22 +82,30 @@ def mute_unless_shown(model: Denoiser, source: Source, target: int, spacing: int
         )
 
 
-def _helps(raw: Sample, cleaned: Sample, framing: Framing) -> bool:
-    index = framing.starts(raw.segments)[:, None] + np.arange(framing.length)
-    frames = np.stack([raw.values[index], cleaned.values[index]])
+def _frame_powers(versions: list[Sample], framing: Framing) -> np.ndarray:
+    """``[version, frame, frequency]``, of the frames without holes."""
+    index = framing.starts(versions[0].segments)[:, None] + np.arange(framing.length)
+    frames = np.stack([version.values[index] for version in versions])
     frames = frames[:, np.isfinite(frames).all((0, 2))]
-    if frames.shape[1] < 8:
+    return power(window_spectra(torch.from_numpy(frames))).numpy() if frames.size else frames
+
+
+def _cancels_transients(spectra: np.ndarray) -> bool:
+    """Footsteps and earthquakes are transients too, but the sensors see them."""
+    if spectra.shape[1] < MIN_FRAMES:
         return False
-    spectra = power(window_spectra(torch.from_numpy(frames))).numpy()
     totals = spectra.sum(-1)
-    loud = totals[:, totals[0] >= np.quantile(totals[0], 0.9)].mean(1)
-    usual = np.quantile(totals, CALM_SHARE, axis=1)
-    if loud[0] > STANDING_OUT * usual[0] and loud[1] - usual[1] < CANCELLED * (loud[0] - usual[0]):
-        return True
+    loud, usual = totals[:, totals[0] >= np.quantile(totals[0], 0.9)].mean(1), np.quantile(totals, CALM_SHARE, axis=1)
+    return bool(loud[0] > STANDING_OUT * usual[0] and loud[1] - usual[1] < CANCELLED * (loud[0] - usual[0]))
+
+
+def _quieter_between(spectra: np.ndarray) -> bool:
+    if spectra.shape[1] < MIN_FRAMES:
+        return False
     octaves = np.add.reduceat(spectra, np.r_[0, 2 ** np.arange(1, (spectra.shape[-1] - 1).bit_length() - 1)], axis=-1)
     # Judged by both versions alike, so that the choice of frames favours neither.
     loudness = (octaves / np.median(octaves, axis=1, keepdims=True).clip(1e-300)).mean((0, 2))
     before, after = octaves[:, loudness <= np.quantile(loudness, CALM_SHARE)]
     level = before.mean(0).clip(1e-300)
     change, error = (after - before).mean(0) / level, (after - before).std(0) / level / np.sqrt(len(before))
-    return bool(np.log1p(change.clip(-0.999)).mean() < 0 and (change < TOLERATED - 1 + 3 * error).all())
+    return bool(np.log1p(change.clip(-0.999)).mean() < 0 and (change < TOLERATED - 1 + 2 * error).all())

@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from torchdenoise.errors import InputError
+from torchdenoise.estimation.clear_gains import keep_clear_gains
 from torchdenoise.estimation.options import FitOptions
 from torchdenoise.fitting.solvers import fit_source
 from torchdenoise.io.lazy import by_rows
@@ -33,6 +34,9 @@ from torchdenoise.transients.clipping import masked, saturated_spans
 MAX_TURNS = 4
 # The turns end once a new filter lowers the noise of the pulses' amplitudes by less than this factor.
 SETTLED = 0.8
+# The pulses' fits take up part of what a filter adds to the noise, and the next filter would then find it confirmed.
+# So these filters act only where they leave less than this share of the power.
+FIRST_LEFT, LATER_LEFT = 0.5, 0.8
 PILOT_WINDOWS = 32
 LONGEST_PILOT = 2**14
 
@@ -159,6 +163,8 @@ def _remove(
         return stream, Sample.of(masked(stream, saturated), spans)
 
     model = given or _pilot(part, fs, framing, options)
+    if model is not None:
+        keep_clear_gains(model, 0, FIRST_LEFT)
     notes = [] if model is None else list(model.info["warnings"])
     cleaned, sample = cleaned_by(model)
     learned = discover(sample, event_length=source.event_length, effort=QUICK)
@@ -166,7 +172,9 @@ def _remove(
         return None, []
     for _ in range(MAX_TURNS):
         removal = _removal(learned, _in_source(learned.pulses, sample), cleaned, saturated, spans)
-        model = _pilot(WithoutPulses(part, [removal]), fs, framing, options) or model
+        if better := _pilot(WithoutPulses(part, [removal]), fs, framing, options):
+            model = better
+            keep_clear_gains(model, 0, LATER_LEFT)
         cleaned, sample = cleaned_by(model)
         before, learned = learned, learn(sample, learned, effort=QUICK) or learned
         if learned.pulses.resolution > SETTLED * before.pulses.resolution:

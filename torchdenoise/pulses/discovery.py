@@ -11,10 +11,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from torchdenoise.pulses.events import cut, robust_spread
+from torchdenoise.pulses.events import cut, local_spreads, robust_spread
 from torchdenoise.pulses.fitter import THRESHOLD
 from torchdenoise.pulses.joint_fit import projections
-from torchdenoise.pulses.learning import MIN_PULSES, PRECISE, Effort, Learned, learn
+from torchdenoise.pulses.learning import PRECISE, Effort, Learned, learn
+from torchdenoise.pulses.recognition import MIN_PULSES, are_pulses
 from torchdenoise.pulses.sample import Sample, sampled_spans
 from torchdenoise.pulses.search import pairs_within
 from torchdenoise.pulses.shape import PulseShape
@@ -72,23 +73,13 @@ def spikes_in(sample: Sample) -> list[Spikes]:
         if not (spread := robust_spread(sampled)) > 0:
             break
         paired = (paired - np.median(sampled)) * valid
-        paired /= _local_spread(paired, spread)
+        paired /= np.repeat(local_spreads(paired, LOCAL, spread), LOCAL)[: len(paired)]
         for sign in (1, -1):
             at = _isolated_peaks(sign * paired)
             if len(at) >= MIN_PULSES:
                 found.append(Spikes(step, sign, at, sign * paired[at], x, whitened, whitener.filters[-1]))
         x, step = x[: len(x) // COARSER * COARSER].reshape(-1, COARSER).mean(1), step * COARSER
     return sorted(found, key=lambda spikes: -spikes.score)
-
-
-def _local_spread(x: np.ndarray, usual: float) -> np.ndarray:
-    """The σ around each sample, where that is above the ``usual``: a loud stretch is no train of spikes."""
-    blocks = np.abs(x[: len(x) // LOCAL * LOCAL]).reshape(-1, LOCAL)
-    spreads = np.r_[usual, 1.4826 * np.median(blocks[:, ::2], axis=1), usual, usual]
-    # One loud block may be a pulse. Two in a row are louder noise, which begins and ends within their neighbours.
-    lasting = np.r_[usual, np.minimum(spreads[:-1], spreads[1:]), usual]
-    around = np.max([lasting[shift : shift + len(blocks) + 1] for shift in range(4)], axis=0)
-    return np.asarray(np.repeat(around.clip(usual), LOCAL)[: len(x)])
 
 
 def _isolated_peaks(x: np.ndarray) -> np.ndarray:
@@ -186,7 +177,7 @@ def discover(
     """What can be learned of the sample's pulses, or None if it holds none of a common shape."""
     for shape in rough_shapes(sample, event_length):
         learned = learn(sample, shape, threshold, whitener, effort=effort, doubting=True)
-        if learned is not None and learned.is_pulse_like:
+        if learned is not None and are_pulses(learned.fitter, learned.pulses, learned.typical, sample):
             return learned
     return None
 

@@ -133,7 +133,7 @@ class PulseFitter:
         if known is not None:
             starts, rows = chunk.placed(known.onsets, known.segments[:, 0])
             sizes = known.amplitude[rows] / self.basis.resolution
-        search = Search(chunk.fit, self.threshold, self.tolerance, chunk.firsts)
+        search = Search(chunk.fit, self.threshold, self.tolerance)
         solution, residual = search.without_satellites(*search.run(starts, sizes))
         return chunk.table(solution, Quality.of(chunk.fit, solution, residual).is_poor(solution.size, self.tolerance))
 

@@ -15,24 +15,19 @@ from torchdenoise.pulses.events import robust_spread
 from torchdenoise.pulses.fitted import Pulses
 from torchdenoise.pulses.fitter import THRESHOLD, Chunk, PulseFitter, whole_segments
 from torchdenoise.pulses.joint_fit import Solution
+from torchdenoise.pulses.recognition import MIN_PULSES, is_hopeless
 from torchdenoise.pulses.reshaping import looked_at, reshaped, weights_of
 from torchdenoise.pulses.sample import Sample
 from torchdenoise.pulses.search import MAX_LOOKS, Quality, Search, Tolerance
-from torchdenoise.pulses.shape import KNOT_GROWTH, Basis, PulseShape
+from torchdenoise.pulses.shape import KNOT_GROWTH, MIN_DECAYS, Basis, PulseShape
 from torchdenoise.pulses.whitening import Whitener
 
 MAX_ROUNDS = 14
-MIN_PULSES = 3
 FIRST_MISFIT = 0.03
 # The misfit may fall by this factor in a round. Faster, and false triggers would hide what the shape still lacks.
 ANNEALING = 5.0
-# Transients that scatter this much about their common shape are not the pulses of a detector. Past the second
-# value, more learning will not change that.
-MAX_SCATTER, HOPELESS = 0.25, 0.35
 ROUGH_ROUNDS, ROUGH_LOOKS = 2, 3
 SETTLED_COUNT = 0.03
-# In thresholds. Noise with long tails gives triggers too, but they crowd just above the threshold.
-CLEAR_MEDIAN, CLEAR_LARGEST = 1.5, 5.0
 
 
 @dataclass(frozen=True)
@@ -43,20 +38,6 @@ class Learned:
     pulses: Pulses
     typical: np.ndarray
     growth: float
-
-    @property
-    def scatter(self) -> float:
-        """The share of a pulse that neither its size nor its time predicts."""
-        return float(np.linalg.norm([self.fitter.tolerance.misfit, *self.fitter.basis.spreads[2:]]))
-
-    @property
-    def is_pulse_like(self) -> bool:
-        """A calorimeter's pulse goes one way and comes back. Bursts swing both ways, and spikes have no decay."""
-        if len(self.typical) < MIN_PULSES or self.scatter > MAX_SCATTER:
-            return False
-        swing, sizes = self.fitter.shape.mean * self.fitter.shape.sign, np.sort(self.typical) / self.fitter.threshold
-        one_sided = swing.min() > -0.5 and (swing > 0.3).sum() >= 3
-        return bool(one_sided and (np.median(sizes) > CLEAR_MEDIAN or sizes[-MIN_PULSES] > CLEAR_LARGEST))
 
 
 @dataclass(frozen=True)
@@ -105,12 +86,12 @@ def learn(
         if metric is None:
             return None
         fitter = PulseFitter(shape, metric, tolerance, threshold)
-        chunk = Chunk(sample.values, whole_segments(sample.segments), fitter.basis, looked_at(shape))
+        chunk = Chunk(sample.values, whole_segments(sample.segments), fitter.basis, looked_at(fitter.basis))
         starts, sizes = np.zeros(0, dtype=np.int64), np.zeros(0)
         if pulses is not None:
             starts, rows = chunk.placed(pulses.onsets + delay, pulses.segments[:, 0])
             sizes = pulses.amplitude[rows] / fitter.basis.resolution
-        solution, residual = Search(chunk.fit, threshold, tolerance, chunk.firsts).run(
+        solution, residual = Search(chunk.fit, threshold, tolerance).run(
             starts, sizes, ROUGH_LOOKS if rough else MAX_LOOKS
         )
         whole = _whole(chunk, solution)
@@ -123,29 +104,24 @@ def learn(
         poor = quality.is_poor(solution.size, tolerance)
         pulses, previous = Pulses.join([chunk.table(solution, poor)]), learned
         learned = Learned(replace(fitter, tolerance=tolerance), pulses, solution.size[usable & ~poor], growth)
-        if DEBUG:
-            print(
-                f"K {len(pulses)} poor {poor.sum()} res {pulses.resolution:.4g} misfit {measured.misfit:.2g} {tolerance.misfit:.2g} {tolerance.noise:.2f} L {len(shape.mean)} {shape.marks} p {metric.order} J {len(fitter.basis.spreads)} g {growth} sc {np.linalg.norm(fitter.basis.spreads[2:]):.2f} opp {-solution.size[solution.size < 0].sum() / abs(solution.size).sum():.2f} med {np.median(abs(solution.size)):.0f}"
-            )
-        if doubting and (learned.scatter > HOPELESS if round_ else _is_symmetric(solution.size, measured)):
+        if doubting and is_hopeless(learned.fitter, pulses, first=previous is None):
             return None
         if _has_settled(previous, learned, fitter.tolerance, effort) and (not rough or effort is QUICK):
             break
         delay = 0
         if usable.sum() >= MIN_PULSES:
             trust, weights = weights_of(solution, quality, tolerance, usable)
-            step = reshaped(fitter.basis, solution, residual, trust, weights, growth, smooth)
+            step = reshaped(chunk.fit, solution, residual, trust, weights, growth, smooth)
             if step is None:
                 break
             shape, delay, growth = step.shape, step.delay, step.growth
     return learned
 
 
-DEBUG = False
-
-
 def whitening_order(shape: PulseShape, effort: Effort = PRECISE) -> int:
-    return max(32, effort.decays * max(shape.marks.decay + shape.marks.rise, len(shape.mean) // PRECISE.decays))
+    width = shape.marks.decay + shape.marks.rise
+    slow_tail = max(0, len(shape.mean) - MIN_DECAYS * width)
+    return max(32, effort.decays * width + 2 * slow_tail)
 
 
 def noise_metric(
@@ -169,11 +145,6 @@ def main_sign(sizes: np.ndarray) -> int:
     """The sign that holds more of the signal. Many small blips do not decide it, and nor does one glitch."""
     most = np.sort(np.abs(sizes))[-MIN_PULSES:].min(initial=np.inf)
     return -1 if sizes.clip(-most, most).sum() < 0 else 1
-
-
-def _is_symmetric(sizes: np.ndarray, tolerance: Tolerance) -> bool:
-    """Whether the triggers go both ways and fit badly, as in a burst of noise."""
-    return bool(abs(sizes.sum()) < 0.5 * np.abs(sizes).sum() and tolerance.misfit > HOPELESS)
 
 
 def _whole(chunk: Chunk, solution: Solution) -> np.ndarray:

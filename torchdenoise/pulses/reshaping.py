@@ -8,7 +8,7 @@ import numpy as np
 from scipy import fft
 from scipy.linalg import cho_solve, solve_triangular
 
-from torchdenoise.pulses.joint_fit import Solution, projections
+from torchdenoise.pulses.joint_fit import JointFit, Solution, projections
 from torchdenoise.pulses.search import Quality, Tolerance, pairs_within
 from torchdenoise.pulses.shape import (
     KNOT_GROWTH,
@@ -25,7 +25,7 @@ from torchdenoise.pulses.template import Landmarks
 
 # Each step looks this much further out than the shape reaches so far.
 LOOKING_ON = 1.6
-MAX_DECAYS = 200
+MAX_DECAYS, LONGEST_IN_ORDERS = 200, 4
 # A tail is kept while all pulses together show it with this many σ.
 TAIL_SIGNIFICANCE = 5.0
 # Pulses below this many σ say little about the shape's variations.
@@ -36,8 +36,10 @@ TREND_CONDITION = 1e-4
 FINEST_GROWTH = KNOT_GROWTH / 4
 
 
-def looked_at(shape: PulseShape) -> int:
-    return round(LOOKING_ON * len(shape.mean))
+def looked_at(basis: Basis) -> int:
+    """A tail far longer than the whitening filter would be left to drift."""
+    length = len(basis.shape.mean)
+    return max(length, min(round(LOOKING_ON * length), LONGEST_IN_ORDERS * basis.whitener.order))
 
 
 @dataclass(frozen=True)
@@ -50,7 +52,7 @@ class Reshaped:
 
 
 def reshaped(
-    basis: Basis,
+    fit: JointFit,
     solution: Solution,
     residual: np.ndarray,
     trust: np.ndarray,
@@ -67,10 +69,11 @@ def reshaped(
         growth: Of the splines' knots.
         smooth: Whether the mean is all splines. If not, they only correct it.
     """
-    length, size = looked_at(basis.shape), solution.size
+    basis, size = fit.basis, solution.size
+    length = looked_at(basis)
     curves = splines(length, basis.marks.onset, growth)
     curves, whitened = _orthonormal(curves, basis.whitener.in_full(curves))
-    left = projections(residual, solution.starts, whitened)
+    left = projections(basis.whitener.transposed(residual, fit.rung), solution.starts, curves)
     noise = _noise_of(left * np.sqrt(weights)[:, None], weights)
     components = cropped(basis.components, 0, length)
 

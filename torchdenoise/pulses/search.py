@@ -8,10 +8,13 @@ from functools import cached_property
 
 import numpy as np
 
+from torchdenoise.pulses.events import local_spreads, robust_spread
 from torchdenoise.pulses.joint_fit import JointFit, Solution, projections
 
 MAX_LOOKS = 14
 MAX_STEPS = 8
+# The noise's level is followed over this many pulse widths, where chance alone raises it by up to this factor.
+LOUDNESS_DECAYS, CHANCE_LOUDNESS = 16, 1.3
 # Beside a fitted pulse the filter sees as little as this share of another one's significance.
 LEAST_VISIBLE = 0.4
 # A pulse moves to the next sample once it is this far off.
@@ -71,12 +74,15 @@ class Quality:
 
 
 class Search:
-    """Pulses of either sign above ``threshold`` σ. ``segment_starts`` are where the tail of an unseen one may lie."""
+    """Pulses of either sign above ``threshold`` σ."""
 
-    def __init__(self, fit: JointFit, threshold: float, tolerance: Tolerance, segment_starts: np.ndarray) -> None:
+    def __init__(self, fit: JointFit, threshold: float, tolerance: Tolerance) -> None:
         self.fit, self.basis, self.threshold, self.tolerance = fit, fit.basis, threshold, tolerance
         marks = self.basis.marks
-        self.tails = segment_starts - marks.peak - marks.decay // 2
+        # After every hole there may be the tail of a pulse whose rise is not in the data.
+        self.tails = np.flatnonzero(fit.good[1:] & ~fit.good[:-1]) - marks.peak - marks.decay // 2
+        self._block = LOUDNESS_DECAYS * (marks.rise + marks.decay)
+        self._loudness = np.ones(len(fit.good) // self._block + 1)
         self._tried: dict[int, float] = {}
 
     @cached_property
@@ -88,12 +94,15 @@ class Search:
         return np.r_[basis.side_lobes[:0:-1], np.maximum(after, basis.side_lobes)]
 
     def _thresholds(self, starts: np.ndarray, sizes: np.ndarray, known: Solution) -> np.ndarray:
-        """Beside a larger pulse, a trigger must also clear what that one may leave."""
+        """Higher in a stretch of louder noise, and beside a larger pulse by what that one may leave."""
         own, other = pairs_within(starts, known.starts, self.basis.reach)
         lags, larger = starts[own] - known.starts[other], np.abs(known.size[other])
         left = larger * self._misfit_profile[lags + self.basis.reach] * ((larger > np.abs(sizes[own])) & (lags != 0))
         power = np.bincount(own, left**2, len(starts))
-        return np.sqrt(self.threshold**2 + (MISFIT_MARGIN * self.tolerance.misfit) ** 2 * power)
+        return np.sqrt(
+            (self.threshold * self._loudness[starts // self._block]) ** 2
+            + (MISFIT_MARGIN * self.tolerance.misfit) ** 2 * power
+        )
 
     def _visibility(self, starts: np.ndarray, known: Solution) -> np.ndarray:
         """The filter's σ in the residual, which is low where the known pulses' fits have taken up the noise."""
@@ -182,7 +191,8 @@ class Search:
         solution = self.settled(starts, sizes)
         residual = self.fit.residual(solution)
         for look in range(looks):
-            new, heights = self._proposals(self.fit.filtered(residual), solution)
+            trace = self.fit.filtered(residual)
+            new, heights = self._proposals(trace, solution)
             if look == 0:
                 tails = self.tails[
                     ~np.isin(
@@ -195,6 +205,23 @@ class Search:
                 break
             solution = self.settled(np.r_[solution.starts, new], np.r_[solution.size, heights])
             residual = self.fit.residual(solution)
+        else:
+            return solution, residual
+        return self._above_local_noise(solution, residual, trace)
+
+    def _above_local_noise(
+        self, solution: Solution, residual: np.ndarray, trace: np.ndarray
+    ) -> tuple[Solution, np.ndarray]:
+        """A stretch that is full of pulses is quiet once they are out. A stretch of loud noise is not."""
+        for _ in range(MAX_STEPS):
+            step = max(1, len(trace) // 2**14)
+            usual = CHANCE_LOUDNESS * max(1, robust_spread(trace[::step][self.fit.good[: len(trace) : step]]))
+            self._loudness = local_spreads(trace, self._block, usual) / usual
+            if not self._redundant(solution).any():
+                break
+            solution = self.settled(solution.starts, solution.size)
+            residual = self.fit.residual(solution)
+            trace = self.fit.filtered(residual)
         return solution, residual
 
     def without_satellites(self, solution: Solution, residual: np.ndarray) -> tuple[Solution, np.ndarray]:

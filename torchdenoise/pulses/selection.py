@@ -8,6 +8,7 @@ import numpy as np
 
 from torchdenoise.pulses.fitted import Pulses
 from torchdenoise.pulses.learning import main_sign
+from torchdenoise.pulses.odd_shapes import odd_shapes
 from torchdenoise.pulses.search import pairs_within
 from torchdenoise.pulses.shape import cropped
 from torchdenoise.pulses.streams import PulseOptions
@@ -22,6 +23,8 @@ FLAGS = ("pileup", "saturated", "incomplete", "guarded", "chi2")
 RESOLVED = 1.3
 # Two pulses whose filtered shapes overlap by more than this are found as one, unless they are very large.
 UNRESOLVED = 0.9
+# In thresholds.
+CLEAR = 2.0
 
 
 @dataclass(frozen=True)
@@ -78,8 +81,10 @@ def select_events(survey: Survey, options: PulseOptions) -> Selection:
     def of_own(column: np.ndarray, without: float) -> np.ndarray:
         return np.append(column, np.array(without, dtype=column.dtype))[own]
 
-    flags = _flags(survey, starts, length, occupied_by(pulses, shape.marks), own)
-    flags["chi2"] = of_own(pulses.poor, False) & ~flags["saturated"]
+    # Within a record, what barely triggers is taken for the tail of the noise.
+    counted = np.abs(pulses.size) >= CLEAR * options.threshold * bool(streams.event_length)
+    flags = _flags(survey, starts, length, occupied_by(pulses[counted], shape.marks), of_own(counted, False))
+    flags["chi2"] = of_own(pulses.poor | odd_shapes(pulses), False) & ~flags["saturated"]
     inflation = of_own(pulses.inflation, 0.0)
     lone = np.quantile(inflation[own >= 0], 0.1) if (own >= 0).any() else 1.0
     # What a neighbour's poor fit leaves behind is in this event too.
@@ -89,7 +94,7 @@ def select_events(survey: Survey, options: PulseOptions) -> Selection:
 
 
 def _flags(
-    survey: Survey, starts: np.ndarray, length: int, occupied: np.ndarray, own: np.ndarray
+    survey: Survey, starts: np.ndarray, length: int, occupied: np.ndarray, is_among: np.ndarray
 ) -> dict[str, np.ndarray]:
     limits = np.array(survey.streams.segments)
     segment = np.searchsorted(limits[:, 0], starts, side="right") - 1
@@ -97,7 +102,7 @@ def _flags(
     # In a stream, a neighbour's saturation does not make this pulse a saturated one.
     peak = (starts, length) if survey.streams.event_length else (starts + onset, marks.rise + marks.decay)
     return {
-        "pileup": overlap_counts(occupied, starts, length) > (own >= 0),
+        "pileup": overlap_counts(occupied, starts, length) > is_among,
         "saturated": overlap_counts(survey.saturated, *peak) > 0,
         "incomplete": (segment < 0) | (starts + length > limits[segment, 1]),
         "guarded": overlap_counts(survey.streams.guarded, starts, length) > 0,

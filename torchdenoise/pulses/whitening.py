@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -102,17 +102,32 @@ class Whitener:
     def restarted(self, x: np.ndarray, whitened: np.ndarray, rung: np.ndarray) -> np.ndarray:
         """``whitened``, which is ``x`` through the longest filter, with each sample on its own ``rung`` instead."""
         out = np.where(rung < 0, 0, whitened)
+        for taps, index, own in self._short_runs(rung):
+            order = len(taps) - 1
+            spectra = fft.rfft(x[..., index.clip(0, len(rung) - 1)] * (index >= 0)) * fft.rfft(taps, 2 * order)
+            out[..., index[own]] = fft.irfft(spectra, 2 * order)[..., own]
+        return out
+
+    def transposed(self, whitened: np.ndarray, rung: np.ndarray) -> np.ndarray:
+        """The transpose of whitening: its inner product with a signal is that of the two whitened."""
+        out = causal((whitened * (rung == len(self.filters) - 1))[::-1].copy(), self.filters[-1])[::-1].copy()
+        for taps, index, own in self._short_runs(rung):
+            inside, size = index.clip(0, len(rung) - 1), index.shape[-1]
+            spread = fft.irfft(fft.rfft(whitened[inside] * own) * fft.rfft(taps, size).conj(), size)
+            np.add.at(out, inside, spread * (inside == index))
+        return out
+
+    def _short_runs(self, rung: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+        """Each short filter in use, the samples ``[run, 2·order]`` that it reads, and which of them it serves."""
         firsts = np.flatnonzero(np.diff(rung, prepend=np.int8(-1)))
         for level in np.unique(rung[firsts]).tolist():
             if 0 <= level < len(self.filters) - 1:
-                order = 2**level
-                index = firsts[rung[firsts] == level, None] + np.arange(-order, order)
-                inside = (index >= 0) & (index < x.shape[-1])
-                spectra = fft.rfft(x[..., index * inside] * inside) * fft.rfft(self.filters[level], 2 * order)
-                rows = index[:, order:].clip(max=len(rung) - 1)
-                own = np.logical_and.accumulate((rung[rows] == level) & (rows == index[:, order:]), axis=1)
-                out[..., rows[own]] = fft.irfft(spectra, 2 * order)[..., order:][..., own]
-        return out
+                index = firsts[rung[firsts] == level, None] + np.arange(-(2**level), 2**level)
+                later = index[:, 2**level :]
+                own = np.logical_and.accumulate(
+                    (rung[later.clip(max=len(rung) - 1)] == level) & (later < len(rung)), axis=1
+                )
+                yield self.filters[level], index, np.hstack([np.zeros_like(own), own])
 
 
 def _calm_spectrum(frames: np.ndarray) -> np.ndarray:
