@@ -1,47 +1,31 @@
-"""Write the small files that pin today's format versions. Run it once for each new version."""
+"""Write the small files that pin what the newest format version added. Run it once, when that version is made.
 
-import sys
-import tempfile
+The files of earlier versions came from this script as it stood in their release.
+"""
+
 from pathlib import Path
 
 import numpy as np
-import torch
 
 import torchdenoise as td
 
+STEM = Path(__file__).parents[1] / "checkpoints" / "reference_v2"
 
-def main(folder: Path, stem: str) -> None:
+
+def with_pulses(rng: np.random.Generator, noise: np.ndarray, spacing: int) -> np.ndarray:
+    kicks = (rng.random(len(noise)) < 1 / spacing) * rng.uniform(20, 100, len(noise))
+    return noise + np.convolve(kicks, td.pulse_shape(100, 1, 0.02, 0.06, 0))[: len(noise)]
+
+
+def adapting_stream() -> dict[str, np.ndarray]:
     rng = np.random.default_rng(0)
-    aux = rng.standard_normal((2, 1500))
-    target = np.roll(aux[0], 1) + 0.5 * aux[1] ** 2 + 0.1 * rng.standard_normal(1500)
-    aux[0, 700] = 100
-    model = td.fit(target, aux, 100, 0.32, model="quadratic", oversample=2)
-    model.save(folder / f"{stem}_filter.npz", overwrite=False)
-
-    with tempfile.TemporaryDirectory() as scratch:
-        trained = td.fit(
-            target, aux, 100, 0.32, solver="gradient", trainer={"max_epochs": 2, "checkpoint_dir": scratch}
-        )
-        checkpoint = torch.load(Path(scratch) / "last.ckpt", weights_only=True)
-    # The checkpoint callback's state is only this machine's paths.
-    checkpoint["callbacks"] = {key: state for key, state in checkpoint["callbacks"].items() if "dirpath" not in state}
-    torch.save(checkpoint, folder / f"{stem}.ckpt")
-
-    stream = model.stream(memory=3)
-    stream.push(target[:1000], aux[:, :1000])
-    stream.save(folder / f"{stem}_stream.npz", overwrite=False)
-    results = {
-        "clean": model.denoise(target, aux),
-        "trained": trained.denoise(target, aux),
-        "streamed": stream.push(target[1000:1200], aux[:, 1000:1200]),
-    }
-    np.savez(folder / f"{stem}_data.npz", target=target, aux=aux, **results)
-
-    named = {"target": target, "aux0": aux[0], "aux1": aux[1]}
-    recording = td.Recording(td.Channel(name, values[:200], 100, 5.0, "V") for name, values in named.items())
-    for suffix in ("h5", "npz", "csv"):
-        td.apply(model, recording, folder / f"{stem}_cleaned.{suffix}")
+    aux = rng.standard_normal((1, 3000))
+    target = with_pulses(rng, np.roll(aux[0], 1) + 0.1 * rng.standard_normal(3000), 100)
+    stream = td.fit(target, aux, 100, 0.64).stream(memory=10)
+    stream.push(target[:2400], aux[:, :2400])
+    stream.save(f"{STEM}_stream.npz", overwrite=False)
+    return {"target": target[2400:], "aux": aux[:, 2400:], "streamed": stream.push(target[2400:], aux[:, 2400:])}
 
 
 if __name__ == "__main__":
-    main(Path(__file__).parents[1] / "checkpoints", f"reference_v{int(sys.argv[1])}")
+    np.savez(f"{STEM}_data.npz", **adapting_stream())

@@ -85,3 +85,9 @@ def test_files_of_format_version_1_still_open():
             cleaned.select("target").fs,
         ) == ("V", 5.0, 100)
         np.testing.assert_allclose(cleaned.read("target")[:100], data["clean"][:100], atol=1e-6)
+
+
+def test_files_of_format_version_2_still_open():
+    data, stream = np.load(REFERENCES / "reference_v2_data.npz"), td.Stream.load(REFERENCES / "reference_v2_stream.npz")
+    assert stream.adaptation.pulses.fitters[0].shape.marks.decay in range(5, 10)
+    np.testing.assert_allclose(stream.push(data["target"], data["aux"]), data["streamed"], atol=0.02)

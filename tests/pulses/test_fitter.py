@@ -127,3 +127,55 @@ def test_steps_spikes_and_bursts_are_not_pulses():
     for other in (kicks, kicks.cumsum(), signal.lfilter(*signal.iirpeak(40, 20, FS), 100 * kicks)):
         with pytest.raises(td.InputError, match="No pulses"):
             td.analyze_pulses(other + white(9, 200_000), FS)
+
+
+def analysed(y, times, **options):
+    """The analysis, and the errors in σ of the usable events among the pulses of height 100 at ``times``."""
+    analysis = td.analyze_pulses(y, FS, **options)
+    distance, raw = abs(analysis.times("raw")[:, None] * FS - times), analysis.methods["raw"]
+    assert (distance.min(0) < 4).mean() > 0.97
+    return analysis, (raw.amplitude[analysis.usable & (distance.min(1) < 4)] - 100) / raw.filter.resolution
+
+
+TIMES = np.cumsum(40 + np.random.default_rng(10).exponential(500, 170))
+CLOCK = np.arange(100_000.0)
+
+
+@pytest.mark.parametrize(
+    "trouble",
+    [
+        0.05 * CLOCK,
+        3000 * np.exp(-CLOCK / 30_000),
+        200 * (CLOCK // 13_000 % 2),
+        300 * (np.random.default_rng(11).random(100_000) < 3e-4),
+    ],
+    ids=["ramp", "settling", "steps", "glitches"],
+)
+def test_drifts_steps_and_glitches_spoil_neither_amplitudes_nor_resolution(trouble):
+    analysis, errors = analysed(train(100_000, TIMES, 100) + white(10, 100_000) + trouble, TIMES)
+    of, (squares, count) = analysis.methods["raw"].filter, analysis.methods["raw"].sliding.sum(0)
+    assert np.sqrt(squares / count) == pytest.approx(slid_through(white(10, 100_000), of.kernel, of.template), rel=0.04)
+    assert len(errors) > 110 and errors.std() < 1.4 and abs(errors.mean()) < 2
+
+
+@pytest.mark.parametrize(("period", "template"), [(64, TEMPLATE), (125, TEMPLATE), (187.5, None)])
+def test_a_fast_pulser_is_not_taken_for_lines_in_the_noise(period, template):
+    times = np.arange(200, 59_500, period)
+    errors = analysed(train(60_000, times, 100) + white(12, 60_000), times, template=template)[1]
+    assert len(errors) > 0.9 * len(times) and abs(errors.mean()) < (2 if template is not None else 7)
+
+
+def test_pulses_that_rise_within_a_sample_or_pass_a_bessel_filter_are_found():
+    noise, bessel = white(13, 100_000), signal.bessel(6, 0.4, output="sos", norm="mag")
+    assert len(td.analyze_pulses(train(100_000, TIMES, 100, 0.5, 5) + noise, FS).starts) == len(TIMES)
+    filtered = signal.sosfilt(bessel, train(100_000, TIMES, 100) + noise) + 0.01 * white(14, 100_000)
+    assert len(td.analyze_pulses(filtered, FS).starts) == len(TIMES)
+
+
+def test_two_kinds_of_pulse_are_subtracted_and_named():
+    others = np.random.default_rng(15).uniform(0, 100_000, 110)
+    heights = np.random.default_rng(16).uniform(30, 200, 280)
+    y = train(100_000, TIMES, heights[:170]) + train(100_000, others, heights[170:], 2, 10) + white(15, 100_000)
+    with pytest.warns(td.DataWarning, match="shape"):
+        analysis = td.analyze_pulses(y, FS)
+    assert analysis.noise["raw"][:].std() < 1.03

@@ -23,13 +23,15 @@ from torchdenoise.batch.recordings import check_has_sensors, cleaned_layout, fit
 from torchdenoise.errors import InputError, whole_number
 from torchdenoise.estimation.options import FitKeywords, FitOptions, checked_device
 from torchdenoise.estimation.setup import targets_per_group
-from torchdenoise.fitting.window_choice import choose_window
+from torchdenoise.fitting.whole import fit_with
+from torchdenoise.fitting.window_choice import MAX_SAMPLES
 from torchdenoise.io.recording import Names, Recording, RecordingSource
 from torchdenoise.io.safely import PathLike, check_output, reading, written_aside
 from torchdenoise.io.writers import file_name, hdf5_writer, stored_record, write_table
 from torchdenoise.nn.denoiser import Denoiser
 from torchdenoise.nn.targets import gather_targets, sensor_key
 from torchdenoise.progress import announce
+from torchdenoise.sources import split
 from torchdenoise.spectral.framing import Framing
 from torchdenoise.storage.filter_file import fingerprint, load
 from torchdenoise.streaming.chunks import cleaned_chunks
@@ -144,7 +146,7 @@ def _common_window(recording: Recording, targets: list[str], sensors: list[str],
     for name in targets[:8]:
         try:
             source = RecordingSource(recording, [name], sensors)
-            return choose_window(source, source.fs, options)[0].seconds
+            return fit_with(split(source, MAX_SAMPLES)[0], source.fs, "auto", options.closed_form).window
         except InputError as error:
             failure = error
     raise failure

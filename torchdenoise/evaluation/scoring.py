@@ -193,7 +193,7 @@ def add_pulse_metrics(
             "Little of the data is free of pulses, so the noise is measured on the residuals of the pulse fit, "
             "allowing for the noise that the fit takes out."
         )
-    notes += _energy_shift(analysis, reference)
+    notes += analysis.notes + _energy_shift(analysis, reference)
     return calibrations
 
 

@@ -59,6 +59,8 @@ def mute_unless_shown(model: Denoiser, source: Source, target: int, spacing: int
     train, test = split(sample, 3 * sample_count(sample) // 4)
     framing = Framing(int(np.clip(spacing // 3, 16, max(16, model.framing.length))), model.fs)
 
+    transients = f"a transient about every {spacing / model.fs:.2g} s that can be neither fitted nor cut"
+
     def spectra(tried: Denoiser, part: Source) -> np.ndarray:
         return _frame_powers(
             [Sample.of(cleaned_stream(which, whole, 0), part.segments) for which in (None, tried)], framing
@@ -73,12 +75,17 @@ def mute_unless_shown(model: Denoiser, source: Source, target: int, spacing: int
         return
     if _quieter_between(own) and _quieter_between(trial):
         keep_clear_gains(model, target, CANCELLED, below=RESOLVED_BINS / framing.seconds)
+        note(
+            model,
+            f"{model.target_names[target]!r} has {transients}. The filter helps, "
+            "but a fit on a quieter run or with a shorter window may do far better.",
+        )
     else:
         _mute(
             model,
             target,
-            f"it has a transient about every {spacing / model.fs:.2g} s that can be neither fitted nor cut, and "
-            "between them a filter did not lower the held-out noise. Use a shorter window, or fit on a quieter run.",
+            f"it has {transients}, and between them a filter did not lower the held-out noise. "
+            "Use a shorter window, or fit on a quieter run.",
         )
 
 

@@ -25,11 +25,13 @@ from torchdenoise.nn.targets import gather_targets
 from torchdenoise.pulses.discovery import discover, sample_with_pulses
 from torchdenoise.pulses.fitted import Pulses, bridge
 from torchdenoise.pulses.learning import QUICK, Learned, learn
+from torchdenoise.pulses.recognition import is_tidy
 from torchdenoise.pulses.sample import Sample
 from torchdenoise.pulses.template import Landmarks
 from torchdenoise.sources import Excerpt, Sliceable, Source, Span, sample_count
 from torchdenoise.spectral.framing import Framing
-from torchdenoise.transients.clipping import masked, saturated_spans
+from torchdenoise.transients.clipping import masked
+from torchdenoise.transients.glitches import unusable_spans
 
 MAX_TURNS = 4
 # The turns end once a new filter lowers the noise of the pulses' amplitudes by less than this factor.
@@ -43,11 +45,12 @@ LONGEST_PILOT = 2**14
 
 @dataclass(frozen=True)
 class Removal:
-    """One target's pulses. Where it was saturated, ``patches`` hold what is added to give noise there too."""
+    """One target's pulses. Where it had holes, ``patches`` hold what is added to give noise there too."""
 
     pulses: Pulses
     patches: dict[int, np.ndarray]
     marks: Landmarks
+    is_tidy: bool
 
     def signal(self, start: int, stop: int) -> np.ndarray:
         total = self.pulses.signal(start, stop, drawn=True)
@@ -127,16 +130,16 @@ def _pilot(source: Source, fs: float, framing: Framing | None, options: FitOptio
 
 
 def _removal(
-    learned: Learned, pulses: Pulses, cleaned: Sliceable, saturated: np.ndarray, limits: Sequence[Span]
+    learned: Learned, pulses: Pulses, cleaned: Sliceable, holes: np.ndarray, limits: Sequence[Span]
 ) -> Removal:
     patches, edges = {}, np.array(limits)
-    for start, stop in saturated.tolist():
+    for start, stop in holes.tolist():
         low, high = edges[max(0, np.searchsorted(edges[:, 0], start, side="right") - 1)].tolist()
         first, last, stop = max(low, start - 1), min(high, stop + 1), min(high, stop)
         if low <= start < stop:
             left = cleaned[first:last] - pulses.signal(first, last, drawn=True)
             patches[start] = bridge(left, start - first, stop - first) - left[start - first : stop - first]
-    return Removal(pulses, patches, learned.fitter.shape.marks)
+    return Removal(pulses, patches, learned.fitter.shape.marks, is_tidy(learned.fitter, pulses))
 
 
 def _in_source(pulses: Pulses, sample: Sample) -> Pulses:
@@ -151,16 +154,16 @@ def _remove(
 ) -> tuple[Removal | None, list[str]]:
     """For a source with one target. A filter that is ``given`` is the first one to try."""
     raw = raw_stream(source, 0)
-    saturated = saturated_spans(raw, source.segments)
+    holes = unusable_spans(raw, source.segments)[0]
     least = PILOT_WINDOWS // 4 * min(framing.length if framing else 0, LONGEST_PILOT)
     spans = sample_with_pulses(
-        masked(cleaned_stream(given, source, 0), saturated), source.segments, source.event_length, least
+        masked(cleaned_stream(given, source, 0), holes), source.segments, source.event_length, least
     ).spans
     part = Excerpt(source, spans)
 
     def cleaned_by(model: Denoiser | None) -> tuple[Sliceable, Sample]:
         stream = cleaned_stream(model, source, 0)
-        return stream, Sample.of(masked(stream, saturated), spans)
+        return stream, Sample.of(masked(stream, holes), spans)
 
     model = given or _pilot(part, fs, framing, options)
     if model is not None:
@@ -171,7 +174,7 @@ def _remove(
     if learned is None:
         return None, []
     for _ in range(MAX_TURNS):
-        removal = _removal(learned, _in_source(learned.pulses, sample), cleaned, saturated, spans)
+        removal = _removal(learned, _in_source(learned.pulses, sample), cleaned, holes, spans)
         if better := _pilot(WithoutPulses(part, [removal]), fs, framing, options):
             model = better
             keep_clear_gains(model, 0, LATER_LEFT)
@@ -180,8 +183,8 @@ def _remove(
         if learned.pulses.resolution > SETTLED * before.pulses.resolution:
             break
     known = _in_source(learned.pulses, sample) if spans == source.segments else None
-    pulses = learned.fitter.find(masked(cleaned, saturated), source.segments, known)
-    return _removal(learned, pulses, cleaned, saturated, source.segments), notes
+    pulses = learned.fitter.find(masked(cleaned, holes), source.segments, known)
+    return _removal(learned, pulses, cleaned, holes, source.segments), notes
 
 
 def without_pulses(

@@ -130,6 +130,12 @@ def _describe_pulses(model: Denoiser, source: WithoutPulses) -> None:
             spans = occupied_by(pulses, removal.marks)[:MAX_LISTED_SPANS] / model.fs
             cut = {"reason": "pulses, subtracted", "channel": report["target"], "windows": 0, "spans": spans.tolist()}
             report["cuts"].append(cut)
+            if not removal.is_tidy:
+                note(
+                    model,
+                    f"The pulses of {report['target']!r} do not share one shape, so a part of them may be left in the "
+                    "noise. A fit on a quieter run may do better.",
+                )
     for message in source.notes:
         if message not in model.info["warnings"]:
             note(model, message)

@@ -9,13 +9,16 @@ from typing import Any, Unpack
 import numpy as np
 import torch
 
-from torchdenoise.errors import InputError, positive
+from torchdenoise.errors import InputError, positive, warn
 from torchdenoise.progress import tracked
+from torchdenoise.pulses.drift import without_drift
 from torchdenoise.pulses.events import BATCH_SAMPLES, cut
 from torchdenoise.pulses.fitted import Pulses
 from torchdenoise.pulses.noise import filtered
 from torchdenoise.pulses.noise_choice import NoiseChoice, choose_noise
 from torchdenoise.pulses.optimal_filter import OptimalFilter, periodograms
+from torchdenoise.pulses.recognition import MIN_PULSES, TIDY, variation
+from torchdenoise.pulses.search import CHI2_MARGIN
 from torchdenoise.pulses.selection import FLAGS, Selection, live_samples, occupied_by, select_events, spoiled_spans
 from torchdenoise.pulses.streams import PulseKeywords, PulseOptions, Streams
 from torchdenoise.pulses.survey import Survey, survey
@@ -24,6 +27,8 @@ from torchdenoise.sources import Samples, Sliceable, as_array, as_floats
 
 # In thresholds: smaller pulses are timed too poorly to add to the average.
 AVERAGED = 1.5
+# The factor on the usual χ². An unwindowed event has more where a strong line leaks.
+DISTURBED = 4.0
 
 
 @dataclass(frozen=True)
@@ -60,6 +65,7 @@ class Analysis:
         cuts: How many triggers had the other polarity, and how many events have each flag.
         noise_origin: ``"separate"``, ``"between"`` the pulses, or the pulse fit's ``"residuals"``.
         noise: Each method's stream without its pulses. In the spans ``spoiled`` that is not noise.
+        notes: What a user should know before quoting these figures.
     """
 
     fs: float
@@ -75,6 +81,7 @@ class Analysis:
     noise_origin: str
     noise: Mapping[str, Sliceable]
     spoiled: np.ndarray
+    notes: list[str]
 
     @property
     def good(self) -> np.ndarray:
@@ -111,6 +118,8 @@ def analyze_pulses(
     )
     if analysis is None:
         raise InputError("No pulses were found to build a template from. Give template=.")
+    for message in analysis.notes:
+        warn(message)
     return analysis
 
 
@@ -124,9 +133,11 @@ def analyze(streams: Streams, options: PulseOptions, noise: Streams | None = Non
         name: events.pulses if name == streams.reference else learned.fitted_in(name, events.pulses)
         for name in tracked(list(streams.versions), "Fitting each method's pulses")
     }
+    learned = without_drift(learned, fitted, len(events.template))
     quiet = choose_noise(learned, fitted, len(events.template), options)
     first = _measure(streams.reference, learned, events, events.pulses, quiet, None, rebuild=False)
     flags = events.flags | {"incomplete": events.flags["incomplete"] | ~np.isfinite(first.amplitude)}
+    flags["chi2"] = flags["chi2"] | _disturbed(first) & ~flags["saturated"]
     usable = events.resolved & ~(flags["saturated"] | flags["incomplete"] | flags["chi2"])
     external = options.times is not None and not streams.event_length
     averaged = usable & (
@@ -155,7 +166,28 @@ def analyze(streams: Streams, options: PulseOptions, noise: Streams | None = Non
         quiet.origin,
         quiet.versions,
         spoiled_spans(learned, events.pulses),
+        _doubts(learned, flags),
     )
+
+
+def _disturbed(measured: Measurement) -> np.ndarray:
+    """Events whose χ² is far above what noise and the usual misfit of one template give: a step or a burst in them."""
+    freedom, size = measured.filter.degrees_of_freedom, measured.amplitude / measured.filter.resolution
+    clear = np.abs(size) > np.sqrt(freedom)
+    misfit = np.quantile((measured.chi2[clear] - freedom) / size[clear] ** 2, 0.9).clip(0) if clear.any() else 0
+    return np.asarray(measured.chi2 > DISTURBED * (freedom + CHI2_MARGIN * np.sqrt(freedom) + misfit * size**2))
+
+
+def _doubts(learned: Survey, flags: dict[str, np.ndarray]) -> list[str]:
+    notes, varied = [], variation(learned.learned.fitter)
+    if len(learned.learned.typical) >= MIN_PULSES and varied > TIDY:
+        notes.append(
+            f"Pulses of one size differ in shape by {varied:.0%}: they are of several kinds, or rise within a sample. "
+            "One optimal filter measures them all, so their amplitudes can be off by far more than the resolution."
+        )
+    if len(flags["chi2"]) and (share := flags["chi2"].mean()) > TIDY:
+        notes.append(f"{share:.0%} of the events do not have the shape of the others. They have the flag chi2.")
+    return notes
 
 
 @dataclass(frozen=True)
@@ -176,7 +208,7 @@ def _lone_events(
     for first in range(0, len(rows), step):
         chosen = rows[first : first + step]
         pairs = zip(events.starts[chosen].tolist(), events.own[chosen].tolist(), strict=True)
-        batch = [pulses.event(stream, start, start + length, own, learned.saturated) for start, own in pairs]
+        batch = [pulses.event(stream, start, start + length, own, learned.holes) for start, own in pairs]
         yield slice(first, first + step), np.stack(batch)
 
 

@@ -15,7 +15,7 @@ from torchdenoise.pulses.events import cut, local_spreads, robust_spread
 from torchdenoise.pulses.fitter import THRESHOLD
 from torchdenoise.pulses.joint_fit import projections
 from torchdenoise.pulses.learning import PRECISE, Effort, Learned, learn
-from torchdenoise.pulses.recognition import MIN_PULSES, are_pulses
+from torchdenoise.pulses.recognition import MIN_PULSES, are_pulses, description_cost, is_tidy
 from torchdenoise.pulses.sample import Sample, sampled_spans
 from torchdenoise.pulses.search import pairs_within
 from torchdenoise.pulses.shape import PulseShape
@@ -175,11 +175,16 @@ def discover(
     effort: Effort = PRECISE,
 ) -> Learned | None:
     """What can be learned of the sample's pulses, or None if it holds none of a common shape."""
+    found = []
     for shape in rough_shapes(sample, event_length):
         learned = learn(sample, shape, threshold, whitener, effort=effort, doubting=True)
         if learned is not None and are_pulses(learned.fitter, learned.pulses, learned.typical, sample):
-            return learned
-    return None
+            found.append(learned)
+            if is_tidy(learned.fitter, learned.pulses):
+                break
+    if len(found) > 1:
+        found.sort(key=lambda learned: description_cost(learned.fitter, learned.pulses, sample))
+    return found[0] if found else None
 
 
 def spike_count(sample: Sample, event_length: int | None = None) -> int:

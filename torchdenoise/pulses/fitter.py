@@ -17,9 +17,12 @@ from torchdenoise.pulses.shape import Basis, PulseShape
 from torchdenoise.pulses.whitening import Whitener
 from torchdenoise.sources import Sliceable, Span, as_floats
 from torchdenoise.threads import threaded
+from torchdenoise.transients.glitches import steps_in
 
 THRESHOLD = 6.0
 CHUNK_SAMPLES = 2**19
+# Samples from onset to peak.
+SLOWER_THAN_A_STEP = 6
 
 
 @dataclass(frozen=True)
@@ -46,6 +49,9 @@ class Chunk:
         samples = np.full(ends[-1] + gap, np.nan)
         for first, (start, stop) in zip(self.firsts.tolist(), self.spans.tolist(), strict=True):
             samples[first : first + stop - start] = as_floats(stream[start:stop])
+        if basis.marks.rise >= SLOWER_THAN_A_STEP:
+            # Whitening starts afresh after a hole, on the new baseline.
+            samples[steps_in(samples)] = np.nan
         self.fit = JointFit(samples, basis)
 
     def placed(self, onsets: np.ndarray, segment_starts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -60,6 +60,8 @@ class Solution:
             return self.coefficients
         # One generator per component, so that fits of the same pulses with other bases share their draws.
         normal = np.stack([own.standard_normal(count) for own in rng.spawn(components)], axis=1)
+        # Exactly unit variance, so that chance in the draws adds less to the scatter of a resolution.
+        normal /= np.sqrt((normal**2).mean(0))
         scatter = lapack.dtbtrs(self.factor, normal.reshape(-1, 1), uplo="L", trans="T")[0]
         return self.coefficients + scatter.reshape(count, components)
 

@@ -26,7 +26,7 @@ MAX_ROUNDS = 14
 FIRST_MISFIT = 0.03
 # The misfit may fall by this factor in a round. Faster, and false triggers would hide what the shape still lacks.
 ANNEALING = 5.0
-ROUGH_ROUNDS, ROUGH_LOOKS = 2, 3
+ROUGH_ROUNDS, ROUGH_LOOKS = 3, 3
 SETTLED_COUNT = 0.03
 
 
@@ -54,7 +54,7 @@ class Effort:
 
 
 # A resolution needs the noise far below the pulse's band. Subtracting pulses for the noise fit does not.
-PRECISE, QUICK = Effort(16, 0.015), Effort(4, 0.15)
+PRECISE, QUICK, ROUGH = Effort(16, 0.015), Effort(4, 0.15), Effort(1, 0.0)
 
 
 def learn(
@@ -80,9 +80,9 @@ def learn(
         shape, pulses, tolerance, growth = start, None, Tolerance(FIRST_MISFIT), KNOT_GROWTH
     learned, delay = None, 0
     for round_ in range(MAX_ROUNDS):
-        # While pulses outweigh the noise in what is left, a long filter would only cost time.
+        # While pulses are left in the noise, a long filter would predict a pulser's from one another, and hide them.
         rough = whitener is None and round_ < ROUGH_ROUNDS and not isinstance(start, Learned)
-        metric = noise_metric(sample, pulses, shape, QUICK if rough else effort, whitener)
+        metric = noise_metric(sample, pulses, shape, ROUGH if rough else effort, whitener)
         if metric is None:
             return None
         fitter = PulseFitter(shape, metric, tolerance, threshold)
@@ -91,9 +91,10 @@ def learn(
         if pulses is not None:
             starts, rows = chunk.placed(pulses.onsets + delay, pulses.segments[:, 0])
             sizes = pulses.amplitude[rows] / fitter.basis.resolution
-        solution, residual = Search(chunk.fit, threshold, tolerance).run(
-            starts, sizes, ROUGH_LOOKS if rough else MAX_LOOKS
-        )
+        search = Search(chunk.fit, threshold, tolerance)
+        solution, residual = search.run(starts, sizes, ROUGH_LOOKS if rough else MAX_LOOKS)
+        if round_ >= ROUGH_ROUNDS:
+            solution, residual = search.without_satellites(solution, residual)
         whole = _whole(chunk, solution)
         if round_ == 0 and main_sign(solution.size[whole]) < 0:
             shape, pulses = shape.mapped(np.negative), None
@@ -106,7 +107,7 @@ def learn(
         learned = Learned(replace(fitter, tolerance=tolerance), pulses, solution.size[usable & ~poor], growth)
         if doubting and is_hopeless(learned.fitter, pulses, first=previous is None):
             return None
-        if _has_settled(previous, learned, fitter.tolerance, effort) and (not rough or effort is QUICK):
+        if (not len(pulses) and doubting) or (_has_settled(previous, learned, fitter.tolerance, effort) and not rough):
             break
         delay = 0
         if usable.sum() >= MIN_PULSES:
@@ -121,7 +122,7 @@ def learn(
 def whitening_order(shape: PulseShape, effort: Effort = PRECISE) -> int:
     width = shape.marks.decay + shape.marks.rise
     slow_tail = max(0, len(shape.mean) - MIN_DECAYS * width)
-    return max(32, effort.decays * width + 2 * slow_tail)
+    return max(16, effort.decays * width + 2 * slow_tail * (effort is not ROUGH))
 
 
 def noise_metric(

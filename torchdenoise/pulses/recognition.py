@@ -8,21 +8,39 @@ from torchdenoise.pulses.fitted import Pulses
 from torchdenoise.pulses.fitter import PulseFitter
 from torchdenoise.pulses.sample import Sample
 from torchdenoise.pulses.search import pairs_within
+from torchdenoise.pulses.whitening import Whitener
 
 MIN_PULSES = 3
-# The share of a pulse that neither its size nor its time predicts. Past the second value, more learning is no use.
+# Of ``variation``. Past the second value, more learning is no use.
 MAX_SCATTER, HOPELESS = 0.25, 0.35
+# In thresholds. One-sided transients this large are no noise, so they may be of several kinds and scatter more.
+LARGE, SEVERAL_KINDS = 5.0, 3.0
 # In thresholds. Noise with long tails gives triggers too, but they crowd just above the threshold.
 CLEAR_MEDIAN, CLEAR_LARGEST = 1.5, 5.0
+# Below this variation, and this share of clustered or poorly fitted pulses, one shape describes them.
+TIDY = 0.15
 
 
-def scatter(fitter: PulseFitter) -> float:
+def variation(fitter: PulseFitter) -> float:
+    """The share of a pulse that neither its size nor its time predicts."""
     return float(np.linalg.norm([fitter.tolerance.misfit, *fitter.basis.spreads[2:]]))
+
+
+def _scatter(fitter: PulseFitter, pulses: Pulses) -> float:
+    """On the scale of ``MAX_SCATTER``."""
+    is_large = len(pulses) and np.quantile(pulses.size, 0.75) > LARGE * fitter.threshold
+    return float(variation(fitter) / (SEVERAL_KINDS if is_large else 1))
+
+
+def _signal(pulses: Pulses) -> np.ndarray:
+    """The sizes, with the largest tenth cut down so that one giant decides nothing."""
+    most = np.quantile(np.abs(pulses.size), 0.9) if len(pulses) else 0
+    return np.asarray(pulses.size.clip(-most, most))
 
 
 def _rings(fitter: PulseFitter, pulses: Pulses) -> bool:
     """Whether most of the signal is in triggers with a comparable one of the other sign close by."""
-    size, marks = pulses.size, fitter.shape.marks
+    size, marks = _signal(pulses), fitter.shape.marks
     own, other = pairs_within(pulses.onsets, pulses.onsets, 3 * (marks.rise + marks.decay))
     swinging = np.unique(own[size[other] * np.sign(size[own]) < -0.25 * np.abs(size[own])])
     return bool(np.abs(size[swinging]).sum() > 0.5 * np.abs(size).sum())
@@ -30,8 +48,8 @@ def _rings(fitter: PulseFitter, pulses: Pulses) -> bool:
 
 def is_hopeless(fitter: PulseFitter, pulses: Pulses, first: bool) -> bool:
     """On the ``first`` round the shape is still a guess, so a bad fit counts only if the triggers go both ways."""
-    two_sided = abs(pulses.size.sum()) < 0.5 * np.abs(pulses.size).sum()
-    return _rings(fitter, pulses) or (scatter(fitter) > HOPELESS and (two_sided or not first))
+    two_sided = abs(_signal(pulses).sum()) < 0.5 * np.abs(_signal(pulses)).sum()
+    return _rings(fitter, pulses) or (_scatter(fitter, pulses) > HOPELESS and (two_sided or not first))
 
 
 def _comes_back(fitter: PulseFitter, pulses: Pulses, sample: Sample) -> bool:
@@ -48,9 +66,25 @@ def _comes_back(fitter: PulseFitter, pulses: Pulses, sample: Sample) -> bool:
 
 def are_pulses(fitter: PulseFitter, pulses: Pulses, typical: np.ndarray, sample: Sample) -> bool:
     """Pulses share a shape that goes one way and comes back. ``typical`` are the sizes of those that fit it."""
-    if len(typical) < MIN_PULSES or scatter(fitter) > MAX_SCATTER:
+    if len(typical) < MIN_PULSES or _scatter(fitter, pulses) > MAX_SCATTER:
         return False
     swing, sizes = fitter.shape.mean * fitter.shape.sign, np.sort(typical) / fitter.threshold
     one_sided, wider_than_a_glitch = swing.min() > -0.5, (swing > 0.3).sum() >= 3
     clear = np.median(sizes) > CLEAR_MEDIAN or sizes[-MIN_PULSES] > CLEAR_LARGEST
     return bool(one_sided and wider_than_a_glitch and clear and _comes_back(fitter, pulses, sample))
+
+
+def is_tidy(fitter: PulseFitter, pulses: Pulses) -> bool:
+    """Whether one shape clearly does it. Slow pulses that are built from fast ones show as clusters."""
+    marks, span = fitter.shape.marks, np.diff(np.unique(pulses.segments, axis=0)).sum()
+    width, count = marks.rise + marks.decay, max(1, len(pulses))
+    clustered = ((np.diff(pulses.onsets) < width).sum() - len(pulses) ** 2 * width / max(1, span)) / count
+    varied = variation(fitter)
+    return bool(max(clustered, pulses.poor.sum() / count, varied) < TIDY)
+
+
+def description_cost(fitter: PulseFitter, pulses: Pulses, sample: Sample) -> float:
+    """Minus the log-likelihood of the noise that is left, and a price for each trigger. Lower is better."""
+    whitener = Whitener.of(pulses.removed_from(sample.values)[:], sample.segments, 64)
+    noise = 0.0 if whitener is None else -np.log(whitener.filters[-1][0]) * len(sample.values)
+    return float(noise + len(pulses) * fitter.threshold**2)

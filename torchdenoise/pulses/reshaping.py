@@ -33,6 +33,9 @@ TELLING = 30.0
 TREND_TERMS, PULSES_PER_TERM = 5, 6
 # Sizes that bunch in a few lines leave some terms of the trend open, and those stay zero.
 TREND_CONDITION = 1e-4
+# A pulser's gaps agree to within this share.
+REGULAR = 0.05
+LINE_WIDTH = 0.2
 FINEST_GROWTH = KNOT_GROWTH / 4
 
 
@@ -71,7 +74,8 @@ def reshaped(
     """
     basis, size = fit.basis, solution.size
     length = looked_at(basis)
-    curves = splines(length, basis.marks.onset, growth)
+    period = _period(solution.starts[trust > 0], basis)
+    curves = cropped(splines(min(length, period or length), basis.marks.onset, growth), 0, length)
     curves, whitened = _orthonormal(curves, basis.whitener.in_full(curves))
     left = projections(basis.whitener.transposed(residual, fit.rung), solution.starts, curves)
     noise = _noise_of(left * np.sqrt(weights)[:, None], weights)
@@ -86,7 +90,9 @@ def reshaped(
     centre = share @ deviations
     rows = np.vstack([components, curves]) / basis.resolution
     mean = cropped(basis.shape.mean, 0, length) + centre @ rows + common @ curves / basis.resolution
-    if smooth:
+    if smooth and period:
+        mean = _with_exponential_tail(mean, 3 * period // 4, basis.marks)
+    elif smooth:
         mean = (basis.whitener.in_full(mean) @ whitened.T) @ curves
 
     marks, peak = Landmarks.of(mean, level=0.0), np.abs(mean).max()
@@ -96,8 +102,9 @@ def reshaped(
     deviations = deviations - centre
     deviations[:, 1] = 0
     largest = float(np.abs(size[trust > 0.5 * trust.max()]).max())
-    terms = min(TREND_TERMS, int(trust.sum()) // PULSES_PER_TERM)
-    powers = np.vander((size / largest).clip(0, 1), terms, increasing=True)
+    seen = np.sort(size[trust > 0.5 * trust.max()]) / largest
+    terms = min(TREND_TERMS, int(trust.sum()) // PULSES_PER_TERM, _distinct(seen))
+    powers = np.vander((size / largest).clip(seen[0], 1), terms, increasing=True)
     roots = np.sqrt(share)[:, None]
     trend = np.linalg.lstsq(powers * roots, deviations * roots, rcond=TREND_CONDITION)[0]
     deviations = deviations - powers @ trend
@@ -114,7 +121,9 @@ def reshaped(
     if _too_coarse(residual, solution.starts, weights * size, weights @ size**2, whitened):
         growth = max(FINEST_GROWTH, growth / 2)
     return Reshaped(
-        PulseShape(mean, variations, trend, Landmarks.of(mean, level=0.0), largest * unit, total * unit),
+        PulseShape(
+            mean, variations, trend, Landmarks.of(mean, level=0.0), largest * unit, total * unit, float(seen[0])
+        ),
         marks.onset - basis.marks.onset,
         growth,
     )
@@ -131,6 +140,27 @@ def weights_of(
     excess = (quality.chi2 / expected - 1).clip(0) / 2
     trust = usable / (1 + excess**2)
     return trust, trust * quality.freedom / expected
+
+
+def _distinct(sizes: np.ndarray) -> int:
+    """How many of these rising sizes really differ. Within a line they vary with the timing, which is no trend."""
+    count, index = 0, 0
+    while index < len(sizes):
+        count, index = count + 1, int(np.searchsorted(sizes, (1 + LINE_WIDTH) * sizes[index] + LINE_WIDTH / 3, "right"))
+    return count
+
+
+def _period(starts: np.ndarray, basis: Basis) -> int:
+    """A pulser's spacing, if its pulses overlap, else 0. They cannot tell one's tail from the next one's rise."""
+    low, middle, high = np.quantile(np.diff(starts), [0.25, 0.5, 0.75])
+    is_regular = high - low < REGULAR * middle
+    return int(middle) if is_regular and basis.marks.peak + basis.marks.decay < middle < looked_at(basis) else 0
+
+
+def _with_exponential_tail(mean: np.ndarray, start: int, marks: Landmarks) -> np.ndarray:
+    first = min(marks.peak + marks.decay, (marks.peak + start) // 2)
+    fall = np.clip(mean[(first + start) // 2] / mean[first], 1e-3, 0.9) ** (1 / max(1, (start - first) // 2))
+    return np.r_[mean[:start], mean[start] * fall ** np.arange(len(mean) - start)]
 
 
 def _orthonormal(curves: np.ndarray, whitened: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -157,7 +187,7 @@ def _common_residual(
     length, scaled = fft.next_fast_len(2 * reach, real=True), size * np.sqrt(weights)
     train = np.bincount((starts[own] - starts[other]) % length, scaled[own] * scaled[other], length)
     overlapping = fft.irfft(fft.rfft(whitened, length) * fft.rfft(train).real, length)[:, :reach] @ whitened.T
-    # A pulser's period leaves some changes undetermined, and those are not made.
+    # Changes that the data leave open are not made.
     factor = np.linalg.cholesky(overlapping + 0.003 * train[0] * np.eye(len(whitened)))
     return np.asarray(cho_solve((factor, True), (weights * size) @ left))
 

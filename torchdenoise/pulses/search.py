@@ -13,6 +13,8 @@ from torchdenoise.pulses.joint_fit import JointFit, Solution, projections
 
 MAX_LOOKS = 14
 MAX_STEPS = 8
+# A trigger whose fit still leaves this share of it after so many looks is no pulse.
+NO_PULSE, PATCHING_LOOKS = 0.3, 4
 # The noise's level is followed over this many pulse widths, where chance alone raises it by up to this factor.
 LOUDNESS_DECAYS, CHANCE_LOUDNESS = 16, 1.3
 # Beside a fitted pulse the filter sees as little as this share of another one's significance.
@@ -162,6 +164,12 @@ class Search:
         weak[np.flatnonzero(cancelling) + (larger[:-1] > larger[1:])[cancelling]] = True
         return weak
 
+    def _is_better(self, solution: Solution, moves: np.ndarray) -> np.ndarray:
+        """Whether the mean shape matches each fitted pulse better once moved. For a sharp rise the slope misleads."""
+        overlaps, lags = self.basis.overlaps, np.abs(moves).clip(max=self.basis.reach)
+        shared = np.where(moves[:, None] >= 0, overlaps[lags, :, 0], overlaps[lags, 0, :])
+        return np.asarray(np.abs((solution.coefficients * shared).sum(1)) > np.abs(solution.size))
+
     def _solve(self, starts: np.ndarray, sizes: np.ndarray) -> Solution:
         starts, first = np.unique(starts.clip(0, len(self.fit.good) - self.basis.reach), return_index=True)
         return self.fit.solve(starts, sizes[first])
@@ -169,6 +177,7 @@ class Search:
     def settled(self, starts: np.ndarray, sizes: np.ndarray) -> Solution:
         """Fit, move each pulse to its best sample and drop the needless ones, until nothing changes."""
         solution, limit = self._solve(starts, sizes), max(1.0, self.basis.shift_unit / 2)
+        # No pulse returns to a sample that it has left, so that none hops for ever.
         left = starts[:0]
         for step in range(MAX_STEPS):
             size = solution.size
@@ -177,8 +186,7 @@ class Search:
             moving = (np.abs(delay) > MOVE) & (np.abs(solution.coefficients[:, 1]) > 1)
             moving &= self.fit.good[solution.starts + self.basis.marks.onset] & (step < MAX_STEPS - 2)
             moves = np.round(delay.clip(-limit, limit)).astype(np.int64)
-            # A pulse between two samples can prefer each from the other.
-            moving &= ~np.isin(solution.starts + moves, left)
+            moving &= self._is_better(solution, moves) & ~np.isin(solution.starts + moves, left)
             left = np.r_[left, solution.starts[moving]]
             keep = ~self._redundant(solution)
             if keep.all() and not moving.any() and not solution.is_rough:
@@ -193,6 +201,9 @@ class Search:
         for look in range(looks):
             trace = self.fit.filtered(residual)
             new, heights = self._proposals(trace, solution)
+            if look >= PATCHING_LOOKS:
+                fresh = ~self._beside_misfits(new, solution, residual)
+                new, heights = new[fresh], heights[fresh]
             if look == 0:
                 tails = self.tails[
                     ~np.isin(
@@ -208,6 +219,13 @@ class Search:
         else:
             return solution, residual
         return self._above_local_noise(solution, residual, trace)
+
+    def _beside_misfits(self, starts: np.ndarray, known: Solution, residual: np.ndarray) -> np.ndarray:
+        """Around a step or a burst, more triggers would only patch it up, for ever."""
+        quality = Quality.of(self.fit, known, residual)
+        hopeless = quality.is_poor(known.size, self.tolerance) & (quality.chi2 > (NO_PULSE * known.size) ** 2)
+        near = pairs_within(starts, known.starts[hopeless], self.basis.core[0].stop)[0]
+        return np.isin(np.arange(len(starts)), near)
 
     def _above_local_noise(
         self, solution: Solution, residual: np.ndarray, trace: np.ndarray

@@ -89,7 +89,7 @@ def select_events(survey: Survey, options: PulseOptions) -> Selection:
     lone = np.quantile(inflation[own >= 0], 0.1) if (own >= 0).any() else 1.0
     # What a neighbour's poor fit leaves behind is in this event too.
     beside_poor = overlap_counts(occupied_by(pulses[pulses.poor], shape.marks), starts, length) > 0
-    resolved = ~flags["pileup"] | (inflation < RESOLVED * lone) & ~beside_poor
+    resolved = ~flags["pileup"] | (inflation < RESOLVED * lone) & (own >= 0) & ~beside_poor
     return Selection(template, starts, onset, pulses, own, max_shift, polarity, flags, resolved, wrong_sign)
 
 
@@ -148,9 +148,7 @@ def _with_unseen(survey: Survey, pulses: Pulses, onsets: np.ndarray, marks: Land
 
 def spoiled_spans(survey: Survey, pulses: Pulses) -> np.ndarray:
     """``[span, 2]``: where subtracting the fit does not leave noise."""
-    return merged(
-        np.concatenate([occupied_by(pulses[pulses.poor], survey.learned.fitter.shape.marks), survey.saturated])
-    )
+    return merged(np.concatenate([occupied_by(pulses[pulses.poor], survey.learned.fitter.shape.marks), survey.holes]))
 
 
 def live_samples(survey: Survey, pulses: Pulses) -> float:

@@ -51,7 +51,7 @@ class PulseShape:
 
     Attributes:
         mean: It starts and ends at zero, and its peak is 1 or -1.
-        largest: The amplitude up to which the trend was measured.
+        largest: The amplitude up to which the trend was measured, from ``smallest_share`` of it.
         exposure: The root of the summed squares of the amplitudes seen, which sets how fine a variation is real.
     """
 
@@ -61,6 +61,7 @@ class PulseShape:
     marks: Landmarks
     largest: float = np.inf
     exposure: float = np.inf
+    smallest_share: float = 0.0
 
     @classmethod
     def of(cls, template: np.ndarray) -> PulseShape:
@@ -128,7 +129,9 @@ class Basis:
         self.resolution, self.shift_unit = float(leading[0, 0]), float(leading[1, 1] / leading[0, 0])
         others = (np.eye(len(rows)) - gram @ leading.T @ leading)[2:]
         random, trend = others[: len(shape.variations)], others[len(shape.variations) :]
-        along_trend = np.vander(np.linspace(0, 1, 8), len(trend), increasing=True) @ trend / np.sqrt(8)
+        along_trend = (
+            np.vander(np.linspace(shape.smallest_share, 1, 8), len(trend), increasing=True) @ trend / np.sqrt(8)
+        )
         extra = _principal(np.vstack([random, along_trend]), gram, min(shape.exposure, 1e6 * self.resolution))
         # Turned so that their scatters are independent.
         scatter = np.vstack([random, TREND_DOUBT * along_trend]) @ gram @ extra.T * self.resolution
@@ -141,7 +144,7 @@ class Basis:
     def expected(self, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """For pulses of about these sizes: each coefficient over the first, and its scatter in σ."""
         energy = sizes * self.resolution / self.shape.largest
-        ratios = np.vander(energy.clip(0, 1), len(self.trend), increasing=True) @ self.trend
+        ratios = np.vander(energy.clip(self.shape.smallest_share, 1), len(self.trend), increasing=True) @ self.trend
         # Past the sizes seen, the trend may go on or not.
         beyond = (energy - 1).clip(0, 3)[:, None] * np.linalg.norm(self.trend[1:2], axis=0)
         return ratios, np.abs(sizes).clip(1)[:, None] * np.hypot(self.spreads, beyond)

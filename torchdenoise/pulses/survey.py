@@ -21,7 +21,8 @@ from torchdenoise.pulses.whitening import SPECTRUM_SAMPLES, Whitener
 from torchdenoise.sources import Sliceable, evenly
 from torchdenoise.spectral.convolution import fast_length
 from torchdenoise.spectral.framing import Framing
-from torchdenoise.transients.clipping import masked, saturated_spans
+from torchdenoise.transients.clipping import masked
+from torchdenoise.transients.glitches import unusable_spans
 
 # A template spans this many decay times, or its slow tail down to this share of the peak.
 TEMPLATE_DECAYS, TEMPLATE_TAIL = 12, 0.01
@@ -45,7 +46,7 @@ class Survey:
 
     Attributes:
         template: The given one, or one cut from the learned shape.
-        saturated: Spans, ``[span, 2]``, that every version has as holes.
+        holes: Spans, ``[span, 2]``, that are missing from every version. The ``saturated`` ones are among them.
         noise: A separate pulse-free recording.
     """
 
@@ -53,11 +54,12 @@ class Survey:
     sample: Sample
     learned: Learned
     template: np.ndarray
+    holes: np.ndarray
     saturated: np.ndarray
     noise: Streams | None
 
     def version(self, name: str) -> Sliceable:
-        return masked(self.streams.versions[name], self.saturated)
+        return masked(self.streams.versions[name], self.holes)
 
     def found(self) -> Pulses:
         whole = self.sample.spans == self.sample.segments == self.streams.segments
@@ -94,8 +96,8 @@ def survey(
 ) -> Survey | None:
     """None if there is no template and no pulse to make one from."""
     raw = streams.versions.get("raw", streams.versions[streams.reference])
-    saturated = saturated_spans(raw, streams.segments)
-    stream = masked(streams.versions[streams.reference], saturated)
+    holes, saturated = unusable_spans(raw, streams.segments)
+    stream = masked(streams.versions[streams.reference], holes)
     sample = sample_with_pulses(stream, streams.segments, streams.event_length, LEAST_SAMPLE * (effort is PRECISE))
     template = _first_template(streams, options)
     if template is None:
@@ -113,7 +115,7 @@ def survey(
         raise InputError("The data are too short, or have too many gaps, to tell their noise. Use more data.")
     if template is None:
         template = _template_of(learned, noise or streams, streams.event_length, options)
-    return Survey(streams, sample, learned, template, saturated, noise)
+    return Survey(streams, sample, learned, template, holes, saturated, noise)
 
 
 def _first_template(streams: Streams, options: PulseOptions) -> np.ndarray | None:

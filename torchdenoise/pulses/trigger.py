@@ -14,7 +14,8 @@ from torchdenoise.pulses.shape import PulseShape
 from torchdenoise.pulses.template import baseline
 from torchdenoise.pulses.whitening import Whitener
 from torchdenoise.sources import Sliceable
-from torchdenoise.transients.clipping import masked, saturated_spans
+from torchdenoise.transients.clipping import masked
+from torchdenoise.transients.glitches import unusable_spans
 
 CHUNK = 2**21
 
@@ -43,7 +44,7 @@ def threshold_trigger(
         raise InputError(
             f"The trigger needs one continuous channel, at least as long as the template ({of.length} samples)."
         )
-    shape, stream = PulseShape.of(of.template), masked(stream, saturated_spans(stream, segments))
+    shape, stream = PulseShape.of(of.template), masked(stream, unusable_spans(stream, segments)[0])
     whitener = Whitener.from_psd(of.psd, of.fs, whitening_order(shape))
     learned = learn(sample_with_pulses(stream, segments, None), shape, threshold, whitener, smooth=False)
     assert learned is not None

@@ -13,11 +13,11 @@ from scipy.linalg import solve_toeplitz
 
 from torchdenoise.sources import Span, evenly
 from torchdenoise.spectral.convolution import convolve
-from torchdenoise.spectral.framing import Framing, power, window_spectra
+from torchdenoise.spectral.framing import MIN_WINDOW_SAMPLES, Framing
 
 # Levinson's recursion costs the square of this.
 MAX_ORDER = 2**13
-WINDOW_ORDERS = 4
+WINDOW_ORDERS, SAMPLES_PER_TAP = 4, 32
 MIN_WINDOWS = 15
 SPECTRUM_SAMPLES = 2**21
 # A window this many times louder than the median one holds something other than noise.
@@ -77,17 +77,17 @@ class Whitener:
     def of(cls, noise: np.ndarray, segments: Sequence[Span], order: int) -> Whitener | None:
         """From the calmer windows of ``noise``, at up to ``order``. None if it has too few samples."""
         holes = np.flatnonzero(~np.isfinite(noise))
-        order = 1 << (min(int(order), MAX_ORDER).bit_length() - 1)
-        while order >= 1:
-            framing = Framing(max(8, WINDOW_ORDERS * order), 1.0)
-            # A window of differences takes one sample more.
-            starts = framing.starts((start, stop - 1) for start, stop in segments)
-            starts = starts[np.searchsorted(holes, starts) == np.searchsorted(holes, starts + framing.length + 1)]
+        order = min(int(order), MAX_ORDER, (len(noise) - len(holes)) // SAMPLES_PER_TAP)
+        # A window of differences takes one sample more.
+        length = min(WINDOW_ORDERS * order, max(stop - start for start, stop in segments) - 1)
+        while length >= MIN_WINDOW_SAMPLES:
+            starts = Framing(length, 1.0).starts((start, stop - 1) for start, stop in segments)
+            starts = starts[np.searchsorted(holes, starts) == np.searchsorted(holes, starts + length + 1)]
             if len(starts) >= MIN_WINDOWS:
-                starts = evenly(starts, max(4 * MIN_WINDOWS, SPECTRUM_SAMPLES // framing.length))
-                frames = np.diff(sliding_window_view(noise, framing.length + 1)[starts])
-                return cls.from_differences(_calm_spectrum(frames), order)
-            order //= 2
+                starts = evenly(starts, max(4 * MIN_WINDOWS, SPECTRUM_SAMPLES // length))
+                frames = np.diff(sliding_window_view(noise, length + 1)[starts])
+                return cls.from_differences(_calm_spectrum(frames), min(order, length))
+            length //= 2
         return None
 
     def scaled(self, factor: float) -> Whitener:
@@ -133,9 +133,11 @@ class Whitener:
 def _calm_spectrum(frames: np.ndarray) -> np.ndarray:
     length = frames.shape[-1]
     # The differences have no mean to remove, but a drift gives them one, and that is noise too.
-    spectra = power(window_spectra(torch.from_numpy(frames), torch.zeros(len(frames)))).numpy() / (3 * length / 8)
+    window = np.sin(np.pi * (np.arange(length) + 0.5) / length) ** 2
+    # Padded, so that the autocorrelation does not wrap round.
+    spectra = np.abs(fft.rfft(frames * window, 2 * fft.next_fast_len(length, real=True))) ** 2 / (window @ window)
     # Pulses raise the low frequencies most, so every octave counts alike.
-    edges = np.unique(np.r_[0, 2 ** np.arange(3, spectra.shape[1].bit_length() - 1)])
+    edges = np.unique(np.r_[0, 2 ** np.arange(4, spectra.shape[1].bit_length() - 1)])
     bands = np.add.reduceat(spectra, edges, axis=1)
     typical = np.median(bands, axis=0)
     loudness = np.divide(bands, typical, out=np.zeros_like(bands), where=typical > 0).mean(1)

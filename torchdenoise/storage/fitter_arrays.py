@@ -21,6 +21,7 @@ def fitter_arrays(fitter: PulseFitter | None, prefix: str) -> Arrays:
         "marks": astuple(shape.marks),
         "largest": shape.largest,
         "exposure": shape.exposure,
+        "smallest_share": shape.smallest_share,
         "tolerance": astuple(fitter.tolerance),
         "threshold": fitter.threshold,
     }
@@ -37,6 +38,8 @@ def fitter_from_arrays(arrays: Arrays, prefix: str) -> PulseFitter | None:
     if not all(np.isfinite(array).all() for array in own.values()):
         raise ValueError("a pulse shape in it is not finite")
     rows = own.pop("mean"), own.pop("variations"), own.pop("trend")
-    shape = PulseShape(*rows, Landmarks(*settings["marks"]), settings["largest"], settings["exposure"])
+    shape = PulseShape(
+        *rows, Landmarks(*settings["marks"]), *(settings[key] for key in ("largest", "exposure", "smallest_share"))
+    )
     whitener = Whitener(tuple(own[f"whitening/{rung}"] for rung in range(len(own))))
     return PulseFitter(shape, whitener, Tolerance(*settings["tolerance"]), settings["threshold"])

@@ -8,7 +8,8 @@ from torchdenoise.pulses.discovery import crowded_spacing, discover
 from torchdenoise.pulses.fitter import PulseFitter
 from torchdenoise.pulses.learning import QUICK
 from torchdenoise.pulses.sample import Sample
-from torchdenoise.transients.clipping import masked, saturated_spans
+from torchdenoise.transients.clipping import masked
+from torchdenoise.transients.glitches import unusable_spans
 
 KEPT_WINDOWS, LEAST_KEPT = 24, 2**16
 LOOKED_WINDOWS, LEAST_LOOKED = 8, 2**13
@@ -47,8 +48,7 @@ class RecentPulses:
         spacing = crowded_spacing(Sample.of(looked, [(0, len(looked))]), self.window)
         if not spacing and self.fitters[target] is None:
             return total
-        saturated = saturated_spans(raw, [(0, len(raw))])
-        stream = masked(cleaned, saturated)
+        stream = masked(cleaned, unusable_spans(raw, [(0, len(raw))])[0])
         if spacing and self.end >= self.due[target]:
             learned = discover(Sample.of(stream, [(0, len(raw))]), effort=QUICK)
             self.fitters[target] = learned.fitter if learned else self.fitters[target]

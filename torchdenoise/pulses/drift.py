@@ -1,0 +1,64 @@
+"""Taking out a baseline that drifts smoothly.
+
+The optimal filter ignores a constant, but not a slope. A lasting slope would shift every amplitude, and count as noise.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from torchdenoise.io.lazy import by_rows
+from torchdenoise.pulses.fitted import Pulses
+from torchdenoise.pulses.survey import Survey
+from torchdenoise.sources import Sliceable, Span, as_floats
+
+BLOCK_TEMPLATES, MIN_BLOCKS = 4, 5
+# In a drift the level changes this much more from block to block than that change does. In noise it never does.
+SMOOTH = 3.0
+
+
+def _levels(noise: Sliceable, segment: Span, block: int) -> tuple[np.ndarray, np.ndarray]:
+    """The middle and the mean of each block that has no hole to speak of."""
+    rows = []
+    for start in range(segment[0], segment[1] - block + 1, block):
+        values = noise[start : start + block]
+        if len(good := np.flatnonzero(np.isfinite(values))) > block // 2:
+            rows.append((start + good.mean(), values[good].mean()))
+    return np.reshape(rows, (-1, 2))[:, 0], np.reshape(rows, (-1, 2))[:, 1]
+
+
+def _steadied(stream: Sliceable, noise: Sliceable, segments: Sequence[Span], block: int) -> Sliceable:
+    curves = {}
+    for segment in segments:
+        middles, means = _levels(noise, segment, block)
+        slopes = np.diff(means) / np.diff(middles)
+        if len(means) >= MIN_BLOCKS and np.median(np.abs(slopes)) > SMOOTH * np.median(np.abs(np.diff(slopes))):
+            from scipy.interpolate import CubicSpline
+
+            curves[segment] = CubicSpline(middles, means - means.mean())
+
+    def read(start: int, stop: int) -> np.ndarray:
+        values = np.array(as_floats(stream[start:stop]))
+        for (first, last), curve in curves.items():
+            at = np.arange(max(first, start), min(last, stop))
+            values[at - start] -= curve(at)
+        return values
+
+    return by_rows((len(stream),), float, read) if curves else stream
+
+
+def without_drift(survey: Survey, fitted: Mapping[str, Pulses], length: int) -> Survey:
+    """For a template of ``length`` samples. Records are too short to tell a drift."""
+    streams = survey.streams
+    if streams.event_length:
+        return survey
+    versions = {
+        name: _steadied(
+            stream, fitted[name].removed_from(survey.version(name)), streams.segments, BLOCK_TEMPLATES * length
+        )
+        for name, stream in streams.versions.items()
+    }
+    return replace(survey, streams=replace(streams, versions=versions))

@@ -1,0 +1,43 @@
+"""Finding what happens within one sample, and so is no pulse: glitches and steps."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from torchdenoise.sources import Sliceable, Span, as_floats, pieces_of
+from torchdenoise.transients.clipping import PIECE, saturated_spans
+from torchdenoise.transients.spans import merged
+
+# In σ of such changes, and the share by which the samples beside one may miss the pattern.
+FAR_OUT, BACK = 10.0, 0.2
+
+
+def _far_out(sizes: np.ndarray) -> np.ndarray:
+    sampled = sizes[:: max(1, len(sizes) // 2**14)]
+    sampled = sampled[sampled > 0]
+    return np.flatnonzero(sizes > (FAR_OUT * 1.4826 * np.median(sampled) if len(sampled) else np.inf))
+
+
+def steps_in(x: np.ndarray) -> np.ndarray:
+    """The samples at which the level has jumped at once. A pulse with a rise that short looks the same."""
+    change = np.abs(np.diff(x))
+    at = _far_out(change[1:-1]) + 1
+    return np.asarray(at[np.maximum(change[at - 1], change[at + 1]) < BACK * change[at]] + 1)
+
+
+def glitch_spans(stream: Sliceable, segments: Sequence[Span]) -> np.ndarray:
+    found = [np.zeros(0, dtype=np.int64)]
+    for start, stop in pieces_of(list(segments), PIECE):
+        x = as_floats(stream[start:stop])
+        departure = x[1:-1] - (x[:-2] + x[2:]) / 2
+        at = _far_out(np.abs(departure[1:-1])) + 1
+        # Each neighbour of a glitch departs half as far the other way. At a peak or an onset they do not.
+        halves = np.abs(departure[at[:, None] + [-1, 1]] / departure[at, None] + 0.5) < BACK
+        found.append(start + 1 + at[halves.all(1)])
+    return np.concatenate(found)[:, None] + np.arange(2)
+
+
+def unusable_spans(raw: Sliceable, segments: Sequence[Span]) -> tuple[np.ndarray, np.ndarray]:
+    """The spans that a pulse fit must treat as holes, and the saturated ones among them."""
+    saturated = saturated_spans(raw, segments)
+    return merged(np.concatenate([saturated, glitch_spans(raw, segments)])), saturated
