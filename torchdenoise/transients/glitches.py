@@ -30,10 +30,10 @@ def glitch_spans(stream: Sliceable, segments: Sequence[Span]) -> np.ndarray:
     for start, stop in pieces_of(list(segments), PIECE):
         x = as_floats(stream[start:stop])
         departure = x[1:-1] - (x[:-2] + x[2:]) / 2
-        at = _far_out(np.abs(departure[1:-1])) + 1
-        # Each neighbour of a glitch departs half as far the other way. At a peak or an onset they do not.
-        halves = np.abs(departure[at[:, None] + [-1, 1]] / departure[at, None] + 0.5) < BACK
-        found.append(start + 1 + at[halves.all(1)])
+        at = _far_out(np.abs(departure[2:-2])) + 2
+        # Each neighbour of a glitch departs half as far the other way, and theirs not at all. On a pulse they do.
+        around = departure[at[:, None] + [-2, -1, 1, 2]] / departure[at, None]
+        found.append(start + 1 + at[(np.abs(around + [0, 0.5, 0.5, 0]) < BACK * np.array([2, 1, 1, 2])).all(1)])
     return np.concatenate(found)[:, None] + np.arange(2)
 
 
