@@ -14,6 +14,7 @@ filter: null
 window: auto
 regularize: auto
 veto: auto
+neighbours: null
 guard: true
 memory: null
 precision: auto

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 from torchdenoise.version import __version__ as __version__
 
 __all__ = [
+    "ArrayDenoiser",
     "Channel",
     "DataWarning",
     "Denoiser",
@@ -59,6 +60,7 @@ if TYPE_CHECKING:
     from torchdenoise.io.channel import Channel
     from torchdenoise.io.opening import open_recording
     from torchdenoise.io.recording import Recording
+    from torchdenoise.nn.array import ArrayDenoiser
     from torchdenoise.nn.denoiser import Denoiser
     from torchdenoise.nn.losses import OptimalFilterLoss
     from torchdenoise.pulses.analysis import analyze_pulses
@@ -88,6 +90,7 @@ else:
         "io.channel": ["Channel"],
         "io.opening": ["open_recording"],
         "io.recording": ["Recording"],
+        "nn.array": ["ArrayDenoiser"],
         "nn.denoiser": ["Denoiser"],
         "nn.losses": ["OptimalFilterLoss"],
         "pulses.analysis": ["analyze_pulses"],

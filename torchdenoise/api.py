@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import fields
 from typing import Any
 
@@ -12,15 +12,17 @@ import torch
 from torchdenoise.errors import InputError, suggestion
 from torchdenoise.estimation.assemble import warn_of_notes
 from torchdenoise.estimation.measuring import measure_source
-from torchdenoise.estimation.options import FitOptions, TrainerOptions
-from torchdenoise.fitting.whole import fit_with, noise_of
+from torchdenoise.estimation.options import FitOptions, Neighbours, TrainerOptions
+from torchdenoise.fitting.array import fit_with
+from torchdenoise.fitting.whole import as_fitted
+from torchdenoise.nn.array import ArrayDenoiser
 from torchdenoise.nn.denoiser import Denoiser
-from torchdenoise.sources import Samples, Sensors, array_source
+from torchdenoise.sources import Samples, Sensors, Source, array_source
 
 
 def fit(
     target: Samples,
-    aux: Sensors,
+    aux: Sensors | None,
     fs: float,
     window: float | str = "auto",
     *,
@@ -38,13 +40,14 @@ def fit(
     precision: str = "auto",
     device: str | torch.device | None = None,
     trainer: TrainerOptions | Mapping[str, object] | None = None,
+    neighbours: Neighbours = None,
 ) -> Denoiser:
     """Fit transfer functions from sensors to a detector.
 
     Args:
         target: ``[samples]`` or ``[targets, samples]``; for events, with a leading axis of events.
         aux: ``[inputs, samples]``, ``[samples]`` or a mapping of name to array; for events,
-            ``[events, inputs, samples]``.
+            ``[events, inputs, samples]``. With ``neighbours`` it may be None.
         fs: The sample rate in Hz.
         window: The filter's length in seconds. ``"auto"`` chooses it on held-out data; for events it is
             their length.
@@ -63,6 +66,9 @@ def fit(
         precision: Of the transforms: ``"auto"``, ``"single"`` or ``"double"``. Sums are always double.
         device: Where to compute. The default is where the data are.
         trainer: ``TrainerOptions``, or a mapping of its fields.
+        neighbours: Also clean each target with other targets: ``"auto"`` (those that help on held-out data),
+            ``"all"``, a number of the best, or a mapping of target to neighbours, by row or by name.
+            The result is then an ``ArrayDenoiser``.
     """
     source = array_source(target, aux)
     if not isinstance(veto, str) and np.ndim(veto):
@@ -88,18 +94,24 @@ def fit(
         precision=precision,
         device=device,
         trainer=trainer,
+        neighbours=neighbours,
     )
     fitted = fit_with(source, fs, window, options)
     warn_of_notes(fitted)
     return fitted
 
 
-def measure(model: Denoiser, target: Samples, aux: Sensors) -> Denoiser:
+def measure(model: Denoiser, target: Samples, aux: Sensors | None = None) -> Denoiser:
     """Measure a model's diagnostics and its guard's thresholds anew, in place. The weights stay as they are.
 
     Use data that the weights were not trained on, or the gains will look better than they are.
     """
-    measure_source(model, noise_of(model.source_of(target, aux), model))
+    source = model.source_of(target, aux)
+    parts: Iterable[tuple[Denoiser, Source]] = [(model, source)]
+    if isinstance(model, ArrayDenoiser):
+        parts = zip(model.members, model.views(source), strict=True)
+    for part, view in parts:
+        measure_source(part, as_fitted(view, part))
     return model
 
 

@@ -101,6 +101,8 @@ class ArraySource:
     inputs: Any
     target_names: list[str]
     input_names: list[str]
+    # Which of ``targets`` are read. Picking scattered rows at once would copy them whole.
+    rows: list[int] | None = None
 
     @property
     def event_length(self) -> int | None:
@@ -113,24 +115,27 @@ class ArraySource:
         return [(index * length, (index + 1) * length) for index in range(count)]
 
     def read_targets(self, start: int, stop: int) -> Tensor:
-        return self._read(self.targets, start, stop)
+        return self._read(self.targets, start, stop, self.rows or slice(None))
 
     def read_inputs(self, start: int, stop: int) -> Tensor:
-        return self._read(self.inputs, start, stop)
+        return self._read(self.inputs, start, stop, slice(None))
 
     def select(self, targets: Sequence[int]) -> ArraySource:
         rows: Any = list(targets)
         names = [self.target_names[row] for row in rows]
-        if rows == list(range(rows[0], rows[-1] + 1)):
-            rows = slice(rows[0], rows[-1] + 1)
-        return replace(self, targets=self.targets[..., rows, :], target_names=names)
+        chosen = rows if self.rows is None else [self.rows[row] for row in rows]
+        if chosen == list(range(chosen[0], chosen[-1] + 1)):
+            return replace(
+                self, targets=self.targets[..., chosen[0] : chosen[-1] + 1, :], target_names=names, rows=None
+            )
+        return replace(self, target_names=names, rows=chosen)
 
-    def _read(self, array: Any, start: int, stop: int) -> Tensor:
+    def _read(self, array: Any, start: int, stop: int, rows: slice | list[int]) -> Tensor:
         length = self.event_length
         if length is None:
-            return to_tensor(array[:, start:stop])
+            return to_tensor(array[rows, start:stop])
         first = start // length
-        joined = to_tensor(array[first : -(-stop // length)]).transpose(0, 1).flatten(1)
+        joined = to_tensor(array[first : -(-stop // length), rows]).transpose(0, 1).flatten(1)
         return joined[:, start - first * length : stop - first * length]
 
 
@@ -138,6 +143,13 @@ def array_source(target: Any, aux: Any, input_names: Sequence[str] | None = None
     """Check the shapes of the public interface. ``input_names`` picks and orders a mapping's channels."""
     target = as_array("target", target)
     names = None
+    if aux is None:
+        if target.ndim < 2 or target.shape[-2] < 2:
+            raise InputError(
+                f"aux is None, and target has shape {tuple(target.shape)}. "
+                "Pass sensors, or several targets and neighbours=."
+            )
+        return ArraySource(target, target[..., :0, :], default_names("target", target.shape[-2]), [])
     if isinstance(aux, Mapping):
         names, aux = _stack_named({str(name): values for name, values in aux.items()}, input_names)
     aux = as_array("aux", aux)
@@ -190,11 +202,10 @@ def _stack_named(aux: dict[str, Any], wanted: Sequence[str] | None) -> tuple[lis
 
 
 @dataclass(frozen=True)
-class Excerpt:
-    """Some segments of another source."""
+class SourceView:
+    """Passes everything on to another source. Subclasses change a part of it, and say how to ``select``."""
 
     source: Source
-    segments: list[Span]
 
     @property
     def target_names(self) -> list[str]:
@@ -203,6 +214,10 @@ class Excerpt:
     @property
     def input_names(self) -> list[str]:
         return self.source.input_names
+
+    @property
+    def segments(self) -> list[Span]:
+        return self.source.segments
 
     @property
     def event_length(self) -> int | None:
@@ -214,8 +229,48 @@ class Excerpt:
     def read_inputs(self, start: int, stop: int) -> Tensor:
         return self.source.read_inputs(start, stop)
 
+
+@dataclass(frozen=True)
+class Excerpt(SourceView):
+    """Some segments of another source."""
+
+    spans: list[Span]
+
+    @property
+    def segments(self) -> list[Span]:
+        return self.spans
+
     def select(self, targets: Sequence[int]) -> Excerpt:
-        return Excerpt(self.source.select(targets), self.segments)
+        return Excerpt(self.source.select(targets), self.spans)
+
+
+@dataclass(frozen=True)
+class WithNeighbours(SourceView):
+    """One target of a source, whose inputs are some of its ``sensors`` and then its ``neighbours``, other targets."""
+
+    target: int
+    sensors: Sequence[int]
+    neighbours: Sequence[int]
+
+    @property
+    def target_names(self) -> list[str]:
+        return [self.source.target_names[self.target]]
+
+    @property
+    def input_names(self) -> list[str]:
+        whole = self.source
+        return [*(whole.input_names[i] for i in self.sensors), *(whole.target_names[i] for i in self.neighbours)]
+
+    def read_targets(self, start: int, stop: int) -> Tensor:
+        return self.source.select([self.target]).read_targets(start, stop)
+
+    def read_inputs(self, start: int, stop: int) -> Tensor:
+        parts = [self.source.read_inputs(start, stop)[list(self.sensors)]] if self.sensors else []
+        parts += [self.source.select(self.neighbours).read_targets(start, stop)] if self.neighbours else []
+        return torch.cat([part.to(parts[-1].device) for part in parts])
+
+    def select(self, targets: Sequence[int]) -> WithNeighbours:
+        return self
 
 
 def sample_count(source: Source) -> int:

@@ -18,12 +18,19 @@ import numpy as np
 import torch
 
 from torchdenoise.api import fit_options
-from torchdenoise.batch.cluster import DaskClient, run_groups
-from torchdenoise.batch.recordings import check_has_sensors, cleaned_layout, fit_channels, note_flags, source_for
+from torchdenoise.batch.cluster import DaskClient, mapper_on, run_groups
+from torchdenoise.batch.recordings import (
+    check_has_sensors,
+    cleaned_layout,
+    describe_data,
+    fit_channels,
+    note_flags,
+    source_for,
+)
 from torchdenoise.errors import InputError, whole_number
 from torchdenoise.estimation.options import FitKeywords, FitOptions, checked_device
 from torchdenoise.estimation.setup import targets_per_group
-from torchdenoise.fitting.whole import fit_with
+from torchdenoise.fitting.array import Member, common_window, fit_member, fit_with, plan_array
 from torchdenoise.fitting.window_choice import MAX_SAMPLES
 from torchdenoise.io.recording import Names, Recording, RecordingSource
 from torchdenoise.io.safely import PathLike, check_output, reading, written_aside
@@ -31,7 +38,7 @@ from torchdenoise.io.writers import file_name, hdf5_writer, stored_record, write
 from torchdenoise.nn.denoiser import Denoiser
 from torchdenoise.nn.targets import gather_targets, sensor_key
 from torchdenoise.progress import announce
-from torchdenoise.sources import split
+from torchdenoise.sources import pieces_of, split
 from torchdenoise.spectral.framing import Framing
 from torchdenoise.storage.filter_file import fingerprint, load
 from torchdenoise.streaming.chunks import cleaned_chunks
@@ -117,18 +124,23 @@ def fit_detector(
 ) -> list[Outcome]:
     """Fit each target into ``out/<channel>.npz`` and rank them, best first, also in ``out/summary.csv``."""
     settings, folder = (
-        fit_options(**options),
+        fit_options(**options).without_files,
         check_output(out, True, recording.paths, folder=True).absolute(),
     )
-    settings = replace(settings, trainer=replace(settings.trainer, log_dir=None, checkpoint_dir=None, resume=None))
     whole_number("cluster.group_size", group_size, 1, 256)
     targets = recording.resolve(target)
     source = recording.select(targets[:1], aux, exclude=targets)
-    check_has_sensors(source)
-    described = [_data_key(recording), source.input_names, window, asdict(replace(settings, device=None))]
+    check_has_sensors(source, settings)
+    stated = asdict(replace(settings, device=None))
+    # Without neighbours, a request reads as it did in the files of the first release.
+    neighbours = [repr(stated.pop("neighbours")), targets][: 2 * settings.has_neighbours]
+    described = [_data_key(recording), source.input_names, window, stated, *neighbours]
     request = hashlib.sha256(
         json.dumps(described, default=lambda value: np.asarray(value).tolist()).encode()
     ).hexdigest()
+    items = [(name, folder / f"{file_name(name)}.npz") for name in targets]
+    if settings.has_neighbours:
+        return _fit_array(recording, source.input_names, window, settings, request, overwrite, items, client)
     if source.event_length and window == "auto":
         window = source.event_length / source.fs
     elif window == "auto":
@@ -137,7 +149,6 @@ def fit_detector(
     features = len(source.input_names) + len(settings.products(len(source.input_names)))
     # Learned products belong to one detector's own modes.
     size = 1 if settings.model == "mixing" else min(group_size, targets_per_group(features, length))
-    items = [(name, folder / f"{file_name(name)}.npz") for name in targets]
     task = partial(_fit_group, recording, source.input_names, window, settings, request, overwrite)
     return _run(task, [items[first : first + size] for first in range(0, len(items), size)], folder, client)
 
@@ -152,6 +163,68 @@ def _common_window(recording: Recording, targets: list[str], sensors: list[str],
     raise failure
 
 
+def _fit_array(
+    recording: Recording,
+    sensors: list[str],
+    window: float | str,
+    options: FitOptions,
+    request: str,
+    overwrite: bool,
+    items: list[tuple[str, Path]],
+    client: DaskClient | None,
+) -> list[Outcome]:
+    """A channel that cannot be read is nobody's neighbour."""
+    members: dict[str, Member | InputError] = {}
+    if overwrite or not all(path.exists() for _, path in items):
+        members |= {name: error for name, _ in items if (error := _unreadable(recording, items[0][0], name))}
+        source = RecordingSource(recording, [name for name, _ in items if name not in members], sensors)
+        planned = plan_array(source, options, mapper_on(client))
+        window = common_window(planned, source.fs, window, options)
+        members |= dict(zip(source.target_names, planned, strict=True))
+    task = partial(_fit_members, recording, window, options, request, overwrite)
+    return _run(task, [[(name, path, members.get(name))] for name, path in items], items[0][1].parent, client)
+
+
+def _unreadable(recording: Recording, first: str, name: str) -> InputError | None:
+    try:
+        source = RecordingSource(recording, [first, name], []).select([1])
+        for span in pieces_of(source.segments, 2**20):
+            source.read_targets(*span)
+    except InputError as error:
+        return error
+    return None
+
+
+def _fit_members(
+    recording: Recording,
+    window: Any,
+    options: FitOptions,
+    request: str,
+    overwrite: bool,
+    group: list[tuple[str, Path, Member | InputError]],
+    _: Mapper,
+) -> list[Outcome]:
+    ((_name, path, member),) = group
+    if finished := _finished(path, recording, request, overwrite):
+        return [finished]
+    if isinstance(member, InputError):
+        raise member
+    source = RecordingSource(recording, member.view.target_names, member.view.input_names)
+    model = fit_member(source.fs, window, options, member)
+    describe_data(model, source)
+    model.info["request"] = request
+    model.save(path)
+    return [_outcome(model, "done", path)]
+
+
+def _finished(path: Path, recording: Recording, request: str, overwrite: bool) -> Outcome | None:
+    if not check_output(path, True, recording.paths).exists() or overwrite:
+        return None
+    if (model := load(path)).info.get("request") != request:
+        raise _stale(path)
+    return _outcome(model, "skipped", path)
+
+
 def _fit_group(
     recording: Recording,
     sensors: list[str],
@@ -164,13 +237,10 @@ def _fit_group(
 ) -> list[Outcome]:
     outcomes, todo = [], []
     for name, path in group:
-        check_output(path, True, recording.paths)
-        if overwrite or not path.exists():
-            todo.append((name, path))
-        elif (model := load(path)).info.get("request") == request:
-            outcomes.append(_outcome(model, "skipped", path))
+        if finished := _finished(path, recording, request, overwrite):
+            outcomes.append(finished)
         else:
-            raise _stale(path)
+            todo.append((name, path))
     if todo:
         together = fit_channels(
             RecordingSource(recording, [name for name, _ in todo], sensors), window, options, mapper

@@ -12,10 +12,11 @@ from torchdenoise.batch.cluster import DaskClient, mapper_on
 from torchdenoise.errors import InputError, listing, suggestion, warn
 from torchdenoise.estimation.assemble import warn_of_notes
 from torchdenoise.estimation.options import FitKeywords, FitOptions
-from torchdenoise.fitting.whole import fit_with
+from torchdenoise.fitting.array import fit_with
 from torchdenoise.io.recording import Names, Recording, RecordingSource
 from torchdenoise.io.safely import PathLike
 from torchdenoise.io.writers import Layout, write_channels
+from torchdenoise.nn.array import ArrayDenoiser
 from torchdenoise.nn.denoiser import Denoiser
 from torchdenoise.sources import default_names
 from torchdenoise.storage.filter_file import fingerprint
@@ -42,15 +43,16 @@ def fit_recording(
     return model
 
 
-def check_has_sensors(source: RecordingSource) -> None:
-    if not source.input_names:
-        raise InputError(f"{source.recording.label} has no sensor beside the target. Add their files to data.path.")
+def check_has_sensors(source: RecordingSource, options: FitOptions) -> None:
+    if not source.input_names and not options.has_neighbours:
+        mend = "Add their files to data.path, or clean several targets with each other: neighbours=auto."
+        raise InputError(f"{source.recording.label} has no sensor beside the target. {mend}")
 
 
 def fit_channels(
     source: RecordingSource, window: float | str, options: FitOptions, mapper: Mapper = threaded
 ) -> Denoiser:
-    check_has_sensors(source)
+    check_has_sensors(source, options)
     model = fit_with(source, source.fs, window, options, mapper)
     describe_data(model, source)
     return model
@@ -59,6 +61,8 @@ def fit_channels(
 def describe_data(model: Denoiser, source: RecordingSource) -> None:
     model.info["units"] = {name: source.unit(name) for name in model.target_names + model.input_names}
     model.info["files"] = [path.name for path in source.recording.paths]
+    for member in model.members if isinstance(model, ArrayDenoiser) else ():
+        describe_data(member, source)
 
 
 def source_for(
@@ -85,7 +89,7 @@ def source_for(
                     f"{'' if unnamed else suggestion(name, recording.names)} It has: {listing(recording.names)}. "
                     f"If they are named differently here, list them with data.{role}."
                 )
-        return recording.resolve(own)
+        return recording.resolve(own) if own else []
 
     source = RecordingSource(recording, find("target", model.target_names, target), find("aux", model.input_names, aux))
     model.check_rate(source.fs)

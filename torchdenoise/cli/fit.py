@@ -14,6 +14,7 @@ from torchdenoise.cli.terminal import Finished
 from torchdenoise.errors import InputError, warn
 from torchdenoise.estimation.assemble import warn_of_notes
 from torchdenoise.io.safely import check_output
+from torchdenoise.nn.array import ArrayDenoiser
 from torchdenoise.report import tables
 
 
@@ -56,14 +57,20 @@ def main(cfg: Config) -> Finished:
         model = fit_channels(inputs.source_of(cfg, data), cfg["window"], options, mapper_on(client))
     warn_of_notes(model)
     model.save(out, cfg["overwrite"])
-    gains = model.expected_gain(model.frequencies[[min(2, len(model.frequencies) - 2), -1]].tolist()).total[:, 0]
+    band = model.frequencies[[min(2, len(model.frequencies) - 2), -1]].tolist()
+    parts = model.members if isinstance(model, ArrayDenoiser) else [model]
+    gains = np.concatenate([part.expected_gain(band).total[:, 0] for part in parts])
     for name, gain, veto in zip(model.target_names, gains, model.info["veto"], strict=True):
         print(
             f"{name}: the noise RMS is expected to fall to {np.power(10, -gain / 20):.3f} of raw. "
             "'run' measures it on held-out data."
         )
         terminal.print_table(**vars(tables.veto(veto)))
-    for number, branch in enumerate(model.branches()):
+    for name, own in model.neighbours.items() if isinstance(model, ArrayDenoiser) else ():
+        print(f"The neighbours of {name}: {', '.join(own) or 'none'}")
+    if crosstalk := tables.crosstalk(model.crosstalk):
+        terminal.print_table(**vars(crosstalk))
+    for number, branch in enumerate(branch for part in parts for branch in part.branches()):
         print(f"Branch {number}: ({branch.summaries[0]}) times ({branch.summaries[1]})")
     print(f"Wrote {out}, with window={model.window:g}.")
     return Finished(out, float(np.mean(10 ** (-gains / 20))))

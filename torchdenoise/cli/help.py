@@ -14,6 +14,7 @@ Fit
   solver=NAME            analytic or gradient
   regularize=VALUE       auto, none (the paper's estimate) or a ridge strength
   veto=VALUE             auto or none
+  neighbours=VALUE       also clean each target with other targets: auto, all or a number of them
   trainer=NAME           adam, lbfgs or sgd; also trainer.start=analytic, trainer.resume=FILE, trainer.devices=2
   device=NAME            where to compute (default: cpu)"""
 
@@ -39,7 +40,7 @@ COMMANDS = {
             "experiment=cuore out=results",
             "data.path=run1.h5 data.target=det 'data.aux=[acc_x,acc_y]' window=50 out=results",
         ],
-        "\n  experiment=NAME        simulation, light_detector, cuore, heating, drift or calibration"
+        "\n  experiment=NAME        simulation, light_detector, cuore, heating, drift, calibration or tower"
         "\n  duration=SECONDS seed=N"
         "\n  holdout=0.5            the share of the data, at its end, that no fit sees"
         "\n  'methods=[...]'        such as linear-analytic (default: each model up to model=, with both solvers)"
@@ -81,7 +82,7 @@ COMMANDS = {
     "simulate": (
         "write a simulated recording",
         ["experiment=cuore out=mock.h5"],
-        "\n  experiment=NAME        simulation, light_detector, cuore, heating, drift or calibration"
+        "\n  experiment=NAME        simulation, light_detector, cuore, heating, drift, calibration or tower"
         "\n  duration=SECONDS seed=N",
     ),
     "export": (

@@ -40,6 +40,10 @@ def reading_options(cfg: Config) -> dict[str, Any]:
     return {key: value for key, value in cfg["data"].items() if key not in ("path", "target", "aux")}
 
 
+def simulated_targets(made: Any) -> dict[str, Any]:
+    return {SIMULATED_TARGET: made, **made.others}
+
+
 def open_data(cfg: Config) -> Data:
     if cfg["data"]["path"]:
         return Data(open_recording(cfg["data"]["path"], **reading_options(cfg)))
@@ -48,8 +52,10 @@ def open_data(cfg: Config) -> Data:
     from torchdenoise.simulation.scenarios import simulate
 
     made = simulate(cfg["scenario"], cfg["duration"], cfg["seed"])
-    arrays = {SIMULATED_TARGET: made.target, **made.aux} | (
-        {} if made.trigger is None else {SIMULATED_TRIGGER: made.trigger}
+    arrays = (
+        {name: own.target for name, own in simulated_targets(made).items()}
+        | made.aux
+        | ({} if made.trigger is None else {SIMULATED_TRIGGER: made.trigger})
     )
     return Data(
         Recording((Channel(name, values, made.fs, unit="V") for name, values in arrays.items()), "The simulation"),
@@ -98,7 +104,7 @@ def source_of(cfg: Config, data: Data) -> RecordingSource:
 
 def fit_keywords(cfg: Config, template: Any) -> dict[str, Any]:
     model = dict(cfg["model"])
-    shared = {key: cfg[key] for key in ("regularize", "veto", "seed", "precision", "device")}
+    shared = {key: cfg[key] for key in ("regularize", "veto", "seed", "precision", "device", "neighbours")}
     return (
         {
             "model": model.pop("name") or "linear",

@@ -9,12 +9,12 @@ from torchdenoise.cli import inputs, terminal
 from torchdenoise.cli.settings import Config
 from torchdenoise.cli.terminal import Finished
 from torchdenoise.errors import InputError, warn
-from torchdenoise.evaluation.inspection import ChannelSummary, rank_sensors, summarize, trial_framing
+from torchdenoise.evaluation.inspection import ChannelSummary, rank_sensors, summarize, trial_framing, useful_neighbours
 from torchdenoise.io.channel import ReadOptions
 from torchdenoise.io.recording import RecordingSource
 from torchdenoise.progress import tracked
 
-MOST_SENSORS = 12
+MOST_SENSORS, MOST_ROWS = 12, 40
 
 
 def _row(channel: ChannelSummary) -> list[str]:
@@ -73,23 +73,32 @@ def main(cfg: Config) -> Finished:
 
 
 def _suggest(cfg: Config, source: RecordingSource) -> None:
-    if not source.input_names:
+    neighbours = useful_neighbours(source) if len(source.target_names) > 1 else {}
+    if neighbours:
+        rows = [[name, ", ".join(own)] for name, own in neighbours.items()][:MOST_ROWS]
+        title = f"{len(neighbours)} of {len(source.target_names)} targets share noise with others, beyond the sensors"
+        terminal.print_table(title, ["Target", "Neighbours"], rows)
+    elif not source.input_names:
         raise InputError("There is no channel beside the target. Add the sensors' files to data.path.")
-    framing = trial_framing(source)
-    ranks = rank_sensors(source, framing)
+    changed = {
+        f"data.{key}": value
+        for key, value in inputs.reading_options(cfg).items()
+        if value != asdict(ReadOptions())[key]
+    }
+    where = {"data.path": cfg["data"]["path"]} if cfg["data"]["path"] else {"experiment": cfg["scenario"]}
+    settings = where | changed | {"data.target": source.target_names}
+    settings["data.aux"] = _ranked_sensors(source) if source.input_names else []
+    settings |= {"neighbours": "auto"} if neighbours else {}
+    print("To compare methods on held-out data:\n")
+    print("torchdenoise run", *(_setting(key, value) for key, value in settings.items()))
+
+
+def _ranked_sensors(source: RecordingSource) -> list[str]:
+    ranks = rank_sensors(source, trial_framing(source))
     rows = [[rank.name, f"{rank.explained:.3f}", f"{rank.peak:.2f}", f"{rank.frequency:.4g}"] for rank in ranks]
     terminal.print_table(
         f"Sensors by coherence with {source.target_names[0]}",
         ["Sensor", "Power-weighted coherence", "Highest", "At [Hz]"],
         rows,
     )
-    changed = {
-        f"data.{key}": value
-        for key, value in inputs.reading_options(cfg).items()
-        if value != asdict(ReadOptions())[key]
-    }
-    sensors = [rank.name for rank in ranks if rank.peak > 0][:MOST_SENSORS] or [ranks[0].name]
-    where = {"data.path": cfg["data"]["path"]} if cfg["data"]["path"] else {"experiment": cfg["scenario"]}
-    settings = where | changed | {"data.target": source.target_names, "data.aux": sensors}
-    print("To compare methods on held-out data:\n")
-    print("torchdenoise run", *(_setting(key, value) for key, value in settings.items()))
+    return [rank.name for rank in ranks if rank.peak > 0][:MOST_SENSORS] or [ranks[0].name]

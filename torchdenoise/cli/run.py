@@ -56,7 +56,7 @@ def main(cfg: Config) -> Finished:
     options = inputs.options_of(cfg | {"solver": {"name": None}}, None)
     data = inputs.open_data(cfg)
     source = inputs.source_of(cfg, data)
-    check_has_sensors(source)
+    check_has_sensors(source, options)
     report = _report_options(cfg, {name: source.unit(name) for name in source.target_names + source.input_names})
     study = replace(study_of(cfg, data, source), methods=methods_of(cfg), checkpoint_dir=out / "checkpoints")
     if options.trainer.resume and sum(method.endswith("gradient") for method in study.methods) > 1:

@@ -14,15 +14,15 @@ from torchdenoise.errors import InputError, suggestion, warn
 
 Config = dict[str, Any]
 GROUPS = ("data", "model", "solver", "trainer", "experiment")
-# Its keys are the optimiser's own keywords.
-FREE_FORM = "trainer.optimizer_options"
+# Their keys are the optimiser's own keywords, and channels.
+FREE_FORM = ("trainer.optimizer_options", "neighbours")
 FILES = ("data.path", "noise.path", "template.path", "trigger.times", "trainer.resume", "filter")
 
 
 def leaves(tree: Config, prefix: str = "") -> Iterator[tuple[str, Any]]:
     for key, value in tree.items():
         name = f"{prefix}{key}"
-        yield from leaves(value, f"{name}.") if isinstance(value, dict) and name != FREE_FORM else [(name, value)]
+        yield from leaves(value, f"{name}.") if isinstance(value, dict) and name not in FREE_FORM else [(name, value)]
 
 
 def _put(tree: Config, key: str, value: Any) -> None:

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
-from torchdenoise.cli.inputs import Data, reading_options, template_of
+from torchdenoise.cli.inputs import Data, reading_options, simulated_targets, template_of
 from torchdenoise.cli.settings import Config
 from torchdenoise.errors import InputError
 from torchdenoise.evaluation.metrics import EnergyScale
@@ -37,9 +39,14 @@ def study_of(cfg: Config, data: Data, source: RecordingSource) -> Study:
         notch_quality=cfg["notch"]["quality"],
         pulses=pulses,
         scale=EnergyScale(calibration["energies"], calibration["peaks"], calibration["unit"], truth),
-        floor=made and made.floor + made.pulses,
+        floor=made and _ideal(made, source.target_names),
         noise=_noise_source(cfg, source),
     )
+
+
+def _ideal(made: Any, targets: list[str]) -> np.ndarray | None:
+    own = simulated_targets(made)
+    return np.stack([own[name].floor + own[name].pulses for name in targets]) if set(targets) <= set(own) else None
 
 
 def _trigger_times(trigger: Config, source: RecordingSource) -> np.ndarray | None:
@@ -77,7 +84,7 @@ def _noise_source(cfg: Config, source: RecordingSource) -> RecordingSource | Non
     noise = RecordingSource(
         recording,
         recording.names if lone else recording.resolve(source.target_names),
-        recording.resolve(source.input_names),
+        recording.resolve(source.input_names) if source.input_names else [],
     )
     if abs(noise.fs / source.fs - 1) > 1e-4:
         raise InputError(

@@ -134,14 +134,13 @@ def _veto_report(model: Denoiser, row: int, windows: Windows, verdicts: Verdicts
                 "spans": (np.array(spans[:MAX_LISTED_SPANS]) / framing.fs).tolist(),
             }
         )
-    shares = verdicts.crosstalk[0] * model.features.scale / model.target_scale[row]
-    for sensor in verdicts.crosstalk[0].nonzero()[:, 0].tolist():
-        note(
-            model,
-            f"Sensor {model.input_names[sensor]!r} carries the pulses of {name!r} (crosstalk of about "
-            f"{shares[sensor]:.2g} sensor units per target unit). Subtracting it would shift their energies: "
-            "leave it out, or calibrate after cleaning.",
-        )
     kept = reason == Reason.KEPT
     loud = int((kept & (verdicts.loudness[0].cpu().numpy() > 1)).sum())
-    return {"target": name, "windows": len(reason), "kept": int(kept.sum()), "loud_kept": loud, "cuts": cuts}
+    return {
+        "target": name,
+        "windows": len(reason),
+        "kept": int(kept.sum()),
+        "loud_kept": loud,
+        "cuts": cuts,
+        "pulses_in_sensors": bool(verdicts.crosstalk[0].any()),
+    }

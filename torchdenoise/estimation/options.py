@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import numbers
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import TypedDict
+from typing import Any, TypeAlias, TypedDict
 
 import numpy as np
 import torch
@@ -51,6 +51,10 @@ class TrainerOptions:
             whole_number(f"trainer.{name}", getattr(self, name), 1, 10**6, optional=name == "max_epochs")
 
 
+Neighbours: TypeAlias = str | int | Mapping[Any, Sequence[str | int]] | None
+MAX_NEIGHBOURS = 64
+
+
 class FitKeywords(TypedDict, total=False):
     """The fields of ``FitOptions`` as keywords, for editors and type checkers."""
 
@@ -68,6 +72,7 @@ class FitKeywords(TypedDict, total=False):
     precision: str
     device: str | torch.device | None
     trainer: TrainerOptions | Mapping[str, object] | None
+    neighbours: Neighbours
 
 
 @dataclass(frozen=True)
@@ -88,6 +93,7 @@ class FitOptions:
     precision: str = "auto"
     device: str | torch.device | None = None
     trainer: TrainerOptions = field(default_factory=TrainerOptions)
+    neighbours: Neighbours = None
 
     def __post_init__(self) -> None:
         one_of("model", self.model, MODELS)
@@ -106,6 +112,10 @@ class FitOptions:
         whole_number("degree", self.degree, 1, 7, optional=True)
         whole_number("oversample", self.oversample, 1, 8, optional=True)
         whole_number("branches", self.branches, 1, 64)
+        if isinstance(self.neighbours, str):
+            one_of("neighbours", self.neighbours, ["auto", "all", "none"])
+        elif not isinstance(self.neighbours, Mapping):
+            whole_number("neighbours", self.neighbours, 0, MAX_NEIGHBOURS, optional=True)
         if self.branch_length is not None:
             positive("branch_length", self.branch_length, "seconds")
         if self.template is not None:
@@ -119,6 +129,15 @@ class FitOptions:
     def closed_form(self) -> FitOptions:
         """The nearest settings that need no training, for trial fits."""
         return replace(self, solver="analytic", model="linear" if self.model == "mixing" else self.model)
+
+    @property
+    def has_neighbours(self) -> bool:
+        return self.neighbours not in (None, "none", 0)
+
+    @property
+    def without_files(self) -> FitOptions:
+        """For one of many fits, which would write over each other's logs and checkpoints."""
+        return replace(self, trainer=replace(self.trainer, log_dir=None, checkpoint_dir=None, resume=None))
 
     @property
     def ridge(self) -> float:

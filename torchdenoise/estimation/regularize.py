@@ -16,6 +16,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchdenoise.estimation.few_parameters import few_parameter_candidates, is_scarce
 from torchdenoise.spectral.cross_spectra import CrossSpectra, residual_power
 from torchdenoise.spectral.framing import ratio
 from torchdenoise.spectral.smoothing import Pyramid
@@ -50,13 +51,15 @@ class Solution:
     weights: Tensor | None = None
 
 
-def candidates(pyramid: Pyramid, g_xy: Tensor, g_yy: Tensor, inputs: int) -> Iterator[tuple[int, Tensor]]:
+def candidates(pyramid: Pyramid, g_xy: Tensor, g_yy: Tensor, inputs: int, scarce: bool) -> Iterator[tuple[int, Tensor]]:
     """Smoothing levels and estimates. An estimate without the products has only the first rows."""
     for level, z, node_yy in pyramid.levels(g_xy, g_yy):
         for part in [z, z[..., :inputs, :]] if inputs < z.shape[-2] else [z]:
             if level <= WIDEST_SHARPENED:
                 yield level, pyramid.sharpened(level, part, g_xy)
             yield level, pyramid.pruned(level, part, node_yy)
+    if scarce:
+        yield from few_parameter_candidates(pyramid, g_xy, g_yy, inputs)
 
 
 def _adapting_candidates(
@@ -97,7 +100,7 @@ def regularized(folds: CrossSpectra, inputs: int, tolerance: float, prior: Tenso
 
     def estimates(pyramid: Pyramid, spectra: CrossSpectra) -> Iterator[tuple[int, Tensor]]:
         if prior is None:
-            return candidates(pyramid, spectra.xy, spectra.yy, inputs)
+            return candidates(pyramid, spectra.xy, spectra.yy, inputs, is_scarce(float(total.windows), inputs))
         return _adapting_candidates(pyramid, spectra, prior, tolerance)
 
     def held_out(tested: CrossSpectra) -> Tensor:

@@ -16,14 +16,17 @@ from torchdenoise.evaluation.metrics import (
 )
 from torchdenoise.evaluation.scoring import Result, evaluate, versions_of
 from torchdenoise.evaluation.study import METHODS, Study
-from torchdenoise.fitting.whole import fit_through_pulses, fit_with
+from torchdenoise.fitting.array import NO_SENSOR, fit_array, fit_with, plan_array
+from torchdenoise.fitting.whole import Prepared, fit_one_model
 from torchdenoise.nn.denoiser import Denoiser
+from torchdenoise.nn.targets import filter_of
 from torchdenoise.progress import tracked
 from torchdenoise.pulses.discovery import SAMPLE_SIZES
 from torchdenoise.pulses.learning import QUICK
 from torchdenoise.pulses.streams import Streams
 from torchdenoise.pulses.survey import survey
 from torchdenoise.sources import Samples, Sensors, Source, array_source, sample_count, split
+from torchdenoise.threads import threaded
 
 
 @dataclass(frozen=True)
@@ -47,7 +50,7 @@ class Comparison:
 
 def compare(
     target: Samples,
-    aux: Sensors,
+    aux: Sensors | None,
     fs: float,
     window: float | str = "auto",
     study: Study | None = None,
@@ -64,12 +67,14 @@ def compare_source(source: Source, fs: float, window: float | str, options: FitO
     train, test = split(source, round(sample_count(source) * (1 - study.holdout)))
     if not train.segments or not test.segments:
         raise InputError(f"holdout={study.holdout} leaves no data on one side. Use more data or another share.")
+    if not source.input_names and not options.has_neighbours:
+        raise InputError(NO_SENSOR)
     models = _fit_methods(train, fs, window, options, study)
-    first = next(iter(models.values()))
+    first = models.get("both") or next(iter(models.values()))
     cleaners: dict[str, tuple[Denoiser, float | None]] = {name: (model, None) for name, model in models.items()}
     if study.memory is not None:
         cleaners[f"{first.info['model']}-adaptive"] = first, study.memory
-    frequency = study.notch_frequency or line_frequency(first)
+    frequency = study.notch_frequency or line_frequency(filter_of(first, 0)[0])
     all_streams = versions_of(test, fs, cleaners, study, frequency)
     all_noise = (
         None if study.noise is None else versions_of(study.noise, fs, cleaners, replace(study, floor=None), frequency)
@@ -86,17 +91,29 @@ def compare_source(source: Source, fs: float, window: float | str, options: FitO
             training_seconds=sample_count(train) / fs,
             veto=first.info["veto"][row],
         )
+        result.metrics.update(_other_channels(first, row))
         results.append(result)
     return Comparison(models, results, test)
+
+
+def _other_channels(model: Denoiser, row: int) -> Metrics:
+    """A target's neighbours, and the crosstalk to and from it."""
+    own, name = filter_of(model, row)[0], model.target_names[row]
+    return {
+        "neighbours": own.input_names[len(model.input_names) :],
+        "crosstalk": [entry for entry in own.info.get("crosstalk", []) if name in (entry["into"], entry["from"])],
+    }
 
 
 def _fit_methods(
     train: Source, fs: float, window: float | str, options: FitOptions, study: Study
 ) -> dict[str, Denoiser]:
     models: dict[str, Denoiser] = {}
+    settings: dict[str, FitOptions] = {}
     # The training data, and from the first fit on without their pulses.
-    noise = train
+    noise: Source | Prepared = train
     template, searched = study.pulses.template, study.pulses.template is not None
+    members = plan_array(train, options, threaded) if options.has_neighbours else None
     for method in tracked(
         sorted(set(study.methods), key=lambda name: (name.endswith("gradient"), METHODS.index(name))),
         "Methods",
@@ -113,9 +130,22 @@ def _fit_methods(
         own = replace(options, model=kind, solver=solver, template=template, trainer=trainer)
         if kind == "linear" and any(not name.startswith("linear") for name in study.methods):
             own = replace(own, degree=None, pairs=False)
-        models[method], noise = fit_through_pulses(noise, fs, window, own)
+        if members is None:
+            models[method], noise = fit_one_model(noise, fs, window, own)
+        else:
+            models[method] = fit_array(members, fs, window, own, threaded)
+        settings[method] = own
         window = models[method].window
-    return {name: models[name] for name in METHODS if name in models}
+    models = {name: models[name] for name in METHODS if name in models}
+    if members is None or not train.input_names:
+        return models
+    # The simplest method tells what the sensors and the neighbours each bring.
+    simplest = next(iter(models))
+    own = settings[simplest].without_files
+    apart = {"sensors": fit_with(train, fs, window, replace(own, neighbours=None))}
+    if all(member.view.neighbours for member in members):
+        apart["neighbours"] = fit_array([member.without_sensors() for member in members], fs, window, own, threaded)
+    return apart | {"both": models.pop(simplest)} | models
 
 
 def _template_in(train: Source, cleaner: Denoiser, study: Study) -> np.ndarray | None:

@@ -10,6 +10,8 @@ import torch
 from torchdenoise.estimation.options import FitOptions
 from torchdenoise.estimation.setup import set_up
 from torchdenoise.estimation.solving import solve_all
+from torchdenoise.fitting.neighbour_choice import choose_helpers
+from torchdenoise.fitting.unmixed import MAX_HELPERS
 from torchdenoise.io.recording import Recording, RecordingSource
 from torchdenoise.sources import evenly, pieces_of, sample_count, split
 from torchdenoise.spectral.cross_spectra import auto_spectra
@@ -107,3 +109,11 @@ def rank_sensors(source: RecordingSource, framing: Framing) -> list[SensorRank]:
             framing.frequencies[2:][index.numpy()].tolist(),
         )
     return sorted(ranks, key=lambda rank: -rank.explained)
+
+
+def useful_neighbours(source: RecordingSource) -> dict[str, list[str]]:
+    """Of the targets that have any. Windows with pulses are passed over here, so a fit may choose others."""
+    names, count = source.target_names, len(source.target_names)
+    sensors = range(count, count + min(len(source.input_names), SENSORS_AT_ONCE))
+    chosen = choose_helpers(source, {}, range(count), sensors, range(count), 0, MAX_HELPERS)
+    return {names[target]: [names[row] for row in own] for target, own in chosen.items() if own}

@@ -24,6 +24,7 @@ from torchdenoise.evaluation.metrics import (
 )
 from torchdenoise.evaluation.study import FLOOR, Study
 from torchdenoise.nn.denoiser import Denoiser
+from torchdenoise.nn.targets import filter_of
 from torchdenoise.pulses.analysis import Analysis, analyze
 from torchdenoise.pulses.calibration import Calibration
 from torchdenoise.pulses.streams import PulseOptions, Streams
@@ -72,9 +73,7 @@ def versions_of(
     streams = []
     for row in range(len(source.target_names)):
         # Chosen by what each fit expects of itself, so the held-out data have no say.
-        expected = {
-            name: float(m.statistics.residual[row].clamp(min=1e-300).log().mean()) for name, (m, _) in cleaners.items()
-        }
+        expected = {name: _expected_noise(*filter_of(model, row)) for name, (model, _) in cleaners.items()}
         reference = min(expected, key=lambda name: (cleaners[name][1] is None, expected[name]), default="raw")
         own = {name: rows[row] for name, rows in versions.items()}
         streams.append(
@@ -91,6 +90,10 @@ def versions_of(
             )
         )
     return streams
+
+
+def _expected_noise(model: Denoiser, row: int) -> float:
+    return float((model.statistics.residual[row] * model.target_scale[row] ** 2).clamp(min=1e-300).log().mean())
 
 
 def on_timeline(options: PulseOptions, timeline: spooling.Timeline, fs: float) -> PulseOptions:

@@ -17,6 +17,7 @@ from torch import Tensor
 from torchdenoise.errors import InputError
 from torchdenoise.estimation.clear_gains import keep_clear_gains
 from torchdenoise.estimation.options import FitOptions
+from torchdenoise.fitting.channel_pulses import ChannelPulses, channel_stream
 from torchdenoise.fitting.solvers import fit_source
 from torchdenoise.io.lazy import by_rows
 from torchdenoise.nn.cleaning import Block, Cleaner
@@ -25,10 +26,8 @@ from torchdenoise.nn.targets import gather_targets
 from torchdenoise.pulses.discovery import discover, sample_with_pulses
 from torchdenoise.pulses.fitted import Pulses, bridge
 from torchdenoise.pulses.learning import QUICK, Learned, learn
-from torchdenoise.pulses.recognition import is_tidy
 from torchdenoise.pulses.sample import Sample
-from torchdenoise.pulses.template import Landmarks
-from torchdenoise.sources import Excerpt, Sliceable, Source, Span, sample_count
+from torchdenoise.sources import Excerpt, Sliceable, Source, SourceView, Span, sample_count
 from torchdenoise.spectral.framing import Framing
 from torchdenoise.transients.clipping import masked
 from torchdenoise.transients.glitches import unusable_spans
@@ -47,13 +46,11 @@ LONGEST_PILOT = 2**14
 class Removal:
     """One target's pulses. Where it had holes, ``patches`` hold what is added to give noise there too."""
 
-    pulses: Pulses
+    found: ChannelPulses
     patches: dict[int, np.ndarray]
-    marks: Landmarks
-    is_tidy: bool
 
     def signal(self, start: int, stop: int) -> np.ndarray:
-        total = self.pulses.signal(start, stop, drawn=True)
+        total = self.found.pulses.signal(start, stop, drawn=True)
         for first, patch in self.patches.items():
             low, high = max(first, start), min(first + len(patch), stop)
             if low < high:
@@ -62,31 +59,10 @@ class Removal:
 
 
 @dataclass(frozen=True)
-class WithoutPulses:
-    """A ``Source`` with one ``Removal`` or None per target. ``notes`` are what the fits with pulses warned of."""
+class WithoutPulses(SourceView):
+    """A ``Source`` with one ``Removal`` or None per target."""
 
-    source: Source
     removals: list[Removal | None]
-    notes: Sequence[str] = ()
-
-    @property
-    def target_names(self) -> list[str]:
-        return self.source.target_names
-
-    @property
-    def input_names(self) -> list[str]:
-        return self.source.input_names
-
-    @property
-    def segments(self) -> list[Span]:
-        return self.source.segments
-
-    @property
-    def event_length(self) -> int | None:
-        return self.source.event_length
-
-    def read_inputs(self, start: int, stop: int) -> Tensor:
-        return self.source.read_inputs(start, stop)
 
     def read_targets(self, start: int, stop: int) -> Tensor:
         values = self.source.read_targets(start, stop).detach().to(torch.float64, copy=True)
@@ -96,18 +72,13 @@ class WithoutPulses:
         return values
 
     def select(self, targets: Sequence[int]) -> WithoutPulses:
-        return WithoutPulses(self.source.select(targets), [self.removals[target] for target in targets], self.notes)
-
-
-def raw_stream(source: Source, target: int) -> Sliceable:
-    one = source.select([target])
-    return by_rows((source.segments[-1][1],), float, lambda a, b: one.read_targets(a, b)[0].detach().cpu().numpy())
+        return WithoutPulses(self.source.select(targets), [self.removals[target] for target in targets])
 
 
 def cleaned_stream(model: Denoiser | None, source: Source, target: int) -> Sliceable:
     """One target as the model cleans it, read within a segment at a time. Without a model it is raw."""
     if model is None:
-        return raw_stream(source, target)
+        return channel_stream(source, target)
     cleaner, one = Cleaner(gather_targets([(model, target)]), guard=True), source.select([target])
     starts = np.array([start for start, _ in source.segments])
 
@@ -139,7 +110,12 @@ def _removal(
         if low <= start < stop:
             left = cleaned[first:last] - pulses.signal(first, last, drawn=True)
             patches[start] = bridge(left, start - first, stop - first) - left[start - first : stop - first]
-    return Removal(pulses, patches, learned.fitter.shape.marks, is_tidy(learned.fitter, pulses))
+    return Removal(ChannelPulses(learned, list(limits), pulses, holes), patches)
+
+
+def removal_of(found: ChannelPulses, source: Source) -> Removal:
+    """For a source with one target."""
+    return _removal(found.learned, found.pulses, channel_stream(source, 0), found.holes, source.segments)
 
 
 def _in_source(pulses: Pulses, sample: Sample) -> Pulses:
@@ -151,9 +127,9 @@ def _in_source(pulses: Pulses, sample: Sample) -> Pulses:
 
 def _remove(
     source: Source, fs: float, framing: Framing | None, options: FitOptions, given: Denoiser | None
-) -> tuple[Removal | None, list[str]]:
+) -> Removal | None:
     """For a source with one target. A filter that is ``given`` is the first one to try."""
-    raw = raw_stream(source, 0)
+    raw = channel_stream(source, 0)
     holes = unusable_spans(raw, source.segments)[0]
     least = PILOT_WINDOWS // 4 * min(framing.length if framing else 0, LONGEST_PILOT)
     spans = sample_with_pulses(
@@ -168,11 +144,10 @@ def _remove(
     model = given or _pilot(part, fs, framing, options)
     if model is not None:
         keep_clear_gains(model, 0, FIRST_LEFT)
-    notes = [] if model is None else list(model.info["warnings"])
     cleaned, sample = cleaned_by(model)
     learned = discover(sample, event_length=source.event_length, effort=QUICK)
     if learned is None:
-        return None, []
+        return None
     for _ in range(MAX_TURNS):
         removal = _removal(learned, _in_source(learned.pulses, sample), cleaned, holes, spans)
         if better := _pilot(WithoutPulses(part, [removal]), fs, framing, options):
@@ -184,7 +159,7 @@ def _remove(
             break
     known = _in_source(learned.pulses, sample) if spans == source.segments else None
     pulses = learned.fitter.find(masked(cleaned, holes), source.segments, known)
-    return _removal(learned, pulses, cleaned, holes, source.segments), notes
+    return _removal(learned, pulses, cleaned, holes, source.segments)
 
 
 def without_pulses(
@@ -197,9 +172,7 @@ def without_pulses(
 ) -> WithoutPulses:
     """Look for pulses in these ``targets``. ``model`` is a fit of the source as it is, if there is one."""
     removals: list[Removal | None] = [None] * len(source.target_names)
-    notes: list[str] = []
     for target in targets:
         given = model and gather_targets([(model, target)])
-        removals[target], said = _remove(source.select([target]), fs, framing, options, given)
-        notes += said
-    return WithoutPulses(source, removals, notes)
+        removals[target] = _remove(source.select([target]), fs, framing, options, given)
+    return WithoutPulses(source, removals)

@@ -1,141 +1,126 @@
-"""A whole fit. Rare pulses are cut with their windows, and frequent ones are fitted and subtracted first."""
+"""A whole fit: the sensors' pulses and crosstalk out, the targets' pulses out, the filter, and a last check."""
 
 from __future__ import annotations
 
-import torch
+from dataclasses import dataclass
 
 from torchdenoise.errors import InputError, positive
-from torchdenoise.estimation.assemble import MAX_LISTED_SPANS, note
 from torchdenoise.estimation.options import FitOptions
+from torchdenoise.fitting.channel_study import ChannelStudy
 from torchdenoise.fitting.no_harm import mute_the_useless, mute_unless_shown
 from torchdenoise.fitting.plain import fit_plainly, stated_framing
-from torchdenoise.fitting.pulse_removal import WithoutPulses, raw_stream, without_pulses
-from torchdenoise.nn.cleaning import Block, Cleaner
+from torchdenoise.fitting.pulse_removal import WithoutPulses
+from torchdenoise.fitting.sensor_pulses import (
+    blamed_sensors,
+    coupled_sensors,
+    describe_unmixing,
+    spiky_sensors,
+    study_sensors,
+)
+from torchdenoise.fitting.target_pulses import crowded_targets, describe_pulses, fit_without_pulses, noise_of
+from torchdenoise.fitting.unmixed import UnmixedSource, unmixed, without_locked
 from torchdenoise.nn.denoiser import Denoiser
-from torchdenoise.pulses.discovery import CUT_SHARE, crowded_spacing
-from torchdenoise.pulses.sample import Sample
-from torchdenoise.pulses.selection import occupied_by
-from torchdenoise.sources import Source, Span, sample_count
+from torchdenoise.sources import Source, sample_count
 from torchdenoise.spectral.framing import Framing
 from torchdenoise.threads import Mapper, threaded
 
-LOOKED_WINDOWS, LOOKED_SAMPLES, LOOKED_RECORDS = 8, 2**15, 64
-# A window that is still to be chosen may be this share of the data.
-LONGEST_SHARE, LONGEST_LOOK = 1 / 16, 2**14
+NOTHING_KNOWN = ChannelStudy({}, {}, {})
 
 
-def fit_with(
-    source: Source, fs: float, window: float | str, options: FitOptions, mapper: Mapper = threaded
-) -> Denoiser:
-    """Fit any source. Warnings are left in ``model.info`` for the caller to pass on."""
-    return fit_through_pulses(source, fs, window, options, mapper)[0]
+@dataclass(frozen=True)
+class Prepared:
+    """A source as a fit sees it. Given this, another fit does not study its pulses again.
+
+    Attributes:
+        noise: What the filter is fitted on: ``unmixed``, without the targets' pulses where those are frequent.
+    """
+
+    study: ChannelStudy
+    unmixed: UnmixedSource | None
+    noise: Source
 
 
-def fit_through_pulses(
-    source: Source, fs: float, window: float | str, options: FitOptions, mapper: Mapper = threaded
-) -> tuple[Denoiser, Source]:
-    """Also returns the source as it was fitted. Given that, another fit does not fit the pulses again."""
+def fit_one_model(
+    source: Source | Prepared,
+    fs: float,
+    window: float | str,
+    options: FitOptions,
+    mapper: Mapper = threaded,
+    sensors: int | None = None,
+) -> tuple[Denoiser, Prepared]:
+    """All targets from the same sensors. Warnings are left in ``model.info`` for the caller to pass on.
+
+    Inputs after the first ``sensors`` are other detectors, where crosstalk is no surprise.
+    """
     fs = positive("fs", fs, "Hz")
-    framing = stated_framing(source, fs, window)
-    if not options.auto_veto or not sample_count(source):
-        model, crowded = fit_plainly(source, fs, framing, options, mapper), {}
-    elif isinstance(source, WithoutPulses):
-        model = fit_plainly(source, fs, framing, options, mapper)
-        crowded = crowded_targets(source, model)
+    framing = stated_framing(source.noise if isinstance(source, Prepared) else source, fs, window)
+    if isinstance(source, Prepared):
+        model, prepared = fit_plainly(source.noise, fs, framing, options, mapper), source
+        crowded = crowded_targets(source.noise, model) if options.auto_veto else {}
+    elif options.auto_veto and sample_count(source):
+        model, prepared, crowded = _fit_with_study(source, fs, framing, options, mapper)
     else:
-        model, source, crowded = _with_pulses_removed(source, fs, framing, options, mapper)
-    if isinstance(source, WithoutPulses):
-        _describe_pulses(model, source)
+        model, prepared, crowded = (
+            fit_plainly(source, fs, framing, options, mapper),
+            Prepared(NOTHING_KNOWN, None, source),
+            {},
+        )
+    if isinstance(prepared.noise, WithoutPulses):
+        describe_pulses(model, prepared.noise)
     if options.regularize == "auto":
         for target, spacing in crowded.items():
-            mute_unless_shown(model, source, target, spacing, options)
+            mute_unless_shown(model, prepared.noise, target, spacing, options)
         mute_the_useless(model)
+    if prepared.unmixed is not None:
+        describe_unmixing(model, prepared.unmixed, prepared.study, sensors)
     if options.resolved_solver == "gradient":
         from torchdenoise.training.base import put_filter_in_checkpoint
 
         put_filter_in_checkpoint(model, options.trainer)
-    return model, source
+    return model, prepared
 
 
-def _with_pulses_removed(
+def _fit_with_study(
     source: Source, fs: float, framing: Framing | None, options: FitOptions, mapper: Mapper
-) -> tuple[Denoiser, Source, dict[int, int]]:
-    """The model, its source, and the spacing of the transients in each target that is still crowded."""
-    length = framing.length if framing else min(LONGEST_LOOK, round(LONGEST_SHARE * sample_count(source)))
-    spans, model, refusal = _looked_at(source, length), None, None
-    suspects = list(range(len(source.target_names)))
-    # Where pulses show in the raw data, a first fit with them in would be wasted.
-    if not crowded_spacing(Sample.of(raw_stream(source, 0), spans), length, source.event_length):
-        try:
-            model = fit_plainly(source, fs, framing, options, mapper)
-        except InputError as error:
-            refusal = error
+) -> tuple[Denoiser, Prepared, dict[int, int]]:
+    """Most sensors have no pulses, so they are studied only once they look spiky or a first fit points at them."""
+
+    def fit(study: ChannelStudy) -> tuple[Denoiser, Prepared, dict[int, int]]:
+        view = without_locked(unmixed(source, study))
+        changed = view.locked is not None or bool(view.tables or view.unmixing.crosstalk)
+        model, noise, crowded = fit_without_pulses(view if changed else source, fs, framing, options, mapper)
+        return model, Prepared(study, view, noise), crowded
+
+    looked = spiky_sensors(source)
+    study = study_sensors(source, looked, {}, mapper) if looked else NOTHING_KNOWN
+    try:
+        result = fit(study)
+    except InputError:
+        every = range(len(source.input_names))
+        if not (study := study_sensors(source, [row for row in every if row not in looked], {}, mapper)).pulses:
+            raise
+        return fit(study)
+    if not study.pulses:
+        model, noise = result[0], result[1].noise
+        blamed = [row for row in blamed_sensors(model) if row not in looked]
+        removals = dict(enumerate(noise.removals)) if isinstance(noise, WithoutPulses) else {}
+        hinted = [row for row, report in enumerate(model.info["veto"]) if report["pulses_in_sensors"]]
+        study = study_sensors(
+            source, blamed, dict.fromkeys(hinted) | {row: r.found for row, r in removals.items() if r}, mapper
+        )
+        if any(channel >= len(source.target_names) for channel in study.pulses) or any(
+            map(study.is_corrected, study.crosstalk)
+        ):
+            result = fit(study)
         else:
-            crowded = crowded_targets(source, model, length)
-            suspects = [target for target in suspects if target in crowded or _cut_share(model, target) > CUT_SHARE]
-            if not suspects:
-                return model, source, {}
-    without = without_pulses(source, suspects, fs, framing, options, model)
-    if any(without.removals):
-        source, model = without, None
-    elif refusal:
-        raise refusal
-    model = model or fit_plainly(source, fs, framing, options, mapper)
-    return model, source, crowded_targets(source, model)
+            result = model, Prepared(study, result[1].unmixed, noise), result[2]
+    if coupled := coupled_sensors(result[0], source, study):
+        result = fit(study.without(coupled))
+    return result
 
 
-def noise_of(source: Source, model: Denoiser) -> Source:
+def as_fitted(source: Source, model: Denoiser) -> Source:
     """The source as a fit would see it, for a model that exists already."""
-    suspects = list(crowded_targets(source, model)) if sample_count(source) else []
-    return without_pulses(source, suspects, model.fs, model.framing, FitOptions(device=model.device), model)
-
-
-def _looked_at(source: Source, length: int) -> list[Span]:
-    """Some records, or a stretch from the middle of the longest segment."""
-    if source.event_length:
-        return source.segments[:LOOKED_RECORDS]
-    start, stop = max(source.segments, key=lambda segment: segment[1] - segment[0])
-    spare = max(0, stop - start - max(LOOKED_WINDOWS * length, LOOKED_SAMPLES))
-    return [(start + spare // 2, stop - (spare + 1) // 2)]
-
-
-@torch.no_grad()
-def crowded_targets(source: Source, model: Denoiser, length: int | None = None) -> dict[int, int]:
-    """The targets that the model leaves with frequent transients, and the spacing of those."""
-    length = length or model.framing.length
-    spans = _looked_at(source, length)
-    span = spans[0][0], spans[-1][1]
-    segment = next(segment for segment in source.segments if segment[0] <= span[0] < segment[1])
-    rows = Cleaner(model, guard=True).block(source, Block(*span, segment))[0].double().cpu().numpy()
-    local = [(start - span[0], stop - span[0]) for start, stop in spans]
-    spacings = threaded(lambda row: crowded_spacing(Sample.of(row, local), length, source.event_length), rows)
-    return {target: spacing for target, spacing in enumerate(spacings) if spacing}
-
-
-def _cut_share(model: Denoiser, target: int) -> float:
-    report = model.info["veto"][target]
-    own = (cut for cut in report["cuts"] if cut["channel"] == report["target"])
-    return float(sum(cut["windows"] for cut in own) / report["windows"])
-
-
-def _describe_pulses(model: Denoiser, source: WithoutPulses) -> None:
-    for report, removal in zip(model.info["veto"], source.removals, strict=True):
-        if removal is not None:
-            pulses = removal.pulses[removal.pulses.is_inside]
-            report["pulses"] = {
-                "subtracted": len(pulses),
-                "poor": int(pulses.poor.sum()),
-                "decay": removal.marks.decay / model.fs,
-            }
-            spans = occupied_by(pulses, removal.marks)[:MAX_LISTED_SPANS] / model.fs
-            cut = {"reason": "pulses, subtracted", "channel": report["target"], "windows": 0, "spans": spans.tolist()}
-            report["cuts"].append(cut)
-            if not removal.is_tidy:
-                note(
-                    model,
-                    f"The pulses of {report['target']!r} do not share one shape, so a part of them may be left in the "
-                    "noise. A fit on a quieter run may do better.",
-                )
-    for message in source.notes:
-        if message not in model.info["warnings"]:
-            note(model, message)
+    if model.unmixing is not None:
+        source = unmixed(source, study_sensors(source, range(len(source.input_names)), {}, threaded))
+    return noise_of(source, model)

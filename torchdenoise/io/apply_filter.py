@@ -4,22 +4,43 @@
     clean = denoise("filter.npz", target, aux)
 
 ``aux`` is ``[inputs, samples]``, ``[samples]`` or a mapping of name to array, and ``target`` is ``[samples]`` or
-``[targets, samples]``. Events have one more leading axis. This is the bare subtraction, without the guard.
+``[targets, samples]``. Events have one more leading axis. An array without sensors takes no ``aux``.
+
+This is the bare subtraction. It leaves out the guard against glitches, the removal of the sensors' own pulses, and
+the correction of crosstalk. It warns where the filter needs one of the last two.
 """
 
 import json
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 SINC_HALF_WIDTH = 24
 
 
-def denoise(filter_path: Any, target: Any, aux: Any) -> np.ndarray:
+def denoise(filter_path: Any, target: Any, aux: Any = None) -> np.ndarray:
     """``target`` without the noise that the sensors explain."""
-    stored, target, features = _prepare(filter_path, target, aux)
+    stored = _read(filter_path)
+    if "member/0/kind" not in stored:
+        return _subtract(stored, target, aux)
+    names, target, rows = stored["target_names"].tolist(), _floats(target), []
+    sensors = target[..., :0, :] if aux is None else _sensors(stored, aux)
+    if target.shape[-2:-1] != (len(names),):
+        raise ValueError(f"target has shape {target.shape}, but the filter has {len(names)} targets.")
+    for row in range(len(names)):
+        folder = f"member/{row}/"
+        member = {key[len(folder) :]: array for key, array in stored.items() if key.startswith(folder)}
+        neighbours = [names.index(name) for name in member["input_names"][len(stored["input_names"]) :]]
+        inputs = np.concatenate([sensors, target[..., neighbours, :]], axis=-2)
+        rows.append(_subtract(member, target[..., row, :], inputs))
+    return np.stack(rows, axis=-2)
+
+
+def _subtract(stored: dict[str, np.ndarray], target: Any, aux: Any) -> np.ndarray:
+    target, features = _prepare(stored, target, aux)
     if not target.size:
         return target.copy()
     length, weight = int(stored["window_samples"]), stored["weight"].astype(float)
@@ -29,26 +50,38 @@ def denoise(filter_path: Any, target: Any, aux: Any) -> np.ndarray:
 
 def amplitudes(filter_path: Any, target: Any, aux: Any, starts: Any) -> np.ndarray:
     """Optimal-filter amplitudes of the events at the samples ``starts``, in one step, from a fused filter."""
-    stored, target, features = _prepare(filter_path, target, aux)
+    stored = _read(filter_path)
     if "target_kernel" not in stored:
         raise ValueError(f"{filter_path} has no optimal filter. Export one from a run's folder fused/.")
+    target, features = _prepare(stored, target, aux)
     own, others = stored["target_kernel"], stored["feature_kernels"]
     events = ((target[at : at + len(own)] - target[at], features[:, at : at + others.shape[-1]]) for at in starts)
     return np.array([event @ own + np.vdot(around, others) for event, around in events])
 
 
-def _prepare(filter_path: Any, target: Any, aux: Any) -> tuple[dict[str, np.ndarray], np.ndarray, np.ndarray]:
-    """The filter's arrays, the target, and the features as far around it as the filter reaches."""
+def _read(filter_path: Any) -> dict[str, np.ndarray]:
     with np.load(filter_path, allow_pickle=False) as file:
         if int(file["format_version"]) > FORMAT_VERSION:
             raise ValueError(f"{filter_path} is from a newer release. Export it again to get a newer script.")
         stored = dict(file)
-    names, length = stored["input_names"].tolist(), int(stored["window_samples"])
+    if "bare_subtraction" in stored:
+        warnings.warn(f"This script {stored['bare_subtraction']}", stacklevel=3)
+    return stored
+
+
+def _sensors(stored: dict[str, np.ndarray], aux: Any) -> np.ndarray:
+    names = stored["input_names"].tolist()
     if isinstance(aux, Mapping):
         if names != [f"aux{index}" for index in range(len(aux))] and not set(names) <= set(aux):
             raise ValueError(f"The filter needs the sensors {names}, but aux has {list(aux)}.")
         aux = np.stack([_floats(aux[name]) for name in (names if set(names) <= set(aux) else aux)], axis=-2)
-    target, aux = _floats(target), np.atleast_2d(_floats(aux))
+    return np.atleast_2d(_floats(aux))
+
+
+def _prepare(stored: dict[str, np.ndarray], target: Any, aux: Any) -> tuple[np.ndarray, np.ndarray]:
+    """The target, and the features as far around it as the filter reaches."""
+    names, length = stored["input_names"], int(stored["window_samples"])
+    target, aux = _floats(target), _sensors(stored, aux)
     shape = (*aux.shape[:-2], len(stored["target_names"]), aux.shape[-1])
     if aux.shape[-2] != len(names) or target.shape not in (shape, shape[:-2] + shape[-1:] * (shape[-2] == 1)):
         raise ValueError(
@@ -56,10 +89,10 @@ def _prepare(filter_path: Any, target: Any, aux: Any) -> tuple[dict[str, np.ndar
             f"{len(names)} sensors. Time is the last axis."
         )
     if not target.size:
-        return stored, target, aux
+        return target, aux
     x = (aux - stored["input_offset"][:, None]) * (stored["input_active"] / stored["input_scale"])[:, None]
     features = _features(stored, np.where(np.abs(x) < 1e9, x, 0.0)) - stored["feature_mean"][:, None]
-    return stored, target, _extend(features, stored["feature_reflection"], (length - 1) // 2, length // 2)
+    return target, _extend(features, stored["feature_reflection"], (length - 1) // 2, length // 2)
 
 
 def _floats(values: Any) -> np.ndarray:

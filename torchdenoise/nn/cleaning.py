@@ -5,11 +5,12 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Protocol
 
 import torch
 from torch import Tensor
 
+from torchdenoise.errors import warn
 from torchdenoise.nn.guard import Guard
 from torchdenoise.sources import Source, Span, pieces_of
 from torchdenoise.spectral.convolution import FilterBank, block_size, centred_taps
@@ -20,6 +21,10 @@ if TYPE_CHECKING:
 
 # Samples of all channels that are read and cleaned at once.
 BLOCK_SAMPLES = 2**22
+LEFT_OUT = (
+    "leaves out the removal of the sensors' own pulses and of crosstalk, which this filter needs. "
+    "A sensor's pulse then becomes a false pulse in the target, and energies shift."
+)
 
 
 @dataclass(frozen=True)
@@ -31,6 +36,16 @@ class Block:
     segment: Span
 
 
+class BlockCleaner(Protocol):
+    def block(self, source: Source, block: Block) -> tuple[Tensor, Tensor]:
+        """The cleaned targets and the guard's flags."""
+
+
+def warn_if_bare(model: Denoiser, guard: bool) -> None:
+    if model.needs_guard and not guard:
+        warn(f"guard=False {LEFT_OUT} Use the guard, unless these data have no pulses.")
+
+
 class Cleaner:
     """A model as it is now, ready for many blocks. Make a new one when the weights change."""
 
@@ -39,6 +54,9 @@ class Cleaner:
         self.guard = Guard(model) if guard else None
         self.bank = FilterBank(centred_taps(model.transfer_layer.response, model.framing.length))
         self.before, self.after = self.guard.context if self.guard else (model.reach, model.reach)
+        self.unmixing = model.unmixing if guard else None
+        if self.unmixing is not None:
+            self.before, self.after = self.before + self.unmixing.context[0], self.after + self.unmixing.context[1]
 
     def span(self, target: Tensor, aux: Tensor, span: Span) -> tuple[Tensor, Tensor]:
         """Cleaned samples and guard flags for a span of ``[..., channel, samples]`` data.
@@ -46,6 +64,8 @@ class Cleaner:
         The data around the span are its context. Where that runs out, the recording is taken to end.
         """
         model, guard = self.model, self.guard
+        if self.unmixing is not None:
+            target, aux = self.unmixing(target, aux)
         x, missing = model.features.usable(aux, self.dtype)
         prediction = self.bank(model.features_for(x, *span))
         flags = torch.zeros_like(prediction, dtype=torch.bool)
@@ -79,13 +99,16 @@ class Cleaner:
 
 def plan_blocks(model: Denoiser, source: Source, block_samples: int | None = None) -> list[Block]:
     if length := source.event_length:
-        events = BLOCK_SAMPLES // (8 * (length + model.framing.length) * model.features.count)
+        events = BLOCK_SAMPLES // (8 * (length + model.framing.length) * model.width)
         spans = pieces_of(source.segments, length * max(1, block_samples // length if block_samples else events))
         return [Block(*span, span) for span in spans]
-    channels = model.features.count + len(model.target_names)
+    channels = model.width
     step = block_size(model.framing.length) - model.framing.length + 1
     # Whole transforms, and with few channels several of them, so that the context around a block is cheap.
     length = block_samples or step * max(BLOCK_SAMPLES // (channels * step), 3 if channels <= 16 else 1)
+    if not block_samples:
+        # All targets of a block are held at once.
+        length = min(length, step * max(1, 2 * BLOCK_SAMPLES // (len(model.target_names) * step)))
     return [
         Block(start, min(start + length, segment[1]), segment)
         for segment in source.segments
@@ -94,7 +117,7 @@ def plan_blocks(model: Denoiser, source: Source, block_samples: int | None = Non
 
 
 @torch.no_grad()
-def _clean_task(cleaner: Cleaner, source: Source, block: Block) -> tuple[Tensor, Tensor]:
+def _clean_task(cleaner: BlockCleaner, source: Source, block: Block) -> tuple[Tensor, Tensor]:
     return cleaner.block(source, block)
 
 
@@ -104,6 +127,6 @@ def clean_blocks(
 ) -> Iterator[tuple[Block, Tensor, Tensor]]:
     """Each block with its cleaned targets and the guard's flags, in order."""
     blocks = plan_blocks(model, source, block_samples)
-    results = mapper(partial(_clean_task, Cleaner(model, guard), source), blocks)
+    results = mapper(partial(_clean_task, model.cleaner(guard), source), blocks)
     for block, (cleaned, flags) in zip(blocks, results, strict=True):
         yield block, cleaned, flags

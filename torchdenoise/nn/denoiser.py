@@ -17,12 +17,13 @@ from torch import Tensor, nn
 
 from torchdenoise.errors import InputError, listing, one_of, positive, whole_number
 from torchdenoise.limits import MAX_CHANNELS, check_model_size
-from torchdenoise.nn.cleaning import Cleaner, plan_blocks
+from torchdenoise.nn.cleaning import BlockCleaner, Cleaner, plan_blocks, warn_if_bare
 from torchdenoise.nn.core import Core
-from torchdenoise.nn.diagnostics import Branch, ExpectedGain, branch_responses, expected_gain
+from torchdenoise.nn.diagnostics import Branch, CrosstalkMatrix, ExpectedGain, branch_responses, expected_gain
 from torchdenoise.nn.features import MODELS, Features, mean_and_size
 from torchdenoise.nn.statistics import NoiseStatistics
 from torchdenoise.nn.transfer import ComplexTransfer
+from torchdenoise.nn.unmixing import Unmixing
 from torchdenoise.sources import (
     ArraySensors,
     ArraySource,
@@ -53,6 +54,7 @@ class Denoiser(nn.Module):
     Attributes:
         precision: ``"single"`` or ``"double"``, for the transforms of NumPy data. Tensors keep their own.
         info: How it was fitted, as plain JSON values.
+        unmixing: How the sensors' own pulses and crosstalk are taken out, if the fit found any.
     """
 
     target_scale: Tensor
@@ -68,6 +70,7 @@ class Denoiser(nn.Module):
         self.precision = "double"
         self.info: dict[str, Any] = {}
         self.loaded_from: Path | None = None
+        self.unmixing: Unmixing | None = None
         targets = len(self.target_names)
         self.transfer_layer = ComplexTransfer(targets, features.count, framing.length)
         self.statistics = NoiseStatistics(targets, features.inputs, features.count, framing.length)
@@ -170,6 +173,19 @@ class Denoiser(nn.Module):
         return self.transfer_layer.future + self.features.context
 
     @property
+    def width(self) -> int:
+        """How many channels are transformed at once."""
+        return self.features.count + len(self.target_names)
+
+    @property
+    def needs_guard(self) -> bool:
+        """Whether the bare subtraction would let the sensors' pulses or crosstalk into the targets."""
+        return self.unmixing is not None
+
+    def cleaner(self, guard: bool, dtype: torch.dtype | None = None) -> BlockCleaner:
+        return Cleaner(self, guard, dtype)
+
+    @property
     def transfer(self) -> np.ndarray:
         """``[target, feature, frequency]``, in target units per feature unit."""
         return self.in_data_units(self.transfer_layer.response)
@@ -196,6 +212,11 @@ class Denoiser(nn.Module):
         if not rows.any():
             return np.full(len(self.frequencies), np.inf)
         return condition_number(unpack_hermitian(self.statistics.packed_xx[rows][:, rows])).cpu().numpy()
+
+    @property
+    def crosstalk(self) -> CrosstalkMatrix:
+        """What share of each channel's pulses the fit saw in each other one."""
+        return CrosstalkMatrix.of(self.target_names + self.input_names, self.info.get("crosstalk", []))
 
     def expected_gain(self, edges: Sequence[float] | None = None) -> ExpectedGain:
         """The noise reduction to expect on new data, per band (``edges`` in Hz) and per sensor."""
@@ -239,35 +260,44 @@ class Denoiser(nn.Module):
         return self._clean(target, aux, guard=False)[0]
 
     @overload
-    def denoise(self, target: Tensor, aux: Sensors, guard: bool = True, *, fs: float | None = None) -> Tensor: ...
+    def denoise(
+        self, target: Tensor, aux: Sensors | None = None, guard: bool = True, *, fs: float | None = None
+    ) -> Tensor: ...
     @overload
     def denoise(
-        self, target: ArrayLike, aux: ArraySensors, guard: bool = True, *, fs: float | None = None
+        self, target: ArrayLike, aux: ArraySensors | None = None, guard: bool = True, *, fs: float | None = None
     ) -> np.ndarray: ...
     @overload
     def denoise(
-        self, target: Samples, aux: Sensors, guard: bool = True, *, fs: float | None = None
+        self, target: Samples, aux: Sensors | None = None, guard: bool = True, *, fs: float | None = None
     ) -> np.ndarray | Tensor: ...
     def denoise(
-        self, target: Samples, aux: Sensors, guard: bool = True, *, fs: float | None = None
+        self, target: Samples, aux: Sensors | None = None, guard: bool = True, *, fs: float | None = None
     ) -> np.ndarray | Tensor:
         """``target`` without the noise that the sensors explain, aligned with it and with its baseline.
 
         Args:
-            guard: Stop subtracting a sensor where it has a transient or a hole of its own.
+            guard: Take the sensors' own pulses and crosstalk out, and drop one at a glitch or a hole.
             fs: The data's rate, if it should be checked against the filter's.
         """
         if fs is not None:
             self.check_rate(fs)
+        warn_if_bare(self, guard)
         return self._clean(target, aux, guard)[0]
 
     @overload
-    def denoise_with_flags(self, target: Tensor, aux: Sensors) -> tuple[Tensor, Tensor]: ...
+    def denoise_with_flags(self, target: Tensor, aux: Sensors | None = None) -> tuple[Tensor, Tensor]: ...
     @overload
-    def denoise_with_flags(self, target: ArrayLike, aux: ArraySensors) -> tuple[np.ndarray, np.ndarray]: ...
+    def denoise_with_flags(
+        self, target: ArrayLike, aux: ArraySensors | None = None
+    ) -> tuple[np.ndarray, np.ndarray]: ...
     @overload
-    def denoise_with_flags(self, target: Samples, aux: Sensors) -> tuple[np.ndarray | Tensor, np.ndarray | Tensor]: ...
-    def denoise_with_flags(self, target: Samples, aux: Sensors) -> tuple[np.ndarray | Tensor, np.ndarray | Tensor]:
+    def denoise_with_flags(
+        self, target: Samples, aux: Sensors | None = None
+    ) -> tuple[np.ndarray | Tensor, np.ndarray | Tensor]: ...
+    def denoise_with_flags(
+        self, target: Samples, aux: Sensors | None = None
+    ) -> tuple[np.ndarray | Tensor, np.ndarray | Tensor]:
         """As ``denoise``, and a mask of the samples where the guard acted."""
         return self._clean(target, aux, guard=True)
 
@@ -278,7 +308,7 @@ class Denoiser(nn.Module):
                 "Fit a filter at the data's rate."
             )
 
-    def source_of(self, target: Samples, aux: Sensors) -> ArraySource:
+    def source_of(self, target: Samples, aux: Sensors | None) -> ArraySource:
         source = array_source(target, aux, self.input_names)
         for kind, given, names in [
             ("sensors", source.input_names, self.input_names),
@@ -317,7 +347,7 @@ class Denoiser(nn.Module):
         return replica
 
     def _clean_source(self, source: ArraySource, guard: bool, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
-        shape, cleaner = (len(self.target_names), sample_count(source)), Cleaner(self, guard, dtype)
+        shape, cleaner = (len(self.target_names), sample_count(source)), self.cleaner(guard, dtype)
         cleaned = torch.empty(shape, dtype=to_tensor(source.targets[..., :0]).dtype, device=self.device)
         flags = torch.zeros(shape, dtype=torch.bool, device=self.device)
         blocks = plan_blocks(self, source)
@@ -330,9 +360,10 @@ class Denoiser(nn.Module):
 
     def stream(self, memory: float | None = None, guard: bool = True) -> Stream:
         """Clean data as it arrives. With ``memory`` in seconds the filter keeps adapting."""
-        from torchdenoise.streaming.stream import Stream
+        from torchdenoise.streaming.array_stream import stream_of
 
-        return Stream(self, memory, guard)
+        warn_if_bare(self, guard)
+        return stream_of(self, memory, guard)
 
     def save(self, path: str | os.PathLike[str], overwrite: bool = True) -> None:
         """Write a filter file: plain arrays, complete or not at all."""

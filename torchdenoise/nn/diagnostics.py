@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
@@ -97,3 +97,27 @@ def branch_responses(model: Denoiser) -> list[Branch]:
         ]
         branches.append(Branch(model.frequencies, responses, peaks, summaries))
     return branches
+
+
+@dataclass(frozen=True)
+class CrosstalkMatrix:
+    """``[into, from]`` over the ``channels``, in the receiver's units per unit of the source. NaN is not measured.
+
+    ``corrected`` marks what is significant, and small enough to be taken out as crosstalk.
+    """
+
+    channels: list[str]
+    share: np.ndarray
+    error: np.ndarray
+    corrected: np.ndarray
+
+    @classmethod
+    def of(cls, channels: Sequence[str], entries: Sequence[Mapping[str, Any]]) -> CrosstalkMatrix:
+        number = {name: index for index, name in enumerate(channels)}
+        share, error = np.full((2, len(channels), len(channels)), np.nan)
+        corrected = np.zeros(share.shape, dtype=bool)
+        for entry in (entry for entry in entries if entry["into"] in number and entry["from"] in number):
+            cell = number[entry["into"]], number[entry["from"]]
+            share[cell], error[cell] = entry["share"], entry["error"]
+            corrected[cell] |= entry["corrected"]
+        return cls(list(channels), share, error, corrected)

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 import torch
 
+from torchdenoise.nn.array import ArrayDenoiser
 from torchdenoise.nn.denoiser import Denoiser
 
 PER_TARGET = (
@@ -18,12 +19,14 @@ PER_TARGET = (
 
 def gather_targets(rows: Sequence[tuple[Denoiser, int]]) -> Denoiser:
     """One model from rows of models with the same ``sensor_key``."""
+    rows = [filter_of(*row) for row in rows]
     first, names = rows[0][0], [model.target_names[row] for model, row in rows]
     gathered = Denoiser(first.framing, copy.deepcopy(first.features), first.input_names, names).to(first.device)
     own = {key: torch.stack([model.state_dict()[key][row] for model, row in rows]) for key in PER_TARGET}
     gathered.load_state_dict(first.state_dict() | own)
     others = {name for model, _ in rows for name in model.target_names} - set(names)
     gathered.precision = first.precision
+    gathered.unmixing = first.unmixing and first.unmixing.of_targets([row for _, row in rows])
     gathered.measured_digest.zero_()
     if all(model.diagnostics_current for model in {model for model, _ in rows}):
         gathered.mark_measured()
@@ -43,7 +46,15 @@ def sensor_key(model: Denoiser) -> str:
     digest = hashlib.sha256(
         repr([model.framing, model.input_names, features.products, features.oversample, model.precision]).encode()
     )
+    if model.unmixing is not None:
+        # Its crosstalk ties the sensors to its own target.
+        digest.update(repr(model.target_names).encode())
     for key, tensor in model.state_dict().items():
         if key not in (*PER_TARGET, "measured_digest"):
             digest.update(tensor.cpu().numpy().tobytes())
     return digest.hexdigest()
+
+
+def filter_of(model: Denoiser, target: int) -> tuple[Denoiser, int]:
+    """The model that holds a target's transfer functions, and its row there."""
+    return (model.members[target], 0) if isinstance(model, ArrayDenoiser) else (model, target)

@@ -82,13 +82,14 @@ class PulseFitter:
     whitener: Whitener
     tolerance: Tolerance = Tolerance()
     threshold: float = THRESHOLD
+    signs: tuple[int, ...] = (1, -1)
 
     @cached_property
     def basis(self) -> Basis:
         return Basis(self.shape, self.whitener)
 
     def find(self, stream: Sliceable, segments: Sequence[Span], known: Pulses | None = None) -> Pulses:
-        """The pulses of either sign. Those ``known`` from a similar stream only save time."""
+        """All the pulses. Those ``known`` from a similar stream only save time."""
         plan = self._plan(segments)
         return _stitched(self._over(partial(self._find, stream, known), plan), plan, self.basis.reach)
 
@@ -139,7 +140,7 @@ class PulseFitter:
         if known is not None:
             starts, rows = chunk.placed(known.onsets, known.segments[:, 0])
             sizes = known.amplitude[rows] / self.basis.resolution
-        search = Search(chunk.fit, self.threshold, self.tolerance)
+        search = Search(chunk.fit, self.threshold, self.tolerance, self.signs)
         solution, residual = search.without_satellites(*search.run(starts, sizes))
         return chunk.table(solution, Quality.of(chunk.fit, solution, residual).is_poor(solution.size, self.tolerance))
 

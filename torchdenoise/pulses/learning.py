@@ -78,20 +78,20 @@ def learn(
         shape, pulses, tolerance, growth = start.fitter.shape, start.pulses, start.fitter.tolerance, start.growth
     else:
         shape, pulses, tolerance, growth = start, None, Tolerance(FIRST_MISFIT), KNOT_GROWTH
-    learned, delay = None, 0
+    learned, delay, signs = None, 0, start.fitter.signs if isinstance(start, Learned) else (1, -1)
     for round_ in range(MAX_ROUNDS):
         # While pulses are left in the noise, a long filter would predict a pulser's from one another, and hide them.
         rough = whitener is None and round_ < ROUGH_ROUNDS and not isinstance(start, Learned)
         metric = noise_metric(sample, pulses, shape, ROUGH if rough else effort, whitener)
         if metric is None:
             return None
-        fitter = PulseFitter(shape, metric, tolerance, threshold)
+        fitter = PulseFitter(shape, metric, tolerance, threshold, signs)
         chunk = Chunk(sample.values, whole_segments(sample.segments), fitter.basis, looked_at(fitter.basis))
         starts, sizes = np.zeros(0, dtype=np.int64), np.zeros(0)
         if pulses is not None:
             starts, rows = chunk.placed(pulses.onsets + delay, pulses.segments[:, 0])
             sizes = pulses.amplitude[rows] / fitter.basis.resolution
-        search = Search(chunk.fit, threshold, tolerance)
+        search = Search(chunk.fit, threshold, tolerance, signs)
         solution, residual = search.run(starts, sizes, ROUGH_LOOKS if rough else MAX_LOOKS)
         if round_ >= ROUGH_ROUNDS:
             solution, residual = search.without_satellites(solution, residual)

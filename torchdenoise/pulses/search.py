@@ -76,15 +76,16 @@ class Quality:
 
 
 class Search:
-    """Pulses of either sign above ``threshold`` σ."""
+    """Pulses of these ``signs`` above ``threshold`` σ."""
 
-    def __init__(self, fit: JointFit, threshold: float, tolerance: Tolerance) -> None:
+    def __init__(self, fit: JointFit, threshold: float, tolerance: Tolerance, signs: tuple[int, ...] = (1, -1)) -> None:
         self.fit, self.basis, self.threshold, self.tolerance = fit, fit.basis, threshold, tolerance
         marks = self.basis.marks
         # After every hole there may be the tail of a pulse whose rise is not in the data.
         self.tails = np.flatnonzero(fit.good[1:] & ~fit.good[:-1]) - marks.peak - marks.decay // 2
         self._block = LOUDNESS_DECAYS * (marks.rise + marks.decay)
         self._loudness = np.ones(len(fit.good) // self._block + 1)
+        self.signs = signs
         self._tried: dict[int, float] = {}
 
     @cached_property
@@ -119,8 +120,8 @@ class Search:
         """Local extremes that could be pulses, of one sign and then of the other."""
         width = max(1, int((self.basis.side_lobes > 0.9).sum()))
         cells = trace[: len(trace) // width * width].reshape(-1, width)
-        for sign, where in ((1, cells.argmax(1)), (-1, cells.argmin(1))):
-            where = where + np.arange(len(cells)) * width
+        for sign in self.signs:
+            where = (cells.argmax(1) if sign > 0 else cells.argmin(1)) + np.arange(len(cells)) * width
             top = sign * trace[where]
             inner = top[1:-1]
             yield where[1:-1][(inner > LEAST_VISIBLE * self.threshold) & (inner >= top[:-2]) & (inner > top[2:])]

@@ -15,6 +15,7 @@ from matplotlib.figure import Figure
 
 from torchdenoise.evaluation.comparison import Comparison
 from torchdenoise.evaluation.scoring import Result
+from torchdenoise.nn.targets import gather_targets
 from torchdenoise.progress import announce
 from torchdenoise.pulses.noise import joined
 from torchdenoise.report import filter_figures, noise_figures, pulse_figures, tables
@@ -70,7 +71,8 @@ def shown_methods(result: Result) -> list[str]:
 
 
 def filter_sections(comparison: Comparison, result: Result, options: ReportOptions) -> Iterator[Section]:
-    models, unit, methods = comparison.models, options.unit(result.target), shown_methods(result)
+    models = {name: gather_targets([(model, result.row)]) for name, model in comparison.models.items()}
+    unit, methods = options.unit(result.target), shown_methods(result)
     chosen = result.metrics["verdict"]["method"]
     name = chosen if chosen in models else next(iter(models))
     model, noise = models[name], result.spectra
@@ -90,19 +92,19 @@ def filter_sections(comparison: Comparison, result: Result, options: ReportOptio
     yield (
         "Transfer functions",
         f"Of {name}. Phase is bold where |H| is three times its error, and faint where only the coherence is high.",
-        filter_figures.transfer(model, result.row, unit),
+        filter_figures.transfer(model, 0, unit),
     )
     yield (
         "Coherence",
         "The share of the noise that the sensors are expected to explain on new data, and how nearly they repeat "
         "each other.",
-        filter_figures.coherence({key: models[key] for key in methods if key in models}, result.row),
+        filter_figures.coherence({key: models[key] for key in methods if key in models}, 0),
     )
     yield (
         "Which sensor helps in which band",
         f"Expected of {name}, from folds held out within the training data. "
         "A sensor that others can replace loses little.",
-        filter_figures.sensor_gains(model, result.row),
+        filter_figures.sensor_gains(model, 0),
     )
     for learned in (m for m in models.values() if m.features.branches):
         caption = (
@@ -167,7 +169,7 @@ def context_sections(comparison: Comparison, result: Result, options: ReportOpti
         "One entry per window.",
         noise_figures.rms_distributions(result, shown_methods(result), options.unit(result.target)),
     )
-    if framing.starts(source.segments).size:
+    if source.input_names and framing.starts(source.segments).size:
         units = [options.units.get(name, "") for name in source.input_names]
         yield (
             "The sensors",

@@ -15,6 +15,9 @@ COLOURS = {
     "quadratic-analytic": "#D55E00",
     "quadratic-gradient": "#CC79A7",
     "mixing-gradient": "#009E73",
+    "sensors": "#56B4E9",
+    "neighbours": "#CC79A7",
+    "both": "#0072B2",
     "floor": "#999999",
 }
 

@@ -5,7 +5,10 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 
+import numpy as np
+
 from torchdenoise.evaluation.metrics import Metrics
+from torchdenoise.nn.diagnostics import CrosstalkMatrix
 from torchdenoise.pulses.noise_choice import ORIGINS
 
 
@@ -118,4 +121,18 @@ def events_sentence(count: int, metrics: Metrics) -> str:
         f"{count} events{f' ({flagged})' * bool(flagged)} in {metrics['live_time']:,.6g} s of live time"
         f"{f', and {dropped} triggers of the other polarity dropped' * bool(dropped)}. "
         f"The noise is from {ORIGINS[metrics['noise_origin']]}."
+    )
+
+
+def crosstalk(matrix: CrosstalkMatrix) -> Table | None:
+    """The largest of the paths that are corrected."""
+    cells = sorted(np.argwhere(matrix.corrected).tolist(), key=lambda cell: -abs(matrix.share[*cell]))
+    rows = [
+        [matrix.channels[b], matrix.channels[a], with_error(matrix.share[a, b], matrix.error[a, b])]
+        for a, b in cells[:40]
+    ]
+    return (
+        Table(f"Crosstalk: {len(rows)} of {len(cells)} corrected paths", ["From", "Into", "Share"], rows)
+        if rows
+        else None
     )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +13,7 @@ from torch.utils.tensorboard.summary import hparams
 from torchdenoise.evaluation.comparison import Comparison
 from torchdenoise.nn.denoiser import Denoiser
 from torchdenoise.nn.losses import figures_of_merit, signal_density
+from torchdenoise.nn.targets import filter_of
 from torchdenoise.report import filter_figures, noise_figures
 
 HELD_OUT = ("rms", "rms_ratio", "resolution", "resolution_ratio")
@@ -19,6 +21,7 @@ HELD_OUT = ("rms", "rms_ratio", "resolution", "resolution_ratio")
 
 def write_runs(comparison: Comparison, folder: Path, unit: str) -> None:
     """Training has logged its curves already. Methods that do not train get level lines to hold them against."""
+    comparison = replace(comparison, models={name: filter_of(model, 0)[0] for name, model in comparison.models.items()})
     result, models = comparison.results[0], comparison.models
     assert result.spectra is not None
     histories = [model.info.get("training", {}).get("history", []) for model in models.values()]

@@ -7,7 +7,7 @@ is near the paper's. What a study tests is that the method reaches the floor, wh
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -28,6 +28,7 @@ class Simulation:
         pulses: The true signal. ``floor + pulses`` is what perfect cleaning would leave.
         lines: The true amplitude of each calibration peak, where pulses of all sizes have one shape.
         trigger: An external trigger channel, if the study has one.
+        others: The other detectors of an array, by name.
     """
 
     fs: float
@@ -41,6 +42,7 @@ class Simulation:
     pulse_amplitudes: np.ndarray = field(default_factory=lambda: np.zeros(0))
     lines: tuple[float, ...] = ()
     trigger: np.ndarray | None = None
+    others: dict[str, Simulation] = field(default_factory=dict)
 
     @property
     def floor_resolution(self) -> float:
@@ -206,6 +208,31 @@ def _calibration(lab: Laboratory) -> Simulation:
     )
 
 
+def _tower(lab: Laboratory) -> Simulation:
+    """Eight calorimeters with two slow thermal modes that no sensor sees, shared events and 0.5% of crosstalk."""
+    count, volts_per_kev, detector = 8, 0.25e-3, _Detector(1.2e-3, 5.0, 6.0, 0.03, 0.45)
+    tube, rattle = _pulse_tube(lab, 30, 0.7), unit(lab.resonance(lab.white(), 2.6, 1.5))
+    aux = {"acc_x": _sensor(lab, tube + 0.5 * rattle, 0.03), "acc_y": _sensor(lab, tube - rattle, 0.03)}
+    modes = np.array([unit(lab.band(lab.white(), None, corner)) for corner in (0.3, 1.0)])
+    times = lab.arrivals(32 / count)
+    hit = np.eye(count, dtype=bool)[lab.rng.integers(count, size=len(times))]
+    hit |= np.eye(count, dtype=bool)[lab.rng.integers(count, size=len(times))] & (
+        lab.rng.random((len(times), 1)) < 0.09
+    )
+    made = []
+    for own in hit.T:
+        continuum = np.exp(lab.rng.uniform(np.log(40), np.log(2400), own.sum()))
+        energies = np.where(lab.rng.random(own.sum()) < 0.3, 2614.5, continuum)
+        shared = np.array([lab.rng.uniform(2.5, 4.5), lab.rng.normal(0, 1.8)]) @ modes
+        coupled = shared + lab.rng.uniform(1, 2) * (lab.band(tube, 0.5, 15) + rattle)
+        lines = (2614.5 * volts_per_kev,)
+        made.append(detector.record(lab, coupled, aux, times[own], volts_per_kev * energies, lines))
+    for upper, lower in zip(made, made[1:], strict=False):
+        upper.target[:] += 0.005 * lower.pulses
+        lower.target[:] += 0.005 * upper.pulses
+    return replace(made[0], others={f"det{number}": own for number, own in enumerate(made[1:], 2)})
+
+
 # Scenario: how it is made, its rate in Hz and its default length in seconds.
 SCENARIOS: dict[str, tuple[Callable[[Laboratory], Simulation], float, float]] = {
     "simulation": (_paper, 1000.0, 7200.0),
@@ -214,11 +241,12 @@ SCENARIOS: dict[str, tuple[Callable[[Laboratory], Simulation], float, float]] = 
     "heating": (_heating, 500.0, 3600.0),
     "drift": (_drift, 1000.0, 7200.0),
     "calibration": (_calibration, 125.0, 7200.0),
+    "tower": (_tower, 125.0, 3600.0),
 }
 
 
 def simulate(scenario: str = "simulation", duration: float | None = None, seed: int = 0) -> Simulation:
-    """Seconds of ``simulation``, ``light_detector``, ``cuore``, ``heating``, ``drift`` or ``calibration``."""
+    """One of simulation, light_detector, cuore, heating, drift, calibration and tower, for ``duration`` seconds."""
     one_of("The scenario", scenario, SCENARIOS)
     whole_number("seed", seed, 0, 2**63 - 1)
     make, fs, default = SCENARIOS[scenario]

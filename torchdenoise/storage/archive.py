@@ -46,3 +46,11 @@ def read_arrays(file: PathLike | IO[bytes], name: PathLike, kind: str, newest: i
     if str(arrays.get("kind")) != kind:
         raise InputError(f"{name} is a {arrays.get('kind', 'data')} file, not a {kind} file. Check the path.")
     return arrays
+
+
+def nested(arrays: Mapping[str, np.ndarray], folder: str) -> Arrays:
+    return {f"{folder}/{name}": array for name, array in arrays.items()}
+
+
+def inside(arrays: Mapping[str, np.ndarray], folder: str) -> Arrays:
+    return {name.removeprefix(f"{folder}/"): array for name, array in arrays.items() if name.startswith(f"{folder}/")}

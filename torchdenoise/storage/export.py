@@ -4,7 +4,9 @@ import shutil
 from importlib.resources import files
 from pathlib import Path
 
+from torchdenoise.errors import warn
 from torchdenoise.io.safely import PathLike, folder_written_aside
+from torchdenoise.nn.cleaning import LEFT_OUT
 from torchdenoise.nn.denoiser import Denoiser
 from torchdenoise.storage.filter_file import load
 from torchdenoise.storage.fused import FusedFilter
@@ -13,6 +15,8 @@ from torchdenoise.storage.fused import FusedFilter
 def export(source: Denoiser | FusedFilter | PathLike, out: PathLike, overwrite: bool = False) -> Path:
     """Write ``filter.npz`` and ``apply_filter.py`` into the folder ``out``, from a model, filter or checkpoint."""
     model, inputs = (source, []) if isinstance(source, Denoiser | FusedFilter) else (load(source), [Path(source)])
+    if (model.model if isinstance(model, FusedFilter) else model).needs_guard:
+        warn(f"The NumPy script {LEFT_OUT} Clean data that have pulses with torchdenoise itself.")
     with folder_written_aside(out, overwrite, inputs) as folder:
         if inputs and inputs[0].suffix == ".npz":
             # Copied whole, so that a fused filter keeps its kernels.

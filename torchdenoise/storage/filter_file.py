@@ -11,12 +11,15 @@ import torch
 
 from torchdenoise.errors import InputError, one_of
 from torchdenoise.io.safely import PathLike, reading, written_aside
+from torchdenoise.nn.array import ArrayDenoiser
+from torchdenoise.nn.cleaning import LEFT_OUT
 from torchdenoise.nn.denoiser import PRECISIONS, Denoiser
 from torchdenoise.nn.features import Features
 from torchdenoise.spectral.framing import Framing
-from torchdenoise.storage.archive import Arrays, as_json, read_arrays, to_bytes
+from torchdenoise.storage.archive import Arrays, as_json, inside, nested, read_arrays, to_bytes
+from torchdenoise.storage.fitter_arrays import unmixing_arrays, unmixing_from_arrays
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 ZIP_MAGIC = b"PK\x03\x04"
 
 # The file's names are a promise to users, so they are kept apart from the model's attribute names.
@@ -43,19 +46,33 @@ STATE_KEYS = {
 
 
 def filter_arrays(model: Denoiser) -> Arrays:
-    state = model.state_dict()
-    return {
-        "format_version": np.array(FORMAT_VERSION),
+    """A filter that needs nothing of version 2 is written as version 1, which earlier releases can read."""
+    is_array = isinstance(model, ArrayDenoiser)
+    arrays = {
+        "format_version": np.array(2 if is_array or model.needs_guard else 1),
         "kind": np.array("filter"),
         "fs": np.array(model.fs),
         "window_samples": np.array(model.framing.length),
-        "input_names": np.array(model.input_names),
+        "input_names": np.array(model.input_names, dtype=str),
         "target_names": np.array(model.target_names),
+        "info": as_json(model.info),
+        **({"bare_subtraction": np.array(LEFT_OUT)} if model.needs_guard else {}),
+    }
+    if not isinstance(model, ArrayDenoiser):
+        return arrays | _own_arrays(model)
+    for row, member in enumerate(model.members):
+        arrays |= nested(filter_arrays(member), f"member/{row}")
+    return arrays
+
+
+def _own_arrays(model: Denoiser) -> Arrays:
+    state = model.state_dict()
+    return {
+        **(nested(unmixing_arrays(model.unmixing), "unmixing") if model.unmixing else {}),
         "feature_names": np.array(model.feature_names),
         "products": as_json(model.features.products),
         "oversample": np.array(model.features.oversample),
         "precision": np.array(model.precision),
-        "info": as_json(model.info),
         "frequencies": model.frequencies,
         "transfer": model.transfer,
         **{name: state[key].detach().cpu().numpy() for name, key in STATE_KEYS.items()},
@@ -63,7 +80,18 @@ def filter_arrays(model: Denoiser) -> Arrays:
     }
 
 
+def array_of(members: list[Denoiser], arrays: Arrays) -> ArrayDenoiser:
+    model = ArrayDenoiser(members, arrays["input_names"].tolist())
+    if not {name for own in model.neighbours.values() for name in own} <= set(model.target_names):
+        raise ValueError("a neighbour in it is none of its targets")
+    model.info = json.loads(str(arrays["info"]))
+    return model
+
+
 def model_from_arrays(arrays: Arrays) -> Denoiser:
+    if "member/0/kind" in arrays:
+        rows = range(len(arrays["target_names"]))
+        return array_of([model_from_arrays(inside(arrays, f"member/{row}")) for row in rows], arrays)
     fs, length = float(arrays["fs"]), int(arrays["window_samples"])
     inputs, products = arrays["input_names"].tolist(), json.loads(str(arrays["products"]))
     branches, _, _, taps = arrays["branch_filters"].shape
@@ -81,6 +109,8 @@ def model_from_arrays(arrays: Arrays) -> Denoiser:
         raise ValueError("its arrays do not agree with each other")
     model = Denoiser(Framing.from_seconds(length / fs, fs), features, inputs, targets)
     model.load_state_dict({key: torch.tensor(arrays[name]) for name, key in STATE_KEYS.items()})
+    if unmixing := inside(arrays, "unmixing"):
+        model.unmixing = unmixing_from_arrays(unmixing, len(targets), len(inputs))
     if "unmeasured" in arrays:
         model.measured_digest.zero_()
     model.precision, model.info = str(arrays["precision"]), json.loads(str(arrays["info"]))
@@ -96,8 +126,13 @@ def save_filter(model: Denoiser, path: PathLike, overwrite: bool = False) -> Non
 def fingerprint(model: Denoiser) -> str:
     """Names a filter by what it does, so that a cleaned file can record which one made it."""
     digest = hashlib.sha256(json.dumps([model.input_names, model.target_names, model.fs]).encode())
+    if isinstance(model, ArrayDenoiser):
+        digest.update("".join(map(fingerprint, model.members)).encode())
+        return digest.hexdigest()
     for tensor in (model.transfer_layer.weight, model.target_scale, *model.features.state_dict().values()):
         digest.update(tensor.detach().cpu().numpy().tobytes())
+    for array in unmixing_arrays(model.unmixing).values() if model.unmixing else ():
+        digest.update(array.tobytes())
     return digest.hexdigest()
 
 

@@ -29,7 +29,7 @@ class FusedFilter:
     def __init__(self, model: Denoiser, optimal_filter: OptimalFilter, target: int = 0) -> None:
         model.check_rate(optimal_filter.fs)
         self.model, self.optimal_filter = gather_targets([(model, target)]).cpu(), optimal_filter
-        self.target_kernel, self.lead = optimal_filter.kernel, model.transfer_layer.past
+        self.target_kernel, self.lead = optimal_filter.kernel, self.model.transfer_layer.past
         taps = centred_taps(self.model.transfer_layer.response.detach()[0], model.framing.length)
         padded = pad(taps.double().flip(-1), (optimal_filter.length - 1,) * 2)
         kernels = convolve(padded, torch.from_numpy(self.target_kernel)[None])
@@ -42,12 +42,15 @@ class FusedFilter:
         starts, total = np.atleast_1d(np.asarray(starts, dtype=np.int64)), source.segments[-1][1]
         if source.event_length or ((starts < 0) | (starts > total - length)).any():
             raise InputError(f"starts must be samples from 0 to {total - length} of a continuous recording.")
-        amplitudes = np.empty(len(starts))
+        amplitudes, unmixing, reach = np.empty(len(starts)), self.model.unmixing, self.model.reach
+        before, after = unmixing.context if unmixing else (0, 0)
         for index, start in enumerate(starts.tolist()):
-            low, high = max(0, start - self.model.reach), min(total, start + length + self.model.reach)
-            x = self.model.features.usable(source.read_inputs(low, high).cpu(), torch.float64)[0]
+            low, high = max(0, start - reach - before), min(total, start + length + reach + after)
+            y, x = (read(low, high).cpu().double() for read in (source.read_targets, source.read_inputs))
+            y, x = unmixing(y, x) if unmixing else (y, x)
+            x = self.model.features.usable(x, torch.float64)[0]
             features = self.model.features_for(x, start - low, start - low + length)
-            event = source.read_targets(start, start + length)[0].cpu().double().numpy()
+            event = y[0, start - low : start - low + length].numpy()
             amplitudes[index] = (event - event[0]) @ self.target_kernel + np.vdot(
                 features.numpy(), self.feature_kernels
             )

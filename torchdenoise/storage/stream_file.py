@@ -7,9 +7,10 @@ import torch
 
 from torchdenoise.io.safely import PathLike, reading, written_aside
 from torchdenoise.spectral.window_batch import Batch
-from torchdenoise.storage.archive import Arrays, as_json, read_arrays, to_bytes
-from torchdenoise.storage.filter_file import filter_arrays, model_from_arrays
+from torchdenoise.storage.archive import Arrays, as_json, inside, nested, read_arrays, to_bytes
+from torchdenoise.storage.filter_file import array_of, filter_arrays, model_from_arrays
 from torchdenoise.storage.fitter_arrays import fitter_arrays, fitter_from_arrays
+from torchdenoise.streaming.array_stream import ArrayStream
 from torchdenoise.streaming.stream import Stream
 
 FORMAT_VERSION = 2
@@ -19,6 +20,16 @@ HISTORY = ("spectra", "mean", "missing", "high", "low", "flat")
 
 
 def stream_arrays(stream: Stream) -> Arrays:
+    header = {"format_version": np.array(FORMAT_VERSION), "kind": np.array("stream state")}
+    if not isinstance(stream, ArrayStream):
+        return header | _own_arrays(stream)
+    arrays = header | {"input_names": np.array(stream.base.input_names, dtype=str), "info": as_json(stream.base.info)}
+    for row, member in enumerate(stream.members):
+        arrays |= nested(_own_arrays(member), f"member/{row}")
+    return arrays | {"members": np.array(len(stream.members))}
+
+
+def _own_arrays(stream: Stream) -> Arrays:
     settings = {name: getattr(stream, name) for name in COUNTERS}
     settings |= {"memory": stream.memory and float(stream.memory), "guard": bool(stream.guarded)}
     tensors = {
@@ -38,19 +49,19 @@ def stream_arrays(stream: Stream) -> Arrays:
         for side, batch in zip("xy", adaptation.history or (), strict=False):
             tensors |= {f"history/{side}/{name}": getattr(batch, name) for name in HISTORY}
     return {
-        "format_version": np.array(FORMAT_VERSION),
-        "kind": np.array("stream state"),
         "settings": as_json(settings),
         **{name: tensor.detach().cpu().numpy().copy() for name, tensor in tensors.items()},
         **pulses,
-        **{f"filter/{name}": array for name, array in filter_arrays(stream.base).items()},
+        **nested(filter_arrays(stream.base), "filter"),
     }
 
 
 def stream_from_arrays(arrays: Arrays) -> Stream:
+    if "members" in arrays:
+        members = [stream_from_arrays(inside(arrays, f"member/{row}")) for row in range(int(arrays["members"]))]
+        return ArrayStream(array_of([member.base for member in members], arrays), members)
     settings = json.loads(str(arrays["settings"]))
-    stored = {name.removeprefix("filter/"): array for name, array in arrays.items() if name.startswith("filter/")}
-    stream = Stream(model_from_arrays(stored), settings["memory"], settings["guard"])
+    stream = Stream(model_from_arrays(inside(arrays, "filter")), settings["memory"], settings["guard"])
     for name in COUNTERS:
         setattr(stream, name, settings[name])
     stream.buffer, stream.waiting = torch.tensor(arrays["buffer"]), torch.tensor(arrays["waiting"])

@@ -74,6 +74,9 @@ class Adaptation:
         complete = (past_start + past.shape[-1] - self.lead - self.lag - self.framing.length) // hop + 1
         if complete <= self.seen or complete < WARM_UP:
             return
+        if model.unmixing is not None:
+            past, past_start = past[:, self.first_needed - past_start :], self.first_needed
+            past = torch.cat(model.unmixing(past[:targets], past[targets:]))
         pulses = np.stack([self.pulses.signal(target, self.first_needed) for target in range(targets)])
         noise = past[:targets].clone()
         noise[:, self.first_needed - past_start :] -= torch.from_numpy(pulses).to(past.device)

@@ -7,11 +7,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from torchdenoise.errors import InputError
-from torchdenoise.nn.cleaning import clean_blocks, plan_blocks
+from torchdenoise.nn.cleaning import clean_blocks, plan_blocks, warn_if_bare
 from torchdenoise.nn.denoiser import Denoiser
 from torchdenoise.progress import announce
 from torchdenoise.sources import Source, sample_count
-from torchdenoise.streaming.stream import Stream
+from torchdenoise.streaming.array_stream import stream_of
 from torchdenoise.threads import Mapper, threaded
 
 Cleaned = tuple[int, np.ndarray, np.ndarray]
@@ -21,6 +21,7 @@ def cleaned_chunks(
     model: Denoiser, source: Source, guard: bool = True, memory: float | None = None, mapper: Mapper = threaded
 ) -> Iterator[Cleaned]:
     """The first sample, the cleaned targets and the guard's flags of each chunk, in order."""
+    warn_if_bare(model, guard)
     if memory is None:
         blocks = clean_blocks(model, source, guard, mapper=mapper)
         chunks: Iterator[Cleaned] = (
@@ -41,10 +42,11 @@ def _adapting(model: Denoiser, source: Source, guard: bool, memory: float) -> It
         raise InputError("memory= needs continuous data, and these are pre-cut events. Leave it out.")
     for block in plan_blocks(model, source):
         if block.start == block.segment[0]:
-            stream = Stream(model, memory, guard)
+            stream = stream_of(model, memory, guard)
         start = block.segment[0] + stream.emitted
         data = (read(block.start, block.stop).cpu().numpy() for read in (source.read_targets, source.read_inputs))
-        values, flags = stream.push(*data), stream.flags
+        target, aux = data
+        values, flags = stream.push(target, aux if model.input_names else None), stream.flags
         if block.stop == block.segment[1]:
             values = np.concatenate([values, stream.flush()], axis=-1)
             flags = np.concatenate([flags, stream.flags], axis=-1)

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torchdenoise.errors import InputError
 from torchdenoise.io.safely import PathLike
+from torchdenoise.nn.array import ArrayDenoiser
 from torchdenoise.nn.cleaning import BLOCK_SAMPLES, Block, Cleaner
 from torchdenoise.nn.denoiser import PRECISIONS, Denoiser
 from torchdenoise.sources import Samples, Sensors, as_array, to_tensor
@@ -27,6 +28,9 @@ class Stream:
     """
 
     def __init__(self, model: Denoiser, memory: float | None = None, guard: bool = True) -> None:
+        if isinstance(model, ArrayDenoiser):
+            raise InputError("An array has a stream for each target. Start them with model.stream().")
+        self.least_latency = 0
         self.base, self.model = (copy.deepcopy(model).requires_grad_(False) for _ in range(2))
         self.memory, self.guarded = memory, guard
         self.adaptation = None if memory is None else Adaptation(self.base, memory)
@@ -50,7 +54,7 @@ class Stream:
 
     @property
     def latency_samples(self) -> int:
-        return self._cleaner.after + self._step
+        return max(self.least_latency, self._cleaner.after + self._step)
 
     @property
     def buffer(self) -> Tensor:
@@ -64,11 +68,11 @@ class Stream:
         self._chunks = [samples]
 
     @overload
-    def push(self, target: Tensor, aux: Sensors) -> Tensor: ...
+    def push(self, target: Tensor, aux: Sensors | None = None) -> Tensor: ...
     @overload
-    def push(self, target: ArrayLike, aux: Sensors) -> np.ndarray: ...
+    def push(self, target: ArrayLike, aux: Sensors | None = None) -> np.ndarray: ...
     @torch.no_grad()
-    def push(self, target: Samples, aux: Sensors) -> np.ndarray | Tensor:
+    def push(self, target: Samples, aux: Sensors | None = None) -> np.ndarray | Tensor:
         """Take the next samples, any number of them, and return those that are ready."""
         if self.finished:
             raise InputError("This stream has been flushed. Start a new one with model.stream().")

@@ -18,6 +18,7 @@ from torch.utils.data import DataLoader
 
 from torchdenoise.estimation.assemble import describe_residual
 from torchdenoise.estimation.closed_form import Problem, response_of, solve
+from torchdenoise.estimation.few_parameters import is_scarce
 from torchdenoise.estimation.options import FitOptions
 from torchdenoise.estimation.regularize import blend, candidates
 from torchdenoise.estimation.setup import Setup
@@ -58,7 +59,8 @@ class _Protection:
     def __call__(self, free: Tensor) -> Tensor:
         g_xy = implied_cross_spectra(self.total.xx, free)
         if self.pyramid is not None and self.weights is not None:
-            return blend(candidates(self.pyramid, g_xy, self.total.yy, self.inputs), self.weights, g_xy)
+            scarce = is_scarce(float(self.total.windows), self.inputs)
+            return blend(candidates(self.pyramid, g_xy, self.total.yy, self.inputs, scarce), self.weights, g_xy)
         return transfer_functions(self.total.xx, g_xy, self.tolerance, self.ridge) if self.ridge else free
 
 

@@ -52,7 +52,7 @@ class Verdicts:
     Attributes:
         culprit: The sensor to blame, or -1 for the target.
         loudness: How far past ordinary the sensors are.
-        crosstalk: The share of the target's pulses that each sensor carries, 0 where none is seen.
+        crosstalk: Whether each sensor may carry the target's pulses. It is a hint, for the pulse fitter to test.
     """
 
     reason: Tensor
@@ -67,7 +67,7 @@ class Verdicts:
     @classmethod
     def from_missing(cls, missing: Tensor, inputs: int) -> Verdicts:
         zeros = torch.zeros_like(missing, dtype=torch.float32)
-        return cls(missing * Reason.MISSING, (zeros - 1).long(), zeros, zeros.new_zeros(len(missing), inputs))
+        return cls(missing * Reason.MISSING, (zeros - 1).long(), zeros, missing.new_zeros(len(missing), inputs))
 
     @classmethod
     def join(cls, parts: list[Verdicts]) -> Verdicts:
@@ -127,7 +127,7 @@ def judge(features: Batch, targets: Batch) -> Verdicts:
     blamed = torch.where(blame_target, -1, culprit)
     blamed = torch.where(usable, blamed, torch.where(saturated_y | missing, -1, saturated_x.byte().argmax(0)))
     pulses = usable & in_target & (fit.noise.excess > PULSE_OVER_SENSOR * loudness)
-    crosstalk = _crosstalk(features.spectra[:inputs], fit.residual, targets.spectra, fit.noise, pulses)
+    crosstalk = _crosstalk(features.spectra[:inputs], fit.residual, fit.noise, pulses)
     return Verdicts(reason, blamed, loudness.float().expand_as(reason), crosstalk)
 
 
@@ -174,18 +174,17 @@ def _saturated(batch: Batch, present: Tensor) -> Tensor:
     return saturated & (saturated.sum(-1, keepdim=True) < ALWAYS_CLIPPED * present.sum(-1, keepdim=True))
 
 
-def _crosstalk(x: Tensor, residual: Tensor, y: Tensor, noise: Loudness, pulses: Tensor) -> Tensor:
-    """Where a sensor keeps a fixed phase to the target's pulses, the ratio of their sizes."""
-    shares = torch.zeros(len(y), len(x), device=x.device)
+def _crosstalk(x: Tensor, residual: Tensor, noise: Loudness, pulses: Tensor) -> Tensor:
+    """Whether each sensor keeps a fixed phase to each target's pulses."""
+    locked = torch.zeros(len(residual), len(x), dtype=torch.bool, device=x.device)
     for target in (pulses.sum(-1) >= 3).nonzero()[:, 0].tolist():
         rows = pulses[target]
-        pulse, size = y[target, rows].to(torch.complex128), noise.excess[target, rows].double().sqrt()
+        size = noise.excess[target, rows].double().sqrt()
         weighted = residual[target, rows] * (size.median() / size).clamp(max=1)[:, None]
         terms = x[:, rows] * weighted.conj()
         # Crosstalk shows first where the pulses are largest beside the sensor's own power.
         sensitivity = ratio(power(weighted).mean(0), power(x[:, ~rows]).median(1).values.double())
         bins = sensitivity.topk(min(16, sensitivity.shape[-1])).indices
         agreement = ratio(power(terms.sum(1)), power(terms).sum(1)).gather(-1, bins)
-        share = ratio(terms.sum(1).abs(), (pulse * weighted.conj()).sum(0).abs()).gather(-1, bins)
-        shares[target] = torch.where(agreement.median(-1).values > PHASE_LOCKED, share.median(-1).values, 0)
-    return shares
+        locked[target] = agreement.median(-1).values > PHASE_LOCKED
+    return locked

@@ -1,0 +1,171 @@
+"""Detectors as each other's sensors. The scenes and the measures use SciPy alone."""
+
+import runpy
+import warnings
+
+import numpy as np
+import pytest
+from calibration_runs import shape
+from scipy import signal
+from towers import FS, judged, ridge_scene, tower, tuned_ridge
+
+import torchdenoise as td
+
+HALF = round(1200 * FS)
+
+
+@pytest.fixture(scope="module")
+def scene():
+    return tower(7000, channels=5, crosstalk=0.005)
+
+
+@pytest.fixture(scope="module")
+def array(scene):
+    return td.fit(scene.targets[:, :HALF], scene.aux[:, :HALF], FS, 8.0, neighbours="auto")
+
+
+@pytest.fixture(scope="module")
+def short(scene):
+    return scene.targets[:, HALF : HALF + 10_000], scene.aux[:, HALF : HALF + 10_000]
+
+
+def check_against_pulse_free(scene, channel, clean):
+    inputs = np.r_[scene.aux, np.delete(scene.noise, channel, 0)]
+    free = td.fit(scene.noise[channel, :HALF], inputs[:, :HALF], FS, 8.0)
+    ideal = free.denoise(scene.noise[channel, HALF:], inputs[:, HALF:])
+    events = scene.events[(scene.events[:, 1] == channel) & (scene.events[:, 0] > 1200)]
+    ratio, false, errors, sigma = judged(clean - scene.pulses[channel, HALF:], ideal, events[:, 0] - 1200)
+    assert ratio < 1.08 and false <= 2
+    for chosen in (np.isfinite(errors), np.isfinite(errors) & (events[:, 3] > 0)):
+        sizes = events[chosen, 2]
+        assert abs(errors[chosen] @ sizes) <= max(0.002 * sizes @ sizes, 3 * sigma * np.linalg.norm(sizes))
+
+
+def test_pulsing_neighbours_do_nearly_as_well_as_quiet_ones(scene, array):
+    for channel, clean in enumerate(array.denoise(scene.targets[:, HALF:], scene.aux[:, HALF:])):
+        check_against_pulse_free(scene, channel, clean)
+
+
+def test_neighbours_passed_as_sensors():
+    scene = tower(7001)
+    inputs = np.r_[scene.aux, scene.targets[1:]]
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        model = td.fit(scene.targets[0, :HALF], inputs[:, :HALF], FS, 8.0)
+    check_against_pulse_free(scene, 0, model.denoise(scene.targets[0, HALF:], inputs[:, HALF:]))
+
+
+def test_the_crosstalk_matrix_is_right_within_its_errors(array):
+    matrix = array.crosstalk
+    truth = 0.005 * (abs(np.arange(5)[:, None] - np.arange(5)) == 1)
+    pulls = ((matrix.share[:5, :5] - truth) / matrix.error[:5, :5])[np.isfinite(matrix.share[:5, :5])]
+    assert matrix.channels[:5] == array.target_names and len(pulls) >= 12
+    assert np.sqrt(np.mean(pulls**2)) < 2 and np.nanmedian(matrix.error[:5, :5]) < 0.002
+
+
+def test_an_array_survives_its_file(array, short, tmp_path):
+    array.save(tmp_path / "array.npz")
+    loaded = td.load(tmp_path / "array.npz")
+    assert np.load(tmp_path / "array.npz")["format_version"] == 2 and loaded.neighbours == array.neighbours
+    np.testing.assert_array_equal(loaded.denoise(*short), array.denoise(*short))
+    np.testing.assert_array_equal(loaded.crosstalk.share, array.crosstalk.share)
+
+
+def test_a_stream_of_an_array_equals_the_batch_and_survives_its_file(array, short, tmp_path):
+    (y, x), stream = short, array.stream()
+    parts = [stream.push(y[:, :5500], x[:, :5500])]
+    assert parts[0].shape == (5, 5500 - stream.latency_samples)
+    stream.save(tmp_path / "state.npz")
+    stream = td.Stream.load(tmp_path / "state.npz")
+    parts += [stream.push(y[:, 5500:], x[:, 5500:]), stream.flush()]
+    # The detector's own noise is about 1.
+    assert (np.hstack(parts) - array.denoise(y, x)).std() < 0.05
+
+
+def test_the_bare_subtraction_says_what_it_leaves_out(array, short, tmp_path):
+    with pytest.warns(td.DataWarning, match="leaves out the removal of the sensors' own pulses"):
+        td.export(array, tmp_path / "out")
+    with pytest.warns(td.DataWarning, match="guard=False leaves out"):
+        bare = array.denoise(*short, guard=False)
+    script = runpy.run_path(str(tmp_path / "out" / "apply_filter.py"))
+    with pytest.warns(UserWarning, match="This script leaves out"):
+        exported = script["denoise"](tmp_path / "out" / "filter.npz", *short)
+    np.testing.assert_allclose(exported, bare, atol=1e-3)
+
+
+def test_neighbours_are_those_that_share_the_noise():
+    rng = np.random.default_rng(1)
+    y = rng.standard_normal((6, 60_000)) + 2 * np.repeat(rng.standard_normal((2, 60_000)), 3, axis=0)
+    model = td.fit(y[:, :30_000], None, FS, 2.0, neighbours="auto")
+    for row, own in enumerate(model.neighbours.values()):
+        assert set(own) == {f"target{other}" for other in range(row // 3 * 3, row // 3 * 3 + 3) if other != row}
+    # Two neighbours see the common part with a variance of 1 / (1/4 + 2).
+    np.testing.assert_allclose(model.denoise(y[:, 30_000:]).var(-1), 1 + 1 / 2.25, rtol=0.04)
+
+
+def test_independent_detectors_are_left_alone():
+    y = signal.lfilter([1], [1, -0.9], np.random.default_rng(2).standard_normal((6, 40_000)))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", td.DataWarning)
+        clean = td.fit(y[:, :10_000], None, FS, neighbours="auto").denoise(y[:, 10_000:])
+    np.testing.assert_allclose(clean.std(-1), y[:, 10_000:].std(-1), rtol=0.01)
+
+
+@pytest.mark.parametrize("seed", [7000, 7001])
+def test_many_sensors_and_little_data_match_a_tuned_ridge(seed):
+    y, x = ridge_scene(seed)
+    clean = td.fit(y[:2000], x[:, :2000], FS).denoise(y[2000:], x[:, 2000:])
+    assert clean.std() < 1.03 * tuned_ridge(y, x, 2000)
+
+
+def test_crosstalk_in_records_keeps_the_pulse_height():
+    rng, pulse = np.random.default_rng(3), shape(np.arange(512) - 128.0, 3, 30)
+    pulses = rng.uniform(100, 600, (300, 1)) * pulse
+    x = rng.standard_normal((300, 512))
+    y, x = pulses + 2 * x + 0.2 * rng.standard_normal(x.shape), (x + 0.01 * pulses)[:, None]
+    with pytest.warns(td.DataWarning, match="carries the pulses"):
+        model = td.fit(y[:150], x[:150], 1000.0)
+    left = model.denoise(y[150:], x[150:]) - pulses[150:]
+    assert abs(np.vdot(left, pulses[150:]) / np.vdot(pulses[150:], pulses[150:])) < 0.002 and left.std() < 0.25
+
+
+def test_what_is_locked_to_the_trigger_does_not_bend_the_filter():
+    rng, time = np.random.default_rng(4), np.arange(512.0)
+    response = shape(time - 100, 4, 25)
+    x = rng.standard_normal((150, 1, 512)) + 3 * shape(time - 110, 8, 30)
+    y = 2 * response + 0.7 * x[:, 0] + 0.1 * rng.standard_normal((150, 512))
+    with pytest.warns(td.DataWarning, match="same in every record"):
+        model = td.fit(y, x, 1000.0)
+    assert model.denoise(y, x).mean(0) @ response / (response @ response) == pytest.approx(2, abs=0.05)
+
+
+@pytest.mark.parametrize(
+    ("rows", "neighbours", "message"),
+    [
+        (1, "auto", "only one"),
+        (3, {0: [0]}, "its own neighbour"),
+        (3, {"target0": ["targt1"]}, "no target"),
+        (3, "nearest", "auto"),
+        (3, -1, "neighbours"),
+    ],
+)
+def test_bad_neighbours_are_refused(rows, neighbours, message):
+    y = np.random.default_rng(5).standard_normal((rows + 1, 4000))
+    with pytest.raises(td.InputError, match=message):
+        td.fit(y[1:], y[0], FS, 1.0, neighbours=neighbours)
+
+
+def test_the_commands_clean_an_array_without_sensors(cli, tmp_path):
+    rng = np.random.default_rng(6)
+    y = rng.standard_normal((3, 20_000)) + 2 * rng.standard_normal(20_000)
+    np.savez("run.npz", fs=FS, **{f"ch{row}": values for row, values in enumerate(y)})
+    assert "neighbours=auto" in cli("inspect", "run.npz", "data.target=ch*")
+    settings = "run.npz", "data.target=ch*", "window=2", "neighbours=auto"
+    assert "The neighbours of ch0" in cli("fit", *settings, "out=array.npz")
+    cli("apply", "run.npz", "filter=array.npz", "out=clean.npz")
+    cli("fit", *settings, "out=filters", "cluster.workers=2")
+    assert cli("fit", *settings, "out=filters").count("skipped") == 3
+    cli("apply", "run.npz", "filter=filters", "out=cleaned")
+    together, apart = np.load("clean.npz")["ch1"], td.open_recording("cleaned/ch1.h5").read("ch1")
+    np.testing.assert_allclose(apart, together, atol=1e-4)
+    assert together.var() == pytest.approx(1 + 1 / 2.25, rel=0.04)

@@ -1,0 +1,106 @@
+"""The targets' pulses in a fit. Rare ones are cut with their windows, and frequent ones are subtracted first."""
+
+from __future__ import annotations
+
+import torch
+
+from torchdenoise.errors import InputError
+from torchdenoise.estimation.assemble import MAX_LISTED_SPANS, note
+from torchdenoise.estimation.options import FitOptions
+from torchdenoise.fitting.channel_pulses import channel_stream
+from torchdenoise.fitting.plain import fit_plainly
+from torchdenoise.fitting.pulse_removal import WithoutPulses, without_pulses
+from torchdenoise.nn.cleaning import Block, Cleaner
+from torchdenoise.nn.denoiser import Denoiser
+from torchdenoise.pulses.discovery import CUT_SHARE, crowded_spacing
+from torchdenoise.pulses.recognition import is_tidy
+from torchdenoise.pulses.sample import Sample
+from torchdenoise.pulses.selection import occupied_by
+from torchdenoise.sources import Source, Span, sample_count
+from torchdenoise.spectral.framing import Framing
+from torchdenoise.threads import Mapper, threaded
+
+LOOKED_WINDOWS, LOOKED_SAMPLES, LOOKED_RECORDS = 8, 2**15, 64
+# A window that is still to be chosen may be this share of the data.
+LONGEST_SHARE, LONGEST_LOOK = 1 / 16, 2**14
+
+
+def fit_without_pulses(
+    source: Source, fs: float, framing: Framing | None, options: FitOptions, mapper: Mapper
+) -> tuple[Denoiser, Source, dict[int, int]]:
+    """The model, its source, and the spacing of the transients in each target that is still crowded."""
+    length = framing.length if framing else min(LONGEST_LOOK, round(LONGEST_SHARE * sample_count(source)))
+    spans, model, refusal = _looked_at(source, length), None, None
+    suspects = list(range(len(source.target_names)))
+    # Where pulses show in the raw data, a first fit with them in would be wasted.
+    if not crowded_spacing(Sample.of(channel_stream(source, 0), spans), length, source.event_length):
+        try:
+            model = fit_plainly(source, fs, framing, options, mapper)
+        except InputError as error:
+            refusal = error
+        else:
+            crowded = crowded_targets(source, model, length)
+            suspects = [target for target in suspects if target in crowded or _cut_share(model, target) > CUT_SHARE]
+            if not suspects:
+                return model, source, {}
+    without = without_pulses(source, suspects, fs, framing, options, model)
+    if any(without.removals):
+        source, model = without, None
+    elif refusal:
+        raise refusal
+    model = model or fit_plainly(source, fs, framing, options, mapper)
+    return model, source, crowded_targets(source, model)
+
+
+def noise_of(source: Source, model: Denoiser) -> Source:
+    """The source as a fit would see it, for a model that exists already."""
+    suspects = list(crowded_targets(source, model)) if sample_count(source) else []
+    return without_pulses(source, suspects, model.fs, model.framing, FitOptions(device=model.device), model)
+
+
+def _looked_at(source: Source, length: int) -> list[Span]:
+    """Some records, or a stretch from the middle of the longest segment."""
+    if source.event_length:
+        return source.segments[:LOOKED_RECORDS]
+    start, stop = max(source.segments, key=lambda segment: segment[1] - segment[0])
+    spare = max(0, stop - start - max(LOOKED_WINDOWS * length, LOOKED_SAMPLES))
+    return [(start + spare // 2, stop - (spare + 1) // 2)]
+
+
+@torch.no_grad()
+def crowded_targets(source: Source, model: Denoiser, length: int | None = None) -> dict[int, int]:
+    """The targets that the model leaves with frequent transients, and the spacing of those."""
+    length = length or model.framing.length
+    spans = _looked_at(source, length)
+    span = spans[0][0], spans[-1][1]
+    segment = next(segment for segment in source.segments if segment[0] <= span[0] < segment[1])
+    rows = Cleaner(model, guard=True).block(source, Block(*span, segment))[0].double().cpu().numpy()
+    local = [(start - span[0], stop - span[0]) for start, stop in spans]
+    spacings = threaded(lambda row: crowded_spacing(Sample.of(row, local), length, source.event_length), rows)
+    return {target: spacing for target, spacing in enumerate(spacings) if spacing}
+
+
+def _cut_share(model: Denoiser, target: int) -> float:
+    report = model.info["veto"][target]
+    own = (cut for cut in report["cuts"] if cut["channel"] == report["target"])
+    return float(sum(cut["windows"] for cut in own) / report["windows"])
+
+
+def describe_pulses(model: Denoiser, source: WithoutPulses) -> None:
+    for report, removal in zip(model.info["veto"], source.removals, strict=True):
+        if removal is not None:
+            fitter, pulses = removal.found.learned.fitter, removal.found.pulses[removal.found.pulses.is_inside]
+            report["pulses"] = {
+                "subtracted": len(pulses),
+                "poor": int(pulses.poor.sum()),
+                "decay": fitter.shape.marks.decay / model.fs,
+            }
+            spans = occupied_by(pulses, fitter.shape.marks)[:MAX_LISTED_SPANS] / model.fs
+            cut = {"reason": "pulses, subtracted", "channel": report["target"], "windows": 0, "spans": spans.tolist()}
+            report["cuts"].append(cut)
+            if not is_tidy(fitter, pulses):
+                note(
+                    model,
+                    f"The pulses of {report['target']!r} do not share one shape, so a part of them may be left in the "
+                    "noise. A fit on a quieter run may do better.",
+                )
