@@ -27,5 +27,17 @@ def adapting_stream() -> dict[str, np.ndarray]:
     return {"target": target[2400:], "aux": aux[:, 2400:], "streamed": stream.push(target[2400:], aux[:, 2400:])}
 
 
+def array_filter() -> dict[str, np.ndarray]:
+    rng = np.random.default_rng(1)
+    common = rng.standard_normal(8000)
+    own = np.array([with_pulses(rng, 0.3 * rng.standard_normal(8000), 300) for _ in range(3)])
+    targets = common + own + 0.02 * np.roll(own, 1, axis=0)
+    model = td.fit(targets, None, 100, 0.32, neighbours="all")
+    model.save(f"{STEM}_array.npz", overwrite=False)
+    return {"targets": targets[:, :600], "cleaned": model.denoise(targets[:, :600])}
+
+
 if __name__ == "__main__":
-    np.savez(f"{STEM}_data.npz", **adapting_stream())
+    for name, write in {"data": adapting_stream, "array_data": array_filter}.items():
+        if not Path(f"{STEM}_{name}.npz").exists():
+            np.savez(f"{STEM}_{name}.npz", **write())

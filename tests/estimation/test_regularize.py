@@ -1,3 +1,5 @@
+import itertools
+
 import numpy as np
 import pytest
 from calibration_runs import random_pulses
@@ -42,8 +44,10 @@ def test_hard_couplings_reach_the_floor(name):
     assert abs(clean).max() < 1.5 * abs(test).max()
 
 
-@pytest.mark.parametrize("seed", range(200, 224))
-@pytest.mark.parametrize("pulsing", [False, True])
+@pytest.mark.parametrize(
+    ("pulsing", "seed"),
+    [*itertools.product([None, "target"], range(200, 224)), *itertools.product(["sensors"], range(200, 212))],
+)
 def test_no_harm_for_random_couplings_lengths_scales_and_pulses(seed, pulsing):
     rng = np.random.default_rng(seed)
     window, sensors = int(rng.choice([128, 500, 2000])), rng.integers(1, 7)
@@ -59,7 +63,9 @@ def test_no_harm_for_random_couplings_lengths_scales_and_pulses(seed, pulsing):
         seen = row**2 if rng.random() < 0.25 else np.roll(row, rng.integers(-window // 4, window // 4))
         y = y + 10 ** rng.uniform(-1.5, 1) * mode(seen, rng.uniform(5, 200), rng.uniform(1, 20), FS)
     y, x = y * 10 ** rng.uniform(-12, 12), x * 10 ** rng.uniform(-12, 12, (sensors, 1))
-    train = y[:split] + (y.std() * random_pulses(rng, split) if pulsing else 0)
+    train = y[:split] + (y.std() * random_pulses(rng, split) if pulsing == "target" else 0)
+    for row in x[:2] if pulsing == "sensors" else ():
+        row += row.std() * random_pulses(rng, len(t))
     model = td.fit(train, x[:, :split], FS, window / FS, model=rng.choice(["linear", "quadratic"]).item())
     raw, clean = y[split:], model.denoise(y[split:], x[:, split:])
     template = pulse(FS, window / FS, 1 / FS, window / 30 / FS)

@@ -91,3 +91,9 @@ def test_files_of_format_version_2_still_open():
     data, stream = np.load(REFERENCES / "reference_v2_data.npz"), td.Stream.load(REFERENCES / "reference_v2_stream.npz")
     assert stream.adaptation.pulses.fitters[0].shape.marks.decay in range(5, 10)
     np.testing.assert_allclose(stream.push(data["target"], data["aux"]), data["streamed"], atol=0.02)
+
+
+def test_a_version_2_array_cleans_as_it_did():
+    data, model = np.load(REFERENCES / "reference_v2_array_data.npz"), td.load(REFERENCES / "reference_v2_array.npz")
+    assert len(model.members[0].unmixing.pulsing) == 2 and model.crosstalk.corrected.sum() >= 3
+    np.testing.assert_allclose(model.denoise(data["targets"]), data["cleaned"], atol=0.02)
