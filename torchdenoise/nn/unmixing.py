@@ -21,7 +21,9 @@ from torchdenoise.pulses.helping import through
 from torchdenoise.sources import Span
 from torchdenoise.transients.clipping import clipped_samples
 
-SWEEPS = 2
+# Whether each sweep over the sensors looks for pulses, or only refits the known ones. A pulse fitted in one sensor alone
+# takes shared noise with it, which would pass for a pulse in the others.
+SWEEPS = (False, True, False, True)
 # In σ of the sensor alone. A pulse that is further than this from what it shows there came from another one's glitch.
 AGREEMENT = 6.0
 
@@ -107,14 +109,14 @@ class Unmixing:
         found = {s.row: s.alone.find(x[:, s.row].ravel() + holes[s.row], segments) for s in self.pulsing}
         signals = {self.targets + row: own.signal(0, size).reshape(events, length) for row, own in found.items()}
         noise = x - self._in_sensors(signals, x.shape)
-        for sweep in range(SWEEPS):
+        for sweep, looks in enumerate(SWEEPS, 1):
             for sensor in (sensor for sensor in self.pulsing if sensor.helped is not None):
                 row, channel = sensor.row, self.targets + sensor.row
                 assert sensor.helped is not None
                 whole = (noise[:, row] + signals[channel]).ravel() + holes[row]
                 left = whole - through(sensor.taps, noise, sensor.taps.shape[-1] // 2).ravel()
-                found[row] = sensor.helped.find(left, segments, found[row])
-                tables = _confirmed(found[row], sensor.alone, whole, segments) if sweep == SWEEPS - 1 else [found[row]]
+                found[row] = (sensor.helped.find if looks else sensor.helped.refit)(left, segments, found[row])
+                tables = _confirmed(found[row], sensor.alone, whole, segments) if sweep == len(SWEEPS) else [found[row]]
                 new = np.sum([table.signal(0, size) for table in tables], axis=0).reshape(events, length)
                 noise -= self._in_sensors({channel: new - signals[channel]}, x.shape)
                 signals[channel] = new
