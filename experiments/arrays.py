@@ -53,6 +53,8 @@ def accuracy(way: str, crosstalk: float, seeds: list[int]) -> None:
             events.append(np.c_[own[:, 2] / sigma, errors / sigma, own[:, 3]][np.isfinite(errors)])
     print(f"{way}, crosstalk {crosstalk:.1%}: over pulse-free {np.mean(ratios):.3f} (worst {max(ratios):.3f})")
     print(f"  false pulses {sum(false)} in {len(false)} channels (most {max(false)})")
+    biases = [100 * own[:, 1] @ own[:, 0] / (own[:, 0] @ own[:, 0]) for own in events]
+    print(f"  bias per channel: RMS {np.sqrt(np.mean(np.square(biases))):.3f}%, worst {max(biases, key=abs):.3f}%")
     size, error, shared = np.vstack(events).T
     for label, rows in (("lone", shared == 0), ("coincident", shared > 0)):
         norm = np.linalg.norm(size[rows])

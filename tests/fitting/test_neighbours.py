@@ -16,7 +16,7 @@ HALF = round(1200 * FS)
 
 @pytest.fixture(scope="module")
 def scene():
-    return tower(7000, channels=5, crosstalk=0.005)
+    return tower(7000, crosstalk=0.005)
 
 
 @pytest.fixture(scope="module")
@@ -57,10 +57,10 @@ def test_neighbours_passed_as_sensors():
 
 def test_the_crosstalk_matrix_is_right_within_its_errors(array):
     matrix = array.crosstalk
-    truth = 0.005 * (abs(np.arange(5)[:, None] - np.arange(5)) == 1)
-    pulls = ((matrix.share[:5, :5] - truth) / matrix.error[:5, :5])[np.isfinite(matrix.share[:5, :5])]
-    assert matrix.channels[:5] == array.target_names and len(pulls) >= 12
-    assert np.sqrt(np.mean(pulls**2)) < 2 and np.nanmedian(matrix.error[:5, :5]) < 0.002
+    truth = 0.005 * (abs(np.arange(8)[:, None] - np.arange(8)) == 1)
+    pulls = ((matrix.share[:8, :8] - truth) / matrix.error[:8, :8])[np.isfinite(matrix.share[:8, :8])]
+    assert matrix.channels[:8] == array.target_names and len(pulls) >= 40
+    assert np.sqrt(np.mean(pulls**2)) < 2 and np.nanmedian(matrix.error[:8, :8]) < 0.002
 
 
 def test_an_array_survives_its_file(array, short, tmp_path):
@@ -74,7 +74,7 @@ def test_an_array_survives_its_file(array, short, tmp_path):
 def test_a_stream_of_an_array_equals_the_batch_and_survives_its_file(array, short, tmp_path):
     (y, x), stream = short, array.stream()
     parts = [stream.push(y[:, :5500], x[:, :5500])]
-    assert parts[0].shape == (5, 5500 - stream.latency_samples)
+    assert parts[0].shape == (8, 5500 - stream.latency_samples)
     stream.save(tmp_path / "state.npz")
     stream = td.Stream.load(tmp_path / "state.npz")
     parts += [stream.push(y[:, 5500:], x[:, 5500:]), stream.flush()]
@@ -169,3 +169,38 @@ def test_the_commands_clean_an_array_without_sensors(cli, tmp_path):
     together, apart = np.load("clean.npz")["ch1"], td.open_recording("cleaned/ch1.h5").read("ch1")
     np.testing.assert_allclose(apart, together, atol=1e-4)
     assert together.var() == pytest.approx(1 + 1 / 2.25, rel=0.04)
+
+
+def pulse_train(times, heights, samples=40_000):
+    time = np.arange(samples)
+    return sum(
+        height * shape(time - at, 4, 40) for at, height in zip(times, np.broadcast_to(heights, len(times)), strict=True)
+    )
+
+
+def shared_noise(rng, channels, samples=40_000):
+    return rng.standard_normal((channels, samples)) + signal.lfilter([1.3], [1, -0.9], rng.standard_normal(samples))
+
+
+def heights_after(model, pulses, noise, at):
+    change = model.denoise(noise + pulses) - model.denoise(noise)
+    return change[:, at : at + 100] @ pulse_train([0], 1, 100) / np.sum(pulse_train([0], 1, 100) ** 2)
+
+
+def test_a_heater_in_two_channels_is_not_crosstalk():
+    rng, heater = np.random.default_rng(8), np.arange(1000, 39_000, 3000)
+    y = shared_noise(rng, 3)
+    y[0] += pulse_train(heater, 100)
+    y[1] += pulse_train(heater, 2000) + pulse_train(heater[:7] + 1500, rng.uniform(300, 3000, 7))
+    model = td.fit(y, None, FS, 2.0, neighbours="all")
+    pulses = np.outer([100, 2000, 0], pulse_train([3000], 1, 6000))
+    assert not model.crosstalk.corrected.any()
+    np.testing.assert_allclose(heights_after(model, pulses, shared_noise(rng, 3, 6000), 3000), [100, 2000, 0], atol=4)
+
+
+def test_crosstalk_both_ways_leaves_an_event_in_all_channels_right():
+    rng, mixing = np.random.default_rng(9), np.eye(4) + 0.005 * (np.eye(4, k=1) + np.eye(4, k=-1))
+    own = [pulse_train(rng.integers(500, 39_000, 15), rng.uniform(500, 5000, 15)) for _ in range(4)]
+    model = td.fit(shared_noise(rng, 4) + mixing @ own, None, FS, 2.0, neighbours="auto")
+    pulses = np.outer(mixing @ np.full(4, 4000), pulse_train([3000], 1, 6000))
+    np.testing.assert_allclose(heights_after(model, pulses, shared_noise(rng, 4, 6000), 3000), 4000, rtol=0.002)

@@ -81,6 +81,10 @@ def plan_array(source: Source, options: FitOptions, mapper: Mapper) -> list[Memb
         study = study_channels(
             source, pulses, {t: chosen[t][:MAX_HELPERS] + sensors[:MAX_HELPERS] for t in targets}, mapper
         )
+    for into, origin in study.crosstalk if options.neighbours == "auto" else ():
+        # Crosstalk can be taken out only if its source is read.
+        if max(into, origin) < count and origin not in chosen[into] and study.is_corrected((into, origin)):
+            chosen[into] = [*chosen[into], origin]
     views = [WithNeighbours(source, target, range(len(sensors)), chosen[target]) for target in targets]
     return [Member(view, study.among([view.target, *sensors, *view.neighbours])) for view in views]
 

@@ -179,6 +179,10 @@ def crosstalk_from(source: Source, task: tuple[list[int], Known]) -> dict[int, C
     each, other = pairs_within(pulses.onsets, pulses.onsets, shape.marks.rise + 3 * shape.marks.decay)
     overlapped = each[(each != other) & (np.abs(pulses.size[other]) > OVERLAP * pulses.size[each])]
     telling = pulses.is_inside & ~pulses.poor & (pulses.size > TELLING)
+    for hits in (own.pulses for channel in channels if (own := known.get(channel))):
+        # Beside a far larger pulse in another channel, this one may itself be the crosstalk.
+        each, other = pairs_within(pulses.onsets, hits.onsets, shape.marks.rise + shape.marks.decay)
+        telling[each[OVERLAP * np.abs(hits.size[other]) > pulses.size[each]]] = False
     pulses = pulses[telling & ~np.isin(np.arange(len(pulses)), overlapped)]
     spans, others = sampled_spans(source.segments, CROSSTALK_SAMPLES, source.event_length), dict(known)
     for channel in channels:

@@ -19,7 +19,7 @@ from torchdenoise.threads import Mapper
 
 # Past this share, in units of each channel's σ, pulses in two channels at once are taken for events in both.
 MAX_CROSSTALK = 0.1
-MAX_RECEIVERS = 64
+MAX_RECEIVERS, SMALL_ARRAY = 64, 16
 
 
 @dataclass(frozen=True)
@@ -97,6 +97,10 @@ def study_channels(
     for channel, helper in ((channel, helper) for channel, own in helpers.items() for helper in own):
         partners.get(channel, set()).add(helper)
         partners.get(helper, set()).add(channel)
+    for channel, own in partners.items():
+        # Cables side by side often have numbers side by side. A small array is measured in full.
+        nearby = pulses if len(pulses) <= SMALL_ARRAY else range(channel - 2, channel + 3)
+        own.update(other for other in nearby if other in helpers and other != channel and channel in helpers)
     # A channel that helps very many is measured in its own helpers, and then in the first of the others.
     tasks = [
         task([c, *sorted(own, key=lambda other: (other not in helpers.get(c, ()), other))[:MAX_RECEIVERS]])

@@ -65,7 +65,7 @@ def _ranked(
 ) -> list[int]:
     """Each next one explains most of what those ``given`` and those before it leave."""
     own, shared = total.diagonal(axis1=1, axis2=2).real.copy(), total[:, :, target].copy()
-    floor, columns, order = 1e-9 * own + 1e-300, list[np.ndarray](), list[int]()
+    floor, columns, order = 1e-9 * own + 1e-100, list[np.ndarray](), list[int]()
     for step in range(len(given) + most):
         coherence = np.abs(shared) ** 2 / (np.maximum(own, floor) * np.maximum(own, floor)[:, [target]]) * (own > floor)
         score = (-np.log1p(-coherence.clip(max=1 - 1e-9)) - 2 / values[:, None]).clip(0).sum(0)

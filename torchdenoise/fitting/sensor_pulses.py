@@ -109,6 +109,13 @@ def describe_unmixing(model: Denoiser, source: UnmixedSource, study: ChannelStud
             for pair, path in study.crosstalk.items()
         ]
     for (into, origin), path in study.crosstalk.items():
+        if path.is_ambiguous and path.is_certain and into < count and (into, origin) in source.unmixing.crosstalk:
+            note(
+                model,
+                f"{path.size:.2g} of each pulse of {names[origin]!r} is taken out of {names[into]!r} as crosstalk. "
+                "Those pulses have one size, so it may be a heater that fires in both. "
+                "If so, fit on a run with other pulses too.",
+            )
         if (
             origin < count <= into < count + (len(names) if sensors is None else sensors)
             and path.taps is not None

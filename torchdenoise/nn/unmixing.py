@@ -21,7 +21,7 @@ from torchdenoise.pulses.helping import through
 from torchdenoise.sources import Span
 from torchdenoise.transients.clipping import clipped_samples
 
-# Whether each sweep over the sensors looks for pulses, or only refits the known ones. A pulse fitted in one sensor alone
+# Whether each sweep over the sensors looks for pulses, or only refits those known. A pulse fitted in one sensor alone
 # takes shared noise with it, which would pass for a pulse in the others.
 SWEEPS = (False, True, False, True)
 # In σ of the sensor alone. A pulse that is further than this from what it shows there came from another one's glitch.
@@ -106,8 +106,17 @@ class Unmixing:
         segments, size = [(start, start + length) for start in range(0, events * length, length)], events * length
         # A clipped sensor tells nothing there. Its pulse's excess is left for the guard.
         holes = {s.row: np.where(clipped_samples(raw[:, s.row].ravel()), np.nan, 0) for s in self.pulsing}
-        found = {s.row: s.alone.find(x[:, s.row].ravel() + holes[s.row], segments) for s in self.pulsing}
-        signals = {self.targets + row: own.signal(0, size).reshape(events, length) for row, own in found.items()}
+        found: dict[int, Pulses] = {}
+        signals: dict[int, np.ndarray] = {}
+        # Those that get crosstalk are fitted again once its source is known.
+        again = [
+            s for s in self.pulsing if any(a == self.targets + s.row and b >= self.targets for a, b in self.crosstalk)
+        ]
+        for sensor in [*self.pulsing, *again]:
+            row, channel = sensor.row, self.targets + sensor.row
+            own = (x[:, row] - self.leaked(channel, signals)).ravel() + holes[row]
+            found[row] = sensor.alone.find(own, segments, found.get(row))
+            signals[channel] = found[row].signal(0, size).reshape(events, length)
         noise = x - self._in_sensors(signals, x.shape)
         for sweep, looks in enumerate(SWEEPS, 1):
             for sensor in (sensor for sensor in self.pulsing if sensor.helped is not None):

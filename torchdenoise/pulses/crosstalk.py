@@ -15,7 +15,7 @@ from torchdenoise.pulses.joint_fit import projections
 from torchdenoise.pulses.search import pairs_within
 from torchdenoise.pulses.shape import PulseShape
 from torchdenoise.pulses.whitening import Whitener, causal, rungs
-from torchdenoise.sources import Span
+from torchdenoise.sources import Span, evenly
 
 # The taps look one sample ahead, for the slope.
 FUTURE = 1
@@ -24,7 +24,9 @@ PLAIN_SIGNIFICANCE, SIGNIFICANCE = 3.5, 4.5
 MIN_EVENTS, QUIET_TIMES = 4, 2000
 # Shapes and paths are known to about this share.
 SHAPE_DOUBT = 0.05
-REWEIGHTINGS = 12
+TRIED_SLOPES, ONE_SIZE = 24, 0.02
+# The shares of the events that must lie on the line, and that must show nothing to disprove it.
+MAJORITY, DISPROVING = 0.4, 0.1
 
 
 @dataclass(frozen=True)
@@ -38,6 +40,7 @@ class Crosstalk:
         sigma: The amplitude of a copy of one σ.
         precision, pull: Its row of the plain copies' inverse covariance, and what the paths leave along its own copy.
         is_certain: Whether this pair alone shows it.
+        is_ambiguous: Whether the pulses have too few sizes to tell it from a heater that fires in both channels.
     """
 
     share: float
@@ -48,6 +51,7 @@ class Crosstalk:
     precision: np.ndarray
     pull: float
     is_certain: bool
+    is_ambiguous: bool
 
     @property
     def plain(self) -> float | None:
@@ -118,18 +122,17 @@ def measure_crosstalk(
     for index, gram in enumerate(grams):
         design[3 * index : 3 * index + 3, 3 * index : 3 * index + 3] = gram
     whitening = _whitening_of(noise[np.isfinite(noise).all(1)], design)
-    fitted = (
-        _robust_slope(events[whole] @ whitening.T, amplitudes[whole], in_records) if whole.sum() >= MIN_EVENTS else None
-    )
-    if fitted is None:
+    events, amplitudes = events[whole] @ whitening.T, amplitudes[whole]
+    agreed = _on_the_line(events, amplitudes) if len(events) >= MIN_EVENTS else None
+    if agreed is None:
         return None
-    slope, exposure = fitted
-    design = whitening @ design
+    events, amplitudes, design = events[agreed], amplitudes[agreed], whitening @ design
+    if (fitted := _slope(events, amplitudes, in_records)) is None:
+        return None
+    (slope, exposure), ambiguous = fitted, bool(_votes(amplitudes).sum() < 2.5)
     chosen = _significant_paths(slope * exposure, design * exposure, alike)
     # Once crosstalk is shown, the mean record measures it better, unless that holds something else too.
-    direct = (
-        _robust_slope(events[whole] @ whitening.T, amplitudes[whole], False) if in_records and chosen.any() else None
-    )
+    direct = _slope(events, amplitudes, False) if in_records and chosen.any() else None
     if direct and np.sum((direct[0] - slope) ** 2) * exposure**2 < len(slope) + 5 * np.sqrt(2 * len(slope)):
         slope, exposure = direct
         chosen = _significant_paths(slope * exposure, design * exposure, alike)
@@ -144,7 +147,7 @@ def measure_crosstalk(
         size = float(np.sqrt(own @ gram @ own / gram[0, 0]))
         own_taps, column = np.trim_zeros(own @ taps, "b") if own.any() else None, design[:, 3 * index]
         evidence = column @ design[:, ::3], float(column @ (observed - design @ chosen)), bool(own.any())
-        found.append(Crosstalk(share, error, own_taps, size, gram[0, 0] ** -0.5, *evidence))
+        found.append(Crosstalk(share, error, own_taps, size, gram[0, 0] ** -0.5, *evidence, ambiguous))
     return found
 
 
@@ -160,29 +163,51 @@ def _whitening_of(noise: np.ndarray, expected: np.ndarray) -> np.ndarray:
     return np.asarray(np.linalg.inv(np.linalg.cholesky(covariance + 1e-9 * np.eye(len(scale)))) / scale)
 
 
-def _robust_slope(events: np.ndarray, amplitudes: np.ndarray, offset: bool) -> tuple[np.ndarray, float] | None:
-    """Of white ``[event, value]`` against the amplitudes, and the inverse of its error. None if most are outliers."""
-    count = events.shape[1]
-    larger = amplitudes >= np.median(amplitudes)
-    slope = np.median(events[larger] / amplitudes[larger, None], axis=0)
-    left = events - np.outer(amplitudes, slope)
-    for step in range(REWEIGHTINGS):
-        chi2 = (left**2).sum(1) / (1 + SHAPE_DOUBT**2 * (slope @ slope) * amplitudes**2 / count)
-        inlier = chi2 < count + 5 * np.sqrt(2 * count)
-        weights = inlier * 1.0 if step >= REWEIGHTINGS - 2 else (1 + chi2 / (2 * count)) ** -2
-        if step >= REWEIGHTINGS - 2 and inlier.sum() < max(MIN_EVENTS, len(inlier) / 2):
-            return None
-        x, y = (
-            amplitudes - offset * np.average(amplitudes, weights=weights),
-            events - offset * np.average(events, 0, weights),
-        )
-        exposure = np.sqrt(weights @ x**2)
-        if not exposure > 0:
-            return None
-        slope = (weights * x) @ y / exposure**2
-        left = y - np.outer(x, slope)
-    scatter = max(1.0, float(np.mean(left[inlier] ** 2))) ** 0.5
-    return slope, float(exposure / scatter)
+def _votes(amplitudes: np.ndarray) -> np.ndarray:
+    """Pulses of one size share one vote, since a heater that fires in two channels makes a line of its own."""
+    ordered = np.sort(amplitudes)
+    alike = np.searchsorted(ordered, amplitudes * (1 + ONE_SIZE), "right") - np.searchsorted(
+        ordered, amplitudes / (1 + ONE_SIZE)
+    )
+    return np.asarray(1 / alike)
+
+
+def _misfit(left: np.ndarray, slope: np.ndarray, amplitudes: np.ndarray) -> np.ndarray:
+    """χ² over the most that an event on the line would have."""
+    count = left.shape[1]
+    chi2 = (left**2).sum(1) / (1 + SHAPE_DOUBT**2 * (slope @ slope) * amplitudes**2 / count)
+    return np.asarray(chi2 / (count + 5 * np.sqrt(2 * count)))
+
+
+def _on_the_line(events: np.ndarray, amplitudes: np.ndarray) -> np.ndarray | None:
+    """The events that agree on one slope. None if most do not."""
+    votes, larger = _votes(amplitudes), np.argsort(-amplitudes)[: max(MIN_EVENTS, len(amplitudes) // 2)]
+
+    def agreeing(slope: np.ndarray) -> np.ndarray:
+        return _misfit(events - np.outer(amplitudes, slope), slope, amplitudes) < 1
+
+    # A slope from one event has that event's noise, so each is improved with those that nearly agree.
+    lines = []
+    for row in evenly(larger, TRIED_SLOPES):
+        slope = events[row] / amplitudes[row]
+        for doubt in (1 + (amplitudes / amplitudes[row]) ** 2, 1, 1):
+            near = _misfit(events - np.outer(amplitudes, slope), slope, amplitudes) < doubt
+            slope = amplitudes[near] @ events[near] / (amplitudes[near] @ amplitudes[near]) if near.any() else slope
+        lines.append(agreeing(slope))
+    best, nothing = max(lines, key=lambda line: votes @ line), agreeing(np.zeros(events.shape[1]))
+    # A second hit can add to crosstalk but not take it away, so a few events without any disprove it.
+    if (nothing & ~best).sum() >= max(MIN_EVENTS - 1, DISPROVING * best.sum()):
+        return nothing
+    return best if best.sum() >= MIN_EVENTS and votes @ best >= MAJORITY * votes.sum() else None
+
+
+def _slope(events: np.ndarray, amplitudes: np.ndarray, offset: bool) -> tuple[np.ndarray, float] | None:
+    """Of white ``[event, value]`` against the amplitudes, and the inverse of its error."""
+    x, y = amplitudes - offset * amplitudes.mean(), events - offset * events.mean(0)
+    if not (exposure := np.linalg.norm(x)) > 0:
+        return None
+    slope = x @ y / exposure**2
+    return slope, float(exposure / max(1.0, float(np.mean((y - np.outer(x, slope)) ** 2))) ** 0.5)
 
 
 def _significant_paths(observed: np.ndarray, design: np.ndarray, alike: np.ndarray) -> np.ndarray:
