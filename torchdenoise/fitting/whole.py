@@ -19,6 +19,7 @@ from torchdenoise.fitting.sensor_pulses import (
 )
 from torchdenoise.fitting.target_pulses import crowded_targets, describe_pulses, fit_without_pulses, noise_of
 from torchdenoise.fitting.unmixed import UnmixedSource, unmixed, without_locked
+from torchdenoise.limits import check_model_size
 from torchdenoise.nn.denoiser import Denoiser
 from torchdenoise.sources import Source, sample_count
 from torchdenoise.spectral.framing import Framing
@@ -91,6 +92,7 @@ def _fit_with_study(
         model, noise, crowded = fit_without_pulses(view if changed else source, fs, framing, options, mapper)
         return model, Prepared(study, view, noise), crowded
 
+    check_model_size(framing.length if framing else 0, len(source.input_names))
     looked = spiky_sensors(source)
     study = study_sensors(source, looked, {}, mapper) if looked else NOTHING_KNOWN
     try:
