@@ -133,8 +133,10 @@ def fit_detector(
     check_has_sensors(source, settings)
     stated = asdict(replace(settings, device=None))
     # Without neighbours, a request reads as it did in the files of the first release.
-    neighbours = [repr(stated.pop("neighbours")), targets][: 2 * settings.has_neighbours]
-    described = [_data_key(recording), source.input_names, window, stated, *neighbours]
+    del stated["neighbours"]
+    described = [_data_key(recording), source.input_names, window, stated]
+    if settings.has_neighbours:
+        described += [repr(settings.neighbours), targets]
     request = hashlib.sha256(
         json.dumps(described, default=lambda value: np.asarray(value).tolist()).encode()
     ).hexdigest()

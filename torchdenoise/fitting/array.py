@@ -11,13 +11,13 @@ import torch
 from torchdenoise.errors import InputError, listing, positive, suggestion
 from torchdenoise.estimation.options import MAX_NEIGHBOURS, FitOptions, Neighbours
 from torchdenoise.fitting.channel_pulses import Known
-from torchdenoise.fitting.channel_study import ChannelStudy, first_pulses, study_channels
+from torchdenoise.fitting.channel_study import NOTHING_KNOWN, ChannelStudy, first_pulses, study_channels
 from torchdenoise.fitting.neighbour_choice import choose_helpers
 from torchdenoise.fitting.plain import stated_framing
 from torchdenoise.fitting.pulse_removal import WithoutPulses, removal_of
 from torchdenoise.fitting.sensor_pulses import coupled_sensors, spiky_sensors
 from torchdenoise.fitting.unmixed import MAX_HELPERS, unmixed, without_locked
-from torchdenoise.fitting.whole import NOTHING_KNOWN, Prepared, fit_one_model
+from torchdenoise.fitting.whole import Prepared, fit_one_model
 from torchdenoise.fitting.window_choice import choose_window
 from torchdenoise.nn.array import ArrayDenoiser
 from torchdenoise.nn.denoiser import Denoiser
@@ -126,14 +126,14 @@ def _chosen(source: Source, pulses: Known, neighbours: Neighbours) -> dict[int, 
 def common_window(members: Sequence[Member], fs: float, window: float | str, options: FitOptions) -> float:
     """Chosen on the target with the most inputs, which can least afford a long one."""
     framing = stated_framing(members[0].view, fs, window)
-    for member in sorted(members, key=lambda member: -len(member.view.neighbours))[:4] if framing is None else ():
+    if framing is not None:
+        return framing.seconds
+    for member in sorted(members, key=lambda member: -len(member.view.neighbours))[:4]:
         try:
             return choose_window(member.prepared().noise, fs, options.closed_form)[0].seconds
         except InputError as error:
             failure = error
-    if framing is None:
-        raise failure
-    return framing.seconds
+    raise failure
 
 
 def fit_member(fs: float, window: float, options: FitOptions, member: Member) -> Denoiser:

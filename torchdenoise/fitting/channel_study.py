@@ -52,6 +52,9 @@ class ChannelStudy:
         return path.taps is not None and (into not in self.pulses or path.size * own / sigma < MAX_CROSSTALK)
 
 
+NOTHING_KNOWN = ChannelStudy({}, {}, {})
+
+
 def _or_nothing(task: Callable[[Source, Any], Any], source: Source, item: Any) -> Any:
     """A channel that cannot be read is left for its own fit to report."""
     try:

@@ -9,7 +9,7 @@ import torch
 
 from torchdenoise.estimation.assemble import note
 from torchdenoise.fitting.channel_pulses import ChannelPulses, sampled_noise
-from torchdenoise.fitting.channel_study import ChannelStudy, first_pulses, study_channels
+from torchdenoise.fitting.channel_study import NOTHING_KNOWN, ChannelStudy, first_pulses, study_channels
 from torchdenoise.fitting.neighbour_choice import choose_helpers
 from torchdenoise.fitting.unmixed import MAX_HELPERS, UnmixedSource
 from torchdenoise.nn.cleaning import Cleaner
@@ -53,7 +53,7 @@ def study_sensors(
     helped = [*unknown, *(channel for channel in pulses if channel >= count)]
     known = {row: found for row, found in targets.items() if found}
     if not pulses and not known:
-        return ChannelStudy({}, {}, {})
+        return NOTHING_KNOWN
     helpers = {channel: [other for other in inputs if other != channel] for channel in [*helped, *known]}
     if len(inputs) > MAX_HELPERS:
         helpers |= choose_helpers(source, pulses, helped, [], inputs, 0, MAX_HELPERS)

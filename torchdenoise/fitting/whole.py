@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from torchdenoise.errors import InputError, positive
 from torchdenoise.estimation.options import FitOptions
-from torchdenoise.fitting.channel_study import ChannelStudy
+from torchdenoise.fitting.channel_study import NOTHING_KNOWN, ChannelStudy
 from torchdenoise.fitting.no_harm import mute_the_useless, mute_unless_shown
 from torchdenoise.fitting.plain import fit_plainly, stated_framing
 from torchdenoise.fitting.pulse_removal import WithoutPulses
@@ -24,8 +24,6 @@ from torchdenoise.nn.denoiser import Denoiser
 from torchdenoise.sources import Source, sample_count
 from torchdenoise.spectral.framing import Framing
 from torchdenoise.threads import Mapper, threaded
-
-NOTHING_KNOWN = ChannelStudy({}, {}, {})
 
 
 @dataclass(frozen=True)
