@@ -6,6 +6,7 @@ and their average gives the time constants.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
@@ -132,7 +133,7 @@ def _decay_seen(spikes: Spikes, rows: np.ndarray) -> float | None:
         np.maximum.accumulate(median),
         2 * np.median(np.abs(events - median), axis=0) / np.sqrt(len(events)),
     )
-    fallen = np.flatnonzero((median < highest / np.e) & (highest > 5 * error) & (np.arange(STACK) > 9))
+    fallen = np.flatnonzero((median < highest / math.e) & (highest > 5 * error) & (np.arange(STACK) > 9))
     return float(fallen[0] - median[: fallen[0]].argmax()) if len(fallen) else None
 
 

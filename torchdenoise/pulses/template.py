@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -43,7 +44,7 @@ class Landmarks:
         peak = int(np.abs(shape).argmax())
         shape = shape / shape[peak]
         below = np.flatnonzero(shape[:peak] < 0.02)
-        fallen = np.flatnonzero(shape[peak:] < 1 / np.e)
+        fallen = np.flatnonzero(shape[peak:] < 1 / math.e)
         return cls(
             int(below[-1]) if len(below) else 0,
             peak,
