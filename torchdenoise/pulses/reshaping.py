@@ -105,8 +105,7 @@ def reshaped(
     seen = np.sort(size[trust > 0.5 * trust.max()]) / largest
     terms = min(TREND_TERMS, int(trust.sum()) // PULSES_PER_TERM, _distinct(seen))
     powers = np.vander((size / largest).clip(seen[0], 1), terms, increasing=True)
-    roots = np.sqrt(share)[:, None]
-    trend = np.linalg.lstsq(powers * roots, deviations * roots, rcond=TREND_CONDITION)[0]
+    trend = _trend(powers, deviations, share)
     deviations = deviations - powers @ trend
     telling = trust * size**2 / (size**2 + TELLING**2)
     _, spreads, directions = np.linalg.svd(deviations * np.sqrt(telling / telling.sum())[:, None], full_matrices=False)
@@ -254,3 +253,20 @@ def _too_coarse(
     beyond = stack - (whitened @ stack) @ whitened
     noise = max(1.0, (1.4826 * float(np.median(np.abs(beyond)))) ** 2)
     return bool(beyond @ beyond > noise * (1.5 * length + 10 * np.sqrt(length)))
+
+
+def _trend(powers: np.ndarray, deviations: np.ndarray, share: np.ndarray) -> np.ndarray:
+    """``[term, direction]``, with as many terms as best predict a pulse that is left out.
+
+    A few large pulses carry most of the weight, and a free polynomial would learn their noise.
+    """
+    roots = np.sqrt(share)[:, None]
+    trend, best = np.zeros((powers.shape[1], deviations.shape[1])), np.inf
+    for terms in range(1, powers.shape[1] + 1):
+        design = powers[:, :terms] * roots
+        inverse = np.linalg.pinv(design, TREND_CONDITION)
+        fitted, leverage = inverse @ (deviations * roots), np.einsum("kt,tk->k", design, inverse)
+        left_out = (((deviations * roots - design @ fitted) / (1 - leverage).clip(0.05)[:, None]) ** 2).sum()
+        if left_out < best:
+            trend[:terms], best = fitted, left_out
+    return trend
