@@ -46,10 +46,7 @@ def cleaned(scene, array):
     return array.denoise(scene.targets[:, HALF:], scene.aux[:, HALF:])
 
 
-SHORT = pytest.mark.xfail(reason="It ends at 1.10 of pulse-free: see the limits in docs/neighbours.md", strict=True)
-
-
-@pytest.mark.parametrize("channel", [*range(7), pytest.param(7, marks=SHORT)])
+@pytest.mark.parametrize("channel", range(8))
 def test_pulsing_neighbours_do_nearly_as_well_as_quiet_ones(scene, cleaned, channel):
     check_against_pulse_free(scene, channel, cleaned[channel])
 
@@ -212,3 +209,11 @@ def test_crosstalk_both_ways_leaves_an_event_in_all_channels_right():
     model = td.fit(shared_noise(rng, 4) + mixing @ own, None, FS, 2.0, neighbours="auto")
     pulses = np.outer(mixing @ np.full(4, 4000), pulse_train([3000], 1, 6000))
     np.testing.assert_allclose(heights_after(model, pulses, shared_noise(rng, 4, 6000), 3000), 4000, rtol=0.002)
+
+
+def test_a_chance_hit_beside_the_largest_pulse_is_not_crosstalk():
+    rng, times = np.random.default_rng(10), np.arange(2000, 39_000, 3000)
+    y = shared_noise(rng, 8)
+    y[0] += pulse_train(times, [3000, 1500, *rng.uniform(100, 400, len(times) - 2)])
+    y[1] += pulse_train([times[0] + 25, *times + 1500], [14, *rng.uniform(100, 400, len(times))])
+    assert not td.fit(y, None, FS, 2.0, neighbours="all").crosstalk.corrected.any()

@@ -126,7 +126,8 @@ def measure_crosstalk(
     agreed = _on_the_line(events, amplitudes) if len(events) >= MIN_EVENTS else None
     if agreed is None:
         return None
-    events, amplitudes, design = events[agreed], amplitudes[agreed], whitening @ design
+    design = whitening @ design
+    events, amplitudes = _without_lone_support(events[agreed], amplitudes[agreed], design, alike)
     if (fitted := _slope(events, amplitudes, in_records)) is None:
         return None
     (slope, exposure), ambiguous = fitted, bool(_votes(amplitudes).sum() < 2.5)
@@ -199,6 +200,24 @@ def _on_the_line(events: np.ndarray, amplitudes: np.ndarray) -> np.ndarray | Non
     if (nothing & ~best).sum() >= max(MIN_EVENTS - 1, DISPROVING * best.sum()):
         return nothing
     return best if best.sum() >= MIN_EVENTS and votes @ best >= MAJORITY * votes.sum() else None
+
+
+def _without_lone_support(
+    events: np.ndarray, amplitudes: np.ndarray, design: np.ndarray, alike: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The largest pulse can draw a line through a chance hit beside it. Along that line the others then disagree."""
+    while len(events) > MIN_EVENTS:
+        exposure = np.linalg.norm(amplitudes)
+        line = design @ _significant_paths(amplitudes @ events / exposure, design * exposure, alike)
+        if not line.any():
+            break
+        along, others = events @ line / np.linalg.norm(line), exposure**2 - amplitudes**2
+        expected = amplitudes * (amplitudes @ along - amplitudes * along) / others
+        excess = (along - expected) / np.sqrt(exposure**2 / others + (SHAPE_DOUBT * along) ** 2)
+        if excess.max() < PLAIN_SIGNIFICANCE:
+            break
+        events, amplitudes = np.delete(events, excess.argmax(), 0), np.delete(amplitudes, excess.argmax())
+    return events, amplitudes
 
 
 def _slope(events: np.ndarray, amplitudes: np.ndarray, offset: bool) -> tuple[np.ndarray, float] | None:
