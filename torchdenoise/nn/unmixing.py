@@ -18,12 +18,10 @@ from torchdenoise.pulses.crosstalk import FUTURE
 from torchdenoise.pulses.fitted import Pulses
 from torchdenoise.pulses.fitter import PulseFitter
 from torchdenoise.pulses.helping import through
+from torchdenoise.pulses.search import pairs_within
 from torchdenoise.sources import Span
 from torchdenoise.transients.clipping import clipped_samples
 
-# Whether each sweep over the sensors looks for pulses, or only refits those known. A pulse fitted in one sensor alone
-# takes shared noise with it, which would pass for a pulse in the others.
-SWEEPS = (False, True, False, True)
 # In σ of the sensor alone. A pulse that is further than this from what it shows there came from another one's glitch.
 AGREEMENT = 6.0
 
@@ -118,18 +116,50 @@ class Unmixing:
             found[row] = sensor.alone.find(own, segments, found.get(row))
             signals[channel] = found[row].signal(0, size).reshape(events, length)
         noise = x - self._in_sensors(signals, x.shape)
-        for sweep, looks in enumerate(SWEEPS, 1):
-            for sensor in (sensor for sensor in self.pulsing if sensor.helped is not None):
-                row, channel = sensor.row, self.targets + sensor.row
-                assert sensor.helped is not None
-                whole = (noise[:, row] + signals[channel]).ravel() + holes[row]
-                left = whole - through(sensor.taps, noise, sensor.taps.shape[-1] // 2).ravel()
-                found[row] = (sensor.helped.find if looks else sensor.helped.refit)(left, segments, found[row])
-                tables = _confirmed(found[row], sensor.alone, whole, segments) if sweep == len(SWEEPS) else [found[row]]
-                new = np.sum([table.signal(0, size) for table in tables], axis=0).reshape(events, length)
-                noise -= self._in_sensors({channel: new - signals[channel]}, x.shape)
-                signals[channel] = new
+        helped = [(sensor, sensor.helped) for sensor in self.pulsing if sensor.helped is not None]
+
+        def streams(sensor: PulsingSensor) -> tuple[np.ndarray, np.ndarray]:
+            """With its own pulses: as it is, and less what the others predict."""
+            whole = (noise[:, sensor.row] + signals[self.targets + sensor.row]).ravel() + holes[sensor.row]
+            return whole, whole - through(sensor.taps, noise, sensor.taps.shape[-1] // 2).ravel()
+
+        def subtract(row: int, tables: list[Pulses]) -> None:
+            new = np.sum([table.signal(0, size) for table in tables], axis=0).reshape(events, length)
+            noise[...] -= self._in_sensors({self.targets + row: new - signals[self.targets + row]}, x.shape)
+            signals[self.targets + row] = new
+
+        def refit_all() -> None:
+            for sensor, fitter in helped:
+                found[sensor.row] = fitter.refit(streams(sensor)[1], segments, found[sensor.row])
+                subtract(sensor.row, [found[sensor.row]])
+
+        # A pulse fitted in one sensor alone takes shared noise with it, which would pass for a pulse in the others.
+        refit_all()
+        offered = {s.row: fitter.find(streams(s)[1], segments, found[s.row]) for s, fitter in helped}
+        found |= _strongest_of_rivals(offered, found, max((f.shape.marks.rise for _, f in helped), default=0))
+        refit_all()
+        for sensor, fitter in helped:
+            whole, left = streams(sensor)
+            subtract(
+                sensor.row, _confirmed(fitter.find(left, segments, found[sensor.row]), sensor.alone, whole, segments)
+            )
         return signals
+
+
+def _strongest_of_rivals(offered: dict[int, Pulses], known: dict[int, Pulses], reach: int) -> dict[int, Pulses]:
+    """A missed pulse shows in every sensor that its own helps, and most clearly in its own. The rest must wait."""
+    new = {
+        row: np.setdiff1d(np.arange(len(own)), pairs_within(own.onsets, known[row].onsets, reach)[0])
+        for row, own in offered.items()
+    }
+    kept = {}
+    for row, own in offered.items():
+        keep = np.ones(len(own), dtype=bool)
+        for rivals in (offered[other][new[other]] for other in offered if other != row):
+            mine, theirs = pairs_within(own.onsets[new[row]], rivals.onsets, 2 * reach)
+            keep[new[row][mine[rivals.size[theirs] > own.size[new[row][mine]]]]] = False
+        kept[row] = own[keep]
+    return kept
 
 
 def _confirmed(pulses: Pulses, alone: PulseFitter, stream: np.ndarray, segments: list[Span]) -> list[Pulses]:
