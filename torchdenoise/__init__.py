@@ -50,7 +50,8 @@ __all__ = [
 
 if TYPE_CHECKING:
     from torchdenoise.api import fit, measure
-    from torchdenoise.batch.detector import apply_detector, fit_detector
+    from torchdenoise.batch.apply_detector import apply_detector
+    from torchdenoise.batch.detector import fit_detector
     from torchdenoise.batch.recordings import apply, fit_recording
     from torchdenoise.errors import DataWarning, InputError
     from torchdenoise.estimation.options import TrainerOptions
@@ -80,7 +81,8 @@ if TYPE_CHECKING:
 else:
     _HOMES = {
         "api": ["fit", "measure"],
-        "batch.detector": ["fit_detector", "apply_detector"],
+        "batch.apply_detector": ["apply_detector"],
+        "batch.detector": ["fit_detector"],
         "batch.recordings": ["fit_recording", "apply"],
         "errors": ["InputError", "DataWarning"],
         "estimation.options": ["TrainerOptions"],

@@ -2,8 +2,8 @@
 
 from pathlib import Path
 
+from torchdenoise.batch.apply_detector import apply_detector
 from torchdenoise.batch.cluster import connected
-from torchdenoise.batch.detector import apply_detector
 from torchdenoise.batch.recordings import apply
 from torchdenoise.cli import inputs
 from torchdenoise.cli.fit import is_folder, print_outcomes

@@ -6,7 +6,8 @@ import numpy as np
 
 from torchdenoise.api import fit_options
 from torchdenoise.batch.cluster import connected, mapper_on
-from torchdenoise.batch.detector import SUMMARY, Outcome, fit_detector
+from torchdenoise.batch.detector import fit_detector
+from torchdenoise.batch.outcomes import SUMMARY, Outcome
 from torchdenoise.batch.recordings import fit_channels
 from torchdenoise.cli import inputs, terminal
 from torchdenoise.cli.settings import Config
