@@ -41,6 +41,7 @@ trigger:
   channel: null
   level: null
   times: null
+  false_rate: null
 
 noise:
   path: null
@@ -51,6 +52,7 @@ calibration:
   energies: []
   peaks: []
   unit: keV
+  curve: auto
 
 notch:
   frequency: null

@@ -56,7 +56,7 @@ if TYPE_CHECKING:
     from torchdenoise.errors import DataWarning, InputError
     from torchdenoise.estimation.options import TrainerOptions
     from torchdenoise.evaluation.comparison import compare
-    from torchdenoise.evaluation.metrics import EnergyScale
+    from torchdenoise.evaluation.energies import EnergyScale
     from torchdenoise.evaluation.study import Study
     from torchdenoise.io.channel import Channel
     from torchdenoise.io.opening import open_recording
@@ -65,9 +65,10 @@ if TYPE_CHECKING:
     from torchdenoise.nn.denoiser import Denoiser
     from torchdenoise.nn.losses import OptimalFilterLoss
     from torchdenoise.pulses.analysis import analyze_pulses
-    from torchdenoise.pulses.calibration import calibrate, fit_peak, resolution_ratio
+    from torchdenoise.pulses.calibration import calibrate
     from torchdenoise.pulses.noise import noise_windows
     from torchdenoise.pulses.optimal_filter import OptimalFilter
+    from torchdenoise.pulses.peaks import fit_peak, resolution_ratio
     from torchdenoise.pulses.streams import PulseOptions
     from torchdenoise.pulses.template import average_pulse, pulse_shape
     from torchdenoise.pulses.trigger import external_trigger, threshold_trigger
@@ -87,7 +88,7 @@ else:
         "errors": ["InputError", "DataWarning"],
         "estimation.options": ["TrainerOptions"],
         "evaluation.comparison": ["compare"],
-        "evaluation.metrics": ["EnergyScale"],
+        "evaluation.energies": ["EnergyScale"],
         "evaluation.study": ["Study"],
         "io.channel": ["Channel"],
         "io.opening": ["open_recording"],
@@ -96,7 +97,8 @@ else:
         "nn.denoiser": ["Denoiser"],
         "nn.losses": ["OptimalFilterLoss"],
         "pulses.analysis": ["analyze_pulses"],
-        "pulses.calibration": ["calibrate", "fit_peak", "resolution_ratio"],
+        "pulses.calibration": ["calibrate"],
+        "pulses.peaks": ["fit_peak", "resolution_ratio"],
         "pulses.noise": ["noise_windows"],
         "pulses.optimal_filter": ["OptimalFilter"],
         "pulses.streams": ["PulseOptions"],

@@ -24,7 +24,9 @@ Pulses
   template.rise=S template.decay=S template.length=S
   trigger.threshold=6    in sigma; also trigger.polarity, trigger.channel=NAME, trigger.times=FILE
   noise.path=FILE        a pulse-free recording for the optimal filter
-  'calibration.energies=[960,3500]'   known lines, in calibration.unit (default: keV)"""
+  'calibration.energies=[960,3500]'   known lines, in calibration.unit (default: keV)
+  'calibration.peaks=[A,B]'   their rough amplitudes, where the match is in doubt
+  calibration.curve=NAME auto, quadratic or spline"""
 
 CLUSTER = """
 Many channels
@@ -44,6 +46,7 @@ COMMANDS = {
         "\n  duration=SECONDS seed=N"
         "\n  holdout=0.5            the share of the data, at its end, that no fit sees"
         "\n  'methods=[...]'        such as linear-analytic (default: each model up to model=, with both solvers)"
+        "\n  trigger.false_rate=HZ  at which the energy thresholds are compared"
         "\n  memory=SECONDS         also compare a stream that adapts\n" + DATA + "\n" + FIT + "\n" + PULSES,
     ),
     "inspect": (
@@ -70,7 +73,8 @@ COMMANDS = {
     "pulses": (
         "write one row per event: time, amplitude, energy, chi2, flags",
         ["data.path=run2.h5 filter=filter.npz out=events.csv"],
-        "\n  filter=FILE            clean with this filter first (optional)\n" + DATA + "\n" + PULSES,
+        "\n  filter=FILE            clean with this filter first (optional)"
+        "\n  out=FILE               .csv, .h5 or .parquet\n" + DATA + "\n" + PULSES,
     ),
     "bicoherence": (
         "plot phase coupling between frequencies",

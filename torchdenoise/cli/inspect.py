@@ -5,6 +5,8 @@ from dataclasses import asdict
 from datetime import UTC, datetime
 from typing import Any
 
+import numpy as np
+
 from torchdenoise.cli import inputs, terminal
 from torchdenoise.cli.settings import Config
 from torchdenoise.cli.terminal import Finished
@@ -64,7 +66,7 @@ def main(cfg: Config) -> Finished:
         return Finished()
     recording.resolve(inputs.targets_of(cfg, data))
     try:
-        _suggest(cfg, data.recording.select(inputs.targets_of(cfg, data), inputs.sensors_of(cfg, data)))
+        _suggest(cfg, data, data.recording.select(inputs.targets_of(cfg, data), inputs.sensors_of(cfg, data)))
     except InputError as error:
         if cfg["data"]["aux"]:
             raise
@@ -72,7 +74,7 @@ def main(cfg: Config) -> Finished:
     return Finished()
 
 
-def _suggest(cfg: Config, source: RecordingSource) -> None:
+def _suggest(cfg: Config, data: inputs.Data, source: RecordingSource) -> None:
     neighbours = useful_neighbours(source) if len(source.target_names) > 1 else {}
     if neighbours:
         rows = [[name, ", ".join(own)] for name, own in neighbours.items()][:MOST_ROWS]
@@ -87,18 +89,19 @@ def _suggest(cfg: Config, source: RecordingSource) -> None:
     }
     where = {"data.path": cfg["data"]["path"]} if cfg["data"]["path"] else {"experiment": cfg["scenario"]}
     settings = where | changed | {"data.target": source.target_names}
-    settings["data.aux"] = _ranked_sensors(source) if source.input_names else []
+    template = inputs.template_of(cfg, data, source.fs, source.target_names[0], source.event_length)
+    settings["data.aux"] = _ranked_sensors(source, template) if source.input_names else []
     settings |= {"neighbours": "auto"} if neighbours else {}
     print("To compare methods on held-out data:\n")
     print("torchdenoise run", *(_setting(key, value) for key, value in settings.items()))
 
 
-def _ranked_sensors(source: RecordingSource) -> list[str]:
-    ranks = rank_sensors(source, trial_framing(source))
+def _ranked_sensors(source: RecordingSource, template: np.ndarray | None) -> list[str]:
+    ranks = rank_sensors(source, trial_framing(source), template)
+    title, header = "coherence with", ["Sensor", "Power-weighted coherence", "Highest", "At [Hz]"]
     rows = [[rank.name, f"{rank.explained:.3f}", f"{rank.peak:.2f}", f"{rank.frequency:.4g}"] for rank in ranks]
-    terminal.print_table(
-        f"Sensors by coherence with {source.target_names[0]}",
-        ["Sensor", "Power-weighted coherence", "Highest", "At [Hz]"],
-        rows,
-    )
+    if ranks[0].gain is not None:
+        title, header = "what each alone would gain in the resolution of", [*header, "Gain in resolution"]
+        rows = [[*row, f"{rank.gain or 0:.1%}"] for row, rank in zip(rows, ranks, strict=True)]
+    terminal.print_table(f"Sensors by {title} {source.target_names[0]}", header, rows)
     return [rank.name for rank in ranks if rank.peak > 0][:MOST_SENSORS] or [ranks[0].name]

@@ -1,6 +1,5 @@
 """``torchdenoise pulses``."""
 
-from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -10,29 +9,31 @@ from torchdenoise.batch.recordings import source_for
 from torchdenoise.cli import inputs
 from torchdenoise.cli.settings import Config
 from torchdenoise.cli.study import study_of
-from torchdenoise.cli.terminal import Finished
+from torchdenoise.cli.terminal import Finished, print_table
 from torchdenoise.errors import InputError, warn
 from torchdenoise.estimation.options import checked_device
-from torchdenoise.evaluation.scoring import Result, add_pulse_metrics, event_summary, on_timeline, versions_of
+from torchdenoise.evaluation.checks import doubts_of
+from torchdenoise.evaluation.event_table import event_columns
+from torchdenoise.evaluation.metrics import resolution_replicas
+from torchdenoise.evaluation.scoring import Result, add_pulse_metrics, event_summary, on_timeline
 from torchdenoise.evaluation.spooling import Timeline
 from torchdenoise.evaluation.study import Study
+from torchdenoise.evaluation.verdict import harms, objections
+from torchdenoise.evaluation.versions import versions_of
 from torchdenoise.io.recording import RecordingSource
 from torchdenoise.io.safely import check_output, written_aside
-from torchdenoise.io.writers import write_table
+from torchdenoise.io.tables import table_format, write_columns
 from torchdenoise.pulses.analysis import analyze
-from torchdenoise.pulses.selection import FLAGS
 from torchdenoise.pulses.streams import Streams
 from torchdenoise.report.page import ReportOptions, pulse_report
-from torchdenoise.report.tables import events_sentence, with_error
+from torchdenoise.report.tables import calibration_table, energy_resolution, events_sentence, with_error
 from torchdenoise.storage.filter_file import load
-
-HEADER = ["time", "amplitude", "energy", "chi2", "flags", "degrees_of_freedom", "channel"]
+from torchdenoise.version import __version__
 
 
 def main(cfg: Config) -> Finished:
     out, data = inputs.output(cfg, "events.csv"), inputs.open_data(cfg)
-    if out.suffix != ".csv":
-        raise InputError(f"{out} must end in .csv.")
+    kind = table_format(out)
     page, protected = out.with_suffix(".html"), inputs.input_files(cfg, data)
     for path in (out, page):
         check_output(path, cfg["overwrite"], protected)
@@ -55,15 +56,22 @@ def main(cfg: Config) -> Finished:
     options = ReportOptions({name: source.unit(name) for name in source.target_names})
     summaries = [_summary(result, options.unit(result.target)) for result in results]
     results[0].metrics["simulated"] = data.simulation is not None
+    parts = [event_columns(result, source) for result in results]
+    columns = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+    about = {"energy_unit": study.scale.unit, "version": __version__}
     with (
         written_aside(out, cfg["overwrite"], protected) as table,
         written_aside(page, cfg["overwrite"], protected) as html,
     ):
-        write_table(table, HEADER, (row for result in results for row in _rows(result, source)))
+        write_columns(table, kind, columns, about)
         html.write_text(pulse_report(results[0], summaries[0], options), encoding="utf-8")
     for note in (note for result in results for note in result.metrics["notes"]):
         warn(note)
-    print(*summaries, f"Wrote {out}, and the template and spectrum to {page}.", sep="\n")
+    for result, summary in zip(results, summaries, strict=True):
+        print(summary)
+        if lines := calibration_table(result.metrics, result.streams.reference):
+            print_table(**vars(lines))
+    print(f"Wrote {out}, and the template and spectrum to {page}.")
     return Finished(out)
 
 
@@ -84,6 +92,8 @@ def _analyzed(source: RecordingSource, row: int, streams: Streams, noise: Stream
     calibrations = add_pulse_metrics(
         metrics["methods"], analysis, streams.reference, study.scale, None, metrics["notes"]
     )
+    replicas = {name: resolution_replicas(own) for name, own in analysis.methods.items()}
+    metrics["notes"] += objections([*harms(replicas, "optimal-filter resolution"), *doubts_of(metrics["methods"])])
     metrics["energy_unit"] = study.scale.unit if calibrations else None
     return Result(name, row, streams, timeline, analysis, None, calibrations, metrics)
 
@@ -91,25 +101,8 @@ def _analyzed(source: RecordingSource, row: int, streams: Streams, noise: Stream
 def _summary(result: Result, unit: str) -> str:
     assert result.analysis is not None
     figures = result.metrics["methods"][result.streams.reference]
-    energy = f", or {figures['energy_resolution']:.4g} {result.metrics['energy_unit']}" if result.calibrations else ""
+    energy = f", or {energy_resolution(figures, result.metrics['energy_unit'])}" if result.calibrations else ""
     return (
         f"{result.target}: {events_sentence(len(result.analysis.starts), result.metrics)} "
         f"Baseline resolution {with_error(figures['resolution'], figures['resolution_error'])} {unit}{energy}."
     )
-
-
-def _rows(result: Result, source: RecordingSource) -> Iterator[list[Any]]:
-    analysis, method = result.analysis, result.streams.reference
-    assert analysis is not None
-    measured = analysis.methods[method]
-    times = result.timeline.to_source(analysis.starts + analysis.onset) / source.fs
-    pieces = source.recording.pieces[result.target]
-    recorded = [piece.event_times for piece in pieces if piece.event_times is not None]
-    if len(recorded) == len(pieces):
-        times = np.concatenate(recorded) - recorded[0][0] + analysis.onset / source.fs
-    energy = result.calibrations[method](measured.amplitude) if result.calibrations else np.full(len(times), np.nan)
-    for index, row in enumerate(
-        np.column_stack([times + np.nan_to_num(measured.shift), measured.amplitude, energy, measured.chi2]).tolist()
-    ):
-        flags = "|".join(flag for flag in FLAGS if analysis.flags[flag][index])
-        yield [*row, flags, measured.filter.degrees_of_freedom - 2, result.target]

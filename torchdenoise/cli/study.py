@@ -9,7 +9,7 @@ import numpy as np
 from torchdenoise.cli.inputs import Data, reading_options, simulated_targets, template_of
 from torchdenoise.cli.settings import Config
 from torchdenoise.errors import InputError
-from torchdenoise.evaluation.metrics import EnergyScale
+from torchdenoise.evaluation.energies import EnergyScale
 from torchdenoise.evaluation.study import Study
 from torchdenoise.io.lazy import by_rows
 from torchdenoise.io.opening import open_recording
@@ -38,9 +38,12 @@ def study_of(cfg: Config, data: Data, source: RecordingSource) -> Study:
         notch_frequency=cfg["notch"]["frequency"],
         notch_quality=cfg["notch"]["quality"],
         pulses=pulses,
-        scale=EnergyScale(calibration["energies"], calibration["peaks"], calibration["unit"], truth),
+        scale=EnergyScale(
+            calibration["energies"], calibration["peaks"], calibration["unit"], truth, calibration["curve"]
+        ),
         floor=made and _ideal(made, source.target_names),
         noise=_noise_source(cfg, source),
+        false_rate=cfg["trigger"]["false_rate"],
     )
 
 

@@ -11,11 +11,10 @@ from torchdenoise.api import fit_options
 from torchdenoise.errors import InputError
 from torchdenoise.estimation.options import FitKeywords, FitOptions
 from torchdenoise.evaluation import spooling
-from torchdenoise.evaluation.metrics import (
-    Metrics,
-)
-from torchdenoise.evaluation.scoring import Result, evaluate, versions_of
+from torchdenoise.evaluation.metrics import Metrics
+from torchdenoise.evaluation.scoring import Result, evaluate
 from torchdenoise.evaluation.study import METHODS, Study
+from torchdenoise.evaluation.versions import versions_of
 from torchdenoise.fitting.array import NO_SENSOR, fit_array, fit_with, plan_array
 from torchdenoise.fitting.whole import Prepared, fit_one_model
 from torchdenoise.nn.denoiser import Denoiser
@@ -81,9 +80,7 @@ def compare_source(source: Source, fs: float, window: float | str, options: FitO
     )
     results = []
     for row, streams in enumerate(all_streams):
-        result = evaluate(
-            test, row, streams, all_noise and all_noise[row] or None, first.framing.length, study, frequency
-        )
+        result = evaluate(test, row, streams, all_noise and all_noise[row] or None, cleaners, study, frequency)
         result.metrics["notes"] += [note for model in models.values() for note in model.info["warnings"]]
         result.metrics.update(
             notes=list(dict.fromkeys(result.metrics["notes"])),

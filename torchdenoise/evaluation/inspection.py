@@ -2,18 +2,22 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from torchdenoise.estimation.options import FitOptions
 from torchdenoise.estimation.setup import set_up
 from torchdenoise.estimation.solving import solve_all
 from torchdenoise.fitting.neighbour_choice import choose_helpers
+from torchdenoise.fitting.pulse_removal import WithoutPulses, without_pulses
 from torchdenoise.fitting.unmixed import MAX_HELPERS
 from torchdenoise.io.recording import Recording, RecordingSource
-from torchdenoise.sources import evenly, pieces_of, sample_count, split
+from torchdenoise.nn.losses import signal_density
+from torchdenoise.sources import Source, evenly, pieces_of, sample_count, split
 from torchdenoise.spectral.cross_spectra import auto_spectra
 from torchdenoise.spectral.framing import MIN_WINDOW_SAMPLES, Framing, power, ratio
 from torchdenoise.transients.clipping import clipped_samples
@@ -72,12 +76,16 @@ def summarize(recording: Recording, name: str) -> ChannelSummary:
 
 @dataclass(frozen=True)
 class SensorRank:
-    """Coherence with the target beyond chance: averaged over its power, and at its highest."""
+    """Coherence with the target beyond chance: averaged over its power, and at its highest.
+
+    ``gain`` is the share by which it alone would improve the resolution, if the pulses' shape is known.
+    """
 
     name: str
     explained: float
     peak: float
     frequency: float
+    gain: float | None = None
 
 
 def trial_framing(source: RecordingSource) -> Framing:
@@ -87,12 +95,26 @@ def trial_framing(source: RecordingSource) -> Framing:
     return Framing(max(MIN_WINDOW_SAMPLES, length), source.fs)
 
 
+def _resolution_gains(coherence: Tensor, noise: Tensor, signal: Tensor) -> list[float]:
+    information = ratio(signal, noise)
+    left = ratio(information.sum(), (information / (1 - coherence).clamp(min=1e-12)).sum(-1))
+    return list((1 - left.sqrt()).clamp(min=0).tolist())
+
+
 @torch.no_grad()
-def rank_sensors(source: RecordingSource, framing: Framing) -> list[SensorRank]:
+def rank_sensors(source: RecordingSource, framing: Framing, template: np.ndarray | None = None) -> list[SensorRank]:
+    """By their gain in resolution if there are pulses or a ``template``, and otherwise by the power they explain."""
+
+    def with_sensors(names: list[str]) -> Source:
+        return split(RecordingSource(source.recording, source.target_names[:1], names), RANKED_SAMPLES)[0]
+
     ranks: list[SensorRank] = []
     for first in range(0, len(source.input_names), SENSORS_AT_ONCE):
         names = source.input_names[first : first + SENSORS_AT_ONCE]
-        part = split(RecordingSource(source.recording, source.target_names[:1], names), RANKED_SAMPLES)[0]
+        part, shape = with_sensors(names), template
+        if (removal := without_pulses(part, [0], source.fs, framing, FitOptions(), None).removals[0]) is not None:
+            part, learned = WithoutPulses(part, [removal]), removal.found.learned.fitter.shape
+            shape = learned.template(2 * len(learned.mean), len(learned.mean) // 2) if template is None else template
         setup = set_up(part, framing, FitOptions(regularize=1e-6), map)
         features = setup.features()
         features.active.copy_(~setup.sensors.dead)
@@ -101,14 +123,13 @@ def rank_sensors(source: RecordingSource, framing: Framing) -> list[SensorRank]:
         coherence = (coherence - 1 / total.windows) / (1 - 1 / total.windows)
         explained = ratio(coherence @ total.yy[0, 2:], total.yy[0, 2:].sum()).clamp(min=0)
         peak, index = coherence.clamp(min=0).max(-1)
-        ranks += map(
-            SensorRank,
-            names,
-            explained.tolist(),
-            peak.tolist(),
-            framing.frequencies[2:][index.numpy()].tolist(),
-        )
-    return sorted(ranks, key=lambda rank: -rank.explained)
+        gains: Sequence[float | None] = [None] * len(names)
+        if shape is not None:
+            signal = signal_density(torch.from_numpy(shape), framing)[2:]
+            gains = _resolution_gains(coherence, total.yy[0, 2:], signal)
+        frequencies = framing.frequencies[2:][index.numpy()].tolist()
+        ranks += map(SensorRank, names, explained.tolist(), peak.tolist(), frequencies, gains)
+    return sorted(ranks, key=lambda rank: (-(rank.gain or 0), -rank.explained))
 
 
 def useful_neighbours(source: RecordingSource) -> dict[str, list[str]]:

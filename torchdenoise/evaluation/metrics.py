@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,14 +10,6 @@ import torch
 
 from torchdenoise.errors import InputError
 from torchdenoise.pulses.analysis import Analysis, Measurement
-from torchdenoise.pulses.calibration import (
-    Calibration,
-    calibrate,
-    fit_peak,
-    locate_peaks,
-    peak_near,
-    resolution_ratio,
-)
 from torchdenoise.pulses.events import batches
 from torchdenoise.pulses.noise import free_windows, quiet
 from torchdenoise.pulses.noise_choice import NOISE_SAMPLES
@@ -143,85 +134,3 @@ def ringing(average: np.ndarray, template: np.ndarray, frequency: float, fs: flo
     window = np.hanning(len(tail))
     projection = (window * (tail - tail.mean())) @ np.exp(-2j * np.pi * frequency / fs * np.arange(len(tail)))
     return float(2 * abs(projection) / window.sum() / np.abs(average).max())
-
-
-@dataclass(frozen=True)
-class EnergyScale:
-    """Known lines. ``amplitudes`` are about where they lie, and ``truth`` exactly where, in a simulation."""
-
-    energies: Sequence[float] = ()
-    amplitudes: Sequence[float] = ()
-    unit: str = "keV"
-    truth: Sequence[float] = ()
-
-    def __post_init__(self) -> None:
-        numeric = all(isinstance(value, int | float) and value > 0 for value in [*self.energies, *self.amplitudes])
-        if not numeric or len(self.amplitudes) not in (0, len(self.energies)):
-            raise InputError(
-                "calibration.energies must be positive numbers, and calibration.peaks one amplitude for each, or unset."
-            )
-
-
-def peak_table(
-    analysis: Analysis, reference: str, scale: EnergyScale
-) -> tuple[dict[str, list[Metrics]], dict[str, Calibration]]:
-    """σ(E) and R(E) of the noise and of each line, for each method on the same events."""
-    best = analysis.methods[reference]
-    amplitudes = np.where(analysis.usable, best.amplitude, np.nan)
-    centres = list(scale.amplitudes or scale.truth)[: len(scale.energies)]
-    centres = centres or (locate_peaks(amplitudes, scale.energies, best.filter.resolution) if scale.energies else [])
-    members = [peak_near(amplitudes, centre, best.filter.resolution, centres).members for centre in centres]
-    samples = {
-        name: [m.noise_amplitude, *(m.amplitude[rows] for rows in members)] for name, m in analysis.methods.items()
-    }
-    tables: dict[str, list[Metrics]] = {}
-    calibrations = {}
-    for name, groups in samples.items():
-        peaks = [fit_peak(values) for values in groups]
-        calibration = calibrate([peak.mean for peak in peaks[1:]], scale.energies) if members else Calibration(1.0, 0.0)
-        calibrations[name], tables[name] = calibration, []
-        for index, (energy, peak) in enumerate(zip([0.0, *scale.energies], peaks, strict=True)):
-            slope = abs(calibration.slope(peak.mean))
-            row = {
-                "energy": float(energy),
-                "events": peak.count,
-                "amplitude": peak.mean,
-                "amplitude_error": peak.mean_error,
-            }
-            row |= {"sigma": peak.sigma * slope, "sigma_error": peak.sigma_error * slope}
-            ratio, error = resolution_ratio(groups[index], samples["raw"][index])
-            tables[name].append(row | {"ratio_error": error / ratio})
-            if scale.truth:
-                tables[name][-1]["bias"] = peak.mean - [0.0, *scale.truth][index]
-    for rows in tables.values():
-        for row, raw in zip(rows, tables["raw"], strict=True):
-            row["ratio"] = row["sigma"] / raw["sigma"]
-            row["ratio_error"] *= row["ratio"]
-    return tables, (calibrations if members else {})
-
-
-def verdict(replicas: dict[str, np.ndarray], quantity: str, is_candidate: Callable[[str], bool]) -> Metrics:
-    """The simplest method that the best does not clearly beat, or raw if none clearly beats that."""
-    names = [name for name in replicas if is_candidate(name)]
-    best = min(names, key=lambda name: replicas[name][0])
-
-    def clearly_worse(name: str) -> bool:
-        ratio = replicas[name] / replicas[best].clip(1e-300)
-        return bool(ratio[0] - 1 > max(2 * jackknife_error(ratio), 0.002))
-
-    chosen = next(name for name in names if not clearly_worse(name))
-    shown = best if chosen == "raw" else chosen
-    ratio = np.divide(replicas[shown], replicas["raw"], out=np.ones_like(replicas[shown]), where=replicas["raw"] > 0)
-    gain, error = 100 * (1 - float(ratio[0])), 100 * jackknife_error(ratio)
-    error_text = f"{max(error, 0.1):.1f}"
-    sentence = f"{chosen} improves the {quantity} by {gain:.1f} ± {error_text}% over raw, on held-out data."
-    if chosen == "raw":
-        sentence = f"No method clearly improves the {quantity} on held-out data"
-        sentence += "." if best == "raw" else f": the best, {best}, gains {gain:.1f} ± {error_text}%."
-    return {
-        "method": chosen,
-        "quantity": quantity,
-        "gain_percent": gain,
-        "gain_percent_error": error,
-        "text": sentence,
-    }

@@ -10,9 +10,7 @@ import numpy as np
 from torch import Tensor
 
 from torchdenoise.errors import InputError, one_of, positive
-from torchdenoise.evaluation.metrics import (
-    EnergyScale,
-)
+from torchdenoise.evaluation.energies import EnergyScale
 from torchdenoise.pulses.streams import PulseOptions
 from torchdenoise.sources import Source
 
@@ -37,6 +35,8 @@ class Study:
         floor: The target as perfect cleaning would leave it, in a simulation.
         noise: A separate pulse-free recording, for the optimal filters.
         log_dir, checkpoint_dir: Folders that get one subfolder per trained method.
+        false_rate: Triggers per second from noise, at which thresholds are compared. The default is the lowest
+            that the data can show.
     """
 
     methods: Sequence[str] = METHODS[:4]
@@ -51,9 +51,12 @@ class Study:
     noise: Source | None = None
     log_dir: Path | None = None
     checkpoint_dir: Path | None = None
+    false_rate: float | None = None
 
     def __post_init__(self) -> None:
         for method in self.methods or [""]:
             one_of("method", method, METHODS)
+        if self.false_rate is not None:
+            positive("trigger.false_rate", self.false_rate, "Hz")
         if positive("holdout", self.holdout) >= 1:
             raise InputError(f"holdout={self.holdout} must be a share between 0 and 1.")

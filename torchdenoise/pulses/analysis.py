@@ -2,55 +2,32 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from typing import Any, Unpack
 
 import numpy as np
-import torch
 
 from torchdenoise.errors import InputError, positive, warn
 from torchdenoise.progress import tracked
+from torchdenoise.pulses.corrections import Events, corrected
 from torchdenoise.pulses.drift import without_drift
-from torchdenoise.pulses.events import BATCH_SAMPLES, cut
 from torchdenoise.pulses.fitted import Pulses
-from torchdenoise.pulses.noise import filtered
-from torchdenoise.pulses.noise_choice import NoiseChoice, choose_noise
-from torchdenoise.pulses.optimal_filter import OptimalFilter, periodograms
+from torchdenoise.pulses.gain_terms import Conditions
+from torchdenoise.pulses.measurement import Measurement, Weights, measure
+from torchdenoise.pulses.noise_choice import choose_noise
+from torchdenoise.pulses.optimal_filter import OptimalFilter
 from torchdenoise.pulses.recognition import MIN_PULSES, TIDY, variation
 from torchdenoise.pulses.search import CHI2_MARGIN
 from torchdenoise.pulses.selection import FLAGS, Selection, live_samples, occupied_by, select_events, spoiled_spans
 from torchdenoise.pulses.streams import PulseKeywords, PulseOptions, Streams
 from torchdenoise.pulses.survey import Survey, survey
-from torchdenoise.pulses.template import weighted_sum, without_noise
 from torchdenoise.sources import Samples, Sliceable, as_array, as_floats
 
 # In thresholds: smaller pulses are timed too poorly to add to the average.
 AVERAGED = 1.5
 # The factor on the usual χ². An unwindowed event has more where a strong line leaks.
 DISTURBED = 4.0
-
-
-@dataclass(frozen=True)
-class Measurement:
-    """One method's results.
-
-    Attributes:
-        average: Its average pulse, if there are pulses.
-        amplitude, shift, chi2: Per event. ``shift`` is in seconds.
-        noise_amplitude: Per noise window, each through a filter built without it.
-        noise_spectra: Their periodograms, in units of ``filter.psd``.
-        sliding: ``[window, 2]``: the sum of squared amplitudes as each window slides on, and how many there are.
-    """
-
-    filter: OptimalFilter
-    average: np.ndarray | None
-    amplitude: np.ndarray
-    shift: np.ndarray
-    chi2: np.ndarray
-    noise_amplitude: np.ndarray
-    noise_spectra: np.ndarray
-    sliding: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -66,6 +43,8 @@ class Analysis:
         noise_origin: ``"separate"``, ``"between"`` the pulses, or the pulse fit's ``"residuals"``.
         noise: Each method's stream without its pulses. In the spans ``spoiled`` that is not noise.
         notes: What a user should know before quoting these figures.
+        corrections: What ``corrected`` amplitudes are corrected for.
+        survey, selection, fitted: How the pulses were found, and each method's fit of them.
     """
 
     fs: float
@@ -82,6 +61,10 @@ class Analysis:
     noise: Mapping[str, Sliceable]
     spoiled: np.ndarray
     notes: list[str]
+    corrections: list[str]
+    survey: Survey
+    selection: Selection
+    fitted: Mapping[str, Pulses]
 
     @property
     def good(self) -> np.ndarray:
@@ -130,28 +113,31 @@ def analyze(streams: Streams, options: PulseOptions, noise: Streams | None = Non
         return None
     events = select_events(learned, options)
     fitted = {
-        name: events.pulses if name == streams.reference else learned.fitted_in(name, events.pulses)
+        name: events.pulses
+        if name == streams.reference
+        else learned.fitted_in(name, learned.version(name), streams.segments, events.pulses)
         for name in tracked(list(streams.versions), "Fitting each method's pulses")
     }
     learned = without_drift(learned, fitted, len(events.template))
     quiet = choose_noise(learned, fitted, len(events.template), options)
-    first = _measure(streams.reference, learned, events, events.pulses, quiet, None, rebuild=False)
+    first = measure(streams.reference, learned, events, events.pulses, quiet, None, rebuild=False)
     flags = events.flags | {"incomplete": events.flags["incomplete"] | ~np.isfinite(first.amplitude)}
-    flags["chi2"] = flags["chi2"] | _disturbed(first) & ~flags["saturated"]
+    flags["chi2"] = flags["chi2"] | disturbed(first.filter, first.amplitude, first.chi2) & ~flags["saturated"]
     usable = events.resolved & ~(flags["saturated"] | flags["incomplete"] | flags["chi2"])
     external = options.times is not None and not streams.event_length
     averaged = usable & (
         np.abs(first.amplitude) > (0 if external else AVERAGED * options.threshold * first.filter.resolution)
     )
     # All methods weight by the same amplitudes, so their templates, and their resolutions, share one unit.
-    weights = _Weights(
+    weights = Weights(
         np.flatnonzero(averaged), first.amplitude[averaged], first.shift[averaged] * streams.fs * (not external)
     )
     rebuild = options.template is None if options.rebuild is None else options.rebuild
     methods = {
-        name: _measure(name, learned, events, fitted[name], quiet, weights, rebuild)
+        name: measure(name, learned, events, fitted[name], quiet, weights, rebuild)
         for name in tracked(list(streams.versions), "Optimal filters")
     }
+    methods, corrections = _with_corrections(methods, events, usable & ~flags["guarded"], streams)
     return Analysis(
         streams.fs,
         events.starts,
@@ -167,15 +153,40 @@ def analyze(streams: Streams, options: PulseOptions, noise: Streams | None = Non
         quiet.versions,
         spoiled_spans(learned, events.pulses),
         _doubts(learned, flags),
+        corrections,
+        learned,
+        events,
+        fitted,
     )
 
 
-def _disturbed(measured: Measurement) -> np.ndarray:
+def _with_corrections(
+    methods: dict[str, Measurement], events: Selection, usable: np.ndarray, streams: Streams
+) -> tuple[dict[str, Measurement], list[str]]:
+    tails = np.array(
+        [
+            events.pulses.signal(at, at + 1, without=own)[0]
+            for at, own in zip(events.starts + events.onset, events.own, strict=True)
+        ]
+    )
+    measured = {
+        name: Events(
+            m.amplitude,
+            m.filter.resolution,
+            Conditions(m.baseline, tails, events.starts * 1.0, m.shift * streams.fs, m.sharpness),
+        )
+        for name, m in methods.items()
+    }
+    amplitudes, causes = corrected(measured, streams.reference, usable)
+    return {name: replace(m, corrected=amplitudes[name]) for name, m in methods.items()}, causes
+
+
+def disturbed(of: OptimalFilter, amplitude: np.ndarray, chi2: np.ndarray) -> np.ndarray:
     """Events whose χ² is far above what noise and the usual misfit of one template give: a step or a burst in them."""
-    freedom, size = measured.filter.degrees_of_freedom, measured.amplitude / measured.filter.resolution
+    freedom, size = of.degrees_of_freedom, amplitude / of.resolution
     clear = np.abs(size) > np.sqrt(freedom)
-    misfit = np.quantile((measured.chi2[clear] - freedom) / size[clear] ** 2, 0.9).clip(0) if clear.any() else 0
-    return np.asarray(measured.chi2 > DISTURBED * (freedom + CHI2_MARGIN * np.sqrt(freedom) + misfit * size**2))
+    misfit = np.quantile((chi2[clear] - freedom) / size[clear] ** 2, 0.9).clip(0) if clear.any() else 0
+    return np.asarray(chi2 > DISTURBED * (freedom + CHI2_MARGIN * np.sqrt(freedom) + misfit * size**2))
 
 
 def _doubts(learned: Survey, flags: dict[str, np.ndarray]) -> list[str]:
@@ -188,67 +199,3 @@ def _doubts(learned: Survey, flags: dict[str, np.ndarray]) -> list[str]:
     if len(flags["chi2"]) and (share := flags["chi2"].mean()) > TIDY:
         notes.append(f"{share:.0%} of the events do not have the shape of the others. They have the flag chi2.")
     return notes
-
-
-@dataclass(frozen=True)
-class _Weights:
-    """The events that make up the average pulse, with their amplitudes and their shifts in samples."""
-
-    rows: np.ndarray
-    amplitudes: np.ndarray
-    shifts: np.ndarray
-
-
-def _lone_events(
-    name: str, learned: Survey, events: Selection, pulses: Pulses, rows: np.ndarray
-) -> Iterator[tuple[slice, np.ndarray]]:
-    """Batches of events, each with its neighbours taken out."""
-    stream, length = learned.streams.versions[name], len(events.template)
-    step = max(1, BATCH_SAMPLES // length)
-    for first in range(0, len(rows), step):
-        chosen = rows[first : first + step]
-        pairs = zip(events.starts[chosen].tolist(), events.own[chosen].tolist(), strict=True)
-        batch = [pulses.event(stream, start, start + length, own, learned.holes) for start, own in pairs]
-        yield slice(first, first + step), np.stack(batch)
-
-
-def _measure(
-    name: str,
-    learned: Survey,
-    events: Selection,
-    pulses: Pulses,
-    quiet: NoiseChoice,
-    weights: _Weights | None,
-    rebuild: bool,
-) -> Measurement:
-    fs, length, noise = learned.streams.fs, len(events.template), quiet.versions[name]
-    quiet_events = cut(noise, quiet.windows[:, 0], length)
-    spectra = periodograms(torch.from_numpy(quiet_events), fs).numpy()
-    psd, template, average = spectra.mean(0), learned.streams.distortions.get(name, np.asarray)(events.template), None
-    if weights is not None and len(weights.rows):
-        total = float(weights.amplitudes @ weights.amplitudes)
-        parts = _lone_events(name, learned, events, pulses, weights.rows)
-        average = (
-            np.sum([weighted_sum(part, weights.amplitudes[rows], weights.shifts[rows]) for rows, part in parts], axis=0)
-            / total
-        )
-        if rebuild and len(weights.rows) >= 3:
-            template = without_noise(average, psd, fs, total)
-    of = OptimalFilter.from_psd(template, psd, fs, len(spectra))
-    results = np.zeros((3, len(events.starts)))
-    for rows, part in _lone_events(name, learned, events, pulses, np.arange(len(events.starts))):
-        fit = of.fit(part, events.max_shift, events.polarity)
-        results[:, rows] = fit.amplitude, fit.time, fit.chi2
-    relative = np.divide(spectra, psd, out=np.ones_like(spectra), where=psd > 0)
-    left_out, kernel = _left_out_amplitudes(of, quiet_events, relative), of.kernel
-    windows = quiet.windows.tolist() if weights is not None else []
-    traces = (filtered(noise, kernel, start, start + room + 1) for start, room in windows)
-    sliding = np.array([(np.nansum(trace**2), np.isfinite(trace).sum()) for trace in traces])
-    return Measurement(of, average, results[0], results[1], results[2], left_out, relative.astype(np.float32), sliding)
-
-
-def _left_out_amplitudes(of: OptimalFilter, events: np.ndarray, relative: np.ndarray) -> np.ndarray:
-    """A filter flatters the windows that gave its spectrum, so each is measured with the others' spectrum."""
-    change = 1 / np.maximum(len(events) - relative, 1e-6)
-    terms = (np.fft.rfft(events - events[:, :1]) * of.response).real
-    return (terms * change).sum(-1) / (change @ of.information_share)

@@ -12,7 +12,7 @@ import numpy as np
 
 from torchdenoise.io.lazy import by_rows
 from torchdenoise.pulses.fitted import Pulses
-from torchdenoise.pulses.survey import Survey
+from torchdenoise.pulses.survey import Drift, Survey
 from torchdenoise.sources import Sliceable, Span, as_floats
 
 BLOCK_TEMPLATES, MIN_BLOCKS = 4, 5
@@ -30,7 +30,7 @@ def _levels(noise: Sliceable, segment: Span, block: int) -> tuple[np.ndarray, np
     return np.reshape(rows, (-1, 2))[:, 0], np.reshape(rows, (-1, 2))[:, 1]
 
 
-def _steadied(stream: Sliceable, noise: Sliceable, segments: Sequence[Span], block: int) -> Sliceable:
+def _drift(noise: Sliceable, segments: Sequence[Span], block: int) -> Drift | None:
     curves = {}
     for segment in segments:
         middles, means = _levels(noise, segment, block)
@@ -40,14 +40,20 @@ def _steadied(stream: Sliceable, noise: Sliceable, segments: Sequence[Span], blo
 
             curves[segment] = CubicSpline(middles, means - means.mean())
 
-    def read(start: int, stop: int) -> np.ndarray:
-        values = np.array(as_floats(stream[start:stop]))
+    def level(samples: np.ndarray) -> np.ndarray:
+        values = np.zeros(len(samples))
         for (first, last), curve in curves.items():
-            at = np.arange(max(first, start), min(last, stop))
-            values[at - start] -= curve(at)
+            inside = (samples >= first) & (samples < last)
+            values[inside] = curve(samples[inside])
         return values
 
-    return by_rows((len(stream),), float, read) if curves else stream
+    return level if curves else None
+
+
+def steadied(stream: Sliceable, drift: Drift | None) -> Sliceable:
+    if drift is None:
+        return stream
+    return by_rows((len(stream),), float, lambda a, b: as_floats(stream[a:b]) - drift(np.arange(a, b)))
 
 
 def without_drift(survey: Survey, fitted: Mapping[str, Pulses], length: int) -> Survey:
@@ -55,10 +61,9 @@ def without_drift(survey: Survey, fitted: Mapping[str, Pulses], length: int) -> 
     streams = survey.streams
     if streams.event_length:
         return survey
-    versions = {
-        name: _steadied(
-            stream, fitted[name].removed_from(survey.version(name)), streams.segments, BLOCK_TEMPLATES * length
-        )
-        for name, stream in streams.versions.items()
+    drifts = {
+        name: _drift(fitted[name].removed_from(survey.version(name)), streams.segments, BLOCK_TEMPLATES * length)
+        for name in streams.versions
     }
-    return replace(survey, streams=replace(streams, versions=versions))
+    versions = {name: steadied(stream, drifts[name]) for name, stream in streams.versions.items()}
+    return replace(survey, streams=replace(streams, versions=versions), drifts=drifts)

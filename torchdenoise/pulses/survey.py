@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from torchdenoise.errors import InputError
 from torchdenoise.pulses.discovery import discover, sample_with_pulses
 from torchdenoise.pulses.events import cut
 from torchdenoise.pulses.fitted import Pulses
+from torchdenoise.pulses.fitter import PulseFitter
 from torchdenoise.pulses.learning import PRECISE, Effort, Learned, learn, whitening_order
 from torchdenoise.pulses.other_versions import adapted, describes
 from torchdenoise.pulses.sample import Sample, sampled_spans
@@ -18,7 +19,7 @@ from torchdenoise.pulses.shape import PulseShape, cropped
 from torchdenoise.pulses.streams import PulseOptions, Streams
 from torchdenoise.pulses.template import PRETRIGGER, average_pulse, checked_template
 from torchdenoise.pulses.whitening import SPECTRUM_SAMPLES, Whitener
-from torchdenoise.sources import Sliceable, evenly
+from torchdenoise.sources import Sliceable, Span, evenly
 from torchdenoise.spectral.convolution import fast_length
 from torchdenoise.spectral.framing import Framing
 from torchdenoise.transients.clipping import masked
@@ -33,6 +34,7 @@ AVERAGED_SAMPLES = 2**23
 # The noise's slowest frequencies need this much data, however many pulses a shorter sample holds.
 LEAST_SAMPLE = 2**19
 LONGEST_RINGING = 2**17
+Drift = Callable[[np.ndarray], np.ndarray]
 
 
 def external_onsets(streams: Streams, options: PulseOptions) -> np.ndarray:
@@ -48,6 +50,8 @@ class Survey:
         template: The given one, or one cut from the learned shape.
         holes: Spans, ``[span, 2]``, that are missing from every version. The ``saturated`` ones are among them.
         noise: A separate pulse-free recording.
+        drifts: What has been taken out of each version's baseline.
+        fitters: Of the versions that need their own, as far as that has been asked.
     """
 
     streams: Streams
@@ -57,6 +61,12 @@ class Survey:
     holes: np.ndarray
     saturated: np.ndarray
     noise: Streams | None
+    drifts: Mapping[str, Drift | None] = field(default_factory=dict)
+    fitters: dict[str, PulseFitter | None] = field(default_factory=dict)
+
+    def drift_at(self, name: str, samples: np.ndarray) -> np.ndarray:
+        drift = self.drifts.get(name)
+        return np.zeros(len(samples)) if drift is None else drift(samples)
 
     def version(self, name: str) -> Sliceable:
         return masked(self.streams.versions[name], self.holes)
@@ -69,26 +79,26 @@ class Survey:
     def refitted(self, pulses: Pulses) -> Pulses:
         return self.learned.fitter.refit(self.version(self.streams.reference), self.streams.segments, pulses)
 
-    def fitted_in(self, name: str, pulses: Pulses) -> Pulses:
-        """The reference's pulses as they are in another version.
+    def fitted_in(self, name: str, stream: Sliceable, segments: Sequence[Span], pulses: Pulses) -> Pulses:
+        """The reference's pulses as they are in a ``stream`` of another version.
 
         The cleanest version tells them best. But one with less noise after all, or with pulses of another size,
         gets a fit of its own: what the reference's fit left there would count as its noise.
         """
-        stream, distortion = self.version(name), self.streams.distortions.get(name, np.asarray)
+        distortion = self.streams.distortions.get(name, np.asarray)
         shape = _distorted(self.learned.fitter.shape, distortion)
 
         def distorted(table: Pulses) -> Pulses:
             return replace(table, components=distortion(cropped(table.components, 0, len(shape.mean))))
 
-        sample, learned = (
-            Sample.of(stream, self.sample.spans),
-            replace(self.learned, pulses=distorted(self.learned.pulses)),
-        )
-        if not len(learned.pulses) or describes(learned, sample):
-            return distorted(pulses)
-        fitter = adapted(learned, sample, shape, _whitener_of(self.noise, name, whitening_order(learned.fitter.shape)))
-        return fitter.refit(stream, self.streams.segments, pulses)
+        if name not in self.fitters:
+            sample = Sample.of(self.version(name), self.sample.spans)
+            learned, self.fitters[name] = replace(self.learned, pulses=distorted(self.learned.pulses)), None
+            if len(learned.pulses) and not describes(learned, sample):
+                whitener = _whitener_of(self.noise, name, whitening_order(learned.fitter.shape))
+                self.fitters[name] = adapted(learned, sample, shape, whitener)
+        fitter = self.fitters[name]
+        return distorted(pulses) if fitter is None else fitter.refit(stream, segments, pulses)
 
 
 def survey(

@@ -70,6 +70,10 @@ def shown_methods(result: Result) -> list[str]:
     return [name for name in names if name.replace("gradient", "analytic") not in set(names) - {name}]
 
 
+def _calibrated_method(result: Result) -> str:
+    return str(result.metrics.get("verdict", {}).get("method", result.streams.reference))
+
+
 def filter_sections(comparison: Comparison, result: Result, options: ReportOptions) -> Iterator[Section]:
     models = {name: gather_targets([(model, result.row)]) for name, model in comparison.models.items()}
     unit, methods = options.unit(result.target), shown_methods(result)
@@ -133,7 +137,19 @@ def pulse_sections(result: Result, options: ReportOptions) -> Iterator[Section]:
             "The same aligned events in each method's stream.",
             pulse_figures.average_pulses(analysis, methods, reference),
         )
+    if result.thresholds is not None:
+        yield (
+            "Trigger efficiency",
+            f"In live time, with every trigger set to {result.thresholds.false_rate:.3g} false triggers per second.",
+            pulse_figures.efficiency(result.thresholds, methods, result.calibrations, energy_unit),
+        )
     if result.calibrations:
+        chosen = _calibrated_method(result)
+        yield (
+            "Calibration",
+            f"Of {chosen}. A line that is left out shows how far off the curve can be between or beyond the others.",
+            pulse_figures.calibration(result.calibrations[chosen], figures[chosen]["peaks"][1:], energy_unit),
+        )
         caption = "Unbinned Gaussian fits. Points are set apart sideways. The errors of R allow for the shared events."
         yield (
             "Resolution against energy",
@@ -220,7 +236,7 @@ def _figure(title: str, caption: str, figure: Figure, simulated: bool) -> str:
 def page(
     result: Result,
     verdict: str,
-    summary: Sequence[tables.Table],
+    summary: Sequence[tables.Table | None],
     sections: Iterator[Section],
     rest: Sequence[tables.Table],
     method: str,
@@ -232,7 +248,7 @@ def page(
         f'<p class="verdict">{escape(verdict)}</p>',
         *(f'<p class="note">{escape(note)}</p>' for note in notes),
     ]
-    parts += [_table(table, chosen) for table in summary]
+    parts += [_table(table, chosen) for table in summary if table]
     for count, section in enumerate(sections):
         announce("Drawing the report", count, count + 2)
         parts.append(_figure(*section, metrics["simulated"]))
@@ -266,7 +282,11 @@ def comparison_report(comparison: Comparison, result: Result, options: ReportOpt
     return page(
         result,
         metrics["verdict"]["text"],
-        [tables.headline(metrics, unit)],
+        [
+            tables.headline(metrics, unit),
+            tables.checks(metrics, unit),
+            tables.calibration_table(metrics, _calibrated_method(result)),
+        ],
         sections(),
         rest,
         setting + METHOD,
@@ -278,7 +298,7 @@ def pulse_report(result: Result, summary: str, options: ReportOptions) -> str:
     return page(
         result,
         summary,
-        [],
+        [tables.calibration_table(result.metrics, _calibrated_method(result))],
         pulse_sections(result, options),
         tables.details(result.metrics, options.unit(result.target)),
         method,

@@ -8,6 +8,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from torchdenoise.evaluation.metrics import Metrics
+from torchdenoise.evaluation.threshold import EFFICIENCY, Thresholds
 from torchdenoise.pulses.analysis import Analysis
 from torchdenoise.pulses.calibration import Calibration
 from torchdenoise.report.style import legend, line_style, panels, text
@@ -41,7 +42,7 @@ def amplitude_spectrum(
         axis.remove()
     whole = figure.add_subplot(axes[0].get_gridspec()[0, :])
     scale = {name: calibrations.get(name, Calibration(1.0, 0.0)) for name in methods}
-    events = {name: scale[name](analysis.methods[name].amplitude[analysis.usable]) for name in methods}
+    events = {name: scale[name](analysis.methods[name].corrected[analysis.usable]) for name in methods}
     label = f"{'Energy' if calibrations else 'Amplitude'} [{text(unit)}]"
     edges = np.histogram_bin_edges(np.nan_to_num(np.append(events[methods[-1]], 0)) * 1.05, 160)
     for name in methods:
@@ -76,4 +77,38 @@ def resolution_against_energy(methods: Mapping[str, Metrics], unit: str) -> Figu
     left.set(ylabel=f"σ [{text(unit)}]")
     right.set(ylabel="R = σ / σ(raw) [ratio]")
     legend(right)
+    return figure
+
+
+def calibration(made: Calibration, lines: Sequence[Metrics], unit: str) -> Figure:
+    figure, (left, right) = panels(1, 2)
+    amplitudes, energies = np.array(made.amplitudes), np.array(made.energies)
+    grid = np.linspace(0.01, 1.1, 300) * amplitudes.max()
+    left.plot(made(grid), grid / made(grid), color="#0072B2", linewidth=0.9, label=made.curve)
+    left.errorbar(
+        energies, amplitudes / energies, [line["amplitude_error"] for line in lines] / energies, fmt="ko", markersize=3
+    )
+    left.set(xlabel=f"Energy [{text(unit)}]", ylabel=f"Gain [amplitude / {text(unit)}]")
+    errors = [line["residual_error"] for line in lines]
+    right.errorbar(energies, made.residuals, errors, fmt="ko", markersize=3, label="residual")
+    right.plot(energies, made.leave_one_out, "x", color="#D55E00", label="left out")
+    right.set(xlabel=f"Energy [{text(unit)}]", ylabel=f"Calibrated − true [{text(unit)}]")
+    legend(right)
+    return figure
+
+
+def efficiency(
+    thresholds: Thresholds, methods: Sequence[str], calibrations: Mapping[str, Calibration], unit: str
+) -> Figure:
+    figure, (axis,) = panels()
+    amplitudes = np.linspace(0, 1.5 * max(map(thresholds.threshold, methods)), 400)
+    for name in methods:
+        axis.plot(
+            calibrations.get(name, np.asarray)(amplitudes),
+            100 * thresholds.efficiency(name, amplitudes),
+            **line_style(name),
+        )
+    axis.axhline(100 * EFFICIENCY, color="#999999", linewidth=0.6, linestyle=":")
+    axis.set(xlabel=f"{'Energy' if calibrations else 'Amplitude'} [{text(unit)}]", ylabel="Injected pulses found [%]")
+    legend(axis)
     return figure

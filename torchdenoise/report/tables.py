@@ -64,12 +64,51 @@ def headline(metrics: Metrics, unit: str) -> Table:
     return _table(title, metrics, {head: (key, 1.0) for head, key in columns.items()})
 
 
+def checks(metrics: Metrics, unit: str) -> Table | None:
+    if not (rate := metrics["methods"]["raw"].get("false_rate")):
+        return None
+    columns = {f"Injected σ [{unit}]": "resolution_injected", "Injected σ / raw": "resolution_injected_ratio"}
+    columns |= {"Pulse height / raw": "pulse_gain", "Added triggers": "added_triggers"}
+    columns |= {f"Threshold [{unit}]": "threshold", "Threshold / raw": "threshold_ratio"}
+    title = f"Checks, and the threshold for 90% efficiency at {rate:.3g} false triggers per second"
+    return _table(title, metrics, {head: (key, 1.0) for head, key in columns.items()})
+
+
+def calibration_table(metrics: Metrics, method: str) -> Table | None:
+    figures, unit = metrics["methods"][method], metrics["energy_unit"]
+    if "calibration" not in figures:
+        return None
+    rows = [
+        [
+            f"{line['energy']:g}",
+            with_error(line["amplitude"], line["amplitude_error"]),
+            str(line["events"]),
+            with_error(line["residual"], line["residual_error"]),
+            "–" if line["leave_one_out"] is None else f"{line['leave_one_out']:+.3g}",
+            with_error(line["sigma"], line["sigma_error"]),
+            *(f"{line[key]:.3g}" for key in ("sigma_uncorrected", "sigma_of_noise")),
+        ]
+        for line in figures["peaks"][1:]
+    ]
+    header = ["Line", "Amplitude", "Events", "Residual", "Left out", "σ", "σ uncorrected", "σ of the noise"]
+    return Table(f"The calibration of {method}, a {figures['calibration']['curve']}, in {unit}", header, rows)
+
+
+def energy_resolution(figures: Metrics, unit: str) -> str:
+    """One number where the gain is linear. Where it is not, the noise is worth more energy at each line."""
+    top = max(figures["peaks"][1:], key=lambda line: line["energy"])
+    text = f"{figures['energy_resolution']:.4g} {unit}"
+    if abs(top["sigma_of_noise"] / figures["energy_resolution"] - 1) < 0.02:
+        return text
+    return f"{text} at zero energy and {top['sigma_of_noise']:.4g} {unit} at {top['energy']:g} {unit}"
+
+
 def details(metrics: Metrics, unit: str) -> list[Table]:
     methods, energy_unit = all_methods(metrics), metrics["energy_unit"]
-    gain = abs(next(iter(methods.values())).get("calibration", {"linear": 1})["linear"])
+    gain = methods["raw"].get("energy_resolution", 0) / (methods["raw"]["resolution"] or 1) or 1
     line = f"{metrics['notch_frequency']:.4g} Hz" if metrics.get("notch_frequency") else ""
     columns = {
-        f"Baseline σ [{energy_unit}]": ("energy_resolution", 1.0),
+        f"Baseline σ at zero energy [{energy_unit}]": ("energy_resolution", 1.0),
         f"σ predicted from the spectrum [{unit}]": ("resolution_predicted", 1.0),
         f"Amplitude × σ(time) [{energy_unit or unit}·ms]": ("timing_resolution", 1e3 * gain),
         "Timing / raw": ("timing_resolution_ratio", 1.0),
@@ -121,6 +160,8 @@ def events_sentence(count: int, metrics: Metrics) -> str:
         f"{count} events{f' ({flagged})' * bool(flagged)} in {metrics['live_time']:,.6g} s of live time"
         f"{f', and {dropped} triggers of the other polarity dropped' * bool(dropped)}. "
         f"The noise is from {ORIGINS[metrics['noise_origin']]}."
+        + f" Amplitudes are corrected for: {', '.join(metrics['corrections'])}."
+        * bool(metrics["corrections"])
     )
 
 

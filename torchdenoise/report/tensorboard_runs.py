@@ -6,6 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 from torch.utils.tensorboard import SummaryWriter
 from torch.utils.tensorboard.summary import hparams
@@ -16,7 +17,7 @@ from torchdenoise.nn.losses import figures_of_merit, signal_density
 from torchdenoise.nn.targets import filter_of
 from torchdenoise.report import filter_figures, noise_figures
 
-HELD_OUT = ("rms", "rms_ratio", "resolution", "resolution_ratio")
+HELD_OUT = ("rms", "rms_ratio", "resolution", "resolution_ratio", "resolution_injected", "threshold")
 
 
 def write_runs(comparison: Comparison, folder: Path, unit: str) -> None:
@@ -38,6 +39,11 @@ def write_runs(comparison: Comparison, folder: Path, unit: str) -> None:
                 writer._get_file_writer().add_summary(summary)
             for tag, value in held_out.items():
                 writer.add_scalar(tag, value, steps[-1])
+            if thresholds := result.thresholds:
+                shares = np.arange(151)
+                found = thresholds.efficiency(name, shares / 100 * thresholds.threshold("raw"))
+                for share, value in zip(shares.tolist(), found.tolist(), strict=True):
+                    writer.add_scalar("efficiency/by_percent_of_raw_threshold", value, share)
             writer.add_figure(
                 "spectra",
                 noise_figures.spectra(result.spectra, list(dict.fromkeys(["raw", name])), unit),

@@ -1,0 +1,68 @@
+"""Calibrated event tables, and the ranking of sensors by resolution."""
+
+import csv
+
+import h5py
+import numpy as np
+import pytest
+from calibration_runs import shape
+from energy_runs import X_RAY_LINES, X_RAY_PEAKS
+from pyarrow import parquet
+from scipy import signal
+from synthetic import measured
+
+COLUMNS = ["baseline", "pretrigger_rms", "corrected_amplitude"]
+
+
+def read_csv(path):
+    with open(path) as file:
+        rows = list(csv.DictReader(file))
+    return {name: np.array([row[name] for row in rows]) for name in rows[0]}
+
+
+def write_records(sizes):
+    records = np.outer(sizes, shape(np.arange(256) - 64.0, 5, 20)) + np.random.default_rng(0).normal(
+        40, 1, (len(sizes), 256)
+    )
+    np.savez("records.npz", det=records, fs=1000.0)
+
+
+@pytest.mark.parametrize("rough", [False, True])
+@pytest.mark.parametrize("channel", list(X_RAY_PEAKS))
+def test_measured_x_ray_lines_land_on_their_energies(cli, channel, rough):
+    pulses, noise = (measured(f"ljh/20240405_run000{run}_{channel}.ljh") for run in (1, 0))
+    settings = [f"calibration.energies={X_RAY_LINES}", *[f"calibration.peaks={X_RAY_PEAKS[channel]}"] * rough]
+    assert "Left out" in cli("pulses", pulses, f"noise.path={noise}", *settings, "calibration.unit=eV")
+    energies = read_csv("events.csv")["energy"].astype(float)
+    for line in X_RAY_LINES:
+        near = energies[abs(energies - line) < 20]
+        assert len(near) >= 15 and np.median(near) == pytest.approx(line, abs=3)
+
+
+def test_every_format_holds_the_same_table_with_extrapolation_flagged(cli):
+    write_records([*np.resize([200, 500], 120), 900])
+    for ending in ("csv", "h5", "parquet"):
+        cli("pulses", "records.npz", "calibration.energies=[2,5]", f"out={ending}.{ending}")
+    text, columnar = read_csv("csv.csv"), parquet.read_table("parquet.parquet").to_pydict()
+    with h5py.File("h5.h5") as file:
+        assert list(file) == list(text) == list(columnar) and list(text)[7:] == COLUMNS
+        assert file["flags"].asstr()[:].tolist() == columnar["flags"] == [""] * 120 + ["extrapolated"]
+        for name in ("time", "energy", *COLUMNS):
+            assert file[name][:].tolist() == columnar[name] == text[name].astype(float).tolist()
+    assert np.mean(columnar["baseline"]) == pytest.approx(40, abs=0.1)
+    assert ".parquet" in cli("pulses", "records.npz", "out=events.txt", fails=True)
+
+
+def test_a_spectrum_without_lines_gets_no_energies(cli):
+    write_records(np.random.default_rng(1).uniform(200, 7000, 400))
+    assert "calibration.peaks" in cli("pulses", "records.npz", "calibration.energies=[5899,6490]")
+    assert np.isnan(read_csv("events.csv")["energy"].astype(float)).all()
+
+
+def test_inspect_prefers_the_sensor_in_the_pulses_band_to_a_louder_line(cli):
+    rng, time = np.random.default_rng(2), np.arange(200_000)
+    slow, mains = signal.lfilter([0.1], [1, -0.95], rng.standard_normal(len(time))), np.sin(2 * np.pi * 0.06 * time)
+    pulses = sum(50 * shape(time - at, 6, 40) for at in rng.uniform(0, len(time), 80))
+    sensors = {"antenna": mains + 0.01 * rng.standard_normal(len(time)), "acc": slow}
+    np.savez("run.npz", fs=1000.0, det=pulses + 10 * mains + 2 * slow + rng.standard_normal(len(time)), **sensors)
+    assert "data.aux=[acc,antenna]" in cli("inspect", "run.npz", "data.target=det")

@@ -1,0 +1,57 @@
+"""Gain drift and arrival time."""
+
+import numpy as np
+import pytest
+from energy_runs import corrected_sizes, drifting_line, ljh_analysis, relative_fwhm
+
+import torchdenoise as td
+from torchdenoise.pulses.corrections import Events, corrected
+from torchdenoise.pulses.gain_terms import Conditions
+
+
+@pytest.mark.parametrize("follows", ["baseline", "time", "step"])
+def test_a_drifting_line_gets_its_width_back_and_the_continuum_follows(follows):
+    analysis, truth, amplitude, after = corrected_sizes(1, 0.005, follows, rise=8.0)
+    steady = corrected_sizes(1, 0, follows, rise=8.0)
+    line, width = truth == 3000, steady[3][steady[1] == 3000].std()
+    assert amplitude[line].std() > 10 * width and after[line].std() < 1.2 * width
+    assert np.std(after[~line] - truth[~line] * after[line].mean() / 3000) < 2 * width
+    assert after[line].mean() == pytest.approx(amplitude[line].mean(), rel=1e-4) and analysis.corrections
+
+
+def test_a_sharp_rise_no_longer_widens_the_line():
+    analysis, truth, amplitude, after = corrected_sizes(2, 0, "time", rise=1.0)
+    sigma = analysis.methods["raw"].filter.resolution
+    assert analysis.corrections == ["arrival time"]
+    assert amplitude[truth == 3000].std() > 4 * sigma and after[truth == 3000].std() < 1.2 * sigma
+
+
+@pytest.mark.parametrize("events", [15, 60, 1000])
+def test_conditions_that_do_not_matter_neither_widen_a_line_nor_narrow_it(events):
+    rng, ratios = np.random.default_rng(events), []
+    for _ in range(20):
+        amplitude, conditions = 1000 + rng.standard_normal(events), Conditions(*rng.standard_normal((5, events)))
+        after = corrected({"raw": Events(amplitude, 1.0, conditions)}, "raw", np.ones(events, dtype=bool))[0]["raw"]
+        ratios.append(after.std() / amplitude.std())
+    assert np.mean(ratios) == pytest.approx(1, abs=0.01)
+
+
+def test_noise_that_the_baseline_shares_with_a_small_line_is_no_gain():
+    rng = np.random.default_rng(3)
+    noise, conditions = rng.standard_normal(3000), rng.standard_normal((5, 3000))
+    conditions[0] += 0.3 * noise
+    assert corrected({"raw": Events(30 + noise, 1.0, Conditions(*conditions))}, "raw", noise < 9)[1] == []
+
+
+def test_baseline_and_pretrigger_rms_are_those_before_the_pulse():
+    stream = drifting_line(4, 0, "baseline", samples=100_000)[0] + 500
+    analysis = td.analyze_pulses(stream, 1.0)
+    before = np.array([stream[start : start + analysis.onset - 20] for start in analysis.starts[analysis.good]])
+    raw = analysis.methods["raw"]
+    np.testing.assert_allclose(raw.baseline[analysis.good], before.mean(1), atol=0.3)
+    np.testing.assert_allclose(raw.pretrigger_rms[analysis.good], before.std(1), atol=0.2)
+
+
+def test_the_measured_line_is_as_narrow_as_mass2_makes_it():
+    analysis = ljh_analysis("regress_chan1", "regress_noise_chan1")
+    assert relative_fwhm(analysis.methods["raw"].corrected[analysis.usable]) < 3.1e-3

@@ -1,0 +1,109 @@
+"""The figures that test a resolution from end to end, and what they have against each method."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from torchdenoise.evaluation.injection import Injected, Responder, inject
+from torchdenoise.evaluation.metrics import Metrics, leave_block_out, with_ratio
+from torchdenoise.evaluation.real_pulses import added_triggers, pulse_gain
+from torchdenoise.evaluation.study import FLOOR
+from torchdenoise.evaluation.threshold import Thresholds, thresholds
+from torchdenoise.pulses.analysis import Analysis
+from torchdenoise.pulses.optimal_filter import estimation_penalty
+
+# Beyond this many errors and these shares: a change of the pulses' height, and a resolution or its ratio to raw that
+# injection does not bear out. Pile-up alone costs injected pulses a few percent.
+ERRORS, HEIGHT, RESOLUTION, RATIO = 3.0, 0.002, 0.1, 0.05
+FROM_INJECTION = ("resolution_injected", "injected_gain", "threshold", "threshold_predicted", "false_rate")
+
+
+@dataclass(frozen=True)
+class Doubt:
+    """``finding`` has ``{}`` for the ``figure``. ``size`` ranks those alike."""
+
+    method: str
+    finding: str
+    figure: str
+    size: float
+    disqualifies: bool = True
+
+
+def check_real_pulses(analysis: Analysis, methods: dict[str, Metrics]) -> None:
+    for name, figures in methods.items():
+        added = np.zeros(0, dtype=np.int64) if name in ("raw", FLOOR) else added_triggers(analysis, name)
+        gain, error = pulse_gain(analysis, name, added) or (None, 0.0)
+        figures |= {"pulse_gain": gain, "pulse_gain_error": error, "added_triggers": len(added)}
+
+
+def _spread_replicas(analysis: Analysis, injected: Injected) -> np.ndarray:
+    """Over the pulses' gain, or a method that shrinks them would look better for it."""
+    offsets = injected.amplitude - injected.truth
+    mean, square = leave_block_out(np.c_[offsets, offsets**2]).T
+    # In a stream they lie on the noise that the filter was made from.
+    penalty = 1 if analysis.survey.streams.event_length else estimation_penalty(len(analysis.noise_starts))
+    return np.asarray(penalty * np.sqrt((square - mean**2).clip(0)) / np.abs(1 + mean / injected.truth))
+
+
+def check_by_injection(
+    analysis: Analysis, methods: dict[str, Metrics], respond: Responder, false_rate: float | None, notes: list[str]
+) -> Thresholds | None:
+    injected = inject(analysis, respond)
+    if injected is None:
+        notes.append("The held-out data have no room for injected pulses, so the resolution is not checked.")
+        for figures in methods.values():
+            figures |= dict.fromkeys(FROM_INJECTION)
+        return None
+    with_ratio(
+        "resolution_injected", {name: _spread_replicas(analysis, own) for name, own in injected.items()}, methods
+    )
+    resolutions, added = ({name: m[key] for name, m in methods.items()} for key in ("resolution", "added_triggers"))
+    made = thresholds(analysis, injected, resolutions, added, false_rate)
+    for name, figures in methods.items():
+        figures["injected_gain"] = float(injected[name].gains.mean())
+        figures |= {"threshold": made.threshold(name), "threshold_predicted": made.predicted[name]}
+        figures |= {"threshold_ratio": made.threshold(name) / made.threshold("raw"), "false_rate": made.false_rate}
+    if made.measured_rate is None or made.false_rate < made.measured_rate:
+        notes.append("The noise is too short to show so few false triggers, so the threshold assumes Gaussian tails.")
+    return made
+
+
+def _mismatch(figures: Metrics, ending: str, share: float) -> float:
+    """The share by which the injected figure exceeds the quoted one, or 0 if that is not clear."""
+    if not figures.get("resolution_injected"):
+        return 0.0
+    keys = f"resolution_injected{ending}", f"resolution{ending}"
+    excess = float(np.log(figures[keys[0]] / figures[keys[1]]))
+    error = np.hypot(*(figures[f"{key}_error"] / figures[key] for key in keys))
+    return float(np.expm1(excess)) if abs(excess) > max(share, share / 2 + ERRORS * error) else 0.0
+
+
+def doubts_of(methods: dict[str, Metrics]) -> list[Doubt]:
+    doubts = []
+    for name, figures in ((name, figures) for name, figures in methods.items() if name != FLOOR):
+        change = (figures.get("pulse_gain") or 1) - 1
+        if abs(change) > HEIGHT / 2 + max(HEIGHT / 2, ERRORS * figures.get("pulse_gain_error", 0)):
+            finding = "the real pulses' height changes by {}, so a sensor carries them"
+            doubts.append(Doubt(name, finding, f"{change:+.2%}", abs(change)))
+        elif name != "notch" and abs(change := (figures.get("injected_gain") or 1) - 1) > HEIGHT:
+            doubts.append(Doubt(name, "injected pulses' height changes by {}", f"{change:+.2%}", abs(change)))
+        if added := figures.get("added_triggers"):
+            doubts.append(Doubt(name, "cleaning adds triggers that raw rules out ({})", str(added), added))
+        if (excess := _mismatch(figures, "_ratio", RATIO)) > 0:
+            finding = "injected pulses gain less than the resolution says (their σ over raw's is {} larger)"
+            doubts.append(Doubt(name, finding, f"{excess:.0%}", excess))
+        elif excess := _mismatch(figures, "", RESOLUTION):
+            # What raw shares is a doubt about the number, but no reason to prefer raw.
+            is_own = excess > 0 and not _mismatch(methods["raw"], "", 0)
+            doubts.append(
+                Doubt(
+                    name,
+                    "the σ of injected pulses differs from the resolution by {}",
+                    f"{excess:+.0%}",
+                    abs(excess),
+                    is_own,
+                )
+            )
+    return doubts

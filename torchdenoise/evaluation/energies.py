@@ -1,0 +1,152 @@
+"""The known lines in every method: where they lie, how wide they are, and the calibration that they give."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from torchdenoise.errors import InputError, one_of
+from torchdenoise.evaluation.metrics import Metrics
+from torchdenoise.pulses.analysis import Analysis
+from torchdenoise.pulses.calibration import CURVES, Calibration, calibration_of
+from torchdenoise.pulses.line_matching import match_amplitudes, match_energies
+from torchdenoise.pulses.lines import Line, find_lines
+from torchdenoise.pulses.peaks import Peak, fit_peak, peak_near, same_events, weighted_ratio
+
+# As shares: a change of gain that two lines cannot vouch for, and an error between the lines that is worth a warning.
+NONLINEAR, ROUGH_CURVE = 0.1, 0.01
+# The share by which a rough amplitude may miss a line of few events.
+NEARBY = 0.003
+
+
+@dataclass(frozen=True)
+class EnergyScale:
+    """Known lines. ``amplitudes`` are about where they lie, and ``truth`` exactly where, in a simulation."""
+
+    energies: Sequence[float] = ()
+    amplitudes: Sequence[float] = ()
+    unit: str = "keV"
+    truth: Sequence[float] = ()
+    curve: str = "auto"
+
+    def __post_init__(self) -> None:
+        one_of("calibration.curve", self.curve, CURVES)
+        numeric = all(isinstance(value, int | float) and value > 0 for value in [*self.energies, *self.amplitudes])
+        if not numeric or len(self.amplitudes) not in (0, len(self.energies)):
+            raise InputError(
+                "calibration.energies must be positive numbers, and calibration.peaks one amplitude for each, or unset."
+            )
+        if len(set(self.energies)) < len(self.energies):
+            raise InputError(f"calibration.energies={list(self.energies)} names a line twice. Give each once.")
+        if len(self.amplitudes) and (np.diff(np.array(self.amplitudes)[np.argsort(self.energies)]) <= 0).any():
+            raise InputError("calibration.peaks do not rise with calibration.energies. Give them in the same order.")
+
+
+@dataclass(frozen=True)
+class Energies:
+    """By method. Each of the ``tables`` has a row for the noise and one per line."""
+
+    tables: dict[str, list[Metrics]]
+    calibrations: dict[str, Calibration]
+    notes: list[str] = field(default_factory=list)
+
+
+def _by_pattern(lines: list[Line], scale: EnergyScale, notes: list[str]) -> dict[int, Peak]:
+    matched = match_energies(lines, scale.energies)
+    if absent := [energy for energy, line in zip(scale.energies, matched, strict=True) if line is None]:
+        notes.append(f"No line was found for {absent} {scale.unit}. Give calibration.peaks if it is there.")
+    if len(matched) <= 2 and sum(line.is_clear for line in lines) > len(matched):
+        taken = " and ".join(f"{line.peak.mean:.5g}" for line in matched if line)
+        notes.append(
+            f"The spectrum has more lines than were named, and so few make no pattern. Those at {taken} were taken. "
+            "Check that, or give calibration.peaks."
+        )
+    return {index: line.peak for index, line in enumerate(matched) if line}
+
+
+def _by_amplitude(
+    amplitudes: np.ndarray, resolution: float, lines: list[Line], rough: Sequence[float], notes: list[str]
+) -> dict[int, Peak]:
+    peaks = {index: line.peak for index, line in enumerate(match_amplitudes(lines, rough)) if line}
+    factor = np.median([peak.mean / rough[index] for index, peak in peaks.items()] or [1])
+    centres = [peaks[index].mean if index in peaks else factor * value for index, value in enumerate(rough)]
+    for index in sorted(set(range(len(rough))) - set(peaks)):
+        centre = centres[index]
+        try:
+            peaks[index] = peak_near(amplitudes, centre, max(resolution, NEARBY * centre), resolution, centres)
+        except InputError as error:
+            raise InputError(f"There is no line near calibration.peaks={rough[index]:g}. {error}") from error
+        notes.append(f"No line stands out near the amplitude {rough[index]:g}, so its energy scale rests on chance.")
+    return dict(sorted(peaks.items()))
+
+
+def _named_peaks(analysis: Analysis, reference: str, scale: EnergyScale, notes: list[str]) -> dict[int, Peak]:
+    """By their index in the scale's energies."""
+    if not len(scale.energies):
+        return {}
+    best = analysis.methods[reference]
+    amplitudes, resolution = np.where(analysis.usable, best.corrected, np.nan), best.filter.resolution
+    lines, rough = (
+        find_lines(amplitudes, resolution),
+        (list(scale.amplitudes) or list(scale.truth))[: len(scale.energies)],
+    )
+    return _by_amplitude(amplitudes, resolution, lines, rough, notes) if rough else _by_pattern(lines, scale, notes)
+
+
+def _curve_doubts(made: Calibration, unit: str) -> list[str]:
+    order = np.argsort(made.energies)
+    amplitudes, energies, errors = np.array([made.amplitudes, made.energies, made.leave_one_out])[:, order]
+    change = amplitudes[-1] / energies[-1] * energies[0] / amplitudes[0] - 1
+    if len(order) == 2 and abs(change) > NONLINEAR:
+        return [f"The gain changes by {change:+.0%} between the two lines, and no third checks that. Name one."]
+    if (np.abs(errors / energies)[1:-1] > ROUGH_CURVE).any():
+        worst = np.abs(errors[1:-1]).max()
+        return [f"Left out, a line is missed by {worst:.3g} {unit}. Energies between the lines may be off by as much."]
+    return []
+
+
+def _row(energy: float, peak: Peak, calibration: Calibration, values: np.ndarray, raw: np.ndarray) -> Metrics:
+    slope, (ratio, error) = abs(float(calibration.slope(peak.mean))), weighted_ratio(values, raw, peak.weights)
+    row = {"energy": float(energy), "events": peak.count, "amplitude": peak.mean, "amplitude_error": peak.mean_error}
+    return row | {"sigma": peak.sigma * slope, "sigma_error": peak.sigma_error * slope, "ratio_error": error / ratio}
+
+
+def measure_lines(analysis: Analysis, reference: str, scale: EnergyScale, resolutions: dict[str, float]) -> Energies:
+    """σ(E) and R(E) of the noise and of each line, for each method on the same events and with one kind of curve."""
+    made = Energies({}, {})
+    named, raw, curve = _named_peaks(analysis, reference, scale, made.notes), analysis.methods["raw"], scale.curve
+    energies = [scale.energies[index] for index in named]
+    for name in sorted(analysis.methods, key=lambda name: name != reference):
+        own, calibration = analysis.methods[name], Calibration(1.0, 0.0)
+        peaks, noise = [same_events(peak, own.corrected) for peak in named.values()], fit_peak(own.noise_amplitude)
+        if named:
+            # A few events can agree by chance, but not better than the noise lets them.
+            errors = [max(peak.mean_error, resolutions[name] / np.sqrt(max(1, peak.count))) for peak in peaks]
+            calibration, notes = calibration_of([peak.mean for peak in peaks], energies, curve, errors)
+            made.calibrations[name], curve = calibration, calibration.curve
+            made.notes.extend(notes + _curve_doubts(calibration, scale.unit) if name == reference else [])
+        rows = [_row(0.0, noise, calibration, own.noise_amplitude, raw.noise_amplitude)]
+        for line, (energy, peak) in enumerate(zip(energies, peaks, strict=True)):
+            slope, left_out = abs(float(calibration.slope(peak.mean))), calibration.leave_one_out[line]
+            rows.append(
+                _row(energy, peak, calibration, own.corrected, raw.corrected)
+                | {
+                    "residual": float(calibration.residuals[line]),
+                    "residual_error": peak.mean_error * slope,
+                    "leave_one_out": left_out if np.isfinite(left_out) else None,
+                    "sigma_uncorrected": same_events(peak, own.amplitude).sigma * slope,
+                    "sigma_of_noise": resolutions[name] * slope,
+                }
+            )
+        for row, truth in (
+            zip(rows, [0.0, *(scale.truth[index] for index in named)], strict=True) if scale.truth else ()
+        ):
+            row["bias"] = row["amplitude"] - truth
+        made.tables[name] = rows
+    for rows in made.tables.values():
+        for row, raw_row in zip(rows, made.tables["raw"], strict=True):
+            row["ratio"] = row["sigma"] / raw_row["sigma"]
+            row["ratio_error"] *= row["ratio"]
+    return made

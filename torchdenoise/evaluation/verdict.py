@@ -1,0 +1,77 @@
+"""Which method to use. What speaks against one comes first."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from torchdenoise.evaluation.checks import Doubt
+from torchdenoise.evaluation.metrics import Metrics, jackknife_error
+
+# Beside two errors, the shares by which a method must beat a simpler one, and lose to raw to be called harmful.
+BETTER, HARMFUL = 0.002, 0.01
+
+
+def _excess(replicas: np.ndarray, other: np.ndarray) -> tuple[float, float]:
+    ratio = np.divide(replicas, other, out=np.where(replicas > 0, 1e9, 1.0), where=other > 0)
+    return float(ratio[0]) - 1, jackknife_error(ratio)
+
+
+def _percent(share: float, error: float) -> str:
+    return f"{100 * share:.1f} ± {max(100 * error, 0.1):.1f}%"
+
+
+def objections(doubts: Sequence[Doubt]) -> list[str]:
+    """One sentence for each kind, with its worst figure."""
+    sentences = []
+    for finding in dict.fromkeys(doubt.finding for doubt in doubts):
+        alike = [doubt for doubt in doubts if doubt.finding == finding]
+        figure = "up to " * (len({doubt.figure for doubt in alike}) > 1) + max(alike, key=lambda d: d.size).figure
+        sentences.append(f"{', '.join(doubt.method for doubt in alike)}: {finding.format(figure)}.")
+    return sentences
+
+
+def harms(replicas: dict[str, np.ndarray], quantity: str) -> list[Doubt]:
+    found = ((name, *_excess(values, replicas["raw"])) for name, values in replicas.items())
+    finding = f"cleaning is harmful: the {quantity} is {{}} worse than raw"
+    return [
+        Doubt(name, finding, _percent(excess, error), excess)
+        for name, excess, error in found
+        if excess > max(2 * error, HARMFUL)
+    ]
+
+
+def verdict(
+    replicas: dict[str, np.ndarray], quantity: str, is_candidate: Callable[[str], bool], doubts: Sequence[Doubt] = ()
+) -> Metrics:
+    """Of the methods that nothing disqualifies: the simplest that the best does not clearly beat, or else raw."""
+    replicas = {name: values for name, values in replicas.items() if is_candidate(name)}
+    harmful = [doubt for doubt in harms(replicas, quantity) if doubt.method != "notch"]
+    rejected = {doubt.method for doubt in [*harmful, *doubts] if doubt.disqualifies} - {"raw"}
+    names = [name for name in replicas if name not in rejected]
+    best = min(names, key=lambda name: replicas[name][0])
+
+    def clearly_worse(name: str) -> bool:
+        excess, error = _excess(replicas[name], replicas[best])
+        return excess > max(2 * error, BETTER)
+
+    chosen = next(name for name in names if not clearly_worse(name))
+    excess, error = _excess(replicas[best if chosen == "raw" else chosen], replicas["raw"])
+    sentence = f"{chosen} improves the {quantity} by {_percent(-excess, error)} over raw, on held-out data."
+    if chosen == "raw" and rejected - {"notch"}:
+        sentence = "No method is recommended over raw."
+    elif chosen == "raw":
+        sentence = f"No method clearly improves the {quantity} on held-out data"
+        sentence += "." if best == "raw" else f": the best, {best}, gains {_percent(-excess, error)}."
+    # The notch is only a baseline, so its faults are no news.
+    said = objections([*harmful, *(doubt for doubt in doubts if doubt.method != "notch" or chosen == "notch")])
+    return {
+        "method": chosen,
+        "quantity": quantity,
+        "gain_percent": -100 * excess + 0.0,
+        "gain_percent_error": 100 * error,
+        "text": " ".join([*said, sentence]),
+        "harmful": [doubt.method for doubt in harmful],
+        "rejected": [name for name in replicas if name in rejected],
+    }

@@ -1,0 +1,91 @@
+"""What an event's gain may depend on, as columns of a regression. Each cause comes in several sizes."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+EVENTS_PER_COLUMN = 4
+TIME_KNOTS, PHASE_KNOTS = (2, 4, 8, 12, 16, 24, 32, 48, 64), (3, 6, 12)
+# The gain is taken to follow the baseline this far beyond the lines' own range, as a share of that range.
+BEYOND = 0.5
+
+
+@dataclass(frozen=True)
+class Conditions:
+    """Per event.
+
+    Attributes:
+        tail: The height of earlier pulses under this one.
+        phase: Its arrival time, in samples.
+        sharpness: The share by which its amplitude differs without the highest frequencies, where aliasing is.
+    """
+
+    baseline: np.ndarray
+    tail: np.ndarray
+    time: np.ndarray
+    phase: np.ndarray
+    sharpness: np.ndarray
+
+
+def _scaled(values: np.ndarray, known: np.ndarray, beyond: float = 0.0) -> np.ndarray:
+    """From −1 to 1 over the ``known`` events, and held outside."""
+    low, high = np.quantile(values[known], [0.002, 0.998], method="nearest")
+    scaled = (2 * values - low - high) / (high - low) if high > low else np.zeros(len(values))
+    return np.asarray(np.nan_to_num(scaled).clip(-1 - 2 * beyond, 1 + 2 * beyond))
+
+
+def _powers(values: np.ndarray, known: np.ndarray, degree: int, beyond: float = 0.0) -> np.ndarray:
+    held = _scaled(values, known)
+    return np.stack([_scaled(values, known, beyond), *(held**power for power in range(2, degree + 1))], axis=1)
+
+
+def _spline(values: np.ndarray, known: np.ndarray, pieces: int) -> np.ndarray:
+    from scipy.interpolate import BSpline
+
+    # A drift that needs many pieces is far above the noise, and a higher degree follows it with fewer.
+    x, degree = _scaled(values, known), 3 if pieces < 12 else 5
+    inner = np.unique(np.quantile(x[known], np.arange(1, pieces) / pieces).clip(-0.999, 0.999))
+    return np.asarray(
+        BSpline.design_matrix(x, np.r_[[-1.0] * (degree + 1), inner, [1.0] * (degree + 1)], degree).toarray()
+    )
+
+
+def _periodic(phase: np.ndarray, known: np.ndarray, count: int) -> np.ndarray:
+    """Straight between knots, since a sharp rise gives a kink."""
+    phase = np.nan_to_num(phase) % 1
+    knots = np.unique(np.quantile(phase[known], (np.arange(count) + 0.5) / count))
+    return np.stack([np.interp(phase, knots, row, period=1) for row in np.eye(len(knots))], axis=1)
+
+
+def _at_its_size(values: np.ndarray, amplitude: np.ndarray, known: np.ndarray) -> np.ndarray:
+    """Without the broad trend that a shape gives which changes with energy. No line is wide enough for one."""
+    rows = np.isfinite(values) & (amplitude > 0)
+    size = (amplitude / amplitude[known].max()).clip(0, 4)
+    design = np.vander(size - np.median(size[known]), 3, increasing=True)
+    weighted, ridge = design[rows].T * size[rows].clip(max=1) ** 2, np.diag([0, 1e-3, 1e-3])
+    trend = np.linalg.solve(weighted @ design[rows] + ridge * weighted[0].sum(), weighted @ values[rows])
+    return np.asarray(values - design @ trend)
+
+
+CAUSES = {
+    "baseline": (1, 2, 3),
+    "pile-up": (1,),
+    "time": (0, *TIME_KNOTS),
+    "sharpness": (1, 2),
+    "phase": PHASE_KNOTS,
+}
+
+
+def columns(cause: str, size: int, conditions: Conditions, amplitude: np.ndarray, known: np.ndarray) -> np.ndarray:
+    """``[event, column]``. ``known`` are the rows of the events in lines."""
+    if cause == "baseline":
+        return _powers(conditions.baseline, known, size, BEYOND)
+    if cause == "pile-up":
+        return _powers(conditions.tail, known, size, BEYOND)
+    if cause == "time":
+        return _spline(conditions.time, known, size) if size else _powers(conditions.time, known, 1)
+    if cause == "sharpness":
+        return _powers(_at_its_size(conditions.sharpness, amplitude, known), known, size, BEYOND)
+    return _periodic(conditions.phase, known, size)
