@@ -50,17 +50,16 @@ def drift(seeds: range) -> None:
 
 
 def verdict(seeds: range) -> None:
-    pulls = []
+    pulls, injected = [], []
     for seed in seeds:
-        metrics, truth = runs.verdict_and_truth(seed)
+        metrics, *truths = runs.verdict_and_truth(seed)
         said, figures = metrics["verdict"], metrics["methods"][runs.METHOD]
-        pulls.append((said["gain_percent"] - truth) / max(said["gain_percent_error"], 1e-9))
-        injected = figures["resolution_injected"] / figures["resolution"]
-        print(
-            f"{seed}: true {truth:.1f}%, pull {pulls[-1]:+.1f}, injected/quoted {injected:.2f}. {said['text']}",
-            flush=True,
-        )
-    print(f"Within two errors in {np.sum(np.abs(pulls) < 2)} of {len(pulls)}")
+        pulls.append((said["gain_percent"] - np.array(truths)) / max(said["gain_percent_error"], 1e-9))
+        injected.append(figures["resolution_injected"] / figures["resolution"])
+        print(f"{seed}: true {truths[0]:.1f}%. {said['text']}", flush=True)
+    own, rebuilt = (np.abs(pulls) < 2).sum(0)
+    print(f"Of {len(pulls)}, within two errors: {own} of the truth for their own filters, {rebuilt} for new ones")
+    print(f"Injected over quoted resolution: {np.mean(injected):.3f} ({min(injected):.2f} to {max(injected):.2f})")
 
 
 def threshold(seeds: range) -> None:

@@ -52,7 +52,11 @@ def corrected_sizes(seed, drift, follows, **scene):
 
 
 def verdict_and_truth(seed):
-    """In turn a quiet, a busy and a crowded run, and one whose sensors are other detectors. Gains are in percent."""
+    """In turn a quiet, a busy and a crowded run, and one whose sensors are other detectors.
+
+    The true gains, in percent, are of the streams without the true pulses: through the run's own optimal filters, and
+    through filters built anew from Welch's spectrum.
+    """
     if seed % 4 == 3:
         scene = towers.tower(seed)
         noise, pulses, aux, template = (
@@ -70,13 +74,8 @@ def verdict_and_truth(seed):
     after, before = (
         runs.slid_through(x, of.kernel, of.template) for x, of in zip((left, noise[half:]), filters, strict=True)
     )
-    print(
-        "   other",
-        100 * (1 - runs.slid_resolution(left, template) / runs.slid_resolution(noise[half:], template)),
-        comparison.metrics["methods"][METHOD]["resolution"] / after,
-        comparison.metrics["methods"]["raw"]["resolution"] / before,
-    )
-    return comparison.metrics, 100 * (1 - after / before)
+    rebuilt = runs.slid_resolution(left, template) / runs.slid_resolution(noise[half:], template)
+    return comparison.metrics, 100 * (1 - after / before), 100 * (1 - rebuilt)
 
 
 def gaussian_threshold(template, sigma, fs, false_rate):

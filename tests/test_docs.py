@@ -21,7 +21,7 @@ def test_the_python_examples_run(tmp_path, monkeypatch, capsys):
     assert "improves the optimal-filter resolution" in capsys.readouterr().out
 
 
-@pytest.mark.parametrize("name", ["command-line.md", "cluster.md", "neighbours.md", "../README.md"])
+@pytest.mark.parametrize("name", ["command-line.md", "cluster.md", "neighbours.md", "energies.md", "../README.md"])
 def test_the_commands_have_valid_settings(cli, name):
     commands = [
         shlex.split(line, comments=True) for line in blocks(name, "sh").splitlines() if line.startswith("torchdenoise ")

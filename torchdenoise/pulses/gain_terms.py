@@ -47,9 +47,11 @@ def _spline(values: np.ndarray, known: np.ndarray, pieces: int) -> np.ndarray:
     # A drift that needs many pieces is far above the noise, and a higher degree follows it with fewer.
     x, degree = _scaled(values, known), 3 if pieces < 12 else 5
     inner = np.unique(np.quantile(x[known], np.arange(1, pieces) / pieces).clip(-0.999, 0.999))
-    return np.asarray(
-        BSpline.design_matrix(x, np.r_[[-1.0] * (degree + 1), inner, [1.0] * (degree + 1)], degree).toarray()
+    splines = BSpline(
+        np.r_[[-1.0] * (degree + 1), inner, [1.0] * (degree + 1)], np.eye(len(inner) + degree + 1), degree
     )
+    # Past the last event in a line, the drift goes straight on for half a piece.
+    return np.asarray(splines(x) + (_scaled(values, known, BEYOND / pieces) - x)[:, None] * splines(x, 1))
 
 
 def _periodic(phase: np.ndarray, known: np.ndarray, count: int) -> np.ndarray:
