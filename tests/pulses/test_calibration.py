@@ -99,3 +99,14 @@ def test_a_peaks_errors_allow_for_its_background():
     peaks = [td.fit_peak(np.r_[rng.normal(10, 2, 150), rng.uniform(-50, 50, 1500)], (-50, 50)) for _ in range(150)]
     stated = np.median([[peak.mean_error, peak.sigma_error] for peak in peaks], axis=0)
     np.testing.assert_allclose(stated, np.std([[peak.mean, peak.sigma] for peak in peaks], axis=0), rtol=0.2)
+
+
+@pytest.mark.parametrize("bounds", [(-2.5, 2.5), (-1, 6)])
+def test_bounds_that_cut_into_a_peak_neither_narrow_nor_move_it(bounds):
+    peak = td.fit_peak(np.random.default_rng(1).standard_normal(20_000), bounds)
+    assert abs(peak.sigma - 1) < 3 * peak.sigma_error < 0.1 and abs(peak.mean) < 3 * peak.mean_error < 0.1
+
+
+def test_a_flat_sample_has_no_peak():
+    with pytest.warns(td.DataWarning, match="No peak stands out"):
+        td.fit_peak(np.random.default_rng(2).random(500), (0, 1))

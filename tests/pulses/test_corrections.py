@@ -55,3 +55,10 @@ def test_baseline_and_pretrigger_rms_are_those_before_the_pulse():
 def test_the_measured_line_is_as_narrow_as_mass2_makes_it():
     analysis = ljh_analysis("regress_chan1", "regress_noise_chan1")
     assert relative_fwhm(analysis.methods["raw"].corrected[analysis.usable]) < 3.1e-3
+
+
+def test_a_pulser_that_is_reset_is_no_drift_beside_a_steady_line():
+    rng, time = np.random.default_rng(5), np.arange(1000.0)
+    amplitude = np.where(rng.random(1000) < 0.85, 2000 + 20 * (time > 500), 1000) + 0.3 * rng.standard_normal(1000)
+    conditions = Conditions(*rng.standard_normal((2, 1000)), time, *rng.standard_normal((2, 1000)))
+    assert corrected({"raw": Events(amplitude, 0.3, conditions)}, "raw", time >= 0)[1] == []

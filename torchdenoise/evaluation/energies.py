@@ -19,6 +19,8 @@ from torchdenoise.pulses.peaks import Peak, fit_peak, peak_near, same_events, we
 NONLINEAR, ROUGH_CURVE = 0.1, 0.01
 # The share by which a rough amplitude may miss a line of few events.
 NEARBY = 0.003
+# And the share beyond the others' by which it may miss its line without a warning.
+STRAY = 0.03
 
 
 @dataclass(frozen=True)
@@ -56,7 +58,7 @@ class Energies:
 def _by_pattern(lines: list[Line], scale: EnergyScale, notes: list[str]) -> dict[int, Peak]:
     matched = match_energies(lines, scale.energies)
     if absent := [energy for energy, line in zip(scale.energies, matched, strict=True) if line is None]:
-        notes.append(f"No line was found for {absent} {scale.unit}. Give calibration.peaks if it is there.")
+        notes.append(f"No line fits the pattern at {absent} {scale.unit}. Give calibration.peaks if it is there.")
     if len(matched) <= 2 and sum(line.is_clear for line in lines) > len(matched):
         taken = " and ".join(f"{line.peak.mean:.5g}" for line in matched if line)
         notes.append(
@@ -72,6 +74,8 @@ def _by_amplitude(
     peaks = {index: line.peak for index, line in enumerate(match_amplitudes(lines, rough)) if line}
     factor = np.median([peak.mean / rough[index] for index, peak in peaks.items()] or [1])
     centres = [peaks[index].mean if index in peaks else factor * value for index, value in enumerate(rough)]
+    for index in (index for index, peak in peaks.items() if abs(peak.mean / (factor * rough[index]) - 1) > STRAY):
+        notes.append(f"The line at {centres[index]:.5g} was taken for calibration.peaks={rough[index]:g}. Check that.")
     for index in sorted(set(range(len(rough))) - set(peaks)):
         centre = centres[index]
         try:
@@ -101,6 +105,8 @@ def _curve_doubts(made: Calibration, unit: str) -> list[str]:
     change = amplitudes[-1] / energies[-1] * energies[0] / amplitudes[0] - 1
     if len(order) == 2 and abs(change) > NONLINEAR:
         return [f"The gain changes by {change:+.0%} between the two lines, and no third checks that. Name one."]
+    if len(order) == 3 and made.curve == "spline":
+        return ["A spline passes any three lines, so nothing checks that they were matched right. Name a fourth."]
     if (np.abs(errors / energies)[1:-1] > ROUGH_CURVE).any():
         worst = np.abs(errors[1:-1]).max()
         return [f"Left out, a line is missed by {worst:.3g} {unit}. Energies between the lines may be off by as much."]

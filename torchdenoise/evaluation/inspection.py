@@ -9,14 +9,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchdenoise.errors import InputError
 from torchdenoise.estimation.options import FitOptions
 from torchdenoise.estimation.setup import set_up
 from torchdenoise.estimation.solving import solve_all
 from torchdenoise.fitting.neighbour_choice import choose_helpers
-from torchdenoise.fitting.pulse_removal import WithoutPulses, without_pulses
+from torchdenoise.fitting.pulse_removal import cleaned_stream
 from torchdenoise.fitting.unmixed import MAX_HELPERS
+from torchdenoise.fitting.whole import fit_one_model
 from torchdenoise.io.recording import Recording, RecordingSource
 from torchdenoise.nn.losses import signal_density
+from torchdenoise.pulses.discovery import discover, sample_with_pulses
+from torchdenoise.pulses.learning import QUICK
 from torchdenoise.sources import Source, evenly, pieces_of, sample_count, split
 from torchdenoise.spectral.cross_spectra import auto_spectra
 from torchdenoise.spectral.framing import MIN_WINDOW_SAMPLES, Framing, power, ratio
@@ -101,20 +105,27 @@ def _resolution_gains(coherence: Tensor, noise: Tensor, signal: Tensor) -> list[
     return list((1 - left.sqrt()).clamp(min=0).tolist())
 
 
+def _noise_and_pulse(source: Source, framing: Framing) -> tuple[Source, np.ndarray | None]:
+    """The source as a fit sees it, without pulses and crosstalk, and the shape of the target's pulses."""
+    try:
+        model, prepared = fit_one_model(source, framing.fs, framing.seconds, FitOptions())
+    except InputError:
+        return source, None
+    sample = sample_with_pulses(cleaned_stream(model, source, 0), source.segments, source.event_length)
+    learned = discover(sample, event_length=source.event_length, effort=QUICK)
+    length = 0 if learned is None else len(learned.fitter.shape.mean)
+    return prepared.noise, None if learned is None else learned.fitter.shape.template(2 * length, length // 2)
+
+
 @torch.no_grad()
 def rank_sensors(source: RecordingSource, framing: Framing, template: np.ndarray | None = None) -> list[SensorRank]:
     """By their gain in resolution if there are pulses or a ``template``, and otherwise by the power they explain."""
-
-    def with_sensors(names: list[str]) -> Source:
-        return split(RecordingSource(source.recording, source.target_names[:1], names), RANKED_SAMPLES)[0]
-
     ranks: list[SensorRank] = []
     for first in range(0, len(source.input_names), SENSORS_AT_ONCE):
         names = source.input_names[first : first + SENSORS_AT_ONCE]
-        part, shape = with_sensors(names), template
-        if (removal := without_pulses(part, [0], source.fs, framing, FitOptions(), None).removals[0]) is not None:
-            part, learned = WithoutPulses(part, [removal]), removal.found.learned.fitter.shape
-            shape = learned.template(2 * len(learned.mean), len(learned.mean) // 2) if template is None else template
+        whole = RecordingSource(source.recording, source.target_names[:1], names)
+        part, found = _noise_and_pulse(split(whole, RANKED_SAMPLES)[0], framing)
+        template = found if template is None else template
         setup = set_up(part, framing, FitOptions(regularize=1e-6), map)
         features = setup.features()
         features.active.copy_(~setup.sensors.dead)
@@ -124,9 +135,10 @@ def rank_sensors(source: RecordingSource, framing: Framing, template: np.ndarray
         explained = ratio(coherence @ total.yy[0, 2:], total.yy[0, 2:].sum()).clamp(min=0)
         peak, index = coherence.clamp(min=0).max(-1)
         gains: Sequence[float | None] = [None] * len(names)
-        if shape is not None:
-            signal = signal_density(torch.from_numpy(shape), framing)[2:]
-            gains = _resolution_gains(coherence, total.yy[0, 2:], signal)
+        if template is not None:
+            gains = _resolution_gains(
+                coherence, total.yy[0, 2:], signal_density(torch.from_numpy(template), framing)[2:]
+            )
         frequencies = framing.frequencies[2:][index.numpy()].tolist()
         ranks += map(SensorRank, names, explained.tolist(), peak.tolist(), frequencies, gains)
     return sorted(ranks, key=lambda rank: (-(rank.gain or 0), -rank.explained))

@@ -106,7 +106,9 @@ def _spline(a: np.ndarray, e: np.ndarray, errors: np.ndarray | None) -> Calibrat
     if len(e) == 1:
         return base
     gain = np.log(size / e)
-    curve = CubicSpline(e, gain if errors is None else _smoothed(e, gain, errors[order] / size), bc_type="natural")
+    curve = CubicSpline(
+        e, gain if errors is None or len(e) < 3 else _smoothed(e, gain, errors[order] / size), bc_type="natural"
+    )
     energies = np.r_[
         np.linspace(0, e[0], GRID, endpoint=False),
         np.interp(np.arange(GRID * (len(e) - 1) + 1) / GRID, range(len(e)), e),

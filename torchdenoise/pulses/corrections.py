@@ -11,6 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from torchdenoise.pulses.events import robust_spread
 from torchdenoise.pulses.gain_terms import CAUSES, EVENTS_PER_COLUMN, Conditions, columns
 from torchdenoise.pulses.lines import find_lines
 from torchdenoise.pulses.peaks import REACH, gaussian
@@ -25,6 +26,8 @@ EVIDENCE = 4.0
 # In σ of the noise. The baseline shares a little of the amplitude's noise, which is no change of gain.
 SHARED_NOISE = 0.5
 RIDGE = 1e-6
+# The factor by which no line may get wider.
+WIDER = 2.0
 Terms = dict[str, int]
 
 
@@ -58,6 +61,9 @@ class _Lines:
         rows = evenly(np.flatnonzero(np.abs(amplitude / means[line] - 1) < reach), MAX_EVENTS)
         weights = np.sum([peak.weights for peak in peaks], axis=0).clip(1e-3, 1)
         return cls(rows, np.unique(line[rows], return_inverse=True)[1], reach[rows], weights[rows])
+
+
+_Choice = tuple[_Lines, Terms, np.ndarray]
 
 
 @dataclass(frozen=True)
@@ -129,6 +135,28 @@ def _chosen_terms(events: Events, lines: _Lines) -> tuple[Terms, _Fit]:
         terms, best = trials[int(np.argmax(scores))], fits[int(np.argmax(scores))]
 
 
+def _best_correction(events: Events, usable: np.ndarray, blurs: tuple[float, ...]) -> _Choice | None:
+    """Lines are found anew in the corrected amplitudes, where they are sharper."""
+    amplitude, chosen = events.amplitude, None
+    for blur in blurs:
+        lines = _Lines.of(np.where(usable, amplitude, np.nan), events.resolution, blur)
+        if lines is None:
+            continue
+        terms, fit = _chosen_terms(events, lines)
+        if terms:
+            amplitude, chosen = events.amplitude * np.exp(-fit.gain), (lines, terms, fit.weights)
+        elif not blur:
+            break
+    if chosen is None:
+        return None
+    # A steady line that gets wider shows that it was another line that moved, and not the gain.
+    for line in find_lines(np.where(usable, events.amplitude, np.nan), events.resolution):
+        is_telling = line.is_clear and line.peak.count >= MIN_EVENTS
+        if is_telling and robust_spread(amplitude[line.peak.members]) > WIDER * max(line.peak.sigma, events.resolution):
+            return None
+    return chosen
+
+
 def corrected(
     methods: Mapping[str, Events], reference: str, usable: np.ndarray
 ) -> tuple[dict[str, np.ndarray], list[str]]:
@@ -137,19 +165,9 @@ def corrected(
     The ``reference`` tells the lines and the terms. Every method then gets its own fit of those.
     """
     best = methods[reference]
-    amplitude, chosen = best.amplitude, None
-    for blur in BLURS:
-        lines = _Lines.of(np.where(usable, amplitude, np.nan), best.resolution, blur)
-        if lines is None:
-            continue
-        terms, fit = _chosen_terms(best, lines)
-        if terms:
-            amplitude, chosen = best.amplitude * np.exp(-fit.gain), (lines, terms, fit.weights)
-        elif not blur:
-            break
+    chosen = _best_correction(best, usable, BLURS) or _best_correction(best, usable, BLURS[1:])
     if chosen is None:
         return {name: events.amplitude for name, events in methods.items()}, []
     results = {name: events.amplitude * np.exp(-_fit(events, *chosen).gain) for name, events in methods.items()}
-    return results, list(
-        dict.fromkeys(cause if cause not in ("sharpness", "phase") else "arrival time" for cause in chosen[1])
-    )
+    causes = ("arrival time" if cause in ("sharpness", "phase") else cause for cause in chosen[1])
+    return results, list(dict.fromkeys(causes))

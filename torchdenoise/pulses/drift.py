@@ -16,8 +16,9 @@ from torchdenoise.pulses.survey import Drift, Survey
 from torchdenoise.sources import Sliceable, Span, as_floats
 
 BLOCK_TEMPLATES, MIN_BLOCKS = 4, 5
-# In a drift the level changes this much more from block to block than that change does. In noise it never does.
-SMOOTH = 3.0
+# In a drift the level changes this much more from block to block than that change does. In noise it is 0.7
+# at most, give or take the scatter of a few blocks.
+SMOOTH, SCATTER = 1.2, 4.0
 
 
 def _levels(noise: Sliceable, segment: Span, block: int) -> tuple[np.ndarray, np.ndarray]:
@@ -35,7 +36,8 @@ def _drift(noise: Sliceable, segments: Sequence[Span], block: int) -> Drift | No
     for segment in segments:
         middles, means = _levels(noise, segment, block)
         slopes = np.diff(means) / np.diff(middles)
-        if len(means) >= MIN_BLOCKS and np.median(np.abs(slopes)) > SMOOTH * np.median(np.abs(np.diff(slopes))):
+        smooth = SMOOTH + SCATTER / np.sqrt(max(1, len(means)))
+        if len(means) >= MIN_BLOCKS and np.median(np.abs(slopes)) > smooth * np.median(np.abs(np.diff(slopes))):
             from scipy.interpolate import CubicSpline
 
             curves[segment] = CubicSpline(middles, means - means.mean())

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from torchdenoise.errors import InputError
+from torchdenoise.errors import InputError, warn
 from torchdenoise.pulses.events import robust_spread
 
 MIN_EVENTS = 4
@@ -15,6 +15,8 @@ MIN_EVENTS = 4
 CHANCE = 6.0
 # In σ, on each side: where a line's background is measured.
 REACH = 8.0
+# In σ: bounds that are nearer than this cut off some of the peak.
+WHOLE = 4.5
 
 
 @dataclass(frozen=True)
@@ -51,7 +53,7 @@ def _mixture(x: np.ndarray, width: float, mean: float, sigma: float, least: floa
     return weights, likelihood
 
 
-def _weights(x: np.ndarray, width: float) -> np.ndarray:
+def _weights(x: np.ndarray, width: float) -> tuple[np.ndarray, float]:
     """From the bulk of the values, or for a peak that is a small part of them, from where they are densest."""
     best, likelihood = _mixture(x, width, float(np.median(x)), robust_spread(x) or float(x.std()), 1e-3 * x.std())
     ordered = np.sort(x)
@@ -61,7 +63,7 @@ def _weights(x: np.ndarray, width: float) -> np.ndarray:
         weights, other = _mixture(x, width, (low + high) / 2, (high - low) / 2, 1e-3 * x.std())
         if other > likelihood + CHANCE:
             best, likelihood = weights, other
-    return best
+    return best, likelihood
 
 
 def _background_factors(mean: float, sigma: float, share: float, bounds: tuple[float, float]) -> np.ndarray:
@@ -111,13 +113,42 @@ def _on_background(values: np.ndarray, inside: np.ndarray, own: np.ndarray, boun
     return weighted_peak(values, weights, _background_factors(plain.mean, plain.sigma, float(own.mean()), bounds))
 
 
+def _cut_off(values: np.ndarray, inside: np.ndarray, start: Peak, bounds: tuple[float, float]) -> Peak:
+    """A peak whose tails reach past the bounds. The values inside them are narrower than it is."""
+    from scipy.optimize import minimize
+    from scipy.special import ndtr
+
+    x, (low, high) = (values[inside] - start.mean) / start.sigma, (np.array(bounds) - start.mean) / start.sigma
+
+    def densities(at: np.ndarray, mean: float, sigma: float, share: float) -> tuple[np.ndarray, np.ndarray]:
+        line = share * gaussian(at - mean, sigma) / (ndtr((high - mean) / sigma) - ndtr((low - mean) / sigma))
+        return line, line + (1 - share) / (high - low)
+
+    limits = [(low, high), (0.1, high - low), (1e-3, 1 - 1e-9)]
+    guess = [0, 1, min(0.99, start.weights.sum() / len(x))]
+    best = minimize(lambda p: -np.log(densities(x, *p)[1]).sum(), guess, bounds=limits).x
+    grid, line = np.linspace(low, high, 2000), densities(x, *best)
+    expected = densities(grid, *best)[1]
+    slopes = np.array([(densities(grid, *(best - step))[1] - expected) / 1e-6 for step in 1e-6 * np.eye(3)])
+    errors = np.linalg.pinv(slopes / expected @ slopes.T * len(x) * (grid[1] - grid[0])).diagonal()[:2] ** 0.5
+    weights = np.zeros(len(values))
+    weights[inside] = line[0] / line[1]
+    mean, sigma, mean_error, sigma_error = (start.sigma * np.r_[best[:2], errors]).tolist()
+    return Peak(start.mean + mean, sigma, mean_error, sigma_error, weights > 0.5, weights)
+
+
 def fit_peak(values: ArrayLike, bounds: tuple[float, float] | None = None) -> Peak:
     """Maximum likelihood. With ``bounds``, of a Gaussian on a flat background between them."""
     values = np.asarray(values, dtype=float).reshape(-1)
     inside = _inside(values, bounds)
     if bounds is None:
         return weighted_peak(values, inside * 1.0)
-    return _on_background(values, inside, _weights(values[inside], bounds[1] - bounds[0]), bounds)
+    weights, likelihood = _weights(values[inside], bounds[1] - bounds[0])
+    peak = _on_background(values, inside, weights, bounds)
+    if weights.mean() < 0.7 and likelihood + len(weights) * np.log(bounds[1] - bounds[0]) < CHANCE:
+        warn(f"No peak stands out from a flat background between {bounds[0]:g} and {bounds[1]:g}. Check the bounds.")
+    is_cut = min(peak.mean - bounds[0], bounds[1] - peak.mean) < WHOLE * peak.sigma and np.isfinite(bounds).all()
+    return _cut_off(values, inside, peak, bounds) if is_cut else peak
 
 
 def peak_near(values: np.ndarray, centre: float, sigma: float, resolution: float, others: ArrayLike) -> Peak:
