@@ -11,12 +11,12 @@ import torch
 from torchdenoise.errors import InputError
 from torchdenoise.pulses.analysis import Analysis, Measurement
 from torchdenoise.pulses.events import batches
-from torchdenoise.pulses.noise import free_windows, quiet
+from torchdenoise.pulses.noise import filtered, free_windows, quiet
 from torchdenoise.pulses.noise_choice import NOISE_SAMPLES
-from torchdenoise.pulses.optimal_filter import estimation_penalty
+from torchdenoise.pulses.optimal_filter import OptimalFilter, estimation_penalty
 from torchdenoise.pulses.streams import PulseOptions, Streams
 from torchdenoise.pulses.template import Landmarks
-from torchdenoise.sources import evenly
+from torchdenoise.sources import Sliceable, evenly
 from torchdenoise.spectral.framing import MIN_WINDOW_SAMPLES, Framing, power, window_spectra
 
 BLOCKS = 20
@@ -134,3 +134,20 @@ def ringing(average: np.ndarray, template: np.ndarray, frequency: float, fs: flo
     window = np.hanning(len(tail))
     projection = (window * (tail - tail.mean())) @ np.exp(-2j * np.pi * frequency / fs * np.arange(len(tail)))
     return float(2 * abs(projection) / window.sum() / np.abs(average).max())
+
+
+def slid_squares(noise: Sliceable, of: OptimalFilter, analysis: Analysis) -> np.ndarray:
+    """Per noise window, the sum of the squared amplitudes as it slides on."""
+    rooms, kernel = analysis.methods["raw"].sliding[:, 1].astype(int).clip(1), of.kernel
+    spans = zip(analysis.noise_starts.tolist(), (analysis.noise_starts + rooms).tolist(), strict=True)
+    return np.array([np.nansum(filtered(noise, kernel, *span) ** 2) for span in spans])
+
+
+def windowed_ratio(analysis: Analysis, name: str) -> float:
+    """The resolution over raw's with filters from Hann windows, which is the other usual way to build them."""
+    squares = []
+    for key in (name, "raw"):
+        own, noise = analysis.methods[key].filter, analysis.noise[key]
+        psd = window_psds(noise, analysis.noise_starts, Framing(own.length, own.fs)).mean(0)
+        squares.append(slid_squares(noise, OptimalFilter.from_psd(own.template, psd, own.fs), analysis).sum())
+    return float(np.sqrt(squares[0] / squares[1]))

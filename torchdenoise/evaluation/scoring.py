@@ -18,6 +18,7 @@ from torchdenoise.evaluation.metrics import (
     predicted_replicas,
     resolution_replicas,
     ringing,
+    windowed_ratio,
     with_ratio,
 )
 from torchdenoise.evaluation.responses import Cleaners, responses
@@ -106,6 +107,7 @@ def evaluate(
             quantity,
             lambda name: name != FLOOR and (name != "notch" or analysis is not None),
             doubts_of(methods),
+            None if analysis is None else partial(windowed_ratio, analysis),
         ),
         "methods": {name: figures for name, figures in methods.items() if name != FLOOR},
         FLOOR: methods.get(FLOOR),

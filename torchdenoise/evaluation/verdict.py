@@ -43,9 +43,16 @@ def harms(replicas: dict[str, np.ndarray], quantity: str) -> list[Doubt]:
 
 
 def verdict(
-    replicas: dict[str, np.ndarray], quantity: str, is_candidate: Callable[[str], bool], doubts: Sequence[Doubt] = ()
+    replicas: dict[str, np.ndarray],
+    quantity: str,
+    is_candidate: Callable[[str], bool],
+    doubts: Sequence[Doubt] = (),
+    other_ratio: Callable[[str], float] | None = None,
 ) -> Metrics:
-    """Of the methods that nothing disqualifies: the simplest that the best does not clearly beat, or else raw."""
+    """Of the methods that nothing disqualifies: the simplest that the best does not clearly beat, or else raw.
+
+    ``other_ratio`` measures a method over raw in another way. What that changes is a systematic error of the gain.
+    """
     replicas = {name: values for name, values in replicas.items() if is_candidate(name)}
     harmful = [doubt for doubt in harms(replicas, quantity) if doubt.method != "notch"]
     rejected = {doubt.method for doubt in [*harmful, *doubts] if doubt.disqualifies} - {"raw"}
@@ -57,7 +64,10 @@ def verdict(
         return excess > max(2 * error, BETTER)
 
     chosen = next(name for name in names if not clearly_worse(name))
-    excess, error = _excess(replicas[best if chosen == "raw" else chosen], replicas["raw"])
+    shown = best if chosen == "raw" else chosen
+    excess, error = _excess(replicas[shown], replicas["raw"])
+    systematic = 0.0 if other_ratio is None or shown == "raw" else abs(other_ratio(shown) - 1 - excess)
+    error = float(np.hypot(error, systematic))
     sentence = f"{chosen} improves the {quantity} by {_percent(-excess, error)} over raw, on held-out data."
     if chosen == "raw" and rejected - {"notch"}:
         sentence = "No method is recommended over raw."
@@ -71,6 +81,7 @@ def verdict(
         "quantity": quantity,
         "gain_percent": -100 * excess + 0.0,
         "gain_percent_error": 100 * error,
+        "gain_percent_systematic": 100 * systematic,
         "text": " ".join([*said, sentence]),
         "harmful": [doubt.method for doubt in harmful],
         "rejected": [name for name in replicas if name in rejected],
