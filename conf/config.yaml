@@ -15,6 +15,7 @@ window: auto
 regularize: auto
 veto: auto
 neighbours: null
+latency: null
 guard: true
 memory: null
 precision: auto
@@ -22,6 +23,7 @@ device: cpu
 seed: 0
 
 methods: []
+latencies: []
 holdout: 0.5
 
 scenario: null

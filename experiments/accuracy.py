@@ -1,6 +1,6 @@
 """The accuracy figures of docs/results.md, on seeds that no default was tuned on.
 
-    python experiments/accuracy.py [safety] [mixing] [measured] [--data FOLDER]
+    python experiments/accuracy.py [safety] [mixing] [measured] [causal] [baselines] [--data FOLDER]
 
 The data and the measure come from the tests' helpers, which use SciPy alone.
 """
@@ -17,7 +17,9 @@ import numpy as np
 import torchdenoise as td
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
+import short_filters  # noqa: E402
 import synthetic  # noqa: E402
+from calibration_runs import slid_resolution  # noqa: E402
 
 FS, SEEDS = 500.0, range(9000, 9005)
 PAPER = {"regularize": "none", "veto": "none"}
@@ -73,6 +75,43 @@ def mixing() -> None:
             show(f"{kind}: {label}", values)
 
 
+def causal() -> None:
+    fs, template = short_filters.FS, short_filters.TEMPLATE
+    for label, delay in (("Sensors 20 ms late", 5), ("Sensors 160 ms early", -40)):
+        print(f"{label}: resolution and RMS over the floor, one second of taps (simulated)")
+        rows: dict[str, list[list[float]]] = {}
+        for seed in SEEDS:
+            (y, x, _), (test, aux, own) = synthetic.halves(*short_filters.late_sensors(seed, delay=delay))
+            plain = test - short_filters.through_taps(short_filters.least_squares_taps(y, x, 250), aux)
+            cleaned = {"raw": (test, 0.0), "least squares on the samples": (plain, 0.0)}
+            for name, latency, solver in (
+                ("two-sided", None, None),
+                ("analytic", 0, None),
+                ("gradient", 0, "gradient"),
+            ):
+                start = time.perf_counter()
+                model = td.fit(y, x, fs, 1.0, latency=latency, solver=solver, template=template)
+                cleaned[name] = model.denoise(test, aux), time.perf_counter() - start
+            for name, (values, seconds) in cleaned.items():
+                resolution = slid_resolution(values[500:], template) / slid_resolution(own[500:], template)
+                rows.setdefault(name, []).append([resolution, values[500:].std() / own[500:].std(), seconds])
+        for name, figures in rows.items():
+            for quantity, values in zip(("resolution", "RMS", "seconds"), np.transpose(figures), strict=True):
+                show(f"{name}: {quantity}", values)
+
+
+def baselines() -> None:
+    print("Held-out RMS over that of the best baseline, which is chosen in hindsight (simulated)")
+    for scene in (short_filters.similar_sensors, short_filters.sharp_resonances, short_filters.quakes):
+        rows = []
+        for y, x, _ in map(scene, SEEDS):
+            (train, sensors), (test, aux) = synthetic.halves(y, x)
+            best = short_filters.best_baselines(y, x)
+            rows.append(np.array([*best, td.fit(train, sensors, 1.0).denoise(test, aux).std()]) / min(best))
+        for name, values in zip(("SciPy", "ridge FIR", "defaults"), np.transpose(rows), strict=True):
+            show(f"{scene.__name__}: {name}", values)
+
+
 def measured() -> None:
     print("RMS over raw on the second half (measured)")
     for key in synthetic.MEASURED_SETS:
@@ -98,4 +137,4 @@ if __name__ == "__main__":
     os.environ["TORCHDENOISE_TEST_DATA"] = chosen.data
     warnings.simplefilter("ignore", td.DataWarning)
     for part in chosen.parts:
-        {"safety": safety, "mixing": mixing, "measured": measured}[part]()
+        {"safety": safety, "mixing": mixing, "measured": measured, "causal": causal, "baselines": baselines}[part]()

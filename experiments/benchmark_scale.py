@@ -1,6 +1,6 @@
 """How time and memory grow with targets, length and channels, and how fast a stream runs. All simulated.
 
-    python experiments/benchmark_scale.py [targets] [stream] [length] [detector] [start]
+    python experiments/benchmark_scale.py [targets] [stream] [causal] [length] [detector] [start]
 
 ``length`` needs 2 GB of temporary disk, and ``detector`` 40 GB per hour of ``--hours``.
 """
@@ -54,6 +54,17 @@ def stream() -> None:
             )
 
 
+def causal() -> None:
+    y, x, _ = recording(420, 1)
+    model = td.fit(y[0, :300_000], x[:, :300_000], FS, 1.0, latency=0)
+    for options in ({"guard": False}, {"guard": True}, {"guard": False, "memory": 60}):
+        live, start = model.stream(**options), time.perf_counter()
+        for first in range(300_000, 420_000, 10):
+            live.push(y[0, first : first + 10], x[:, first : first + 10])
+        speed = 120 / (time.perf_counter() - start)
+        print(f"causal, {options}: {speed:.0f}× real time in 10 ms pushes, latency {live.latency:.2f} s")
+
+
 def _timed_command(arguments: list[str]) -> tuple[float, float]:
     start = time.perf_counter()
     sys.stdout = open("/dev/null", "w")  # noqa: SIM115
@@ -104,6 +115,7 @@ if __name__ == "__main__":
     parts = {
         "targets": targets,
         "stream": stream,
+        "causal": causal,
         "length": lambda: [_fit_and_apply(hours, 1, ["window=50", "model=quadratic"]) for hours in (2, 20)],
         "detector": lambda: [_fit_and_apply(chosen.hours, channels, ["window=10"]) for channels in (64, 988)],
         "start": start,

@@ -37,7 +37,16 @@ def array_filter() -> dict[str, np.ndarray]:
     return {"targets": targets[:, :600], "cleaned": model.denoise(targets[:, :600])}
 
 
+def causal_filter() -> dict[str, np.ndarray]:
+    rng = np.random.default_rng(2)
+    aux = rng.standard_normal((2, 4000))
+    target = np.roll(aux[0], 9) + np.roll(aux[1], -2) + 0.1 * rng.standard_normal(4000)
+    model = td.fit(target, aux, 100, 0.16, latency=0.02)
+    model.save(f"{STEM}_causal.npz", overwrite=False)
+    return {"target": target[:200], "aux": aux[:, :200], "cleaned": model.denoise(target[:200], aux[:, :200])}
+
+
 if __name__ == "__main__":
-    for name, write in {"data": adapting_stream, "array_data": array_filter}.items():
+    for name, write in {"data": adapting_stream, "array_data": array_filter, "causal_data": causal_filter}.items():
         if not Path(f"{STEM}_{name}.npz").exists():
             np.savez(f"{STEM}_{name}.npz", **write())

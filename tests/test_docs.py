@@ -18,10 +18,13 @@ def test_the_python_examples_run(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     exec(blocks("python.md", "python"), {})
     exec(blocks("neighbours.md", "python"), {})
+    exec(blocks("causal.md", "python"), {})
     assert "improves the optimal-filter resolution" in capsys.readouterr().out
 
 
-@pytest.mark.parametrize("name", ["command-line.md", "cluster.md", "neighbours.md", "energies.md", "../README.md"])
+@pytest.mark.parametrize(
+    "name", ["command-line.md", "cluster.md", "neighbours.md", "energies.md", "causal.md", "../README.md"]
+)
 def test_the_commands_have_valid_settings(cli, name):
     commands = [
         shlex.split(line, comments=True) for line in blocks(name, "sh").splitlines() if line.startswith("torchdenoise ")

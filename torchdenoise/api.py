@@ -41,6 +41,7 @@ def fit(
     device: str | torch.device | None = None,
     trainer: TrainerOptions | Mapping[str, object] | None = None,
     neighbours: Neighbours = None,
+    latency: float | None = None,
 ) -> Denoiser:
     """Fit transfer functions from sensors to a detector.
 
@@ -69,6 +70,8 @@ def fit(
         neighbours: Also clean each target with other targets: ``"auto"`` (those that help on held-out data),
             ``"all"``, a number of the best, or a mapping of target to neighbours, by row or by name.
             The result is then an ``ArrayDenoiser``.
+        latency: The seconds that the filter may look ahead; 0 is causal. The analytic solver then gives the
+            least-squares taps, and the gradient solver those that are best for the ``template``.
     """
     source = array_source(target, aux)
     if not isinstance(veto, str) and np.ndim(veto):
@@ -95,6 +98,7 @@ def fit(
         device=device,
         trainer=trainer,
         neighbours=neighbours,
+        latency=latency,
     )
     fitted = fit_with(source, fs, window, options)
     warn_of_notes(fitted)

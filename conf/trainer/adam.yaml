@@ -9,3 +9,4 @@ devices: 1
 log_dir: null
 checkpoint_dir: null
 resume: null
+rms_limit: 1.0

@@ -97,3 +97,9 @@ def test_a_version_2_array_cleans_as_it_did():
     data, model = np.load(REFERENCES / "reference_v2_array_data.npz"), td.load(REFERENCES / "reference_v2_array.npz")
     assert len(model.members[0].unmixing.pulsing) == 2 and model.crosstalk.corrected.sum() >= 3
     np.testing.assert_allclose(model.denoise(data["targets"]), data["cleaned"], atol=0.02)
+
+
+def test_a_version_2_filter_with_a_latency_cleans_as_it_did():
+    data, model = np.load(REFERENCES / "reference_v2_causal_data.npz"), td.load(REFERENCES / "reference_v2_causal.npz")
+    np.testing.assert_allclose(model.denoise(data["target"], data["aux"]), data["cleaned"], atol=1e-9)
+    assert model.latency == 0.02

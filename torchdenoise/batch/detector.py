@@ -56,8 +56,10 @@ def fit_detector(
     source = recording.select(targets[:1], aux, exclude=targets)
     check_has_sensors(source, settings)
     stated = asdict(replace(settings, device=None))
-    # Without neighbours, a request reads as it did in the files of the first release.
+    # Without neighbours or a latency, a request reads as it did in the files of the first release.
     del stated["neighbours"]
+    if settings.latency is None:
+        del stated["latency"], stated["trainer"]["rms_limit"]
     described = [data_key(recording), source.input_names, window, stated]
     if settings.has_neighbours:
         described += [repr(settings.neighbours), targets]
@@ -67,7 +69,7 @@ def fit_detector(
     items = [(name, folder / f"{file_name(name)}.npz") for name in targets]
     if settings.has_neighbours:
         return _fit_array(recording, source.input_names, window, settings, request, overwrite, items, client)
-    if source.event_length and window == "auto":
+    if source.event_length and window == "auto" and settings.latency is None:
         window = source.event_length / source.fs
     elif window == "auto":
         window = _common_window(recording, targets, source.input_names, settings)

@@ -17,6 +17,7 @@ from torchdenoise.io.recording import Names, Recording, RecordingSource
 from torchdenoise.io.safely import PathLike
 from torchdenoise.io.writers import Layout, write_channels
 from torchdenoise.nn.array import ArrayDenoiser
+from torchdenoise.nn.cleaning import warn_if_much_guarded
 from torchdenoise.nn.denoiser import Denoiser
 from torchdenoise.sources import default_names
 from torchdenoise.storage.filter_file import fingerprint
@@ -150,4 +151,6 @@ def apply(
             yield start, values
 
     write_channels(out, layout, chunks(), overwrite, [*recording.paths, *filter(None, [model.loaded_from])])
+    spans = [span for own in layout.record["guarded_samples"].values() for span in own]
+    warn_if_much_guarded(model, sum(stop - start for start, stop in spans), source.length * len(layout.names))
     return layout.record

@@ -15,6 +15,7 @@ Fit
   regularize=VALUE       auto, none (the paper's estimate) or a ridge strength
   veto=VALUE             auto or none
   neighbours=VALUE       also clean each target with other targets: auto, all or a number of them
+  latency=SECONDS        how far the filter may look ahead; 0 is causal (default: two-sided)
   trainer=NAME           adam, lbfgs or sgd; also trainer.start=analytic, trainer.resume=FILE, trainer.devices=2
   device=NAME            where to compute (default: cpu)"""
 
@@ -42,11 +43,12 @@ COMMANDS = {
             "experiment=cuore out=results",
             "data.path=run1.h5 data.target=det 'data.aux=[acc_x,acc_y]' window=50 out=results",
         ],
-        "\n  experiment=NAME        simulation, light_detector, cuore, heating, drift, calibration or tower"
+        "\n  experiment=NAME        simulation, light_detector, cuore, heating, drift, calibration, tower or online"
         "\n  duration=SECONDS seed=N"
         "\n  holdout=0.5            the share of the data, at its end, that no fit sees"
         "\n  'methods=[...]'        such as linear-analytic (default: each model up to model=, with both solvers)"
         "\n  trigger.false_rate=HZ  at which the energy thresholds are compared"
+        "\n  'latencies=[0,0.02]'   also plot both solvers against latency"
         "\n  memory=SECONDS         also compare a stream that adapts\n" + DATA + "\n" + FIT + "\n" + PULSES,
     ),
     "inspect": (
@@ -86,7 +88,7 @@ COMMANDS = {
     "simulate": (
         "write a simulated recording",
         ["experiment=cuore out=mock.h5"],
-        "\n  experiment=NAME        simulation, light_detector, cuore, heating, drift, calibration or tower"
+        "\n  experiment=NAME        simulation, light_detector, cuore, heating, drift, calibration, tower or online"
         "\n  duration=SECONDS seed=N",
     ),
     "export": (

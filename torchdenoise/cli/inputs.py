@@ -104,7 +104,7 @@ def source_of(cfg: Config, data: Data) -> RecordingSource:
 
 def fit_keywords(cfg: Config, template: Any) -> dict[str, Any]:
     model = dict(cfg["model"])
-    shared = {key: cfg[key] for key in ("regularize", "veto", "seed", "precision", "device", "neighbours")}
+    shared = {key: cfg[key] for key in ("regularize", "veto", "seed", "precision", "device", "neighbours", "latency")}
     return (
         {
             "model": model.pop("name") or "linear",

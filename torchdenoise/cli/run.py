@@ -88,12 +88,8 @@ def main(cfg: Config) -> Finished:
         terminal.print_table(**vars(tables.headline(result.metrics, report.unit(result.target))))
         if result.analysis is not None:
             print(tables.events_sentence(result.metrics["events"], result.metrics))
-            for table in (
-                tables.checks(result.metrics, report.unit(result.target)),
-                tables.calibration_table(result.metrics, result.metrics["verdict"]["method"]),
-            ):
-                if table:
-                    terminal.print_table(**vars(table))
+        for table in tables.summary(result.metrics, report.unit(result.target)):
+            terminal.print_table(**vars(table))
     return Finished(out, comparison.figure_of_merit)
 
 

@@ -43,6 +43,7 @@ def study_of(cfg: Config, data: Data, source: RecordingSource) -> Study:
         ),
         floor=made and _ideal(made, source.target_names),
         noise=_noise_source(cfg, source),
+        latencies=cfg["latencies"],
         false_rate=cfg["trigger"]["false_rate"],
     )
 

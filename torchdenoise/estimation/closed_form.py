@@ -193,7 +193,7 @@ def _corrected(problem: Problem, windows: Windows, options: FitOptions, mapper: 
     # The filter carries a sensor's glitch into the neighbouring windows.
     spoiled = dilate((problem.verdicts.culprit >= 0) & ~problem.verdicts.kept, 2)
     kept = (problem.verdicts.kept & ~spoiled).all(0).cpu().numpy()
-    if kept.sum() < max(16, 0.7 * float(problem.folds.windows.sum())):
+    if kept.sum() < max(8, 0.7 * float(problem.folds.windows.sum())):
         return problem
     biased = _biased(problem, length)
     if not biased and not _leaks(problem):
@@ -206,7 +206,7 @@ def _corrected(problem: Problem, windows: Windows, options: FitOptions, mapper: 
         if not biased and not _residual_is_leakage(problem, residuals, np.flatnonzero(kept)):
             break
         sums = accumulate(residuals, np.tile(kept, (len(h), 1)), FOLDS, mapper)
-        if sums.shared.sum() < 12 or (sums.kept != sums.shared).any():
+        if sums.shared.sum() < 6 or (sums.kept != sums.shared).any():
             break
         left = aligned(sums.spectra, problem.delays - long, length)
         predicted = implied_cross_spectra(left.xx, h)

@@ -12,7 +12,6 @@ from torchdenoise.estimation.options import FitOptions
 from torchdenoise.estimation.setup import set_up
 from torchdenoise.nn.denoiser import Denoiser
 from torchdenoise.sources import Source
-from torchdenoise.spectral.convolution import centred_taps
 from torchdenoise.threads import threaded
 
 
@@ -23,10 +22,12 @@ def measure_source(model: Denoiser, source: Source) -> None:
     targets, statistics = list(range(len(model.target_names))), model.statistics
     windows = replace(setup, scale=model.target_scale.double()).windows(model.features, targets)
     verdicts = screen(windows, threaded)
-    taps = centred_taps(model.transfer_layer.response.detach(), model.framing.length)
+    taps = model.transfer_layer.taps().detach()
     kept = np.tile(verdicts.kept.all(0).cpu().numpy(), (len(targets), 1))
     if kept.any():
-        left = accumulate(replace(windows, subtract=taps, examine=False), kept, 1, threaded)
+        left = accumulate(
+            replace(windows, subtract=taps, future=model.transfer_layer.future, examine=False), kept, 1, threaded
+        )
         kept = left.kept
     if (count := int(kept.all(0).sum())) < FOLDS:
         raise InputError(

@@ -14,6 +14,7 @@ from torchdenoise.errors import InputError, one_of, positive, whole_number
 from torchdenoise.nn.features import BRANCHES, MODELS, fixed_products
 from torchdenoise.pulses.template import checked_template
 from torchdenoise.sources import Samples
+from torchdenoise.spectral.convolution import SINC_HALF_WIDTH
 
 
 @dataclass(frozen=True)
@@ -28,6 +29,7 @@ class TrainerOptions:
         log_dir: The TensorBoard run's folder.
         checkpoint_dir: Where ``last.ckpt`` is kept.
         resume: A checkpoint to continue from.
+        rms_limit: With a latency, the most that the RMS may be, over raw's. None lifts the limit.
     """
 
     start: str = "zero"
@@ -40,6 +42,7 @@ class TrainerOptions:
     log_dir: str | None = None
     checkpoint_dir: str | None = None
     resume: str | None = None
+    rms_limit: float | None = 1.0
 
     def __post_init__(self) -> None:
         one_of("trainer.start", self.start, ["zero", "analytic"])
@@ -47,6 +50,8 @@ class TrainerOptions:
         one_of("trainer.optimizer", self.optimizer, sorted(set(known) - {"Optimizer"}))
         if self.learning_rate is not None:
             positive("trainer.learning_rate", self.learning_rate)
+        if self.rms_limit is not None:
+            positive("trainer.rms_limit", self.rms_limit)
         for name in ("max_epochs", "patience", "devices"):
             whole_number(f"trainer.{name}", getattr(self, name), 1, 10**6, optional=name == "max_epochs")
 
@@ -73,6 +78,7 @@ class FitKeywords(TypedDict, total=False):
     device: str | torch.device | None
     trainer: TrainerOptions | Mapping[str, object] | None
     neighbours: Neighbours
+    latency: float | None
 
 
 @dataclass(frozen=True)
@@ -94,6 +100,7 @@ class FitOptions:
     device: str | torch.device | None = None
     trainer: TrainerOptions = field(default_factory=TrainerOptions)
     neighbours: Neighbours = None
+    latency: float | None = None
 
     def __post_init__(self) -> None:
         one_of("model", self.model, MODELS)
@@ -116,6 +123,9 @@ class FitOptions:
             one_of("neighbours", self.neighbours, ["auto", "all", "none"])
         elif not isinstance(self.neighbours, Mapping):
             whole_number("neighbours", self.neighbours, 0, MAX_NEIGHBOURS, optional=True)
+        is_time = isinstance(self.latency, numbers.Real) and not isinstance(self.latency, bool)
+        if self.latency is not None and not (is_time and 0 <= self.latency < np.inf):
+            raise InputError(f"latency={self.latency!r} must be 0 or more seconds, or unset for a two-sided filter.")
         if self.branch_length is not None:
             positive("branch_length", self.branch_length, "seconds")
         if self.template is not None:
@@ -129,6 +139,22 @@ class FitOptions:
     def closed_form(self) -> FitOptions:
         """The nearest settings that need no training, for trial fits."""
         return replace(self, solver="analytic", model="linear" if self.model == "mixing" else self.model)
+
+    def latency_samples(self, fs: float) -> int | None:
+        """Rounded down, but not by the rounding error of a product such as 0.29 × 100."""
+        return None if self.latency is None else int(min(self.latency * fs * (1 + 1e-9), 2**40))
+
+    def oversampling(self, fs: float, wanted: int) -> int:
+        """Products at a higher rate look ahead, which a short latency has no room for."""
+        latency = self.latency_samples(fs)
+        if latency is None or latency >= 2 * SINC_HALF_WIDTH:
+            return wanted
+        if (self.oversample or 1) > 1:
+            raise InputError(
+                f"oversample={self.oversample} looks {2 * SINC_HALF_WIDTH / fs:.3g} s ahead, which is more than "
+                f"latency={self.latency:g}. Leave it unset."
+            )
+        return 1
 
     @property
     def has_neighbours(self) -> bool:

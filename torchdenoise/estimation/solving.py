@@ -25,8 +25,8 @@ def choose_oversampling(setup: Setup) -> int:
     options = setup.options
     products = options.products(len(setup.source.input_names))
     if options.oversample is not None or not products:
-        return options.oversample or 1
-    if options.regularize == "none":
+        return options.oversampling(setup.framing.fs, options.oversample or 1)
+    if options.regularize == "none" or options.oversampling(setup.framing.fs, 2) == 1:
         return 1
     framing = Framing(min(setup.framing.length, PILOT_WINDOW), setup.framing.fs)
     starts, count = (

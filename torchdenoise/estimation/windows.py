@@ -30,6 +30,7 @@ class Windows:
         starts: The first sample of each window.
         delays: Each feature is read this many samples earlier than the targets.
         subtract: FIR taps, ``[target, feature, length]``, whose prediction is taken off the targets.
+        future: How many of those taps look ahead, if not half of them.
         examine: Whether batches carry what the veto needs.
     """
 
@@ -44,6 +45,7 @@ class Windows:
     delays: Tensor
     subtract: Tensor | None = None
     examine: bool = False
+    future: int | None = None
     _cache: dict[tuple[bool, int], Batch] = field(default_factory=dict, init=False, repr=False)
 
     def __len__(self) -> int:
@@ -110,9 +112,11 @@ class Windows:
             signal, holes, _ = without_holes(standardize(raw, self.target_offset, 1 / self.target_scale, self.dtype))
             missing = _windows_hit(holes, length, step, len(signal), len(run), self.device)
             if self.subtract is not None:
-                features, holes = self.feature_span(start - (length - 1) // 2, stop + length // 2, bounds)
+                taps = self.subtract.shape[-1]
+                future = taps // 2 if self.future is None else self.future
+                features, holes = self.feature_span(start - (taps - 1 - future), stop + future, bounds)
                 signal = signal - mix(features, self.subtract).to(self.dtype)
-                missing = missing | _windows_hit(holes, 2 * length - 1, step, 1, len(run), self.device)
+                missing = missing | _windows_hit(holes, length + taps - 1, step, 1, len(run), self.device)
             watched = len(signal)
         else:
             late, early = max(0, int(self.delays.max())), max(0, -int(self.delays.min()))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Unpack
 
@@ -11,6 +12,7 @@ from torchdenoise.api import fit_options
 from torchdenoise.errors import InputError
 from torchdenoise.estimation.options import FitKeywords, FitOptions
 from torchdenoise.evaluation import spooling
+from torchdenoise.evaluation.latency_scan import SOLVERS, figures_at
 from torchdenoise.evaluation.metrics import Metrics
 from torchdenoise.evaluation.scoring import Result, evaluate
 from torchdenoise.evaluation.study import METHODS, Study
@@ -68,7 +70,7 @@ def compare_source(source: Source, fs: float, window: float | str, options: FitO
         raise InputError(f"holdout={study.holdout} leaves no data on one side. Use more data or another share.")
     if not source.input_names and not options.has_neighbours:
         raise InputError(NO_SENSOR)
-    models = _fit_methods(train, fs, window, options, study)
+    models, fit_again = _fit_methods(train, fs, window, options, study)
     first = models.get("both") or next(iter(models.values()))
     cleaners: dict[str, tuple[Denoiser, float | None]] = {name: (model, None) for name, model in models.items()}
     if study.memory is not None:
@@ -85,11 +87,18 @@ def compare_source(source: Source, fs: float, window: float | str, options: FitO
         result.metrics.update(
             notes=list(dict.fromkeys(result.metrics["notes"])),
             window=first.window,
+            latency=first.latency,
             training_seconds=sample_count(train) / fs,
             veto=first.info["veto"][row],
         )
         result.metrics.update(_other_channels(first, row))
         results.append(result)
+    for latency, solver in tracked(
+        [(latency, solver) for latency in study.latencies for solver in SOLVERS], "Latencies"
+    ):
+        model = fit_again(latency, solver)
+        for result, figures in zip(results, figures_at(model, test, results, study.guard), strict=True):
+            result.metrics.setdefault("latencies", []).append({"latency": latency, "solver": solver, **figures})
     return Comparison(models, results, test)
 
 
@@ -104,7 +113,8 @@ def _other_channels(model: Denoiser, row: int) -> Metrics:
 
 def _fit_methods(
     train: Source, fs: float, window: float | str, options: FitOptions, study: Study
-) -> dict[str, Denoiser]:
+) -> tuple[dict[str, Denoiser], Callable[[float, str], Denoiser]]:
+    """The models, and a function that fits the linear one on the same data at another latency."""
     models: dict[str, Denoiser] = {}
     settings: dict[str, FitOptions] = {}
     # The training data, and from the first fit on without their pulses.
@@ -134,15 +144,27 @@ def _fit_methods(
         settings[method] = own
         window = models[method].window
     models = {name: models[name] for name in METHODS if name in models}
+
+    def fit_again(latency: float, solver: str) -> Denoiser:
+        nonlocal template, searched
+        if not searched:
+            template, searched = _template_in(train, next(iter(models.values())), study), True
+        own = replace(options.without_files, model="linear", solver=solver, template=template, latency=latency)
+        return (
+            fit_one_model(noise, fs, window, own)[0]
+            if members is None
+            else fit_array(members, fs, window, own, threaded)
+        )
+
     if members is None or not train.input_names:
-        return models
+        return models, fit_again
     # The simplest method tells what the sensors and the neighbours each bring.
     simplest = next(iter(models))
     own = settings[simplest].without_files
     apart = {"sensors": fit_with(train, fs, window, replace(own, neighbours=None))}
     if all(member.view.neighbours for member in members):
         apart["neighbours"] = fit_array([member.without_sensors() for member in members], fs, window, own, threaded)
-    return apart | {"both": models.pop(simplest)} | models
+    return apart | {"both" if name == simplest else name: model for name, model in models.items()}, fit_again
 
 
 def _template_in(train: Source, cleaner: Denoiser, study: Study) -> np.ndarray | None:

@@ -10,6 +10,7 @@ import numpy as np
 from torch import Tensor
 
 from torchdenoise.errors import InputError, one_of, positive
+from torchdenoise.estimation.options import FitOptions
 from torchdenoise.evaluation.energies import EnergyScale
 from torchdenoise.pulses.streams import PulseOptions
 from torchdenoise.sources import Source
@@ -37,6 +38,7 @@ class Study:
         log_dir, checkpoint_dir: Folders that get one subfolder per trained method.
         false_rate: Triggers per second from noise, at which thresholds are compared. The default is the lowest
             that the data can show.
+        latencies: Also measure the linear model at each of these, with both solvers.
     """
 
     methods: Sequence[str] = METHODS[:4]
@@ -52,10 +54,15 @@ class Study:
     log_dir: Path | None = None
     checkpoint_dir: Path | None = None
     false_rate: float | None = None
+    latencies: Sequence[float] = ()
 
     def __post_init__(self) -> None:
         for method in self.methods or [""]:
             one_of("method", method, METHODS)
+        if len(self.latencies) and self.noise is not None:
+            raise InputError("latencies are compared on the data's own noise. Leave noise.path unset.")
+        for latency in self.latencies:
+            FitOptions(latency=latency)
         if self.false_rate is not None:
             positive("trigger.false_rate", self.false_rate, "Hz")
         if positive("holdout", self.holdout) >= 1:

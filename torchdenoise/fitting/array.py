@@ -12,6 +12,7 @@ from torchdenoise.errors import InputError, listing, positive, suggestion
 from torchdenoise.estimation.options import MAX_NEIGHBOURS, FitOptions, Neighbours
 from torchdenoise.fitting.channel_pulses import Known
 from torchdenoise.fitting.channel_study import NOTHING_KNOWN, ChannelStudy, first_pulses, study_channels
+from torchdenoise.fitting.few_taps import LEAST_LENGTHS
 from torchdenoise.fitting.neighbour_choice import choose_helpers
 from torchdenoise.fitting.plain import stated_framing
 from torchdenoise.fitting.pulse_removal import WithoutPulses, removal_of
@@ -126,11 +127,12 @@ def _chosen(source: Source, pulses: Known, neighbours: Neighbours) -> dict[int, 
 def common_window(members: Sequence[Member], fs: float, window: float | str, options: FitOptions) -> float:
     """Chosen on the target with the most inputs, which can least afford a long one."""
     framing = stated_framing(members[0].view, fs, window)
+    share = 1 / LEAST_LENGTHS if window == "auto" and options.latency is not None else 1
     if framing is not None:
-        return framing.seconds
+        return share * framing.seconds
     for member in sorted(members, key=lambda member: -len(member.view.neighbours))[:4]:
         try:
-            return choose_window(member.prepared().noise, fs, options.closed_form)[0].seconds
+            return share * choose_window(member.prepared().noise, fs, options.closed_form)[0].seconds
         except InputError as error:
             failure = error
     raise failure

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from torchdenoise.errors import InputError, positive
 from torchdenoise.estimation.options import FitOptions
 from torchdenoise.fitting.channel_study import NOTHING_KNOWN, ChannelStudy
+from torchdenoise.fitting.few_taps import length_for, spectra_framing, uncramped, with_latency
 from torchdenoise.fitting.no_harm import mute_the_useless, mute_unless_shown
 from torchdenoise.fitting.plain import fit_plainly, stated_framing
 from torchdenoise.fitting.pulse_removal import WithoutPulses
@@ -51,24 +52,17 @@ def fit_one_model(
 
     Inputs after the first ``sensors`` are other detectors, where crosstalk is no surprise.
     """
-    fs = positive("fs", fs, "Hz")
-    framing = stated_framing(source.noise if isinstance(source, Prepared) else source, fs, window)
-    if isinstance(source, Prepared):
-        model, prepared = fit_plainly(source.noise, fs, framing, options, mapper), source
-        crowded = crowded_targets(source.noise, model) if options.auto_veto else {}
-    elif options.auto_veto and sample_count(source):
-        model, prepared, crowded = _fit_with_study(source, fs, framing, options, mapper)
+    fs, data = positive("fs", fs, "Hz"), source.noise if isinstance(source, Prepared) else source
+    if options.latency is None:
+        model, prepared = _two_sided(source, fs, stated_framing(data, fs, window), options, mapper)
+        model = uncramped(model, prepared.noise, options, mapper)
     else:
-        model, prepared, crowded = (
-            fit_plainly(source, fs, framing, options, mapper),
-            Prepared(NOTHING_KNOWN, None, source),
-            {},
-        )
-    if isinstance(prepared.noise, WithoutPulses):
-        describe_pulses(model, prepared.noise)
+        framing = None if isinstance(window, str) and window == "auto" else Framing.from_seconds(window, fs)
+        long = spectra_framing(data, framing, options) if framing else stated_framing(data, fs, window)
+        first = options.without_files if options.model == "mixing" else options.closed_form
+        model, prepared = _two_sided(source, fs, long, first, mapper)
+        model = with_latency(model, prepared.noise, framing or length_for(model), options, mapper)
     if options.regularize == "auto":
-        for target, spacing in crowded.items():
-            mute_unless_shown(model, prepared.noise, target, spacing, options)
         mute_the_useless(model)
     if prepared.unmixed is not None:
         describe_unmixing(model, prepared.unmixed, prepared.study, sensors)
@@ -76,6 +70,24 @@ def fit_one_model(
         from torchdenoise.training.base import put_filter_in_checkpoint
 
         put_filter_in_checkpoint(model, options.trainer)
+    return model, prepared
+
+
+def _two_sided(
+    source: Source | Prepared, fs: float, framing: Framing | None, options: FitOptions, mapper: Mapper
+) -> tuple[Denoiser, Prepared]:
+    if isinstance(source, Prepared):
+        model, prepared = fit_plainly(source.noise, fs, framing, options, mapper), source
+        crowded = crowded_targets(source.noise, model) if options.auto_veto else {}
+    elif options.auto_veto and sample_count(source):
+        model, prepared, crowded = _fit_with_study(source, fs, framing, options, mapper)
+    else:
+        model, crowded = fit_plainly(source, fs, framing, options, mapper), {}
+        prepared = Prepared(NOTHING_KNOWN, None, source)
+    if isinstance(prepared.noise, WithoutPulses):
+        describe_pulses(model, prepared.noise)
+    for target, spacing in crowded.items() if options.regularize == "auto" else ():
+        mute_unless_shown(model, prepared.noise, target, spacing, options)
     return model, prepared
 
 

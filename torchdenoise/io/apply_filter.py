@@ -44,7 +44,7 @@ def _subtract(stored: dict[str, np.ndarray], target: Any, aux: Any) -> np.ndarra
     if not target.size:
         return target.copy()
     length, weight = int(stored["window_samples"]), stored["weight"].astype(float)
-    taps = np.roll(np.fft.irfft(weight[..., 0] + 1j * weight[..., 1], length), length // 2, axis=-1)
+    taps = np.roll(np.fft.irfft(weight[..., 0] + 1j * weight[..., 1], length), _future(stored), axis=-1)
     return target - (_mix(features, taps) * stored["target_scale"][:, None]).reshape(target.shape)
 
 
@@ -59,6 +59,11 @@ def amplitudes(filter_path: Any, target: Any, aux: Any, starts: Any) -> np.ndarr
     return np.array([event @ own + np.vdot(around, others) for event, around in events])
 
 
+def _future(stored: dict[str, np.ndarray]) -> int:
+    """How many taps look ahead."""
+    return int(stored.get("future_taps", stored["window_samples"] // 2))
+
+
 def _read(filter_path: Any) -> dict[str, np.ndarray]:
     with np.load(filter_path, allow_pickle=False) as file:
         if int(file["format_version"]) > FORMAT_VERSION:
@@ -67,6 +72,11 @@ def _read(filter_path: Any) -> dict[str, np.ndarray]:
     if "bare_subtraction" in stored:
         warnings.warn(f"This script {stored['bare_subtraction']}", stacklevel=3)
     return stored
+
+
+def _predictors(stored: dict[str, np.ndarray]) -> np.ndarray:
+    """A filter with a latency starts from rest, since a forecast of the past would be made from later samples."""
+    return stored["feature_reflection"][:, : 0 if "latency_samples" in stored else None]
 
 
 def _sensors(stored: dict[str, np.ndarray], aux: Any) -> np.ndarray:
@@ -92,7 +102,7 @@ def _prepare(stored: dict[str, np.ndarray], target: Any, aux: Any) -> tuple[np.n
         return target, aux
     x = (aux - stored["input_offset"][:, None]) * (stored["input_active"] / stored["input_scale"])[:, None]
     features = _features(stored, np.where(np.abs(x) < 1e9, x, 0.0)) - stored["feature_mean"][:, None]
-    return target, _extend(features, stored["feature_reflection"], (length - 1) // 2, length // 2)
+    return target, _extend(features, _predictors(stored), length - 1 - _future(stored), _future(stored))
 
 
 def _floats(values: Any) -> np.ndarray:
@@ -106,7 +116,7 @@ def _features(stored: dict[str, np.ndarray], x: np.ndarray) -> np.ndarray:
     if not terms:
         return x
     half, margin = filters.shape[-1] // 2, 2 * SINC_HALF_WIDTH * (oversample > 1)
-    wide = _extend(x, stored["feature_reflection"][:inputs], half + margin, half + margin)
+    wide = _extend(x, _predictors(stored)[:inputs], half + margin, half + margin)
     signals = wide[..., half : wide.shape[-1] - half]
     if len(filters):
         signals = np.concatenate([signals, _mix(wide, filters.reshape(-1, *filters.shape[2:]))], axis=-2)

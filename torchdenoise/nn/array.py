@@ -30,6 +30,7 @@ class ArrayDenoiser(Denoiser):
         self.framing, self.precision = members[0].framing, members[0].precision
         self.input_names, self.target_names = list(input_names), [member.target_names[0] for member in members]
         self.info, self.loaded_from, self.unmixing = {}, None, None
+        self.latency_samples = members[0].latency_samples
 
     def __getattr__(self, name: str) -> Any:
         try:
@@ -59,6 +60,10 @@ class ArrayDenoiser(Denoiser):
     @property
     def reach(self) -> int:
         return max(member.reach for member in self.members)
+
+    @property
+    def lookahead(self) -> int:
+        return max(member.lookahead for member in self.members)
 
     @property
     def needs_guard(self) -> bool:

@@ -13,7 +13,7 @@ from torch import Tensor
 from torchdenoise.errors import warn
 from torchdenoise.nn.guard import Guard
 from torchdenoise.sources import Source, Span, pieces_of
-from torchdenoise.spectral.convolution import FilterBank, block_size, centred_taps
+from torchdenoise.spectral.convolution import FilterBank, block_size
 from torchdenoise.threads import Mapper, threaded
 
 if TYPE_CHECKING:
@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 
 # Samples of all channels that are read and cleaned at once.
 BLOCK_SAMPLES = 2**22
+MUCH_GUARDED = 0.05
 LEFT_OUT = (
     "leaves out the removal of the sensors' own pulses and of crosstalk, which this filter needs. "
     "A sensor's pulse then becomes a false pulse in the target, and energies shift."
@@ -46,14 +47,24 @@ def warn_if_bare(model: Denoiser, guard: bool) -> None:
         warn(f"guard=False {LEFT_OUT} Use the guard, unless these data have no pulses.")
 
 
+def warn_if_much_guarded(model: Denoiser, guarded: int, samples: int) -> None:
+    """One glitch, which takes about a window, is no news however short the data are."""
+    if guarded > max(MUCH_GUARDED * samples, 1.5 * model.framing.length * len(model.target_names)):
+        warn(
+            f"The guard left a sensor out of {guarded / samples:.0%} of the samples, for glitches or missing data, so "
+            "those are cleaned less. denoise_with_flags shows where. If the events there do reach the target, fit on "
+            "data that have some, or use guard=False."
+        )
+
+
 class Cleaner:
     """A model as it is now, ready for many blocks. Make a new one when the weights change."""
 
     def __init__(self, model: Denoiser, guard: bool, dtype: torch.dtype | None = None) -> None:
         self.model, self.dtype = model, dtype or model.compute_dtype
         self.guard = Guard(model) if guard else None
-        self.bank = FilterBank(centred_taps(model.transfer_layer.response, model.framing.length))
-        self.before, self.after = self.guard.context if self.guard else (model.reach, model.reach)
+        self.bank = FilterBank(model.transfer_layer.taps())
+        self.before, self.after = self.guard.context if self.guard else (model.reach, model.lookahead)
         self.unmixing = model.unmixing if guard else None
         if self.unmixing is not None:
             self.before, self.after = self.before + self.unmixing.context[0], self.after + self.unmixing.context[1]

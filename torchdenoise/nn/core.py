@@ -7,7 +7,7 @@ from torch.nn.functional import pad
 from torchdenoise.errors import InputError
 from torchdenoise.nn.features import ABSURD, Features
 from torchdenoise.nn.transfer import ComplexTransfer
-from torchdenoise.spectral.convolution import centred_taps, filter_at_once
+from torchdenoise.spectral.convolution import filter_at_once
 
 
 class Core(nn.Module):
@@ -39,5 +39,5 @@ class Core(nn.Module):
         x = ((aux - features.offset[:, None]) * (features.active / features.scale)[:, None]).to(dtype)
         x = torch.where(x.abs() < ABSURD, x, 0)
         x = features(pad(x, (features.context, features.context)), filter_at_once) - features.mean[:, None].to(dtype)
-        prediction = filter_at_once(pad(x, (layer.past, layer.future)), centred_taps(layer.response, layer.length))
+        prediction = filter_at_once(pad(x, (layer.past, layer.future)), layer.taps())
         return (y - prediction * self.target_scale[:, None].to(prediction)).reshape(target.shape)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import hashlib
+import math
 import os
 from collections.abc import Sequence
 from functools import partial
@@ -17,7 +18,7 @@ from torch import Tensor, nn
 
 from torchdenoise.errors import InputError, listing, one_of, positive, whole_number
 from torchdenoise.limits import MAX_CHANNELS, check_model_size
-from torchdenoise.nn.cleaning import BlockCleaner, Cleaner, plan_blocks, warn_if_bare
+from torchdenoise.nn.cleaning import BlockCleaner, Cleaner, plan_blocks, warn_if_bare, warn_if_much_guarded
 from torchdenoise.nn.core import Core
 from torchdenoise.nn.diagnostics import Branch, CrosstalkMatrix, ExpectedGain, branch_responses, expected_gain
 from torchdenoise.nn.features import MODELS, Features, mean_and_size
@@ -39,6 +40,7 @@ from torchdenoise.spectral.cross_spectra import unpack_hermitian
 from torchdenoise.spectral.framing import Framing, ratio
 from torchdenoise.spectral.prediction import extend, extended_span
 from torchdenoise.spectral.solve import condition_number
+from torchdenoise.spectral.wiener import Support
 from torchdenoise.threads import threaded
 from torchdenoise.version import __version__
 
@@ -55,6 +57,7 @@ class Denoiser(nn.Module):
         precision: ``"single"`` or ``"double"``, for the transforms of NumPy data. Tensors keep their own.
         info: How it was fitted, as plain JSON values.
         unmixing: How the sensors' own pulses and crosstalk are taken out, if the fit found any.
+        latency_samples: The look-ahead that it was allowed. None for a two-sided filter.
     """
 
     target_scale: Tensor
@@ -71,6 +74,8 @@ class Denoiser(nn.Module):
         self.info: dict[str, Any] = {}
         self.loaded_from: Path | None = None
         self.unmixing: Unmixing | None = None
+        self.latency_samples: int | None = None
+        self._weighting: Tensor | None = None
         targets = len(self.target_names)
         self.transfer_layer = ComplexTransfer(targets, features.count, framing.length)
         self.statistics = NoiseStatistics(targets, features.inputs, features.count, framing.length)
@@ -170,7 +175,37 @@ class Denoiser(nn.Module):
     @property
     def reach(self) -> int:
         """How many samples away a sensor can affect the output."""
-        return self.transfer_layer.future + self.features.context
+        return max(self.transfer_layer.past, self.transfer_layer.future) + self.features.context
+
+    @property
+    def lookahead(self) -> int:
+        """How many samples ahead it reads."""
+        own = self.features.context if self.latency_samples is None else self.features.lookahead
+        return self.transfer_layer.future + own
+
+    @property
+    def latency(self) -> float | None:
+        """The seconds that it looks ahead, if it was fitted with a limit."""
+        return None if self.latency_samples is None else self.lookahead / self.fs
+
+    @property
+    def weighting(self) -> Tensor | None:
+        """``[target, bin]``, under which taps that are off centre, or from longer spectra, are a least-squares fit."""
+        if self._weighting is None and self.transfer_layer.future != self.framing.length // 2:
+            return torch.ones(len(self.target_names), 2)
+        return self._weighting
+
+    @weighting.setter
+    def weighting(self, values: Tensor | None) -> None:
+        self._weighting = values
+
+    @property
+    def taps(self) -> np.ndarray:
+        """``[target, feature, tap]``, in the data's units, as ``scipy.signal.lfilter`` takes them.
+
+        Their output is late by the ``transfer_layer.future`` taps that look ahead.
+        """
+        return self.in_data_units(self.transfer_layer.taps())
 
     @property
     def width(self) -> int:
@@ -233,6 +268,14 @@ class Denoiser(nn.Module):
         units = self.target_scale.double()[:, None] / self.features.units()
         return (response.detach() * units[..., None]).cpu().numpy()
 
+    def response_without(self, target: int, dropped: Tensor) -> Tensor:
+        """One target's response, solved again without the ``dropped`` features."""
+        response, layer = self.transfer_layer.response[target].detach(), self.transfer_layer
+        if self.weighting is None:
+            return self.statistics.without(response, target, dropped)
+        support = Support(layer.length, layer.future)
+        return self.statistics.taps_without(response, support, self.weighting[target].to(self.device), target, dropped)
+
     def features_using(self, sensors: Sequence[int]) -> Tensor:
         """A mask of the features that depend on any of these sensors."""
         used = [bool(set(sensors).intersection(own)) for own in self.features.sensors_of()]
@@ -243,6 +286,9 @@ class Denoiser(nn.Module):
         low, high = start - self.transfer_layer.past, stop + self.transfer_layer.future
         first, last, context = max(low, 0), min(high, x.shape[-1]), self.features.context
         reflection = self.statistics.feature_reflection
+        if self.latency_samples is not None:
+            # A forecast of what came before the data would be made from later samples.
+            reflection = reflection[:, :0]
         inputs = extended_span(x, reflection[: self.features.inputs], first - context, last + context)
         features = self.features(inputs)
         if self.features.mean.any():
@@ -283,7 +329,9 @@ class Denoiser(nn.Module):
         if fs is not None:
             self.check_rate(fs)
         warn_if_bare(self, guard)
-        return self._clean(target, aux, guard)[0]
+        cleaned, flags = self._clean(target, aux, guard)
+        warn_if_much_guarded(self, int(flags.sum()), math.prod(flags.shape))
+        return cleaned
 
     @overload
     def denoise_with_flags(self, target: Tensor, aux: Sensors | None = None) -> tuple[Tensor, Tensor]: ...

@@ -51,14 +51,21 @@ def expected_gain(model: Denoiser, edges: Sequence[float] | None) -> ExpectedGai
 
     sensors = range(len(model.input_names))
     total, alone, unique = [], [], []
-    for target, response in enumerate(model.transfer_layer.response.detach()):
+    for target in range(len(model.target_names)):
         raw, residual = statistics.raw[target], statistics.residual[target]
         only = [model.features_using([other for other in sensors if other != sensor]) for sensor in sensors]
         lacking = [model.features_using([sensor]) for sensor in sensors]
         total.append(decibels(raw, residual))
-        alone.append([decibels(raw, statistics.residual_without(response, target, rows)) for rows in only])
-        unique.append([decibels(statistics.residual_without(response, target, rows), residual) for rows in lacking])
+        alone.append([decibels(raw, _residual_without(model, target, rows)) for rows in only])
+        unique.append([decibels(_residual_without(model, target, rows), residual) for rows in lacking])
     return ExpectedGain(bounds, list(model.input_names), np.array(total), np.array(alone), np.array(unique))
+
+
+def _residual_without(model: Denoiser, target: int, dropped: Tensor) -> Tensor:
+    if dropped.all():
+        return model.statistics.raw[target]
+    change = model.transfer_layer.response[target].detach() - model.response_without(target, dropped)
+    return model.statistics.residual_with(change, target)
 
 
 @dataclass(frozen=True)

@@ -113,6 +113,12 @@ class Features(nn.Module):
         oversampled = self.oversample > 1 and self.count > self.inputs
         return self.branch_filters.shape[-1] // 2 + (2 * SINC_HALF_WIDTH if oversampled else 0)
 
+    @property
+    def lookahead(self) -> int:
+        """How much of the context after a span really counts. Branch filters may begin with zeros."""
+        used = self.branch_filters.detach().flatten(0, 2).ne(0).any(0).tolist()
+        return self.context - (min(used.index(True), len(used) // 2) if any(used) else 0)
+
     def sensors_of(self) -> list[tuple[int, ...]]:
         """For each feature, the sensors that it depends on."""
         singles = [(index,) for index in range(self.inputs)]
@@ -170,6 +176,8 @@ class Features(nn.Module):
 def standardize(x: Tensor, offset: Tensor, gain: Tensor, dtype: torch.dtype) -> Tensor:
     """``(x − offset)·gain`` per channel. A large offset goes before any rounding to ``dtype``."""
     offset, gain = offset.to(x.device)[:, None], gain.to(x.device)[:, None]
+    if x.numel() <= 2**14:
+        return ((x - offset) * gain).to(dtype)
     # With offsets this small and ordinary units, rounding first loses nothing and saves a pass.
     if (offset * gain).abs().max() < 4 and ((gain == 0) | (gain.log10().abs() < 20)).all():
         rounded = x.to(dtype)

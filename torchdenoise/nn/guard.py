@@ -28,6 +28,12 @@ if TYPE_CHECKING:
     from torchdenoise.nn.denoiser import Denoiser
 
 
+# The share of a neighbourhood's cells that an event must fill, to be more than a glitch or a pulse.
+LASTING = 0.4
+# In power: over the target's in training, and what cleaning leaves of that.
+LOUD, CANCELLED = 10.0, 0.7
+
+
 class Guard:
     """Sizes are in cells unless they say otherwise."""
 
@@ -38,6 +44,7 @@ class Guard:
         self.fade = max(1, length // (32 * self.cell))
         # A glitch spoils the prediction as far as the filter reaches, and the fade starts beyond that.
         self.reach = -(-model.reach // self.cell) + self.fade + 1
+        self.lead = -(-model.lookahead // self.cell) + self.fade + 1
         self.neighbourhood = max(2, length // (16 * self.cell))
         self.baseline = baseline_cells(length)
         self.order = -(-self.statistics.feature_reflection.shape[-1] // self.cell)
@@ -47,8 +54,8 @@ class Guard:
     @property
     def context(self) -> tuple[int, int]:
         """Samples before and after a sample on which its result can depend."""
-        after = self.fade + self.reach + self.margin + -(-self.model.reach // self.cell) + 1
-        before = after + 2 * self.order + self.baseline + max(SLOW_SCALES)
+        before, after = (2 * cells + self.margin for cells in (self.reach, self.lead))
+        before += 2 * self.order + self.baseline + max(SLOW_SCALES)
         return before * self.cell, after * self.cell
 
     @torch.no_grad()
@@ -79,17 +86,35 @@ class Guard:
             observed = target[:, span[0] : span[1]] / self.model.target_scale[:, None]
             prediction = self.model.transfer_layer(features)
             residual = self._whiten(_fill_holes(observed) - prediction)
+            lasting = self._around(unusual[:, start:stop].double()) > LASTING * (2 * self.neighbourhood + 1)
+            # In an event that shakes several sensors for long, one sensor's share says little. Only harm counts there.
+            in_doubt = unseen[:, start:stop] & (lasting.sum(0) < 2)
             for sensor in unusual[:, start:stop].any(-1).nonzero()[:, 0].tolist():
                 rows = self.model.features_using([sensor])
                 share = self._whiten(self.model.transfer_layer(features[rows], response[:, rows]))
                 harms, doubtful = self._verdict(residual, share, self.statistics.delays[:, sensor])
-                own[:, sensor, start:stop] = unusual[sensor, start:stop] & harms | unseen[sensor, start:stop] & doubtful
+                own[:, sensor, start:stop] = unusual[sensor, start:stop] & harms | in_doubt[sensor] & doubtful
             # Sensors that are loud together can each look innocent while their sum does harm.
             together = unusual[:, start:stop] & (unusual[:, start:stop].sum(0) > 1)
             if together.any():
                 delays = self.statistics.delays[:, : len(x)].median(-1).values
                 own[..., start:stop] |= together & self._verdict(residual, self._whiten(prediction), delays)[0][:, None]
+            if lasting.any():
+                own[..., start:stop] &= ~(lasting.any(0) & self._is_cancelled(_fill_holes(observed), prediction))[
+                    :, None
+                ]
         return own
+
+    def _around(self, values: Tensor) -> Tensor:
+        return pad(values, (self.neighbourhood,) * 2).unfold(-1, 2 * self.neighbourhood + 1, 1).sum(-1)
+
+    def _is_cancelled(self, observed: Tensor, prediction: Tensor) -> Tensor:
+        """``[target, cells]`` where the target is far louder than in training, and subtracting removes much of it."""
+        pair = torch.stack([observed, observed - prediction]).double()
+        cells = pad(pair - pair[..., :1], (0, -pair.shape[-1] % self.cell), "replicate").unflatten(-1, (-1, self.cell))
+        count, total, squares = (self._around(part.mean(-1)) for part in (torch.ones_like(cells), cells, cells**2))
+        before, after = squares / count - (total / count) ** 2
+        return (before > LOUD) & (after < CANCELLED * before)
 
     def _whiten(self, signal: Tensor) -> Tensor:
         reflection = self.statistics.residual_reflection
@@ -122,7 +147,7 @@ class Guard:
         ramp = (ramp / ramp.sum()).to(x.device)[None]
         corrected, flags = prediction.clone(), torch.zeros_like(prediction, dtype=torch.bool)
         for target in own.flatten(1).any(-1).nonzero()[:, 0].tolist():
-            sets, labels = dilate(own[target], self.reach).unique(dim=1, return_inverse=True)
+            sets, labels = dilate(own[target], self.reach, self.lead).unique(dim=1, return_inverse=True)
             for label, dropped in enumerate(sets.T):
                 if not dropped.any():
                     continue
@@ -146,8 +171,7 @@ class Guard:
         key = target, sensors.cpu().numpy().tobytes()
         if key not in self._responses:
             dropped = self.model.features_using(sensors.nonzero()[:, 0].tolist())
-            response = self.model.transfer_layer.response[target]
-            self._responses[key] = self.statistics.without(response, target, dropped)[None]
+            self._responses[key] = self.model.response_without(target, dropped)[None]
         return self._responses[key]
 
 

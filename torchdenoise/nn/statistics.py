@@ -8,6 +8,7 @@ from torchdenoise.spectral.framing import delay_phase, power, ratio
 from torchdenoise.spectral.prediction import prediction_order
 from torchdenoise.spectral.smoothing import Pyramid, coarsen, independent_bins, interpolate, taper
 from torchdenoise.spectral.solve import RANK_TOLERANCE
+from torchdenoise.spectral.wiener import NormalEquations, Support, on_grid
 from torchdenoise.transients.cells import STATISTICS
 
 # Half-overlapping Hann windows repeat each other enough to raise a variance by this factor.
@@ -92,13 +93,30 @@ class NoiseStatistics(nn.Module):
         return result
 
     @torch.no_grad()
-    def residual_without(self, response: Tensor, target: int, dropped: Tensor) -> Tensor:
-        """The residual expected with the response from ``without``."""
-        if dropped.all():
-            return self.raw[target]
-        change = (response - self.without(response, target, dropped))[None]
-        extra = (change.conj() * implied_cross_spectra(unpack_hermitian(self.packed_xx), change)).real.sum(-2)
-        return torch.minimum(self.residual[target] + extra[0], self.raw[target].maximum(self.residual[target]))
+    def taps_without(self, response: Tensor, support: Support, weight: Tensor, target: int, dropped: Tensor) -> Tensor:
+        """As ``without``, within the ``support``. Spectra as short as the taps are rough, so this may give nothing."""
+        size, kept, result = 4 * self.length, ~dropped, torch.zeros_like(response)
+        if not kept.any():
+            return result
+        g_xx, weight = (on_grid(part, size // 2 + 1) for part in (unpack_hermitian(self.packed_xx), weight.double()))
+        taps = support.taps(response, self.length)
+        lost = implied_cross_spectra(g_xx, support.response(taps * dropped[:, None], size)[None])[0]
+        takeover = NormalEquations(g_xx[kept][:, kept], weight, support, size).solve(lost[kept])
+        result[kept] = support.response(taps[kept] + takeover, self.length)
+        added = self._power_of(response - result)
+        return result * ((self.residual[target] + added).sum() < self.raw[target].sum())
+
+    def _power_of(self, response: Tensor) -> Tensor:
+        return (response.conj() * implied_cross_spectra(unpack_hermitian(self.packed_xx), response[None])[0]).real.sum(
+            0
+        )
+
+    @torch.no_grad()
+    def residual_with(self, change: Tensor, target: int) -> Tensor:
+        """The residual expected after this change to the response, which was the best."""
+        return torch.minimum(
+            self.residual[target] + self._power_of(change), self.raw[target].maximum(self.residual[target])
+        )
 
     @torch.no_grad()
     def standard_error(self, target: int) -> Tensor:

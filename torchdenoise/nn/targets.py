@@ -25,7 +25,9 @@ def gather_targets(rows: Sequence[tuple[Denoiser, int]]) -> Denoiser:
     own = {key: torch.stack([model.state_dict()[key][row] for model, row in rows]) for key in PER_TARGET}
     gathered.load_state_dict(first.state_dict() | own)
     others = {name for model, _ in rows for name in model.target_names} - set(names)
-    gathered.precision = first.precision
+    gathered.precision, gathered.latency_samples = first.precision, first.latency_samples
+    if first.weighting is not None:
+        gathered.weighting = torch.stack([model.weighting[row] for model, row in rows if model.weighting is not None])
     gathered.unmixing = first.unmixing and first.unmixing.of_targets([row for _, row in rows])
     gathered.measured_digest.zero_()
     if all(model.diagnostics_current for model in {model for model, _ in rows}):
@@ -46,6 +48,7 @@ def sensor_key(model: Denoiser) -> str:
     digest = hashlib.sha256(
         repr([model.framing, model.input_names, features.products, features.oversample, model.precision]).encode()
     )
+    digest.update(repr([model.latency_samples, model.weighting is None or model.weighting.shape[1:]]).encode())
     if model.unmixing is not None:
         # Its crosstalk ties the sensors to its own target.
         digest.update(repr(model.target_names).encode())

@@ -1,13 +1,15 @@
 """The learnable complex frequency-domain layer."""
 
+from typing import Any
+
 import torch
 from torch import Tensor, nn
 
-from torchdenoise.spectral.convolution import centred_taps, mix
+from torchdenoise.spectral.convolution import mix
 
 
 class ComplexTransfer(nn.Module):
-    """One complex weight per target, feature and bin, applied as a two-sided FIR filter.
+    """One complex weight per target, feature and bin, applied as an FIR filter whose first ``future`` taps look ahead.
 
     The weights are stored as real pairs: a complex parameter loses its imaginary part in ``.to(float64)``
     and breaks fused optimisers.
@@ -15,7 +17,7 @@ class ComplexTransfer(nn.Module):
 
     def __init__(self, targets: int, features: int, length: int) -> None:
         super().__init__()
-        self.length = length
+        self.length, self.future = length, length // 2
         self.weight = nn.Parameter(torch.zeros(targets, features, length // 2 + 1, 2, dtype=torch.float64))
 
     @property
@@ -25,12 +27,22 @@ class ComplexTransfer(nn.Module):
 
     @property
     def past(self) -> int:
-        return (self.length - 1) // 2
+        return self.length - 1 - self.future
 
-    @property
-    def future(self) -> int:
-        return self.length // 2
+    def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:
+        """The weights mean another filter with another ``future``, so it goes with them unless it is the usual one."""
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        if self.future != self.length // 2:
+            destination[f"{prefix}future"] = torch.tensor(self.future)
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *arguments: Any) -> None:
+        if f"{prefix}weight" in state_dict:
+            self.future = int(state_dict.pop(f"{prefix}future", self.length // 2))
+        super()._load_from_state_dict(state_dict, prefix, *arguments)
+
+    def taps(self, response: Tensor | None = None) -> Tensor:
+        return torch.fft.irfft(self.response if response is None else response, self.length).roll(self.future, -1)
 
     def forward(self, features: Tensor, response: Tensor | None = None) -> Tensor:
         """``[..., feature, past + samples + future]`` to the prediction, ``[..., target, samples]``."""
-        return mix(features, centred_taps(self.response if response is None else response, self.length))
+        return mix(features, self.taps(response))

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from matplotlib.figure import Figure
 
-from torchdenoise.evaluation.metrics import NoiseSpectra, window_psds
+from torchdenoise.evaluation.metrics import Metrics, NoiseSpectra, window_psds
 from torchdenoise.evaluation.scoring import Result
 from torchdenoise.pulses.analysis import Analysis
 from torchdenoise.pulses.events import cut
@@ -136,4 +136,19 @@ def trace(result: Result, method: str, length: int, unit: str) -> Figure:
     top.set(ylabel=f"Signal [{text(unit)}]")
     bottom.set(xlabel="Time [s]", ylabel=f"Predicted noise [{text(unit)}]")
     legend(top)
+    return figure
+
+
+def against_latency(rows: Sequence[Metrics], floor: Metrics | None) -> Figure:
+    labels = {"resolution_ratio": "Resolution / raw", "rms_ratio": "RMS / raw"}
+    labels = {key: label for key, label in labels.items() if key in rows[0]}
+    figure, axes = panels(1, len(labels))
+    for axis, (key, label) in zip(axes, labels.items(), strict=True):
+        for solver in dict.fromkeys(row["solver"] for row in rows):
+            own = sorted((1e3 * r["latency"], r[key], r[f"{key}_error"]) for r in rows if r["solver"] == solver)
+            axis.errorbar(*np.transpose(own), marker="o", markersize=3, **line_style(f"linear-{solver}"))
+        if floor:
+            axis.axhline(floor[key], **line_style("floor"))
+        axis.set(xlabel="Latency [ms]", ylabel=f"{label} [ratio]")
+    legend(axes[-1])
     return figure

@@ -34,7 +34,8 @@ METHOD = (
     "its two lowest bins. Resolution is the σ of a unit-gain optimal filter, built anew from each method's own noise "
     "and measured by sliding it along that noise; for pre-cut events it is predicted from the spectrum. "
     "Errors are 1σ: a jackknife over contiguous blocks, applied to the ratios themselves. They describe this filter "
-    "on data like these, not the scatter between fits."
+    "on data like these, not the scatter between fits. The verdict's also holds the change of the gain when the "
+    "optimal filters are built from Hann windows."
 )
 STYLE = """
 body{font:15px/1.5 system-ui,sans-serif;max-width:1020px;margin:2em auto;padding:0 1em;color:#222}
@@ -65,8 +66,10 @@ Section = tuple[str, str, Figure]
 
 
 def shown_methods(result: Result) -> list[str]:
-    """A trained twin of a closed form would only hide it in a plot."""
+    """A trained twin of a closed form would only hide it in a plot. With a latency they are no twins."""
     names = list(result.streams.versions)
+    if result.metrics.get("latency") is not None:
+        return names
     return [name for name in names if name.replace("gradient", "analytic") not in set(names) - {name}]
 
 
@@ -86,6 +89,11 @@ def filter_sections(comparison: Comparison, result: Result, options: ReportOptio
         "Held-out windows without their pulses, before and after.",
         noise_figures.spectra(noise, methods, unit),
     )
+    if scan := result.metrics.get("latencies"):
+        caption = (
+            "Least squares, and the taps trained on the optimal-filter loss. The guard's own delay is not counted."
+        )
+        yield "Noise against latency", caption, noise_figures.against_latency(scan, result.metrics["floor"])
     if options.zooms:
         caption = "With the pulses left in." if noise.framing.length < model.framing.length else "Without the pulses."
         yield (
@@ -282,11 +290,7 @@ def comparison_report(comparison: Comparison, result: Result, options: ReportOpt
     return page(
         result,
         metrics["verdict"]["text"],
-        [
-            tables.headline(metrics, unit),
-            tables.checks(metrics, unit),
-            tables.calibration_table(metrics, _calibrated_method(result)),
-        ],
+        [tables.headline(metrics, unit), *tables.summary(metrics, unit)],
         sections(),
         rest,
         setting + METHOD,

@@ -74,6 +74,25 @@ def checks(metrics: Metrics, unit: str) -> Table | None:
     return _table(title, metrics, {head: (key, 1.0) for head, key in columns.items()})
 
 
+def latencies(metrics: Metrics) -> Table | None:
+    keys = {"Resolution / raw": "resolution_ratio", "RMS / raw": "rms_ratio"}
+    rows = [
+        [
+            f"{1e3 * row['latency']:g}",
+            row["solver"],
+            *(with_error(row.get(k), row.get(f"{k}_error")) for k in keys.values()),
+        ]
+        for row in metrics.get("latencies", [])
+    ]
+    return Table("The linear model against latency", ["Latency [ms]", "Solver", *keys], rows) if rows else None
+
+
+def summary(metrics: Metrics, unit: str) -> list[Table]:
+    """What follows the headline, in the terminal and in the report."""
+    tables = checks(metrics, unit), calibration_table(metrics, metrics["verdict"]["method"]), latencies(metrics)
+    return [table for table in tables if table]
+
+
 def calibration_table(metrics: Metrics, method: str) -> Table | None:
     figures, unit = metrics["methods"][method], metrics["energy_unit"]
     if "calibration" not in figures:

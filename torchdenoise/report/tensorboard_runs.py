@@ -39,6 +39,9 @@ def write_runs(comparison: Comparison, folder: Path, unit: str) -> None:
                 writer._get_file_writer().add_summary(summary)
             for tag, value in held_out.items():
                 writer.add_scalar(tag, value, steps[-1])
+            for row in (row for row in result.metrics.get("latencies", []) if name == f"linear-{row['solver']}"):
+                for key in {"resolution_ratio", "rms_ratio"} & set(row):
+                    writer.add_scalar(f"latency/{key}_by_samples", row[key], round(row["latency"] * result.streams.fs))
             if thresholds := result.thresholds:
                 shares = np.arange(151)
                 found = thresholds.efficiency(name, shares / 100 * thresholds.threshold("raw"))
@@ -85,4 +88,10 @@ def _hyperparameters(name: str, model: Denoiser | None) -> dict[str, Any]:
         key: str(info.get(key, "")) for key in ("model", "solver", "regularize", "veto_mode", "optimizer", "start")
     }
     numbers = {key: float(info.get(key, 0)) for key in ("learning_rate", "seed")}
-    return {"method": name, "window": 0.0 if model is None else model.window, **words, **numbers}
+    return {
+        "method": name,
+        "latency": str(model and model.latency),
+        "window": 0.0 if model is None else model.window,
+        **words,
+        **numbers,
+    }

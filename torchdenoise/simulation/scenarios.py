@@ -233,6 +233,17 @@ def _tower(lab: Laboratory) -> Simulation:
     return replace(made[0], others={f"det{number}": own for number, own in enumerate(made[1:], 2)})
 
 
+def _online(lab: Laboratory) -> Simulation:
+    """Four sensors see the vibration 20 ms after the detector. Its loudest part lies above the pulses' band."""
+    modes = np.array([unit(lab.resonance(lab.white(), f, q)) for f, q in ((2, 0.6), (40, 7))])
+    late, mixes = np.roll(modes, round(0.02 * lab.fs), axis=1), [(1, 6), (0.5, 12), (1.5, 9), (-0.8, 10)]
+    aux = {f"acc_{index}": _sensor(lab, np.array(mix) @ late, 0.05) for index, mix in enumerate(mixes)}
+    times = lab.arrivals(60, dead_time=5)
+    return _Detector(1e-3, 30.0, 4.0, 0.02, 0.2).record(
+        lab, np.array([1.3, 20]) @ modes, aux, times, np.full(len(times), 0.2), (0.2,)
+    )
+
+
 # Scenario: how it is made, its rate in Hz and its default length in seconds.
 SCENARIOS: dict[str, tuple[Callable[[Laboratory], Simulation], float, float]] = {
     "simulation": (_paper, 1000.0, 7200.0),
@@ -242,11 +253,12 @@ SCENARIOS: dict[str, tuple[Callable[[Laboratory], Simulation], float, float]] = 
     "drift": (_drift, 1000.0, 7200.0),
     "calibration": (_calibration, 125.0, 7200.0),
     "tower": (_tower, 125.0, 3600.0),
+    "online": (_online, 250.0, 2400.0),
 }
 
 
 def simulate(scenario: str = "simulation", duration: float | None = None, seed: int = 0) -> Simulation:
-    """One of simulation, light_detector, cuore, heating, drift, calibration and tower, for ``duration`` seconds."""
+    """One of simulation, light_detector, cuore, heating, drift, calibration, tower and online."""
     one_of("The scenario", scenario, SCENARIOS)
     whole_number("seed", seed, 0, 2**63 - 1)
     make, fs, default = SCENARIOS[scenario]

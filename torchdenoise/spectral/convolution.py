@@ -8,6 +8,7 @@ from torch.nn.functional import pad
 
 # Samples transformed at once: small enough to stay in the cache.
 CHUNK_SAMPLES = 2**19
+FEW_SAMPLES = 16
 SINC_HALF_WIDTH = 24
 
 
@@ -40,8 +41,14 @@ class FilterBank:
             self._responses = dict(list(self._responses.items())[-1:]) | {(size, dtype): response}
         return response
 
+    def _directly(self, x: Tensor) -> Tensor:
+        """For the few samples of a causal stream's push, sums cost less than transforms."""
+        return torch.einsum("oct,cst->os", self.taps.flip(-1).to(x.dtype), x.unfold(-1, self.taps.shape[-1], 1))
+
     def __call__(self, x: Tensor) -> Tensor:
         overlap, channels = self.taps.shape[-1] - 1, x.shape[-2]
+        if self.mixing and x.ndim == 2 and 0 < x.shape[-1] - overlap <= FEW_SAMPLES:
+            return self._directly(x)
         size = min(fast_length(x.shape[-1]), block_size(overlap + 1))
         step, wanted, response = size - overlap, x.shape[-1] - overlap, self._response(size, x.dtype)
         stride = step * max(1, CHUNK_SAMPLES // (size * math.prod(x.shape[:-1])))

@@ -6,10 +6,22 @@ from pathlib import Path
 
 from torchdenoise.errors import warn
 from torchdenoise.io.safely import PathLike, folder_written_aside
+from torchdenoise.io.writers import write_table
+from torchdenoise.nn.array import ArrayDenoiser
 from torchdenoise.nn.cleaning import LEFT_OUT
 from torchdenoise.nn.denoiser import Denoiser
 from torchdenoise.storage.filter_file import load
 from torchdenoise.storage.fused import FusedFilter
+
+
+def _write_taps(model: Denoiser, folder: Path) -> None:
+    """For a filter with a latency: one row per lag in samples, and one column per target and feature."""
+    for index, own in enumerate(model.members if isinstance(model, ArrayDenoiser) else [model]):
+        if own.latency_samples is not None:
+            names = [f"{target} <- {feature}" for target in own.target_names for feature in own.feature_names]
+            rows = enumerate(own.taps.reshape(len(names), -1).T.tolist(), -own.transfer_layer.future)
+            name = "taps.csv" if own is model else f"taps-{index}.csv"
+            write_table(folder / name, ["lag", *names], ([lag, *row] for lag, row in rows))
 
 
 def export(source: Denoiser | FusedFilter | PathLike, out: PathLike, overwrite: bool = False) -> Path:
@@ -23,5 +35,6 @@ def export(source: Denoiser | FusedFilter | PathLike, out: PathLike, overwrite: 
             shutil.copyfile(inputs[0], folder / "filter.npz")
         else:
             model.save(folder / "filter.npz")
+        _write_taps(model.model if isinstance(model, FusedFilter) else model, folder)
         (folder / "apply_filter.py").write_bytes(files("torchdenoise.io").joinpath("apply_filter.py").read_bytes())
     return Path(out)

@@ -49,7 +49,7 @@ def filter_arrays(model: Denoiser) -> Arrays:
     """A filter that needs nothing of version 2 is written as version 1, which earlier releases can read."""
     is_array = isinstance(model, ArrayDenoiser)
     arrays = {
-        "format_version": np.array(2 if is_array or model.needs_guard else 1),
+        "format_version": np.array(2 if is_array or model.needs_guard or model.weighting is not None else 1),
         "kind": np.array("filter"),
         "fs": np.array(model.fs),
         "window_samples": np.array(model.framing.length),
@@ -69,6 +69,7 @@ def _own_arrays(model: Denoiser) -> Arrays:
     state = model.state_dict()
     return {
         **(nested(unmixing_arrays(model.unmixing), "unmixing") if model.unmixing else {}),
+        **_tap_arrays(model),
         "feature_names": np.array(model.feature_names),
         "products": as_json(model.features.products),
         "oversample": np.array(model.features.oversample),
@@ -78,6 +79,15 @@ def _own_arrays(model: Denoiser) -> Arrays:
         **{name: state[key].detach().cpu().numpy() for name, key in STATE_KEYS.items()},
         **({} if model.diagnostics_current else {"unmeasured": np.array(True)}),
     }
+
+
+def _tap_arrays(model: Denoiser) -> Arrays:
+    if model.weighting is None:
+        return {}
+    arrays = {"future_taps": np.array(model.transfer_layer.future), "weighting": model.weighting.cpu().numpy()}
+    if model.latency_samples is not None:
+        arrays |= {"latency_samples": np.array(model.latency_samples), "taps": model.taps}
+    return arrays
 
 
 def array_of(members: list[Denoiser], arrays: Arrays) -> ArrayDenoiser:
@@ -111,6 +121,11 @@ def model_from_arrays(arrays: Arrays) -> Denoiser:
     model.load_state_dict({key: torch.tensor(arrays[name]) for name, key in STATE_KEYS.items()})
     if unmixing := inside(arrays, "unmixing"):
         model.unmixing = unmixing_from_arrays(unmixing, len(targets), len(inputs))
+    if "future_taps" in arrays:
+        model.transfer_layer.future, model.weighting = int(arrays["future_taps"]), torch.tensor(arrays["weighting"])
+        model.latency_samples = int(arrays["latency_samples"]) if "latency_samples" in arrays else None
+        if not 0 <= model.transfer_layer.future < length or model.weighting.shape[:-1] != (len(targets),):
+            raise ValueError("its taps do not agree with its window")
     if "unmeasured" in arrays:
         model.measured_digest.zero_()
     model.precision, model.info = str(arrays["precision"]), json.loads(str(arrays["info"]))
@@ -131,6 +146,8 @@ def fingerprint(model: Denoiser) -> str:
         return digest.hexdigest()
     for tensor in (model.transfer_layer.weight, model.target_scale, *model.features.state_dict().values()):
         digest.update(tensor.detach().cpu().numpy().tobytes())
+    if model.weighting is not None:
+        digest.update(repr([model.transfer_layer.future, model.latency_samples]).encode())
     for array in unmixing_arrays(model.unmixing).values() if model.unmixing else ():
         digest.update(array.tobytes())
     return digest.hexdigest()

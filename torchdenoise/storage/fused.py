@@ -13,7 +13,7 @@ from torchdenoise.nn.denoiser import Denoiser
 from torchdenoise.nn.targets import gather_targets
 from torchdenoise.pulses.optimal_filter import OptimalFilter
 from torchdenoise.sources import Samples, Sensors
-from torchdenoise.spectral.convolution import centred_taps, convolve
+from torchdenoise.spectral.convolution import convolve
 from torchdenoise.storage.archive import to_bytes
 from torchdenoise.storage.filter_file import filter_arrays
 
@@ -30,7 +30,7 @@ class FusedFilter:
         model.check_rate(optimal_filter.fs)
         self.model, self.optimal_filter = gather_targets([(model, target)]).cpu(), optimal_filter
         self.target_kernel, self.lead = optimal_filter.kernel, self.model.transfer_layer.past
-        taps = centred_taps(self.model.transfer_layer.response.detach()[0], model.framing.length)
+        taps = self.model.transfer_layer.taps().detach()[0]
         padded = pad(taps.double().flip(-1), (optimal_filter.length - 1,) * 2)
         kernels = convolve(padded, torch.from_numpy(self.target_kernel)[None])
         self.feature_kernels = (-self.model.target_scale * kernels).numpy()

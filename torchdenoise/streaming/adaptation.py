@@ -11,14 +11,17 @@ from torch import Tensor
 
 from torchdenoise.errors import InputError, positive
 from torchdenoise.estimation.accumulate import FOLDS
+from torchdenoise.estimation.delays import aligned
 from torchdenoise.estimation.regularize import regularized
+from torchdenoise.estimation.tap_problems import TapProblem, as_if_exact
 from torchdenoise.estimation.windows import windows_of
 from torchdenoise.nn.denoiser import Denoiser
 from torchdenoise.sources import ArraySource
 from torchdenoise.spectral.cross_spectra import CrossSpectra, auto_spectra, cross_spectra
-from torchdenoise.spectral.framing import delay_phase
+from torchdenoise.spectral.framing import Framing, delay_phase
 from torchdenoise.spectral.smoothing import taper
 from torchdenoise.spectral.solve import RANK_TOLERANCE
+from torchdenoise.spectral.wiener import Support, on_grid
 from torchdenoise.spectral.window_batch import Batch
 from torchdenoise.streaming.recent_pulses import RecentPulses
 from torchdenoise.transients.outliers import probe_bins
@@ -27,6 +30,10 @@ from torchdenoise.transients.veto import judge
 UPDATES_PER_MEMORY = 2
 # The veto compares each new window with this many recent ones, and starts once it has the smaller number.
 HISTORY, WARM_UP = 64, 12
+# Taps that were solved from longer spectra are solved again from windows of this many times their length.
+LENGTHS = 4
+# How far they may then move from the fitted ones.
+SHARES = (0.0, 0.3, 0.6, 0.85, 1.0)
 
 
 class Adaptation:
@@ -40,11 +47,13 @@ class Adaptation:
 
     def __init__(self, base: Denoiser, memory: float) -> None:
         self.base, self.framing = base, base.framing
+        if base.weighting is not None:
+            self.framing = Framing(LENGTHS * base.framing.length, base.fs)
         samples = positive("memory", memory, "seconds") * base.fs
         if samples < self.framing.length:
             raise InputError(
-                f"memory={memory:g} s is shorter than the filter's window of {base.window:g} s. "
-                f"Use memory={5 * base.window:g} or so, or fit with a shorter window."
+                f"memory={memory:g} s is shorter than the {self.framing.seconds:g} s window of the filter's spectra. "
+                f"Use memory={5 * self.framing.seconds:g} or so, or fit with a shorter window."
             )
         hop, targets = self.framing.hop, len(base.target_names)
         self.forgetting = math.exp(-hop / samples)
@@ -56,7 +65,7 @@ class Adaptation:
         self.seen, self.vetoed = 0, np.zeros(targets, dtype=np.int64)
         self.pulses = RecentPulses(targets, self.framing.length)
         self.history: tuple[Batch, Batch] | None = None
-        n, bins = base.features.count, len(base.frequencies)
+        n, bins = base.features.count, len(self.framing.frequencies)
         shapes = [(FOLDS, n, n, bins), (FOLDS, 1, n, bins), (FOLDS, 1, bins), (FOLDS,)]
         dtypes = [torch.complex128, torch.complex128, torch.float64, torch.float64]
         self.sums = [
@@ -118,16 +127,33 @@ class Adaptation:
         return judge(*self.history).kept[:, -x.spectra.shape[1] :]
 
     def _solve(self, model: Denoiser, target: int) -> None:
-        length, rows = self.framing.length, slice(target, target + 1)
-        prior = self.base.transfer_layer.response[rows] * delay_phase(-self.delays, length)
+        length, layer, sums = self.framing.length, self.base.transfer_layer, self.sums[target]
+        support, prior = Support(layer.length, layer.future), layer.response[target]
+        if self.base.weighting is not None:
+            prior = support.response(layer.taps()[target], length)
         # Weights that decay leave twice as many effective windows as their sum.
-        sums = self.sums[target]
         solution = regularized(
             replace(sums, windows=2 * sums.windows),
             model.features.inputs,
             RANK_TOLERANCE[torch.float64],
-            prior,
+            prior[None] * delay_phase(-self.delays, length),
         )
-        model.transfer_layer.weight[rows] = torch.view_as_real(
-            taper(solution.h, auto_spectra(sums.xx).sum(0), length, self.delays)
-        )
+        response = taper(solution.h, auto_spectra(sums.xx).sum(0), length, self.delays)[0]
+        if self.base.weighting is not None:
+            response = support.response(self._taps(target, support, response, 2 * solution.residual[0]), layer.length)
+        model.transfer_layer.weight[target] = torch.view_as_real(response)
+
+    def _taps(self, target: int, support: Support, two_sided: Tensor, residual: Tensor) -> Tensor:
+        """Under the fit's own weighting. The fitted taps stay where they do better in a fold that was left out."""
+        assert self.base.weighting is not None
+        size, fitted = self.framing.length, self.base.transfer_layer.taps()[target]
+        folds = as_if_exact(aligned(self.sums[target], -self.delays, size), two_sided, residual)
+        weight = on_grid(self.base.weighting[target].double().to(fitted.device), size // 2 + 1)
+        left_out = TapProblem(folds[-1], support, size)
+        tried = TapProblem(folds[:-1].total(), support, size).solve(weight, fitted)
+        rivals = [fitted.lerp(tried, share) for share in SHARES]
+        share = SHARES[int(torch.stack([left_out.residual(taps) @ weight for taps in rivals]).argmin())]
+        whole = TapProblem(folds.total(), support, size)
+        taps = fitted.lerp(whole.solve(weight, tried), share)
+        is_louder = whole.power_ratio(whole.residual(taps)) > 1 and self.base.info.get("rms_limit", 1) is not None
+        return whole.within_limit(taps, 1.0, whole.least_squares()) if is_louder else taps

@@ -18,6 +18,9 @@ from torchdenoise.nn.denoiser import PRECISIONS, Denoiser
 from torchdenoise.sources import Samples, Sensors, as_array, to_tensor
 from torchdenoise.streaming.adaptation import Adaptation
 
+# With a latency, the guard works on this many samples at a time, since a call costs more than a few samples do.
+GUARDED_STEP = 256
+
 
 class Stream:
     """After ``n`` samples have been pushed, exactly ``n − latency·fs`` have come out. ``flush`` gives the rest.
@@ -37,6 +40,8 @@ class Stream:
         self.previous = None if memory is None else copy.deepcopy(self.base)
         # Cleaning half a window at a time keeps tiny pushes cheap.
         self._step, self._fade = model.framing.hop, max(1, model.framing.length // 8)
+        if model.latency_samples is not None:
+            self._step = min(model.framing.length // 4, GUARDED_STEP) * guard
         self.pushed = self.cleaned = self.emitted = self.buffer_start = 0
         self.finished = False
         self.switched_at = 0

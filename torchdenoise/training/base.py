@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+import math
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -16,8 +17,10 @@ from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint
 from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.plugins.environments import LightningEnvironment
 from lightning.pytorch.utilities import rank_zero_only
+from torch.utils.data import DataLoader
 
 from torchdenoise.errors import InputError
+from torchdenoise.estimation.assemble import note
 from torchdenoise.estimation.options import TrainerOptions
 from torchdenoise.io.safely import reading, written_aside
 from torchdenoise.nn.denoiser import Denoiser
@@ -29,6 +32,8 @@ STEPS_PER_EPOCH = 20
 CHECKPOINT_EPOCHS = 5
 MONITORED = "loss/validation"
 CHECKPOINT_VERSION = 1
+# In the log of the noise power: how far from its minimum the loss may end.
+CONVERGED = 0.02
 
 
 class Training(lightning.LightningModule):
@@ -80,6 +85,19 @@ class Training(lightning.LightningModule):
         if self.logger:
             self.logger.log_metrics(metrics, step=self.global_step)
 
+    def record_start(self, metrics: dict[str, float]) -> None:
+        self.progress["history"].append({"step": 0, **metrics})
+        if self.logger:
+            self.logger.log_metrics(metrics, step=0)
+
+    def summary(self) -> dict[str, Any]:
+        return {
+            "optimizer": self.options.optimizer,
+            "learning_rate": self.learning_rate,
+            "start": self.options.start,
+            "history": list(self.progress["history"]),
+        }
+
     def on_train_epoch_end(self) -> None:
         announce("Training", self.current_epoch + 1, max(self.current_epoch + 2, min(self.epochs, 30)))
 
@@ -89,6 +107,18 @@ class Training(lightning.LightningModule):
     def on_train_end(self) -> None:
         if self.options.checkpoint_dir:
             self.trainer.save_checkpoint(last_checkpoint(self.options))
+
+
+def record_convergence(model: Denoiser, gap: float, module: Training) -> None:
+    """``gap`` is how much of the log of the noise power a closed-form step would still take off."""
+    model.info["training"] |= {"converged": bool(module.progress["finished"] and gap < CONVERGED), "gap": gap}
+    if not gap < CONVERGED:
+        mend = "Leave trainer.learning_rate unset" if module.progress["finished"] else "Raise trainer.max_epochs"
+        note(
+            model,
+            f"Training stopped short: the noise is at least {10 / math.log(10) * gap:.2g} dB above what these weights "
+            f"could reach. {mend}, or use trainer.optimizer=LBFGS.",
+        )
 
 
 def last_checkpoint(options: TrainerOptions) -> Path:
@@ -198,3 +228,16 @@ def train(
         ).fit(module, datamodule=data, ckpt_path=options.resume, weights_only=True)
     announce("Training", 1, 1)
     module.to(device)
+
+
+class SpectraData(lightning.LightningDataModule):
+    """A batch names the bins that this process trains. DDP shares them out; the spectra are in the module."""
+
+    def train_dataloader(self) -> DataLoader:
+        assert self.trainer is not None
+        share: Any = [torch.tensor([self.trainer.global_rank, self.trainer.world_size])] * STEPS_PER_EPOCH
+        return DataLoader(share, batch_size=None)
+
+    def val_dataloader(self) -> DataLoader:
+        once: Any = [0]
+        return DataLoader(once, batch_size=None)

@@ -17,6 +17,7 @@ from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from torchdenoise.errors import InputError
+from torchdenoise.estimation.assemble import note
 from torchdenoise.estimation.branch_starts import Motion, branch_starts, spatial_whitening
 from torchdenoise.estimation.options import FitOptions
 from torchdenoise.estimation.setup import Setup
@@ -25,7 +26,7 @@ from torchdenoise.nn.denoiser import Denoiser
 from torchdenoise.nn.features import BRANCH_TAPS, Features
 from torchdenoise.nn.losses import figures_of_merit, residual_loss, signal_density
 from torchdenoise.pulses.template import checked_template
-from torchdenoise.spectral.convolution import centred_taps, convolve, fast_length, mix
+from torchdenoise.spectral.convolution import SINC_HALF_WIDTH, centred_taps, convolve, fast_length, mix
 from torchdenoise.spectral.cross_spectra import cross_spectra
 from torchdenoise.spectral.framing import Framing, power, window_spectra
 from torchdenoise.spectral.prediction import error_filter
@@ -44,6 +45,8 @@ EPOCHS = 25
 # A branch stays if it lowers the validation objective by this much.
 WORTHWHILE = 5e-3
 PRUNING_EPOCH = 6
+# All steps at a lower rate cannot move a weight by its own size.
+LEAST_RATE = 0.005
 # The optimal filter alone looks at so narrow a band that the branch filters would overfit it.
 WHITENED_SHARE = 30.0
 OBJECTIVE = "objective"
@@ -58,11 +61,11 @@ def fir_taps(response: Tensor, length: int) -> Tensor:
     return pad(centred_taps(response, length), (0, 1)) * (1 - angle.sin() ** 6)
 
 
-def ringing_taps(response: Tensor, length: int) -> Tensor:
-    """``length`` taps from lag ``-length/8`` on, faded at both ends: a resonance rings after its cause."""
-    lags = torch.arange(length, dtype=torch.float64, device=response.device) - length // 8
-    angle = math.pi / 2 * torch.where(lags < 0, lags / (length // 8), lags / (length - length // 8))
-    return torch.fft.irfft(response, length).roll(length // 8, -1) * (1 - angle.sin() ** 8)
+def ringing_taps(response: Tensor, length: int, lead: int) -> Tensor:
+    """``length`` taps from lag ``-lead`` on, faded at both ends: a resonance rings after its cause."""
+    lags = torch.arange(length, dtype=torch.float64, device=response.device) - lead
+    angle = math.pi / 2 * torch.where(lags < 0, lags / max(1, lead), lags / (length - lead))
+    return torch.fft.irfft(response, length).roll(lead, -1) * (1 - angle.sin() ** 8)
 
 
 def _basis(motion: Motion, f: Tensor) -> Tensor:
@@ -102,6 +105,12 @@ class MixingTraining(Training):
     ) -> None:
         super().__init__(options.trainer, 0.03, EPOCHS)
         self.taps, self.length = 2 * (whitening.shape[-1] - 1), frames.sensors.shape[-1]
+        # The products' own rate is served first, and the filters after them get at least half of the rest.
+        latency = options.latency_samples(model.fs)
+        spare = (
+            self.taps if latency is None else latency - 2 * SINC_HALF_WIDTH * (options.oversampling(model.fs, 2) - 1)
+        )
+        self.lead = min(self.taps // 8, spare // 2)
         self.training_frames, self.scale = frames.training, model.target_scale[: frames.raw.shape[1]]
         motions = [motion for pair in starts for motion in pair]
         band = min(0.5, max(max(2 * m.centre, m.centre + 10 * m.width) for m in motions))
@@ -133,7 +142,7 @@ class MixingTraining(Training):
 
     def _valid_window(self, samples: int) -> Tensor:
         """A Hann window over the part of a frame where circular and linear convolution agree."""
-        position = (torch.arange(samples) * self.length / samples - self.taps * 7 / 8) / (self.length - self.taps)
+        position = (torch.arange(samples) * self.length / samples - (self.taps - self.lead)) / (self.length - self.taps)
         return torch.sin(math.pi * position.clamp(0, 1)) ** 2 * math.sqrt(self.length / (self.length - self.taps))
 
     @staticmethod
@@ -149,12 +158,12 @@ class MixingTraining(Training):
         partner = values.unflatten(0, (-1, 2)).flip(1).flatten(0, 1)
         values = torch.where(self.squares[:, None, None], (values + partner) / 2, values)
         shaped = values @ torch.view_as_complex(self.basis)
-        taps = ringing_taps(torch.einsum("mof,oif->mif", shaped, self.whitening), self.taps)
+        taps = ringing_taps(torch.einsum("mof,oif->mif", shaped, self.whitening), self.taps, self.lead)
         return taps.unflatten(0, (-1, 2))[self.progress["branches"]]
 
     def products(self, frames: Tensor, free: Tensor) -> Tensor:
         """Spectra of the branches, ``[branch, frame, frequency]``."""
-        taps = pad(self.filters(free).flatten(0, 1).float(), (0, self.length - self.taps)).roll(-(self.taps // 8), -1)
+        taps = pad(self.filters(free).flatten(0, 1).float(), (0, self.length - self.taps)).roll(-self.lead, -1)
         response = torch.fft.rfft(taps)[..., : len(self.spectra)].permute(2, 1, 0)
         motions = torch.fft.irfft((self.spectra[:, frames] @ response).permute(2, 1, 0), self.grid)
         u, v = motions.unflatten(0, (-1, 2)).unbind(1)
@@ -288,7 +297,12 @@ def _with_squares_if_better(model: Denoiser, setup: Setup) -> Denoiser:
 def fit_mixing(setup: Setup, features: Features) -> Denoiser:
     options = setup.options
     model, module, data = _prepare(setup, features)
-    training: dict[str, Any] = {"optimizer": options.trainer.optimizer, "history": [], "branches_tried": 0}
+    training: dict[str, Any] = {
+        "optimizer": options.trainer.optimizer,
+        "history": [],
+        "branches_tried": 0,
+        "converged": True,
+    }
     if module is None:
         set_earlier_checkpoint_aside(options.trainer)
     else:
@@ -298,13 +312,16 @@ def fit_mixing(setup: Setup, features: Features) -> Denoiser:
             "learning_rate": module.learning_rate,
             "history": module.progress["history"],
             "branches_tried": len(module.free) // 2,
+            "converged": module.progress["finished"] and (options.trainer.learning_rate or 1) >= LEAST_RATE,
         }
         with torch.no_grad():
             module.progress["branches"] = module.useful_branches(module.best, least=0)
             if module.progress["branches"]:
-                filters = pad(module.filters(module.best), (module.taps - 2 * (module.taps // 8) - 1, 0))
-                oversample = options.oversample or max(2, features.oversample)
+                filters = pad(module.filters(module.best), (module.taps - 2 * module.lead - 1, 0))
+                oversample = options.oversampling(model.fs, options.oversample or max(2, features.oversample))
                 model = closed_form(setup, setup.features(oversample, filters))
     model = _with_squares_if_better(model, setup)
     model.info["training"] = training
+    if not training["converged"]:
+        note(model, "The training of the branches stopped short. Leave trainer.max_epochs and learning_rate unset.")
     return model

@@ -7,6 +7,7 @@ training set for a short refit, so that the gradient solver and the closed form 
 
 from __future__ import annotations
 
+import copy
 from dataclasses import replace
 from typing import Any
 
@@ -14,7 +15,6 @@ import lightning
 import torch
 from lightning.pytorch.callbacks import EarlyStopping
 from torch import Tensor, nn
-from torch.utils.data import DataLoader
 
 from torchdenoise.estimation.assemble import describe_residual
 from torchdenoise.estimation.closed_form import Problem, response_of, solve
@@ -34,8 +34,10 @@ from torchdenoise.spectral.solve import RANK_TOLERANCE, Factor, transfer_functio
 from torchdenoise.training.base import (
     MONITORED,
     STEPS_PER_EPOCH,
+    SpectraData,
     Training,
     filter_bytes,
+    record_convergence,
     train,
 )
 
@@ -104,24 +106,22 @@ class _Task:
         beyond = residual_power(total, h) - residual_power(total, self.solution.h)
         return self.solution.residual + beyond.clamp(min=0) / total.windows
 
+    def gap(self, h: Tensor, refit: bool) -> float:
+        """The log of the power that ``h`` leaves over the closed form's: in all, or in the typical bin."""
+        change, sums = h - self.closed_form[refit], self.protection[refit].total
+        beyond = (change.conj() * implied_cross_spectra(sums.xx, change)).real.sum(-2) / sums.windows
+        residual = self.solution.residual
+        return float(
+            torch.maximum(
+                ratio(beyond.sum(-1), residual.sum(-1)).log1p(), ratio(beyond, residual).log1p().mean(-1)
+            ).max()
+        )
+
     def distance(self, h: Tensor, refit: bool) -> float:
         """The RMS difference between the two predictions, over the RMS of the closed form's."""
         g_xx, reference = self.protection[refit].total.xx, self.closed_form[refit]
         sizes = [(w.conj() * implied_cross_spectra(g_xx, w)).real.sum() for w in (h - reference, reference)]
         return float(ratio(*sizes).clamp(min=0).sqrt())
-
-
-class SpectraData(lightning.LightningDataModule):
-    """A batch names the bins that this process trains. DDP shares them out; the spectra are in the module."""
-
-    def train_dataloader(self) -> DataLoader:
-        assert self.trainer is not None
-        share: Any = [torch.tensor([self.trainer.global_rank, self.trainer.world_size])] * STEPS_PER_EPOCH
-        return DataLoader(share, batch_size=None)
-
-    def val_dataloader(self) -> DataLoader:
-        once: Any = [0]
-        return DataLoader(once, batch_size=None)
 
 
 class TransferTraining(Training):
@@ -192,32 +192,27 @@ class TransferTraining(Training):
     def on_fit_start(self) -> None:
         if not self.progress["history"]:
             estimates = [t.protected(w, False) for t, w in zip(self.tasks, self.weights, strict=True)]
-            metrics = self.validation_metrics(estimates) | self._distance(estimates)
-            self.progress["history"].append({"step": 0, **metrics})
-            if self.logger:
-                self.logger.log_metrics(metrics, step=0)
+            self.record_start(self.validation_metrics(estimates) | self._distance(estimates))
 
     def validation_step(self, batch: Any, index: int) -> None:
         self._measure()
 
     @torch.no_grad()
     def fitted(self) -> Denoiser:
-        model = self._model[0]
+        # A copy, since checkpoints ask for this on the way and their warnings must not last.
+        model, gaps = copy.deepcopy(self._model[0]), []
         for task, weights in zip(self.tasks, self.weights, strict=True):
             h = task.protected(weights, self.refitting)
+            gaps.append(task.gap(h, self.refitting))
             response = response_of(h, task.auto, task.delays, model.framing.length, self.fit_options)
             model.transfer_layer.weight[task.targets] = torch.view_as_real(response)
             model.statistics.residual[task.targets] = task.expected_residual(h)
         describe_residual(model)
-        model.info["training"] = {
-            "optimizer": self.options.optimizer,
-            "learning_rate": self.learning_rate,
-            "start": self.options.start,
-            "converged": self.progress["finished"],
-            "history": list(self.progress["history"]),
+        model.info["training"] = self.summary() | {
             "closed_form": self.validation_metrics([task.closed_form[False] for task in self.tasks]),
             "raw": self.validation_metrics([0 * task.closed_form[False] for task in self.tasks]),
         }
+        record_convergence(model, max(gaps), self)
         return model
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:

@@ -8,10 +8,11 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 
-def dilate(flags: Tensor, cells: int) -> Tensor:
-    counts = pad(flags.cumsum(-1), (1, 0))
+def dilate(flags: Tensor, cells: int, ahead: int | None = None) -> Tensor:
+    """Also true for ``cells`` after each flag, and as many or ``ahead`` before it."""
+    counts, ahead = pad(flags.cumsum(-1), (1, 0)), cells if ahead is None else ahead
     index = torch.arange(flags.shape[-1], device=flags.device)
-    return counts[..., (index + cells + 1).clamp(max=len(index))] > counts[..., (index - cells).clamp(min=0)]
+    return counts[..., (index + ahead + 1).clamp(max=len(index))] > counts[..., (index - cells).clamp(min=0)]
 
 
 def runs(flags: Tensor | np.ndarray) -> Iterator[tuple[int, int]]:

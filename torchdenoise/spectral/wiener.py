@@ -1,0 +1,115 @@
+"""FIR taps of limited length and look-ahead that leave the least weighted power: block-Toeplitz normal equations.
+
+The spectra lie on a grid of ``size`` samples, at least twice the taps, so that the taps' convolution is a linear one.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchdenoise.spectral.convolution import fast_length
+from torchdenoise.spectral.cross_spectra import implied_cross_spectra
+
+# Up to this many unknowns are factorised. Beyond, that factor is continued as an autoregression.
+DENSE = 1536
+# As a share of each feature's weighted power. It bounds the taps where a sensor has no power to speak of.
+RIDGE = 1e-9
+MAX_STEPS, TOLERANCE = 300, 1e-9
+
+
+@dataclass(frozen=True)
+class Support:
+    """``count`` taps, of which the first ``future`` look ahead."""
+
+    count: int
+    future: int
+
+    def response(self, taps: Tensor, size: int) -> Tensor:
+        return torch.fft.rfft(pad(taps, (0, size - self.count)).roll(-self.future, -1))
+
+    def taps(self, response: Tensor, size: int) -> Tensor:
+        return torch.fft.irfft(response, size).roll(self.future, -1)[..., : self.count]
+
+
+class NormalEquations:
+    """Of ``Σ weight·|Y − HᵀX|²`` over all frequencies, for ``g_xx`` as ``[feature, feature, frequency]``."""
+
+    def __init__(self, g_xx: Tensor, weight: Tensor, support: Support, size: int) -> None:
+        self.weight, self.support, self.size, self.g_xx = weight, support, size, g_xx * weight
+        n, lags = len(g_xx), torch.fft.irfft(self.g_xx, size)
+        self.order = order = min(support.count, max(4, DENSE // n))
+        index = torch.arange(order, device=g_xx.device)
+        dense = lags[..., index[:, None] - index].permute(2, 0, 3, 1).reshape(n * order, -1)
+        power = lags[..., 0].diagonal()
+        # Rounding in the spectra can leave the matrix a little short of positive.
+        for ridge in (RIDGE, 1e2 * RIDGE, 1e4 * RIDGE, 1e7 * RIDGE):
+            self.ridge = torch.where(power > 0, ridge * power, 1)[:, None]
+            self.factor, failed = torch.linalg.cholesky_ex(dense + self.ridge[:, 0].repeat(order).diag())
+            if not failed:
+                break
+        last = torch.eye(n * order, dtype=dense.dtype, device=dense.device)[:, -n:]
+        predictor = torch.linalg.solve_triangular(self.factor.mT, last, upper=True).unflatten(0, (order, n))
+        self._length = fast_length(support.count)
+        self._predictor = torch.fft.rfft(predictor.permute(1, 2, 0), self._length)
+
+    def unwhitened(self, free: Tensor) -> Tensor:
+        """Taps, ``[feature, count]``, from coordinates in which the equations are nearly the identity."""
+        order, count = self.order, self.support.count
+        head = torch.linalg.solve_triangular(self.factor.mT, free[:, :order].mT.reshape(-1, 1), upper=True)
+        taps = pad(head.reshape(order, -1).mT, (0, count - order))
+        if count == order:
+            return taps
+        rest = torch.fft.rfft(pad(free[:, order:], (1, 0)), self._length)
+        return taps + torch.fft.irfft((self._predictor * rest).sum(1), self._length)[:, :count]
+
+    def whitened(self, gradient: Tensor) -> Tensor:
+        """The transpose of ``unwhitened``."""
+        order, count = self.order, self.support.count
+        head = torch.linalg.solve_triangular(self.factor, gradient[:, :order].mT.reshape(-1, 1), upper=False)
+        spectra = (self._predictor.conj() * torch.fft.rfft(gradient, self._length)[:, None]).sum(0)
+        rest = torch.fft.irfft(spectra, self._length)[:, 1 : count - order + 1]
+        return torch.cat([head.reshape(order, -1).mT, rest], dim=-1)
+
+    def right_side(self, g_xy: Tensor) -> Tensor:
+        return self.support.taps(g_xy * self.weight, self.size)
+
+    def _times(self, taps: Tensor) -> Tensor:
+        product = implied_cross_spectra(self.g_xx, self.support.response(taps, self.size)[None])[0]
+        return self.support.taps(product, self.size) + self.ridge * taps
+
+    def solve(self, g_xy: Tensor, start: Tensor | None = None) -> Tensor:
+        """By conjugate gradients, which need one step where the factor covers all taps."""
+        left = self.right_side(g_xy)
+        enough, taps = TOLERANCE * self.whitened(left).square().sum(), torch.zeros_like(left)
+        if start is not None:
+            taps, left = start.clone(), left - self._times(start)
+        direction, before = torch.zeros_like(left), 1.0
+        for _ in range(MAX_STEPS):
+            white = self.whitened(left)
+            if (size := float(white.square().sum())) <= enough:
+                break
+            direction = self.unwhitened(white) + size / before * direction
+            change, before = self._times(direction), size
+            step = size / (direction * change).sum()
+            taps, left = taps + step * direction, left - step * change
+        return taps
+
+
+def in_shorter_windows(spectra: Tensor, size: int, length: int) -> Tensor:
+    """What Hann windows of ``length`` samples would measure of mean spectra that windows of ``size`` did."""
+    window = pad(torch.hann_window(length, dtype=torch.float64, device=spectra.device), (0, size - length))
+    overlap = torch.fft.irfft(torch.fft.rfft(window).abs().square(), size)
+    lags = torch.fft.irfft(spectra.to(torch.complex128), size) * overlap / overlap[0]
+    shorter = torch.fft.rfft(lags[..., :length] + lags[..., size - length :]) * (length / size)
+    return shorter if spectra.is_complex() else shorter.real.clamp(min=0)
+
+
+def on_grid(spectra: Tensor, bins: int) -> Tensor:
+    """Straight between the bins, which keeps a spectral matrix positive."""
+    position = torch.linspace(0, spectra.shape[-1] - 1, bins, dtype=torch.float64, device=spectra.device)
+    low = position.long().clamp(max=spectra.shape[-1] - 2)
+    return spectra[..., low] * (low + 1 - position) + spectra[..., low + 1] * (position - low)

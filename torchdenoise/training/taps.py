@@ -1,0 +1,125 @@
+"""Training FIR taps of limited look-ahead on the optimal-filter loss.
+
+The bins are tied to each other here, so the loss decides what is given up, and least squares is not its minimum. The
+taps train in coordinates that are white under the loss's own weighting. The last fold is for validation.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import torch
+from lightning.pytorch.callbacks import EarlyStopping
+from torch import Tensor, nn
+
+from torchdenoise.estimation.tap_model import LongSpectra, Taps, model_of
+from torchdenoise.estimation.tap_problems import best_support, shorter_supports
+from torchdenoise.nn.denoiser import Denoiser
+from torchdenoise.nn.losses import figures_of_merit, signal_density
+from torchdenoise.pulses.template import checked_template
+from torchdenoise.spectral.wiener import Support
+from torchdenoise.training.base import SpectraData, Training, filter_bytes, record_convergence, train
+
+DECAY_PER_STEP = 0.98
+OBJECTIVE = "objective"
+
+
+class _Task:
+    def __init__(self, spectra: LongSpectra, target: int, support: Support, density: Tensor | None) -> None:
+        folds, options, two_sided = spectra.folds(target), spectra.options, spectra.model.statistics.residual[target]
+        self.limit, train = options.trainer.rms_limit, spectra.problem(folds[:-1].total(), support)
+        self.loss = train.loss(density, self.limit)
+        # A few reweighted solves show which weighting the loss will end at. They only set the coordinates.
+        weight = train.weight_of(self.loss, train.residual(train.reweighted(self.loss, two_sided)))
+        if options.regularize == "auto":
+            support = best_support(train, folds[-1], weight, shorter_supports(support))[0]
+        self.train, self.validation = replace(train, support=support), spectra.problem(folds[-1], support)
+        self.equations, self.closed_form = self.train.equations(weight), self.train.least_squares()
+        self.start = self.closed_form * (options.trainer.start == "analytic")
+        sums = self.train.sums
+        self.unit = self.equations.whitened(self.equations.right_side(sums.xy[0] / sums.windows)).abs().max()
+
+    def taps(self, free: Tensor) -> Tensor:
+        return self.start + self.equations.unwhitened(self.unit * free.to(self.start.device))
+
+
+class TapTraining(Training):
+    def __init__(self, spectra: LongSpectra, support: Support, latency: int) -> None:
+        super().__init__(spectra.options.trainer, 0.05, epochs=100)
+        # In a list, the two-sided model is no submodule.
+        self._spectra, self.support, self.latency = [spectra], support, latency
+        model, template = spectra.model, spectra.options.template
+        self.density = None
+        if template is not None:
+            self.density = signal_density(checked_template(template), model.framing).to(model.device)
+        self.tasks = [_Task(spectra, row, support, self.density) for row in range(len(model.target_names))]
+        self.free = nn.ParameterList([torch.zeros_like(task.start) for task in self.tasks])
+
+    def annealing(self, step: int) -> float:
+        return DECAY_PER_STEP**step
+
+    def _taps(self) -> list[Tensor]:
+        return [task.taps(free) for task, free in zip(self.tasks, self.free, strict=True)]
+
+    def _loss(self) -> Tensor:
+        losses = [task.loss(task.train.residual(taps)) for task, taps in zip(self.tasks, self._taps(), strict=True)]
+        return torch.stack(losses).mean()
+
+    def training_step(self, batch: Tensor, index: int) -> Tensor:
+        return self._loss()
+
+    def _figures(self, taps: list[Tensor]) -> dict[str, float]:
+        model = self._spectra[0].model
+        residual = torch.stack([task.validation.residual(own) for task, own in zip(self.tasks, taps, strict=True)])
+        raw = torch.stack([task.validation.raw for task in self.tasks])
+        return figures_of_merit(residual, raw, model.target_scale, model.framing, self.density)
+
+    @torch.no_grad()
+    def on_fit_start(self) -> None:
+        if not self.progress["history"]:
+            self.record_start(self._figures(self._taps()))
+
+    @torch.no_grad()
+    def validation_step(self, batch: Any, index: int) -> None:
+        self.log(OBJECTIVE, loss := float(self._loss()), logger=False, batch_size=1)
+        self.record({"loss/train": loss} | self._figures(self._taps()))
+
+    def on_train_end(self) -> None:
+        self.progress["finished"] = self.trainer.should_stop
+        super().on_train_end()
+
+    @torch.no_grad()
+    def fitted(self) -> Denoiser:
+        results, gaps = [], []
+        for task, taps in zip(self.tasks, self._taps(), strict=True):
+            gaps.append(task.train.improved(task.loss, taps)[1])
+            taps = task.validation.within_limit(
+                task.train.within_limit(taps, task.limit, task.closed_form), task.limit, task.closed_form
+            )
+            results.append(
+                Taps.of(taps, taps, task.validation, task.train.weight_of(task.loss, task.train.residual(taps)))
+            )
+        model = model_of(self._spectra[0], results, self.support, self.latency)
+        model.info["training"] = self.summary() | {
+            "closed_form": self._figures([task.closed_form for task in self.tasks]),
+            "raw": self._figures([0 * task.closed_form for task in self.tasks]),
+        }
+        record_convergence(model, max(gaps), self)
+        return model
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        super().on_save_checkpoint(checkpoint)
+        checkpoint["filter"] = filter_bytes(self.fitted())
+
+
+def train_taps(spectra: LongSpectra, support: Support, latency: int) -> Denoiser:
+    options = spectra.options
+    with torch.no_grad():
+        module = TapTraining(spectra, support, latency)
+    # The length is what keeps the taps from overfitting, so training goes on for as long as its own loss falls.
+    stopping = EarlyStopping(
+        OBJECTIVE, min_delta=1e-4, patience=options.trainer.patience, check_on_train_epoch_end=False
+    )
+    train(module, SpectraData(), stopping, spectra.model.device, options.seed)
+    return module.fitted()
