@@ -44,3 +44,23 @@ def write_ljh(path, records, frames, version="2.2.0", newline="\n", rows=8, peri
         body += record.astype("<u2").tobytes()
     path.write_bytes("".join(line + newline for line in header).encode() + body)
     return path
+
+
+def write_pytesdaq(path, records, times, fs, **attributes):
+    """``records`` are ``[channel, samples]`` each, of the digitiser's channels 3, 5 and so on."""
+    with h5py.File(path, "w") as file:
+        group = file.create_group("adc1")
+        for number, (record, time) in enumerate(zip(records, times, strict=True), 1):
+            group.create_dataset(f"event_{number}", data=record).attrs["event_time"] = time
+        group.attrs.update(attributes, sample_rate=fs, adc_channel_indices=3 + 2 * np.arange(len(record)))
+    return path
+
+
+def write_lh5(path, records, times, nanoseconds):
+    count = len(times)
+    columns = {"timestamp": (times, "s"), "daqenergy": (np.arange(count), ""), "waveform/values": (records, "")}
+    columns |= {"waveform/t0": (np.zeros(count), "ns"), "waveform/dt": (np.full(count, float(nanoseconds)), "ns")}
+    with h5py.File(path, "w") as file:
+        for name, (values, unit) in columns.items():
+            file.create_dataset(f"ch0/raw/{name}", data=values).attrs["units"] = unit
+    return path

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 from torchdenoise.version import __version__ as __version__
 
 __all__ = [
+    "Alignment",
     "ArrayDenoiser",
     "Channel",
     "DataWarning",
@@ -24,6 +25,8 @@ __all__ = [
     "Stream",
     "Study",
     "TrainerOptions",
+    "align",
+    "align_recording",
     "analyze_pulses",
     "apply",
     "apply_detector",
@@ -52,7 +55,8 @@ if TYPE_CHECKING:
     from torchdenoise.api import fit, measure
     from torchdenoise.batch.apply_detector import apply_detector
     from torchdenoise.batch.detector import fit_detector
-    from torchdenoise.batch.recordings import apply, fit_recording
+    from torchdenoise.batch.recordings import align_recording, apply, fit_recording
+    from torchdenoise.clocks.aligning import Alignment, align
     from torchdenoise.errors import DataWarning, InputError
     from torchdenoise.estimation.options import TrainerOptions
     from torchdenoise.evaluation.comparison import compare
@@ -84,7 +88,8 @@ else:
         "api": ["fit", "measure"],
         "batch.apply_detector": ["apply_detector"],
         "batch.detector": ["fit_detector"],
-        "batch.recordings": ["fit_recording", "apply"],
+        "batch.recordings": ["fit_recording", "apply", "align_recording"],
+        "clocks.aligning": ["align", "Alignment"],
         "errors": ["InputError", "DataWarning"],
         "estimation.options": ["TrainerOptions"],
         "evaluation.comparison": ["compare"],

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
-from dataclasses import fields
+from dataclasses import fields, replace
 from typing import Any
 
 import numpy as np
@@ -18,6 +18,7 @@ from torchdenoise.fitting.whole import as_fitted
 from torchdenoise.nn.array import ArrayDenoiser
 from torchdenoise.nn.denoiser import Denoiser
 from torchdenoise.sources import Samples, Sensors, Source, array_source
+from torchdenoise.transients.live import Dropouts
 
 
 def fit(
@@ -110,12 +111,15 @@ def measure(model: Denoiser, target: Samples, aux: Sensors | None = None) -> Den
 
     Use data that the weights were not trained on, or the gains will look better than they are.
     """
-    source = model.source_of(target, aux)
+    given = model.source_of(target, aux)
+    dropouts = Dropouts.of(replace(given, target_names=model.target_names, input_names=model.input_names))
+    source = dropouts.hidden_in(given)
     parts: Iterable[tuple[Denoiser, Source]] = [(model, source)]
     if isinstance(model, ArrayDenoiser):
         parts = zip(model.members, model.views(source), strict=True)
     for part, view in parts:
         measure_source(part, as_fitted(view, part))
+        part.info["dropout_lengths"] = dropouts.lengths
     return model
 
 

@@ -2,6 +2,9 @@ path: null
 target: null
 aux: null
 fs: null
+# For sensors on another digitiser: find their offset, of up to max_offset seconds, and their drift.
+align: false
+max_offset: 120
 
 # For files that do not describe themselves: see docs/formats.md.
 format: null

@@ -1,6 +1,7 @@
 """Filters that may not look ahead, or have few taps."""
 
 import json
+import re
 import runpy
 import warnings
 from pathlib import Path
@@ -150,10 +151,12 @@ def test_training_that_stops_short_says_so_and_expects_no_more_than_it_gives(lat
     assert model.expected_gain([0, 50]).total[0, 0] == pytest.approx(gain, abs=0.3)
 
 
-def test_harm_by_least_squares_gets_a_warning():
-    y, x, _ = scenes.late_sensors(6, 300, delay=10, separable=False)
-    with pytest.warns(td.DataWarning, match="raise its optimal-filter resolution"):
-        td.fit(y, x, FS, 1.0, latency=0, template=TEMPLATE)
+def test_harm_by_least_squares_gets_a_warning_of_the_right_size(late):
+    (y, x, _), (test, aux, _) = late
+    with pytest.warns(td.DataWarning, match="raise its optimal-filter resolution") as caught:
+        model = td.fit(y, x, FS, 1.0, latency=0, template=TEMPLATE)
+    stated = int(re.search(r"about (\d+)%", str(caught[0].message))[1]) / 100
+    assert over_floor(model.denoise(test, aux), test) == pytest.approx(1 + stated, abs=0.04)
 
 
 @pytest.mark.parametrize(("scene", "margin"), [(scenes.similar_sensors, 1.02), (scenes.sharp_resonances, 1.15)])
@@ -201,3 +204,44 @@ def test_a_state_dict_carries_where_the_taps_lie(late, trained):
     blank, (y, x, _) = td.Denoiser.blank(fs=FS, window=1.0, inputs=4), late[1]
     blank.load_state_dict(trained.state_dict())
     np.testing.assert_allclose(blank(y, x)[250:], trained(y, x)[250:], atol=1e-8)
+
+
+def with_a_loud_line(amplitude):
+    rng, time = np.random.default_rng(3), np.arange(60_000) / 1000
+    aux = rng.standard_normal((2, len(time)))
+    own = 0.3 * rng.standard_normal(len(time))
+    target = own + sum(signal.lfilter(rng.normal(size=20) * np.exp(-np.arange(20) / 6), 1, x) for x in aux)
+    aux[0] += 0.3 * amplitude * np.sin(2 * np.pi * 50.03 * time)
+    return halves(target + amplitude * np.sin(2 * np.pi * 50.03 * time + 1), aux, own)
+
+
+def test_a_loud_line_does_not_make_a_short_filter_harmful():
+    (y, x, _), (test, aux, _) = with_a_loud_line(1000)
+    clean = td.fit(y, x, 1000, 0.064).denoise(test, aux)
+    information = [(1 / signal.welch(z[500:-500], 1000, "blackmanharris", 2048)[1][2:80]).sum() for z in (clean, test)]
+    assert information[0] > information[1]
+
+
+def test_causal_taps_are_least_squares_beside_a_loud_line():
+    (y, x, _), (test, aux, _) = with_a_loud_line(30)
+    rows = np.hstack([np.lib.stride_tricks.sliding_window_view(sensor, 128)[:, ::-1] for sensor in x])
+    taps = np.linalg.lstsq(rows, y[127:])[0].reshape(2, -1)
+    best = test - sum(signal.lfilter(row, 1, sensor) for row, sensor in zip(taps, aux, strict=True))
+    assert quietly(y, x, 1000, 0.128, latency=0).denoise(test, aux)[500:].std() < 1.03 * best[500:].std()
+
+
+def test_training_reaches_a_floor_that_lies_decades_below_raw():
+    rng = np.random.default_rng(4)
+    aux, own = signal.lfilter([1], [1, -0.99], rng.standard_normal((2, 40_000))), 0.3 * rng.standard_normal(40_000)
+    (y, x, _), (test, aux, own) = halves(own + signal.lfilter([0, 0, 1, 0.5], 1, aux[0]) - aux[1], aux, own)
+    model = td.fit(y, x, FS, 0.256, latency=0, solver="gradient", template=TEMPLATE)
+    assert model.info["training"]["converged"] and model.denoise(test, aux)[500:].std() < 1.05 * own.std()
+
+
+def test_holes_and_records_neither_refuse_a_causal_fit_nor_pass_for_transients():
+    (y, x, _), (test, aux, own) = with_a_loud_line(0)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        td.fit(y.reshape(-1, 500), x.reshape(2, -1, 500).transpose(1, 0, 2), 1000, 0.064, latency=0)
+    x[0, ::900] = np.nan
+    assert quietly(y, x, 1000, 0.128, latency=0).denoise(test, aux)[500:].std() < 1.1 * own.std()

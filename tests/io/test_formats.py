@@ -169,9 +169,24 @@ WRITERS = {
 }
 
 
-@pytest.mark.parametrize(
-    "damage", [lambda b: b[:-301], lambda b: b[:40], lambda b: b"", lambda b: bytes(range(256)) * 9]
-)
+@pytest.mark.parametrize("name", WRITERS)
+def test_an_interrupted_acquisition_gives_its_whole_records_and_other_cut_files_are_named(tmp_path, name):
+    WRITERS[name](path := tmp_path / name)
+    whole = td.open_recording(path)
+    expected = {channel: whole.pieces[channel][0].data[:] for channel in whole.names}
+    path.write_bytes(path.read_bytes()[:-301])
+    if path.suffix not in (".ljh", ".tdms", ".mseed", ".wav"):
+        with pytest.raises(td.InputError, match=name):
+            td.open_recording(path)
+        return
+    with pytest.warns(td.DataWarning, match=f"{name} ends in the middle"):
+        cut = td.open_recording(path)
+    found = {channel: cut.read(channel) for channel in cut.names}
+    assert all(np.array_equal(values, expected[channel][: len(values)]) for channel, values in found.items())
+    assert 0.45 <= sum(map(len, found.values())) / sum(map(len, expected.values())) < 1
+
+
+@pytest.mark.parametrize("damage", [lambda b: b[:40], lambda b: b"", lambda b: bytes(range(256)) * 9])
 @pytest.mark.parametrize("name", WRITERS)
 def test_a_truncated_or_foreign_file_is_named(tmp_path, name, damage):
     WRITERS[name](tmp_path / name)

@@ -123,7 +123,12 @@ def test_a_bad_row_is_named_by_its_line(tmp_path, line, bad):
     lines = ["a,b", *["1.5,2.5"] * 40]
     lines[line - 1] = bad
     with pytest.raises(td.InputError, match=f"line {line}:"):
-        opened(tmp_path, "\n".join(lines))
+        opened(tmp_path, "\n".join(lines) + "\n")
+
+
+def test_a_last_row_that_was_never_finished_is_left_out_with_a_warning(tmp_path):
+    with pytest.warns(td.DataWarning, match="ends in the middle of a row"):
+        assert len(opened(tmp_path, "a,b\n" + "1.5,2.5\n" * 40 + "0.5", fs=1).read("a")) == 40
 
 
 def test_units_in_the_cells_are_refused_not_dropped(tmp_path):

@@ -17,6 +17,8 @@ from torchdenoise.batch.recordings import (
     cleaned_layout,
     note_flags,
     source_for,
+    warn_if_unaligned,
+    with_live_targets,
 )
 from torchdenoise.errors import InputError, whole_number
 from torchdenoise.estimation.options import checked_device
@@ -102,6 +104,7 @@ def _apply_group(
         outcomes.append(outcome_of(model, "skipped", output))
     for members in sharing.values():
         together = gather_targets([(model, 0) for model, _ in members]).to(checked_device(device))
+        warn_if_unaligned(together, recording)
         layouts = [cleaned_layout(model, source_for(model, recording), guard, memory) for model, _ in members]
         with ExitStack() as stack, torch.no_grad():
             writers = []
@@ -110,7 +113,7 @@ def _apply_group(
                 aside = stack.enter_context(written_aside(output, True, recording.paths))
                 writers.append(stack.enter_context(hdf5_writer(aside, layout)))
             for start, values, flags in cleaned_chunks(
-                together, source_for(together, recording), guard, memory, mapper
+                together, with_live_targets(source_for(together, recording)), guard, memory, mapper
             ):
                 for row, (layout, write) in enumerate(zip(layouts, writers, strict=True)):
                     note_flags(layout, start, flags[row : row + 1])

@@ -108,7 +108,7 @@ def _fit_array(
         if len(members) == len(items):
             raise next(error for error in members.values() if isinstance(error, InputError))
         source = RecordingSource(recording, [name for name, _ in items if name not in members], sensors)
-        planned = plan_array(source, options, mapper_on(client))
+        planned = plan_array(source, source.fs, options, mapper_on(client))
         window = common_window(planned, source.fs, window, options)
         members |= dict(zip(source.target_names, planned, strict=True))
     task = partial(_fit_members, recording, window, options, request, overwrite)

@@ -82,4 +82,5 @@ def stale(path: Path) -> InputError:
 
 
 def data_key(recording: Recording) -> list[Any]:
-    return [[path.name, path.stat().st_size] for path in recording.paths]
+    files: list[Any] = [[path.name, path.stat().st_size] for path in recording.paths]
+    return files + ["aligned"] * bool(recording.clocks)

@@ -1,4 +1,4 @@
-"""``fit_recording`` and ``apply``: the public entries for files. Both read in chunks."""
+"""``fit_recording``, ``align_recording`` and ``apply``: the public entries for files. All read in chunks."""
 
 from __future__ import annotations
 
@@ -9,6 +9,8 @@ import numpy as np
 
 from torchdenoise.api import fit_options
 from torchdenoise.batch.cluster import DaskClient, mapper_on
+from torchdenoise.clocks.aligning import aligned_recording
+from torchdenoise.clocks.estimate import MOST_OFFSET
 from torchdenoise.errors import InputError, listing, suggestion, warn
 from torchdenoise.estimation.assemble import warn_of_notes
 from torchdenoise.estimation.options import FitKeywords, FitOptions
@@ -19,10 +21,11 @@ from torchdenoise.io.writers import Layout, write_channels
 from torchdenoise.nn.array import ArrayDenoiser
 from torchdenoise.nn.cleaning import warn_if_much_guarded
 from torchdenoise.nn.denoiser import Denoiser
-from torchdenoise.sources import default_names
+from torchdenoise.sources import Source, default_names
 from torchdenoise.storage.filter_file import fingerprint
 from torchdenoise.streaming.chunks import cleaned_chunks
 from torchdenoise.threads import Mapper, threaded
+from torchdenoise.transients.live import live
 from torchdenoise.transients.spans import runs
 from torchdenoise.version import __version__
 
@@ -45,6 +48,8 @@ def fit_recording(
 
 
 def check_has_sensors(source: RecordingSource, options: FitOptions) -> None:
+    for name in source.unpaired if not source.input_names else ():
+        raise InputError(source.not_cut_together(name))
     if not source.input_names and not options.has_neighbours:
         mend = "Add their files to data.path, or clean several targets with each other: neighbours=auto."
         raise InputError(f"{source.recording.label} has no sensor beside the target. {mend}")
@@ -59,9 +64,18 @@ def fit_channels(
     return model
 
 
+def clock_record(recording: Recording) -> dict[str, Any]:
+    found = {name: clock for name, clock in recording.clocks.items() if clock.found}
+    keys = "offset", "offset_error", "drift", "drift_error"
+    return (
+        {"clocks": {name: {key: getattr(clock, key) for key in keys} for name, clock in found.items()}} if found else {}
+    )
+
+
 def describe_data(model: Denoiser, source: RecordingSource) -> None:
     model.info["units"] = {name: source.unit(name) for name in model.target_names + model.input_names}
     model.info["files"] = [path.name for path in source.recording.paths]
+    model.info |= clock_record(source.recording)
     for member in model.members if isinstance(model, ArrayDenoiser) else ():
         describe_data(member, source)
 
@@ -101,6 +115,35 @@ def source_for(
     return source
 
 
+def align_recording(
+    recording: Recording,
+    target: Names | None = None,
+    aux: Names | None = None,
+    *,
+    model: Denoiser | None = None,
+    max_offset: float = MOST_OFFSET,
+) -> Recording:
+    """As ``align``: the recording with its sensors on the first target's clock. Its ``clocks`` say what was found.
+
+    Give the ``model`` that is to clean it, so that the offsets are those that its filter was fitted under.
+    """
+    if model is None:
+        return aligned_recording(recording.select([] if target is None else target, aux), max_offset)
+
+    def predict(sensors: np.ndarray) -> np.ndarray:
+        return -np.asarray(model(np.zeros((len(model.target_names), sensors.shape[-1])), sensors))
+
+    return aligned_recording(source_for(model, recording, target, aux), max_offset, (predict, model.framing.length))
+
+
+def with_live_targets(source: RecordingSource) -> Source:
+    """Subtracting from a dropout would make it look like data."""
+    view, notes = live(source, source.fs, sensors=False)
+    for message in notes:
+        warn(f"{message} It is written as NaN.")
+    return view
+
+
 def cleaned_layout(model: Denoiser, source: RecordingSource, guard: bool, memory: float | None) -> Layout:
     record = {
         "version": __version__,
@@ -112,12 +155,18 @@ def cleaned_layout(model: Denoiser, source: RecordingSource, guard: bool, memory
             **{key: model.info.get(key) for key in ("model", "solver", "regularize")},
         },
         "files": [path.name for path in source.recording.paths],
+        **clock_record(source.recording),
         "guard": guard,
         "memory": memory,
         "guarded_samples": {name: [] for name in source.target_names},
     }
     units = [source.unit(name) for name in source.target_names]
     return Layout(source.target_names, units, source.fs, source.length, source.start, source.event_length, record)
+
+
+def warn_if_unaligned(model: Denoiser, recording: Recording) -> None:
+    if model.info.get("clocks") and not recording.clocks:
+        warn("The filter was fitted on sensors that had to be aligned, and these are not. Use data.align=true.")
 
 
 def note_flags(layout: Layout, start: int, flags: np.ndarray) -> None:
@@ -143,10 +192,11 @@ def apply(
     """Clean a recording into an HDF5, NPZ or CSV file, and return the record that is stored with it."""
     source = source_for(model, recording, target, aux)
     source.warn_of_gaps()
+    warn_if_unaligned(model, recording)
     layout = cleaned_layout(model, source, guard, memory)
 
     def chunks() -> Iterator[tuple[int, np.ndarray]]:
-        for start, values, flags in cleaned_chunks(model, source, guard, memory, mapper_on(client)):
+        for start, values, flags in cleaned_chunks(model, with_live_targets(source), guard, memory, mapper_on(client)):
             note_flags(layout, start, flags)
             yield start, values
 

@@ -26,6 +26,8 @@ def main(cfg: Config) -> Finished:
     shared = {key: cfg[key] for key in ("guard", "memory", "overwrite")}
     if len(filters) > 1 and not many:
         raise InputError(f"{len(filters)} filters write one file each, so out= must be a folder, not {out}.")
+    if cfg["data"]["align"]:
+        recording = inputs.aligned(cfg, inputs.Data(recording), load(filters[0])).recording
     with connected(cfg["cluster"]["workers"], cfg["cluster"]["address"]) as client:
         if many:
             size = cfg["cluster"]["group_size"]

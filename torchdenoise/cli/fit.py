@@ -36,6 +36,7 @@ def main(cfg: Config) -> Finished:
     if not many and out.suffix != ".npz":
         raise InputError(f"{out} must end in .npz, or be a folder for one filter per channel.")
     check_output(out, cfg["overwrite"] or many, inputs.input_files(cfg, data), many)
+    data = inputs.aligned(cfg, data)
     with connected(cfg["cluster"]["workers"], cfg["cluster"]["address"]) as client:
         if many:
             shared = {

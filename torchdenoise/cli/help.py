@@ -2,10 +2,11 @@
 
 DATA = """
 Data
-  FILE, data.path=FILE   files, a folder or a glob: HDF5, NPZ, NPY, text, LJH, ROOT, TDMS, MAT, WAV, raw, miniSEED, SAC
+  FILE, data.path=FILE   files, a folder or a glob: HDF5, NPZ, text, Parquet, LJH, LH5, ROOT, TDMS, MAT and more
   data.target=NAME       the detector channel; a list or a glob for several
   'data.aux=[A,B]'       the sensors (default: every other channel)
-  data.fs=HZ             the sample rate, where the file has none"""
+  data.fs=HZ             the sample rate, where the file has none
+  data.align=true        the sensors are on another digitiser: find their offset and drift"""
 
 FIT = """
 Fit

@@ -2,20 +2,23 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from torchdenoise.api import fit_options
+from torchdenoise.batch.recordings import align_recording
 from torchdenoise.cli.settings import Config
-from torchdenoise.errors import InputError, listing
+from torchdenoise.clocks.estimate import Clock
+from torchdenoise.errors import InputError, listing, one_of
 from torchdenoise.estimation.options import FitOptions
 from torchdenoise.io.channel import Channel
 from torchdenoise.io.opening import open_recording
 from torchdenoise.io.recording import Recording, RecordingSource
 from torchdenoise.io.safely import PathLike
+from torchdenoise.nn.denoiser import Denoiser
 
 SIMULATED_TARGET, SIMULATED_TRIGGER = "det", "led_trigger"
 
@@ -37,7 +40,9 @@ def output(cfg: Config, default: str, folder: bool = False) -> Path:
 
 
 def reading_options(cfg: Config) -> dict[str, Any]:
-    return {key: value for key, value in cfg["data"].items() if key not in ("path", "target", "aux")}
+    return {
+        key: value for key, value in cfg["data"].items() if key not in ("path", "target", "aux", "align", "max_offset")
+    }
 
 
 def simulated_targets(made: Any) -> dict[str, Any]:
@@ -94,6 +99,24 @@ def sensors_of(cfg: Config, data: Data) -> list[str] | None:
         left_out = recording.resolve([trigger, *targets_of(cfg, data)])
         return [name for name in recording.names if name not in left_out]
     return given
+
+
+def aligned(cfg: Config, data: Data, model: Denoiser | None = None) -> Data:
+    """With the sensors on the target's clock, if ``data.align`` asks for that."""
+    one_of("data.align", cfg["data"]["align"], [True, False])
+    if not cfg["data"]["align"]:
+        return data
+    target, aux = (channel_names(data.recording, cfg["data"][key]) for key in ("target", "aux"))
+    if model is None:
+        target, aux = targets_of(cfg, data), sensors_of(cfg, data)
+    recording = align_recording(data.recording, target, aux, model=model, max_offset=cfg["data"]["max_offset"])
+    print_clocks(recording.clocks)
+    return replace(data, recording=recording)
+
+
+def print_clocks(clocks: dict[str, Clock]) -> None:
+    for clock in dict.fromkeys(clock for clock in clocks.values() if clock.found):
+        print(f"Against the target, {listing((n for n, own in clocks.items() if own == clock), 6)}: {clock}.")
 
 
 def source_of(cfg: Config, data: Data) -> RecordingSource:

@@ -10,10 +10,13 @@ import numpy as np
 from torchdenoise.cli import inputs, terminal
 from torchdenoise.cli.settings import Config
 from torchdenoise.cli.terminal import Finished
-from torchdenoise.errors import InputError, warn
+from torchdenoise.clocks.aligning import clocks_in, retimed
+from torchdenoise.clocks.check import needs_aligning
+from torchdenoise.clocks.estimate import MOST_OFFSET
+from torchdenoise.errors import InputError, listing, warn
 from torchdenoise.evaluation.inspection import ChannelSummary, rank_sensors, summarize, trial_framing, useful_neighbours
 from torchdenoise.io.channel import ReadOptions
-from torchdenoise.io.recording import RecordingSource
+from torchdenoise.io.recording import Recording, RecordingSource
 from torchdenoise.progress import tracked
 
 MOST_SENSORS, MOST_ROWS = 12, 40
@@ -47,18 +50,50 @@ def _setting(key: str, value: Any) -> str:
     return shlex.quote(f"{key}={value}")
 
 
+def _print_sources(recording: Recording) -> None:
+    sharing: dict[tuple[str, str], list[str]] = {}
+    for name, (piece, *_) in recording.pieces.items():
+        if piece.rate_source:
+            start = piece.start_source or "not stated, so that of the others"
+            sharing.setdefault((piece.rate_source, start), []).append(name)
+    rows = [[listing(names, 3), *sources] for sources, names in sharing.items()][:MOST_ROWS]
+    if rows:
+        terminal.print_table("Where the clocks come from", ["Channels", "Rate", "Start"], rows)
+
+
+def _print_skipped(recording: Recording) -> None:
+    sharing: dict[str, list[str]] = {}
+    for name, reason in recording.skipped.items():
+        sharing.setdefault(reason, []).append(name)
+    if sharing:
+        rows = [[listing(names, MOST_ROWS), reason] for reason, names in sharing.items()]
+        terminal.print_table("Skipped", ["Entries", "Each"], rows)
+
+
+def _on_one_clock(cfg: Config, source: RecordingSource) -> tuple[RecordingSource, bool]:
+    """Aligned if the sensors need it, or they would all rank as useless."""
+    if source.event_length or not source.input_names:
+        return source, False
+    clocks = clocks_in(source, cfg["data"]["max_offset"])
+    inputs.print_clocks(clocks)
+    if not any(needs_aligning(clock, trial_framing(source).seconds / 4) for clock in clocks.values()):
+        return source, False
+    return RecordingSource(retimed(source, clocks), source.target_names, source.input_names), True
+
+
 def main(cfg: Config) -> Finished:
     data = inputs.open_data(cfg)
     recording = data.recording
     if unknown := [name for name, pieces in recording.pieces.items() if not pieces[0].fs]:
         rows = [[name, " × ".join(map(str, pieces[0].data.shape))] for name, pieces in recording.pieces.items()]
         terminal.print_table(recording.label, ["Channel", "Samples"], rows)
-        raise InputError(
-            f"{recording.label} does not give the sample rate of {unknown[0]!r}. Give it in Hz with data.fs."
-        )
+        _print_skipped(recording)
+        recording.check_usable(unknown[0])
     channels = [summarize(recording, name) for name in tracked(recording.names, "Channels")]
     header = ["Channel", "Rate [Hz]", "Samples", "Length [s]", "Start", "Unit", "Gaps", "Flaws"]
     terminal.print_table(recording.label, header, [_row(channel) for channel in channels])
+    _print_sources(recording)
+    _print_skipped(recording)
     if (examined := min(channel.examined for channel in channels)) < 1:
         print(f"Flaws were looked for in {examined:.1%} of the samples, spread over the whole length.")
     if not cfg["data"]["target"]:
@@ -75,6 +110,7 @@ def main(cfg: Config) -> Finished:
 
 
 def _suggest(cfg: Config, data: inputs.Data, source: RecordingSource) -> None:
+    source, is_aligned = _on_one_clock(cfg, source)
     neighbours = useful_neighbours(source) if len(source.target_names) > 1 else {}
     if neighbours:
         rows = [[name, ", ".join(own)] for name, own in neighbours.items()][:MOST_ROWS]
@@ -91,6 +127,8 @@ def _suggest(cfg: Config, data: inputs.Data, source: RecordingSource) -> None:
     settings = where | changed | {"data.target": source.target_names}
     template = inputs.template_of(cfg, data, source.fs, source.target_names[0], source.event_length)
     settings["data.aux"] = _ranked_sensors(source, template) if source.input_names else []
+    settings |= {"data.align": "true"} if is_aligned else {}
+    settings |= {"data.max_offset": cfg["data"]["max_offset"]} if cfg["data"]["max_offset"] != MOST_OFFSET else {}
     settings |= {"neighbours": "auto"} if neighbours else {}
     print("To compare methods on held-out data:\n")
     print("torchdenoise run", *(_setting(key, value) for key, value in settings.items()))

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from torchdenoise.batch.recordings import source_for
+from torchdenoise.batch.recordings import source_for, warn_if_unaligned
 from torchdenoise.cli import inputs
 from torchdenoise.cli.settings import Config
 from torchdenoise.cli.study import study_of
@@ -27,7 +27,9 @@ from torchdenoise.pulses.analysis import analyze
 from torchdenoise.pulses.streams import Streams
 from torchdenoise.report.page import ReportOptions, pulse_report
 from torchdenoise.report.tables import calibration_table, energy_resolution, events_sentence, with_error
+from torchdenoise.sources import Source
 from torchdenoise.storage.filter_file import load
+from torchdenoise.transients.live import live
 from torchdenoise.version import __version__
 
 
@@ -40,6 +42,8 @@ def main(cfg: Config) -> Finished:
     cleaners = {}
     if cfg["filter"]:
         model = load(inputs.the_filter(cfg)).to(checked_device(cfg["device"]))
+        data = inputs.aligned(cfg, data, model)
+        warn_if_unaligned(model, data.recording)
         source = source_for(
             model,
             data.recording,
@@ -49,9 +53,9 @@ def main(cfg: Config) -> Finished:
     else:
         source = data.recording.select(inputs.targets_of(cfg, data), cfg["data"]["aux"] or [])
     source.warn_of_gaps()
-    study = replace(study_of(cfg, data, source), floor=None)
-    noise = study.noise and versions_of(study.noise, source.fs, cleaners, study, None)
-    streams = versions_of(source, source.fs, cleaners, study, None)
+    study = replace(study_of(cfg, data, source, cleaners["cleaned"][0] if cleaners else None), floor=None)
+    noise = study.noise and versions_of(_live(study.noise, source.fs), source.fs, cleaners, study, None)
+    streams = versions_of(_live(source, source.fs), source.fs, cleaners, study, None)
     results = [_analyzed(source, row, own, noise[row] if noise else None, study) for row, own in enumerate(streams)]
     options = ReportOptions({name: source.unit(name) for name in source.target_names})
     summaries = [_summary(result, options.unit(result.target)) for result in results]
@@ -73,6 +77,13 @@ def main(cfg: Config) -> Finished:
             print_table(**vars(lines))
     print(f"Wrote {out}, and the template and spectrum to {page}.")
     return Finished(out)
+
+
+def _live(source: Source, fs: float) -> Source:
+    source, notes = live(source, fs)
+    for note in notes:
+        warn(note)
+    return source
 
 
 def _analyzed(source: RecordingSource, row: int, streams: Streams, noise: Streams | None, study: Study) -> Result:

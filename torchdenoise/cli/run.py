@@ -54,7 +54,7 @@ def main(cfg: Config) -> Finished:
     for name in FILES:
         check_output(out / name, cfg["overwrite"])
     options = inputs.options_of(cfg | {"solver": {"name": None}}, None)
-    data = inputs.open_data(cfg)
+    data = inputs.aligned(cfg, inputs.open_data(cfg))
     source = inputs.source_of(cfg, data)
     check_has_sensors(source, options)
     report = _report_options(cfg, {name: source.unit(name) for name in source.target_names + source.input_names})

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from torchdenoise.batch.recordings import align_recording
 from torchdenoise.cli.inputs import Data, reading_options, simulated_targets, template_of
 from torchdenoise.cli.settings import Config
 from torchdenoise.errors import InputError
@@ -14,11 +15,13 @@ from torchdenoise.evaluation.study import Study
 from torchdenoise.io.lazy import by_rows
 from torchdenoise.io.opening import open_recording
 from torchdenoise.io.recording import RecordingSource
+from torchdenoise.nn.denoiser import Denoiser
 from torchdenoise.pulses.streams import PulseOptions
 from torchdenoise.pulses.trigger import external_trigger
 
 
-def study_of(cfg: Config, data: Data, source: RecordingSource) -> Study:
+def study_of(cfg: Config, data: Data, source: RecordingSource, model: Denoiser | None = None) -> Study:
+    """``model`` is the filter that will clean the data, if there is one already."""
     made, calibration, template = data.simulation, cfg["calibration"], cfg["template"]
     pulses = PulseOptions(
         template=template_of(cfg, data, source.fs, source.target_names[0], source.event_length),
@@ -42,7 +45,7 @@ def study_of(cfg: Config, data: Data, source: RecordingSource) -> Study:
             calibration["energies"], calibration["peaks"], calibration["unit"], truth, calibration["curve"]
         ),
         floor=made and _ideal(made, source.target_names),
-        noise=_noise_source(cfg, source),
+        noise=_noise_source(cfg, source, model),
         latencies=cfg["latencies"],
         false_rate=cfg["trigger"]["false_rate"],
     )
@@ -79,7 +82,7 @@ def _trigger_times(trigger: Config, source: RecordingSource) -> np.ndarray | Non
         ) from error
 
 
-def _noise_source(cfg: Config, source: RecordingSource) -> RecordingSource | None:
+def _noise_source(cfg: Config, source: RecordingSource, model: Denoiser | None) -> RecordingSource | None:
     if not cfg["noise"]["path"]:
         return None
     options: Config = reading_options(cfg) | {"layout": "auto"}
@@ -94,4 +97,13 @@ def _noise_source(cfg: Config, source: RecordingSource) -> RecordingSource | Non
         raise InputError(
             f"{recording.label} is at {noise.fs:g} Hz and the data at {source.fs:g} Hz. Use noise at the same rate."
         )
-    return noise
+    if not (cfg["data"]["align"] and noise.input_names):
+        return noise
+    if model is None:
+        raise InputError(
+            "With data.align=true, run takes its noise from the data. Leave noise.path out, or use pulses."
+        )
+    names = noise.target_names, noise.input_names
+    return RecordingSource(
+        align_recording(recording, *names, model=model, max_offset=cfg["data"]["max_offset"]), *names
+    )

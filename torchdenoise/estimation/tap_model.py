@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import math
 from dataclasses import dataclass, replace
 
 import torch
@@ -13,15 +14,17 @@ from torchdenoise.estimation.assemble import describe_residual, describe_sensors
 from torchdenoise.estimation.closed_form import too_few_windows
 from torchdenoise.estimation.options import FitOptions
 from torchdenoise.estimation.setup import set_up
-from torchdenoise.estimation.tap_problems import TapProblem, as_if_exact
+from torchdenoise.estimation.tap_problems import SETTLED, TapProblem, as_if_exact
 from torchdenoise.estimation.windows import Windows
 from torchdenoise.nn.denoiser import Denoiser
 from torchdenoise.sources import Source
-from torchdenoise.spectral.cross_spectra import CrossSpectra, implied_cross_spectra
+from torchdenoise.spectral.cross_spectra import CrossSpectra
 from torchdenoise.spectral.framing import Framing, ratio
 from torchdenoise.spectral.wiener import Support, in_shorter_windows
 from torchdenoise.threads import Mapper
 from torchdenoise.transients.veto import Verdicts
+
+MOST_PASSES, PATIENCE = 30, 3
 
 
 @dataclass(frozen=True)
@@ -63,15 +66,46 @@ class LongSpectra:
     def problem(self, sums: CrossSpectra, support: Support) -> TapProblem:
         return TapProblem(sums, support, self.model.framing.length)
 
-    def without_window_bias(self, target: int, support: Support, taps: Tensor, mapper: Mapper) -> CrossSpectra:
-        """Hann windows shorten a response. What the real ``taps`` leave, with their prediction added, is not."""
+    def left_by(self, target: int, support: Support, taps: Tensor, mapper: Mapper) -> CrossSpectra:
+        """The sums of what the ``taps`` really leave of the samples."""
         windows = replace(self.windows.select([target]), subtract=taps[None], future=support.future, examine=False)
-        left = accumulate(windows, self.verdicts.kept[[target]].cpu().numpy(), 1, mapper).spectra.total()
-        if 2 * left.windows < self.measured[target].windows.sum():
-            return self.measured[target].total()
-        h = support.response(taps, self.model.framing.length)[None]
-        predicted = implied_cross_spectra(left.xx, h)
-        return replace(left, xy=left.xy + predicted, yy=left.yy + (h.conj() * (predicted + 2 * left.xy)).real.sum(-2))
+        return accumulate(windows, self.verdicts.kept[[target]].cpu().numpy(), 1, mapper).spectra.total()
+
+    def without_window_bias(self, target: int, support: Support, taps: Tensor, mapper: Mapper) -> tuple[Tensor, float]:
+        """The least-squares taps of the samples themselves, and the log of the power by which they beat ``taps``.
+
+        Hann windows shorten a response and widen a line. But what the right taps really leave is uncorrelated with the
+        features under any window. So each pass measures that, and the spectra only say which way to go.
+        """
+        left = self.left_by(target, support, taps, mapper)
+        if 2 * left.windows < self.measured[target].windows.sum() or not left.yy.any():
+            return taps, 0.0
+        problem = self.problem(left, support)
+        equations, before = problem.equations(torch.ones_like(problem.raw)), float(problem.raw @ problem.counts)
+        slope = equations.right_side(left.xy[0] / left.windows)
+        remaining, history = slope, [before]
+        directions, changes = [], []
+        for _ in range(MOST_PASSES):
+            if not (direction := equations.unwhitened(equations.whitened(remaining))).any():
+                break
+            left = self.left_by(target, support, taps + direction, mapper)
+            size = (direction * remaining).sum().sqrt()
+            directions.append((direction / size).flatten())
+            changes.append(((slope - equations.right_side(left.xy[0] / left.windows)) / size).flatten())
+            basis, response = torch.stack(directions), torch.stack(changes)
+            shares = torch.linalg.pinv(basis @ response.T) @ (basis @ slope.flatten())
+            remaining = slope - (shares @ response).view_as(slope)
+            # The normal equations are in units of the power, summed over the bins of both signs.
+            power = before - float(shares @ basis @ slope.flatten()) * self.model.framing.length
+            history.append(power)
+            if power <= 0 or len(history) > PATIENCE and abs(history[-1 - PATIENCE] / power - 1) < SETTLED:
+                break
+        if not directions:
+            return taps, 0.0
+        exact = taps + (shares @ basis).view_as(taps)
+        after = self.left_by(target, support, exact, mapper)
+        gain = math.log(before / max(1e-300, float(after.yy[0] @ problem.counts / after.windows)))
+        return (exact, gain) if gain > 0 else (taps, 0.0)
 
 
 @dataclass(frozen=True)

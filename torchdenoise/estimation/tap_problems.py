@@ -83,7 +83,9 @@ class TapProblem:
 
     def reweighted(self, loss: Loss, two_sided: Tensor) -> Tensor:
         """Taps near a minimum of the ``loss``. The first weights are those at the ``two_sided`` fit's residual."""
-        taps = self.solve(self.weight_of(loss, two_sided))
+        return self.settled(loss, self.solve(self.weight_of(loss, two_sided)))
+
+    def settled(self, loss: Loss, taps: Tensor) -> Tensor:
         for _ in range(REWEIGHTINGS):
             taps, gain = self.improved(loss, taps)
             if gain < SETTLED:

@@ -28,6 +28,7 @@ from torchdenoise.pulses.streams import Streams
 from torchdenoise.pulses.survey import survey
 from torchdenoise.sources import Samples, Sensors, Source, array_source, sample_count, split
 from torchdenoise.threads import threaded
+from torchdenoise.transients.live import live
 
 
 @dataclass(frozen=True)
@@ -76,6 +77,8 @@ def compare_source(source: Source, fs: float, window: float | str, options: FitO
     if study.memory is not None:
         cleaners[f"{first.info['model']}-adaptive"] = first, study.memory
     frequency = study.notch_frequency or line_frequency(filter_of(first, 0)[0])
+    test, dropouts = live(test, fs)
+    study = replace(study, noise=study.noise and live(study.noise, fs)[0])
     all_streams = versions_of(test, fs, cleaners, study, frequency)
     all_noise = (
         None if study.noise is None else versions_of(study.noise, fs, cleaners, replace(study, floor=None), frequency)
@@ -84,6 +87,7 @@ def compare_source(source: Source, fs: float, window: float | str, options: FitO
     for row, streams in enumerate(all_streams):
         result = evaluate(test, row, streams, all_noise and all_noise[row] or None, cleaners, study, frequency)
         result.metrics["notes"] += [note for model in models.values() for note in model.info["warnings"]]
+        result.metrics["notes"] += [f"In the held-out data, {note}" for note in dropouts]
         result.metrics.update(
             notes=list(dict.fromkeys(result.metrics["notes"])),
             window=first.window,
@@ -120,7 +124,7 @@ def _fit_methods(
     # The training data, and from the first fit on without their pulses.
     noise: Source | Prepared = train
     template, searched = study.pulses.template, study.pulses.template is not None
-    members = plan_array(train, options, threaded) if options.has_neighbours else None
+    members = plan_array(train, fs, options, threaded) if options.has_neighbours else None
     for method in tracked(
         sorted(set(study.methods), key=lambda name: (name.endswith("gradient"), METHODS.index(name))),
         "Methods",

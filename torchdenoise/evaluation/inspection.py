@@ -21,10 +21,11 @@ from torchdenoise.io.recording import Recording, RecordingSource
 from torchdenoise.nn.losses import signal_density
 from torchdenoise.pulses.discovery import discover, sample_with_pulses
 from torchdenoise.pulses.learning import QUICK
-from torchdenoise.sources import Source, evenly, pieces_of, sample_count, split
+from torchdenoise.sources import Excerpt, Source, evenly, pieces_of, sample_count, split
 from torchdenoise.spectral.cross_spectra import auto_spectra
 from torchdenoise.spectral.framing import MIN_WINDOW_SAMPLES, Framing, power, ratio
 from torchdenoise.transients.clipping import clipped_samples
+from torchdenoise.transients.live import Dropouts
 
 PIECE = 2**18
 EXAMINED_SAMPLES = 2**27
@@ -59,9 +60,11 @@ def summarize(recording: Recording, name: str) -> ChannelSummary:
         low, high = min(low, finite.min(initial=np.inf)), max(high, finite.max(initial=-np.inf))
         at_rail.append(x[clipped_samples(x)])
     clipped = int(np.isin(np.concatenate(at_rail), [low, high]).sum())
+    held = int(np.diff(Dropouts.of(Excerpt(source, chosen)).spans[0]).sum())
     flaws = (
         ["dead"] * bool(low >= high)
         + [f"clipped ({clipped:,} samples)"] * bool(clipped)
+        + [f"dropouts ({held:,} samples)"] * bool(held)
         + [f"{missing:,} NaN"] * bool(missing)
     )
     total = sample_count(source)

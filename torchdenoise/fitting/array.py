@@ -12,6 +12,7 @@ from torchdenoise.errors import InputError, listing, positive, suggestion
 from torchdenoise.estimation.options import MAX_NEIGHBOURS, FitOptions, Neighbours
 from torchdenoise.fitting.channel_pulses import Known
 from torchdenoise.fitting.channel_study import NOTHING_KNOWN, ChannelStudy, first_pulses, study_channels
+from torchdenoise.fitting.faults import Faults, without_faults
 from torchdenoise.fitting.few_taps import LEAST_LENGTHS
 from torchdenoise.fitting.neighbour_choice import choose_helpers
 from torchdenoise.fitting.plain import stated_framing
@@ -35,15 +36,19 @@ class Member:
 
     view: WithNeighbours
     study: ChannelStudy
+    faults: Faults
 
     def prepared(self) -> Prepared:
         source = without_locked(unmixed(self.view, self.study))
         own = self.study.pulses.get(0)
-        return Prepared(self.study, source, WithoutPulses(source, [removal_of(own, source) if own else None]))
+        return Prepared(
+            self.study, source, WithoutPulses(source, [removal_of(own, source) if own else None]), self.faults
+        )
 
     def without_sensors(self) -> Member:
         first, view = 1 + len(self.view.sensors), replace(self.view, sensors=[])
-        return Member(view, self.study.among([0, *range(first, first + len(view.neighbours))]))
+        kept = [0, *range(first, first + len(view.neighbours))]
+        return Member(view, self.study.among(kept), self.faults.among(kept))
 
 
 def fit_with(
@@ -52,13 +57,13 @@ def fit_with(
     """Fit any source. Warnings are left in ``model.info`` for the caller to pass on."""
     if options.has_neighbours:
         stated_framing(source, positive("fs", fs, "Hz"), window)
-        return fit_array(plan_array(source, options, mapper), fs, window, options, mapper)
+        return fit_array(plan_array(source, fs, options, mapper), fs, window, options, mapper)
     if not source.input_names:
         raise InputError(NO_SENSOR)
     return fit_one_model(source, fs, window, options, mapper)[0]
 
 
-def plan_array(source: Source, options: FitOptions, mapper: Mapper) -> list[Member]:
+def plan_array(source: Source, fs: float, options: FitOptions, mapper: Mapper) -> list[Member]:
     count = len(source.target_names)
     if count < 2:
         raise InputError(
@@ -69,7 +74,7 @@ def plan_array(source: Source, options: FitOptions, mapper: Mapper) -> list[Memb
         raise InputError(f"{listing(shared)} names both a target and a sensor. Rename the sensor.")
     targets, sensors = list(range(count)), list(range(count, count + len(source.input_names)))
     named = _named(options.neighbours, source.target_names)
-    pulses = {}
+    pulses, (source, faults) = {}, without_faults(source, fs, options)
     if options.auto_veto:
         pulses = first_pulses(
             source, targets + [count + row for row in (spiky_sensors(source) if sensors else ())], mapper
@@ -87,7 +92,8 @@ def plan_array(source: Source, options: FitOptions, mapper: Mapper) -> list[Memb
         if max(into, origin) < count and origin not in chosen[into] and study.is_corrected((into, origin)):
             chosen[into] = [*chosen[into], origin]
     views = [WithNeighbours(source, target, range(len(sensors)), chosen[target]) for target in targets]
-    return [Member(view, study.among([view.target, *sensors, *view.neighbours])) for view in views]
+    channels = ([view.target, *sensors, *view.neighbours] for view in views)
+    return [Member(view, study.among(own), faults.among(own)) for view, own in zip(views, channels, strict=True)]
 
 
 def _named(neighbours: Neighbours, names: list[str]) -> dict[int, list[int]] | None:

@@ -14,13 +14,14 @@ from torchdenoise.estimation.tap_model import LongSpectra, Taps, model_of
 from torchdenoise.estimation.tap_problems import best_support, shorter_supports
 from torchdenoise.fitting.pulse_removal import WithoutPulses
 from torchdenoise.fitting.solvers import fit_source
-from torchdenoise.fitting.window_choice import cramping
+from torchdenoise.fitting.window_choice import POWER_SHARE, cramping
 from torchdenoise.nn.denoiser import Denoiser
 from torchdenoise.nn.losses import residual_loss, signal_density
 from torchdenoise.pulses.template import checked_template
 from torchdenoise.sources import Source, sample_count
 from torchdenoise.spectral.convolution import fast_length
 from torchdenoise.spectral.framing import MIN_WINDOW_SAMPLES, Framing, ratio
+from torchdenoise.spectral.smoothing import coarsen
 from torchdenoise.spectral.wiener import Support
 from torchdenoise.threads import Mapper
 
@@ -31,6 +32,7 @@ SHORTEST, LONGEST = 1024, 2**16
 CRAMPED, LONGEST_CRAMPED = 0.003, 2048
 # In the log of the power.
 WORTHWHILE, HARM = 0.004, 0.04
+LEAKY = 1e3
 
 
 def spectra_framing(source: Source, framing: Framing, options: FitOptions) -> Framing:
@@ -54,13 +56,26 @@ def length_for(two_sided: Denoiser) -> Framing:
     return Framing(max(MIN_WINDOW_SAMPLES, two_sided.framing.length // LEAST_LENGTHS), two_sided.fs)
 
 
+def _leaks(model: Denoiser) -> bool:
+    """Whether a target's spectrum is so uneven that its windows carry the loud bins into the quiet ones."""
+    raw = model.statistics.raw[:, 1:]
+    return bool((raw.amax(-1) > LEAKY * raw.quantile(0.25, -1)).any())
+
+
+def _chance(taps: int, source: Source) -> float:
+    """Each tap fits a little of the noise that it is judged on."""
+    return WORTHWHILE + 2 * taps / sample_count(source)
+
+
 def _least_squares(spectra: LongSpectra, target: int, support: Support, mapper: Mapper) -> Taps:
     folds, is_auto = spectra.folds(target), spectra.options.regularize == "auto"
     train, weight = spectra.problem(folds[:-1].total(), support), torch.ones_like(folds.yy[0, 0])
     own, tried = best_support(train, folds[-1], weight, shorter_supports(support) if is_auto else [support])
     values = spectra.problem(folds.total(), own).solve(weight, tried)
-    if spectra.options.regularize == "none" and spectra.windows.source.event_length is None:
-        values = spectra.problem(spectra.without_window_bias(target, own, values, mapper), own).solve(weight, values)
+    source, is_plain = spectra.windows.source, spectra.options.regularize == "none"
+    if source.event_length is None and (is_plain or is_auto and _leaks(spectra.model)):
+        exact, gain = spectra.without_window_bias(target, own, values, mapper)
+        values = exact if is_plain or gain > _chance(values.numel(), source) else values
     return Taps.of(values, tried, spectra.problem(folds[-1], own), weight)
 
 
@@ -88,7 +103,7 @@ def with_latency(
         with torch.no_grad():
             taps = [_least_squares(spectra, row, support, mapper) for row in range(len(spectra.measured))]
         model = model_of(spectra, taps, support, latency)
-        _warn_of_harm(model, options)
+        _warn_of_harm(model, spectra, taps, mapper)
     model.info |= {"solver": options.resolved_solver, "latency": model.latency, "rms_limit": options.trainer.rms_limit}
     return model
 
@@ -99,12 +114,17 @@ def _falls_short(model: Denoiser, two_sided: Denoiser) -> bool:
     return bool((left[0] > (1 + 2 * HARM) * left[1]).any())
 
 
-def _warn_of_harm(model: Denoiser, options: FitOptions) -> None:
+def _warn_of_harm(model: Denoiser, spectra: LongSpectra, taps: list[Taps], mapper: Mapper) -> None:
     """Least squares serves the loudest band, at the cost of the quiet ones."""
-    density = None if options.template is None else signal_density(checked_template(options.template), model.framing)
-    for name, raw, left in zip(model.target_names, model.statistics.raw, model.statistics.residual, strict=True):
-        share = 1.0 if density is None else 0.0
-        loss = float(residual_loss(left[None].cpu(), raw[None].cpu(), density, share))
+    template = spectra.options.template
+    density = None if template is None else signal_density(checked_template(template), spectra.model.framing)
+    for row, (name, own) in enumerate(zip(model.target_names, taps, strict=True)):
+        # In the long windows, since a line hides its neighbourhood in short ones.
+        problem = spectra.problem(spectra.measured[row].total(), own.support)
+        real = replace(problem, sums=spectra.left_by(row, own.support, own.values, mapper))
+        residual = real.raw if 2 * real.sums.windows >= problem.sums.windows else problem.residual(own.values)
+        left, raw = (coarsen(power)[None].cpu() for power in (residual, problem.raw))
+        loss = float(residual_loss(left, raw, None if density is None else coarsen(density), float(density is None)))
         if loss > HARM:
             what = "typical band's noise" if density is None else "optimal-filter resolution"
             note(
@@ -118,9 +138,11 @@ def _warn_of_harm(model: Denoiser, options: FitOptions) -> None:
 def uncramped(model: Denoiser, source: Source, options: FitOptions, mapper: Mapper) -> Denoiser:
     """Where a short two-sided filter has no room for its response: as many taps, placed and solved to suit it."""
     length, samples = model.framing.length, sample_count(source)
-    is_default = options.regularize == "auto" and options.resolved_solver == "analytic"
-    if not is_default or source.event_length or length > LONGEST_CRAMPED or cramping(model, samples) < CRAMPED:
+    if options.regularize != "auto" or options.model == "mixing" or source.event_length or length > LONGEST_CRAMPED:
         return model
+    if cramping(model, samples) < CRAMPED and not _leaks(model):
+        return model
+    is_trained, options = options.resolved_solver == "gradient", replace(options.without_files, solver="analytic")
     framing = spectra_framing(source, model.framing, options)
     try:
         long = fit_source(source, framing, replace(options, oversample=model.features.oversample), mapper)
@@ -128,6 +150,10 @@ def uncramped(model: Denoiser, source: Source, options: FitOptions, mapper: Mapp
     except InputError:
         return model
     supports = [Support(length, future) for future in sorted({length // 2, length // 8, length // 32, 7 * length // 8})]
+    if len(long.target_names) == 1:
+        supports += (
+            shorter_supports(Support(length, length // 8))[1:] + shorter_supports(Support(length, length // 2))[1:]
+        )
     centred, taps, gains = Support(length, length // 2), [], []
     for row, measured in enumerate(spectra.measured):
         folds = spectra.folds(row)
@@ -147,14 +173,27 @@ def uncramped(model: Denoiser, source: Source, options: FitOptions, mapper: Mapp
         )
         direct = model.transfer_layer.taps()[row] * model.target_scale[row] / long.target_scale[row]
         real = spectra.problem(measured.total(), support)
-        before, after = replace(real, support=centred).residual(direct), real.residual(values)
+        before, after = (
+            spectra.problem(spectra.left_by(row, *own, mapper), support).raw
+            for own in ((centred, direct), (support, values))
+        )
         gains.append(
             [float(loss(before) - loss(after)), float((real.power_ratio(before) / real.power_ratio(after)).log())]
         )
-    # Each tap fits a little of the noise that both are judged on.
-    gain, chance = torch.tensor(gains).nan_to_num(0), 2 * model.features.count * length / samples
-    if gain.mean(0).max() < WORTHWHILE + chance or gain.min() < -WORTHWHILE:
+    gain = torch.tensor(gains).nan_to_num(0)
+    # As in the choice of the window, the quiet bands count for more than the RMS.
+    overall, chance = gain[:, 0] + POWER_SHARE * gain[:, 1], _chance(model.features.count * length, source)
+    if gain.mean(0).max() < chance or overall.min() < 0 or gain[:, 0].min() < -WORTHWHILE:
         return model
-    refined = model_of(spectra, taps, supports[0], None)
+    if is_trained:
+        if (most := float(gain.max())) > chance + HARM:
+            note(
+                model,
+                f"window={model.window:g} is too short for these spectra, and the trained filter leaves about "
+                f"{10 / math.log(10) * most:.2g} dB more than so many taps need. "
+                "Use a longer one, or solver='analytic'.",
+            )
+        return model
+    refined = model_of(spectra, taps, Support(length, supports[0].future), None)
     refined.info, refined.precision = model.info | {"spectra_window": long.window}, model.precision
     return refined

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 import torch
 
 from torchdenoise.errors import InputError
@@ -74,9 +76,15 @@ def crowded_targets(source: Source, model: Denoiser, length: int | None = None) 
     spans = _looked_at(source, length)
     span = spans[0][0], spans[-1][1]
     segment = next(segment for segment in source.segments if segment[0] <= span[0] < segment[1])
-    rows = Cleaner(model, guard=True).block(source, Block(*span, segment))[0].double().cpu().numpy()
-    local = [(start - span[0], stop - span[0]) for start, stop in spans]
-    spacings = threaded(lambda row: crowded_spacing(Sample.of(row, local), length, source.event_length), rows)
+    cleaned, guarded = Cleaner(model, guard=True).block(source, Block(*span, segment))
+    # Less is subtracted around a sensor's holes and at a record's ends, which is no transient of the target's.
+    if guarded.any() and not source.read_inputs(*span).isfinite().all():
+        cleaned = cleaned.masked_fill(guarded, math.nan)
+    end = (source.event_length or 0) // 16
+    record = source.event_length and source.event_length - 2 * end
+    local = [(start - span[0] + end, stop - span[0] - end) for start, stop in spans]
+    rows, length = cleaned.double().cpu().numpy(), min(length, record or length)
+    spacings = threaded(lambda row: crowded_spacing(Sample.of(row, local), length, record), rows)
     return {target: spacing for target, spacing in enumerate(spacings) if spacing}
 
 

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from torchdenoise.errors import InputError, positive
 from torchdenoise.estimation.options import FitOptions
 from torchdenoise.fitting.channel_study import NOTHING_KNOWN, ChannelStudy
-from torchdenoise.fitting.few_taps import length_for, spectra_framing, uncramped, with_latency
+from torchdenoise.fitting.faults import Faults, without_faults
+from torchdenoise.fitting.few_taps import LEAST_LENGTHS, length_for, spectra_framing, uncramped, with_latency
 from torchdenoise.fitting.no_harm import mute_the_useless, mute_unless_shown
 from torchdenoise.fitting.plain import fit_plainly, stated_framing
 from torchdenoise.fitting.pulse_removal import WithoutPulses
@@ -38,6 +39,7 @@ class Prepared:
     study: ChannelStudy
     unmixed: UnmixedSource | None
     noise: Source
+    faults: Faults = Faults()
 
 
 def fit_one_model(
@@ -52,7 +54,12 @@ def fit_one_model(
 
     Inputs after the first ``sensors`` are other detectors, where crosstalk is no surprise.
     """
-    fs, data = positive("fs", fs, "Hz"), source.noise if isinstance(source, Prepared) else source
+    fs = positive("fs", fs, "Hz")
+    if isinstance(source, Prepared):
+        data, faults = source.noise, source.faults
+    else:
+        data, faults = without_faults(source, fs, options)
+        source = data
     if options.latency is None:
         model, prepared = _two_sided(source, fs, stated_framing(data, fs, window), options, mapper)
         model = uncramped(model, prepared.noise, options, mapper)
@@ -60,8 +67,9 @@ def fit_one_model(
         framing = None if isinstance(window, str) and window == "auto" else Framing.from_seconds(window, fs)
         long = spectra_framing(data, framing, options) if framing else stated_framing(data, fs, window)
         first = options.without_files if options.model == "mixing" else options.closed_form
-        model, prepared = _two_sided(source, fs, long, first, mapper)
+        model, prepared = _in_long_windows(source, fs, long, framing, first, mapper)
         model = with_latency(model, prepared.noise, framing or length_for(model), options, mapper)
+    faults.describe(model)
     if options.regularize == "auto":
         mute_the_useless(model)
     if prepared.unmixed is not None:
@@ -70,7 +78,24 @@ def fit_one_model(
         from torchdenoise.training.base import put_filter_in_checkpoint
 
         put_filter_in_checkpoint(model, options.trainer)
-    return model, prepared
+    return model, replace(prepared, faults=faults)
+
+
+def _in_long_windows(
+    source: Source | Prepared, fs: float, long: Framing | None, own: Framing | None, options: FitOptions, mapper: Mapper
+) -> tuple[Denoiser, Prepared]:
+    """Holes and transients may leave no room for the windows that were wanted."""
+    try:
+        return _two_sided(source, fs, long, options, mapper)
+    except InputError as error:
+        if long is None or own is None:
+            raise
+        if long.length < 2 * LEAST_LENGTHS * own.length:
+            raise InputError(
+                f"With latency=, the spectra need windows of {LEAST_LENGTHS} times the filter's {own.seconds:g} s, "
+                f"so use at most half of any window named here: {error}"
+            ) from error
+    return _in_long_windows(source, fs, Framing(long.length // 2, fs), own, options, mapper)
 
 
 def _two_sided(

@@ -9,9 +9,10 @@ from typing import TypedDict
 import numpy as np
 
 from torchdenoise.errors import InputError, one_of, positive
+from torchdenoise.io.units import is_time_unit
 from torchdenoise.sources import Sliceable
 
-TIME_UNITS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "min": 60.0, "h": 3600.0, "days": 86400.0}
+LAYOUTS = ["auto", "events", "continuous", "rows", "columns", "channels_first"]
 
 
 @dataclass(frozen=True)
@@ -26,6 +27,8 @@ class Channel:
         alias: A shorter name, used where it is unambiguous.
         event_times: Seconds, for pre-cut data that record them.
         pretrigger: For pre-cut data that record it, the samples before the trigger.
+        rate_source, start_source: Where in the file ``fs`` and ``start`` came from.
+        doubt: Why the file's rate could not be taken or, beside an ``fs``, why that may be wrong.
     """
 
     name: str
@@ -37,6 +40,21 @@ class Channel:
     alias: str | None = None
     event_times: np.ndarray | None = None
     pretrigger: int | None = None
+    rate_source: str = ""
+    start_source: str = ""
+    doubt: str = ""
+
+
+@dataclass(frozen=True)
+class Skipped:
+    """Something in a file that is no channel. It is ``lost`` if it might have been one, which earns a warning."""
+
+    name: str
+    reason: str
+    lost: bool = False
+
+
+Contents = list[Channel | Skipped]
 
 
 class ReadKeywords(TypedDict, total=False):
@@ -78,9 +96,12 @@ class ReadOptions:
     def __post_init__(self) -> None:
         if self.fs is not None:
             positive("data.fs", self.fs, "Hz")
-        one_of("data.layout", self.layout, ["auto", "events", "continuous", "rows", "columns"])
+        one_of("data.layout", self.layout, LAYOUTS)
         one_of("data.decimal", self.decimal, [None, ".", ","])
-        one_of("data.time_unit", self.time_unit, [None, *TIME_UNITS])
+        if self.time_unit is not None and not (isinstance(self.time_unit, str) and is_time_unit(self.time_unit)):
+            raise InputError(
+                f"data.time_unit={self.time_unit!r} is not known. Use one of: s, ms, us, ns, min, h, days."
+            )
         one_of("data.day_first", self.day_first, [None, True, False])
         for name in ("channels", "header_bytes", "max_gap"):
             value = getattr(self, name)

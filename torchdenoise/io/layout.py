@@ -1,29 +1,17 @@
-"""From the arrays in a file to channels: tables, events, compound types and time columns."""
+"""From the arrays in a file to channels: tables, events and compound types."""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
-from typing import Any
-
-import numpy as np
+from dataclasses import replace
 
 from torchdenoise.errors import InputError
-from torchdenoise.io.channel import Channel, ReadOptions
-from torchdenoise.io.lazy import by_rows, field, take
-from torchdenoise.io.metadata import Metadata
-from torchdenoise.io.timestamps import TimeAxis, looks_like_time, time_axis, time_unit_of
+from torchdenoise.io.channel import Contents, ReadOptions, Skipped
+from torchdenoise.io.clock_columns import timed
+from torchdenoise.io.entry import Entry
+from torchdenoise.io.lazy import field, take
 from torchdenoise.limits import MAX_CHANNELS
-
-
-@dataclass(frozen=True)
-class Entry:
-    """An array as a file holds it. ``name`` is empty if the format has no names."""
-
-    name: str
-    data: Any
-    metadata: Metadata
-    columns: Sequence[str] | None = None
 
 
 def check_channel_count(count: int, path: str) -> None:
@@ -34,67 +22,74 @@ def check_channel_count(count: int, path: str) -> None:
         )
 
 
-def channels_from(entries: Sequence[Entry], path: str, stem: str, options: ReadOptions) -> list[Channel]:
-    channels = [channel for entry in entries for channel in _split(entry, path, stem, options)]
-    check_channel_count(len(channels), path)
-    axes: dict[tuple[str, int], TimeAxis] = {}
-    signals = []
-    for channel in channels:
-        unit, data = time_unit_of(channel.name, channel.unit), channel.data
-        if data.dtype.kind == "M":
-            unit, data = "ns", _nanoseconds(data)
-        if unit is None or data.ndim != 1 or not looks_like_time(data):
-            signals.append(channel)
-        elif any(other.data.shape == data.shape for other in channels if other is not channel):
-            key = channel.name.rpartition("/")[0], len(data)
-            if key not in axes:
-                origin = channel.start if channel.start and data[:1][0] == 0 else 0.0
-                axes[key] = time_axis(data, unit, path, channel.name, options, origin, channel.fs)
-    placed = []
-    for channel in signals:
-        above = [key for key in axes if channel.name.startswith(key[0]) and channel.data.shape == key[1:]]
-        placed += axes[max(above)].place(channel) if above else [channel]
-    return placed
+def channels_from(entries: Sequence[Entry | Skipped], path: str, stem: str, options: ReadOptions) -> Contents:
+    parts = [part for entry in entries if isinstance(entry, Entry) for part in _split(entry, path, stem, options)]
+    arrays = [part for part in parts if isinstance(part, Entry)]
+    check_channel_count(len(arrays), path)
+    skipped = [part for part in [*entries, *parts] if isinstance(part, Skipped)]
+    return [*timed(_with_rivals_settled(arrays), path, options), *skipped]
 
 
-def _nanoseconds(dates: Any) -> Any:
-    return by_rows(dates.shape, np.int64, lambda start, stop: dates[start:stop].astype("M8[ns]").view(np.int64))
+def _with_rivals_settled(entries: list[Entry]) -> list[Entry]:
+    """An array's own ``rate`` beats the file's ``sample_rate`` only if that makes it last as long as the others."""
+    durations = {len(e.data) / e.metadata.fs for e in entries if e.metadata.fs and not e.metadata.rival}
+
+    def settled(entry: Entry) -> Entry:
+        stated, rival = entry.metadata, entry.metadata.rival
+        if rival is None or not rival.fs:
+            return entry
+        if any(math.isclose(len(entry.data) / rival.fs, duration, rel_tol=0.02) for duration in durations):
+            return replace(entry, metadata=replace(stated, fs=rival.fs, rate_source=rival.rate_source))
+        doubt = f"{stated.rate_source} was taken, which conflicts with its own {rival.rate_source}"
+        return replace(entry, metadata=replace(stated, doubt=doubt))
+
+    return [settled(entry) for entry in entries]
 
 
-def _split(entry: Entry, path: str, stem: str, options: ReadOptions) -> Iterator[Channel]:
+def _unfit(entry: Entry, name: str) -> Skipped | None:
+    data = entry.data
+    if math.prod(data.shape) < 2:
+        return Skipped(name, "is empty" if 0 in data.shape else "is a single value")
+    if data.dtype.kind not in "biufMm":
+        is_complex = data.dtype.kind == "c"
+        return Skipped(name, "is complex" if is_complex else "holds text or objects", lost=is_complex)
+    return Skipped(name, f"has {data.ndim} axes", lost=True) if data.ndim > 3 else None
+
+
+def _split(entry: Entry, path: str, stem: str, options: ReadOptions) -> Iterator[Entry | Skipped]:
     data, prefix = entry.data, f"{entry.name}/" if entry.name else ""
-
-    def channel(name: str, values: Any, alias: str | None = None) -> Channel:
-        return Channel(name, values, entry.metadata.fs, entry.metadata.start, entry.metadata.unit, alias=alias)
-
+    layout = entry.layout if options.layout == "auto" or entry.layout == "channels_first" else options.layout
     if data.dtype.names:
         for name in data.dtype.names:
-            for part in _split(Entry(prefix + name, field(data, name), entry.metadata), path, stem, options):
-                yield replace(part, alias=part.name.removeprefix(prefix))
+            inner = replace(entry, name=prefix + name, data=field(data, name), columns=None, group=entry.name)
+            for part in _split(inner, path, stem, options):
+                yield replace(part, alias=part.name.removeprefix(prefix)) if isinstance(part, Entry) else part
         return
-    if data.dtype.kind not in "biufM" or not 1 <= data.ndim <= 3 or max(data.shape) < 2 or 0 in data.shape:
+    if skipped := _unfit(entry, entry.name or stem):
+        yield skipped
         return
-    if data.ndim == 2 and 1 in data.shape and options.layout != "events":
+    if data.ndim == 2 and 1 in data.shape and layout != "events":
         data = take(data, data.shape.index(1), 0)
     named = entry.columns or options.names
-    axis = _channel_axis(data.shape, len(named or ()), options.layout)
+    axis = _channel_axis(data.shape, len(named or ()), layout)
     if axis is None:
-        yield channel(entry.name or stem, data)
+        yield replace(entry, name=entry.name or stem, data=data)
         return
     check_channel_count(data.shape[axis], path)
     for index in range(data.shape[axis]):
+        own = replace(entry, data=take(data, axis, index), group=entry.name if entry.group is None else entry.group)
         if named and len(named) == data.shape[axis]:
-            yield channel(prefix + named[index], take(data, axis, index), named[index])
+            yield replace(own, name=prefix + named[index], alias=named[index])
         else:
-            yield channel(f"{prefix}{index}" if prefix else f"ch{index}", take(data, axis, index))
+            yield replace(own, name=f"{prefix}{index}" if prefix else f"ch{index}")
 
 
 def _channel_axis(shape: tuple[int, ...], names: int, layout: str) -> int | None:
     """The axis that counts channels, or None if the array is one channel, continuous or pre-cut."""
     if len(shape) != 2:
-        return 1 if len(shape) == 3 else None
+        return int(layout != "channels_first") if len(shape) == 3 else None
     if layout != "auto":
-        return {"rows": 0, "columns": 1}.get(layout)
+        return {"rows": 0, "channels_first": 0, "columns": 1}.get(layout)
     if names == min(shape):
         return int(shape[1] <= shape[0])
     if shape[1] <= 32 and shape[0] > shape[1] or shape[0] > max(2**17, 500 * shape[1]):

@@ -15,6 +15,7 @@ import numpy as np
 
 from torchdenoise.errors import InputError
 from torchdenoise.io.safely import PathLike, reading
+from torchdenoise.sources import as_floats
 
 
 @dataclass(frozen=True)
@@ -73,6 +74,18 @@ def field(array: Any, name: str) -> LazyArray:
 
 def rows(array: Any, first: int, last: int) -> LazyArray:
     return by_rows((last - first, *array.shape[1:]), array.dtype, lambda a, b: array[first + a : first + b])
+
+
+def concatenated(parts: list[Any]) -> LazyArray:
+    edges = np.cumsum([0, *map(len, parts)])
+
+    def read(start: int, stop: int) -> np.ndarray:
+        touched = range(int(np.searchsorted(edges, start, side="right")) - 1, int(np.searchsorted(edges, stop)))
+        return np.concatenate(
+            [np.zeros(0), *(as_floats(parts[i][max(0, start - edges[i]) : stop - edges[i]]) for i in touched)]
+        )
+
+    return by_rows((int(edges[-1]),), float, read)
 
 
 def flattened(events: Any) -> LazyArray:

@@ -3,43 +3,94 @@
 from __future__ import annotations
 
 import json
+import math
 import re
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
 from datetime import UTC, datetime
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
+from torchdenoise.io.text_cells import date_seconds
+from torchdenoise.io.units import (
+    RATE_SUFFIXES,
+    TIME_SUFFIXES,
+    NotUnderstood,
+    hertz_in,
+    is_time_unit,
+    quantity,
+    seconds_in,
+    time_scale,
+)
+
 # Cleaned and simulated files keep their own records under this name, which is never read as a channel.
 OWN_RECORD = "torchdenoise"
 
-RATE_KEYS = ["fs", "samplerate", "samplingrate", "samplingfrequency", "samplefrequency", "samplefreq"]
-RATE_KEYS += ["samplingfreq", "srate", "sfreq", "fsample", "fsamp", "sr", "rate", "samplespersecond"]
-PERIOD_KEYS = ["dt", "deltat", "delta", "deltax", "dx", "xspacing", "timebase", "timestep", "period"]
-PERIOD_KEYS += ["sampleperiod", "samplingperiod", "sampleinterval", "samplinginterval", "wfincrement"]
-PERIOD_KEYS += ["increment", "xincrement", "tinterval"]
-START_KEYS = ["start", "starttime", "t0", "tstart", "gpsstart", "xstart", "x0", "epoch"]
+RATE_KEYS = ["fs", "samplerate", "samplingrate", "samplingfrequency", "samplefrequency", "samplefreq", "samplingfreq"]
+RATE_KEYS += ["srate", "sfreq", "fsample", "fsamp", "samplespersecond", "startingtimerate", "sr", "rate"]
+PERIOD_KEYS = ["dt", "deltat", "deltax", "xspacing", "timestep", "sampleperiod", "samplingperiod", "sampleinterval"]
+PERIOD_KEYS += ["samplinginterval", "wfincrement", "xincrement", "xinc", "tinterval"]
+PERIOD_KEYS += ["delta", "dx", "timebase", "period", "increment", "spacing"]
+# These also name other things, such as an event rate or a pulser's period, so any other statement outranks them.
+VAGUE_KEYS = {"sr", "rate", "delta", "dx", "timebase", "period", "increment", "spacing"}
+START_KEYS = [
+    "xorg",
+    "xorigin",
+    "start",
+    "starttime",
+    "startingtime",
+    "t0",
+    "tstart",
+    "gpsstart",
+    "xstart",
+    "x0",
+    "epoch",
+]
 UNIT_KEYS = ["unit", "units", "unitstring", "yunits"]
-PREFIXED = {
-    "": 1.0,
-    "hz": 1.0,
-    "khz": 1e3,
-    "mhz": 1e6,
-    "s": 1.0,
-    "sec": 1.0,
-    "seconds": 1.0,
-    "ms": 1e-3,
-    "us": 1e-6,
-    "ns": 1e-9,
-}
+COLUMN_KEYS = ["channels", "channelnames", "columns", "columnnames", "names", "labels"]
+AXIS_UNIT_KEYS = ["timeunit", "timeunits", "xunit", "xunits", "horizontalunits"]
+# Rates that are written to few digits may differ by this much and still mean the same.
+MOST_ROUNDING = 0.02
+NO_TIME = "is not understood as a time"
 
 
 @dataclass(frozen=True)
 class Metadata:
+    """What a file states about one array. The sources and ``doubt`` are those of a ``Channel``.
+
+    Attributes:
+        rounding: The relative error that the written digits allow in ``fs``.
+        vague: Whether the key of ``fs`` could mean something else.
+        rival: A vague statement that lost, although it stands nearer to the array.
+    """
+
     fs: float | None = None
     start: float | None = None
     unit: str = ""
+    rate_source: str = ""
+    start_source: str = ""
+    doubt: str = ""
+    rounding: float = 0.0
+    vague: bool = False
+    rival: Metadata | None = None
+
+
+@dataclass(frozen=True)
+class _Statement:
+    """``name`` is the known key that ``key`` spells. ``unit`` is from the key, or from an entry beside it."""
+
+    name: str
+    key: str
+    value: Any
+    unit: str
+
+    def __str__(self) -> str:
+        is_apart = self.unit and folded(self.unit) not in folded(self.key)
+        return f"{self.key}={f'{self.value:.12g}' if isinstance(self.value, float) else self.value}" + (
+            f" {self.unit}" if is_apart else ""
+        )
 
 
 def folded(key: str) -> str:
@@ -53,52 +104,159 @@ def plain(value: Any) -> Any:
     return value.decode(errors="replace") if isinstance(value, bytes) else value
 
 
-def _quantity(entries: Mapping[str, Any], keys: list[str]) -> float | None:
-    """The first of these keys with a positive value. A unit may follow the key or the number."""
-    for key in keys:
-        for suffix, factor in PREFIXED.items():
-            value = plain(entries.get(key + suffix))
-            if isinstance(value, str) and (match := re.fullmatch(r"\s*([-+\d.,eE]+)\s*(\S*)\s*", value)):
-                try:
-                    value = float(match[1].replace(",", ".")) * PREFIXED[folded(match[2])]
-                except (ValueError, KeyError):
-                    continue
-            if isinstance(value, int | float) and not isinstance(value, bool) and 0 < value < np.inf:
-                return value * factor
+def name_and_unit(label: str) -> tuple[str, str]:
+    """Splits ``time (ms)``, ``time [ms]`` and ``time/ms``."""
+    match = re.fullmatch(r"(.*?)\s*(?:[(\[]([^()\[\]]*)[)\]]|/\s*(.+?))\s*[:=]?\s*", label, re.S)
+    return (match[1], (match[2] or match[3] or "").strip()) if match else (label, "")
+
+
+@lru_cache(maxsize=4096)
+def _known_key(key: str) -> tuple[str, str] | None:
+    """The known key that this one spells, and the unit in it."""
+    stem, unit = name_and_unit(key)
+    for keys, suffixes in ((RATE_KEYS, RATE_SUFFIXES), (PERIOD_KEYS + START_KEYS, TIME_SUFFIXES)):
+        if match := re.fullmatch(f"({'|'.join(keys)})(?:(?:in)?({suffixes}))?", folded(stem)):
+            suffix = match[2] or ""
+            return match[1], unit or (suffix.upper() if keys is RATE_KEYS else suffix)
     return None
 
 
-def as_seconds(value: Any) -> float | None:
-    """A number as it is, and a date as POSIX time. Dates without a zone are UTC."""
-    value = plain(value)
-    if isinstance(value, str):
-        try:
-            value = float(value) if re.fullmatch(r"[-+\d.eE]+", value) else datetime.fromisoformat(value.strip())
-        except ValueError:
+def _statements(scope: Mapping[str, Any], keys: list[str]) -> Iterator[_Statement]:
+    """In the order of ``keys``."""
+    known = [(*found, str(key)) for key in scope if (found := _known_key(str(key))) and found[0] in keys]
+    texts = {folded(str(k)): v for k in scope if known and isinstance(v := plain(scope[k]), str)}
+    for name, unit, key in sorted(known, key=lambda entry: keys.index(entry[0])):
+        value = plain(scope[key])
+        if isinstance(value, datetime) or isinstance(value, int | float | str) and not isinstance(value, bool):
+            beside = [folded(key) + "unit", folded(key) + "units", *AXIS_UNIT_KEYS * (name not in RATE_KEYS)]
+            yield _Statement(name, key, value, unit or next((texts[k] for k in beside if texts.get(k)), ""))
+
+
+def _rate_in(statement: _Statement, decimal: str | None) -> Metadata | None:
+    """None for what states no rate at all, such as a word or zero."""
+    value, vague = statement.value, statement.name in VAGUE_KEYS
+    if isinstance(value, datetime) or not (re.search(r"\d", value) if isinstance(value, str) else math.isfinite(value)):
+        return None
+    try:
+        written = quantity(value, decimal)
+        if not 0 < written.value < math.inf:
             return None
+        unit, doubt = written.unit or statement.unit, ""
+        if statement.name in RATE_KEYS and (_is_rate_unit(unit) or not is_time_unit(unit)):
+            fs = float(f"{written.value * hertz_in(unit or 'Hz'):.15g}")
+        else:
+            fs = rate_of_period(written.value * seconds_in(unit or "s"), written.rounding)
+            if not unit and written.value >= 1:
+                doubt = f"{statement} has no unit and was taken as seconds"
+            elif folded(statement.key) == "timebase":
+                doubt = f"{statement} was taken as the time between samples, not that of a scope's division"
+    except NotUnderstood as reason:
+        return Metadata(doubt=f"{statement} was not taken, as {reason}", vague=vague)
+    return Metadata(fs, rate_source=str(statement), doubt=doubt, rounding=written.rounding, vague=vague)
+
+
+def _is_rate_unit(unit: str) -> bool:
+    return not unit or bool(re.search(r"(?i)hz|sps|/", unit))
+
+
+def agree(first: Metadata, second: Metadata) -> bool:
+    """Whether two stated rates are the same, as far as their digits tell."""
+    assert first.fs and second.fs
+    return abs(first.fs / second.fs - 1) <= 1e-6 + min(MOST_ROUNDING, max(first.rounding, second.rounding))
+
+
+def _settled(rates: list[Metadata]) -> Metadata:
+    """One rate from the statements of one scope."""
+    best, *others = [rate for rate in rates if rate.fs] or rates[:1]
+    for other in others:
+        assert other.fs
+        # Beside a rate, a period without a unit is often in milli-, micro- or nanoseconds.
+        rescaled = (replace(other, fs=other.fs * 1000**power) for power in range(4))
+        if not any(agree(best, reading) for reading in rescaled):
+            return Metadata(doubt=f"{best.rate_source} and {other.rate_source} disagree", vague=best.vague)
+    return best
+
+
+def _rate(scopes: tuple[Mapping[str, Any], ...], decimal: str | None) -> Metadata:
+    nearest_vague = None
+    for scope in scopes:
+        rates = [rate for s in _statements(scope, RATE_KEYS + PERIOD_KEYS) if (rate := _rate_in(s, decimal))]
+        if clear := [rate for rate in rates if not rate.vague]:
+            rate = _settled(clear)
+            differs = nearest_vague and nearest_vague.fs and rate.fs and not agree(rate, nearest_vague)
+            return replace(rate, rival=nearest_vague) if differs else rate
+        nearest_vague = nearest_vague or (_settled(rates) if rates else None)
+    return nearest_vague or Metadata()
+
+
+def as_seconds(value: Any, unit: str = "") -> float | None:
+    """A number or a date as seconds. Dates without a zone are UTC."""
+    value = plain(value)
     if isinstance(value, datetime):
         return value.replace(tzinfo=value.tzinfo or UTC).timestamp()
-    return float(value) if isinstance(value, int | float) and np.isfinite(value) else None
+    if isinstance(value, str) and not re.fullmatch(r"[\d.]+", value) and (date := date_seconds(value)) is not None:
+        return date
+    if not isinstance(value, int | float | str) or not isinstance(value, str) and not math.isfinite(value):
+        return None
+    written = quantity(value)
+    if unit := written.unit or unit:
+        scale, zero = time_scale(unit)
+        return zero + in_seconds(written.value, scale)
+    return in_seconds(written.value, posix_scale(written.value) or 1.0)
 
 
-def metadata_of(*scopes: Mapping[str, Any]) -> Metadata:
-    """From attributes in any case and spelling. The first scope that has a value wins."""
-    fs = start = unit = None
-    for scope in scopes:
-        entries = {folded(str(key)): value for key, value in scope.items()}
-        period = _quantity(entries, PERIOD_KEYS)
-        fs = fs or _quantity(entries, RATE_KEYS) or (period and tidy_rate(1 / period, 1e-7))
-        starts = (as_seconds(entries[key]) for key in START_KEYS if key in entries)
-        start = next(starts, None) if start is None else start
-        unit = unit or next((text for key in UNIT_KEYS if isinstance(text := plain(entries.get(key)), str)), None)
-    return Metadata(fs and float(fs), start, unit or "")
+def in_seconds(value: Any, scale: float) -> Any:
+    """Dividing by 1e9 is exact where multiplying by 1e-9 is not."""
+    return value * scale if scale >= 1 else value / round(1 / scale)
+
+
+def posix_scale(value: float) -> float | None:
+    """The unit in which a bare number is a date between 1973 and 2286."""
+    return next((scale for scale in (1.0, 1e-3, 1e-6, 1e-9) if 1e8 < value * scale < 1e10), None)
+
+
+def _start(scopes: tuple[Mapping[str, Any], ...]) -> tuple[float | None, str]:
+    for statement in (statement for scope in scopes for statement in _statements(scope, START_KEYS)):
+        if isinstance(statement.value, str) and not re.search(r"\d", statement.value):
+            continue
+        try:
+            if (start := as_seconds(statement.value, statement.unit)) is not None:
+                return start, str(statement)
+        except NotUnderstood:
+            return None, f"{statement} {NO_TIME}"
+    return None, ""
+
+
+def metadata_of(*scopes: Mapping[str, Any], decimal: str | None = None) -> Metadata:
+    """From attributes in any case and spelling. The scopes go from the array outwards, and the nearest counts."""
+    units = (
+        text
+        for scope in scopes
+        for wanted in UNIT_KEYS
+        for key in scope
+        if folded(str(key)) == wanted and isinstance(text := plain(scope[key]), str) and text
+    )
+    start, start_source = _start(scopes)
+    return replace(_rate(scopes, decimal), start=start, start_source=start_source, unit=next(units, ""))
+
+
+def rate_of_period(period: float, rounding: float) -> float:
+    """0.001953 s is 512 Hz cut short, but 0.003 s is just that."""
+    whole = round(1 / period)
+    is_usual = whole > 0 and (3 * 10**30) % whole == 0
+    if is_usual and rounding < 1e-3 and abs(whole * period - 1) <= rounding:
+        return float(whole)
+    # A period is often stored in single precision.
+    return tidy_rate(1 / period, 1e-7)
 
 
 def tidy_rate(fs: float, precision: float) -> float:
     """A whole number of Hz, or else a round period, where the file's precision cannot tell them apart."""
-    for tidy in (float(round(fs)), float(f"{fs:.4g}"), 1 / float(f"{1 / fs:.4g}")):
+    rounds = float(f"{fs:.4g}"), 1 / float(f"{1 / fs:.4g}")
+    # From a megahertz up, whole numbers lie too close together to mean anything.
+    for tidy in (*rounds, float(round(fs))) if precision * fs > 0.05 and fs > 1e5 else (float(round(fs)), *rounds):
         if abs(tidy - fs) <= precision * fs:
-            return tidy
+            return float(round(tidy)) if abs(tidy - round(tidy)) < 1e-12 * tidy else tidy
     return fs
 
 

@@ -15,21 +15,24 @@ from functools import lru_cache
 from pathlib import Path
 from typing import Any, Unpack
 
-from torchdenoise.errors import DataWarning, InputError, one_of, suggestion, warn
-from torchdenoise.io.channel import Channel, ReadKeywords, ReadOptions
+from torchdenoise.errors import DataWarning, InputError, listing, one_of, suggestion, warn
+from torchdenoise.io.channel import Channel, Contents, ReadKeywords, ReadOptions, Skipped
 from torchdenoise.io.lazy import flattened
+from torchdenoise.io.metadata import NO_TIME
+from torchdenoise.io.packed import unpacked_name
 from torchdenoise.io.recording import Recording
 from torchdenoise.io.safely import PathLike, reading
 
 # Format: reader (imported on use), description, extensions, and the bytes that such a file starts with.
 FORMATS: dict[str, tuple[str, str, str, tuple[bytes, ...]]] = {
-    "hdf5": ("hdf5.read", "HDF5", ".h5 .hdf5 .hdf .he5 .nxs", (b"\x89HDF",)),
+    "hdf5": ("hdf5.read", "HDF5", ".h5 .hdf5 .hdf .he5 .nxs .lh5 .nc .nwb", (b"\x89HDF",)),
     "npz": ("numpy_files.read_npz", "NPZ", ".npz", (b"PK\x03\x04",)),
     "npy": ("numpy_files.read_npy", "NPY", ".npy", (b"\x93NUMPY",)),
     "ljh": ("ljh.read", "LJH", ".ljh .noi", (b"#LJH",)),
     "root": ("root.read", "ROOT", ".root", (b"root\0",)),
     "tdms": ("tdms.read", "TDMS", ".tdms", (b"TDSm",)),
     "matlab": ("matlab.read", "a MATLAB file", ".mat", (b"MATLAB 5", b"MATLAB 7")),
+    "parquet": ("parquet.read", "Parquet", ".parquet .pq", (b"PAR1",)),
     "wav": ("binary.read_wav", "WAV", ".wav", (b"RIFF", b"RIFX", b"RF64")),
     "sac": ("seismic.read_sac", "SAC", ".sac", ()),
     "mseed": ("seismic.read_mseed", "miniSEED", ".mseed .miniseed .msd .ms .seed", ()),
@@ -46,12 +49,31 @@ def open_recording(paths: PathLike | Sequence[PathLike], **options: Unpack[ReadK
     for name in options.keys() - ReadOptions.__dataclass_fields__:
         raise InputError(f"There is no reading option {name!r}.{suggestion(name, ReadOptions.__dataclass_fields__)}")
     settings, files = ReadOptions(**options), expand(paths)
-    channels = [channel for path in files for channel in _read(path, settings)]
+    contents = [item for path in files for item in _read(path, settings)]
+    channels = [item for item in contents if isinstance(item, Channel)]
     if settings.layout == "continuous":
         channels = [replace(c, data=flattened(c.data)) if c.data.ndim == 2 else c for c in channels]
     recording = Recording(_with_rate(_with_aliases(channels), settings.fs), label=_label(files))
+    recording.skipped = {item.name: item.reason for item in contents if isinstance(item, Skipped)}
+    _warn_of_doubts(recording)
     recording.opened_from, recording.reopen = (files, dict(options)), _reopen
     return recording
+
+
+def _warn_of_doubts(recording: Recording) -> None:
+    doubted: dict[tuple[str, float], list[str]] = defaultdict(list)
+    for name, (piece, *_) in recording.pieces.items():
+        if piece.fs and piece.doubt:
+            doubted[piece.doubt, piece.fs].append(name)
+    for (doubt, fs), names in doubted.items():
+        warn(
+            f"{recording.label}: the rate of {listing(names, 3)} is read as {fs:.9g} Hz, but {doubt}. "
+            "If that is wrong, give data.fs."
+        )
+    # Without its start, a channel is taken to start with the others.
+    unknown = {own[0].start_source for own in recording.pieces.values() if own[0].start_source.endswith(NO_TIME)}
+    for source in sorted(unknown):
+        warn(f"{recording.label}: {source}, and was left out. If the channels start apart, use data.align=true.")
 
 
 @lru_cache(maxsize=4)
@@ -71,7 +93,9 @@ def expand(paths: PathLike | Sequence[PathLike]) -> list[Path]:
         path = Path(given).expanduser()
         if path.is_dir():
             known = {suffix for entry in FORMATS.values() for suffix in entry[2].split()}
-            found = [f for f in path.iterdir() if f.suffix.lower() in known and not f.name.startswith(".")]
+            found = [
+                f for f in path.iterdir() if unpacked_name(f).suffix.lower() in known and not f.name.startswith(".")
+            ]
         else:
             # A name that exists is taken as it is, even if it has brackets.
             found = [path] if path.exists() else [Path(match) for match in glob.glob(str(path), recursive=True)]
@@ -101,14 +125,21 @@ def format_of(path: Path, options: ReadOptions) -> str:
     return next(by_content, None) or next(by_suffix, "raw" if options.dtype else "mseed" if seed else "text")
 
 
-def _read(path: Path, options: ReadOptions) -> list[Channel]:
+def _read(path: Path, options: ReadOptions) -> Contents:
     with reading(path, "a recording"):
         reader, description, _, _ = FORMATS[format_of(path, options)]
     module, function = reader.split(".")
     with reading(path, description):
-        channels = getattr(importlib.import_module(f"torchdenoise.io.readers.{module}"), function)(path, options)
+        contents = getattr(importlib.import_module(f"torchdenoise.io.readers.{module}"), function)(path, options)
+    channels = [item for item in contents if isinstance(item, Channel)]
+    skipped = [item for item in contents if isinstance(item, Skipped)]
+    lost = [f"{item.name!r} {item.reason}" for item in skipped if item.lost]
     if not channels:
-        raise InputError(f"{path} holds no arrays of real samples. Check the file.")
+        causes = lost or [f"{item.name!r} {item.reason}" for item in skipped]
+        mend = f": {listing(causes, 3)}." if causes else ". Check the file."
+        raise InputError(f"{path} holds no samples that can be read{mend}")
+    if lost:
+        warn(f"{path}: {len(lost)} of its entries {'was' if len(lost) == 1 else 'were'} skipped: {listing(lost, 3)}.")
     if options.names:
         found = list(dict.fromkeys(channel.name for channel in channels))
         if len(found) != len(options.names) or len(set(options.names)) != len(found):
@@ -117,7 +148,7 @@ def _read(path: Path, options: ReadOptions) -> list[Channel]:
                 "Give one each."
             )
         channels = [replace(c, name=options.names[found.index(c.name)], alias=None) for c in channels]
-    return channels
+    return [*channels, *skipped]
 
 
 def _with_aliases(channels: list[Channel]) -> list[Channel]:
@@ -133,12 +164,13 @@ def _with_rate(channels: list[Channel], fs: float | None) -> list[Channel]:
     rates = {channel.fs for channel in channels}
     if fs is None:
         return channels
+    given = [replace(channel, fs=float(fs), rate_source="data.fs", doubt="") for channel in channels]
     if len(rates) > 1:
-        return [replace(channel, fs=channel.fs or float(fs)) for channel in channels]
+        return [old if old.fs and not old.doubt else new for old, new in zip(channels, given, strict=True)]
     stated = rates.pop()
-    if stated and abs(stated / fs - 1) > 1e-3:
+    if stated and not channels[0].doubt and abs(stated / fs - 1) > 1e-3:
         warn(f"The data say {stated:g} Hz, but data.fs={fs:g} is used. Leave data.fs out to use theirs.")
-    return [replace(channel, fs=float(fs)) for channel in channels]
+    return given
 
 
 def _label(files: list[Path]) -> str:

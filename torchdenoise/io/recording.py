@@ -7,7 +7,7 @@ import fnmatch
 import json
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -17,57 +17,33 @@ from torch import Tensor
 
 from torchdenoise.errors import InputError, listing, positive, suggestion, warn
 from torchdenoise.io.channel import Channel
+from torchdenoise.io.joining import joined, unbroken
 from torchdenoise.io.lazy import flattened
-from torchdenoise.io.resampling import resample
-from torchdenoise.limits import MAX_CHANNELS, MAX_GRID_SAMPLES, check_loaded_size
+from torchdenoise.io.pairing import partners, reordered
+from torchdenoise.io.placement import Placed, place
+from torchdenoise.limits import MAX_CHANNELS, check_loaded_size
 from torchdenoise.sources import Sliceable, Span, as_array, to_tensor
 
 Names = str | Sequence[str]
-# Offsets below this many samples are rounding in the timestamps.
-ALIGNED = 0.01
-
-
-@dataclass(frozen=True)
-class _Placed:
-    """A stretch on some channel's grid. Grid sample ``n`` is at ``(n − offset)·step`` in ``data``."""
-
-    first: int
-    last: int
-    offset: float
-    step: float
-    data: Any
-
-    def read(self, start: int, stop: int) -> np.ndarray:
-        if self.step == 1 and self.offset == round(self.offset):
-            return self.data[start - round(self.offset) : stop - round(self.offset)]
-        return resample(self.data, (np.arange(start, stop) - self.offset) * self.step, self.step)
-
-
-def _place(piece: Channel, origin: Channel, joining: bool) -> _Placed:
-    assert piece.fs and origin.fs
-    step = piece.fs / origin.fs
-    step = 1 if abs(step - 1) * len(piece.data) < (0.5 if joining else 10 * ALIGNED) else step
-    if piece.clock and origin.clock and piece.clock[0] == origin.clock[0] and step == 1:
-        offset = float(piece.clock[1] - origin.clock[1])
-    else:
-        offset = ((piece.start or 0.0) - (origin.start or 0.0)) * origin.fs
-        slack = ALIGNED + 2 * float(np.spacing(abs(piece.start or 0.0))) * origin.fs
-        offset = round(offset) if abs(offset - round(offset)) < (0.25 if joining else slack) else offset
-    if abs(offset) > MAX_GRID_SAMPLES:
-        raise InputError(
-            f"{piece.name!r} starts {offset / origin.fs:.3g} s from {origin.name!r}, past the limit of "
-            f"{MAX_GRID_SAMPLES:,} samples. Check that their clocks agree."
-        )
-    return _Placed(round(offset), round(offset + len(piece.data) / step), offset, step, piece.data)
+# Channels that share fewer of their records were not triggered together.
+LEAST_PAIRED = 0.5
 
 
 class Recording:
-    """Built by ``open_recording``, from ``Channel`` objects, or with ``from_arrays``."""
+    """Built by ``open_recording``, from ``Channel`` objects, or with ``from_arrays``.
+
+    Attributes:
+        skipped: What else the files hold, and why it is no channel.
+        clocks: After ``align_recording``, what was found for each sensor.
+    """
 
     def __init__(self, channels: Iterable[Channel], label: str = "The recording") -> None:
         self.label = label
         self.opened_from: tuple[list[Path], dict[str, Any]] | None = None
         self.reopen: Callable[..., Recording] | None = None
+        self.skipped: dict[str, str] = {}
+        self.clocks: dict[str, Any] = {}
+        self._retimed_from: tuple[Any, ...] | None = None
         self.pieces: dict[str, list[Channel]] = {}
         for channel in channels:
             data = channel.data if hasattr(channel.data, "read") else as_array(channel.name, channel.data)
@@ -79,50 +55,37 @@ class Recording:
             raise InputError(
                 f"{label} has {len(self.pieces):,} channels. It must have from 1 to the limit of {MAX_CHANNELS:,}."
             )
-        earliest = min(
-            (p.start for pieces in self.pieces.values() for p in pieces if p.start is not None), default=None
-        )
-        untimed = [name for name, pieces in self.pieces.items() if self._order(name, pieces, earliest)]
-        if untimed:
-            warn(
-                f"The files of {listing(untimed, 3)} have no start times that tell them apart, so they are joined "
-                "end to end, in order of name."
-            )
+        self.pieces, self.unusable = joined(self.pieces, label)
 
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, Sliceable], fs: float) -> Recording:
         return cls(Channel(name, values, fs) for name, values in arrays.items())
 
-    def _order(self, name: str, pieces: list[Channel], earliest: float | None) -> bool:
-        """Sort a channel's stretches in place. True if their order had to be assumed."""
-        first = pieces[0]
-        for piece in pieces:
-            if piece.data.shape[1:] != first.data.shape[1:] or abs((piece.fs or 0) - (first.fs or 0)) > 1e-3 * (
-                first.fs or 0
-            ):
-                raise InputError(
-                    f"{name!r} changes its rate or its event length within {self.label}. Open those files apart."
-                )
-        starts = [piece.start for piece in pieces]
-        if first.data.ndim == 1 and None not in starts and len(set(starts)) == len(starts):
-            pieces.sort(key=lambda piece: piece.start or 0.0)
-            return False
-        position = 0
-        for index, piece in enumerate(pieces):
-            start = earliest if first.start is None else first.start
-            if first.data.ndim == 1:
-                start = (start or 0.0) + position / (piece.fs or 1) if position else start
-                pieces[index] = replace(piece, start=start, clock=None)
-            position += len(piece.data)
-        return first.data.ndim == 1 and len(pieces) > 1
-
     def __reduce_ex__(self, protocol: Any) -> Any:
         """A worker gets the paths, and opens the files itself."""
+        if self._retimed_from is not None:
+            return Recording.retimed, self._retimed_from, {"clocks": self.clocks}
         if self.opened_from is None:
             return super().__reduce_ex__(protocol)
         paths, options = self.opened_from
         stamped = tuple((str(path.absolute()), path.stat().st_mtime_ns) for path in paths)
         return self.reopen, (stamped, json.dumps(options))
+
+    def retimed(self, corrections: Mapping[str, tuple[float, float]], origin: float) -> Recording:
+        """A copy whose channels have an offset, in seconds at the time ``origin``, and a drift taken out."""
+        moved = object.__new__(Recording)
+        vars(moved).update(vars(self), pieces=dict(self.pieces), _retimed_from=(self, corrections, origin))
+        for name, (offset, drift) in corrections.items():
+            moved.pieces[name] = [
+                replace(
+                    piece,
+                    fs=(piece.fs or 0) * (1 + drift),
+                    start=origin + ((piece.start or 0.0) - origin - offset) / (1 + drift),
+                    clock=None,
+                )
+                for piece in unbroken(self.pieces[name])
+            ]
+        return moved
 
     @property
     def names(self) -> list[str]:
@@ -145,6 +108,8 @@ class Recording:
             if len(same) > 1:
                 raise InputError(f"{name!r} could be any of {listing(same)} in {self.label}. Give the full name.")
             same = same or [n for n in self.pieces if n.startswith(f"{bare}/") or fnmatch.fnmatchcase(n, bare)]
+            if not same and bare in self.skipped:
+                raise InputError(f"{bare!r} in {self.label} {self.skipped[bare]}. Use one of: {listing(self.pieces)}.")
             if not same:
                 raise InputError(
                     f"{self.label} has no channel {name!r}.{suggestion(name, self.pieces)} It has: "
@@ -170,6 +135,16 @@ class Recording:
             sensors = [name for name in sensors if self.pieces[name][0].data.shape[1:] == shape[1:]]
         return RecordingSource(self, targets, sensors)
 
+    def check_usable(self, name: str) -> None:
+        if name in self.unusable:
+            raise InputError(self.unusable[name])
+        for piece in self.pieces[name]:
+            if not piece.fs:
+                cause = f": {piece.doubt}" if piece.doubt else ""
+                raise InputError(
+                    f"{self.label} does not give the sample rate of {name!r}{cause}. Give it in Hz with data.fs."
+                )
+
     def read(self, name: str) -> np.ndarray:
         """A whole channel at its own rate, with NaN in its gaps."""
         source = self.select(name, [])
@@ -186,12 +161,11 @@ class RecordingSource:
         self.grid = grid or targets[0]
         self.origin = origin = recording.pieces[self.grid][0]
         for name in [self.grid, *targets, *sensors]:
-            if not recording.pieces[name][0].fs:
-                raise InputError(
-                    f"{recording.label} does not give the sample rate of {name!r}. Give it in Hz with data.fs."
-                )
+            recording.check_usable(name)
         self.fs, self.start = float(origin.fs or 0), origin.start
         self.event_length = origin.data.shape[1] if origin.data.ndim == 2 else None
+        # Of the target's records, how many each channel has none beside.
+        self.unpaired: dict[str, int] = {}
         self._placed = {name: self._on_grid(name) for name in dict.fromkeys([self.grid, *targets, *sensors])}
         own = self._placed[self.grid]
         self.length = own[-1].last
@@ -217,9 +191,11 @@ class RecordingSource:
     def __reduce__(self) -> Any:
         return RecordingSource, (self.recording, self.target_names, self.input_names, self.grid)
 
-    def _on_grid(self, name: str) -> list[_Placed]:
-        placed: list[_Placed] = []
-        for piece in self.recording.pieces[name]:
+    def _on_grid(self, name: str) -> list[Placed]:
+        placed: list[Placed] = []
+        pieces = self.recording.pieces[name]
+        # A resampled sensor would otherwise have a seam between each two files.
+        for piece in pieces if self.event_length or pieces[0].fs == self.fs else unbroken(pieces):
             if (piece.data.ndim == 2) != bool(self.event_length):
                 raise InputError(
                     f"Of {name!r} and {self.grid!r}, one is pre-cut and one continuous. "
@@ -232,14 +208,36 @@ class RecordingSource:
                     )
                 first = placed[-1].last if placed else 0
                 placed.append(
-                    _Placed(first, first + len(piece.data) * self.event_length, first, 1, flattened(piece.data))
+                    Placed(first, first + len(piece.data) * self.event_length, first, 1, flattened(piece.data))
                 )
                 continue
-            new = _place(piece, self.origin, joining=name == self.grid)
-            # Where files overlap, the earlier one counts.
+            new = place(piece, self.origin, joining=name == self.grid)
+            # Stretches that still overlap have the same samples there.
             if not placed or new.last > placed[-1].last:
                 placed.append(replace(new, first=max(new.first, placed[-1].last)) if placed else new)
-        return placed
+        return self._paired(name, placed) if self.event_length else placed
+
+    def _paired(self, name: str, in_order: list[Placed]) -> list[Placed]:
+        pieces = self.recording.pieces[name]
+        chosen = partners(self.recording.pieces[self.grid], pieces)
+        if chosen is None:
+            return in_order
+        self.unpaired[name] = int((chosen < 0).sum())
+        if name in self.target_names and not self.input_names:
+            # Without sensors each target stands alone, and must keep all its records.
+            self.unpaired[name] = len(chosen)
+            return in_order
+        loses_records = name in self.target_names and len(set(chosen) - {-1}) < sum(len(p.data) for p in pieces)
+        if loses_records or self.unpaired[name] > (1 - LEAST_PAIRED) * len(chosen):
+            raise InputError(self.not_cut_together(name))
+        records = flattened(reordered(pieces, chosen))
+        return [Placed(0, len(records), 0, 1, records)]
+
+    def not_cut_together(self, name: str) -> str:
+        return (
+            f"The trigger times of {name!r} and {self.grid!r} differ, so their records were not cut together. "
+            "Use channels that share their triggers, or continuous data."
+        )
 
     def coverage(self, name: str) -> list[Span]:
         spans: list[Span] = []
@@ -253,6 +251,11 @@ class RecordingSource:
         return [(a[1] / self.fs, (b[0] - a[1]) / self.fs) for a, b in zip(spans, spans[1:], strict=False)]
 
     def warn_of_gaps(self) -> None:
+        for name, count in self.unpaired.items():
+            if count and self.input_names:
+                warn(
+                    f"{count} of the {len(self.segments)} records of {self.grid!r} have none of {name!r} at their time."
+                )
         for name in self._placed:
             if gaps := self.gaps(name):
                 warn(

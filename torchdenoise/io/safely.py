@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from torchdenoise.errors import InputError
+from torchdenoise.errors import InputError, warn
 
 PathLike = str | os.PathLike[str]
 
@@ -81,9 +81,24 @@ def reading(path: PathLike, kind: str) -> Iterator[None]:
         raise
     except FileNotFoundError as error:
         raise InputError(f"{path} does not exist. Check the path.") from error
+    except PermissionError as error:
+        raise InputError(f"{path} may not be read. Check its permissions.") from error
+    except BlockingIOError as error:
+        raise InputError(f"{path} is locked by a program that is writing it. Wait for that, or read a copy.") from error
+    except MemoryError as error:
+        raise InputError(f"There is not enough memory to read {path}. Split the file.") from error
+    except NotImplementedError as error:
+        raise InputError(f"{path} uses a feature of {kind} that cannot be read ({error}). Save it without.") from error
     except Exception as error:
         cause = " ".join(str(error).split())[:200] or type(error).__name__
         raise InputError(
             f"{path} cannot be read as {kind}: it is truncated, damaged or of another format ({cause}). "
             "Check the file, or copy it again."
         ) from error
+
+
+def warn_of_cut(path: PathLike, part: str) -> None:
+    warn(
+        f"{path} ends in the middle of a {part}, as when an acquisition is interrupted. What comes before was read. "
+        "If the file should be longer, copy it again."
+    )

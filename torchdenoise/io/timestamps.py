@@ -9,37 +9,17 @@ from typing import Any
 import numpy as np
 
 from torchdenoise.errors import InputError, warn
-from torchdenoise.io.channel import TIME_UNITS, Channel, ReadOptions
+from torchdenoise.io.channel import Channel, ReadOptions
 from torchdenoise.io.lazy import by_rows, rows
-from torchdenoise.io.metadata import folded, tidy_rate
+from torchdenoise.io.metadata import in_seconds, posix_scale, tidy_rate
+from torchdenoise.io.text_cells import DAY
+from torchdenoise.io.units import NotUnderstood, time_scale
 from torchdenoise.limits import MAX_GRID_SAMPLES, check_loaded_size
 
-_NAME = "t|times?|timestamps?|datetime|date|zeit|tempo|temps|tiempo|xaxis|xvalue|"
-_NAME += "(?:elapsed|rel|relative|unix|gps|posix)time|utc"
-_UNITS = {unit: unit for unit in TIME_UNITS} | {
-    "sec": "s", "secs": "s", "second": "s", "seconds": "s", "utc": "s", "msec": "ms", "milliseconds": "ms",
-    "usec": "us", "microseconds": "us", "nanoseconds": "ns", "minutes": "min", "hours": "h",
-}  # fmt: skip
 CHUNK = 2**20
-
-
-def time_unit_of(name: str, unit: str = "") -> str | None:
-    """None if this is no time column, else its unit, or an empty string if it has none."""
-    key = folded(name.rsplit("/", 1)[-1] if not re.search(r"time\s*/", name, re.IGNORECASE) else name)
-    if key in ("second", "seconds"):
-        return "s"
-    match = re.fullmatch(f"(?:{_NAME})(?:in)?({'|'.join(_UNITS)})?", key)
-    # "th" and "tmin" are far more often a threshold and a temperature.
-    if not match or key in ("th", "tmin") or (key == "t" and unit and folded(unit) not in _UNITS):
-        return None
-    return _UNITS.get(match[1] or folded(unit), "")
-
-
-def looks_like_time(values: Any) -> bool:
-    """Whether the start of a column rises, so that a temperature called ``T`` stays a sensor."""
-    head = np.asarray(values[:4096], dtype=float)
-    steps = np.diff(head[np.isfinite(head)])
-    return len(steps) > 0 and steps.sum() > 0 and (steps >= 0).mean() > 0.9
+# Spreadsheets and MATLAB write a date as a count of days. These are their counts on 1 January 1970.
+DAY_COUNTS = (25_569, 719_529)
+DAYS_TO_2100 = 47_482
 
 
 @dataclass(frozen=True)
@@ -49,6 +29,7 @@ class TimeAxis:
     Attributes:
         runs: First row, end row and the first row's sample number.
         numbers: Each row's sample number, or None if they simply count.
+        precision: The relative error that the timestamps allow in ``fs``.
     """
 
     fs: float
@@ -56,6 +37,8 @@ class TimeAxis:
     runs: list[tuple[int, int, int]]
     numbers: np.ndarray | None
     clock: str
+    source: str
+    precision: float
 
     def place(self, channel: Channel) -> list[Channel]:
         return [
@@ -65,6 +48,9 @@ class TimeAxis:
                 fs=self.fs,
                 start=self.start + number / self.fs,
                 clock=(self.clock, number),
+                rate_source=self.source,
+                start_source=self.source,
+                doubt="",
             )
             for first, last, number in self.runs
         ]
@@ -96,12 +82,11 @@ def time_axis(
     origin: float = 0.0,
     fs: float | None = None,
 ) -> TimeAxis:
-    """``times`` are in ``unit``, after ``origin`` seconds. ``fs`` is a rate that the file states elsewhere."""
+    """``times`` are in ``unit``, after ``origin`` seconds. A rate ``fs`` from elsewhere can stand in for a unit."""
     count = len(times)
     first, last = times[:1][0], times[count - 1 :][0]
     step = float(last - first) / max(1, count - 1)
-    stated = options.fs or fs
-    scale = TIME_UNITS[options.time_unit or unit or _guess_unit(float(first), step, stated, path, name)]
+    scale, zero = _scale(options.time_unit or unit, times, options.fs or fs, f"The column {name!r} of {path}", name)
     numbers, runs = None, [(0, count, 0)]
     scatter = max(
         np.abs((times[a : a + CHUNK] - first).astype(float) - step * np.arange(a, min(count, a + CHUNK))).max()
@@ -124,24 +109,53 @@ def time_axis(
                 "With data.max_gap=0, no window spans any gap."
             )
     span = step * (count - 1 if numbers is None else numbers[-1])
-    rate = tidy_rate(1 / (step * scale), 2 * (scatter + float(np.spacing(abs(float(last))))) / span + 1e-12)
-    return TimeAxis(
-        fs if fs and abs(fs / rate - 1) < 1e-2 else rate, origin + float(first) * scale, runs, numbers, path
-    )
+    precision = 2 * (scatter + _resolution(last)) / span + 1e-12
+    start = (zero or origin) + in_seconds(first.item(), scale)
+    rate, source = tidy_rate(1 / (step * scale), precision), f"the column {name!r}"
+    return TimeAxis(rate, start, runs, numbers, f"{path} {name}", source, precision)
 
 
-def _guess_unit(first: float, step: float, fs: float | None, path: str, name: str) -> str:
-    for unit, scale in TIME_UNITS.items():
-        if fs and abs(step * scale * fs - 1) < 0.3 or not fs and scale <= 1 and 1e8 < first * scale < 1e10:
-            return unit
-    # A spreadsheet writes a date as days since 1900.
-    is_serial_date = 25_569 < first < 73_050 and step < 0.01 and re.search("(?i)date|stamp", name)
-    if (step >= 0.99 or is_serial_date) and not fs:
+def _resolution(time: Any) -> float:
+    return float(np.spacing(abs(time))) if time.dtype.kind == "f" else 0.0
+
+
+def _scale(unit: str, times: Any, fs: float | None, column: str, name: str) -> tuple[float, float]:
+    """Seconds per unit of a column, and the time of its zero."""
+    head = np.asarray(times[:4096], dtype=float)
+    first, step = head[0], float(np.nanmax(head) - head[0]) / max(1, len(head) - 1)
+    if len(head) > 1 and 0 < 1.3 * (usual := float(np.median(np.diff(head)))) < step:
+        step = usual
+    days = next((count for count in DAY_COUNTS if 0 < first - count < DAYS_TO_2100), 0)
+    try:
+        if unit:
+            scale, zero = time_scale(unit)
+            return scale, zero or -DAY * days * (scale == DAY and "since" not in unit)
+    except NotUnderstood as reason:
+        if not fs:
+            raise InputError(f"{column} cannot be a clock, as {reason}. Give data.time_unit or data.fs.") from None
+    if fs and step > 0:
+        fitting = (scale for scale in (1.0, 1e-3, 1e-6, 1e-9, 60.0, 3600.0, DAY) if abs(step * scale * fs - 1) < 0.3)
+        # Whole steps that fit no unit are the ticks of some counter.
+        scale = next(fitting, posix_scale(first) or (1 / (step * fs) if step >= 0.99 else 1.0))
+        return scale, -DAY * days * (scale == DAY)
+    if posix := posix_scale(first):
+        return posix, 0.0
+    is_date = False
+    if days and 0 < step < 0.01:
+        blur = 4 * _resolution(times[:1][0]) / (step * len(head)) + 1e-9
+        is_date = bool(re.search("(?i)date|stamp", name)) or _digits(step * DAY, blur) < _digits(step, blur)
+    if step >= 0.99 or is_date:
         raise InputError(
-            f"The column {name!r} of {path} has no unit and steps by {step:g}, which could be seconds, milliseconds, "
+            f"{column} has no unit and steps by {step:g}, which could be seconds, milliseconds, "
             "days or a count. Say which with data.time_unit=s, ms or days, or give data.fs."
         )
-    return "s"
+    return 1.0, 0.0
+
+
+def _digits(period: float, precision: float) -> int:
+    """How many digits it takes to write a period or its rate."""
+    close = (n for n in range(1, 9) for v in (period, 1 / period) if abs(float(f"{v:.{n}g}") / v - 1) <= precision)
+    return next(close, 9)
 
 
 def _sample_numbers(times: np.ndarray, path: str, name: str) -> tuple[np.ndarray | None, float, float]:

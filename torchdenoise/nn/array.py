@@ -40,6 +40,9 @@ class ArrayDenoiser(Denoiser):
                 f"An array has no {name!r}. Each target has its own filter, in model.members."
             ) from None
 
+    def _check_measured(self, name: str, needs_weights: bool = True) -> None:
+        raise AttributeError(f"An array has no {name!r}. Each target has its own filter, in model.members.")
+
     @property
     def members(self) -> list[Denoiser]:
         return list(self._members)  # type: ignore[arg-type]

@@ -15,6 +15,7 @@ from torchdenoise.nn.guard import Guard
 from torchdenoise.sources import Source, Span, pieces_of
 from torchdenoise.spectral.convolution import FilterBank, block_size
 from torchdenoise.threads import Mapper, threaded
+from torchdenoise.transients.live import without_dropouts
 
 if TYPE_CHECKING:
     from torchdenoise.nn.denoiser import Denoiser
@@ -68,13 +69,15 @@ class Cleaner:
         self.unmixing = model.unmixing if guard else None
         if self.unmixing is not None:
             self.before, self.after = self.before + self.unmixing.context[0], self.after + self.unmixing.context[1]
+        self.dropout_lengths = model.dropout_lengths(model.input_names if guard else [])
+        self.before += 2 * max(map(max, self.dropout_lengths), default=0)
 
     def span(self, target: Tensor, aux: Tensor, span: Span) -> tuple[Tensor, Tensor]:
         """Cleaned samples and guard flags for a span of ``[..., channel, samples]`` data.
 
         The data around the span are its context. Where that runs out, the recording is taken to end.
         """
-        model, guard = self.model, self.guard
+        model, guard, aux = self.model, self.guard, without_dropouts(aux, self.dropout_lengths)
         if self.unmixing is not None:
             target, aux = self.unmixing(target, aux)
         x, missing = model.features.usable(aux, self.dtype)

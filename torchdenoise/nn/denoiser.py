@@ -217,6 +217,10 @@ class Denoiser(nn.Module):
         """Whether the bare subtraction would let the sensors' pulses or crosstalk into the targets."""
         return self.unmixing is not None
 
+    def dropout_lengths(self, names: Sequence[str]) -> list[list[int]]:
+        """For each channel, from how many equal samples on, and how many zeros, it has dropped out. 0 for never."""
+        return [self.info.get("dropout_lengths", {}).get(name, [0, 0]) for name in names]
+
     def cleaner(self, guard: bool, dtype: torch.dtype | None = None) -> BlockCleaner:
         return Cleaner(self, guard, dtype)
 

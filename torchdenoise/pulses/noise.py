@@ -13,6 +13,8 @@ from torchdenoise.pulses.events import batches, robust_spread
 from torchdenoise.sources import Sliceable, Span, as_floats
 from torchdenoise.spectral.convolution import convolve
 from torchdenoise.spectral.framing import Framing
+from torchdenoise.transients.dropouts import dropout_spans
+from torchdenoise.transients.spans import merged
 
 
 def free_windows(segments: Sequence[Span], occupied: np.ndarray, length: int, hop: int | None = None) -> np.ndarray:
@@ -70,14 +72,15 @@ def noise_windows(
 ) -> np.ndarray:
     """First samples of pulse-free windows of ``length`` seconds.
 
-    One window's length after each pulse is left out, as are windows whose RMS, in the target or any of
+    One window's length after each pulse is left out, as are dropouts and windows whose RMS, in the target or any of
     ``aux`` ``[sensor, samples]``, is more than the cut above the usual, in robust σ.
     """
     samples = Framing.from_seconds(length, fs).length
     occupied = np.round(np.asarray(pulse_times, dtype=float)[:, None] * fs + [-0.05 * samples, samples]).astype(
         np.int64
     )
-    starts = free_windows([(0, len(target))], occupied, samples)
+    whole = [(0, len(target))]
+    starts = free_windows(whole, merged(np.concatenate([occupied, dropout_spans(target, whole)])), samples)
     return quiet(starts, samples, [target], [] if aux is None else list(np.atleast_2d(aux)), rms_cut, sensor_cut)
 
 

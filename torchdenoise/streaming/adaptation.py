@@ -24,6 +24,7 @@ from torchdenoise.spectral.solve import RANK_TOLERANCE
 from torchdenoise.spectral.wiener import Support, on_grid
 from torchdenoise.spectral.window_batch import Batch
 from torchdenoise.streaming.recent_pulses import RecentPulses
+from torchdenoise.transients.live import without_dropouts
 from torchdenoise.transients.outliers import probe_bins
 from torchdenoise.transients.veto import judge
 
@@ -83,12 +84,12 @@ class Adaptation:
         complete = (past_start + past.shape[-1] - self.lead - self.lag - self.framing.length) // hop + 1
         if complete <= self.seen or complete < WARM_UP:
             return
+        past, past_start = past[:, self.first_needed - past_start :], self.first_needed
+        past = without_dropouts(past, model.dropout_lengths(model.target_names + model.input_names))
         if model.unmixing is not None:
-            past, past_start = past[:, self.first_needed - past_start :], self.first_needed
             past = torch.cat(model.unmixing(past[:targets], past[targets:]))
         pulses = np.stack([self.pulses.signal(target, self.first_needed) for target in range(targets)])
-        noise = past[:targets].clone()
-        noise[:, self.first_needed - past_start :] -= torch.from_numpy(pulses).to(past.device)
+        noise = past[:targets] - torch.from_numpy(pulses).to(past.device)
         source = ArraySource(noise, past[targets:], model.target_names, model.input_names)
         starts = np.arange(self.seen, complete) * hop + self.lead - past_start
         offset = noise[:, starts[0] : starts[0] + hop].nanmean(-1).nan_to_num(0, 0, 0)

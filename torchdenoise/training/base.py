@@ -113,11 +113,13 @@ def record_convergence(model: Denoiser, gap: float, module: Training) -> None:
     """``gap`` is how much of the log of the noise power a closed-form step would still take off."""
     model.info["training"] |= {"converged": bool(module.progress["finished"] and gap < CONVERGED), "gap": gap}
     if not gap < CONVERGED:
-        mend = "Leave trainer.learning_rate unset" if module.progress["finished"] else "Raise trainer.max_epochs"
+        mend = "Raise trainer.max_epochs"
+        if module.progress["finished"]:
+            mend = "Leave trainer.learning_rate unset" if module.options.learning_rate else "Use a longer window"
         note(
             model,
             f"Training stopped short: the noise is at least {10 / math.log(10) * gap:.2g} dB above what these weights "
-            f"could reach. {mend}, or use trainer.optimizer=LBFGS.",
+            f"could reach. {mend}, or use solver='analytic'.",
         )
 
 

@@ -19,7 +19,7 @@ from torchdenoise.nn.denoiser import Denoiser
 from torchdenoise.nn.losses import figures_of_merit, signal_density
 from torchdenoise.pulses.template import checked_template
 from torchdenoise.spectral.wiener import Support
-from torchdenoise.training.base import SpectraData, Training, filter_bytes, record_convergence, train
+from torchdenoise.training.base import CONVERGED, SpectraData, Training, filter_bytes, record_convergence, train
 
 DECAY_PER_STEP = 0.98
 OBJECTIVE = "objective"
@@ -31,6 +31,7 @@ class _Task:
         self.limit, train = options.trainer.rms_limit, spectra.problem(folds[:-1].total(), support)
         self.loss = train.loss(density, self.limit)
         # A few reweighted solves show which weighting the loss will end at. They only set the coordinates.
+        self.two_sided = two_sided
         weight = train.weight_of(self.loss, train.residual(train.reweighted(self.loss, two_sided)))
         if options.regularize == "auto":
             support = best_support(train, folds[-1], weight, shorter_supports(support))[0]
@@ -42,6 +43,11 @@ class _Task:
 
     def taps(self, free: Tensor) -> Tensor:
         return self.start + self.equations.unwhitened(self.unit * free.to(self.start.device))
+
+    def finished(self, taps: Tensor) -> Tensor:
+        """Where the noise can fall by many decades, Adam's steps are too coarse for the last of them."""
+        others = self.train.settled(self.loss, taps), self.train.reweighted(self.loss, self.two_sided)
+        return min(others, key=lambda own: float(self.loss(self.train.residual(own))))
 
 
 class TapTraining(Training):
@@ -91,8 +97,11 @@ class TapTraining(Training):
 
     @torch.no_grad()
     def fitted(self) -> Denoiser:
-        results, gaps = [], []
+        results, gaps, is_reweighted, options = [], [], False, self._spectra[0].options.trainer
+        may_finish = options.learning_rate is None and options.max_epochs is None and self.progress["finished"]
         for task, taps in zip(self.tasks, self._taps(), strict=True):
+            if may_finish and task.train.improved(task.loss, taps)[1] >= CONVERGED:
+                taps, is_reweighted = task.finished(taps), True
             gaps.append(task.train.improved(task.loss, taps)[1])
             taps = task.validation.within_limit(
                 task.train.within_limit(taps, task.limit, task.closed_form), task.limit, task.closed_form
@@ -102,6 +111,7 @@ class TapTraining(Training):
             )
         model = model_of(self._spectra[0], results, self.support, self.latency)
         model.info["training"] = self.summary() | {
+            "finished_by_reweighting": is_reweighted,
             "closed_form": self._figures([task.closed_form for task in self.tasks]),
             "raw": self._figures([0 * task.closed_form for task in self.tasks]),
         }

@@ -6,6 +6,7 @@ import numpy as np
 
 from torchdenoise.sources import Sliceable, Span, as_floats, pieces_of
 from torchdenoise.transients.clipping import PIECE, saturated_spans
+from torchdenoise.transients.dropouts import dropout_spans
 from torchdenoise.transients.spans import merged
 
 # In σ of such changes, and the share by which the samples beside one may miss the pattern.
@@ -40,4 +41,4 @@ def glitch_spans(stream: Sliceable, segments: Sequence[Span]) -> np.ndarray:
 def unusable_spans(raw: Sliceable, segments: Sequence[Span]) -> tuple[np.ndarray, np.ndarray]:
     """The spans that a pulse fit must treat as holes, and the saturated ones among them."""
     saturated = saturated_spans(raw, segments)
-    return merged(np.concatenate([saturated, glitch_spans(raw, segments)])), saturated
+    return merged(np.concatenate([saturated, glitch_spans(raw, segments), dropout_spans(raw, segments)])), saturated

@@ -1,92 +1,90 @@
-"""HDF5, and MATLAB files from version 7.3 on."""
+"""HDF5, with netCDF-4, NWB and MATLAB files from version 7.3 on."""
 
-from functools import partial
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import h5py
 import numpy as np
 
-from torchdenoise.errors import InputError
-from torchdenoise.io.channel import Channel, ReadOptions
-from torchdenoise.io.layout import Entry, channels_from
-from torchdenoise.io.lazy import LazyArray
-from torchdenoise.io.metadata import OWN_RECORD, folded, metadata_of, plain
-from torchdenoise.io.safely import reading
+from torchdenoise.io.channel import Contents, ReadOptions, Skipped
+from torchdenoise.io.entry import Entry
+from torchdenoise.io.layout import channels_from
+from torchdenoise.io.metadata import COLUMN_KEYS, folded, metadata_of, plain
+from torchdenoise.io.readers.hdf5_datasets import (
+    Scope,
+    attributes,
+    is_external,
+    is_setting,
+    lazy,
+    members_of,
+    missing_filter,
+    scope_of,
+)
+from torchdenoise.io.readers.pandas_hdf5 import pandas_entries
+from torchdenoise.io.readers.record_layouts import cait_entries, lh5_entries, pytesdaq_entries
+from torchdenoise.io.scaling import scaled
 
-COLUMN_KEYS = ("channels", "channelnames", "columns", "columnnames", "names", "labels")
+# Each gives all the entries under a group, or None if the group is not in its layout.
+LAYOUTS = (pytesdaq_entries, cait_entries, lh5_entries, pandas_entries)
 
 
-def read(path: Path, options: ReadOptions) -> list[Channel]:
+def read(path: Path, options: ReadOptions) -> Contents:
     with h5py.File(path, "r") as file:
-        entries = _walk(file, "", [], path, set())
+        entries = list(_walk(file, "", [], path, set()))
     return channels_from(entries, str(path), path.stem, options)
 
 
-def _walk(group: h5py.Group, prefix: str, outer: list[dict[str, Any]], path: Path, seen: set[Any]) -> list[Entry]:
+def _walk(group: h5py.Group, prefix: str, outer: list[Scope], path: Path, seen: set[Any]) -> Iterator[Entry | Skipped]:
     seen.add(group.id)
-    # External links would open files that the user did not name.
-    names = [name for name in group if not isinstance(group.get(name, getlink=True), h5py.ExternalLink)]
-    members = {name: group.get(name) for name in names if name != OWN_RECORD and not name.startswith("#")}
-    scope = _attributes(group)
+    for layout in LAYOUTS:
+        if (entries := layout(group, prefix, outer, path)) is not None:
+            yield from entries
+            return
+    members = members_of(group)
+    scopes = [scope_of(group, members), *outer]
+    yield from (
+        Skipped(prefix + name, "links to another file", lost=True) for name in group if is_external(group, name)
+    )
     for name, item in members.items():
-        if isinstance(item, h5py.Dataset) and item.size and (item.size == 1 or _is_text(item)):
-            scope[name] = item[()]
-        elif isinstance(item, h5py.Group) and folded(name) in (
-            "meta",
-            "metadata",
-            "header",
-            "info",
-            "settings",
-        ):
-            scalars = {key: d[()] for key, d in item.items() if isinstance(d, h5py.Dataset) and d.size == 1}
-            scope = scalars | _attributes(item) | scope
-    entries = []
-    for name, item in members.items():
-        if isinstance(item, h5py.Group) and item.id not in seen:
-            entries += _walk(item, f"{prefix}{name}/", [scope, *outer], path, seen)
-        elif isinstance(item, h5py.Dataset) and item.shape:
-            own = _attributes(item)
-            if plain(own.get("MATLAB_class")) == "char":
-                continue
-            label = str(plain(own.get("channel_name", prefix + name)))
-            entries.append(Entry(label, _lazy(path, item), metadata_of(own, scope, *outer), _columns(own, scope)))
-    return entries
+        if isinstance(item, h5py.Group):
+            if item.id not in seen:
+                yield from _walk(item, f"{prefix}{name}/", scopes, path, seen)
+        elif not isinstance(item, h5py.Dataset):
+            yield Skipped(prefix + name, "is no dataset")
+        elif is_setting(item):
+            yield Skipped(prefix + name, "is a setting")
+        else:
+            yield _entry(item, prefix + name, scopes, path)
 
 
-def _is_text(item: h5py.Dataset) -> bool:
-    return item.size <= 2**15 and h5py.check_string_dtype(item.dtype) is not None
+def _entry(dataset: h5py.Dataset, name: str, scopes: list[Scope], path: Path) -> Entry | Skipped:
+    own = attributes(dataset)
+    if not dataset.shape or own.get("MATLAB_empty") or "not a netCDF variable" in str(own.get("NAME")):
+        return Skipped(name, "is empty")
+    if plain(own.get("MATLAB_class")) == "char":
+        return Skipped(name, "holds text")
+    if h5py.check_vlen_dtype(dataset.dtype) not in (None, str, bytes) or h5py.check_ref_dtype(dataset.dtype):
+        return Skipped(name, "holds references, or arrays of differing length", lost="MATLAB_class" in own)
+    if skipped := missing_filter(dataset):
+        return skipped
+    # Oscilloscopes keep the scale on the group that holds the one dataset.
+    conversion = {key: value for key, value in scopes[0].items() if key in ("YInc", "YOrg")} | own
+    is_series = name.endswith("/data") and ("starting_time" in dataset.parent or "timestamps" in dataset.parent)
+    return Entry(
+        str(plain(own.get("channel_name", name))),
+        scaled(lazy(path, dataset), conversion),
+        metadata_of(own, *scopes),
+        _columns(own, scopes[0]),
+        group=name.rpartition("/")[0] if dataset.ndim == 1 and not dataset.dtype.names else None,
+        layout="columns" if is_series and "conversion" in own else "auto",
+    )
 
 
-def _attributes(item: Any) -> dict[str, Any]:
-    return {key: item.attrs[key] for key in item.attrs}
-
-
-def _columns(*scopes: dict[str, Any]) -> list[str] | None:
+def _columns(*scopes: Scope) -> list[str] | None:
     for scope in scopes:
         for key, value in scope.items():
             if folded(key) in COLUMN_KEYS and np.asarray(value).dtype.kind in "SUO":
                 names = [str(plain(name)) for name in np.ravel(value)]
                 return [name.strip() for name in names[0].split(",")] if len(names) == 1 else names
     return None
-
-
-def _lazy(path: Path, dataset: h5py.Dataset) -> LazyArray:
-    if dataset.nbytes > 2**30 and not dataset.is_virtual and not dataset.id.get_storage_size():
-        raise InputError(
-            f"{path} promises {dataset.nbytes / 2**30:,.0f} GiB in {dataset.name!r} but holds none of it; "
-            "the limit for "
-            "an unwritten dataset is 1 GiB. Check that the file was finished."
-        )
-    # MATLAB stores its arrays transposed.
-    transposed = "MATLAB_class" in dataset.attrs
-    shape = dataset.shape[::-1] if transposed else dataset.shape
-    return LazyArray(shape, dataset.dtype, partial(_read, path, dataset.name, transposed))
-
-
-def _read(path: Path, name: str, transposed: bool, index: tuple[Any, ...]) -> np.ndarray:
-    with reading(path, "HDF5"), h5py.File(path, "r") as file:
-        dataset = file[name]
-        if not transposed:
-            return dataset[index]
-        return dataset[(*index, *[slice(None)] * (dataset.ndim - len(index)))[::-1]].T

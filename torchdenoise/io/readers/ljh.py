@@ -1,18 +1,22 @@
 """LJH 2.1 and 2.2: a text header, then records of a time marker and little-endian samples."""
 
 import re
+from dataclasses import replace
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
 
-from torchdenoise.errors import InputError
+from torchdenoise.errors import InputError, warn
 from torchdenoise.io.channel import Channel, ReadOptions
-from torchdenoise.io.lazy import field, flattened, mapped, rows
-from torchdenoise.io.metadata import folded
+from torchdenoise.io.lazy import LazyArray, field, flattened, mapped, rows
+from torchdenoise.io.metadata import folded, tidy_rate
+from torchdenoise.io.safely import warn_of_cut
 from torchdenoise.limits import MAX_WINDOW_SAMPLES
 
 MAGIC = b"#LJH"
 MAX_HEADER_BYTES = 2**20
+ANCHOR_RECORDS = 256
 MARKERS = {
     "2.1": [("tick", "u1"), ("unused", "u1"), ("millisecond", "<u4")],
     "2.2": [("subframe", "<i8"), ("microsecond", "<i8")],
@@ -49,8 +53,10 @@ def read(path: Path, options: ReadOptions) -> list[Channel]:
     word = f"<{'i' if name.startswith('err') else 'u'}{int(header.get('digitizedwordsizeinbytes', 2))}"
     record = np.dtype([*MARKERS[version[:3]], ("samples", word, (length,))])
     count, left = divmod(path.stat().st_size - offset, record.itemsize)
-    if left or not count:
-        raise InputError(f"{path} is truncated: it holds {count} whole records and {left} more bytes. Copy it again.")
+    if not count:
+        raise InputError(f"{path} is truncated: it holds {left} bytes and no whole record. Copy it again.")
+    if left:
+        warn_of_cut(path, "record")
     records = mapped(path, record, (count,), offset)
     step = max(1, 2**24 // record.itemsize)
     markers = {
@@ -58,37 +64,47 @@ def read(path: Path, options: ReadOptions) -> list[Channel]:
         for key, _ in MARKERS[version[:3]]
     }
     epoch = header.get("timestampoffsets", "0")
+    source = "the records' timestamps"
     if "subframe" in markers:
         divisions = int(header.get("subframedivisions") or header.get("numberofrows") or 1)
         frames = markers["subframe"] // (max(1, divisions) * int(header.get("numberofsamplesperpoint", 1)))
-        times, tolerance = markers["microsecond"] * 1e-6, 0.0
+        times, tolerance = markers["microsecond"] / 1e6, 0.0
+        counted = _counted_times(frames, times, period)
+        if counted is None:
+            warn(
+                f"{path}: its frame counter and its timestamps disagree, so events get the computer's less exact times."
+            )
+        else:
+            times, source = counted, "the frame counter"
     else:
         elapsed = np.unwrap(markers["millisecond"], period=2**32) * 1e-3 + markers["tick"] * 4e-6
         frames, times = np.round(elapsed / period).astype(np.int64), float(epoch) + elapsed
         tolerance = 1 + 8e-6 / period
     contiguous = np.abs(np.diff(frames) - length) <= tolerance
     samples = field(records, "samples")
-    if options.layout == "events" or (options.layout == "auto" and count > 1 and contiguous.mean() < 0.7):
-        return [
-            Channel(
-                name,
-                samples,
-                1 / period,
-                times[0] - before * period,
-                "counts",
-                event_times=times - before * period,
-                pretrigger=before or None,
-            )
-        ]
-    cuts = [0, *(np.flatnonzero(~contiguous) + 1).tolist(), count]
-    return [
-        Channel(
+
+    def stretch(data: LazyArray, first: int) -> Channel:
+        start, clock = float(times[first]) - before * period, (f"ljh {epoch}", int(frames[first]) - before)
+        return Channel(
             name,
-            flattened(rows(samples, first, last)),
-            1 / period,
-            float(times[first]) - before * period,
+            data,
+            tidy_rate(1 / period, 1e-12),
+            start,
             "counts",
-            clock=(f"ljh {epoch}", int(frames[first]) - before),
+            clock,
+            rate_source="Timebase",
+            start_source=source,
         )
-        for first, last in zip(cuts, cuts[1:], strict=False)
-    ]
+
+    if options.layout == "events" or (options.layout == "auto" and count > 1 and contiguous.mean() < 0.7):
+        return [replace(stretch(samples, 0), event_times=times - before * period, pretrigger=before or None)]
+    cuts = [0, *(np.flatnonzero(~contiguous) + 1).tolist(), count]
+    return [stretch(flattened(rows(samples, first, last)), first) for first, last in pairwise(cuts)]
+
+
+def _counted_times(frames: np.ndarray, stamped: np.ndarray, period: float) -> np.ndarray | None:
+    """The counter is exact, and the computer's clock, which jitters, only says when it began."""
+    elapsed = (frames - frames[0]) * period
+    times = np.median((stamped - elapsed)[:ANCHOR_RECORDS]) + elapsed
+    is_kept = np.median(np.abs(times - stamped)) < 1 + 0.01 * elapsed[-1] or not np.ptp(stamped)
+    return times if is_kept and (np.diff(frames) > 0).all() else None

@@ -9,13 +9,14 @@ from typing import IO, Any, Literal
 
 import numpy as np
 
-from torchdenoise.errors import InputError, warn
-from torchdenoise.io.channel import Channel, ReadOptions
-from torchdenoise.io.layout import Entry, channels_from
+from torchdenoise.errors import InputError
+from torchdenoise.io.channel import Contents, ReadOptions, Skipped
+from torchdenoise.io.entry import Entry
+from torchdenoise.io.layout import channels_from
 from torchdenoise.io.lazy import LazyArray, Scratch, mapped
-from torchdenoise.io.metadata import OWN_RECORD, Metadata, folded, metadata_of, own_record
-from torchdenoise.io.readers.hdf5 import COLUMN_KEYS
+from torchdenoise.io.metadata import COLUMN_KEYS, OWN_RECORD, Metadata, folded, metadata_of, own_record
 from torchdenoise.io.safely import reading
+from torchdenoise.io.scaling import scaled
 
 IN_MEMORY_BYTES = 2**24
 PICKLED = "holds Python objects, which would have to be unpickled. Save it as plain numbers."
@@ -29,7 +30,7 @@ def _header(file: IO[bytes]) -> tuple[tuple[int, ...], Literal["C", "F"], np.dty
     return shape, "F" if fortran else "C", dtype
 
 
-def read_npy(path: Path, options: ReadOptions) -> list[Channel]:
+def read_npy(path: Path, options: ReadOptions) -> Contents:
     with path.open("rb") as file:
         shape, order, dtype = _header(file)
         if dtype.hasobject:
@@ -38,7 +39,7 @@ def read_npy(path: Path, options: ReadOptions) -> list[Channel]:
     return channels_from([Entry("", data, Metadata())], str(path), path.stem, options)
 
 
-def read_npz(path: Path, options: ReadOptions) -> list[Channel]:
+def read_npz(path: Path, options: ReadOptions) -> Contents:
     arrays, scalars, pickled = {}, {}, []
     with zipfile.ZipFile(path) as archive:
         for entry in archive.infolist():
@@ -62,15 +63,14 @@ def read_npz(path: Path, options: ReadOptions) -> list[Channel]:
         raise InputError(f"{path} is a {scalars['kind']} file, not a recording. Give it as filter=.")
     if pickled and not arrays:
         raise InputError(f"{pickled[0]!r} in {path} {PICKLED}")
-    for name in pickled:
-        warn(f"{name!r} in {path} was skipped: it {PICKLED}")
     record = own_record(scalars.get(OWN_RECORD)).get("channels", {})
     columns = next((np.ravel(v).astype(str).tolist() for k, v in scalars.items() if folded(k) in COLUMN_KEYS), None)
-    entries = []
+    entries: list[Entry | Skipped] = [Skipped(name, PICKLED.partition(".")[0], lost=True) for name in pickled]
+    entries += [Skipped(name, "holds text") for name, value in scalars.items() if value.size > 1]
     for name, data in arrays.items():
         own = {key[len(name) :]: value for key, value in scalars.items() if key.startswith(name + "_")}
         own |= {key[: -len(name)]: value for key, value in scalars.items() if key.endswith("_" + name)}
-        entries.append(Entry(name, data, metadata_of(record.get(name, {}), own, scalars), columns))
+        entries.append(Entry(name, scaled(data, own), metadata_of(record.get(name, {}), own, scalars), columns))
     return channels_from(entries, str(path), path.stem, options)
 
 

@@ -6,29 +6,29 @@ from typing import Any
 
 import numpy as np
 
-from torchdenoise.errors import InputError
-from torchdenoise.io.channel import Channel, ReadOptions
-from torchdenoise.io.layout import Entry, channels_from
+from torchdenoise.io.channel import Contents, ReadOptions
+from torchdenoise.io.entry import Entry
+from torchdenoise.io.layout import channels_from
 from torchdenoise.io.lazy import by_rows
 from torchdenoise.io.metadata import as_seconds, metadata_of
 from torchdenoise.io.readers.extras import SHARED_POSITION, require
-from torchdenoise.io.safely import reading
+from torchdenoise.io.safely import reading, warn_of_cut
 
 
-def read(path: Path, options: ReadOptions) -> list[Channel]:
+def read(path: Path, options: ReadOptions) -> Contents:
     file = require("nptdms", "tdms", "npTDMS", f"Reading {path}").TdmsFile.open(path)
-    if file.file_status.incomplete_final_segment:
-        raise InputError(f"{path} is truncated: its last segment is incomplete. Copy it again.")
     found = [(group, channel) for group in file.groups() for channel in group.channels()]
+    if file.file_status.incomplete_final_segment and any(len(channel) for _, channel in found):
+        warn_of_cut(path, "segment")
     names = [channel.name for _, channel in found]
     entries = []
     for group, channel in found:
         own = dict(channel.properties)
         if "wf_start_time" in own or "wf_start_offset" in own:
-            own["start"] = (as_seconds(own.get("wf_start_time")) or 0.0) + float(own.get("wf_start_offset", 0.0))
+            own["start_time"] = (as_seconds(own.get("wf_start_time")) or 0.0) + float(own.get("wf_start_offset", 0.0))
         name = channel.name if names.count(channel.name) == 1 else f"{group.name}/{channel.name}"
         data = by_rows((len(channel),), channel.dtype, partial(_read, path, file, channel))
-        entries.append(Entry(name, data, metadata_of(own, group.properties, file.properties)))
+        entries.append(Entry(name, data, metadata_of(own, group.properties, file.properties), group=group.name))
     return channels_from(entries, str(path), path.stem, options)
 
 

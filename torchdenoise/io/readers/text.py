@@ -1,4 +1,4 @@
-"""Delimited text: CSV, TSV, and the exports of oscilloscopes and LabVIEW.
+"""Delimited text: CSV, TSV, and the exports of oscilloscopes.
 
 The table is parsed once, in batches, into a scratch file, so its length does not matter.
 """
@@ -8,6 +8,7 @@ from __future__ import annotations
 import re
 from collections import Counter
 from dataclasses import replace
+from datetime import date
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -15,12 +16,17 @@ from typing import Any
 import numpy as np
 
 from torchdenoise.errors import InputError, warn
-from torchdenoise.io.channel import Channel, ReadOptions
+from torchdenoise.io.channel import Contents, ReadOptions, Skipped
+from torchdenoise.io.clock_columns import clock_name, is_steady, timed
+from torchdenoise.io.entry import Entry
 from torchdenoise.io.lazy import LazyArray, Scratch, take
-from torchdenoise.io.metadata import folded, metadata_of, own_record
-from torchdenoise.io.readers.text_cells import DAY, is_value, moment, number
-from torchdenoise.io.readers.text_dialect import Dialect, is_comment, sniff, split
-from torchdenoise.io.timestamps import looks_like_time, time_axis, time_unit_of
+from torchdenoise.io.metadata import folded, metadata_of, name_and_unit, own_record
+from torchdenoise.io.packed import Lines, unpacked_name
+from torchdenoise.io.readers import labview
+from torchdenoise.io.readers.text_dialect import Dialect, encoding_of, is_comment, sniff, split
+from torchdenoise.io.safely import warn_of_cut
+from torchdenoise.io.text_cells import DAY, is_value, moment, number
+from torchdenoise.io.units import is_time_unit
 
 BATCH_CELLS = 2**18
 FOOTER_LINES = 10
@@ -33,20 +39,23 @@ class _Parser:
         self.path, self.dialect = path, dialect
         self.first_day: int | None = None
         self.footer: list[InputError] = []
+        # Beside a clock of their own, a slower channel's columns may end early.
+        self.is_ragged = sum(bool(clock_name(name)) for name in dialect.names or ()) > 1
 
     def table(self) -> LazyArray:
         dialect, scratch, count = self.dialect, Scratch(), 0
-        width = len(dialect.columns) + bool(dialect.moments)
-        with self.path.open(encoding=dialect.encoding, errors="replace") as file:
-            lines, first = islice(file, dialect.first_line - 1, None), dialect.first_line
-            while batch := list(islice(lines, max(16, BATCH_CELLS // dialect.width))):
-                values = self._fast(batch)
-                if values is None:
-                    rows = (self._row(line, first + index) for index, line in enumerate(batch))
-                    values = np.array([row for row in rows if row is not None], dtype=float).reshape(-1, width)
-                if len(values):
-                    scratch.append(values)
-                first, count = first + len(batch), count + len(values)
+        width, file = len(dialect.columns) + bool(dialect.moments), Lines(self.path, dialect.encoding)
+        lines, first = islice(file, dialect.first_line - 1, None), dialect.first_line
+        while batch := list(islice(lines, max(16, BATCH_CELLS // dialect.width))):
+            values = self._fast(batch)
+            if values is None:
+                rows = (self._row(line, first + index) for index, line in enumerate(batch))
+                values = np.array([row for row in rows if row is not None], dtype=float).reshape(-1, width)
+            if len(values):
+                scratch.append(values)
+            first, count = first + len(batch), count + len(values)
+        if file.is_cut:
+            warn_of_cut(self.path, "compressed block")
         if self.footer:
             warn(f"{self.path}: {len(self.footer)} lines of text after the table were skipped.")
         return scratch.array(np.float64, (count, width))
@@ -82,7 +91,11 @@ class _Parser:
         try:
             values = self._values(cells, index)
         except InputError as error:
-            if is_value(cells[0]) and cells[0].strip() or len(self.footer) >= FOOTER_LINES:
+            is_row = is_value(cells[0]) and cells[0].strip()
+            if is_row and not line.endswith("\n") and not self.footer and len(cells) <= dialect.width:
+                warn_of_cut(self.path, "row")
+                return None
+            if is_row or len(self.footer) >= FOOTER_LINES:
                 raise (self.footer or [error])[0] from None
             self.footer.append(error)
             return None
@@ -98,6 +111,7 @@ class _Parser:
     def _values(self, cells: list[str], index: int) -> list[float]:
         dialect, where = self.dialect, f"{self.path}, line {index}"
         needed = max(dialect.columns + dialect.moments) + 1
+        cells = cells + [""] * (needed - len(cells)) * self.is_ragged
         if len(cells) < needed or any(cell.strip() and is_value(cell) for cell in cells[dialect.width :]):
             raise InputError(
                 f"{where}: {len(cells)} cells where the table has {dialect.width}. The file is truncated there, "
@@ -125,74 +139,71 @@ class _Parser:
         return values
 
 
-def read(path: Path, options: ReadOptions) -> list[Channel]:
-    dialect = sniff(path, options)
+def read(path: Path, options: ReadOptions) -> Contents:
+    encoding = encoding_of(path, options.encoding)
+    title = next(iter(Lines(path, encoding)), "")
+    if title.lstrip('"').startswith(labview.TITLE):
+        return labview.read(path, Lines(path, encoding), title, options)
+    dialect = sniff(path, encoding, options)
     parser = _Parser(path, dialect)
-    table = parser.table()
-    sidecar = path.with_name(path.name + ".json")
+    table, sidecar = parser.table(), path.with_name(path.name + ".json")
     record = own_record(sidecar.read_text()).get("channels", {}) if sidecar.is_file() else {}
-    settings = metadata_of({key: values[0] for key, values in dialect.preamble.items() if values})
-    start = _labview_start(dialect) if "Delta_X" in dialect.preamble else settings.start
-    channels: list[Channel] = []
-    axis = None
+    decimal = options.decimal or ("," if dialect.decimal == "," else None)
+    exact = {"fs": next((entry.get("fs") for entry in record.values()), None)}
+    stated = metadata_of(exact, dialect.preamble, decimal=decimal)
+    entries, skipped = [], [_worded(dialect, column) for column in dialect.worded]
     if dialect.moments:
         times: Any = take(table, 1, len(dialect.columns))
         if parser.first_day is None:
             times = np.unwrap(times[:], period=DAY)
-        name = dialect.names[dialect.moments[0]] if dialect.names else "time"
-        axis = time_axis(times, "s", str(path), name, replace(options, time_unit=None), DAY * (parser.first_day or 0))
+        names = [_label(dialect, column)[0] or "time" for column in dialect.moments]
+        unit = f"s since {date.fromordinal(date(1970, 1, 1).toordinal() + (parser.first_day or 0))}"
+        entries.append(Entry(names[0], times, replace(stated, unit=unit), group="", is_clock=True))
+        skipped += [Skipped(name, "is a clock") for name in names[1:]]
     for position, column in enumerate(dialect.columns):
-        data = take(table, 1, position)
-        name, unit = _label(dialect, column)
-        time_unit = time_unit_of(name, unit)
+        data, (name, unit) = take(table, 1, position), _label(dialect, column)
         is_first = position == 0 and len(dialect.columns) > 1
         if is_first and _is_counter(name, data) and not (options.time_unit and not name):
+            skipped.append(Skipped(name or "1", "numbers the rows"))
             continue
-        if time_unit is None and is_first and _is_unnamed_time(name, unit, data, options):
-            time_unit = time_unit_of("time", unit)
-        if time_unit is not None and looks_like_time(data):
-            if axis is None:
-                origin = (start or 0.0) if "Delta_X" in dialect.preamble else 0.0
-                stated = None if origin else next((entry.get("fs") for entry in record.values()), settings.fs)
-                axis = time_axis(data, time_unit, str(path), name or "1", options, origin, stated)
-            continue
-        name = name or (path.stem if len(dialect.columns) == 1 else f"ch{len(channels)}")
-        channels.append(Channel(name, data, settings.fs, start, record.get(name, {}).get("unit", unit)))
-    if repeated := [name for name, count in Counter(channel.name for channel in channels).items() if count > 1]:
-        if not options.names:
-            raise InputError(
-                f"{path} has two columns named {repeated[0]!r}. Rename one, or name them all with data.names."
-            )
-        channels = [replace(channel, name=f"ch{index}") for index, channel in enumerate(channels)]
-    if len(channels) == 1 and not dialect.names:
-        channels = [replace(channels[0], name=path.stem)]
-    return [piece for channel in channels for piece in axis.place(channel)] if axis else channels
+        # A first column that rises steadily, and has a unit of time or no real name.
+        is_clock = is_first and (name in ("", "0", "X", "x") or options.time_unit or is_time_unit(unit))
+        own = replace(stated, unit=record.get(name, {}).get("unit", unit))
+        entries.append(Entry(name, data, own, group="", is_clock=bool(is_clock) and is_steady(data)))
+    options = replace(options, time_unit=None) if dialect.moments else options
+    return [*timed(_named(entries, path, dialect, options), str(path), options, side_by_side=True), *skipped]
+
+
+def _worded(dialect: Dialect, column: int) -> Skipped:
+    is_mixed = dialect.worded[column]
+    reason = "has more words than numbers; mend it, or set data.decimal" if is_mixed else "holds text"
+    return Skipped(_label(dialect, column)[0], reason, lost=is_mixed)
+
+
+def _named(entries: list[Entry], path: Path, dialect: Dialect, options: ReadOptions) -> list[Entry]:
+    """With a name of its own for each column that is no clock."""
+    signals = [i for i, entry in enumerate(entries) if not entry.is_clock]
+    counts = Counter(entries[i].name for i in signals if entries[i].name and not clock_name(entries[i].name))
+    repeated = [name for name, count in counts.items() if count > 1]
+    if repeated and not options.names:
+        raise InputError(f"{path} has two columns named {repeated[0]!r}. Rename one, or name them all with data.names.")
+    named = [replace(entry, name=entry.name or "1") for entry in entries]
+    for rank, index in enumerate(signals):
+        if not entries[index].name or entries[index].name in repeated:
+            is_alone = len(signals) == 1 and (len(dialect.columns) == 1 or not dialect.names)
+            named[index] = replace(entries[index], name=unpacked_name(path).stem if is_alone else f"ch{rank}")
+    return named
 
 
 def _label(dialect: Dialect, column: int) -> tuple[str, str]:
     name = dialect.names[column] if dialect.names and column < len(dialect.names) else ""
     # Undo the apostrophe that keeps a spreadsheet from running a name as a formula.
-    name = re.sub(r"^'(?=[=+\-@])", "", name)
-    labels = ["", *dialect.preamble.get("Y_Unit_Label", [])]
-    units = dialect.units or labels
-    inside = re.search(r"[(\[]([^()\[\]]*)[)\]]$", name)
-    unit = units[column] if column < len(units) and units[column] else inside[1] if inside else ""
-    return name, "s" if name == "X_Value" else unit
+    name, units = re.sub(r"^'(?=[=+\-@])", "", name), dialect.units or []
+    inside = name_and_unit(name)[1] if name.endswith((")", "]")) else ""
+    return name, units[column] if column < len(units) and units[column] else inside
 
 
 def _is_counter(name: str, data: LazyArray) -> bool:
     counts = re.fullmatch("|x|n|i|no|nr|idx|index|id|row|samples?|samplenumber|sequence|unnamed0", folded(name))
     head = data[:4096]
     return bool(counts) and head[0] in (0, 1) and bool((np.diff(head) == 1).all())
-
-
-def _is_unnamed_time(name: str, unit: str, data: LazyArray, options: ReadOptions) -> bool:
-    """A first column that rises steadily, and has a unit of time or no name at all."""
-    steps = np.diff(data[:4096])
-    steady = len(steps) > 2 and np.median(steps) > 0 and (np.abs(steps / np.median(steps) - 1) < 0.51).mean() > 0.9
-    return bool(steady and (not name or name == "0" or options.time_unit or time_unit_of("time", unit)))
-
-
-def _labview_start(dialect: Dialect) -> float | None:
-    day, time = (moment(dialect.preamble.get(key, [""])[0], True) for key in ("Date", "Time"))
-    return DAY * day[0] + time[1] if day and day[0] is not None and time else None

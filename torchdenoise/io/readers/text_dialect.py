@@ -6,6 +6,7 @@ import codecs
 import csv
 import re
 from collections import Counter
+from contextlib import suppress
 from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
@@ -14,17 +15,17 @@ from torchdenoise.errors import InputError
 from torchdenoise.io.channel import ReadOptions
 from torchdenoise.io.layout import check_channel_count
 from torchdenoise.io.metadata import folded, metadata_of
-from torchdenoise.io.readers.text_cells import (
+from torchdenoise.io.packed import MAX_LINE, Lines, open_unpacked
+from torchdenoise.io.readers.text_preamble import preamble
+from torchdenoise.io.text_cells import (
     MISSING,
     day_comes_first,
     decimal_mark,
     is_moment,
     is_value,
-    number,
 )
 
 HEAD_LINES = 600
-MAX_LINE = 2**22
 DELIMITERS = ["\t", ";", ",", "|", " "]
 _UNIT = re.compile(
     r"[\[(].*[\])]|[fpnuµμmckMG]?(s|V|A|g|m|T|K|Pa|Hz|W|N|rad|Ohm|Ω)([/*·^²³].*)?|°.*|deg.*|%|-|"
@@ -35,7 +36,10 @@ Row = tuple[int, list[str]]
 
 @dataclass(frozen=True)
 class Dialect:
-    """``columns`` and ``moments`` are the positions of numbers and of dates; lines count from 1."""
+    """``columns`` and ``moments`` are the positions of numbers and of dates; lines count from 1.
+
+    ``worded`` are the positions of text, and whether there are numbers among it.
+    """
 
     encoding: str
     delimiter: str
@@ -47,7 +51,8 @@ class Dialect:
     moments: list[int]
     names: list[str] | None
     units: list[str] | None
-    preamble: dict[str, list[str]]
+    preamble: dict[str, str]
+    worded: dict[int, bool]
     header_keys: set[str]
 
 
@@ -70,8 +75,10 @@ def encoding_of(path: Path, given: str | None) -> str:
             return "utf-8-sig" if codecs.lookup(given).name == "utf-8" else given
         except LookupError as error:
             raise InputError(f"data.encoding={given!r} is not known. Use one like utf-8 or cp1252.") from error
-    with path.open("rb") as file:
-        head = file.read(2**16)
+    head = b""
+    with open_unpacked(path) as file, suppress(EOFError):
+        while len(head) < 2**16 and (block := file.read(2**10)):
+            head += block
     if head.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         return "utf-32"
     if head.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
@@ -117,15 +124,13 @@ def _delimiter(lines: list[str]) -> str:
 
 
 def _head(path: Path, encoding: str) -> list[tuple[int, str]]:
-    with path.open(encoding=encoding, errors="replace") as file:
-        lines = list(islice(iter(lambda: file.readline(MAX_LINE), ""), HEAD_LINES))
+    lines = list(islice(Lines(path, encoding), HEAD_LINES))
     if any(len(line) >= MAX_LINE for line in lines):
         raise InputError(f"{path} has a line past the limit of {MAX_LINE:,} characters. Write one row per sample.")
     return [(index, line) for index, line in enumerate(lines, 1) if line.strip(" \t\r\n,;|\x1a\0")]
 
 
-def sniff(path: Path, options: ReadOptions) -> Dialect:
-    encoding = encoding_of(path, options.encoding)
+def sniff(path: Path, encoding: str, options: ReadOptions) -> Dialect:
     lines = _head(path, encoding)
     given = {"tab": "\t", "\\t": "\t", "space": " "}.get(options.delimiter or "", options.delimiter)
     if given is not None and len(given) != 1:
@@ -170,14 +175,14 @@ def sniff(path: Path, options: ReadOptions) -> Dialect:
     moments = [i for i in filled if any(is_moment(cells[i]) for _, cells in data[:5])]
     columns = [i for i in filled if i not in moments]
     if names:
-        # A named column with no value yet is a sensor that starts late, unless it is LabVIEW's filler.
+        # A named column with no value yet is a sensor that starts late, unless it is a known filler.
         empty = (i for i in range(min(width, len(names))) if i not in seen and not worded[i] and names[i])
         columns = sorted(
             columns
             + [i for i in empty if not re.fullmatch("xvalue|comments?|notes?|start|increment", folded(names[i]))]
         )
-    preamble = _preamble([cells for _, cells in above + data[:20]], names, units)
-    stated = preamble.get("Decimal_Separator", [None])[0]
+    settings = preamble([cells for _, cells in above + data[:20]], delimiter, names, units)
+    stated = settings.get("Decimal_Separator")
     numbers = ((index, cells[i]) for index, cells in data for i in columns if i < len(cells))
     dates = ((index, cells[i]) for index, cells in data for i in moments)
     return Dialect(
@@ -191,7 +196,8 @@ def sniff(path: Path, options: ReadOptions) -> Dialect:
         moments,
         names,
         units,
-        preamble,
+        settings,
+        {i: i in seen for i in sorted(worded) if i not in filled and names and i < len(names) and names[i]},
         {cells[0].strip() for _, cells in above if cells and not is_value(cells[0])},
     )
 
@@ -251,23 +257,3 @@ def _spaced_names(numbered: tuple[int, str], width: int, path: str) -> list[str]
     raise InputError(
         f"{path}, line {numbered[0]}: {line!r} does not name {width} columns. Quote the names, or give data.names."
     )
-
-
-def _preamble(rows: list[list[str]], names: list[str] | None, units: list[str] | None) -> dict[str, list[str]]:
-    """Settings as ``key, values...`` or ``key: value``, and those that a scope puts beside its header."""
-    entries: dict[str, list[str]] = {}
-    for cells in rows:
-        cells = [cell.strip() for cell in cells]
-        if cells and number(cells[0], ".") is None:
-            for key, value in re.findall(
-                r"([A-Za-z][\w ()\[\]]*?)\s*[:=]\s*([-+\d][^\s,;]*(?:,\d+)?(?: ?[kM]?Hz| ?[mun]?s\b)?)",
-                " ".join(cells),
-            ):
-                entries[key] = [value]
-            if len(cells) > 1 and any(cells[1:]):
-                entries.setdefault(cells[0], cells[1:])
-                if cells[0] in ("Date", "Time"):
-                    entries[cells[0]] = cells[1:]
-    if names and units:
-        entries |= {name: [unit] for name, unit in zip(names, units, strict=False) if name in ("Start", "Increment")}
-    return entries

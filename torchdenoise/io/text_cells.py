@@ -6,12 +6,13 @@ import math
 import re
 import unicodedata
 from collections.abc import Iterable
-from datetime import date
+from datetime import UTC, date, datetime
 
 from torchdenoise.errors import InputError
 
 MISSING = {"", "na", "n/a", "nan", "null", "none", "-", "--", "nat", "?"}
 MISSING |= {"#n/a", "#div/0!", "#value!", "#ref!", "#num!", "#name?", "#null!"}
+MISSING |= {"1.#qnan", "-1.#qnan", "1.#ind", "-1.#ind", "-nan(ind)"}
 _TIDY = str.maketrans({"−": "-", "\u00a0": None, "\u202f": None, "’": None})
 _GROUPED = {
     ".": re.compile(r"[-+]?\d{1,3}([, ]\d{3})+(\.\d*)?"),
@@ -31,6 +32,9 @@ def number(cell: str, decimal: str) -> float | None:
     text = text.replace("'", "")
     if text.lower() in MISSING:
         return math.nan
+    text = text.replace("∞", "inf").replace("1.#INF", "inf")
+    if text.endswith("-") and text[:1] not in "+-":
+        text = "-" + text[:-1]
     if _GROUPED[decimal].fullmatch(text):
         text = re.sub(r"[, ]" if decimal == "." else r"[. ]", "", text)
     elif "_" in text or decimal == "," and "." in text:
@@ -106,3 +110,16 @@ def moment(cell: str, day_first: bool) -> tuple[int | None, float] | None:
     if zone and zone[0] in "+-":
         seconds -= int(zone[0] + "1") * (3600 * int(zone[1:3]) + 60 * int(zone[-2:]))
     return days, seconds
+
+
+def date_seconds(text: str) -> float | None:
+    """A date with or without a time of day, as POSIX time. None if it is none, or could be read in two ways."""
+    try:
+        exact = datetime.fromisoformat(text.strip())
+        return exact.replace(tzinfo=exact.tzinfo or UTC).timestamp()
+    except ValueError:
+        readings = {moment(text, first) for first in ((True,) if re.match(r"\s*\d+\.", text) else (True, False))} - {
+            None
+        }
+    days, seconds = readings.pop() or (None, 0) if len(readings) == 1 else (None, 0)
+    return None if days is None else DAY * days + seconds

@@ -1,0 +1,1 @@
+"""Sensors on another digitiser: finding their offset and drift from the data."""

@@ -1,0 +1,133 @@
+"""Each sensor's clock: a coarse search, then a drift that is followed over more and more of the recording."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from torchdenoise.clocks.cells import Signals
+from torchdenoise.clocks.search import Sighting, search
+from torchdenoise.clocks.tracking import Delay, Phases
+
+MOST_OFFSET, MOST_DRIFT = 120.0, 3e-4
+BLOCKS, SEARCH_BLOCKS, GROWTH = 64, 32, 6
+# In σ: a drift that is taken to be real, and how far the next, longer look searches.
+REAL, REACH = 4.0, 8.0
+# The share by which the noise of some band must rise for an error of timing to matter.
+MATTERS = 0.1
+STEADY = 0.9
+
+
+@dataclass(frozen=True)
+class Clock:
+    """A sensor shows at ``offset + (1 + drift)·t`` seconds what the target shows at ``t``, from the target's start.
+
+    Attributes:
+        offset: It includes the delay of the coupling itself, which no data can tell from it.
+        found: False where the data do not say. Nothing is shifted then.
+        drift_matters: Whether leaving the drift in would raise the noise.
+        doubt: Why one offset and one drift may not be enough.
+    """
+
+    offset: float = 0.0
+    drift: float = 0.0
+    offset_error: float = np.inf
+    drift_error: float = np.inf
+    found: bool = False
+    drift_matters: bool = False
+    doubt: str = ""
+
+    def delay(self, fs: float) -> Delay:
+        return Delay(self.offset * fs, self.drift)
+
+    def __str__(self) -> str:
+        return (
+            f"an offset of {self.offset:.6g} ± {self.offset_error:.1g} s and a drift of "
+            f"{1e6 * self.drift:.5g} ± {1e6 * self.drift_error:.1g} ppm"
+        )
+
+
+def followed(signals: Signals, rows: Sequence[int], seen: Sighting, fs: float, blocks: int = BLOCKS) -> Clock:
+    (first, last), centre = signals.span, sum(seen.span) / 2
+    delay, most, half, complete = Delay(seen.lag, 0.0, centre), MOST_DRIFT, (seen.span[1] - seen.span[0]) / 2, 0
+    # The whole recording is looked at twice, since high bins only join in once the drift is nearly out.
+    while complete < 2:
+        span = max(first, int(centre - half)), min(last, int(centre + half) + 1)
+        complete += span == (first, last)
+        phases = Phases.of(signals, rows, delay, span, seen.length, blocks)
+        drift = phases.best_drift(most)
+        if (trend := phases.turned(drift).trend()) is None:
+            return Clock()
+        phases = phases.turned(drift + trend.drift)
+        lag, width = phases.lag(seen.length)
+        delay = Delay(delay.lag + lag, delay.drift + drift + trend.drift, centre)
+        most, half = min(most, REACH * trend.error + 1e-12), half * GROWTH
+    if not phases.is_broadband.any():
+        return Clock()
+    doubt, is_real = "", abs(delay.drift) > REAL * trend.error
+    if (held := phases.held_share()) < STEADY:
+        doubt = f"it holds in only {held:.0%} of the recording, as after lost samples or while the source is off"
+    elif phases.cost_of(trend.wander) > MATTERS:
+        doubt = f"the delay wanders about it by {trend.wander / fs:.2g} s"
+    # Without a drift, a whole number of samples needs no resampling.
+    start = float(delay.at(0.0)) if is_real else round(delay.lag)
+    matters = is_real and phases.cost_of(abs(delay.drift) * (last - first) / np.sqrt(12)) > MATTERS
+    error = float(np.hypot(width, trend.error * centre)) / fs
+    return Clock(start / fs, delay.drift * is_real, error, trend.error, True, matters, doubt)
+
+
+def _phases_under(signals: Signals, rows: Sequence[int], clock: Clock, fs: float, length: int) -> Phases:
+    return Phases.of(signals, rows, clock.delay(fs), signals.span, length, BLOCKS)
+
+
+def _keeps_time(phases: Phases) -> bool:
+    """Whether a sensor is coherent under some clock, with no drift of its own."""
+    trend = phases.trend()
+    if trend is None or not phases.is_broadband.all() or not phases.steadiness[0] > STEADY:
+        return False
+    cost = phases.cost_of(abs(trend.drift) * np.ptp(phases.times) / np.sqrt(12))
+    return abs(trend.drift) < REAL * trend.error or cost < MATTERS / 10
+
+
+def clocks_of(
+    signals: Signals, families: Sequence[Hashable], fs: float, most_offset: float = MOST_OFFSET
+) -> list[Clock]:
+    """One for each sensor. Those with equal ``families`` could be on one digitiser."""
+    most_lag = round(most_offset * fs + MOST_DRIFT * signals.span[1])
+    found: dict[int, Clock] = {}
+    lengths: dict[Clock, int] = {}
+    for row in range(len(families)):
+        if row in found or (seen := search(signals, row, most_lag, SEARCH_BLOCKS)) is None:
+            continue
+        if not (clock := followed(signals, [row], seen, fs)).found:
+            continue
+        others = [other for other in range(len(families)) if other != row and other not in found]
+        alike = [o for o in others if _keeps_time(_phases_under(signals, [o], clock, fs, seen.length))]
+        if alike:
+            # Together they fix the drift better than the first alone, which may be the weakest.
+            seen = replace(seen, lag=float(clock.delay(fs).at(sum(seen.span) / 2)))
+            together = followed(signals, [row, *alike][:8], seen, fs)
+            clock = together if together.found else clock
+        found |= dict.fromkeys([row, *alike], clock)
+        lengths[clock] = seen.length
+    return [found.get(row) or _borrowed(signals, row, families, found, lengths, fs) for row in range(len(families))]
+
+
+def _borrowed(
+    signals: Signals,
+    row: int,
+    families: Sequence[Hashable],
+    found: dict[int, Clock],
+    lengths: dict[Clock, int],
+    fs: float,
+) -> Clock:
+    """For a sensor with no broadband coupling: the clock under which its lines hold, or else that of its digitiser."""
+    own = [clock for other, clock in found.items() if families[other] == families[row]]
+    usual = max(own, key=own.count) if own else Clock()
+    if not found:
+        return usual
+    options, length = list(dict.fromkeys([usual, Clock(), *lengths])), max(lengths.values())
+    explained = [float(_phases_under(signals, [row], clock, fs, length).information[0]) for clock in options]
+    return options[int(np.argmax(explained))] if max(explained) > 1.2 * explained[0] + 0.2 else usual

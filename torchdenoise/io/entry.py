@@ -1,0 +1,57 @@
+"""An array as a reader finds it, before it is known to be a channel, a table or a clock."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from torchdenoise.io.channel import Channel
+from torchdenoise.io.metadata import Metadata
+
+
+@dataclass(frozen=True)
+class Entry:
+    """``name`` is empty if the format has no names.
+
+    Attributes:
+        columns: The names of a table's channels.
+        group: Where it lies in the file, if its name does not say.
+        layout: What the format fixes, for ``data.layout=auto``.
+        is_clock: The format says that it holds times, whatever its name.
+    """
+
+    name: str
+    data: Any
+    metadata: Metadata
+    columns: Sequence[str] | None = None
+    group: str | None = None
+    alias: str | None = None
+    layout: str = "auto"
+    is_clock: bool = False
+    event_times: np.ndarray | None = None
+    pretrigger: int | None = None
+
+    @property
+    def folder(self) -> str:
+        """With a closing slash, so that the folders above it are its prefixes."""
+        group = self.name.rpartition("/")[0] if self.group is None else self.group
+        return f"{group}/" if group else ""
+
+    def channel(self) -> Channel:
+        stated = self.metadata
+        return Channel(
+            self.name,
+            self.data,
+            stated.fs,
+            stated.start if self.event_times is None else float(self.event_times[0]),
+            stated.unit,
+            alias=self.alias,
+            event_times=self.event_times,
+            pretrigger=self.pretrigger,
+            rate_source=stated.rate_source,
+            start_source=stated.start_source,
+            doubt=stated.doubt,
+        )
