@@ -19,6 +19,7 @@ def test_the_python_examples_run(tmp_path, monkeypatch, capsys):
     exec(blocks("python.md", "python"), {})
     exec(blocks("neighbours.md", "python"), {})
     exec(blocks("causal.md", "python"), {})
+    exec(blocks("clocks.md", "python"), {})
     assert "improves the optimal-filter resolution" in capsys.readouterr().out
 
 

@@ -18,6 +18,7 @@ REAL, REACH = 4.0, 8.0
 # The share by which the noise of some band must rise for an error of timing to matter.
 MATTERS = 0.1
 STEADY = 0.9
+MOST_POOLED = 6
 
 
 @dataclass(frozen=True)
@@ -95,24 +96,26 @@ def clocks_of(
     signals: Signals, families: Sequence[Hashable], fs: float, most_offset: float = MOST_OFFSET
 ) -> list[Clock]:
     """One for each sensor. Those with equal ``families`` could be on one digitiser."""
-    most_lag = round(most_offset * fs + MOST_DRIFT * signals.span[1])
+    most_lag, rows = round(most_offset * fs + MOST_DRIFT * signals.span[1]), range(len(families))
     found: dict[int, Clock] = {}
-    lengths: dict[Clock, int] = {}
-    for row in range(len(families)):
+    sightings: dict[Clock, Sighting] = {}
+    for row in rows:
         if row in found or (seen := search(signals, row, most_lag, SEARCH_BLOCKS)) is None:
             continue
-        if not (clock := followed(signals, [row], seen, fs)).found:
-            continue
-        others = [other for other in range(len(families)) if other != row and other not in found]
-        alike = [o for o in others if _keeps_time(_phases_under(signals, [o], clock, fs, seen.length))]
-        if alike:
-            # Together they fix the drift better than the first alone, which may be the weakest.
-            seen = replace(seen, lag=float(clock.delay(fs).at(sum(seen.span) / 2)))
-            together = followed(signals, [row, *alike][:8], seen, fs)
-            clock = together if together.found else clock
-        found |= dict.fromkeys([row, *alike], clock)
-        lengths[clock] = seen.length
-    return [found.get(row) or _borrowed(signals, row, families, found, lengths, fs) for row in range(len(families))]
+        if (clock := followed(signals, [row], seen, fs)).found:
+            others = (other for other in rows if other != row and other not in found)
+            alike = [o for o in others if _keeps_time(_phases_under(signals, [o], clock, fs, seen.length))]
+            found |= dict.fromkeys([row, *alike], clock)
+            sightings[clock] = replace(seen, lag=float(clock.delay(fs).at(sum(seen.span) / 2)))
+    clocks = [found.get(row) or _borrowed(signals, row, families, found, sightings, fs) for row in rows]
+    for clock, seen in sightings.items():
+        # Together they fix the drift better than the first alone, and a line does so best of all.
+        sharing = [row for row in found if found[row] == clock][:MOST_POOLED]
+        lines = [row for row in rows if row not in found and clocks[row] == clock][:MOST_POOLED]
+        sharing += [r for r in lines if _phases_under(signals, [r], clock, fs, seen.length).steadiness[0] > STEADY]
+        if len(sharing) > 1 and (together := followed(signals, sharing, seen, fs)).found:
+            clocks = [together if own == clock else own for own in clocks]
+    return clocks
 
 
 def _borrowed(
@@ -120,7 +123,7 @@ def _borrowed(
     row: int,
     families: Sequence[Hashable],
     found: dict[int, Clock],
-    lengths: dict[Clock, int],
+    sightings: dict[Clock, Sighting],
     fs: float,
 ) -> Clock:
     """For a sensor with no broadband coupling: the clock under which its lines hold, or else that of its digitiser."""
@@ -128,6 +131,6 @@ def _borrowed(
     usual = max(own, key=own.count) if own else Clock()
     if not found:
         return usual
-    options, length = list(dict.fromkeys([usual, Clock(), *lengths])), max(lengths.values())
+    options, length = list(dict.fromkeys([usual, Clock(), *sightings])), max(seen.length for seen in sightings.values())
     explained = [float(_phases_under(signals, [row], clock, fs, length).information[0]) for clock in options]
     return options[int(np.argmax(explained))] if max(explained) > 1.2 * explained[0] + 0.2 else usual
