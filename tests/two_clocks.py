@@ -14,7 +14,9 @@ def on_other_clock(x, count, offset, drift, fs=FS):
     """``x`` begins MARGIN seconds early. What the target shows at t, this shows at offset + (1 + drift)·t."""
     positions = MARGIN * fs + (np.arange(count) - offset * fs) / (1 + drift)
     return ndimage.map_coordinates(
-        signal.resample_poly(x, 4, 1, window=("kaiser", 10)), [4 * positions], mode="nearest"
+        signal.resample_poly(x, 4, 1, window=signal.firwin(257, 0.25, window=("kaiser", 10))),
+        [4 * positions],
+        mode="nearest",
     )
 
 

@@ -61,7 +61,7 @@ def test_each_sensor_gets_its_own_digitisers_clock():
 def test_lost_samples_are_reported():
     target, aux, _, _ = scene(5, 3, 10e-6, 1200)
     with pytest.warns(td.DataWarning, match="may not be enough"):
-        td.align(target, np.delete(aux, slice(110_000, 110_005), axis=1), FS)
+        td.align(target, np.delete(aux, slice(140_000, 140_020), axis=1), FS)
 
 
 @pytest.mark.parametrize(("offset", "drift"), [(0, 5e-6), (0, 100e-6), (30, 0)])

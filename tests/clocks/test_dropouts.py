@@ -103,3 +103,26 @@ def test_a_cleaned_file_has_nan_where_the_target_was_dead(tmp_path):
     with pytest.warns(td.DataWarning, match="written as NaN"):
         td.apply(model, recording, tmp_path / "clean.npz", target="det")
     assert np.flatnonzero(np.isnan(np.load(tmp_path / "clean.npz")["det"])).tolist() == list(range(5000, 6000))
+
+
+def test_a_pulse_with_a_dropout_on_its_rise_is_not_measured():
+    y, onsets = 700 + np.random.default_rng(0).standard_normal(60_000), np.arange(1000, 59_000, 1500)
+    for onset in onsets:
+        y[onset - 64 : onset + 192] += 40 * TEMPLATE
+    y[onsets[5] - 13 : onsets[5] + 17] = 0
+    with pytest.warns(td.DataWarning, match="1 dropout"):
+        analysis = td.analyze_pulses(y, 1000, template=TEMPLATE)
+    assert analysis.usable.sum() == len(onsets) - 1
+    assert np.abs(analysis.methods["raw"].amplitude[analysis.usable] - 40).max() < 1.5
+
+
+@pytest.mark.parametrize("size", [0.2, 0.3, 0.5])
+def test_single_counts_of_a_quiet_channel_are_neither_dropouts_nor_pulses(size):
+    rng = np.random.default_rng(2)
+    motion = rng.standard_normal(100_000)
+    sensor = np.round(size * motion)
+    target = np.round(sensor + size * rng.standard_normal(len(motion)))
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        model = td.fit(target, sensor, 1000, 0.25)
+        assert model.denoise(target, sensor).std() < 0.8 * target.std() and model.unmixing is None

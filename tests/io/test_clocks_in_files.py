@@ -250,3 +250,27 @@ def test_ljh_times_come_from_the_counter_and_records_are_paired_by_them(tmp_path
     assert np.array_equal(paired[kept], records[kept]) and np.isnan(paired[[0, 7, 8]]).all()
     with pytest.raises(td.InputError, match="trigger times of 'chan3' and 'chan1' differ"):
         recording.select("chan1", "chan3")
+
+
+@pytest.mark.parametrize("above", ["# Time unit: ms\n", "Horizontal Units,ms\n", "# time in milliseconds\n"])
+def test_a_unit_of_time_may_stand_apart_from_its_column(tmp_path, above):
+    savemat(tmp_path / "f.mat", {"t": N / 2, "t_units": "ms", "a": A})
+    write_hdf5(tmp_path / "f.h5", {"time": N / 2, "a": A}, time_unit="ms")
+    paths = table(tmp_path / "f.csv", "Time,a", N / 2, A, above=above), tmp_path / "f.mat", tmp_path / "f.h5"
+    assert [clocks(path) for path in paths] == [{"a": (2000, 0)}] * 3
+
+
+def test_a_rate_under_a_channels_name_is_its_own_and_a_missing_one_shows(tmp_path):
+    savemat(tmp_path / "f.mat", {"a": A, "b": B[:200], "fs": 1000, "bFs": 500})
+    table(tmp_path / "f.csv", "a,b", A, B, above="Sample rate,1000,500\n")
+    assert clocks(tmp_path / "f.mat") == clocks(tmp_path / "f.csv") == {"a": (1000, None), "b": (500, None)}
+    with pytest.warns(td.DataWarning, match="one has 2 times the samples"):
+        td.open_recording(write_hdf5(tmp_path / "f.h5", {"a": A, "b": B[:200]}, fs=1000)).select("a").warn_of_gaps()
+
+
+def test_a_start_is_taken_whole_or_not_at_all(tmp_path):
+    path = table(tmp_path / "f.csv", "a,b", A, B, above="# fs: 10\n# Start time: 2024-01-01 12:00:00\n")
+    assert clocks(path)["a"] == (10, NEW_YEAR + 43_200)
+    path.write_text(path.read_text().replace("12:00:00", "12:00:00 CET"))
+    with pytest.warns(td.DataWarning, match="CET is not understood as a time"):
+        assert clocks(path)["a"] == (10, None)

@@ -37,6 +37,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         print("Interrupted.", file=sys.stderr)
         return 130
+    except BrokenPipeError:
+        # Whoever read the output has stopped. Python would complain again as it flushes.
+        sys.stdout = io.StringIO()
+        return 141
     return 0
 
 

@@ -62,11 +62,16 @@ def within(read: Read, span: Span) -> Read:
 
 
 def cells(read: Read, starts: np.ndarray, length: int, bins: int) -> np.ndarray:
-    """``[channel, frame, bin]`` from bin 1 on, of frames at rising ``starts``. A frame with a hole is zero."""
-    taper, parts = np.hanning(length + 1)[:-1].astype(np.float32), []
+    """``[channel, frame, bin]`` from bin 1 on, of frames at rising ``starts``, which may lie between samples.
+
+    A frame with a hole is zero.
+    """
+    fractions, starts, parts = starts - starts.round(), starts.round().astype(np.int64), []
+    angles = 2 * np.pi * np.arange(length) / length
     breaks = (np.diff(starts) > length) | (np.diff((starts - starts[0]) // PIECE) > 0)
     scale = None
-    for run in np.split(starts, np.flatnonzero(breaks) + 1):
+    cuts = np.flatnonzero(breaks) + 1
+    for run, between in zip(np.split(starts, cuts), np.split(fractions, cuts), strict=True):
         values = read(int(run[0]), int(run[-1]) + length)
         frames = sliding_window_view(values, length, axis=-1)[:, run - run[0]].astype(float, copy=False)
         with np.errstate(invalid="ignore"):
@@ -76,7 +81,11 @@ def cells(read: Read, starts: np.ndarray, length: int, bins: int) -> np.ndarray:
         size = np.abs(frames[..., ::7]).max((1, 2))
         scale = size if scale is None else np.where(scale > 0, scale, size)
         frames /= np.where(scale > 0, scale, 1)[:, None, None]
-        parts.append(fft.rfft(frames.clip(-1e12, 1e12).astype(np.float32) * taper)[..., 1 : bins + 1].copy())
+        # The taper moves with the frame, or a line would turn at its bin's frequency instead of its own.
+        turn = 2 * np.pi * (between if between.any() else between[:1])[:, None] / length
+        taper = 0.5 - 0.5 * (np.cos(angles) * np.cos(turn) + np.sin(angles) * np.sin(turn))
+        spectra = fft.rfft(frames.clip(-1e12, 1e12).astype(np.float32) * taper.astype(np.float32))[..., 1 : bins + 1]
+        parts.append(spectra * np.exp(1j * turn * np.arange(1, bins + 1)).astype(np.complex64))
     spectra = np.concatenate(parts, axis=1)
     for own in spectra:
         power = own.real**2 + own.imag**2

@@ -10,7 +10,7 @@ from torchdenoise.clocks.search import search
 from torchdenoise.clocks.tracking import Delay, Phases
 from torchdenoise.sources import Source, sample_count
 
-LENGTH, BLOCKS, SEARCH_BLOCKS = 256, 16, 6
+LENGTH, BLOCKS = 256, 16
 FEWEST_SAMPLES, MOST_SENSORS, MOST_SEARCHED = 2**14, 16, 3
 MOST_LAG = 2**17
 # A filter makes up for a delay of this share of its window.
@@ -27,7 +27,7 @@ def suspect_clocks(source: Source, fs: float) -> dict[str, Clock]:
     if not phases.is_broadband.any():
         suspects += [row for row in rows if row not in suspects]
     for row in suspects[:MOST_SEARCHED]:
-        if seen := search(signals, row, min(MOST_LAG, round(MOST_OFFSET * fs)), SEARCH_BLOCKS):
+        if seen := search(signals, row, min(MOST_LAG, round(MOST_OFFSET * fs)), quick=True):
             clock = followed(signals, [row], seen, fs, 2 * BLOCKS)
             return {source.input_names[row]: clock} if clock.found else {}
     return {}

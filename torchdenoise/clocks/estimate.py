@@ -12,12 +12,12 @@ from torchdenoise.clocks.search import Sighting, search
 from torchdenoise.clocks.tracking import Delay, Phases
 
 MOST_OFFSET, MOST_DRIFT = 120.0, 3e-4
-BLOCKS, SEARCH_BLOCKS, GROWTH = 64, 32, 6
+BLOCKS, GROWTH = 64, 6
 # In σ: a drift that is taken to be real, and how far the next, longer look searches.
 REAL, REACH = 4.0, 8.0
 # The share by which the noise of some band must rise for an error of timing to matter.
 MATTERS = 0.1
-STEADY = 0.9
+STEADY, HELD = 0.9, 0.98
 MOST_POOLED = 6
 
 
@@ -59,8 +59,9 @@ def followed(signals: Signals, rows: Sequence[int], seen: Sighting, fs: float, b
         complete += span == (first, last)
         phases = Phases.of(signals, rows, delay, span, seen.length, blocks)
         drift = phases.best_drift(most)
-        if (trend := phases.turned(drift).trend()) is None:
+        if (fitted := phases.turned(drift).trend()) is None:
             return Clock()
+        trend = fitted
         phases = phases.turned(drift + trend.drift)
         lag, width = phases.lag(seen.length)
         delay = Delay(delay.lag + lag, delay.drift + drift + trend.drift, centre)
@@ -68,7 +69,7 @@ def followed(signals: Signals, rows: Sequence[int], seen: Sighting, fs: float, b
     if not phases.is_broadband.any():
         return Clock()
     doubt, is_real = "", abs(delay.drift) > REAL * trend.error
-    if (held := phases.held_share()) < STEADY:
+    if (held := phases.held_share()) < HELD:
         doubt = f"it holds in only {held:.0%} of the recording, as after lost samples or while the source is off"
     elif phases.cost_of(trend.wander) > MATTERS:
         doubt = f"the delay wanders about it by {trend.wander / fs:.2g} s"
@@ -100,7 +101,7 @@ def clocks_of(
     found: dict[int, Clock] = {}
     sightings: dict[Clock, Sighting] = {}
     for row in rows:
-        if row in found or (seen := search(signals, row, most_lag, SEARCH_BLOCKS)) is None:
+        if row in found or (seen := search(signals, row, most_lag)) is None:
             continue
         if (clock := followed(signals, [row], seen, fs)).found:
             others = (other for other in rows if other != row and other not in found)

@@ -15,6 +15,7 @@ from torchdenoise.clocks.cells import Signals, cells
 # Short frames see between pulses and long ones resolve slow noise. Each keeps only its lowest bins.
 FRAME_LENGTHS, BINS = (256, 2048, 32, 16384, 131072), 128
 BLOCK_FRAMES, FEWEST_FRAMES, FEWEST_LAGS = 64, 48, 32
+BLOCKS, QUICK_BLOCKS = 32, 4
 MOST_CELLS, MOST_SAMPLES = 2**21, 2**23
 # In robust σ of all lags, and the share of that which a peak elsewhere may reach.
 CLEAR, RIVAL = 8.0, 0.5
@@ -29,11 +30,12 @@ class Sighting:
     length: int
 
 
-def search(signals: Signals, row: int, most_lag: int, blocks: int) -> Sighting | None:
+def search(signals: Signals, row: int, most_lag: int, quick: bool = False) -> Sighting | None:
     """Looks in the middle of the data first. Where that shows nothing, the source may only have been off."""
     first, last = max(signals.segments, key=lambda segment: segment[1] - segment[0])
-    for share in (0.5, 0.15, 0.85):
-        for length in FRAME_LENGTHS:
+    blocks = QUICK_BLOCKS if quick else BLOCKS
+    for share in (0.5,) if quick else (0.5, 0.15, 0.85):
+        for length in FRAME_LENGTHS[: 2 if quick else None]:
             hop = length // 2
             frames = min(blocks * BLOCK_FRAMES, (last - first) // hop - 1, max(MOST_SAMPLES // hop, BLOCK_FRAMES))
             if frames < FEWEST_FRAMES or share != 0.5 and (3 * frames * hop > last - first or length != 256):

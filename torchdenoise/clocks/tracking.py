@@ -66,9 +66,7 @@ class Phases:
         omega = 2 * np.pi * np.arange(1, bins + 1) / length
         late = delay.at(starts.ravel() + length / 2)
         y = cells(signals.targets, starts.ravel(), length, bins)
-        x = cells(signals.sensors(rows), starts.ravel() + late.round().astype(np.int64), length, bins)
-        if (fraction := late - late.round()).any():
-            x *= np.exp(1j * np.outer(fraction, omega)).astype(np.complex64)
+        x = cells(signals.sensors(rows), starts.ravel() + late, length, bins)
         y, x = y.reshape(len(y), *starts.shape, bins), x.reshape(len(x), *starts.shape, bins).conj()
 
         def summed(sensors: np.ndarray, targets: np.ndarray) -> np.ndarray:

@@ -94,7 +94,7 @@ def _calibrate_guard(model: Denoiser, windows: Windows, verdicts: Verdicts) -> N
     per_piece = max(1, 2**13 // model.framing.hop)
     whole = [(a, min(a + per_piece, stop) - 1) for start, stop in runs(kept) for a in range(start, stop, per_piece)]
     count = max(2, CALIBRATION_SAMPLES // max(length, 2**13))
-    loudness = verdicts.loudness[0].cpu().numpy() * kept
+    loudness = np.where(kept, verdicts.loudness[0].cpu().numpy(), 0)
     loudest = [(index, index) for index in np.argsort(-loudness)[:8] if loudness[index] > 1]
     ordinary = evenly(whole, count)
 

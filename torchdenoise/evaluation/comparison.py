@@ -19,6 +19,7 @@ from torchdenoise.evaluation.study import METHODS, Study
 from torchdenoise.evaluation.versions import versions_of
 from torchdenoise.fitting.array import NO_SENSOR, fit_array, fit_with, plan_array
 from torchdenoise.fitting.whole import Prepared, fit_one_model
+from torchdenoise.nn.cleaning import MUCH_GUARDED
 from torchdenoise.nn.denoiser import Denoiser
 from torchdenoise.nn.targets import filter_of
 from torchdenoise.progress import tracked
@@ -28,7 +29,7 @@ from torchdenoise.pulses.streams import Streams
 from torchdenoise.pulses.survey import survey
 from torchdenoise.sources import Samples, Sensors, Source, array_source, sample_count, split
 from torchdenoise.threads import threaded
-from torchdenoise.transients.live import live
+from torchdenoise.transients.live import Dropouts, live
 
 
 @dataclass(frozen=True)
@@ -66,6 +67,7 @@ def compare(
 
 
 def compare_source(source: Source, fs: float, window: float | str, options: FitOptions, study: Study) -> Comparison:
+    test: Source
     train, test = split(source, round(sample_count(source) * (1 - study.holdout)))
     if not train.segments or not test.segments:
         raise InputError(f"holdout={study.holdout} leaves no data on one side. Use more data or another share.")
@@ -77,7 +79,9 @@ def compare_source(source: Source, fs: float, window: float | str, options: FitO
     if study.memory is not None:
         cleaners[f"{first.info['model']}-adaptive"] = first, study.memory
     frequency = study.notch_frequency or line_frequency(filter_of(first, 0)[0])
-    test, dropouts = live(test, fs)
+    dropouts = Dropouts.of(source).within(test.segments)
+    dropouts.check_targets_live(test)
+    test = dropouts.hidden_in(test)
     study = replace(study, noise=study.noise and live(study.noise, fs)[0])
     all_streams = versions_of(test, fs, cleaners, study, frequency)
     all_noise = (
@@ -87,7 +91,12 @@ def compare_source(source: Source, fs: float, window: float | str, options: FitO
     for row, streams in enumerate(all_streams):
         result = evaluate(test, row, streams, all_noise and all_noise[row] or None, cleaners, study, frequency)
         result.metrics["notes"] += [note for model in models.values() for note in model.info["warnings"]]
-        result.metrics["notes"] += [f"In the held-out data, {note}" for note in dropouts]
+        result.metrics["notes"] += [f"In the held-out data, {note}" for note in dropouts.notes(fs)]
+        if (share := np.diff(streams.guarded).sum() / sample_count(test)) > MUCH_GUARDED:
+            result.metrics["notes"].append(
+                f"The guard left a sensor out of {share:.0%} of the held-out data, for glitches or missing data. "
+                "Each costs about a window, so a shorter one may gain more."
+            )
         result.metrics.update(
             notes=list(dict.fromkeys(result.metrics["notes"])),
             window=first.window,

@@ -16,7 +16,7 @@ from torchdenoise.nn.cleaning import Block, Cleaner
 from torchdenoise.nn.denoiser import Denoiser
 from torchdenoise.pulses.discovery import CUT_SHARE, crowded_spacing
 from torchdenoise.pulses.recognition import is_tidy
-from torchdenoise.pulses.sample import Sample
+from torchdenoise.pulses.sample import Sample, coarse_count
 from torchdenoise.pulses.selection import occupied_by
 from torchdenoise.sources import Source, Span, sample_count
 from torchdenoise.spectral.framing import Framing
@@ -84,7 +84,9 @@ def crowded_targets(source: Source, model: Denoiser, length: int | None = None) 
     record = source.event_length and source.event_length - 2 * end
     local = [(start - span[0] + end, stop - span[0] - end) for start, stop in spans]
     rows, length = cleaned.double().cpu().numpy(), min(length, record or length)
-    spacings = threaded(lambda row: crowded_spacing(Sample.of(row, local), length, record), rows)
+    counts = map(coarse_count, source.read_targets(span[0], min(span[1], span[0] + 2**14)).detach().cpu().numpy())
+    samples = [Sample.of(row, local, count) for row, count in zip(rows, counts, strict=True)]
+    spacings = threaded(lambda sample: crowded_spacing(sample, length, record), samples)
     return {target: spacing for target, spacing in enumerate(spacings) if spacing}
 
 

@@ -121,6 +121,7 @@ def _clocks_among(entries: list[Entry], path: str, options: ReadOptions) -> list
             name = ClockName(name.unit if name else entry.metadata.unit, name.owner if name else "")
         elif name is None or not (_rises if name.sure else is_steady)(entry.data):
             continue
+        name = replace(name, unit=name.unit or entry.metadata.time_unit)
         found.append(_Clock(entry, name, position, path, options))
     owners = {_owner_key(entry) for entry in entries}
     sure = {(clock.entry.folder, len(clock.times)) for clock in found if clock.name.sure}

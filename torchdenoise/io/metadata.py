@@ -50,7 +50,7 @@ START_KEYS = [
 ]
 UNIT_KEYS = ["unit", "units", "unitstring", "yunits"]
 COLUMN_KEYS = ["channels", "channelnames", "columns", "columnnames", "names", "labels"]
-AXIS_UNIT_KEYS = ["timeunit", "timeunits", "xunit", "xunits", "horizontalunits"]
+AXIS_UNIT_KEYS = ["timeunit", "timeunits", "xunit", "xunits", "horizontalunits", "wfxunitstring"]
 # Rates that are written to few digits may differ by this much and still mean the same.
 MOST_ROUNDING = 0.02
 NO_TIME = "is not understood as a time"
@@ -63,6 +63,7 @@ class Metadata:
     Attributes:
         rounding: The relative error that the written digits allow in ``fs``.
         vague: Whether the key of ``fs`` could mean something else.
+        time_unit: The unit that the file gives for its times at large.
         rival: A vague statement that lost, although it stands nearer to the array.
     """
 
@@ -74,6 +75,7 @@ class Metadata:
     doubt: str = ""
     rounding: float = 0.0
     vague: bool = False
+    time_unit: str = ""
     rival: Metadata | None = None
 
 
@@ -199,6 +201,8 @@ def as_seconds(value: Any, unit: str = "") -> float | None:
     if not isinstance(value, int | float | str) or not isinstance(value, str) and not math.isfinite(value):
         return None
     written = quantity(value)
+    if not unit and (digits := re.fullmatch(r"((?:19|20)\d{6})(\d{6})", f"{written.value:.0f}")):
+        return date_seconds(f"{digits[1]}T{digits[2]}")
     if unit := written.unit or unit:
         scale, zero = time_scale(unit)
         return zero + in_seconds(written.value, scale)
@@ -227,17 +231,35 @@ def _start(scopes: tuple[Mapping[str, Any], ...]) -> tuple[float | None, str]:
     return None, ""
 
 
+def _text_under(keys: list[str], scopes: tuple[Mapping[str, Any], ...]) -> str:
+    for scope in scopes:
+        texts = {folded(str(key)): text for key in scope if isinstance(text := plain(scope[key]), str) and text}
+        if found := next((texts[key] for key in keys if key in texts), None):
+            return found
+    return ""
+
+
 def metadata_of(*scopes: Mapping[str, Any], decimal: str | None = None) -> Metadata:
     """From attributes in any case and spelling. The scopes go from the array outwards, and the nearest counts."""
-    units = (
-        text
-        for scope in scopes
-        for wanted in UNIT_KEYS
-        for key in scope
-        if folded(str(key)) == wanted and isinstance(text := plain(scope[key]), str) and text
-    )
-    start, start_source = _start(scopes)
-    return replace(_rate(scopes, decimal), start=start, start_source=start_source, unit=next(units, ""))
+    rate, (start, source) = _rate(scopes, decimal), _start(scopes)
+    for key, value in ((key, plain(value)) for scope in scopes for key, value in scope.items()):
+        if (
+            rate.fs
+            and re.match("decimat|downsampl", folded(str(key)))
+            and re.fullmatch(r"(?:[2-9]|[1-9]\d+)(?:\.0)?", str(value))
+        ):
+            rate = replace(rate, doubt=rate.doubt or f"{rate.rate_source} may be the rate before {key}={value}")
+    described = name_and_unit(_text_under(["longname"], scopes[:1]))[1]
+    unit, time_unit = _text_under(UNIT_KEYS, scopes) or described, _text_under(AXIS_UNIT_KEYS, scopes)
+    return replace(rate, start=start, start_source=source, unit=unit, time_unit=time_unit)
+
+
+def settings_of(name: str, scope: Mapping[str, Any]) -> dict[str, Any]:
+    """What a scope says about one array by its name, as in ``fs_acc``, ``accFs`` or ``t_units``."""
+    own = re.escape(name.strip())
+    matches = ((re.fullmatch(f"(?i){own}[_ .]?(.+)|(.+?)[_ .]?{own}", str(key)), key) for key in scope if name)
+    rests = {match[1] or match[2]: key for match, key in matches if match and not _known_key(str(key))}
+    return {rest: scope[key] for rest, key in rests.items() if _known_key(rest) or "unit" in rest.lower()}
 
 
 def rate_of_period(period: float, rounding: float) -> float:

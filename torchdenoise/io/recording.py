@@ -256,6 +256,8 @@ class RecordingSource:
                 warn(
                     f"{count} of the {len(self.segments)} records of {self.grid!r} have none of {name!r} at their time."
                 )
+        for name in self.input_names if not self.event_length else ():
+            self._warn_if_length_belies_rate(name)
         for name in self._placed:
             if gaps := self.gaps(name):
                 warn(
@@ -263,6 +265,18 @@ class RecordingSource:
                     f"{sum(length for _, length in gaps):.4g} s in all, "
                     f"the first at {gaps[0][0]:.6g} s. No window spans a gap."
                 )
+
+    def _warn_if_length_belies_rate(self, name: str) -> None:
+        piece, lengths = self.recording.pieces[name][0], sorted([self._placed[name][-1].last, self.length])
+        is_multiple = (
+            lengths[1] >= 2 * lengths[0] - 2 and abs(lengths[1] / lengths[0] - round(lengths[1] / lengths[0])) < 1e-3
+        )
+        if is_multiple and (piece.fs, piece.start, piece.rate_source) == (self.fs, self.start, self.origin.rate_source):
+            warn(
+                f"{name!r} and {self.grid!r} are both read at {self.fs:g} Hz, but one has "
+                f"{lengths[1] / lengths[0]:.0f} times the samples of the other. "
+                "If their rates differ, give each its own fs in the file."
+            )
 
     def unit(self, name: str) -> str:
         return self.recording.pieces[name][0].unit

@@ -74,7 +74,11 @@ def hertz_in(unit: str) -> float:
         if prefix == "m" and text != "mHz":
             raise NotUnderstood(f"in {unit!r} the m could be milli or mega")
         text = {"K": "kHz", "g": "GHz"}.get(prefix, f"{prefix.lower()}hertz" if len(prefix) > 1 else f"{prefix}Hz")
-    return 1.0 if text == "Hz" else _converted(re.sub("^/", "1/", text).replace("s-1", "s^-1"), "hertz", unit)
+    return (
+        1.0
+        if text == "Hz"
+        else _converted(re.sub(r"(?i)^(?:samples?)?\s*(?:/|per )\s*", "1/", text).replace("s-1", "s^-1"), "hertz", unit)
+    )
 
 
 def time_scale(unit: str) -> tuple[float, float]:

@@ -23,6 +23,8 @@ from torchdenoise.pulses.selection import FLAGS, Selection, live_samples, occupi
 from torchdenoise.pulses.streams import PulseKeywords, PulseOptions, Streams
 from torchdenoise.pulses.survey import Survey, survey
 from torchdenoise.sources import Samples, Sliceable, as_array, as_floats
+from torchdenoise.transients.clipping import masked
+from torchdenoise.transients.dropouts import dropout_note, dropout_spans
 
 # In thresholds: smaller pulses are timed too poorly to add to the average.
 AVERAGED = 1.5
@@ -88,9 +90,13 @@ def analyze_pulses(
         if array.ndim not in (1, 2) or not array.size:
             raise InputError(f"{name} has shape {array.shape}. Pass [samples] or [events, samples].")
         segments = [(start, start + array.shape[-1]) for start in range(0, array.size, array.shape[-1])]
+        rate, flat = positive("fs", fs, "Hz"), array.reshape(-1)
+        spans = dropout_spans(flat, segments)
+        if len(spans):
+            warn(dropout_note(name, spans, rate))
         return Streams(
-            {"raw": array.reshape(-1)},
-            positive("fs", fs, "Hz"),
+            {"raw": masked(flat, spans)},
+            rate,
             segments,
             "raw",
             array.shape[1] if array.ndim > 1 else None,

@@ -17,7 +17,7 @@ from torchdenoise.pulses.fitter import THRESHOLD
 from torchdenoise.pulses.joint_fit import projections
 from torchdenoise.pulses.learning import PRECISE, Effort, Learned, learn
 from torchdenoise.pulses.recognition import MIN_PULSES, are_pulses, description_cost, is_tidy
-from torchdenoise.pulses.sample import Sample, sampled_spans
+from torchdenoise.pulses.sample import Sample, coarse_count, sampled_spans
 from torchdenoise.pulses.search import pairs_within
 from torchdenoise.pulses.shape import PulseShape
 from torchdenoise.pulses.template import average_pulse, baseline
@@ -30,6 +30,8 @@ COARSER = 4
 MIN_SAMPLES = 1024
 # Gaussian noise stays below this many σ, whatever the length of the data.
 SPIKE = 6.5
+# In a quiet integer channel a single count is many σ, and still only noise.
+FEWEST_COUNTS = 4
 # Samples of ordinary noise between two spikes, and the share of a spike that its ringing can reach.
 APART, RINGING = 4, 0.4
 LOCAL = 256
@@ -64,14 +66,14 @@ class Spikes:
 def spikes_in(sample: Sample) -> list[Spikes]:
     """At each scale and of each sign, the most telling first. Empty for Gaussian noise."""
     x = np.concatenate([part for start, stop in sample.segments for part in (sample.values[start:stop], [np.nan])])
-    found, step = [], 1
+    found, step, least = [], 1, FEWEST_COUNTS * (sample.count or coarse_count(x)) / SPIKE
     while len(x) >= (MIN_SAMPLES if step > 1 else 0) and (whitener := Whitener.of(x, [(0, len(x))], ORDER)):
         good = np.isfinite(x)
         valid = rungs(good, len(whitener.filters) - 1) == len(whitener.filters) - 1
         whitened = causal(np.where(good, x - x[good.argmax()], 0), whitener.filters[-1]) * valid
         paired = whitened + np.r_[whitened[1:], 0]
         sampled = paired[valid][:: max(1, len(x) // 2**15)]
-        if not (spread := robust_spread(sampled)) > 0:
+        if not (spread := max(robust_spread(sampled), least * whitener.filters[-1][0])) > 0:
             break
         paired = (paired - np.median(sampled)) * valid
         paired /= np.repeat(local_spreads(paired, LOCAL, spread), LOCAL)[: len(paired)]

@@ -41,6 +41,11 @@ def _repeats(x: np.ndarray) -> np.ndarray:
         return np.asarray(np.abs(np.diff(x)) <= ROUNDING * np.abs(x[..., 1:]))
 
 
+def _may_hold(x: np.ndarray) -> np.ndarray:
+    """Whether each row could have a dropout, which is far quicker to see than where."""
+    return np.asarray(_repeats(x[..., :: LONGER // 2]).any(-1) | (x == 0).any(-1))
+
+
 def _run_edges(x: np.ndarray) -> np.ndarray:
     return np.r_[0, np.flatnonzero(~_repeats(x)) + 1, len(x)]
 
@@ -63,7 +68,7 @@ def habit_of(pieces: Sequence[np.ndarray]) -> Habit:
 
 def held_runs(x: np.ndarray, held: int, zeros: int) -> np.ndarray:
     """``[run, 3]``: the start, the first sample at which a run is known to be a dropout, and its stop."""
-    if not (held or zeros) or not _repeats(x).any():
+    if not (held or zeros):
         return np.zeros((0, 3), dtype=np.int64)
     edges = _run_edges(x)
     lengths = np.diff(edges)
@@ -98,8 +103,7 @@ def dropouts_in(read: Read, segments: Sequence[Span]) -> tuple[list[Habit], list
         for start, stop in pieces_of([(low, high)], size):
             first = max(low, start - margin)
             values = read(first, min(high, stop + margin))
-            # Every dropout has two equal neighbours, which is far quicker to look for.
-            for row in np.flatnonzero(_repeats(values).any(-1)):
+            for row in np.flatnonzero(_may_hold(values)):
                 x, habit = values[row], habits[row]
                 for begin, _, end in held_runs(x, habit.held, habit.zeros).tolist():
                     span = max(start, first + begin), min(stop, first + end)
@@ -118,7 +122,7 @@ def dropouts_in(read: Read, segments: Sequence[Span]) -> tuple[list[Habit], list
 def known_dropouts(x: np.ndarray, limits: Sequence[Sequence[int]]) -> np.ndarray | None:
     """A mask of ``[..., channel, samples]`` data, from where each dropout is known. No later sample changes it."""
     mask = None
-    for index in map(tuple, np.argwhere(_repeats(x).any(-1))):
+    for index in map(tuple, np.argwhere(_may_hold(x))):
         for _, known, stop in held_runs(x[index], *limits[index[-1]]).tolist():
             mask = np.zeros(x.shape, dtype=bool) if mask is None else mask
             mask[(*index, slice(known, stop))] = True
@@ -128,3 +132,10 @@ def known_dropouts(x: np.ndarray, limits: Sequence[Sequence[int]]) -> np.ndarray
 def dropout_spans(stream: Sliceable, segments: Sequence[Span]) -> np.ndarray:
     spans = dropouts_in(lambda start, stop: as_floats(stream[start:stop])[None], segments)[1]
     return spans[0] if spans else np.zeros((0, 2), dtype=np.int64)
+
+
+def dropout_note(name: str, spans: np.ndarray, fs: float) -> str:
+    return (
+        f"{name!r} has {len(spans)} dropout{'s' * (len(spans) > 1)} of zeros or one held value, "
+        f"{np.diff(spans).sum() / fs:.4g} s in all, the first at {spans[0, 0] / fs:.6g} s. That counts as missing data."
+    )

@@ -9,11 +9,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchdenoise.errors import InputError
 from torchdenoise.sources import Source, SourceView, Span, sample_count
-from torchdenoise.transients.dropouts import Habit, dropouts_in, known_dropouts
+from torchdenoise.transients.dropouts import Habit, dropout_note, dropouts_in, known_dropouts
 
 # A sensor that is away for this share of the time would take the other sensors' windows with it.
-MOSTLY_AWAY = 0.75
+MOSTLY_AWAY, DEAD = 0.75, 0.98
 
 
 @dataclass(frozen=True)
@@ -36,6 +37,15 @@ class Dropouts:
         kept = [channel for channel in channels if channel < len(self.names)]
         return Dropouts([self.names[i] for i in kept], [self.habits[i] for i in kept], [self.spans[i] for i in kept])
 
+    def within(self, segments: list[Span]) -> Dropouts:
+        cut = (own.clip(segments[0][0], segments[-1][1]) for own in self.spans)
+        return Dropouts(self.names, self.habits, [own[own[:, 1] > own[:, 0]] for own in cut])
+
+    def check_targets_live(self, source: Source) -> None:
+        for name, own in zip(source.target_names, self.spans, strict=False):
+            if np.diff(own).sum() > DEAD * sample_count(source):
+                raise InputError(f"{name!r} has dropped out in nearly all the held-out data. Cut the recording short.")
+
     def hidden_in(self, source: Source, drop_sensors: bool = False) -> Source:
         if not any(map(len, self.spans)):
             return source
@@ -50,12 +60,7 @@ class Dropouts:
         return {name: [habit.held, habit.zeros] for name, habit in zip(self.names, self.habits, strict=True)}
 
     def notes(self, fs: float) -> list[str]:
-        return [
-            f"{name!r} has {len(own)} dropout{'s' * (len(own) > 1)} of zeros or one held value, "
-            f"{np.diff(own).sum() / fs:.4g} s in all, the first at {own[0, 0] / fs:.6g} s. That counts as missing data."
-            for name, own in zip(self.names, self.spans, strict=True)
-            if len(own)
-        ]
+        return [dropout_note(name, own, fs) for name, own in zip(self.names, self.spans, strict=True) if len(own)]
 
 
 NO_DROPOUTS = Dropouts([], [], [])

@@ -10,7 +10,7 @@ import numpy as np
 from torchdenoise.io.channel import Contents, ReadOptions, Skipped
 from torchdenoise.io.entry import Entry
 from torchdenoise.io.layout import channels_from
-from torchdenoise.io.metadata import COLUMN_KEYS, folded, metadata_of, plain
+from torchdenoise.io.metadata import COLUMN_KEYS, folded, metadata_of, plain, settings_of
 from torchdenoise.io.readers.hdf5_datasets import (
     Scope,
     attributes,
@@ -74,7 +74,7 @@ def _entry(dataset: h5py.Dataset, name: str, scopes: list[Scope], path: Path) ->
     return Entry(
         str(plain(own.get("channel_name", name))),
         scaled(lazy(path, dataset), conversion),
-        metadata_of(own, *scopes),
+        metadata_of(own | settings_of(name.rpartition("/")[2], scopes[0]), *scopes),
         _columns(own, scopes[0]),
         group=name.rpartition("/")[0] if dataset.ndim == 1 and not dataset.dtype.names else None,
         layout="columns" if is_series and "conversion" in own else "auto",

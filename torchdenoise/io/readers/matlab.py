@@ -13,7 +13,7 @@ from torchdenoise.io.channel import Contents, ReadOptions, Skipped
 from torchdenoise.io.clock_columns import clock_name
 from torchdenoise.io.entry import Entry
 from torchdenoise.io.layout import channels_from
-from torchdenoise.io.metadata import metadata_of
+from torchdenoise.io.metadata import metadata_of, settings_of
 from torchdenoise.io.readers import hdf5
 from torchdenoise.limits import check_loaded_size
 
@@ -40,7 +40,7 @@ def _walk(struct: Mapping[str, Any], prefix: str, outer: list[Mapping[str, Any]]
                     prefix + name, "is a MATLAB object, such as a table; save its columns as arrays", lost=True
                 )
             else:
-                yield Entry(prefix + name, value, metadata_of(struct, *outer))
+                yield Entry(prefix + name, value, metadata_of(settings_of(name, struct), struct, *outer))
 
 
 def _named(entries: list[Entry | Skipped], elements: Mapping[str, Any], prefix: str) -> Iterator[Entry | Skipped]:

@@ -14,9 +14,8 @@ from torchdenoise.io.channel import Contents, ReadOptions, Skipped
 from torchdenoise.io.entry import Entry
 from torchdenoise.io.layout import channels_from
 from torchdenoise.io.lazy import LazyArray, Scratch, mapped
-from torchdenoise.io.metadata import COLUMN_KEYS, OWN_RECORD, Metadata, folded, metadata_of, own_record
+from torchdenoise.io.metadata import COLUMN_KEYS, OWN_RECORD, Metadata, folded, metadata_of, own_record, settings_of
 from torchdenoise.io.safely import reading
-from torchdenoise.io.scaling import scaled
 
 IN_MEMORY_BYTES = 2**24
 PICKLED = "holds Python objects, which would have to be unpickled. Save it as plain numbers."
@@ -68,9 +67,8 @@ def read_npz(path: Path, options: ReadOptions) -> Contents:
     entries: list[Entry | Skipped] = [Skipped(name, PICKLED.partition(".")[0], lost=True) for name in pickled]
     entries += [Skipped(name, "holds text") for name, value in scalars.items() if value.size > 1]
     for name, data in arrays.items():
-        own = {key[len(name) :]: value for key, value in scalars.items() if key.startswith(name + "_")}
-        own |= {key[: -len(name)]: value for key, value in scalars.items() if key.endswith("_" + name)}
-        entries.append(Entry(name, scaled(data, own), metadata_of(record.get(name, {}), own, scalars), columns))
+        own = settings_of(name, scalars)
+        entries.append(Entry(name, data, metadata_of(record.get(name, {}), own, scalars), columns))
     return channels_from(entries, str(path), path.stem, options)
 
 

@@ -27,7 +27,9 @@ def read(path: Path, options: ReadOptions) -> Contents:
         settings = _decoded(schema.metadata)
         settings |= own_record(settings.get("PANDAS_ATTRS"))
         head = next(file.iter_batches(64), None)
-    for column in schema if head else ():
+    if head is None:
+        return [Skipped(name, "is empty") for name in schema.names]
+    for column in schema:
         try:
             first = _values(head[column.name])
         except ValueError:

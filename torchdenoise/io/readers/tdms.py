@@ -13,6 +13,7 @@ from torchdenoise.io.lazy import by_rows
 from torchdenoise.io.metadata import as_seconds, metadata_of
 from torchdenoise.io.readers.extras import SHARED_POSITION, require
 from torchdenoise.io.safely import reading, warn_of_cut
+from torchdenoise.io.units import is_time_unit, seconds_in
 
 
 def read(path: Path, options: ReadOptions) -> Contents:
@@ -25,7 +26,9 @@ def read(path: Path, options: ReadOptions) -> Contents:
     for group, channel in found:
         own = dict(channel.properties)
         if "wf_start_time" in own or "wf_start_offset" in own:
-            own["start_time"] = (as_seconds(own.get("wf_start_time")) or 0.0) + float(own.get("wf_start_offset", 0.0))
+            unit = str(own.get("wf_xunit_string", ""))
+            offset = float(own.get("wf_start_offset", 0.0)) * (seconds_in(unit) if is_time_unit(unit) else 1)
+            own["start_time_s"] = (as_seconds(own.get("wf_start_time")) or 0.0) + offset
         name = channel.name if names.count(channel.name) == 1 else f"{group.name}/{channel.name}"
         data = by_rows((len(channel),), channel.dtype, partial(_read, path, file, channel))
         entries.append(Entry(name, data, metadata_of(own, group.properties, file.properties), group=group.name))

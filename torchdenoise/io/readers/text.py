@@ -20,7 +20,7 @@ from torchdenoise.io.channel import Contents, ReadOptions, Skipped
 from torchdenoise.io.clock_columns import clock_name, is_steady, timed
 from torchdenoise.io.entry import Entry
 from torchdenoise.io.lazy import LazyArray, Scratch, take
-from torchdenoise.io.metadata import folded, metadata_of, name_and_unit, own_record
+from torchdenoise.io.metadata import folded, metadata_of, name_and_unit, own_record, settings_of
 from torchdenoise.io.packed import Lines, unpacked_name
 from torchdenoise.io.readers import labview
 from torchdenoise.io.readers.text_dialect import Dialect, encoding_of, is_comment, sniff, split
@@ -168,7 +168,9 @@ def read(path: Path, options: ReadOptions) -> Contents:
             continue
         # A first column that rises steadily, and has a unit of time or no real name.
         is_clock = is_first and (name in ("", "0", "X", "x") or options.time_unit or is_time_unit(unit))
-        own = replace(stated, unit=record.get(name, {}).get("unit", unit))
+        named = settings_of(name, dialect.preamble)
+        own = metadata_of(named, dialect.preamble, decimal=decimal) if named else stated
+        own = replace(own, unit=record.get(name, {}).get("unit", unit or metadata_of(named).unit))
         entries.append(Entry(name, data, own, group="", is_clock=bool(is_clock) and is_steady(data)))
     options = replace(options, time_unit=None) if dialect.moments else options
     return [*timed(_named(entries, path, dialect, options), str(path), options, side_by_side=True), *skipped]

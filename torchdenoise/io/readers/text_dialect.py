@@ -16,7 +16,7 @@ from torchdenoise.io.channel import ReadOptions
 from torchdenoise.io.layout import check_channel_count
 from torchdenoise.io.metadata import folded, metadata_of
 from torchdenoise.io.packed import MAX_LINE, Lines, open_unpacked
-from torchdenoise.io.readers.text_preamble import preamble
+from torchdenoise.io.readers.text_preamble import by_column, preamble
 from torchdenoise.io.text_cells import (
     MISSING,
     day_comes_first,
@@ -182,6 +182,7 @@ def sniff(path: Path, encoding: str, options: ReadOptions) -> Dialect:
             + [i for i in empty if not re.fullmatch("xvalue|comments?|notes?|start|increment", folded(names[i]))]
         )
     settings = preamble([cells for _, cells in above + data[:20]], delimiter, names, units)
+    settings |= by_column([cells for _, cells in above], [name for name in names or () if name])
     stated = settings.get("Decimal_Separator")
     numbers = ((index, cells[i]) for index, cells in data for i in columns if i < len(cells))
     dates = ((index, cells[i]) for index, cells in data for i in moments)

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import re
 
-from torchdenoise.io.text_cells import date_seconds, is_moment, number
+from torchdenoise.io.text_cells import is_moment, number
 from torchdenoise.io.units import NotUnderstood, hertz_in, is_time_unit
 
 _KEY = re.compile(r"(?<![\w.:])([A-Za-z][\w ()\[\]/µμ]*?)\s*[:=]\s*(?=[-+.\d])")
 _NUMBER = r"[-+.\d](?:[^\s,;|]|,(?=\d)|\s(?=\d{3}\b(?![-:])))*"
 _UNIT = r"[^\s,;|:=]+(?:\s+(?:per|/)\s*(?!ch)\w+)?"
+# A date, or a sum such as "1 min 30 s". Its first part alone would be wrong.
+_COMPOUND = re.compile(r"\d{1,4}([-/.])\w{1,9}\1\d{1,4}\b|\d+ ?(?:h|min|m|s) ?\d")
 
 
 def _is_unit(text: str) -> bool:
@@ -22,6 +24,8 @@ def _is_unit(text: str) -> bool:
 def _written_out(line: str) -> dict[str, str]:
     """``key: value`` and ``key = value``, of which a line may have several."""
     found = {key: unit.strip() for key, unit in re.findall(r"(?i)(\w[\w ]*?units?)\s*[:=]\s*([^,;|\t]+)", line)}
+    if (told := re.search(r"(?i)\btimes? (?:is |are )?in (\w+)", line)) and is_time_unit(told[1]):
+        found["time unit"] = told[1]
     position = 0
     while key := _KEY.search(line, position):
         rest = line[key.end() :]
@@ -29,7 +33,7 @@ def _written_out(line: str) -> dict[str, str]:
         match = re.match(rf"({_NUMBER})(?:[ \xa0\u202f]+({_UNIT}))?", rest)
         assert match
         value = match[0]
-        if is_moment(field) or date_seconds(field):
+        if is_moment(field) or _COMPOUND.match(field):
             value = field
         elif match[2] and (match[2].startswith("(") or re.search("[:=]", field)) and not _is_unit(match[2]):
             # That word is a remark, or begins the next key.
@@ -50,6 +54,18 @@ def _in_cells(cells: list[str], decimal_comma_split: bool) -> str:
         if unit and number(value, ".") is not None and (not any(rest[1:]) or _is_unit(unit))
         else value
     )
+
+
+def by_column(rows: list[list[str]], names: list[str]) -> dict[str, str]:
+    """From rows with a setting for each column, such as ``Sample rate,1000,500``."""
+    entries = {}
+    for key, *values in ([cell.strip() for cell in cells if cell.strip()] or [""] for cells in rows):
+        if len(set(values)) > 1 and all(re.match(r"[-+.]?\d", value) for value in values):
+            if len(values) in (len(names), len(names) - 1):
+                entries |= {f"{name} {key}": value for name, value in zip(names[::-1], values[::-1], strict=False)}
+            elif not re.fullmatch(r"\d{3}(\s*\D+)?", values[-1]):
+                entries[key] = " or ".join(values)
+    return entries
 
 
 def preamble(rows: list[list[str]], delimiter: str, names: list[str] | None, units: list[str] | None) -> dict[str, str]:
