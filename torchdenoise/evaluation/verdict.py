@@ -67,8 +67,10 @@ def verdict(
     shown = best if chosen == "raw" else chosen
     excess, error = _excess(replicas[shown], replicas["raw"])
     systematic = 0.0 if other_ratio is None or shown == "raw" else abs(other_ratio(shown) - 1 - excess)
-    error = float(np.hypot(error, systematic))
+    statistical, error = error, float(np.hypot(error, systematic))
     sentence = f"{chosen} improves the {quantity} by {_percent(-excess, error)} over raw, on held-out data."
+    if systematic > 2 * statistical:
+        sentence += f" Only ±{100 * statistical:.1g}% is statistical; the rest is from how the filter is built."
     if chosen == "raw" and rejected - {"notch"}:
         sentence = "No method is recommended over raw."
     elif chosen == "raw":

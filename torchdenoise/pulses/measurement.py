@@ -16,6 +16,7 @@ from torchdenoise.pulses.optimal_filter import OptimalFilter, periodograms
 from torchdenoise.pulses.selection import Selection
 from torchdenoise.pulses.survey import Survey
 from torchdenoise.pulses.template import Landmarks, weighted_sum, without_noise
+from torchdenoise.sources import Sliceable
 
 # As a share of the sample rate. The amplitude from below it hardly depends on the arrival time.
 SMOOTH_BAND = 0.15
@@ -82,9 +83,9 @@ def measure(
     rebuild: bool,
 ) -> Measurement:
     fs, length, noise = learned.streams.fs, len(events.template), quiet.versions[name]
-    quiet_events = cut(noise, quiet.windows[:, 0], length)
-    spectra = periodograms(torch.from_numpy(quiet_events), fs).numpy()
-    psd, template, average = spectra.mean(0), learned.streams.distortions.get(name, np.asarray)(events.template), None
+    count = len(quiet.windows)
+    psd = np.sum([spectra.sum(0) for _, spectra in _noise_batches(noise, quiet.windows[:, 0], length, fs)], 0) / count
+    template, average = learned.streams.distortions.get(name, np.asarray)(events.template), None
     if weights is not None and len(weights.rows):
         total = float(weights.amplitudes @ weights.amplitudes)
         parts = lone_events(name, learned, events, pulses, weights.rows)
@@ -94,7 +95,7 @@ def measure(
         )
         if rebuild and len(weights.rows) >= 3:
             template = without_noise(average, psd, fs, total)
-    of = OptimalFilter.from_psd(template, psd, fs, len(spectra))
+    of = OptimalFilter.from_psd(template, psd, fs, count)
     results, smooth = np.zeros((6, len(events.starts))), _smooth_filter(of)
     before = max(2, events.onset - 2 - Landmarks.of(events.template).rise)
     for rows, part in lone_events(name, learned, events, pulses, np.arange(len(events.starts))):
@@ -104,12 +105,11 @@ def measure(
     amplitude, shift, chi2, lower, level, scatter = results
     sharpness = np.divide(lower, amplitude, out=np.ones_like(lower), where=amplitude > 0) - 1
     level = level + learned.drift_at(name, events.starts + before // 2)
-    relative = np.divide(spectra, psd, out=np.ones_like(spectra), where=psd > 0)
-    left_out, kernel = _left_out_amplitudes(of, quiet_events, relative), of.kernel
+    (left_out, relative), kernel = _left_out(of, psd, noise, quiet.windows[:, 0]), of.kernel
     windows = quiet.windows.tolist() if weights is not None else []
     traces = (filtered(noise, kernel, start, start + room + 1) for start, room in windows)
     sliding = np.array([(np.nansum(trace**2), np.isfinite(trace).sum()) for trace in traces])
-    of_noise = left_out, relative.astype(np.float32), sliding
+    of_noise = left_out, relative, sliding
     return Measurement(of, average, amplitude, shift, chi2, *of_noise, amplitude, level, scatter, sharpness)
 
 
@@ -117,8 +117,28 @@ def _smooth_filter(of: OptimalFilter) -> OptimalFilter:
     return OptimalFilter.from_psd(of.template, of.psd * (1 + (of.frequencies / (SMOOTH_BAND * of.fs)) ** 6), of.fs)
 
 
-def _left_out_amplitudes(of: OptimalFilter, events: np.ndarray, relative: np.ndarray) -> np.ndarray:
-    """A filter flatters the windows that gave its spectrum, so each is measured with the others' spectrum."""
-    change = 1 / np.maximum(len(events) - relative, 1e-6)
-    terms = (np.fft.rfft(events - events[:, :1]) * of.response).real
-    return (terms * change).sum(-1) / (change @ of.information_share)
+def _noise_batches(
+    noise: Sliceable, starts: np.ndarray, length: int, fs: float
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Noise windows and their periodograms."""
+    step = max(1, BATCH_SAMPLES // length)
+    for first in range(0, len(starts), step):
+        windows = cut(noise, starts[first : first + step], length)
+        yield windows, periodograms(torch.from_numpy(windows), fs).numpy()
+
+
+def _left_out(
+    of: OptimalFilter, psd: np.ndarray, noise: Sliceable, starts: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each noise window's amplitude, and its spectrum over the mean.
+
+    A filter flatters the windows that gave its spectrum, so each is measured with the others' spectrum.
+    """
+    amplitudes, relative, done = np.empty(len(starts)), np.empty((len(starts), len(psd)), np.float32), 0
+    for windows, spectra in _noise_batches(noise, starts, of.length, of.fs):
+        rows, done = slice(done, done + len(windows)), done + len(windows)
+        own = np.divide(spectra, psd, out=np.ones_like(spectra), where=psd > 0)
+        change = 1 / np.maximum(len(starts) - own, 1e-6)
+        terms = (np.fft.rfft(windows - windows[:, :1]) * of.response).real
+        amplitudes[rows], relative[rows] = (terms * change).sum(-1) / (change @ of.information_share), own
+    return amplitudes, relative
