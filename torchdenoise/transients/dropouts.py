@@ -80,9 +80,11 @@ def held_runs(x: np.ndarray, held: int, zeros: int) -> np.ndarray:
 
 
 def _is_clipped(x: np.ndarray, start: int, stop: int, habit: Habit) -> bool:
-    """At the end of the range, and reached or left gradually. That is the business of ``clipping``."""
+    """At the end of the range: briefly, or reached or left gradually. That is the business of ``clipping``."""
     low, usual, high = habit.levels
     value, beside = x[start], x[[index for index in (start - 1, stop) if 0 <= index < len(x)]]
+    if value and not low < value < high and stop - start < LONGER * QUIETEST:
+        return True
     is_extreme = not usual + 0.95 * (low - usual) < value < usual + 0.95 * (high - usual)
     shares = (beside - usual) / (value - usual) if value != usual else np.zeros(0)
     return bool(is_extreme and (shares > 0.5).any() and not (shares > 1).any())
