@@ -58,7 +58,7 @@ def _in_cells(cells: list[str], decimal_comma_split: bool) -> str:
 
 def by_column(rows: list[list[str]], names: list[str]) -> dict[str, str]:
     """From rows with a setting for each column, such as ``Sample rate,1000,500``."""
-    entries = {}
+    entries: dict[str, str] = {}
     for key, *values in ([cell.strip() for cell in cells if cell.strip()] or [""] for cells in rows):
         if len(set(values)) > 1 and all(re.match(r"[-+.]?\d", value) for value in values):
             if len(values) in (len(names), len(names) - 1):
