@@ -30,7 +30,7 @@ class Alignment:
         clocks: Each sensor's own, by name.
     """
 
-    aux: Any
+    aux: np.ndarray | dict[str, np.ndarray]
     offset: float
     drift: float
     offset_error: float
