@@ -169,12 +169,13 @@ def _factorised(blocks: np.ndarray) -> np.ndarray:
     for row in range(components):
         band[:, row, : rows.shape[-1] - row] = rows[:, row, row:]
     band = band.reshape(count * components, -1).T[: count * components]
-    try:
-        return np.asarray(cholesky_banded(band, lower=True, check_finite=False))
-    except np.linalg.LinAlgError:
-        # Triggers that crowd onto one glitch are dependent to within rounding error.
-        band[0] += 1e-4
-        return np.asarray(cholesky_banded(band, lower=True, check_finite=False))
+    for ridge in (1e-4, 1e-3, 1e-2, 1e-1, 1.0, 10.0):
+        try:
+            return np.asarray(cholesky_banded(band, lower=True, check_finite=False))
+        except np.linalg.LinAlgError:
+            # Triggers that crowd onto one glitch are nearly dependent, and the band leaves out their far overlaps.
+            band[0] += ridge
+    return np.asarray(cholesky_banded(band, lower=True, check_finite=False))
 
 
 def _beyond_neighbours(blocks: np.ndarray) -> np.ndarray:
