@@ -307,3 +307,12 @@ def evenly(items: Sequence[Any] | np.ndarray, most: int) -> Any:
     """At most ``most`` of the items, evenly spread and with both ends. An array gives an array, all else a list."""
     chosen = np.linspace(0, len(items) - 1, min(len(items), most)).round().astype(int)
     return items[chosen] if isinstance(items, np.ndarray) else [items[index] for index in chosen]
+
+
+def row_of(target: int | str, names: Sequence[str]) -> int:
+    """A target's number, from that or from its name."""
+    if isinstance(target, str) and target in names:
+        return names.index(target)
+    if isinstance(target, int | np.integer) and -len(names) <= target < len(names):
+        return int(target) % len(names)
+    raise InputError(f"There is no target {target!r}. Give a number below {len(names)}, or one of: {listing(names)}.")

@@ -54,13 +54,13 @@ def serially(wanted: bool) -> Iterator[None]:
         _state.serial = before
 
 
-def in_order(submit: Callable[[Any], Any], items: Iterable[Any], ahead: int) -> Iterator[Any]:
-    """The results of futures. Only a few run ahead of the reader, so memory stays bounded."""
+def in_order(submit: Callable[[Any], Any], items: Iterable[Any], ahead: Callable[[], int]) -> Iterator[Any]:
+    """The results of futures. Only a few run ``ahead`` of the reader, so memory stays bounded."""
     pending: deque[Any] = deque()
     try:
         for item in items:
             pending.append(submit(item))
-            if len(pending) > ahead:
+            while len(pending) > ahead():
                 yield pending.popleft().result()
         while pending:
             yield pending.popleft().result()
@@ -79,4 +79,4 @@ def threaded(function: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[A
     if len(first) < 2:
         return map(function, first)
     pool = _pool(cores, os.getpid())
-    return in_order(lambda item: pool.submit(function, item), chain(iter(first), rest), min(cores, MAX_WORKERS))
+    return in_order(lambda item: pool.submit(function, item), chain(iter(first), rest), lambda: min(cores, MAX_WORKERS))

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import logging
+import threading
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from functools import partial
 from typing import Any, Protocol
 
@@ -40,9 +41,14 @@ def connected(workers: int = 0, address: str | None = None) -> Iterator[Any]:
         "threads_per_worker": 1,
         "host": "127.0.0.1",
         "dashboard_address": None,
+        # Dask starts an HTTP server even without a dashboard, by default on the dashboard's port.
+        "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"},
         "silence_logs": logging.ERROR,
     }
+    from dask import config
+
     with (
+        config.set({f"distributed.{node}.http.routes": [] for node in ("scheduler", "worker")}),
         distributed.LocalCluster(n_workers=workers, **settings) as cluster,
         distributed.Client(cluster) as client,
     ):
@@ -58,15 +64,27 @@ def mapper_on(client: DaskClient | None) -> Mapper:
 
 
 def _map_in_order(client: DaskClient, function: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[Any]:
-    """Dask reruns the tasks of a worker that is lost."""
-    return in_order(lambda item: client.submit(partial(function, item), pure=False), items, 2 * capacity(client))
+    """Dask reruns the tasks of a worker that is lost. Workers are counted at each step, since more may arrive."""
+    return in_order(
+        lambda item: client.submit(partial(function, item), pure=False), items, lambda: 2 * capacity(client)
+    )
 
 
-def _with_spans_shared(task: Callable[[Any, Mapper], Any], group: Any) -> Any:
-    from distributed import worker_client
+def _on_worker(task: Callable[[Any, Mapper], Any], group: Any, groups: int) -> Any:
+    """Each pass over the data looks anew for workers that no group needs."""
+    from distributed import get_client, worker_client
 
-    with worker_client() as client:
-        return task(group, mapper_on(client))
+    shared, thread = None, threading.current_thread()
+
+    def mapper(function: Callable[[Any], Any], items: Iterable[Any]) -> Iterable[Any]:
+        nonlocal shared
+        # Only the task's own thread can give up its place in the worker's pool.
+        if shared is None and threading.current_thread() is thread and capacity(get_client()) > groups:
+            shared = stack.enter_context(worker_client())
+        return mapper_on(shared)(function, items)
+
+    with ExitStack() as stack:
+        return task(group, mapper)
 
 
 def run_groups(
@@ -74,16 +92,14 @@ def run_groups(
 ) -> Iterator[tuple[Any, Any]]:
     """Yield each group with ``task(group, mapper)``, or with the exception if it kept killing its worker.
 
-    With fewer groups than workers, each group also shares out its spans of time.
+    Once there are more workers than groups, each group also shares out its spans of time.
     """
     if client is None:
         yield from ((group, task(group, threaded)) for group in groups)
         return
     from distributed import KilledWorker, as_completed
 
-    few = len(groups) < capacity(client)
-    calls = (partial(_with_spans_shared, task, group) if few else partial(task, group, threaded) for group in groups)
-    futures = {client.submit(call, pure=False): group for call, group in zip(calls, groups, strict=True)}
+    futures = {client.submit(partial(_on_worker, task, group, len(groups)), pure=False): group for group in groups}
     for future in as_completed(futures):
         try:
             yield futures[future], future.result()

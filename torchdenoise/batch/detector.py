@@ -25,13 +25,16 @@ from torchdenoise.estimation.setup import targets_per_group
 from torchdenoise.fitting.array import Member, common_window, fit_member, fit_with, plan_array
 from torchdenoise.fitting.window_choice import MAX_SAMPLES
 from torchdenoise.io.recording import Names, Recording, RecordingSource
-from torchdenoise.io.safely import PathLike, check_output
+from torchdenoise.io.safely import PathLike, check_output, written_aside
 from torchdenoise.io.writers import file_name
+from torchdenoise.nn.denoiser import Denoiser
 from torchdenoise.nn.targets import gather_targets
 from torchdenoise.sources import pieces_of, split
 from torchdenoise.spectral.framing import Framing
 from torchdenoise.storage.filter_file import load
 from torchdenoise.threads import Mapper
+
+OVERVIEW = "overview.html"
 
 
 def fit_detector(
@@ -46,7 +49,10 @@ def fit_detector(
     group_size: int = MAX_GROUP,
     **options: Unpack[FitKeywords],
 ) -> list[Outcome]:
-    """Fit each target into ``out/<channel>.npz`` and rank them, best first, also in ``out/summary.csv``."""
+    """Fit each target into ``out/<channel>.npz`` and rank them, best first, also in ``out/summary.csv``.
+
+    ``out/overview.html`` shows the gains, the failures and what helps where.
+    """
     settings, folder = (
         fit_options(**options).without_files,
         check_output(out, True, recording.paths, folder=True).absolute(),
@@ -68,7 +74,38 @@ def fit_detector(
     ).hexdigest()
     items = [(name, folder / f"{file_name(name)}.npz") for name in targets]
     if settings.has_neighbours:
-        return _fit_array(recording, source.input_names, window, settings, request, overwrite, items, client)
+        outcomes = _fit_array(recording, source.input_names, window, settings, request, overwrite, items, client)
+    else:
+        outcomes = _fit_groups(source, window, settings, request, overwrite, items, client, group_size)
+    _write_overview(outcomes, targets, source, folder)
+    return outcomes
+
+
+def _write_overview(outcomes: list[Outcome], targets: list[str], source: RecordingSource, folder: Path) -> None:
+    from torchdenoise.report.overview import overview_page
+
+    by_name = {outcome.channel: outcome for outcome in outcomes}
+    page = overview_page([by_name[name] for name in targets], source.input_names, source.recording.is_simulated)
+    with written_aside(folder / OVERVIEW, True, source.recording.paths) as aside:
+        aside.write_text(page, encoding="utf-8")
+
+
+def _outcome(model: Denoiser, status: str, path: Path) -> Outcome:
+    expected = model.expected_gain() if model.diagnostics_current else None
+    return replace(outcome_of(model, status, path), expected=expected)
+
+
+def _fit_groups(
+    source: RecordingSource,
+    window: float | str,
+    settings: FitOptions,
+    request: str,
+    overwrite: bool,
+    items: list[tuple[str, Path]],
+    client: DaskClient | None,
+    group_size: int,
+) -> list[Outcome]:
+    recording, targets, folder = source.recording, [name for name, _ in items], items[0][1].parent
     if source.event_length and window == "auto" and settings.latency is None:
         window = source.event_length / source.fs
     elif window == "auto":
@@ -148,7 +185,7 @@ def _fit_members(
     describe_data(model, source)
     model.info["request"] = request
     model.save(path)
-    return [outcome_of(model, "done", path)]
+    return [_outcome(model, "done", path)]
 
 
 def _finished(path: Path, recording: Recording, request: str, overwrite: bool) -> Outcome | None:
@@ -156,7 +193,7 @@ def _finished(path: Path, recording: Recording, request: str, overwrite: bool) -
         return None
     if (model := load(path)).info.get("request") != request:
         raise stale(path)
-    return outcome_of(model, "skipped", path)
+    return _outcome(model, "skipped", path)
 
 
 def _fit_group(
@@ -183,5 +220,5 @@ def _fit_group(
         for row, (_, path) in enumerate(todo):
             model = gather_targets([(together, row)])
             model.save(path)
-            outcomes.append(outcome_of(model, "done", path))
+            outcomes.append(_outcome(model, "done", path))
     return outcomes

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -16,6 +16,7 @@ from torchdenoise.io.recording import Recording
 from torchdenoise.io.safely import written_aside
 from torchdenoise.io.writers import write_table
 from torchdenoise.nn.denoiser import Denoiser
+from torchdenoise.nn.diagnostics import ExpectedGain
 from torchdenoise.progress import announce
 from torchdenoise.threads import Mapper
 
@@ -25,13 +26,17 @@ SUMMARY = "summary.csv"
 
 @dataclass(frozen=True)
 class Outcome:
-    """``status`` is done, skipped or failed. ``rms_ratio`` is cleaned over raw, as expected on held-out data."""
+    """``status`` is done, skipped or failed. ``rms_ratio`` is cleaned over raw, as expected on held-out data.
+
+    ``expected`` is what a fit expects of each sensor and neighbour, band by band.
+    """
 
     channel: str
     status: str
     rms_ratio: float | None = None
     file: str = ""
     message: str = ""
+    expected: ExpectedGain | None = field(default=None, compare=False, repr=False)
 
     @property
     def gain_db(self) -> float | None:

@@ -11,8 +11,7 @@ from torchdenoise.evaluation.inspection import trial_framing
 from torchdenoise.io.lazy import by_rows
 from torchdenoise.io.safely import check_output, written_aside
 from torchdenoise.pulses.noise import joined, quiet
-from torchdenoise.report.filter_figures import bicoherence_map
-from torchdenoise.report.style import text
+from torchdenoise.report.pictures import bicoherence_map, text
 from torchdenoise.spectral.bicoherence import bicoherence_of
 from torchdenoise.spectral.framing import Framing
 from torchdenoise.storage.archive import to_bytes

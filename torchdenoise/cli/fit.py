@@ -6,7 +6,7 @@ import numpy as np
 
 from torchdenoise.api import fit_options
 from torchdenoise.batch.cluster import connected, mapper_on
-from torchdenoise.batch.detector import fit_detector
+from torchdenoise.batch.detector import OVERVIEW, fit_detector
 from torchdenoise.batch.outcomes import SUMMARY, Outcome
 from torchdenoise.batch.recordings import fit_channels
 from torchdenoise.cli import inputs, terminal
@@ -44,18 +44,11 @@ def main(cfg: Config) -> Finished:
                 "client": client,
                 "group_size": cfg["cluster"]["group_size"],
             }
-            return print_outcomes(
-                fit_detector(
-                    data.recording,
-                    targets,
-                    inputs.sensors_of(cfg, data),
-                    out,
-                    cfg["window"],
-                    **shared,
-                    **keywords,
-                ),
-                out,
-            )
+            sensors = inputs.sensors_of(cfg, data)
+            outcomes = fit_detector(data.recording, targets, sensors, out, cfg["window"], **shared, **keywords)
+            finished = print_outcomes(outcomes, out)
+            print(f"For what helps where, open {out / OVERVIEW}.")
+            return finished
         model = fit_channels(inputs.source_of(cfg, data), cfg["window"], options, mapper_on(client))
     warn_of_notes(model)
     model.save(out, cfg["overwrite"])

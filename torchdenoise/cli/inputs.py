@@ -16,7 +16,7 @@ from torchdenoise.errors import InputError, listing, one_of
 from torchdenoise.estimation.options import FitOptions
 from torchdenoise.io.channel import Channel
 from torchdenoise.io.opening import open_recording
-from torchdenoise.io.recording import Recording, RecordingSource
+from torchdenoise.io.recording import SIMULATION, Recording, RecordingSource
 from torchdenoise.io.safely import PathLike
 from torchdenoise.nn.denoiser import Denoiser
 
@@ -63,7 +63,7 @@ def open_data(cfg: Config) -> Data:
         | ({} if made.trigger is None else {SIMULATED_TRIGGER: made.trigger})
     )
     return Data(
-        Recording((Channel(name, values, made.fs, unit="V") for name, values in arrays.items()), "The simulation"),
+        Recording((Channel(name, values, made.fs, unit="V") for name, values in arrays.items()), SIMULATION),
         made,
     )
 

@@ -25,8 +25,9 @@ from torchdenoise.io.safely import check_output, written_aside
 from torchdenoise.io.tables import table_format, write_columns
 from torchdenoise.pulses.analysis import analyze
 from torchdenoise.pulses.streams import Streams
+from torchdenoise.report.numbers import quantity
 from torchdenoise.report.page import ReportOptions, pulse_report
-from torchdenoise.report.tables import calibration_table, energy_resolution, events_sentence, with_error
+from torchdenoise.report.tables import calibration_table, energy_resolution, events_sentence
 from torchdenoise.sources import Source
 from torchdenoise.storage.filter_file import load
 from torchdenoise.transients.live import live
@@ -115,5 +116,5 @@ def _summary(result: Result, unit: str) -> str:
     energy = f", or {energy_resolution(figures, result.metrics['energy_unit'])}" if result.calibrations else ""
     return (
         f"{result.target}: {events_sentence(len(result.analysis.starts), result.metrics)} "
-        f"Baseline resolution {with_error(figures['resolution'], figures['resolution_error'])} {unit}{energy}."
+        f"Baseline resolution {quantity(figures['resolution'], figures['resolution_error'], unit)}{energy}."
     )

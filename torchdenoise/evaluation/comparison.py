@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from typing import Unpack
+from typing import TYPE_CHECKING, Unpack
 
 import numpy as np
 
@@ -27,9 +27,12 @@ from torchdenoise.pulses.discovery import SAMPLE_SIZES
 from torchdenoise.pulses.learning import QUICK
 from torchdenoise.pulses.streams import Streams
 from torchdenoise.pulses.survey import survey
-from torchdenoise.sources import Samples, Sensors, Source, array_source, sample_count, split
+from torchdenoise.sources import Samples, Sensors, Source, array_source, row_of, sample_count, split
 from torchdenoise.threads import threaded
 from torchdenoise.transients.live import Dropouts, live
+
+if TYPE_CHECKING:
+    from plotly.graph_objects import Figure
 
 
 @dataclass(frozen=True)
@@ -49,6 +52,29 @@ class Comparison:
         """The first target's, and under ``targets`` those of all if there are several."""
         several = {"targets": {result.target: result.metrics for result in self.results}} if self.results[1:] else {}
         return self.results[0].metrics | {"figure_of_merit": self.figure_of_merit} | several
+
+    def plot(self, target: int | str = 0, unit: str = "") -> Figure:
+        """The held-out spectra of all methods, as a Plotly figure."""
+        from torchdenoise.report.notebook import comparison_figure
+
+        return comparison_figure(self._result(target), unit)
+
+    def to_html(self, target: int | str = 0, units: Mapping[str, str] | None = None) -> str:
+        """The report that ``run`` writes. ``units`` are by channel."""
+        from torchdenoise.report.page import ReportOptions, comparison_report
+
+        return comparison_report(self, self._result(target), ReportOptions(units or {}))
+
+    def _repr_html_(self) -> str:
+        from torchdenoise.report.page import ReportOptions, comparison_summary
+
+        return comparison_summary(self, ReportOptions())
+
+    def __repr__(self) -> str:
+        return "\n".join(f"{result.target}: {result.metrics['verdict']['text']}" for result in self.results)
+
+    def _result(self, target: int | str) -> Result:
+        return self.results[row_of(target, [result.target for result in self.results])]
 
 
 def compare(

@@ -27,6 +27,7 @@ from torchdenoise.sources import Sliceable, Span, as_array, to_tensor
 Names = str | Sequence[str]
 # Channels that share fewer of their records were not triggered together.
 LEAST_PAIRED = 0.5
+SIMULATION = "The simulation"
 
 
 class Recording:
@@ -90,6 +91,10 @@ class Recording:
     @property
     def names(self) -> list[str]:
         return list(self.pieces)
+
+    @property
+    def is_simulated(self) -> bool:
+        return self.label == SIMULATION
 
     @property
     def paths(self) -> list[Path]:

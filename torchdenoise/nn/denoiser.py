@@ -33,6 +33,7 @@ from torchdenoise.sources import (
     array_source,
     as_array,
     default_names,
+    row_of,
     sample_count,
     to_tensor,
 )
@@ -45,6 +46,8 @@ from torchdenoise.threads import threaded
 from torchdenoise.version import __version__
 
 if TYPE_CHECKING:
+    from plotly.graph_objects import Figure
+
     from torchdenoise.streaming.stream import Stream
 
 PRECISIONS = {"single": torch.float32, "double": torch.float64}
@@ -422,6 +425,12 @@ class Denoiser(nn.Module):
         from torchdenoise.storage.filter_file import save_filter
 
         save_filter(self, path, overwrite)
+
+    def plot(self, target: int | str = 0, unit: str = "") -> Figure:
+        """A Plotly figure of one target's expected noise, transfer functions with their errors, and coherence."""
+        from torchdenoise.report.notebook import filter_figure
+
+        return filter_figure(self, row_of(target, self.target_names), unit)
 
     def extra_repr(self) -> str:
         return f"fs={self.fs:g}, window={self.window:g}, features={self.feature_names}"

@@ -1,26 +1,27 @@
-"""One self-contained HTML page: the verdict, then the evidence."""
+"""The reports of ``run`` and ``pulses``: the verdict, then the evidence."""
 
 from __future__ import annotations
 
-import base64
-import io
-import warnings
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
-from html import escape
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from itertools import chain
+from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
-from matplotlib.figure import Figure
 
-from torchdenoise.evaluation.comparison import Comparison
 from torchdenoise.evaluation.scoring import Result
 from torchdenoise.nn.targets import gather_targets
 from torchdenoise.progress import announce
 from torchdenoise.pulses.noise import joined
-from torchdenoise.report import filter_figures, noise_figures, pulse_figures, tables
+from torchdenoise.report import filter_figures, markup, noise_figures, pulse_figures, tables
+from torchdenoise.report.chart import Chart, Look
+from torchdenoise.report.gains import sensor_gains
+from torchdenoise.report.style import method_looks
 from torchdenoise.spectral.bicoherence import bicoherence_of
-from torchdenoise.version import __version__
+
+if TYPE_CHECKING:
+    from torchdenoise.evaluation.comparison import Comparison
 
 SIMULATED = (
     "Simulated data. The paper's data and its simulation's parameters are not public, so in the stand-ins for its "
@@ -37,17 +38,9 @@ METHOD = (
     "on data like these, not the scatter between fits. The verdict's also holds the change of the gain when the "
     "optimal filters are built from Hann windows."
 )
-STYLE = """
-body{font:15px/1.5 system-ui,sans-serif;max-width:1020px;margin:2em auto;padding:0 1em;color:#222}
-.verdict{font-size:1.35em;font-weight:600;border-left:6px solid #0072B2;background:#eef5fa;padding:.7em 1em}
-.note{border-left:6px solid #E69F00;background:#fdf6e7;padding:.4em 1em}
-table{border-collapse:collapse;margin:1.2em 0;font-variant-numeric:tabular-nums}
-caption{text-align:left;font-weight:600;white-space:nowrap}
-td{white-space:nowrap}
-td,th{padding:.2em .5em;font-size:.93em;text-align:right;border-bottom:1px solid #ddd}
-td:first-child,th:first-child{text-align:left}
-.chosen{background:#eef5fa;font-weight:600}figure{margin:1em 0}img{max-width:100%}figcaption,footer{color:#555}
-"""
+HOW_TO = "Drag to zoom, and double-click to zoom out. Click in the legend to switch a curve on or off."
+# With Plotly's 2.3 MB and the pictures, this many numbers keep a page under 10 MB.
+PAGE_VALUES = 1_000_000
 
 
 @dataclass(frozen=True)
@@ -62,248 +55,210 @@ class ReportOptions:
         return self.units.get(channel) or "data units"
 
 
-Section = tuple[str, str, Figure]
+@dataclass(frozen=True)
+class Section:
+    """``content`` is a chart or HTML. Where a page cannot hold every point, its charts get room by their ``share``."""
+
+    title: str
+    caption: str
+    content: Chart | str
+    share: float = 1.0
 
 
-def shown_methods(result: Result) -> list[str]:
-    """A trained twin of a closed form would only hide it in a plot. With a latency they are no twins."""
-    names = list(result.streams.versions)
-    if result.metrics.get("latency") is not None:
-        return names
-    return [name for name in names if name.replace("gradient", "analytic") not in set(names) - {name}]
-
-
-def _calibrated_method(result: Result) -> str:
+def _recommended(result: Result) -> str:
     return str(result.metrics.get("verdict", {}).get("method", result.streams.reference))
+
+
+def looks_of(result: Result) -> dict[str, Look]:
+    return method_looks(list(result.streams.versions), _recommended(result), result.metrics.get("latency") is None)
+
+
+def spectra_chart(result: Result, options: ReportOptions) -> Chart:
+    assert result.spectra is not None
+    chart = noise_figures.spectra(result.spectra, looks_of(result), options.unit(result.target))
+    return replace(chart, simulated=result.metrics["simulated"])
+
+
+def _spectra_picture(result: Result, options: ReportOptions) -> str:
+    from torchdenoise.report.pictures import picture, png
+
+    return markup.image("Noise spectra", png(picture(spectra_chart(result, options))))
 
 
 def filter_sections(comparison: Comparison, result: Result, options: ReportOptions) -> Iterator[Section]:
     models = {name: gather_targets([(model, result.row)]) for name, model in comparison.models.items()}
-    unit, methods = options.unit(result.target), shown_methods(result)
-    chosen = result.metrics["verdict"]["method"]
+    unit, looks, chosen = options.unit(result.target), looks_of(result), _recommended(result)
     name = chosen if chosen in models else next(iter(models))
     model, noise = models[name], result.spectra
     assert noise is not None
-    yield (
-        "Noise spectra",
-        "Held-out windows without their pulses, before and after.",
-        noise_figures.spectra(noise, methods, unit),
-    )
+    caption = f"Held-out windows without their pulses, before and after. {HOW_TO}"
+    yield Section("Noise spectra", caption, spectra_chart(result, options), share=8)
     if scan := result.metrics.get("latencies"):
         caption = (
             "Least squares, and the taps trained on the optimal-filter loss. The guard's own delay is not counted."
         )
-        yield "Noise against latency", caption, noise_figures.against_latency(scan, result.metrics["floor"])
+        yield Section("Noise against latency", caption, noise_figures.against_latency(scan, result.metrics["floor"]))
     if options.zooms:
         caption = "With the pulses left in." if noise.framing.length < model.framing.length else "Without the pulses."
-        yield (
-            "Spectra up close",
-            caption,
-            noise_figures.zooms(result, model.framing, options.zooms, methods, unit),
+        yield Section(
+            "Spectra up close", caption, noise_figures.zooms(result, model.framing, options.zooms, looks, unit)
         )
-    yield (
-        "Transfer functions",
-        f"Of {name}. Phase is bold where |H| is three times its error, and faint where only the coherence is high.",
-        filter_figures.transfer(model, 0, unit),
+    caption = (
+        f"Of {name}. The bands are one standard error. Phase is bold where |H| is three times its error, and faint "
+        "where only the coherence is high."
     )
-    yield (
-        "Coherence",
+    yield Section("Transfer functions", caption, filter_figures.transfer(model, 0, unit), share=4)
+    caption = (
         "The share of the noise that the sensors are expected to explain on new data, and how nearly they repeat "
-        "each other.",
-        filter_figures.coherence({key: models[key] for key in methods if key in models}, 0),
+        "each other."
     )
-    yield (
-        "Which sensor helps in which band",
+    yield Section("Coherence", caption, filter_figures.coherence(models, looks), share=3)
+    closed = {key: key.replace("gradient", "analytic") for key in models if key.endswith("gradient")}
+    if twins := {key: twin for key, twin in closed.items() if twin in models}:
+        caption = "Below zero, training leaves less noise than the closed form. Dashed is the closed form's loss."
+        yield Section("Gradient against analytic", caption, noise_figures.solvers(noise, models, twins))
+    caption = (
         f"Expected of {name}, from folds held out within the training data. "
-        "A sensor that others can replace loses little.",
-        filter_figures.sensor_gains(model, 0),
+        "A sensor that others can replace loses little."
     )
+    yield Section("Which sensor helps in which band", caption, sensor_gains(model.expected_gain()))
     for learned in (m for m in models.values() if m.features.branches):
         caption = (
             "Each branch multiplies the two motions in its row. Where they are alike, it is the square of one mode."
             " A branch needs all sensors, so the table above credits its gain to each."
         )
-        yield "Learned mixing", caption, filter_figures.branches(learned)
+        yield Section("Learned mixing", caption, filter_figures.branches(learned))
     cleaner = chosen if chosen not in ("raw", "notch") else name
     has_pulse = result.analysis is not None and result.analysis.usable.any()
-    yield (
-        f"{'A pulse' if has_pulse else 'Noise'} before and after",
-        "Held-out data.",
-        noise_figures.trace(result, cleaner, model.framing.length, unit),
-    )
+    title = f"{'A pulse' if has_pulse else 'Noise'} before and after"
+    yield Section(title, "Held-out data.", noise_figures.trace(result, cleaner, model.framing.length, unit))
 
 
 def pulse_sections(result: Result, options: ReportOptions) -> Iterator[Section]:
-    analysis, unit, methods = result.analysis, options.unit(result.target), shown_methods(result)
+    analysis, unit, looks = result.analysis, options.unit(result.target), looks_of(result)
     if analysis is None:
         return
     energy_unit, figures = result.metrics["energy_unit"] or unit, tables.all_methods(result.metrics)
     if analysis.methods["raw"].average is not None:
-        reference = "floor" if "floor" in methods else result.streams.reference
-        yield (
-            "Average pulses",
-            "The same aligned events in each method's stream.",
-            pulse_figures.average_pulses(analysis, methods, reference),
-        )
+        chart = pulse_figures.average_pulses(analysis, looks, "floor" if "floor" in looks else result.streams.reference)
+        yield Section("Average pulses", "The same aligned events in each method's stream.", chart)
     if result.thresholds is not None:
-        yield (
-            "Trigger efficiency",
-            f"In live time, with every trigger set to {result.thresholds.false_rate:.3g} false triggers per second.",
-            pulse_figures.efficiency(result.thresholds, methods, result.calibrations, energy_unit),
+        caption = (
+            f"In live time, with every trigger set to {result.thresholds.false_rate:.3g} false triggers per second."
         )
+        chart = pulse_figures.efficiency(result.thresholds, looks, result.calibrations, energy_unit)
+        yield Section("Trigger efficiency", caption, chart)
     if result.calibrations:
-        chosen = _calibrated_method(result)
-        yield (
-            "Calibration",
-            f"Of {chosen}. A line that is left out shows how far off the curve can be between or beyond the others.",
-            pulse_figures.calibration(result.calibrations[chosen], figures[chosen]["peaks"][1:], energy_unit),
+        chosen = _recommended(result)
+        caption = (
+            f"Of {chosen}. A line that is left out shows how far off the curve can be between or beyond the others."
         )
+        chart = pulse_figures.calibration(result.calibrations[chosen], figures[chosen]["peaks"][1:], energy_unit)
+        yield Section("Calibration", caption, chart)
         caption = "Unbinned Gaussian fits. Points are set apart sideways. The errors of R allow for the shared events."
-        yield (
-            "Resolution against energy",
-            caption,
-            pulse_figures.resolution_against_energy({m: figures[m] for m in methods}, energy_unit),
+        yield Section(
+            "Resolution against energy", caption, pulse_figures.resolution_against_energy(figures, looks, energy_unit)
         )
-    spectrum = pulse_figures.amplitude_spectrum(
-        analysis, methods, result.calibrations, figures["raw"]["peaks"], energy_unit
-    )
-    yield (
-        "Amplitude spectrum",
+    caption = (
         f"{analysis.usable.sum()} events that are whole, fit well and stand clear of their neighbours, "
-        f"of {tables.events_sentence(len(analysis.starts), result.metrics)}",
-        spectrum,
+        f"of {tables.events_sentence(len(analysis.starts), result.metrics)}"
     )
-    few = [name for name in methods if name not in ("notch", "floor")]
-    yield (
-        "Noise through the optimal filter",
-        "The area under each lower curve is the variance of the amplitude.",
-        noise_figures.optimally_filtered(analysis, few, unit),
-    )
+    chart = pulse_figures.amplitude_spectrum(analysis, looks, result.calibrations, figures["raw"]["peaks"], energy_unit)
+    yield Section("Amplitude spectrum", caption, chart, share=2)
+    few = {name: look for name, look in looks.items() if name not in ("notch", "floor")}
+    caption = "Faint before the filter. The area under the square of each bold curve is the variance of the amplitude."
+    yield Section("Noise through the optimal filter", caption, noise_figures.optimally_filtered(analysis, few, unit))
 
 
 def context_sections(comparison: Comparison, result: Result, options: ReportOptions) -> Iterator[Section]:
-    framing, source, noise = (
-        next(iter(comparison.models.values())).framing,
-        comparison.held_out,
-        result.spectra,
-    )
+    framing, source, noise = next(iter(comparison.models.values())).framing, comparison.held_out, result.spectra
     assert noise is not None
-    yield (
-        "RMS of noise windows",
-        "One entry per window.",
-        noise_figures.rms_distributions(result, shown_methods(result), options.unit(result.target)),
-    )
+    chart = noise_figures.rms_distributions(result, looks_of(result), options.unit(result.target))
+    yield Section("RMS of noise windows", "One entry per window.", chart)
     if source.input_names and framing.starts(source.segments).size:
-        units = [options.units.get(name, "") for name in source.input_names]
-        yield (
-            "The sensors",
-            "A stretch of held-out data, and the spectrum.",
-            noise_figures.sensors(source, framing, units),
-        )
+        chart = noise_figures.sensors(source, framing, [options.units.get(name, "") for name in source.input_names])
+        yield Section("The sensors", "A stretch of held-out data, and the spectrum.", chart)
     if options.bicoherence:
-        raw, spans = (
-            (result.streams.versions if result.analysis is None else result.analysis.noise)["raw"],
-            joined(noise.starts, noise.framing.length),
-        )
+        from torchdenoise.report.pictures import bicoherence_map, marked, png
+
+        raw = (result.streams.versions if result.analysis is None else result.analysis.noise)["raw"]
+        spans = joined(noise.starts, noise.framing.length)
         maps = [
             bicoherence_of(
-                lambda a, b: torch.from_numpy(np.asarray(raw[a:b]))[None],
-                spans,
-                noise.framing,
-                (f1, f2),
-                (0, 0, 0),
+                lambda a, b: torch.from_numpy(np.asarray(raw[a:b]))[None], spans, noise.framing, (f1, f2), (0, 0, 0)
             )
             for f1, f2 in options.bicoherence
         ]
+        image = markup.image("Bicoherence", png(marked(bicoherence_map(maps), result.metrics["simulated"])))
         caption = "Of the raw noise. The blue mark is the level that chance passes in one map of twenty."
-        yield "Bicoherence", caption, filter_figures.bicoherence_map(maps)
+        yield Section("Bicoherence", caption, image)
 
 
-def _table(table: tables.Table, chosen: str | None = None) -> str:
-    head = "".join(f"<th>{escape(cell)}</th>" for cell in table.header) if table.rows else ""
-    rows = "".join(
-        f"<tr{' class=chosen' * (row[0] == chosen)}>{''.join(f'<td>{escape(cell)}</td>' for cell in row)}</tr>"
-        for row in table.rows
-    )
-    return f"<table><caption>{escape(table.title)}</caption><tr>{head}</tr>{rows}</table>"
-
-
-def _figure(title: str, caption: str, figure: Figure, simulated: bool) -> str:
-    if simulated:
-        figure.text(0.995, 0.005, "simulated", ha="right", va="bottom", color="#999999", fontsize=9)
-    image = io.BytesIO()
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing|Data has no positive")
-        figure.savefig(image, format="png", dpi=100, metadata={"Software": None})
-    source = f"data:image/png;base64,{base64.b64encode(image.getvalue()).decode()}"
-    caption = escape(caption + " Simulated stand-in, with couplings of our choosing." * simulated)
-    picture = f'<img alt="{escape(title)}" src="{source}">'
-    return f"<h2>{escape(title)}</h2><figure>{picture}<figcaption>{caption}</figcaption></figure>"
-
-
-def page(
-    result: Result,
-    verdict: str,
-    summary: Sequence[tables.Table | None],
-    sections: Iterator[Section],
-    rest: Sequence[tables.Table],
-    method: str,
-) -> str:
-    metrics = result.metrics
-    chosen = metrics.get("verdict", {}).get("method")
-    notes = [SIMULATED] * metrics["simulated"] + metrics["notes"]
-    parts = [
-        f'<p class="verdict">{escape(verdict)}</p>',
-        *(f'<p class="note">{escape(note)}</p>' for note in notes),
-    ]
-    parts += [_table(table, chosen) for table in summary if table]
-    for count, section in enumerate(sections):
-        announce("Drawing the report", count, count + 2)
-        parts.append(_figure(*section, metrics["simulated"]))
+def _evidence(sections: Iterable[Section], simulated: bool) -> Iterator[str]:
+    drawn = []
+    for section in sections:
+        drawn.append(section)
+        announce("Drawing the report", len(drawn), len(drawn) + 2)
     announce("Drawing the report", 1, 1)
-    parts += [
-        "<h2>Tables</h2>",
-        *(_table(table, chosen) for table in rest),
-        f"<h2>Method</h2><p>{escape(method)}</p>",
+    each = PAGE_VALUES / max(1.0, sum(section.share for section in drawn if isinstance(section.content, Chart)))
+    for section in drawn:
+        if isinstance(section.content, str):
+            yield markup.section(section.title, section.caption, section.content)
+        else:
+            chart = replace(section.content, simulated=simulated)
+            yield markup.chart_section(section.title, section.caption, chart, int(each * section.share))
+
+
+def _opening(result: Result, verdict: str, summary: Sequence[tables.Table | None]) -> list[str]:
+    notes = [SIMULATED] * result.metrics["simulated"] + result.metrics["notes"]
+    return [
+        markup.paragraph(verdict, "verdict"),
+        *(markup.paragraph(note, "note") for note in notes),
+        *(markup.table(table, _recommended(result)) for table in summary if table),
     ]
-    title = escape(f"torchdenoise: {result.target}")
-    return (
-        f'<!doctype html><html lang="en"><meta charset="utf-8"><meta name="viewport" content="width=device-width">'
-        f"<title>{title}</title><style>{STYLE}</style><body><h1>{title}</h1>\n" + "\n".join(parts) + "\n"
-        f"<footer>torchdenoise {__version__}</footer></body></html>"
+
+
+def _closing(result: Result, rest: Sequence[tables.Table], method: str) -> list[str]:
+    shown = [markup.table(table, _recommended(result)) for table in rest]
+    return [markup.heading("Tables"), *shown, markup.heading("Method"), markup.paragraph(method)]
+
+
+def _verdict_and_figures(result: Result, options: ReportOptions) -> list[str]:
+    metrics, unit = result.metrics, options.unit(result.target)
+    return _opening(
+        result, metrics["verdict"]["text"], [tables.headline(metrics, unit), *tables.summary(metrics, unit)]
     )
+
+
+def comparison_summary(comparison: Comparison, options: ReportOptions) -> str:
+    """For a notebook. It runs no script, so it shows wherever the notebook is opened."""
+    parts = [part for result in comparison.results for part in _verdict_and_figures(result, options)]
+    return markup.fragment([*parts, _spectra_picture(comparison.results[0], options)])
 
 
 def comparison_report(comparison: Comparison, result: Result, options: ReportOptions) -> str:
-    metrics, unit = result.metrics, options.unit(result.target)
-
-    def sections() -> Iterator[Section]:
-        yield from filter_sections(comparison, result, options)
-        yield from pulse_sections(result, options)
-        yield from context_sections(comparison, result, options)
-
+    metrics = result.metrics
+    sections = chain(
+        filter_sections(comparison, result, options),
+        pulse_sections(result, options),
+        context_sections(comparison, result, options),
+    )
     setting = (
         f"Sensors: {', '.join(metrics['sensors'])}. Rate {metrics['fs']:g} Hz, window {metrics['window']:.4g} s, "
         f"{metrics['training_seconds']:.4g} s of training data, {metrics['noise_windows']} held-out noise windows. "
     )
-    rest = [*tables.details(metrics, unit), tables.veto(metrics["veto"])]
-    return page(
-        result,
-        metrics["verdict"]["text"],
-        [tables.headline(metrics, unit), *tables.summary(metrics, unit)],
-        sections(),
-        rest,
-        setting + METHOD,
-    )
+    rest = [*tables.details(metrics, options.unit(result.target)), tables.veto(metrics["veto"])]
+    # A mail preview runs no script.
+    fallback = f"<noscript>{_spectra_picture(result, options)}</noscript>"
+    parts = [*_verdict_and_figures(result, options), fallback, *_evidence(sections, metrics["simulated"])]
+    return markup.document(result.target, parts + _closing(result, rest, setting + METHOD))
 
 
 def pulse_report(result: Result, summary: str, options: ReportOptions) -> str:
+    metrics = result.metrics
     method = "Events were triggered on the cleanest stream and fitted with a unit-gain optimal filter. Errors are 1σ."
-    return page(
-        result,
-        summary,
-        [tables.calibration_table(result.metrics, _calibrated_method(result))],
-        pulse_sections(result, options),
-        tables.details(result.metrics, options.unit(result.target)),
-        method,
+    parts = _opening(result, summary, [tables.calibration_table(metrics, _recommended(result))])
+    parts += [markup.paragraph(HOW_TO), *_evidence(pulse_sections(result, options), metrics["simulated"])]
+    return markup.document(
+        result.target, parts + _closing(result, tables.details(metrics, options.unit(result.target)), method)
     )

@@ -1,114 +1,97 @@
-"""Figures of pulses and their energies."""
+"""Charts of pulses and their energies."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 
 import numpy as np
-from matplotlib.figure import Figure
 
 from torchdenoise.evaluation.metrics import Metrics
 from torchdenoise.evaluation.threshold import EFFICIENCY, Thresholds
 from torchdenoise.pulses.analysis import Analysis
 from torchdenoise.pulses.calibration import Calibration
-from torchdenoise.report.style import legend, line_style, panels, text
+from torchdenoise.report.chart import Axis, Chart, Curve, Look, Panel, histogram
+from torchdenoise.report.style import GUIDE, Looks, series_look
+
+PEAKS_PER_ROW = 4
+FEWEST_BINS, MOST_BINS = 160, 8192
 
 
-def average_pulses(analysis: Analysis, methods: Sequence[str], reference: str) -> Figure:
-    figure, axes = panels(min(2, len(methods)), sharex=True)
-    top, bottom = axes[0], axes[-1]
+def average_pulses(analysis: Analysis, looks: Looks, reference: str) -> Chart:
     averages = {name: m.average for name, m in analysis.methods.items() if m.average is not None}
-    time = (np.arange(len(averages[reference])) - analysis.onset) / analysis.fs
-    for name in methods:
-        top.plot(time, averages[name], **line_style(name))
-        if name != reference:
-            bottom.plot(time, 100 * (averages[name] - averages[reference]), **line_style(name))
-    bottom.set(xlabel="Time from the onset [s]", ylabel=f"Minus {reference}\n[% of peak]")
-    top.set(ylabel="Average pulse [peak = 1]")
-    legend(top)
-    return figure
+    time, axis = (np.arange(len(averages[reference])) - analysis.onset) / analysis.fs, Axis("Time from the onset [s]")
+    rows = [[Panel(axis, Axis("Average pulse [peak = 1]"), [Curve(time, averages[n], looks[n]) for n in looks])]]
+    if others := [Curve(time, 100 * (averages[n] - averages[reference]), looks[n]) for n in looks if n != reference]:
+        rows.append([Panel(axis, Axis(f"Minus {reference} [% of peak]"), others)])
+    return Chart(rows, shared_x=True)
 
 
 def amplitude_spectrum(
-    analysis: Analysis,
-    methods: Sequence[str],
-    calibrations: Mapping[str, Calibration],
-    peaks: Sequence[Metrics],
-    unit: str,
-) -> Figure:
+    analysis: Analysis, looks: Looks, calibrations: Mapping[str, Calibration], peaks: Sequence[Metrics], unit: str
+) -> Chart:
     """All good events, then the noise peak and each calibration line on its own."""
-    figure, axes = panels(2, len(peaks))
-    for axis in axes[: len(peaks)]:
-        axis.remove()
-    whole = figure.add_subplot(axes[0].get_gridspec()[0, :])
-    scale = {name: calibrations.get(name, Calibration(1.0, 0.0)) for name in methods}
-    events = {name: scale[name](analysis.methods[name].corrected[analysis.usable]) for name in methods}
-    label = f"{'Energy' if calibrations else 'Amplitude'} [{text(unit)}]"
-    edges = np.histogram_bin_edges(np.nan_to_num(np.append(events[methods[-1]], 0)) * 1.05, 160)
-    for name in methods:
-        whole.hist(events[name], edges.tolist(), histtype="step", **line_style(name))
-        for axis, peak in zip(axes[len(peaks) :], peaks, strict=True):
-            values = events[name] if peak["energy"] else scale[name](analysis.methods[name].noise_amplitude)
-            reach = 4.5 * peak["sigma"] * np.linspace(-1, 1, int(np.clip(peak["events"] ** 0.5 * 1.5, 10, 40)))
-            axis.hist(values - peak["energy"], reach, histtype="step", **line_style(name))
-            axis.set(
-                xlabel=label.replace(" [", f" − {peak['energy']:g} [")
-                if peak["energy"]
-                else f"Noise {label.lower()[: label.index('[')]}[{text(unit)}]"
-            )
-            axis.locator_params(axis="x", nbins=5)
-    whole.set(xlabel=label, ylabel="Events [count]")
-    axes[len(peaks)].set(ylabel="Events [count]")
-    legend(whole)
-    if not analysis.usable.any():
-        whole.set(xticks=[], yticks=[], ylim=(1, 2), title="No pulses in these data")
-    return figure
+    scale = {name: calibrations.get(name, Calibration(1.0, 0.0)) for name in looks}
+    events = {name: scale[name](analysis.methods[name].corrected[analysis.usable]) for name in looks}
+    quantity, counts = "Energy" if calibrations else "Amplitude", Axis("Events")
+    span = 1.05 * np.nan_to_num(np.concatenate([[0], *events.values()]))
+    # Fine enough to zoom into a line, as far as the events can fill the bins.
+    bins = min(np.ptp(span) / (peaks[0]["sigma"] or 1), 4 * analysis.usable.sum())
+    edges = np.histogram_bin_edges(span, int(np.clip(np.nan_to_num(bins), FEWEST_BINS, MOST_BINS)))
+    curves = [histogram(events[name], edges, look) for name, look in looks.items()]
+    title = f"Bins of {edges[1] - edges[0]:.3g} {unit}" if analysis.usable.any() else "No pulses in these data"
+    panels = []
+    for peak in peaks:
+        energy, reach = peak["energy"], 4.5 * (peak["sigma"] or 1)
+        around = reach * np.linspace(-1, 1, int(np.clip(peak["events"] ** 0.5 * 1.5, 10, 40)))
+        values = events if energy else {name: scale[name](analysis.methods[name].noise_amplitude) for name in looks}
+        label = f"{quantity} − {energy:g} [{unit}]" if energy else f"Noise {quantity.lower()} [{unit}]"
+        panels.append(Panel(Axis(label), counts, [histogram(values[n] - energy, around, looks[n]) for n in looks]))
+    rows = [panels[first : first + PEAKS_PER_ROW] for first in range(0, len(panels), PEAKS_PER_ROW)]
+    whole = Panel(Axis(f"{quantity} [{unit}]"), counts, curves, title)
+    return Chart([[whole], *rows], heights=[1.2] + [0.8] * len(rows))
 
 
-def resolution_against_energy(methods: Mapping[str, Metrics], unit: str) -> Figure:
-    figure, (left, right) = panels(1, 2)
-    for index, (name, figures) in enumerate(methods.items()):
-        energy = np.array([peak["energy"] for peak in figures["peaks"]])
-        shifted = energy + (index - len(methods) / 2) * 0.012 * (energy.max() or 1)
-        for axis, key in ((left, "sigma"), (right, "ratio")):
-            values, errors = ([peak[k] for peak in figures["peaks"]] for k in (key, f"{key}_error"))
-            axis.errorbar(shifted, values, errors, marker="o", markersize=3, **line_style(name))
-            axis.set(xticks=energy, xlabel=f"Energy [{text(unit)}]")
-    left.set(ylabel=f"σ [{text(unit)}]")
-    right.set(ylabel="R = σ / σ(raw) [ratio]")
-    legend(right)
-    return figure
+def resolution_against_energy(methods: Mapping[str, Metrics], looks: Looks, unit: str) -> Chart:
+    panels = []
+    for key, label in (("sigma", f"σ [{unit}]"), ("ratio", "R = σ / σ(raw)")):
+        curves = []
+        for index, (name, look) in enumerate(looks.items()):
+            keys = "energy", key, f"{key}_error"
+            energy, values, errors = np.array([[peak[k] for peak in methods[name]["peaks"]] for k in keys], dtype=float)
+            shifted = energy + (index - (len(looks) - 1) / 2) * 0.012 * (energy.max() or 1)
+            curves.append(Curve(shifted, values, look, "joined", errors, names=[f"{e:g} {unit}" for e in energy]))
+        panels.append(Panel(Axis(f"Energy [{unit}]"), Axis(label), curves))
+    return Chart([panels])
 
 
-def calibration(made: Calibration, lines: Sequence[Metrics], unit: str) -> Figure:
-    figure, (left, right) = panels(1, 2)
-    amplitudes, energies = np.array(made.amplitudes), np.array(made.energies)
-    grid = np.linspace(0.01, 1.1, 300) * amplitudes.max()
-    left.plot(made(grid), grid / made(grid), color="#0072B2", linewidth=0.9, label=made.curve)
-    left.errorbar(
-        energies, amplitudes / energies, [line["amplitude_error"] for line in lines] / energies, fmt="ko", markersize=3
+def calibration(made: Calibration, lines: Sequence[Metrics], unit: str) -> Chart:
+    amplitudes, energies, axis = np.array(made.amplitudes), np.array(made.energies), Axis(f"Energy [{unit}]")
+    grid, look = np.linspace(0.01, 1.1, 300) * amplitudes.max(), Look("lines", "#333333")
+    errors = np.array([[line["amplitude_error"], line["residual_error"]] for line in lines], dtype=float)
+    gain = [
+        Curve(made(grid), grid / made(grid), series_look(made.curve, 0)),
+        Curve(energies, amplitudes / energies, look, "points", errors[:, 0] / energies),
+    ]
+    misses = [
+        Curve(energies, np.array(made.residuals), look, "points", errors[:, 1]),
+        Curve(energies, np.array(made.leave_one_out, dtype=float), series_look("left out", 1), "crosses"),
+    ]
+    return Chart(
+        [
+            [
+                Panel(axis, Axis(f"Gain [amplitude / {unit}]"), gain),
+                Panel(axis, Axis(f"Calibrated − true [{unit}]"), misses),
+            ]
+        ]
     )
-    left.set(xlabel=f"Energy [{text(unit)}]", ylabel=f"Gain [amplitude / {text(unit)}]")
-    errors = [line["residual_error"] for line in lines]
-    right.errorbar(energies, made.residuals, errors, fmt="ko", markersize=3, label="residual")
-    right.plot(energies, made.leave_one_out, "x", color="#D55E00", label="left out")
-    right.set(xlabel=f"Energy [{text(unit)}]", ylabel=f"Calibrated − true [{text(unit)}]")
-    legend(right)
-    return figure
 
 
-def efficiency(
-    thresholds: Thresholds, methods: Sequence[str], calibrations: Mapping[str, Calibration], unit: str
-) -> Figure:
-    figure, (axis,) = panels()
-    amplitudes = np.linspace(0, 1.5 * max(map(thresholds.threshold, methods)), 400)
-    for name in methods:
-        axis.plot(
-            calibrations.get(name, np.asarray)(amplitudes),
-            100 * thresholds.efficiency(name, amplitudes),
-            **line_style(name),
-        )
-    axis.axhline(100 * EFFICIENCY, color="#999999", linewidth=0.6, linestyle=":")
-    axis.set(xlabel=f"{'Energy' if calibrations else 'Amplitude'} [{text(unit)}]", ylabel="Injected pulses found [%]")
-    legend(axis)
-    return figure
+def efficiency(thresholds: Thresholds, looks: Looks, calibrations: Mapping[str, Calibration], unit: str) -> Chart:
+    amplitudes = np.linspace(0, 1.5 * max(map(thresholds.threshold, looks)), 250)
+    curves = [
+        Curve(calibrations.get(name, np.asarray)(amplitudes), 100 * thresholds.efficiency(name, amplitudes), look)
+        for name, look in looks.items()
+    ]
+    curves.append(Curve(curves[0].x[[0, -1]], np.full(2, 100 * EFFICIENCY), GUIDE))
+    axis = Axis(f"{'Energy' if calibrations else 'Amplitude'} [{unit}]")
+    return Chart([[Panel(axis, Axis("Injected pulses found [%]"), curves)]])

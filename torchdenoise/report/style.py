@@ -1,11 +1,11 @@
-"""What all figures share. They are made without pyplot, so they need no display and leave no global state."""
+"""How each method and each sensor looks, in every chart."""
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
-import numpy as np
-from matplotlib.figure import Figure
+from torchdenoise.report.chart import Look
 
 COLOURS = {
     "raw": "#333333",
@@ -20,45 +20,32 @@ COLOURS = {
     "both": "#0072B2",
     "floor": "#999999",
 }
+SERIES = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#7B3294", "#8C564B", "#999933", "#555555")
+GUIDE = Look("", "#999999", dashed=True, width=0.7, layer=0)
+Looks = Mapping[str, Look]
 
 
-def line_style(method: str) -> dict[str, Any]:
+def method_look(method: str) -> Look:
     dashed = method == "floor" or method.endswith("gradient") and not method.startswith("mixing")
     # The notch mostly equals raw, and a good method equals the floor, so those two go underneath.
-    layer = {"notch": 1.8, "floor": 1.9}.get(method, 2)
-    look = {"color": COLOURS.get(method, "#7B3294"), "linestyle": "--" if dashed else "-", "linewidth": 0.9}
-    return look | {"zorder": layer, "label": method}
+    return Look(method, COLOURS.get(method, "#7B3294"), dashed, layer={"notch": 0, "floor": 1}.get(method, 2))
 
 
-def text(name: str) -> str:
-    """A name that Matplotlib neither typesets as mathematics nor hides from a legend."""
-    return (" " if name.startswith("_") else "") + name.replace("$", r"\$")
+def method_looks(methods: Sequence[str], recommended: str, twins_agree: bool = True) -> dict[str, Look]:
+    """The recommended one lies on top. Of two solvers that agree, one starts switched off."""
+    looks = {name: method_look(name) for name in methods}
+    for name in methods if twins_agree else ():
+        if (twin := name.replace("gradient", "analytic")) != name and twin in looks:
+            spare = twin if name == recommended else name
+            looks[spare] = replace(looks[spare], hidden=True)
+    if recommended in looks:
+        looks[recommended] = replace(looks[recommended], layer=3, width=1.4, dashed=False)
+    return looks
 
 
-def panels(rows: int = 1, columns: int = 1, height: float = 3.6, **options: Any) -> tuple[Figure, Any]:
-    figure = Figure(figsize=(10, height if rows == 1 else 0.72 * height * rows), layout="constrained")
-    axes = figure.subplots(rows, columns, squeeze=False, **options).ravel()
-    for axis in axes:
-        axis.grid(alpha=0.2)
-    return figure, axes
-
-
-def legend(axis: Any) -> None:
-    count = len(axis.get_legend_handles_labels()[0])
-    axis.legend(loc="upper left", bbox_to_anchor=(1.0, 1.0), frameon=False, fontsize=8, ncols=1 + count // 17)
+def series_look(label: str, index: int) -> Look:
+    return Look(label, SERIES[index % len(SERIES)])
 
 
 def density_label(unit: str) -> str:
-    return f"Noise density [{text(unit)}/√Hz]"
-
-
-def positive_or_nan(values: np.ndarray) -> np.ndarray:
-    return np.where(values > 0, values, np.nan)
-
-
-def log_axes(axis: Any, *values: np.ndarray) -> None:
-    """Logarithmic in frequency, and in value too if there is anything above zero to show."""
-    axis.set(xscale="log", xlabel="Frequency [Hz]")
-    axis.margins(x=0)
-    if any((np.nan_to_num(value) > 0).any() for value in values):
-        axis.set_yscale("log")
+    return f"Noise density [{unit}/√Hz]"

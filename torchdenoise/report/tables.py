@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,6 +9,7 @@ import numpy as np
 from torchdenoise.evaluation.metrics import Metrics
 from torchdenoise.nn.diagnostics import CrosstalkMatrix
 from torchdenoise.pulses.noise_choice import ORIGINS
+from torchdenoise.report.numbers import Scale, with_error
 
 
 @dataclass(frozen=True)
@@ -19,59 +19,55 @@ class Table:
     rows: list[list[str]]
 
 
-def with_error(value: float | None, error: float | None = None) -> str:
-    """Rounded to two digits of the error, which is shown as no less than 0.01%."""
-    if value is None:
-        return "–"
-    if not error or not math.isfinite(error) or error < 1e-9 * abs(value):
-        return f"{value:.4g}"
-    error = max(error, 1e-4 * abs(value))
-    size = math.floor(math.log10(max(abs(value), error)))
-    exponent = 0 if -3 < size < 5 else 3 * (size // 3)
-    digits = max(0, 1 - math.floor(math.log10(error)) + exponent)
-    pair = f"{value / 10**exponent:.{digits}f} ± {error / 10**exponent:.{digits}f}"
-    return f"({pair})e{exponent}" if exponent else pair
-
-
 def all_methods(metrics: Metrics) -> dict[str, Metrics]:
     return metrics["methods"] | ({"floor": metrics["floor"]} if metrics.get("floor") else {})
 
 
-def _table(title: str, metrics: Metrics, columns: dict[str, tuple[str, float]]) -> Table:
-    """``columns`` maps a heading to a key and a factor. A column without values is left out."""
+@dataclass(frozen=True)
+class Column:
+    """A figure of each method, times ``factor``. A ``unit`` is given the prefix that suits the values."""
+
+    name: str
+    key: str
+    unit: str = ""
+    factor: float = 1.0
+
+
+def _table(title: str, metrics: Metrics, columns: list[Column]) -> Table:
+    """A column without values is left out."""
     methods = all_methods(metrics)
-    columns = {
-        head: column for head, column in columns.items() if any(m.get(column[0]) is not None for m in methods.values())
-    }
-    rows = [
-        [
-            name,
-            *(
-                with_error(m.get(key) and m[key] * factor, m.get(f"{key}_error", 0) * factor)
-                for key, factor in columns.values()
-            ),
-        ]
-        for name, m in methods.items()
-    ]
-    return Table(title, ["Method", *columns], rows)
+    header, cells = ["Method"], [list(methods)]
+    for column in columns:
+        values = [m.get(column.key) and m[column.key] * column.factor for m in methods.values()]
+        errors = [m.get(f"{column.key}_error", 0) * column.factor for m in methods.values()]
+        if any(value is not None for value in values):
+            scale = Scale.for_values(values, column.unit) if column.unit else None
+            header.append(scale.heading(column.name) if scale else column.name)
+            cells.append(list(map(scale.cell if scale else with_error, values, errors)))
+    return Table(title, header, [list(row) for row in zip(*cells, strict=True)])
 
 
 def headline(metrics: Metrics, unit: str) -> Table:
     kind = "simulated data" if metrics["simulated"] else "data"
     title = f"{metrics['target']}, on {metrics['held_out_seconds']:,.5g} s of held-out {kind}"
-    columns = {f"RMS [{unit}]": "rms", "RMS / raw": "rms_ratio", f"Resolution [{unit}]": "resolution"}
-    columns |= {"Resolution / raw": "resolution_ratio", "/ floor": "resolution_over_floor"}
-    return _table(title, metrics, {head: (key, 1.0) for head, key in columns.items()})
+    columns = [Column("RMS", "rms", unit), Column("RMS / raw", "rms_ratio"), Column("Resolution", "resolution", unit)]
+    columns += [Column("Resolution / raw", "resolution_ratio"), Column("/ floor", "resolution_over_floor")]
+    return _table(title, metrics, columns)
 
 
 def checks(metrics: Metrics, unit: str) -> Table | None:
     if not (rate := metrics["methods"]["raw"].get("false_rate")):
         return None
-    columns = {f"Injected σ [{unit}]": "resolution_injected", "Injected σ / raw": "resolution_injected_ratio"}
-    columns |= {"Pulse height / raw": "pulse_gain", "Added triggers": "added_triggers"}
-    columns |= {f"Threshold [{unit}]": "threshold", "Threshold / raw": "threshold_ratio"}
+    columns = [
+        Column("Injected σ", "resolution_injected", unit),
+        Column("Injected σ / raw", "resolution_injected_ratio"),
+        Column("Pulse height / raw", "pulse_gain"),
+        Column("Added triggers", "added_triggers"),
+        Column("Threshold", "threshold", unit),
+        Column("Threshold / raw", "threshold_ratio"),
+    ]
     title = f"Checks, and the threshold for 90% efficiency at {rate:.3g} false triggers per second"
-    return _table(title, metrics, {head: (key, 1.0) for head, key in columns.items()})
+    return _table(title, metrics, columns)
 
 
 def latencies(metrics: Metrics) -> Table | None:
@@ -97,20 +93,25 @@ def calibration_table(metrics: Metrics, method: str) -> Table | None:
     figures, unit = metrics["methods"][method], metrics["energy_unit"]
     if "calibration" not in figures:
         return None
+    lines = figures["peaks"][1:]
+    # The user's own unit is kept for as long as it reads well.
+    widths = [line["sigma"] for line in lines]
+    scale = Scale.for_values(widths, unit) if max(widths) < 0.01 else Scale(1.0, unit, False)
     rows = [
         [
             f"{line['energy']:g}",
             with_error(line["amplitude"], line["amplitude_error"]),
             str(line["events"]),
-            with_error(line["residual"], line["residual_error"]),
-            "–" if line["leave_one_out"] is None else f"{line['leave_one_out']:+.3g}",
-            with_error(line["sigma"], line["sigma_error"]),
-            *(f"{line[key]:.3g}" for key in ("sigma_uncorrected", "sigma_of_noise")),
+            with_error(scale.factor * line["residual"], scale.factor * line["residual_error"]),
+            "–" if line["leave_one_out"] is None else f"{scale.factor * line['leave_one_out']:+.3g}",
+            with_error(scale.factor * line["sigma"], scale.factor * line["sigma_error"]),
+            *(f"{scale.factor * line[key]:.3g}" for key in ("sigma_uncorrected", "sigma_of_noise")),
         ]
-        for line in figures["peaks"][1:]
+        for line in lines
     ]
     header = ["Line", "Amplitude", "Events", "Residual", "Left out", "σ", "σ uncorrected", "σ of the noise"]
-    return Table(f"The calibration of {method}, a {figures['calibration']['curve']}, in {unit}", header, rows)
+    title = f"The calibration of {method}, a {figures['calibration']['curve']}, in {unit}"
+    return Table(title + f", with errors and widths in {scale.unit}" * (scale.unit != unit), header, rows)
 
 
 def energy_resolution(figures: Metrics, unit: str) -> str:
@@ -126,14 +127,14 @@ def details(metrics: Metrics, unit: str) -> list[Table]:
     methods, energy_unit = all_methods(metrics), metrics["energy_unit"]
     gain = methods["raw"].get("energy_resolution", 0) / (methods["raw"]["resolution"] or 1) or 1
     line = f"{metrics['notch_frequency']:.4g} Hz" if metrics.get("notch_frequency") else ""
-    columns = {
-        f"Baseline σ at zero energy [{energy_unit}]": ("energy_resolution", 1.0),
-        f"σ predicted from the spectrum [{unit}]": ("resolution_predicted", 1.0),
-        f"Amplitude × σ(time) [{energy_unit or unit}·ms]": ("timing_resolution", 1e3 * gain),
-        "Timing / raw": ("timing_resolution_ratio", 1.0),
-        f"{line} peak lowered by [dB]": ("line_drop_db", 1.0),
-        f"{line} in the average pulse's tail [%]": ("ringing", 100.0),
-    }
+    columns = [
+        Column(f"Baseline σ at zero energy [{energy_unit}]", "energy_resolution"),
+        Column("σ predicted from the spectrum", "resolution_predicted", unit),
+        Column("Amplitude × σ(time)", "timing_resolution", f"{energy_unit or unit}·ms", 1e3 * gain),
+        Column("Timing / raw", "timing_resolution_ratio"),
+        Column(f"{line} peak lowered by [dB]", "line_drop_db"),
+        Column(f"{line} in the average pulse's tail [%]", "ringing", factor=100.0),
+    ]
     tables = [_table("Timing and the strongest line", metrics, columns)]
     peaks = methods["raw"].get("peaks", [])
     header = [
@@ -145,14 +146,17 @@ def details(metrics: Metrics, unit: str) -> list[Table]:
             for p in peaks
         ),
     ]
-    for title, key, error in [
-        (f"Measured σ(E) [{energy_unit or unit}]", "sigma", "sigma_error"),
-        ("Ratio R(E) to raw", "ratio", "ratio_error"),
-        (f"Mean amplitude minus the true one [{unit}]", "bias", "amplitude_error"),
+    for title, key, error, own in [
+        ("Measured σ(E)", "sigma", "sigma_error", energy_unit or unit),
+        ("Ratio R(E) to raw", "ratio", "ratio_error", ""),
+        ("Mean amplitude minus the true one", "bias", "amplitude_error", unit),
     ]:
         if peaks and key in peaks[0]:
-            rows = [[name, *(with_error(p[key], p[error]) for p in m["peaks"])] for name, m in methods.items()]
-            tables.append(Table(title, header, rows))
+            sizes = (max(abs(p[key] or 0), p[error] or 0) for m in methods.values() for p in m["peaks"])
+            scale = Scale.for_values(sizes, own) if own else None
+            cell = scale.cell if scale else with_error
+            rows = [[name, *(cell(p[key], p[error]) for p in m["peaks"])] for name, m in methods.items()]
+            tables.append(Table(scale.heading(title) if scale else title, header, rows))
     return tables
 
 

@@ -16,6 +16,8 @@ from torchdenoise.nn.denoiser import Denoiser
 from torchdenoise.nn.losses import figures_of_merit, signal_density
 from torchdenoise.nn.targets import filter_of
 from torchdenoise.report import filter_figures, noise_figures
+from torchdenoise.report.pictures import picture
+from torchdenoise.report.style import method_looks
 
 HELD_OUT = ("rms", "rms_ratio", "resolution", "resolution_ratio", "resolution_injected", "threshold")
 
@@ -47,15 +49,14 @@ def write_runs(comparison: Comparison, folder: Path, unit: str) -> None:
                 found = thresholds.efficiency(name, shares / 100 * thresholds.threshold("raw"))
                 for share, value in zip(shares.tolist(), found.tolist(), strict=True):
                     writer.add_scalar("efficiency/by_percent_of_raw_threshold", value, share)
-            writer.add_figure(
-                "spectra",
-                noise_figures.spectra(result.spectra, list(dict.fromkeys(["raw", name])), unit),
-                close=False,
-            )
+            looks = method_looks(list(dict.fromkeys(["raw", name])), name)
+            charts = {"spectra": noise_figures.spectra(result.spectra, looks, unit)}
             if model is not None:
-                writer.add_figure("transfer", filter_figures.transfer(model, 0, unit), close=False)
+                charts["transfer"] = filter_figures.transfer(model, 0, unit)
             if model is not None and model.features.branches:
-                writer.add_figure("branches", filter_figures.branches(model), close=False)
+                charts["branches"] = filter_figures.branches(model)
+            for tag, chart in charts.items():
+                writer.add_figure(tag, picture(replace(chart, simulated=result.metrics["simulated"])), close=False)
 
 
 def _level_lines(name: str, comparison: Comparison) -> dict[str, float]:
