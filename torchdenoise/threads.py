@@ -12,13 +12,16 @@ from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from functools import lru_cache
 from itertools import chain, islice
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
+
+from torchdenoise.progress import tracked
 
 # More cores than this are shared out within each piece, which bounds memory.
 MAX_WORKERS = 4
 _state = threading.local()
+Result = TypeVar("Result")
 
 # Runs a function over independent spans of time and yields results in order, like the built-in ``map``.
 Mapper = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
@@ -80,3 +83,11 @@ def threaded(function: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[A
         return map(function, first)
     pool = _pool(cores, os.getpid())
     return in_order(lambda item: pool.submit(function, item), chain(iter(first), rest), lambda: min(cores, MAX_WORKERS))
+
+
+def by_name(function: Callable[[str], Result], names: Iterable[str], task: str) -> dict[str, Result]:
+    """For work that needs no gradients, with its progress announced as ``task``."""
+    names = list(names)
+    with torch.no_grad():
+        results = threaded(function, names)
+        return {name: next(results) for name in tracked(names, task)}

@@ -26,6 +26,7 @@ from torchdenoise.spectral.cross_spectra import (
 from torchdenoise.spectral.framing import power, ratio
 from torchdenoise.spectral.smoothing import coarsen, flat_around_lines, taper
 from torchdenoise.spectral.solve import RANK_TOLERANCE, transfer_functions
+from torchdenoise.spectral.transforms import irfft, rfft
 from torchdenoise.spectral.window_batch import Batch
 from torchdenoise.threads import Mapper, threaded
 from torchdenoise.transients.spans import dilate
@@ -178,7 +179,7 @@ def _biased(problem: Problem, length: int) -> bool:
     """Whether the Hann window and the taper shorten the impulse response enough to show in the RMS."""
     lags = math.pi * torch.fft.fftfreq(length, dtype=torch.float64, device=problem.delays.device)
     loss = 1 - torch.exp(-2 * lags**2 / 3) * (1 - lags.sin() ** 8)
-    missed = torch.fft.rfft(torch.fft.irfft(flat_around_lines(problem.solution.h, problem.auto), length) * loss)
+    missed = rfft(irfft(flat_around_lines(problem.solution.h, problem.auto), length) * loss)
     left = (missed.conj() * implied_cross_spectra(problem.folds.xx.sum(0), missed)).real.sum((-2, -1))
     return bool((left > BIAS_SHARE * problem.folds.windows.sum() * problem.solution.residual.sum(-1)).any())
 

@@ -20,6 +20,7 @@ from torchdenoise.estimation.few_parameters import few_parameter_candidates, is_
 from torchdenoise.spectral.cross_spectra import CrossSpectra, residual_power
 from torchdenoise.spectral.framing import ratio
 from torchdenoise.spectral.smoothing import Pyramid
+from torchdenoise.spectral.solve import RANK_TOLERANCE
 from torchdenoise.threads import threaded
 
 # Overlapping windows and neighbouring bins repeat each other, and held-out scores are noisy.
@@ -94,6 +95,8 @@ def regularized(folds: CrossSpectra, inputs: int, tolerance: float, prior: Tenso
         prior: An earlier ``h`` of the one target. It is then a candidate too.
     """
     total, targets, kinds = folds.total(), folds.yy.shape[1], {}
+    # Spectra from single-precision transforms lose nothing if the candidates are scored in single precision too.
+    unit = float(total.yy.mean()) if tolerance >= RANK_TOLERANCE[torch.float32] else 0.0
 
     def pyramid_of(spectra: CrossSpectra) -> Pyramid:
         return Pyramid(spectra.xx, spectra.windows, tolerance, finest=int(prior is not None))
@@ -106,6 +109,8 @@ def regularized(folds: CrossSpectra, inputs: int, tolerance: float, prior: Tenso
     def held_out(tested: CrossSpectra) -> Tensor:
         """What each candidate leaves in these folds when it is fitted on the others."""
         others = CrossSpectra(*(whole - part for whole, part in zip(total.parts, tested.parts, strict=True)))
+        if unit:
+            others, tested = others.in_single_precision(unit), tested.in_single_precision(unit)
         pyramid, columns = pyramid_of(others), []
         for rows in _slices(targets, tested.xy[:, 0].numel()):
             left = [tested.yy[:, rows].sum(0)]
@@ -124,7 +129,8 @@ def regularized(folds: CrossSpectra, inputs: int, tolerance: float, prior: Tenso
 
     def choose(rows: slice) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         own, windows = total.targets(rows), float(total.windows)
-        relative = ratio(left[:, rows], own.yy).nan_to_num_(1e30).clamp_(0.1 * tolerance, 1e30).log_()
+        raw = (own.yy / (unit or 1)).to(left.dtype)
+        relative = ratio(left[:, rows], raw).nan_to_num_(1e30).clamp_(0.1 * tolerance, 1e30).log_()
         weights = band_posterior(relative * (-EVIDENCE_PER_WINDOW * windows), odds[:, None, None])
         residual = (weights * relative).sum(0).exp() * own.yy / windows
         level = levels[weights[1:].max(0).indices].to(torch.uint8)

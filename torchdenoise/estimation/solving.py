@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from functools import partial
 
 from torchdenoise.errors import InputError
 from torchdenoise.estimation.assemble import finish, install, note
 from torchdenoise.estimation.closed_form import Problem, solve_targets
 from torchdenoise.estimation.setup import Setup, targets_per_group, unmasked
+from torchdenoise.estimation.sharing import is_sharing, shared
 from torchdenoise.nn.denoiser import Denoiser
 from torchdenoise.nn.features import Features
 from torchdenoise.sources import sample_count
@@ -28,6 +30,11 @@ def choose_oversampling(setup: Setup) -> int:
         return options.oversampling(setup.framing.fs, options.oversample or 1)
     if options.regularize == "none" or options.oversampling(setup.framing.fs, 2) == 1:
         return 1
+    return shared(setup, "oversampling", partial(_better_oversampling, setup, max(map(len, products)) // 2 + 1))
+
+
+def _better_oversampling(setup: Setup, finer: int) -> int:
+    options = setup.options
     framing = Framing(min(setup.framing.length, PILOT_WINDOW), setup.framing.fs)
     starts, count = (
         unmasked(framing.starts(setup.source.segments), framing, setup.source, options),
@@ -35,7 +42,7 @@ def choose_oversampling(setup: Setup) -> int:
     )
     pilot = replace(setup, framing=framing, starts=starts[max(0, (len(starts) - count) // 2) :][:count])
     scores = {}
-    for factor in (1, max(map(len, products)) // 2 + 1):
+    for factor in (1, finer):
         windows = pilot.windows(pilot.features(factor), list(range(min(4, len(setup.offset)))))
         try:
             problems = solve_targets(windows, replace(options, regularize="auto"), threaded, thorough=False)
@@ -70,7 +77,10 @@ def solve_all(setup: Setup, features: Features) -> tuple[Denoiser, Iterator[Prob
         step, count = targets_per_group(features.count, setup.framing.length), len(setup.offset)
         for first in range(0, count, step):
             windows = setup.windows(copy.deepcopy(features), list(range(first, min(count, first + step))))
-            for problem in solve_targets(windows, options, setup.mapper):
+            solved: Iterable[Problem] = solve_targets(windows, options, setup.mapper)
+            if is_sharing() and not features.branches:
+                solved = shared(setup, (first, features.oversample), partial(list, solved))
+            for problem in solved:
                 install(model, problem, first, windows, options)
                 yield replace(problem, targets=[first + target for target in problem.targets])
         finish(model)

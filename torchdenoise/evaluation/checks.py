@@ -13,6 +13,7 @@ from torchdenoise.evaluation.study import FLOOR
 from torchdenoise.evaluation.threshold import Thresholds, thresholds
 from torchdenoise.pulses.analysis import Analysis
 from torchdenoise.pulses.optimal_filter import estimation_penalty
+from torchdenoise.threads import by_name
 
 # Beyond this many errors and these shares: a change of the pulses' height, and a resolution or its ratio to raw that
 # injection does not bear out. Pile-up alone costs injected pulses a few percent.
@@ -32,10 +33,13 @@ class Doubt:
 
 
 def check_real_pulses(analysis: Analysis, methods: dict[str, Metrics]) -> None:
-    for name, figures in methods.items():
+    def figures_of(name: str) -> Metrics:
         added = np.zeros(0, dtype=np.int64) if name in ("raw", FLOOR) else added_triggers(analysis, name)
         gain, error = pulse_gain(analysis, name, added) or (None, 0.0)
-        figures |= {"pulse_gain": gain, "pulse_gain_error": error, "added_triggers": len(added)}
+        return {"pulse_gain": gain, "pulse_gain_error": error, "added_triggers": len(added)}
+
+    for name, figures in by_name(figures_of, methods, "Checking the real pulses").items():
+        methods[name] |= figures
 
 
 def _spread_replicas(analysis: Analysis, injected: Injected) -> np.ndarray:

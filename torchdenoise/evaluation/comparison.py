@@ -11,6 +11,7 @@ import numpy as np
 from torchdenoise.api import fit_options
 from torchdenoise.errors import InputError
 from torchdenoise.estimation.options import FitKeywords, FitOptions
+from torchdenoise.estimation.sharing import sharing
 from torchdenoise.evaluation import spooling
 from torchdenoise.evaluation.latency_scan import SOLVERS, figures_at
 from torchdenoise.evaluation.metrics import Metrics
@@ -99,7 +100,9 @@ def compare_source(source: Source, fs: float, window: float | str, options: FitO
         raise InputError(f"holdout={study.holdout} leaves no data on one side. Use more data or another share.")
     if not source.input_names and not options.has_neighbours:
         raise InputError(NO_SENSOR)
-    models, fit_again = _fit_methods(train, fs, window, options, study)
+    # Training holds all cross-spectra in any case. Closed forms alone let go of them as they come.
+    with sharing(any(method.endswith("gradient") for method in study.methods) and not options.has_neighbours):
+        models, fit_again = _fit_methods(train, fs, window, options, study)
     first = models.get("both") or next(iter(models.values()))
     cleaners: dict[str, tuple[Denoiser, float | None]] = {name: (model, None) for name, model in models.items()}
     if study.memory is not None:

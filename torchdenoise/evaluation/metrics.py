@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,13 +12,14 @@ import torch
 from torchdenoise.errors import InputError
 from torchdenoise.pulses.analysis import Analysis, Measurement
 from torchdenoise.pulses.events import batches
-from torchdenoise.pulses.noise import filtered, free_windows, quiet
+from torchdenoise.pulses.noise import free_windows, quiet, slid
 from torchdenoise.pulses.noise_choice import NOISE_SAMPLES
 from torchdenoise.pulses.optimal_filter import OptimalFilter, estimation_penalty
 from torchdenoise.pulses.streams import PulseOptions, Streams
 from torchdenoise.pulses.template import Landmarks
 from torchdenoise.sources import Sliceable, evenly
 from torchdenoise.spectral.framing import MIN_WINDOW_SAMPLES, Framing, power, window_spectra
+from torchdenoise.threads import threaded
 
 BLOCKS = 20
 Metrics = dict[str, Any]
@@ -94,8 +96,8 @@ def noise_spectra(streams: Streams, analysis: Analysis | None, length: int, opti
         )
         if len(starts) >= 4:
             psd, window_rms = {}, {}
-            for name, stream in versions.items():
-                each = window_psds(stream, starts, framing)
+            spectra = threaded(partial(window_psds, starts=starts, framing=framing), versions.values())
+            for name, each in zip(versions, spectra, strict=True):
                 psd[name], window_rms[name] = (
                     leave_block_out(each),
                     np.sqrt(each[:, 2:].sum(-1) / framing.seconds),
@@ -138,16 +140,17 @@ def ringing(average: np.ndarray, template: np.ndarray, frequency: float, fs: flo
 
 def slid_squares(noise: Sliceable, of: OptimalFilter, analysis: Analysis) -> np.ndarray:
     """Per noise window, the sum of the squared amplitudes as it slides on."""
-    rooms, kernel = analysis.methods["raw"].sliding[:, 1].astype(int).clip(1), of.kernel
-    spans = zip(analysis.noise_starts.tolist(), (analysis.noise_starts + rooms).tolist(), strict=True)
-    return np.array([np.nansum(filtered(noise, kernel, *span) ** 2) for span in spans])
+    counts = analysis.methods["raw"].sliding[:, 1].astype(int).clip(1)
+    return slid(noise, of.kernel, analysis.noise_starts, counts)[:, 0]
 
 
 def windowed_ratio(analysis: Analysis, name: str) -> float:
     """The resolution over raw's with filters from Hann windows, which is the other usual way to build them."""
-    squares = []
-    for key in (name, "raw"):
+
+    def squares_of(key: str) -> float:
         own, noise = analysis.methods[key].filter, analysis.noise[key]
         psd = window_psds(noise, analysis.noise_starts, Framing(own.length, own.fs)).mean(0)
-        squares.append(slid_squares(noise, OptimalFilter.from_psd(own.template, psd, own.fs), analysis).sum())
-    return float(np.sqrt(squares[0] / squares[1]))
+        return float(slid_squares(noise, OptimalFilter.from_psd(own.template, psd, own.fs), analysis).sum())
+
+    cleaned, raw = threaded(squares_of, (name, "raw"))
+    return float(np.sqrt(np.divide(cleaned, raw)))

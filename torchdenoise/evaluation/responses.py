@@ -17,6 +17,7 @@ from torchdenoise.nn.targets import gather_targets
 from torchdenoise.pulses.streams import Streams
 from torchdenoise.sources import Source, SourceView, split
 from torchdenoise.streaming.chunks import cleaned_chunks
+from torchdenoise.threads import threaded
 
 # By method: its model, and its memory if it adapts.
 Cleaners = dict[str, tuple[Denoiser, float | None]]
@@ -67,12 +68,15 @@ def responses(
     source: Source, row: int, streams: Streams, cleaners: Cleaners, guard: bool, signal: np.ndarray
 ) -> dict[str, np.ndarray]:
     """``signal`` is added from the start of the source on. Each result is the change that this makes to a version."""
-    changes = {}
-    for name, version in streams.versions.items():
+
+    def change_of(name: str) -> np.ndarray:
         if name in cleaners:
-            changes[name] = _cleaned_with(signal, source, row, *cleaners[name], guard) - version[: len(signal)]
-        else:
-            distortion = streams.distortions.get(name, np.asarray)
-            parts = [distortion(signal[start:stop]) for start, stop in streams.segments if start < len(signal)]
-            changes[name] = np.concatenate(parts)
-    return changes
+            return np.asarray(
+                _cleaned_with(signal, source, row, *cleaners[name], guard) - streams.versions[name][: len(signal)]
+            )
+        distortion = streams.distortions.get(name, np.asarray)
+        return np.concatenate(
+            [distortion(signal[start:stop]) for start, stop in streams.segments if start < len(signal)]
+        )
+
+    return dict(zip(streams.versions, threaded(change_of, streams.versions), strict=True))

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
+import torch
 
 from torchdenoise.errors import InputError
 from torchdenoise.evaluation import spooling
@@ -55,6 +56,7 @@ def on_timeline(options: PulseOptions, timeline: spooling.Timeline, fs: float) -
     return replace(options, times=timeline.from_source(np.round(np.asarray(options.times, dtype=float) * fs)) / fs)
 
 
+@torch.no_grad()
 def evaluate(
     source: Source, row: int, streams: Streams, noise: Streams | None, cleaners: Cleaners, study: Study, notch: float
 ) -> Result:

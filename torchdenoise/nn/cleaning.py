@@ -91,8 +91,8 @@ class Cleaner:
                 if own.any():
                     corrected, flags[index] = guard.correct(prediction[index].clone(), x[index], own, span[0])
                     prediction[index] = corrected
-        cleaned = prediction.to(target.dtype, copy=True).mul_(-model.target_scale[:, None].to(target.dtype))
-        return cleaned.add_(target[..., span[0] : span[1]]), flags
+        scale = model.target_scale[:, None].to(target.dtype)
+        return torch.addcmul(target[..., span[0] : span[1]], prediction.to(target.dtype), scale, value=-1), flags
 
     def context(self, block: Block) -> Span:
         """The samples needed to clean a block. The start stays on the guard's grid of cells."""
@@ -119,7 +119,7 @@ def plan_blocks(model: Denoiser, source: Source, block_samples: int | None = Non
     channels = model.width
     step = block_size(model.framing.length) - model.framing.length + 1
     # Whole transforms, and with few channels several of them, so that the context around a block is cheap.
-    length = block_samples or step * max(BLOCK_SAMPLES // (channels * step), 3 if channels <= 16 else 1)
+    length = block_samples or step * max(BLOCK_SAMPLES // (channels * step), 4 if channels <= 16 else 1)
     if not block_samples:
         # All targets of a block are held at once.
         length = min(length, step * max(1, 2 * BLOCK_SAMPLES // (len(model.target_names) * step)))

@@ -7,7 +7,6 @@ import hashlib
 import math
 import os
 from collections.abc import Sequence
-from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, overload
 
@@ -18,7 +17,7 @@ from torch import Tensor, nn
 
 from torchdenoise.errors import InputError, listing, one_of, positive, whole_number
 from torchdenoise.limits import MAX_CHANNELS, check_model_size
-from torchdenoise.nn.cleaning import BlockCleaner, Cleaner, plan_blocks, warn_if_bare, warn_if_much_guarded
+from torchdenoise.nn.cleaning import Block, BlockCleaner, Cleaner, plan_blocks, warn_if_bare, warn_if_much_guarded
 from torchdenoise.nn.core import Core
 from torchdenoise.nn.diagnostics import Branch, CrosstalkMatrix, ExpectedGain, branch_responses, expected_gain
 from torchdenoise.nn.features import MODELS, Features, mean_and_size
@@ -405,9 +404,11 @@ class Denoiser(nn.Module):
         shape, cleaner = (len(self.target_names), sample_count(source)), self.cleaner(guard, dtype)
         cleaned = torch.empty(shape, dtype=to_tensor(source.targets[..., :0]).dtype, device=self.device)
         flags = torch.zeros(shape, dtype=torch.bool, device=self.device)
-        blocks = plan_blocks(self, source)
-        for block, result in zip(blocks, threaded(partial(cleaner.block, source), blocks), strict=True):
-            cleaned[:, block.start : block.stop], flags[:, block.start : block.stop] = result
+
+        def fill(block: Block) -> None:
+            cleaned[:, block.start : block.stop], flags[:, block.start : block.stop] = cleaner.block(source, block)
+
+        list(threaded(fill, plan_blocks(self, source)))
         if source.event_length is None:
             return cleaned, flags
         events = len(source.segments), source.event_length

@@ -181,8 +181,8 @@ def standardize(x: Tensor, offset: Tensor, gain: Tensor, dtype: torch.dtype) -> 
     # With offsets this small and ordinary units, rounding first loses nothing and saves a pass.
     if (offset * gain).abs().max() < 4 and ((gain == 0) | (gain.log10().abs() < 20)).all():
         rounded = x.to(dtype)
-        reusable = rounded is not x and not rounded.requires_grad
-        return torch.addcmul((-offset * gain).to(dtype), rounded, gain.to(dtype), out=rounded if reusable else None)
+        scaled = rounded * gain.to(dtype) if rounded is x else rounded.mul_(gain.to(dtype))
+        return scaled.sub_((offset * gain).to(dtype))
     out = torch.empty(x.shape, dtype=dtype, device=x.device)
     step = max(1024, 2**17 // max(1, x[..., :1].numel()))
     for start in range(0, x.shape[-1], step):

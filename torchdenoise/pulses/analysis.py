@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, Unpack
 
 import numpy as np
+import torch
 
 from torchdenoise.errors import InputError, positive, warn
-from torchdenoise.progress import tracked
 from torchdenoise.pulses.corrections import Events, corrected
 from torchdenoise.pulses.drift import without_drift
 from torchdenoise.pulses.fitted import Pulses
@@ -23,6 +24,7 @@ from torchdenoise.pulses.selection import FLAGS, Selection, live_samples, occupi
 from torchdenoise.pulses.streams import PulseKeywords, PulseOptions, Streams
 from torchdenoise.pulses.survey import Survey, survey
 from torchdenoise.sources import Samples, Sliceable, as_array, as_floats
+from torchdenoise.threads import by_name
 from torchdenoise.transients.clipping import masked
 from torchdenoise.transients.dropouts import dropout_note, dropout_spans
 
@@ -112,18 +114,14 @@ def analyze_pulses(
     return analysis
 
 
+@torch.no_grad()
 def analyze(streams: Streams, options: PulseOptions, noise: Streams | None = None) -> Analysis | None:
     """None if there is no template and no pulse to make one from."""
     learned = survey(streams, options, noise)
     if learned is None:
         return None
     events = select_events(learned, options)
-    fitted = {
-        name: events.pulses
-        if name == streams.reference
-        else learned.fitted_in(name, learned.version(name), streams.segments, events.pulses)
-        for name in tracked(list(streams.versions), "Fitting each method's pulses")
-    }
+    fitted = by_name(partial(_fitted_in, learned, events.pulses), streams.versions, "Fitting each method's pulses")
     learned = without_drift(learned, fitted, len(events.template))
     quiet = choose_noise(learned, fitted, len(events.template), options)
     first = measure(streams.reference, learned, events, events.pulses, quiet, None, rebuild=False)
@@ -139,10 +137,11 @@ def analyze(streams: Streams, options: PulseOptions, noise: Streams | None = Non
         np.flatnonzero(averaged), first.amplitude[averaged], first.shift[averaged] * streams.fs * (not external)
     )
     rebuild = options.template is None if options.rebuild is None else options.rebuild
-    methods = {
-        name: measure(name, learned, events, fitted[name], quiet, weights, rebuild)
-        for name in tracked(list(streams.versions), "Optimal filters")
-    }
+    methods = by_name(
+        lambda name: measure(name, learned, events, fitted[name], quiet, weights, rebuild),
+        streams.versions,
+        "Optimal filters",
+    )
     methods, corrections = _with_corrections(methods, events, usable & ~flags["guarded"], streams)
     return Analysis(
         streams.fs,
@@ -163,6 +162,15 @@ def analyze(streams: Streams, options: PulseOptions, noise: Streams | None = Non
         learned,
         events,
         fitted,
+    )
+
+
+def _fitted_in(learned: Survey, pulses: Pulses, name: str) -> Pulses:
+    streams = learned.streams
+    return (
+        pulses
+        if name == streams.reference
+        else learned.fitted_in(name, learned.version(name), streams.segments, pulses)
     )
 
 

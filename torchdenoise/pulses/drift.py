@@ -11,9 +11,11 @@ from dataclasses import replace
 import numpy as np
 
 from torchdenoise.io.lazy import by_rows
+from torchdenoise.pulses.events import batches
 from torchdenoise.pulses.fitted import Pulses
 from torchdenoise.pulses.survey import Drift, Survey
 from torchdenoise.sources import Sliceable, Span, as_floats
+from torchdenoise.threads import by_name
 
 BLOCK_TEMPLATES, MIN_BLOCKS = 4, 5
 # In a drift the level changes this much more from block to block than that change does. In noise it is 0.7
@@ -23,12 +25,14 @@ SMOOTH, SCATTER = 1.2, 4.0
 
 def _levels(noise: Sliceable, segment: Span, block: int) -> tuple[np.ndarray, np.ndarray]:
     """The middle and the mean of each block that has no hole to speak of."""
-    rows = []
-    for start in range(segment[0], segment[1] - block + 1, block):
-        values = noise[start : start + block]
-        if len(good := np.flatnonzero(np.isfinite(values))) > block // 2:
-            rows.append((start + good.mean(), values[good].mean()))
-    return np.reshape(rows, (-1, 2))[:, 0], np.reshape(rows, (-1, 2))[:, 1]
+    starts, parts = np.arange(segment[0], segment[1] - block + 1, block), [np.zeros((2, 0))]
+    for rows, values in batches(noise, starts, block):
+        good = np.isfinite(values)
+        counts = good.sum(1)
+        sums = np.stack([good @ np.arange(block, dtype=float) + counts * starts[rows], values.sum(1, where=good)])
+        parts.append((sums / counts.clip(1))[:, counts > block // 2])
+    middles, means = np.hstack(parts)
+    return middles, means
 
 
 def _drift(noise: Sliceable, segments: Sequence[Span], block: int) -> Drift | None:
@@ -63,9 +67,12 @@ def without_drift(survey: Survey, fitted: Mapping[str, Pulses], length: int) -> 
     streams = survey.streams
     if streams.event_length:
         return survey
-    drifts = {
-        name: _drift(fitted[name].removed_from(survey.version(name)), streams.segments, BLOCK_TEMPLATES * length)
-        for name in streams.versions
-    }
+    drifts = by_name(
+        lambda name: _drift(
+            fitted[name].removed_from(survey.version(name)), streams.segments, BLOCK_TEMPLATES * length
+        ),
+        streams.versions,
+        "Looking for drift",
+    )
     versions = {name: steadied(stream, drifts[name]) for name, stream in streams.versions.items()}
     return replace(survey, streams=replace(streams, versions=versions), drifts=drifts)

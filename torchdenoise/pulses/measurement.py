@@ -10,7 +10,7 @@ import torch
 
 from torchdenoise.pulses.events import BATCH_SAMPLES, cut
 from torchdenoise.pulses.fitted import Pulses
-from torchdenoise.pulses.noise import filtered
+from torchdenoise.pulses.noise import slid
 from torchdenoise.pulses.noise_choice import NoiseChoice
 from torchdenoise.pulses.optimal_filter import OptimalFilter, periodograms
 from torchdenoise.pulses.selection import Selection
@@ -105,11 +105,8 @@ def measure(
     amplitude, shift, chi2, lower, level, scatter = results
     sharpness = np.divide(lower, amplitude, out=np.ones_like(lower), where=amplitude > 0) - 1
     level = level + learned.drift_at(name, events.starts + before // 2)
-    (left_out, relative), kernel = _left_out(of, psd, noise, quiet.windows[:, 0]), of.kernel
-    windows = quiet.windows.tolist() if weights is not None else []
-    traces = (filtered(noise, kernel, start, start + room + 1) for start, room in windows)
-    sliding = np.array([(np.nansum(trace**2), np.isfinite(trace).sum()) for trace in traces])
-    of_noise = left_out, relative, sliding
+    starts, room = quiet.windows[: count if weights is not None else 0].T
+    of_noise = *_left_out(of, psd, noise, starts), slid(noise, of.kernel, starts, room + 1)
     return Measurement(of, average, amplitude, shift, chi2, *of_noise, amplitude, level, scatter, sharpness)
 
 

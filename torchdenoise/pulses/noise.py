@@ -8,11 +8,13 @@ from typing import Any
 import numpy as np
 import torch
 from numpy.typing import ArrayLike
+from scipy import fft
 
 from torchdenoise.pulses.events import batches, robust_spread
 from torchdenoise.sources import Sliceable, Span, as_floats
 from torchdenoise.spectral.convolution import convolve
 from torchdenoise.spectral.framing import Framing
+from torchdenoise.threads import threaded
 from torchdenoise.transients.dropouts import dropout_spans
 from torchdenoise.transients.spans import merged
 
@@ -54,7 +56,7 @@ def quiet(
     ``versions`` are one target as each method leaves it. A window goes only if it is loud in all of them, so
     the cut can hide neither what a method removes nor the harm that it does.
     """
-    excess = np.stack([rms_excess(version, starts, length) for version in versions])
+    excess = np.stack(list(threaded(lambda version: rms_excess(version, starts, length), versions)))
     keep = (excess.min(0) <= cut) & np.isfinite(excess).all(0)
     for sensor in sensors if sensor_cut is not None else ():
         keep &= rms_excess(sensor, starts, length) <= sensor_cut
@@ -100,3 +102,22 @@ def filtered(stream: Sliceable, kernel: np.ndarray, start: int, stop: int) -> np
         count = np.concatenate([[0], np.cumsum(holes)])
         trace[count[len(kernel) :] > count[: -len(kernel)]] = np.nan
     return trace
+
+
+def slid(stream: Sliceable, kernel: np.ndarray, starts: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """``[window, 2]``: over ``counts`` starts from each on, the sum of squared amplitudes and how many there are."""
+    length, most = len(kernel), int(counts.max(initial=1))
+    size, sums = fft.next_fast_len(length + most - 1, real=True), np.zeros((len(starts), 2))
+    response = fft.rfft(kernel, size).conj()
+    for rows, spans in batches(stream, starts, length + most - 1):
+        unused = ~np.isfinite(spans) | (np.arange(spans.shape[1]) >= counts[rows, None] + length - 1)
+        spans -= spans[np.arange(len(spans)), unused.argmin(1), None]
+        spans[unused] = 0
+        traces = fft.irfft(fft.rfft(spans, size) * response, size)[:, :most]
+        valid = np.ones(traces.shape, dtype=bool)
+        touched = np.flatnonzero(unused.any(1))
+        holes = np.pad(unused[touched].cumsum(1), ((0, 0), (1, 0)))
+        valid[touched] = holes[:, length:] == holes[:, :most]
+        traces[~valid] = 0
+        sums[rows] = np.c_[np.einsum("ij,ij->i", traces, traces), valid.sum(1)]
+    return sums

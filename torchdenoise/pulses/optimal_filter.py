@@ -15,6 +15,7 @@ from torchdenoise.errors import InputError, positive
 from torchdenoise.pulses.template import checked_template
 from torchdenoise.sources import Samples, as_array, to_tensor
 from torchdenoise.spectral.framing import one_sided, power, ratio
+from torchdenoise.spectral.transforms import irfft, rfft
 from torchdenoise.threads import threaded
 
 BATCH_SAMPLES = 2**20
@@ -36,7 +37,7 @@ def periodograms(events: Tensor, fs: float) -> Tensor:
     """One-sided and unwindowed, because the filter sees its events unwindowed too."""
     length = events.shape[-1]
     events = events.double()
-    spectra = power(torch.fft.rfft(events - events.mean(-1, keepdim=True)))
+    spectra = power(rfft(events - events.mean(-1, keepdim=True)))
     return spectra * torch.as_tensor(one_sided(length) / (length * fs), device=events.device)
 
 
@@ -96,7 +97,7 @@ class OptimalFilter:
         usable[0] = False
         self._weight = ratio(count**2 * usable / (length * fs), torch.where(usable, psd, 0))
         self._lags = torch.fft.fftfreq(length, 1 / length, dtype=torch.float64).round().long()
-        self._spectrum = torch.fft.rfft(template)
+        self._spectrum = rfft(template)
         information = self._weight * power(self._spectrum)
         if not information.sum() > 0:
             raise InputError("The noise spectrum is zero wherever the template has power. Pass real noise.")
@@ -110,7 +111,7 @@ class OptimalFilter:
         self.timing_resolution = penalty / (fs * math.sqrt(float((information * self._omega**2).sum())))
         # After a step this short beside the filtered pulse's width, a parabola is as good as another evaluation.
         self._settled = min(0.45, 0.01 * (self._information / float((information * self._omega**4).sum())) ** 0.25)
-        self._kernel = torch.fft.irfft(self._response.conj() * length / count, length)
+        self._kernel = irfft(self._response.conj() * length / count, length)
 
     @property
     def frequencies(self) -> np.ndarray:
@@ -134,7 +135,7 @@ class OptimalFilter:
     @property
     def gain(self) -> np.ndarray:
         """The filter's magnitude at each frequency."""
-        return torch.fft.rfft(self._kernel).abs().numpy()
+        return rfft(self._kernel).abs().numpy()
 
     def _rows(self, events: Any) -> Any:
         events = as_array("events", events)
@@ -183,7 +184,7 @@ class OptimalFilter:
         return PulseFit(amplitude, time, chi2, self.degrees_of_freedom - 2)
 
     def _fit(self, events: Tensor, reach: float, polarity: int) -> Tensor:
-        whitened = torch.fft.rfft(events.double()).mul_(self._whitening.to(events.device))
+        whitened = rfft(events.double()).mul_(self._whitening.to(events.device))
         energy = torch.linalg.vector_norm(torch.view_as_real(whitened).flatten(1), dim=1).square()
         matched = self._matched.to(events.device)
         filtered = whitened * matched if whitened.requires_grad else whitened.mul_(matched)
@@ -197,7 +198,7 @@ class OptimalFilter:
     def _peak(self, filtered: Tensor, reach: float, polarity: int) -> tuple[Tensor, Tensor]:
         """The highest sample of the filtered event, then Newton's method on its band-limited interpolation."""
         ordinary = 1e-15 < self.resolution < 1e15
-        trace = torch.fft.irfft(filtered.to(torch.complex64) if ordinary else filtered, self.length)
+        trace = irfft(filtered.to(torch.complex64) if ordinary else filtered, self.length)
         lags = self._lags.to(trace.device)
         allowed = None if reach >= self.length // 2 else (lags.abs() <= reach).nonzero()[:, 0]
         candidates = trace if allowed is None else trace[:, allowed]

@@ -135,7 +135,8 @@ def _calm_spectrum(frames: np.ndarray) -> np.ndarray:
     # The differences have no mean to remove, but a drift gives them one, and that is noise too.
     window = np.sin(np.pi * (np.arange(length) + 0.5) / length) ** 2
     # Padded, so that the autocorrelation does not wrap round.
-    spectra = np.abs(fft.rfft(frames * window, 2 * fft.next_fast_len(length, real=True))) ** 2 / (window @ window)
+    spectra = fft.rfft(frames * (window / np.linalg.norm(window)), 2 * fft.next_fast_len(length, real=True))
+    spectra = spectra.real**2 + spectra.imag**2
     # Pulses raise the low frequencies most, so every octave counts alike.
     edges = np.unique(np.r_[0, 2 ** np.arange(4, spectra.shape[1].bit_length() - 1)])
     bands = np.add.reduceat(spectra, edges, axis=1)

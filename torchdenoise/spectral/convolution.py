@@ -6,9 +6,13 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchdenoise.spectral.transforms import irfft, rfft
+
 # Samples transformed at once: small enough to stay in the cache.
 CHUNK_SAMPLES = 2**19
 FEW_SAMPLES = 16
+# So many rows are transformed in the time of one or two.
+LANES = 4
 SINC_HALF_WIDTH = 24
 
 
@@ -37,7 +41,7 @@ class FilterBank:
 
     def _response(self, size: int, dtype: torch.dtype) -> Tensor:
         if (response := self._responses.get((size, dtype))) is None:
-            response = torch.fft.rfft(self.taps.to(dtype), size)[..., None, :]
+            response = rfft(self.taps.to(dtype), size)[..., None, :]
             self._responses = dict(list(self._responses.items())[-1:]) | {(size, dtype): response}
         return response
 
@@ -51,23 +55,24 @@ class FilterBank:
             return self._directly(x)
         size = min(fast_length(x.shape[-1]), block_size(overlap + 1))
         step, wanted, response = size - overlap, x.shape[-1] - overlap, self._response(size, x.dtype)
-        stride = step * max(1, CHUNK_SAMPLES // (size * math.prod(x.shape[:-1])))
+        fewest = LANES if self.mixing and len(response) < LANES else 1
+        stride = step * max(fewest, CHUNK_SAMPLES // (size * math.prod(x.shape[:-1])))
         out = x.new_empty(*x.shape[:-2], len(response) if self.mixing else channels, -(-wanted // step), step)
         for start in range(0, wanted, stride):
             count = min(stride, wanted - start)
             piece = x[..., start : start + count + overlap]
-            spectra = torch.fft.rfft((pad(piece, (0, -count % step)) if count % step else piece).unfold(-1, size, step))
+            spectra = rfft((pad(piece, (0, -count % step)) if count % step else piece).unfold(-1, size, step))
             blocks = slice(start // step, start // step + spectra.shape[-2])
             if not self.mixing:
-                out[..., blocks, :] = torch.fft.irfft(spectra * response, size)[..., overlap:]
+                out[..., blocks, :] = irfft(spectra * response, size)[..., overlap:]
                 continue
-            together = max(1, CHUNK_SAMPLES // (4 * spectra[..., 0, :, :].numel()))
+            together = max(-(-LANES // spectra.shape[-2]), CHUNK_SAMPLES // (4 * spectra[..., 0, :, :].numel()))
             for first in range(0, len(response), together):
                 outputs = slice(first, first + together)
                 total = spectra[..., :1, :, :] * response[outputs, 0]
                 for channel in range(1, channels):
                     total.addcmul_(spectra[..., channel : channel + 1, :, :], response[outputs, channel])
-                out[..., outputs, blocks, :] = torch.fft.irfft(total, size)[..., overlap:]
+                out[..., outputs, blocks, :] = irfft(total, size)[..., overlap:]
         return out.flatten(-2)[..., :wanted]
 
 
@@ -98,7 +103,7 @@ def filter_at_once(x: Tensor, taps: Tensor) -> Tensor:
 
 def centred_taps(h: Tensor, length: int) -> Tensor:
     """The two-sided impulse response of ``h``, with zero lag at index ``length // 2``."""
-    return torch.fft.irfft(h, length).roll(length // 2, -1)
+    return irfft(h, length).roll(length // 2, -1)
 
 
 def fractional_advance(fraction: float) -> Tensor:

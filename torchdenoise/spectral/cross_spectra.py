@@ -49,6 +49,11 @@ class CrossSpectra:
         """The sum over the first axis."""
         return CrossSpectra(*(part.sum(0) if len(part) > 1 else part[0] for part in self.parts))
 
+    def in_single_precision(self, unit: float) -> CrossSpectra:
+        """With ``unit`` as the unit of power, which keeps squares within the narrower range."""
+        xx, xy = (part.to(torch.complex64).mul_(1 / unit) for part in (self.xx, self.xy))
+        return CrossSpectra(xx, xy, (self.yy / unit).float(), self.windows.float())
+
     def targets(self, rows: slice | Sequence[int]) -> CrossSpectra:
         return CrossSpectra(self.xx, self.xy[..., rows, :, :], self.yy[..., rows, :], self.windows)
 
@@ -99,9 +104,13 @@ def implied_cross_spectra(g_xx: Tensor, h: Tensor) -> Tensor:
 def residual_power(spectra: CrossSpectra, h: Tensor) -> Tensor:
     """``Σ |Y − HᵀX|²``, ``[..., target, frequency]``. ``h`` may cover only the first features."""
     n = h.shape[-2]
-    excess = implied_cross_spectra(spectra.xx[..., :n, :n, :], h).sub_(spectra.xy[..., :n, :], alpha=2)
-    products = (torch.view_as_real(h.resolve_conj()) * torch.view_as_real(excess)).sum(-3)
-    return spectra.yy + products[..., 0] + products[..., 1]
+    g_xx = spectra.xx[..., None, :n, :n, :]
+    # G_xx is Hermitian, so twice its upper triangle gives the same real part.
+    half = torch.addcmul(spectra.xy[..., :n, :], g_xx.diagonal(dim1=-3, dim2=-2).mT, h, value=-0.5)
+    for j in range(1, n):
+        half[..., :j, :].addcmul_(g_xx[..., :j, j, :], h[..., j : j + 1, :], value=-1)
+    products = (torch.view_as_real(h.resolve_conj()) * torch.view_as_real(half)).sum(-3)
+    return torch.add(spectra.yy, products[..., 0] + products[..., 1], alpha=-2)
 
 
 def pack_hermitian(g_xx: Tensor) -> Tensor:

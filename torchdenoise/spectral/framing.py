@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchdenoise.errors import InputError, positive
 from torchdenoise.limits import check_model_size
+from torchdenoise.spectral.transforms import rfft
 
 MIN_WINDOW_SAMPLES = 4
 
@@ -81,12 +82,12 @@ def window_spectra(frames: Tensor, mean: Tensor | None = None) -> Tensor:
     length = frames.shape[-1]
     window = _hann(length, frames.dtype, frames.device)
     if frames.ndim < 3 or frames.numel() <= 2**22:
-        spectra = torch.fft.rfft(frames * window)
+        spectra = rfft(frames * window)
     else:
         # A channel at a time, the windowed copy stays in the cache.
         spectra = frames.new_empty(*frames.shape[:-1], length // 2 + 1, dtype=frames.dtype.to_complex())
         for channel, rows in enumerate(frames):
-            spectra[channel] = torch.fft.rfft(rows * window)
+            spectra[channel] = rfft(rows * window)
     # A constant under a Hann window lies in just these two bins, so it is cheapest to remove here.
     spectra[..., :2] -= mean[..., None] * mean.new_tensor([length / 2, -length / 4])
     return spectra

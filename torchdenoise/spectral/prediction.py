@@ -12,6 +12,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchdenoise.spectral.convolution import convolve, fast_length
+from torchdenoise.spectral.transforms import irfft, rfft
 
 MAX_ORDER = 256
 
@@ -64,8 +65,8 @@ def forecast(x: Tensor, reflection: Tensor, count: int) -> Tensor:
     # Dividing spectra runs the recursion; the damping keeps a slowly decaying tail from wrapping round.
     size = fast_length(4 * max(count, order + 1))
     damping = 1e-12 ** (torch.arange(max(count, order + 1), dtype=torch.float64, device=x.device) / size)
-    spectrum = torch.fft.rfft(errors * damping[:order], size) / torch.fft.rfft(taps * damping[: order + 1], size)
-    return (-torch.fft.irfft(spectrum, size)[..., :count] / damping[:count]).to(x.dtype)
+    spectrum = rfft(errors * damping[:order], size) / rfft(taps * damping[: order + 1], size)
+    return (-irfft(spectrum, size)[..., :count] / damping[:count]).to(x.dtype)
 
 
 def extend(x: Tensor, reflection: Tensor, before: int, after: int) -> Tensor:

@@ -16,6 +16,7 @@ from torch.nn.functional import pad
 from torchdenoise.spectral.cross_spectra import auto_spectra, implied_cross_spectra
 from torchdenoise.spectral.framing import delay_phase, ratio
 from torchdenoise.spectral.solve import Factor
+from torchdenoise.spectral.transforms import irfft, rfft
 
 MAX_LEVEL = 6
 # A feature takes part where it explains this many times what chance would.
@@ -41,9 +42,14 @@ def interpolate(nodes: Tensor, level: int, bins: int) -> Tensor:
     if level == 0:
         return nodes
     spacing = 3**level
-    fraction = (torch.arange(spacing, dtype=torch.float64, device=nodes.device) / spacing).to(nodes.dtype)
-    slope = pad(nodes.diff(), (0, 1))
-    return torch.addcmul(nodes[..., None], slope[..., None], fraction).flatten(-2)[..., :bins]
+    fraction = torch.arange(spacing, dtype=nodes.real.dtype, device=nodes.device) / spacing
+    # As a matrix product, since broadcasting over so short an axis is not vectorised.
+    hats = torch.stack([1 - fraction, fraction])
+    ends = torch.stack([nodes, torch.cat([nodes[..., 1:], nodes[..., -1:]], -1)], -1)
+    if not nodes.is_complex():
+        return (ends @ hats).flatten(-2)[..., :bins]
+    parts = torch.view_as_real(ends).flatten(-2) @ torch.kron(hats, torch.eye(2).to(hats))
+    return torch.view_as_complex(parts.unflatten(-1, (-1, 2))).flatten(-2)[..., :bins]
 
 
 def independent_bins(level: int) -> float:
@@ -61,7 +67,7 @@ def flat_around_lines(h: Tensor, auto: Tensor) -> Tensor:
         lower, upper = (..., slice(None, -distance)), (..., slice(distance, None))
         for here, there in ((lower, upper), (upper, lower)):
             pull = cost * (auto[there] - 4 * auto[here]).clamp(min=0)
-            total[here] += pull * h[there]
+            total[here].addcmul_(h[there], pull.to(h.dtype))
             weight[here] += pull
     return ratio(total, weight)
 
@@ -77,12 +83,12 @@ def taper(h: Tensor, auto: Tensor, length: int, delays: Tensor) -> Tensor:
     lags = torch.fft.fftfreq(length, 1 / length, dtype=torch.float64, device=h.device)
     fade = 1 - torch.sin(math.pi * lags / length) ** 8
     if not delays.any():
-        return torch.fft.rfft(torch.fft.irfft(h, length) * fade)
+        return rfft(irfft(h, length) * fade)
     # What a delay moves past the end of the filter would wrap round to the other end.
     room = length / 2 - delays[..., None].abs()
     outward = (lags * delays[..., None].sign() / room).clamp(0, 1)
     fade = torch.minimum(fade, 1 - torch.sin(math.pi / 2 * outward) ** 4)
-    return torch.fft.rfft(torch.fft.irfft(h, length) * fade) * delay_phase(delays, length)
+    return rfft(irfft(h, length) * fade) * delay_phase(delays, length)
 
 
 class Pyramid:

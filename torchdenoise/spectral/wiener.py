@@ -13,6 +13,7 @@ from torch.nn.functional import pad
 
 from torchdenoise.spectral.convolution import fast_length
 from torchdenoise.spectral.cross_spectra import implied_cross_spectra
+from torchdenoise.spectral.transforms import irfft, rfft
 
 # Up to this many unknowns are factorised. Beyond, that factor is continued as an autoregression.
 DENSE = 1536
@@ -29,10 +30,10 @@ class Support:
     future: int
 
     def response(self, taps: Tensor, size: int) -> Tensor:
-        return torch.fft.rfft(pad(taps, (0, size - self.count)).roll(-self.future, -1))
+        return rfft(pad(taps, (0, size - self.count)).roll(-self.future, -1))
 
     def taps(self, response: Tensor, size: int) -> Tensor:
-        return torch.fft.irfft(response, size).roll(self.future, -1)[..., : self.count]
+        return irfft(response, size).roll(self.future, -1)[..., : self.count]
 
 
 class NormalEquations:
@@ -40,7 +41,7 @@ class NormalEquations:
 
     def __init__(self, g_xx: Tensor, weight: Tensor, support: Support, size: int) -> None:
         self.weight, self.support, self.size, self.g_xx = weight, support, size, g_xx * weight
-        n, lags = len(g_xx), torch.fft.irfft(self.g_xx, size)
+        n, lags = len(g_xx), irfft(self.g_xx, size)
         self.order = order = min(support.count, max(4, DENSE // n))
         index = torch.arange(order, device=g_xx.device)
         dense = lags[..., index[:, None] - index].permute(2, 0, 3, 1).reshape(n * order, -1)
@@ -54,7 +55,7 @@ class NormalEquations:
         last = torch.eye(n * order, dtype=dense.dtype, device=dense.device)[:, -n:]
         predictor = torch.linalg.solve_triangular(self.factor.mT, last, upper=True).unflatten(0, (order, n))
         self._length = fast_length(support.count)
-        self._predictor = torch.fft.rfft(predictor.permute(1, 2, 0), self._length)
+        self._predictor = rfft(predictor.permute(1, 2, 0), self._length)
 
     def unwhitened(self, free: Tensor) -> Tensor:
         """Taps, ``[feature, count]``, from coordinates in which the equations are nearly the identity."""
@@ -63,15 +64,15 @@ class NormalEquations:
         taps = pad(head.reshape(order, -1).mT, (0, count - order))
         if count == order:
             return taps
-        rest = torch.fft.rfft(pad(free[:, order:], (1, 0)), self._length)
-        return taps + torch.fft.irfft((self._predictor * rest).sum(1), self._length)[:, :count]
+        rest = rfft(pad(free[:, order:], (1, 0)), self._length)
+        return taps + irfft((self._predictor * rest).sum(1), self._length)[:, :count]
 
     def whitened(self, gradient: Tensor) -> Tensor:
         """The transpose of ``unwhitened``."""
         order, count = self.order, self.support.count
         head = torch.linalg.solve_triangular(self.factor, gradient[:, :order].mT.reshape(-1, 1), upper=False)
-        spectra = (self._predictor.conj() * torch.fft.rfft(gradient, self._length)[:, None]).sum(0)
-        rest = torch.fft.irfft(spectra, self._length)[:, 1 : count - order + 1]
+        spectra = (self._predictor.conj() * rfft(gradient, self._length)[:, None]).sum(0)
+        rest = irfft(spectra, self._length)[:, 1 : count - order + 1]
         return torch.cat([head.reshape(order, -1).mT, rest], dim=-1)
 
     def right_side(self, g_xy: Tensor) -> Tensor:
@@ -102,9 +103,9 @@ class NormalEquations:
 def in_shorter_windows(spectra: Tensor, size: int, length: int) -> Tensor:
     """What Hann windows of ``length`` samples would measure of mean spectra that windows of ``size`` did."""
     window = pad(torch.hann_window(length, dtype=torch.float64, device=spectra.device), (0, size - length))
-    overlap = torch.fft.irfft(torch.fft.rfft(window).abs().square(), size)
-    lags = torch.fft.irfft(spectra.to(torch.complex128), size) * overlap / overlap[0]
-    shorter = torch.fft.rfft(lags[..., :length] + lags[..., size - length :]) * (length / size)
+    overlap = irfft(rfft(window).abs().square(), size)
+    lags = irfft(spectra.to(torch.complex128), size) * overlap / overlap[0]
+    shorter = rfft(lags[..., :length] + lags[..., size - length :]) * (length / size)
     return shorter if spectra.is_complex() else shorter.real.clamp(min=0)
 
 

@@ -41,9 +41,11 @@ def _repeats(x: np.ndarray) -> np.ndarray:
         return np.asarray(np.abs(np.diff(x)) <= ROUNDING * np.abs(x[..., 1:]))
 
 
-def _may_hold(x: np.ndarray) -> np.ndarray:
-    """Whether each row could have a dropout, which is far quicker to see than where."""
-    return np.asarray(_repeats(x[..., :: LONGER // 2]).any(-1) | (x == 0).any(-1))
+def _may_hold(x: np.ndarray, held: int, zeros: int) -> bool:
+    """Whether a channel could have a dropout, which is far quicker to see than where."""
+    if held and _repeats(x[:: max(1, held // 2)].copy()).any():
+        return True
+    return bool(zeros and zeros != held and (x[::zeros] == 0).any())
 
 
 def _run_edges(x: np.ndarray) -> np.ndarray:
@@ -68,7 +70,7 @@ def habit_of(pieces: Sequence[np.ndarray]) -> Habit:
 
 def held_runs(x: np.ndarray, held: int, zeros: int) -> np.ndarray:
     """``[run, 3]``: the start, the first sample at which a run is known to be a dropout, and its stop."""
-    if not (held or zeros):
+    if not _may_hold(x, held, zeros):
         return np.zeros((0, 3), dtype=np.int64)
     edges = _run_edges(x)
     lengths = np.diff(edges)
@@ -105,8 +107,7 @@ def dropouts_in(read: Read, segments: Sequence[Span]) -> tuple[list[Habit], list
         for start, stop in pieces_of([(low, high)], size):
             first = max(low, start - margin)
             values = read(first, min(high, stop + margin))
-            for row in np.flatnonzero(_may_hold(values)):
-                x, habit = values[row], habits[row]
+            for row, (x, habit) in enumerate(zip(values, habits, strict=True)):
                 for begin, _, end in held_runs(x, habit.held, habit.zeros).tolist():
                     span = max(start, first + begin), min(stop, first + end)
                     if span[0] < span[1] and not _is_clipped(x, begin, end, habit):
@@ -124,7 +125,7 @@ def dropouts_in(read: Read, segments: Sequence[Span]) -> tuple[list[Habit], list
 def known_dropouts(x: np.ndarray, limits: Sequence[Sequence[int]]) -> np.ndarray | None:
     """A mask of ``[..., channel, samples]`` data, from where each dropout is known. No later sample changes it."""
     mask = None
-    for index in map(tuple, np.argwhere(_may_hold(x))):
+    for index in np.ndindex(x.shape[:-1]):
         for _, known, stop in held_runs(x[index], *limits[index[-1]]).tolist():
             mask = np.zeros(x.shape, dtype=bool) if mask is None else mask
             mask[(*index, slice(known, stop))] = True

@@ -1,0 +1,31 @@
+"""Real FFTs along the last axis, from whichever library is the faster.
+
+PyTorch plans every call anew, which costs about as much as six rows. SciPy keeps its plans.
+"""
+
+import torch
+from scipy import fft
+from torch import Tensor
+from torch.autograd.forward_ad import unpack_dual
+
+FEW_ROWS, SHORT = 24, 4096
+
+
+def _suits_scipy(x: Tensor, size: int) -> bool:
+    """A few long rows of plain numbers, with nothing recording what is done to them."""
+    if torch.compiler.is_compiling() or torch.jit.is_tracing() or x.requires_grad or not x.is_cpu:
+        return False
+    is_wrapped = torch._C._functorch.is_functorch_wrapped_tensor(x) or unpack_dual(x).tangent is not None
+    return size >= SHORT and 0 < x.numel() < FEW_ROWS * x.shape[-1] and not is_wrapped
+
+
+def rfft(x: Tensor, size: int | None = None) -> Tensor:
+    if _suits_scipy(x, size or x.shape[-1]):
+        return torch.from_numpy(fft.rfft(x.numpy(force=True), size))
+    return torch.fft.rfft(x, size)
+
+
+def irfft(spectrum: Tensor, size: int) -> Tensor:
+    if _suits_scipy(spectrum, size):
+        return torch.from_numpy(fft.irfft(spectrum.numpy(force=True), size))
+    return torch.fft.irfft(spectrum, size)
