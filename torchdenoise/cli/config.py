@@ -6,8 +6,10 @@ behind it is built here, which is why pyproject.toml holds Hydra to one minor ve
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -61,6 +63,11 @@ def _hydra(first: list[Path], last: list[Path]) -> Hydra:
 
 
 def _our_config(*overrides: str) -> Config:
+    return copy.deepcopy(_composed(*overrides))
+
+
+@cache
+def _composed(*overrides: str) -> Config:
     composed = _hydra([], []).compose_config("config", list(overrides), RunMode.RUN)
     plain: Any = OmegaConf.to_container(composed)
     own = {key: plain["hydra"][key] for key in ("run", "output_subdir")}

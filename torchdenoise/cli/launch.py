@@ -13,14 +13,13 @@ from pathlib import Path
 from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig, OmegaConf
 
-from torchdenoise.cli import terminal
+from torchdenoise.cli import process, terminal
 from torchdenoise.cli.arguments import Arguments
 from torchdenoise.cli.config import Application, config_errors
 from torchdenoise.cli.quoting import escaped, quoted
 from torchdenoise.cli.settings import Config, as_yaml, checked
 from torchdenoise.errors import InputError
 from torchdenoise.io.safely import written_aside
-from torchdenoise.io.writers import write_table
 
 SUMMARY = "jobs.csv"
 COLUMNS = ["job", "settings", "status", "figure_of_merit", "output", "message"]
@@ -65,7 +64,9 @@ class Job:
             cfg["launch"] = {"started": self.started, "distinct": self.distinct}
             if self.numbered:
                 cfg["job"] = number
-            finished: terminal.Finished = importlib.import_module(f"torchdenoise.cli.{self.command}").main(cfg)
+            with process.importing():
+                command = importlib.import_module(f"torchdenoise.cli.{self.command}")
+            finished: terminal.Finished = command.main(cfg)
         return finished
 
 
@@ -141,6 +142,8 @@ def _summarize(rows: Path, planned: list[list[str]], path: Path) -> None:
     common = set.intersection(*(set(job["overrides"]) for job in jobs))
     for job in jobs:
         job["settings"] = " ".join(text for text in job["overrides"] if text not in common)
+    from torchdenoise.io.writers import write_table
+
     table = [[job.get(column) for column in COLUMNS] for job in jobs]
     with written_aside(path, overwrite=True) as aside:
         write_table(aside, COLUMNS, table)

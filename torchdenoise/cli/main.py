@@ -7,6 +7,7 @@ import threading
 from collections.abc import Sequence
 
 from torchdenoise.cli import help as help_text
+from torchdenoise.cli import process
 from torchdenoise.cli.arguments import Arguments, parse
 from torchdenoise.errors import InputError, suggestion
 from torchdenoise.version import __version__
@@ -24,6 +25,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     if argv is None and threading.current_thread() is threading.main_thread():
         # A batch system's kill then unwinds like Ctrl-C, and removes what is half written.
         signal.signal(signal.SIGTERM, lambda *_: sys.exit(143))
+        process.take_over()
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
@@ -50,6 +52,7 @@ def _dispatch(arguments: Arguments) -> None:
         raise InputError(
             f"There is no command {command!r}.{suggestion(command, help_text.COMMANDS)} The commands are: {known}."
         )
-    from torchdenoise.cli.launch import launch
+    with process.importing():
+        from torchdenoise.cli.launch import launch
 
     launch(arguments)

@@ -1,5 +1,6 @@
 """``torchdenoise run``."""
 
+import importlib
 import json
 from dataclasses import replace
 from pathlib import Path
@@ -7,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from torchdenoise.batch.recordings import check_has_sensors, describe_data
-from torchdenoise.cli import inputs, terminal
+from torchdenoise.cli import inputs, process, terminal
 from torchdenoise.cli.settings import Config, as_yaml, repeatable
 from torchdenoise.cli.study import study_of
 from torchdenoise.cli.terminal import Finished
@@ -61,6 +62,9 @@ def main(cfg: Config) -> Finished:
     study = replace(study_of(cfg, data, source), methods=methods_of(cfg), checkpoint_dir=out / "checkpoints")
     if options.trainer.resume and sum(method.endswith("gradient") for method in study.methods) > 1:
         raise InputError("trainer.resume continues one method. Name it with methods=[...].")
+    if study.latencies or any(method.endswith("gradient") for method in study.methods):
+        with process.importing():
+            importlib.import_module("torchdenoise.training.base")
     earlier = {path for pattern in LEFTOVERS for path in out.glob(pattern)} if cfg["overwrite"] else set()
     earlier -= {
         path

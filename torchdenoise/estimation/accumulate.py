@@ -15,7 +15,7 @@ from torch import Tensor
 
 from torchdenoise.estimation.windows import Windows
 from torchdenoise.progress import announce
-from torchdenoise.spectral.cross_spectra import CrossSpectra, auto_spectra, cross_spectra
+from torchdenoise.spectral.cross_spectra import CrossSpectra, auto_spectra
 from torchdenoise.spectral.window_batch import Batch
 from torchdenoise.threads import Mapper, threaded
 from torchdenoise.transients.outliers import probe_bins
@@ -112,7 +112,8 @@ def _sum_span(
     windows: Windows, task: tuple[np.ndarray, np.ndarray]
 ) -> tuple[CrossSpectra, Tensor, np.ndarray, np.ndarray]:
     indices, kept = task[0], task[1].copy()
-    total, means = None, torch.zeros(windows.features.count, dtype=torch.float64, device=windows.device)
+    total = _zeros(windows, 1, len(kept))[0]
+    means = torch.zeros(windows.features.count, dtype=torch.float64, device=windows.device)
     for part in windows.batches(indices):
         x, y = windows.read(part, targets=False), windows.read(part, targets=True)
         columns = np.searchsorted(indices, part)
@@ -121,11 +122,8 @@ def _sum_span(
         if not use.all():
             x, y = x.take(use.any(0)), replace(y, spectra=y.spectra * use[..., None]).take(use.any(0))
         means += x.mean.sum(-1)
-        total = (
-            cross_spectra(x.spectra, y.spectra) if total is None else total.add_(cross_spectra(x.spectra, y.spectra))
-        )
+        total.add_windows_(x.spectra, y.spectra)
         del x, y
-    assert total is not None
     return total, means, kept, np.asarray(kept.any(0))
 
 
@@ -153,11 +151,11 @@ def by_veto(windows: Windows, sums: Sums) -> Iterator[tuple[list[int], CrossSpec
 
 
 def _sum_sensors(windows: Windows, chosen: np.ndarray, fold: np.ndarray, folds: int) -> Tensor:
-    total = _zeros(windows, folds, 0).xx
+    total = _zeros(windows, folds, 0)
     for number in range(folds):
         indices = np.flatnonzero(chosen & (fold == number))
         for first in range(0, len(indices), 2 * windows.batch_size):
             parts = windows.batches(indices[first : first + 2 * windows.batch_size])
             x = torch.cat([windows.read(part, targets=False).spectra for part in parts], dim=1)
-            total[number] += cross_spectra(x, x[:0]).xx
-    return total
+            total[number].add_windows_(x, x[:0])
+    return total.xx

@@ -13,6 +13,7 @@ from torchdenoise.evaluation.real_pulses import peaks_of, traces
 from torchdenoise.pulses.analysis import Analysis
 from torchdenoise.pulses.optimal_filter import OptimalFilter, estimation_penalty
 from torchdenoise.sources import Span, evenly
+from torchdenoise.threads import by_name
 from torchdenoise.transients.spans import merged
 
 EFFICIENCY = 0.9
@@ -99,13 +100,12 @@ def thresholds(
     crossings = min(map(crossing_rate, filters.values()))
     is_measured = seconds * crossings * np.exp(-(LOWEST**2) / 2) > FALSE_TRIGGERS
     rate = false_rate or (FALSE_TRIGGERS / seconds if is_measured else crossings * np.exp(-(UNMEASURED**2) / 2))
-    made = Thresholds(float(rate), {}, {}, float(FALSE_TRIGGERS / seconds) if is_measured else None)
-    for name, of in filters.items():
-        sigma, gains, level = resolutions[name], injected[name].gains, _gaussian_level(of, rate)
-        made.predicted[name] = float(sigma * (level + ndtri(EFFICIENCY)))
+    levels = {name: resolutions[name] * _gaussian_level(of, rate) for name, of in filters.items()}
+
+    def needed_in(name: str) -> np.ndarray:
+        of, sigma, gains = filters[name], resolutions[name], injected[name].gains
         if not is_measured:
-            made.needed[name] = _needed(sigma * ndtri((np.arange(TRIALS) + 0.5) / TRIALS), sigma * level, gains)
-            continue
+            return _needed(sigma * ndtri((np.arange(TRIALS) + 0.5) / TRIALS), levels[name], gains)
         trace, count = _live_trace(analysis, name, segments, dead), max(FALSE_TRIGGERS, round(rate * seconds))
         # Those of the reference were taken for pulses, and are no longer in its noise.
         hidden = added[name] * (name == analysis.survey.streams.reference) * seconds / analysis.live_time
@@ -113,5 +113,11 @@ def thresholds(
         rank = int(np.clip(count - hidden, 1, len(heights) - 1))
         measured = heights[rank - 1 : rank + 1].mean()
         level = np.sqrt(measured**2 + 2 * sigma**2 * max(0, np.log(count / (rate * seconds))))
-        made.needed[name] = _needed(evenly(trace[np.isfinite(trace)], TRIALS), level, gains)
-    return made
+        return _needed(evenly(trace[np.isfinite(trace)], TRIALS), level, gains)
+
+    return Thresholds(
+        float(rate),
+        by_name(needed_in, filters, "Thresholds"),
+        {name: float(level + resolutions[name] * ndtri(EFFICIENCY)) for name, level in levels.items()},
+        float(FALSE_TRIGGERS / seconds) if is_measured else None,
+    )

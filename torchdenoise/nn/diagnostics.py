@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from torch import Tensor
 
 from torchdenoise.errors import InputError
 from torchdenoise.spectral.cross_spectra import auto_spectra, unpack_hermitian
+from torchdenoise.threads import threaded
 
 if TYPE_CHECKING:
     from torchdenoise.nn.denoiser import Denoiser
@@ -35,6 +37,7 @@ class ExpectedGain:
     unique: np.ndarray
 
 
+@torch.no_grad()
 def expected_gain(model: Denoiser, edges: Sequence[float] | None) -> ExpectedGain:
     frequencies, statistics = model.frequencies, model.statistics
     if edges is None:
@@ -56,8 +59,9 @@ def expected_gain(model: Denoiser, edges: Sequence[float] | None) -> ExpectedGai
         only = [model.features_using([other for other in sensors if other != sensor]) for sensor in sensors]
         lacking = [model.features_using([sensor]) for sensor in sensors]
         total.append(decibels(raw, residual))
-        alone.append([decibels(raw, _residual_without(model, target, rows)) for rows in only])
-        unique.append([decibels(_residual_without(model, target, rows), residual) for rows in lacking])
+        left = list(threaded(partial(_residual_without, model, target), only + lacking))
+        alone.append([decibels(raw, psd) for psd in left[: len(only)]])
+        unique.append([decibels(psd, residual) for psd in left[len(only) :]])
     return ExpectedGain(bounds, list(model.input_names), np.array(total), np.array(alone), np.array(unique))
 
 

@@ -64,7 +64,8 @@ class NoiseStatistics(nn.Module):
     def _aligned(self, target: int) -> tuple[Tensor, Tensor]:
         """G_xx of the features delayed as for this target, and the phase of those delays."""
         phase = delay_phase(self.delays[target], self.length)
-        return unpack_hermitian(self.packed_xx) * phase.conj()[:, None] * phase, phase
+        g_xx = unpack_hermitian(self.packed_xx)
+        return g_xx * (phase.conj()[:, None] * phase) if self.delays[target].any() else g_xx, phase
 
     def _pyramid(self, g_xx: Tensor, target: int) -> Pyramid:
         return Pyramid(g_xx, self.windows[target].double(), RANK_TOLERANCE[torch.float32])

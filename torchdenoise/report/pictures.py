@@ -11,6 +11,7 @@ import numpy as np
 from matplotlib.colors import PowerNorm
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
+from matplotlib.ticker import NullLocator
 from scipy.ndimage import maximum_filter
 
 from torchdenoise.report.chart import WIDTH, Chart, Curve, Look, thinned
@@ -18,7 +19,7 @@ from torchdenoise.spectral.bicoherence import Bicoherence
 
 DPI = 100
 # More than the pixels can show.
-MOST_VALUES = 100_000
+MOST_VALUES = 40_000
 SHAPES: dict[str, dict[str, Any]] = {
     "line": {},
     "steps": {"drawstyle": "steps-mid"},
@@ -40,17 +41,44 @@ def _line(look: Look) -> dict[str, Any]:
 
 def _draw(axis: Any, curve: Curve) -> None:
     style = _line(curve.look) | SHAPES[curve.shape] | {"alpha": curve.look.opacity}
-    axis.errorbar(curve.x, curve.y, curve.error, **style)
+    if curve.error is None:
+        axis.plot(curve.x, curve.y, **style)
+    else:
+        axis.errorbar(curve.x, curve.y, curve.error, **style)
     if curve.band is not None:
         low = np.maximum(curve.y - curve.band, 1e-3 * curve.y)
         axis.fill_between(curve.x, low, curve.y + curve.band, color=curve.look.colour, alpha=0.2, linewidth=0)
 
 
+def _margins(chart: Chart, legend: Sequence[Look]) -> dict[str, Any]:
+    """Fixed, since measuring the labels takes longer than drawing the picture."""
+    height, has_titles = chart.row_heights.sum(), any(panel.title for row in chart.rows for panel in row)
+    right = min(300, 60 + 7 * max(len(look.label) for look in legend)) if legend else 20
+    between = (15 if chart.shared_x else 55) + 25 * has_titles
+    return {
+        "left": 85 / WIDTH,
+        "right": 1 - right / WIDTH,
+        "bottom": 50 / height,
+        "top": 1 - (12 + 20 * has_titles) / height,
+        "hspace": between / (chart.row_heights.mean() - between),
+        "wspace": 0.15 * max(map(len, chart.rows)),
+    }
+
+
+def _thin_ticks(axis: Any) -> None:
+    """Over several decades the minor ticks say little, and take most of the time."""
+    for own in (axis.xaxis, axis.yaxis):
+        low, high = own.get_view_interval()
+        if own.get_scale() == "log" and high > 100 * low:
+            own.set_minor_locator(NullLocator())
+
+
 def picture(chart: Chart) -> Figure:
     chart, heights = thinned(chart, MOST_VALUES)[0], chart.row_heights
-    figure = Figure(figsize=(WIDTH / DPI, heights.sum() / DPI), dpi=DPI, layout="constrained")
+    figure, shown = Figure((WIDTH / DPI, heights.sum() / DPI), DPI), [look for look in chart.legend if not look.hidden]
     columns = int(np.lcm.reduce([len(row) for row in chart.rows]))
-    grid, above = figure.add_gridspec(len(heights), columns, height_ratios=heights), dict[int, Any]()
+    grid = figure.add_gridspec(len(heights), columns, height_ratios=heights, **_margins(chart, shown))
+    above = dict[int, Any]()
     for number, row in enumerate(chart.rows):
         for column, panel in enumerate(row):
             span, is_inner = columns // len(row), chart.shared_x and number < len(heights) - 1
@@ -63,11 +91,12 @@ def picture(chart: Chart) -> Figure:
             axis.set(xlabel="" if is_inner else text(panel.x.label), ylabel=text(panel.y.label))
             axis.set(**{f"{key}lim": own.limits for key, own in (("x", panel.x), ("y", panel.y)) if own.limits})
             axis.set_title(text(panel.title), fontsize=10)
+            _thin_ticks(axis)
             axis.tick_params(labelbottom=not is_inner)
             axis.grid(alpha=0.2)
-    if shown := [look for look in chart.legend if not look.hidden]:
+    if shown:
         handles = [Line2D([], [], label=text(look.label), **_line(look)) for look in shown]
-        figure.legend(handles=handles, loc="outside right upper", frameon=False, fontsize=8)
+        figure.legend(handles=handles, loc="upper right", frameon=False, fontsize=8)
     return marked(figure, chart.simulated)
 
 

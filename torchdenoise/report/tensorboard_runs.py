@@ -18,6 +18,7 @@ from torchdenoise.nn.targets import filter_of
 from torchdenoise.report import filter_figures, noise_figures
 from torchdenoise.report.pictures import picture
 from torchdenoise.report.style import method_looks
+from torchdenoise.threads import by_name
 
 HELD_OUT = ("rms", "rms_ratio", "resolution", "resolution_ratio", "resolution_injected", "threshold")
 
@@ -29,6 +30,7 @@ def write_runs(comparison: Comparison, folder: Path, unit: str) -> None:
     assert result.spectra is not None
     histories = [model.info.get("training", {}).get("history", []) for model in models.values()]
     steps = sorted({0, *(entry["step"] for history in histories for entry in history)})
+    transfers = by_name(lambda name: filter_figures.transfer(models[name], 0, unit), models, "Drawing")
     for name, figures in result.metrics["methods"].items():
         model = models.get(name)
         with SummaryWriter(str(folder / name)) as writer:
@@ -52,7 +54,7 @@ def write_runs(comparison: Comparison, folder: Path, unit: str) -> None:
             looks = method_looks(list(dict.fromkeys(["raw", name])), name)
             charts = {"spectra": noise_figures.spectra(result.spectra, looks, unit)}
             if model is not None:
-                charts["transfer"] = filter_figures.transfer(model, 0, unit)
+                charts["transfer"] = transfers[name]
             if model is not None and model.features.branches:
                 charts["branches"] = filter_figures.branches(model)
             for tag, chart in charts.items():

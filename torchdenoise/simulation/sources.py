@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 from scipy import signal
@@ -16,7 +17,7 @@ class Laboratory:
         self.fs, self.samples = fs, round(fs * duration)
         self.rng = np.random.default_rng(seed)
 
-    @property
+    @cached_property
     def time(self) -> np.ndarray:
         return np.arange(self.samples) / self.fs
 
@@ -51,7 +52,7 @@ class Laboratory:
         spectrum = np.concatenate([[0], np.asarray(amplitudes) * np.exp(2j * np.pi * self.rng.random(len(amplitudes)))])
         table = np.fft.irfft(spectrum, TABLE)
         table = np.append(table, table[0]) / table.std()
-        position = cycles % 1 * TABLE
+        position = (cycles - np.floor(cycles)) * TABLE
         index = position.astype(np.int32)
         return table[index] + (position - index) * np.diff(table)[index]
 

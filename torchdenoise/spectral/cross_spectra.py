@@ -11,7 +11,7 @@ from torch import Tensor
 from torchdenoise.spectral.framing import power
 
 FEW_FEATURES = 8
-TILE = 2**16
+TILE, BAND = 2**16, 2**11
 
 
 @dataclass(frozen=True)
@@ -37,6 +37,15 @@ class CrossSpectra:
         for running, addend in zip(self.parts, other.parts, strict=True):
             running.add_(addend)
         return self
+
+    def add_windows_(self, x: Tensor, y: Tensor) -> None:
+        """Add their ``cross_spectra``, a band at a time: at once, long windows would not stay in the cache."""
+        bins = x.shape[-1]
+        width = -(-bins // max(1, bins // max(BAND, TILE // (2 * max(1, x.shape[1])))))
+        for band in (slice(first, first + width) for first in range(0, bins, width)):
+            for running, addend in zip(self.parts[:3], cross_spectra(x[..., band], y[..., band]).parts, strict=False):
+                running[..., band] += addend
+        self.windows.add_(x.shape[1])
 
     def __getitem__(self, index: int | slice | list[int]) -> CrossSpectra:
         return CrossSpectra(*(part[index] for part in self.parts))

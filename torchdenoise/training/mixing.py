@@ -38,6 +38,7 @@ from torchdenoise.training.base import (
     set_earlier_checkpoint_aside,
     train,
 )
+from torchdenoise.training.gradients import mixed_spectra, spectrum
 from torchdenoise.training.mixing_data import FrameData, Frames, gather_frames
 
 MIN_FRAMES = 12
@@ -126,11 +127,11 @@ class MixingTraining(Training):
 
         bins = min(self.length // 2, math.ceil(band * self.length) + 8)
         self.outputs = min(self.length // 2, 2 * bins) + 1
-        # Products reach twice the band. On this grid none of them folds back into the bins that are used.
-        self.grid = fast_length(2 * bins + self.outputs)
+        # Products reach twice the band. On this grid they fold back no further than the last bin that is used.
+        self.grid = fast_length(2 * bins + self.outputs - 1)
         self.framing = Framing(self.length, model.fs)
         self.register_buffer("window", self._valid_window(self.grid).to(model.device), persistent=False)
-        spectra = torch.fft.rfft(frames.sensors)[..., : bins + 1].permute(2, 0, 1).contiguous()
+        spectra = torch.fft.rfft(frames.sensors)[..., : bins + 1].transpose(0, 1).contiguous()
         self.register_buffer("spectra", spectra, persistent=False)
         for name in ("residuals", "raw"):
             windowed = self._windowed(getattr(frames, name), self._valid_window(self.length).to(model.device))
@@ -147,7 +148,7 @@ class MixingTraining(Training):
 
     @staticmethod
     def _windowed(signal: Tensor, window: Tensor) -> Tensor:
-        return torch.fft.rfft((signal - (signal * window).sum(-1, keepdim=True) / window.sum()) * window)
+        return spectrum((signal - signal @ (window / window.sum())[:, None]) * window)
 
     def annealing(self, step: int) -> float:
         return 0.02 ** min(1, step / (EPOCHS * STEPS_PER_EPOCH))
@@ -164,8 +165,8 @@ class MixingTraining(Training):
     def products(self, frames: Tensor, free: Tensor) -> Tensor:
         """Spectra of the branches, ``[branch, frame, frequency]``."""
         taps = pad(self.filters(free).flatten(0, 1).float(), (0, self.length - self.taps)).roll(-self.lead, -1)
-        response = torch.fft.rfft(taps)[..., : len(self.spectra)].permute(2, 1, 0)
-        motions = torch.fft.irfft((self.spectra[:, frames] @ response).permute(2, 1, 0), self.grid)
+        response = torch.fft.rfft(taps)[..., : self.spectra.shape[-1]]
+        motions = torch.fft.irfft(mixed_spectra(response, self.spectra[:, frames], self.grid // 2 + 1), self.grid)
         u, v = motions.unflatten(0, (-1, 2)).unbind(1)
         return self._windowed(u * v, self.window)[..., : self.outputs]
 

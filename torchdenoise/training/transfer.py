@@ -40,6 +40,7 @@ from torchdenoise.training.base import (
     record_convergence,
     train,
 )
+from torchdenoise.training.gradients import trained_residual_power
 
 DECAY_PER_STEP = 0.955
 REFIT_EPOCHS = 12
@@ -78,7 +79,7 @@ class _Task:
         self.solution = problem.solution
         self.basis = Factor.of(total.xx, tolerance).whitening()
         self.size = total.yy.sqrt()[:, None]
-        self.whitened = {False: self._whiten(train), True: self._whiten(total)}
+        self.whitened = {False: self._whiten(train, features=True), True: self._whiten(total, features=False)}
         reference = solve(problem.folds[:-1], options, inputs, tolerance)
         self.closed_form = {False: reference.h, True: problem.solution.h}
         self.protection = {
@@ -86,9 +87,12 @@ class _Task:
             True: _Protection(total, problem.solution.weights, inputs, options.ridge, tolerance),
         }
 
-    def _whiten(self, spectra: CrossSpectra) -> CrossSpectra:
-        xx = torch.einsum("iaf,ijf,jbf->abf", self.basis.conj(), spectra.xx, self.basis).contiguous()
-        xy = ratio(torch.einsum("iaf,tif->taf", self.basis.conj(), spectra.xy), self.size).contiguous()
+    def _whiten(self, spectra: CrossSpectra, features: bool) -> CrossSpectra:
+        adjoint = torch.conj_physical(self.basis.transpose(0, 1))
+        # On all folds the features are orthonormal by construction, so training does not ask for their G_xx.
+        columns = implied_cross_spectra(spectra.xx, self.basis.transpose(0, 1)) if features else spectra.xx[:0]
+        xx = implied_cross_spectra(adjoint, columns).transpose(0, 1).contiguous()
+        xy = ratio(implied_cross_spectra(adjoint, spectra.xy), self.size)
         return replace(spectra, xx=xx, xy=xy, yy=ratio(spectra.yy, self.size[:, 0] ** 2))
 
     def start(self, analytic: bool) -> Tensor:
@@ -157,7 +161,7 @@ class TransferTraining(Training):
             xx, xy, yy = (part[mine].to(self.device) for part in spectra.parts[:3])
             share = CrossSpectra(xx, xy, yy, spectra.windows)
             residual = torch.zeros_like(spectra.yy, device=self.device)
-            residual[mine] = residual_power(share, torch.view_as_complex(weights)[mine])
+            residual[mine] = trained_residual_power(share, weights[..., rank::processes, :], self.refitting)
             if processes > 1:
                 whole = self.trainer.strategy.reduce(residual.detach().clone(), reduce_op="sum")
                 residual = whole + processes * (residual - residual.detach())
