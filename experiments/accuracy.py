@@ -10,6 +10,7 @@ import os
 import sys
 import time
 import warnings
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -102,14 +103,20 @@ def causal() -> None:
 
 def baselines() -> None:
     print("Held-out RMS over that of the best baseline, which is chosen in hindsight (simulated)")
-    for scene in (short_filters.similar_sensors, short_filters.sharp_resonances, short_filters.quakes):
+    scenes = {
+        "similar sensors": short_filters.similar_sensors,
+        "sharp resonances": short_filters.sharp_resonances,
+        "quakes, partly unseen": partial(short_filters.quakes, unseen=True),
+        "quakes, partly along another path": short_filters.quakes,
+    }
+    for label, scene in scenes.items():
         rows = []
         for y, x, _ in map(scene, SEEDS):
             (train, sensors), (test, aux) = synthetic.halves(y, x)
             best = short_filters.best_baselines(y, x)
             rows.append(np.array([*best, td.fit(train, sensors, 1.0).denoise(test, aux).std()]) / min(best))
         for name, values in zip(("SciPy", "ridge FIR", "defaults"), np.transpose(rows), strict=True):
-            show(f"{scene.__name__}: {name}", values)
+            show(f"{label}: {name}", values)
 
 
 def measured() -> None:

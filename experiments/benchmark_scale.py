@@ -1,6 +1,6 @@
 """How time and memory grow with targets, length and channels, and how fast a stream runs. All simulated.
 
-    python experiments/benchmark_scale.py [targets] [stream] [causal] [length] [detector] [start]
+    python experiments/benchmark_scale.py [targets] [stream] [causal] [length] [detector] [commands] [start]
 
 ``length`` needs 2 GB of temporary disk, and ``detector`` 40 GB per hour of ``--hours``.
 """
@@ -10,6 +10,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from functools import partial
 from pathlib import Path
 
 import h5py
@@ -68,28 +69,35 @@ def causal() -> None:
 def _timed_command(arguments: list[str]) -> tuple[float, float]:
     start = time.perf_counter()
     sys.stdout = open("/dev/null", "w")  # noqa: SIM115
-    if command(arguments):
+    sys.argv[1:] = arguments
+    if command():
         raise RuntimeError(f"{arguments} failed")
     return time.perf_counter() - start, resident_megabytes()
 
 
-def _write_counts(path: Path, hours: float, channels: int) -> None:
-    """Ten minutes at a time. Past 32 channels, the targets repeat with fresh noise."""
+def _write_counts(path: Path, hours: float, channels: int, kind: str) -> None:
+    """Ten minutes at a time. Past 32 channels, the targets repeat with fresh noise.
+
+    ``pulsed`` targets have a pulse per 30 s. ``late`` ones lag by 3 s, which makes a fit read the data again.
+    """
     with h5py.File(path, "w") as file:
         file.attrs["fs"] = FS
         names = [f"aux{i}" for i in range(6)] + [f"ch{i:03}" for i in range(channels)]
         datasets = [file.create_dataset(name, (round(6 * hours) * 600_000,), np.int16) for name in names]
         for part in range(round(6 * hours)):
             y, x, _ = recording(600, part, min(channels, 32))
-            noise = np.random.default_rng(part).standard_normal(700_000)
+            rng = np.random.default_rng(part)
+            noise, y = rng.standard_normal(700_000), np.roll(y, 3000 * ("late" in kind), axis=1)
+            for first in rng.integers(598_000, size=20 * ("pulsed" in kind)):
+                y[:, first : first + 2000] += rng.uniform(3, 10) * td.pulse_shape(FS, 2, 0.01, 0.1)
             for index, dataset in enumerate(datasets):
                 row = x[index] if index < 6 else y[(index - 6) % 32] + noise[97 * index :][:600_000] * (index >= 38)
                 dataset[part * 600_000 : (part + 1) * 600_000] = np.round(1000 * row)
 
 
-def _fit_and_apply(hours: float, channels: int, settings: list[str]) -> None:
+def _fit_and_apply(hours: float, channels: int, settings: list[str], kind: str = "quiet") -> None:
     with tempfile.TemporaryDirectory() as folder:
-        _write_counts(Path(folder) / "run.h5", hours, channels)
+        _write_counts(Path(folder) / "run.h5", hours, channels, kind)
         filters, cleaned = (
             f"{folder}/{name}" for name in (("f.npz", "c.h5") if channels == 1 else ("filters", "cleaned"))
         )
@@ -99,7 +107,22 @@ def _fit_and_apply(hours: float, channels: int, settings: list[str]) -> None:
         }
         for step, arguments in steps.items():
             seconds, peak = in_fresh_process(_timed_command, [step, f"data.path={folder}/run.h5", *arguments])
-            print(f"{hours:g} h, {channels} targets, {step}: {seconds:.1f} s, peak {peak:.0f} MB", flush=True)
+            print(f"{hours:g} h, {channels} {kind} targets, {step}: {seconds:.1f} s, peak {peak:.0f} MB", flush=True)
+
+
+def length() -> None:
+    for hours, kind in ((2, "quiet"), (20, "quiet"), (20, "pulsed and late")):
+        _fit_and_apply(hours, 1, ["window=50", "model=quadratic"], kind)
+
+
+def commands(ljh: str | None) -> None:
+    """From the shell, with start-up and exit."""
+    lines = [["run"], ["run", "experiment=cuore"], *[["pulses", str(Path(ljh or "").resolve())]] * bool(ljh)]
+    for line in lines:
+        with tempfile.TemporaryDirectory() as folder:
+            whole = [sys.executable, "-m", "torchdenoise", *line, "overwrite=true"]
+            work = partial(subprocess.run, whole, cwd=folder, capture_output=True, check=True)
+            print(f"{' '.join(line)}: {fastest(work, 3, 60)[0]:.1f} s", flush=True)
 
 
 def start() -> None:
@@ -111,14 +134,16 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=["targets", "stream", "length", "start"])
     parser.add_argument("--hours", type=float, default=1 / 6, help="of the 988-channel recording")
+    parser.add_argument("--ljh", help="a file of records, for the time of the pulses command")
     chosen = parser.parse_args()
     parts = {
         "targets": targets,
         "stream": stream,
         "causal": causal,
-        "length": lambda: [_fit_and_apply(hours, 1, ["window=50", "model=quadratic"]) for hours in (2, 20)],
+        "length": length,
         "detector": lambda: [_fit_and_apply(chosen.hours, channels, ["window=10"]) for channels in (64, 988)],
         "start": start,
+        "commands": lambda: commands(chosen.ljh),
     }
     print(hardware())
     for part in chosen.parts:

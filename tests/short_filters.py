@@ -42,22 +42,28 @@ def sharp_resonances(seed, samples=74_000, sensors=1):
     return own + ringing, aux + 0.005 * rng.standard_normal(aux.shape), own
 
 
-def quakes(seed, samples=160_000):
+def quakes(seed, samples=160_000, unseen=False):
     """Red noise that couples, and in the second half two events of another spectrum, 300 times louder, that do too.
 
-    They couple a little otherwise than the noise does, as waves from another direction would.
+    A quarter of each is not what the noise's coupling predicts. That is the same wave along another path, or an
+    ``unseen`` motion that no sensor records.
     """
     rng = np.random.default_rng(seed)
     aux = signal.lfilter([1], [1, -0.95], rng.standard_normal((3, samples))) + 0.05 * rng.standard_normal((3, samples))
     taps, own = rng.standard_normal((3, 6)) / 3, 0.5 * rng.standard_normal(samples)
     target = own + sum(signal.lfilter(row, 1, x) for row, x in zip(taps, aux, strict=True))
-    for start in (int(0.62 * samples), int(0.83 * samples)):
+
+    def event():
         time = np.arange(6000)
-        wave = 300 * mode(rng.standard_normal(6000), 0.02, 2, 1.0) * (1 - np.exp(-time / 60)) * np.exp(-time / 900)
+        return 300 * mode(rng.standard_normal(6000), 0.02, 2, 1.0) * (1 - np.exp(-time / 60)) * np.exp(-time / 900)
+
+    for start in (int(0.62 * samples), int(0.83 * samples)):
+        wave = event()
         seen = np.outer(rng.uniform(0.5, 1, 3), wave)
         aux[:, start : start + 6000] += seen
         coupled = sum(signal.lfilter(row, 1, x) for row, x in zip(taps, seen, strict=True))
-        target[start : start + 6000] += coupled + 0.25 * coupled.std() / wave.std() * np.roll(wave, 9)
+        other = event() if unseen else np.roll(wave, 9)
+        target[start : start + 6000] += coupled + 0.25 * coupled.std() / other.std() * other
     return target, aux, own
 
 

@@ -20,6 +20,7 @@ def test_the_python_examples_run(tmp_path, monkeypatch, capsys):
     exec(blocks("neighbours.md", "python"), {})
     exec(blocks("causal.md", "python"), {})
     exec(blocks("clocks.md", "python"), {})
+    exec(blocks("reports.md", "python"), {})
     assert "improves the optimal-filter resolution" in capsys.readouterr().out
 
 
@@ -33,6 +34,22 @@ def test_the_commands_have_valid_settings(cli, name):
     assert commands
     for _, command, *arguments in commands:
         assert cli(command, *arguments, "--cfg")
+
+
+def test_the_tutorial_ends_at_the_right_energy(cli):
+    printed = [cli(*shlex.split(line)[1:]) for line in blocks("tutorial.md", "sh").splitlines()]
+    assert "linear-analytic improves" in printed[2]
+    exec(blocks("tutorial.md", "python"), results := {})
+    assert results["line"].mean == pytest.approx(2614.5, abs=1) and results["sound"].mean() > 0.9
+
+
+def test_every_link_leads_somewhere():
+    for page in [*DOCS.glob("*.md"), DOCS.parent / "README.md"]:
+        for file, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8")):
+            assert (linked := page.parent / (file or page.name)).exists(), (page, file)
+            if anchor:
+                headings = re.findall(r"^#+ (.*)", linked.read_text(encoding="utf-8"), re.MULTILINE)
+                assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings], (page, anchor)
 
 
 def test_the_examples_of_configs_and_sweeps_run(cli):

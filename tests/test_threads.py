@@ -20,3 +20,17 @@ def test_threads_change_neither_the_result_nor_pytorchs_settings(monkeypatch):
     finally:
         torch.set_num_threads(before)
     np.testing.assert_allclose(*results, atol=1e-10)
+
+
+def test_methods_that_are_measured_side_by_side_get_the_figures_that_they_get_in_turn():
+    made, study = td.simulate("simulation", 300), td.Study(methods=["linear-analytic"], memory=30.0)
+    before, results = torch.get_num_threads(), []
+    try:
+        for threads in (1, 2):
+            torch.set_num_threads(threads)
+            methods = td.compare(made.target, made.aux, made.fs, 2.0, study).metrics["methods"]
+            keys = "rms", "resolution", "resolution_injected", "pulse_gain", "threshold"
+            results.append([[figures[key] for key in keys] for figures in methods.values()])
+    finally:
+        torch.set_num_threads(before)
+    np.testing.assert_allclose(*results, rtol=1e-3)

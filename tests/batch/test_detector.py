@@ -1,5 +1,6 @@
 import csv
 import os
+import re
 import signal
 import threading
 import time
@@ -10,7 +11,7 @@ from recordings import write_hdf5
 from synthetic import simple
 
 import torchdenoise as td
-from torchdenoise.batch.cluster import connected
+from torchdenoise.batch.cluster import connected, mapper_on
 
 
 @pytest.fixture
@@ -42,6 +43,32 @@ def test_a_bad_channel_stops_nothing_and_a_rerun_skips_what_is_done(detector, tm
         detector.read("ch/3"), [detector.read("a"), detector.read("b")]
     )
     np.testing.assert_allclose(td.open_recording(tmp_path / "clean" / "ch%2F3.h5").read("ch/3"), alone, atol=5e-3)
+
+
+def test_the_overview_names_failures_and_the_sensor_that_helps_each_channel(detector, tmp_path):
+    for _ in ("fitted", "skipped"):
+        td.fit_detector(detector, "ch", None, tmp_path, 2)
+        page = (tmp_path / "overview.html").read_text(encoding="utf-8")
+        cells = [re.findall(r"<td[^>]*>([^<]*)", row) for row in re.findall(r"<tr>(.*?)</tr>", page)]
+        rows = {row[0]: row[1:] for row in cells if row}
+        assert "8 of 9 channels have a filter, and 1 failed" in page and "missing data" in rows["ch/bad"][0]
+        for channel in (4, 5, 6, 7):
+            *_, gain, best = rows[f"ch/{channel}"]
+            assert float(gain) == pytest.approx(10 * np.log10(1 + (0.3 * channel) ** 2), abs=0.2)
+            assert best.startswith("ab"[channel % 2] + ":")
+
+
+def test_more_work_is_sent_out_once_a_worker_arrives_and_no_dashboard_is_served():
+    pytest.importorskip("distributed")
+    with connected(1) as client:
+        scheduler, drawn = client.cluster.scheduler, []
+        assert scheduler.http_server.port != 8787 and not scheduler.http_application.applications
+        results = mapper_on(client)(abs, (drawn.append(item) or item for item in range(20)))
+        assert next(results) == 0 and len(drawn) == 3
+        client.cluster.scale(2)
+        client.wait_for_workers(2)
+        assert next(results) == 1 and len(drawn) == 6
+        assert list(results) == list(range(2, 20))
 
 
 def test_two_workers_give_the_in_process_result_though_one_is_killed(detector, tmp_path):

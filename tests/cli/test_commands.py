@@ -151,6 +151,7 @@ def test_odd_names_and_paths_survive_the_shell_and_stay_text(cli):
         "%2E.%2Fx.npz",
         "%3D1%2B1.npz",
         "1.npz",
+        "overview.html",
         "summary.csv",
     ]
     assert "'=1+1," in Path("each/summary.csv").read_text()

@@ -103,3 +103,14 @@ def test_automatic_window_outlasts_the_ringing():
     (train, train_aux), (test, test_aux) = halves(own + mode(x[0], 10, 30, FS), x)
     model = td.fit(train, train_aux, FS, "auto")
     assert model.window > 3 and model.denoise(test, test_aux)[5000:].std() < 1.1 * own.std()
+
+
+@pytest.mark.parametrize("noise", [1.0, 0.01])
+def test_candidates_scored_in_single_precision_subtract_as_deeply(noise):
+    rng = np.random.default_rng(7)
+    x = rng.standard_normal(200_000) + 0.03 * rng.standard_normal((4, 200_000))
+    own = noise * rng.standard_normal(200_000)
+    y = own + sum(signal.lfilter(rng.standard_normal(5), 1, row) for row in x)
+    for precision in ("single", "double"):
+        model = td.fit(y[:100_000], x[:, :100_000], FS, 2.0, precision=precision)
+        assert model.denoise(y, x)[100_000:-1000].std() < 1.02 * noise

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import numpy as np
-
 from torchdenoise.clocks.cells import Signals
 from torchdenoise.clocks.estimate import MATTERS, MOST_OFFSET, REAL, STEADY, Clock, followed
 from torchdenoise.clocks.search import search
@@ -39,7 +37,7 @@ def _turns(phases: Phases) -> bool:
     trend = phases.trend()
     if trend is None or abs(trend.drift) < REAL * trend.error:
         return False
-    return phases.cost_of(abs(trend.drift) * np.ptp(phases.times) / np.sqrt(12)) > MATTERS
+    return phases.cost_of_drift(trend.drift) > MATTERS
 
 
 def needs_aligning(clock: Clock, window: float) -> bool:

@@ -75,7 +75,7 @@ def followed(signals: Signals, rows: Sequence[int], seen: Sighting, fs: float, b
         doubt = f"the delay wanders about it by {trend.wander / fs:.2g} s"
     # Without a drift, a whole number of samples needs no resampling.
     start = float(delay.at(0.0)) if is_real else round(delay.lag)
-    matters = is_real and phases.cost_of(abs(delay.drift) * (last - first) / np.sqrt(12)) > MATTERS
+    matters = is_real and phases.cost_of_drift(delay.drift, last - first) > MATTERS
     error = float(np.hypot(width, trend.error * centre)) / fs
     return Clock(start / fs, delay.drift * is_real, error, trend.error, True, matters, doubt)
 
@@ -89,7 +89,7 @@ def _keeps_time(phases: Phases) -> bool:
     trend = phases.trend()
     if trend is None or not phases.is_broadband.all() or not phases.steadiness[0] > STEADY:
         return False
-    cost = phases.cost_of(abs(trend.drift) * np.ptp(phases.times) / np.sqrt(12))
+    cost = phases.cost_of_drift(trend.drift)
     return abs(trend.drift) < REAL * trend.error or cost < MATTERS / 10
 
 

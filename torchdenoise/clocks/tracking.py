@@ -161,6 +161,10 @@ class Phases:
         """By what share a delay of this RMS, in samples, raises the noise in the bins that it hurts most."""
         return float(np.sort(self._weights * np.minimum(1, (self.omega * delay) ** 2), axis=None)[-3:].mean())
 
+    def cost_of_drift(self, drift: float, samples: float | None = None) -> float:
+        """The same of a drift that goes on for so many ``samples``, by default those between the blocks."""
+        return self.cost_of(abs(drift) * (np.ptp(self.times) if samples is None else samples) / np.sqrt(12))
+
     def held_share(self) -> float:
         """The share of the blocks in which the broadband phases are those of the whole."""
         total = self.cross.sum(1) * (self.coherence > 0) * ~self.is_line

@@ -13,6 +13,9 @@ from torchdenoise.io.entry import Entry
 from torchdenoise.io.lazy import field, take
 from torchdenoise.limits import MAX_CHANNELS
 
+# A row's array of up to this many numbers, such as accel[3], is that many channels.
+MOST_COMPONENTS = 16
+
 
 def check_channel_count(count: int, path: str) -> None:
     if count > MAX_CHANNELS:

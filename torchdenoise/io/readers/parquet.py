@@ -9,7 +9,7 @@ import numpy as np
 from torchdenoise.errors import InputError
 from torchdenoise.io.channel import Contents, ReadOptions, Skipped
 from torchdenoise.io.entry import Entry
-from torchdenoise.io.layout import channels_from
+from torchdenoise.io.layout import MOST_COMPONENTS, channels_from
 from torchdenoise.io.lazy import LazyArray, Scratch
 from torchdenoise.io.metadata import metadata_of, own_record
 from torchdenoise.io.readers.extras import require
@@ -17,7 +17,6 @@ from torchdenoise.io.safely import reading
 from torchdenoise.io.scaling import scaled
 
 BATCH_SAMPLES = 2**20
-MOST_COMPONENTS = 16
 
 
 def read(path: Path, options: ReadOptions) -> Contents:

@@ -12,14 +12,12 @@ from torchdenoise.errors import InputError
 from torchdenoise.io.channel import Contents, ReadOptions, Skipped
 from torchdenoise.io.clock_columns import clock_name
 from torchdenoise.io.entry import Entry
-from torchdenoise.io.layout import channels_from
+from torchdenoise.io.layout import MOST_COMPONENTS, channels_from
 from torchdenoise.io.lazy import by_rows
 from torchdenoise.io.metadata import metadata_of
 from torchdenoise.io.readers.extras import SHARED_POSITION, require
 from torchdenoise.io.safely import reading
 
-# An array of up to this many numbers, such as accel[3], is that many channels.
-MOST_COMPONENTS = 16
 HEAD_ENTRIES = 64
 
 
