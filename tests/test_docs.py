@@ -14,6 +14,7 @@ def blocks(name, language):
     return "".join(found)
 
 
+@pytest.mark.slow
 def test_the_python_examples_run(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     exec(blocks("python.md", "python"), {})
@@ -24,6 +25,7 @@ def test_the_python_examples_run(tmp_path, monkeypatch, capsys):
     assert "improves the optimal-filter resolution" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name", ["command-line.md", "cluster.md", "neighbours.md", "energies.md", "causal.md", "../README.md"]
 )
@@ -36,6 +38,7 @@ def test_the_commands_have_valid_settings(cli, name):
         assert cli(command, *arguments, "--cfg")
 
 
+@pytest.mark.slow
 def test_the_tutorial_ends_at_the_right_energy(cli):
     printed = [cli(*shlex.split(line)[1:]) for line in blocks("tutorial.md", "sh").splitlines()]
     assert "linear-analytic improves" in printed[2]
@@ -52,6 +55,7 @@ def test_every_link_leads_somewhere():
                 assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings], (page, anchor)
 
 
+@pytest.mark.slow
 def test_the_examples_of_configs_and_sweeps_run(cli):
     for path, text in re.findall(r"# (lab/\S+)\n(.*?)(?=# lab/|\Z)", blocks("configs.md", "yaml"), re.DOTALL):
         Path(path).parent.mkdir(parents=True, exist_ok=True)

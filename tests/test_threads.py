@@ -1,4 +1,5 @@
 import numpy as np
+import pytest
 import torch
 from synthetic import simple
 
@@ -22,6 +23,7 @@ def test_threads_change_neither_the_result_nor_pytorchs_settings(monkeypatch):
     np.testing.assert_allclose(*results, atol=1e-10)
 
 
+@pytest.mark.slow
 def test_methods_that_are_measured_side_by_side_get_the_figures_that_they_get_in_turn():
     made, study = td.simulate("simulation", 300), td.Study(methods=["linear-analytic"], memory=30.0)
     before, results = torch.get_num_threads(), []

@@ -25,6 +25,7 @@ def detector(tmp_path):
     return td.open_recording(write_hdf5(tmp_path / "run.h5", {**targets, "a": x[0], "b": x[1]}, fs=100))
 
 
+@pytest.mark.slow
 def test_a_bad_channel_stops_nothing_and_a_rerun_skips_what_is_done(detector, tmp_path):
     outcomes = td.fit_detector(detector, "ch", None, tmp_path / "filters", 2)
     assert [o.channel for o in outcomes] == [*(f"ch/{i}" for i in range(7, -1, -1)), "ch/bad"]
@@ -71,6 +72,7 @@ def test_more_work_is_sent_out_once_a_worker_arrives_and_no_dashboard_is_served(
         assert list(results) == list(range(2, 20))
 
 
+@pytest.mark.slow
 def test_two_workers_give_the_in_process_result_though_one_is_killed(detector, tmp_path):
     pytest.importorskip("distributed")
 

@@ -19,6 +19,7 @@ def write(name, seed, offset, drift, seconds):
     return target + pulses, ideal
 
 
+@pytest.mark.slow
 def test_inspect_finds_the_clock_and_its_command_uses_it(cli):
     write("run.h5", 0, 12.5, 60e-6, 900)
     text = cli("inspect", "run.h5", "data.target=det")
@@ -34,6 +35,7 @@ def test_inspect_finds_the_clock_and_its_command_uses_it(cli):
     assert json.loads(Path("results/metrics.json").read_text())["figure_of_merit"] < 0.75
 
 
+@pytest.mark.slow
 def test_apply_and_pulses_align_a_new_run_to_the_filter(cli):
     first, (target, ideal) = write("a.h5", 1, -20.3, 40e-6, 900), write("b.h5", 2, 7.77, -90e-6, 600)
     cli("fit", "a.h5", "data.target=det", "data.align=true", "window=8", "out=f.npz")

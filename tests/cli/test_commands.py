@@ -31,6 +31,7 @@ def recording(cli):
     return data
 
 
+@pytest.mark.slow
 def test_run_finds_pulses_compares_and_writes_everything(cli, recording):
     printed = cli("run", *DATA, "calibration.energies=[200,500]", "out=results")
     metrics = json.loads(Path("results/metrics.json").read_text())
@@ -89,6 +90,7 @@ def test_pulses_with_a_given_template_and_times(cli, recording, template):
     )
 
 
+@pytest.mark.slow
 def test_simulate_sweep_many_channels_and_bicoherence(cli):
     cli("simulate", "experiment=cuore", "duration=300", "out=mock.h5")
     assert np.array_equal(td.open_recording("mock.h5").read("det"), td.simulate("cuore", 300).target)
@@ -173,6 +175,7 @@ def test_inspect_names_flaws_and_ranks_sensors(cli):
     assert ranking.index("acc_y") < ranking.index("acc_x") < ranking.index("dead")
 
 
+@pytest.mark.slow
 def test_every_measured_file_opens_with_inspect(cli):
     paths = [path for path in measured(".").rglob("*") if path.is_file() and path.suffix != ".md"]
     assert len(paths) >= 18
@@ -180,6 +183,7 @@ def test_every_measured_file_opens_with_inspect(cli):
         assert "Rate [Hz]" in cli("inspect", f"data.path={path}")
 
 
+@pytest.mark.slow
 def test_run_on_measured_data_without_pulses(cli):
     cli(
         "run",
@@ -194,6 +198,7 @@ def test_run_on_measured_data_without_pulses(cli):
     assert methods["raw"]["resolution"] is None and methods["quadratic-analytic"]["rms"] < 0.292 * methods["raw"]["rms"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
@@ -244,6 +249,7 @@ FULL_DISK = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (99_999,
 KILLED = "import os; os.fsync = lambda _: os.kill(os.getpid(), 9)"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("trouble", "name", "status"), [(FULL_DISK, "c.h5", 2), (FULL_DISK, "c.csv", 2), (KILLED, "c.npz", -9)]
 )
@@ -267,6 +273,7 @@ def test_help_needs_no_heavy_import_and_its_examples_are_valid():
         assert all(config.compose(command, shlex.split(example)) for example in examples)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("group", config.GROUPS)
 def test_every_config_builds(group):
     for option in config.options_of(group):

@@ -27,6 +27,7 @@ def write_records(sizes):
     np.savez("records.npz", det=records, fs=1000.0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rough", [False, True])
 @pytest.mark.parametrize("channel", list(X_RAY_PEAKS))
 def test_measured_x_ray_lines_land_on_their_energies(cli, channel, rough):

@@ -113,6 +113,7 @@ def test_settings_can_be_shown_deleted_and_added(cli):
     assert td.load("filter.npz").info["veto_mode"] == "auto"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("launcher", ["basic", "joblib", "submitit_local"])
 def test_a_sweep_runs_on_hydras_launchers_and_ends_with_a_table(cli, launcher):
     Path("run.h5").rename("a=b [é].h5")
@@ -125,6 +126,7 @@ def test_a_sweep_runs_on_hydras_launchers_and_ends_with_a_table(cli, launcher):
     assert printed.count("2 of 2 jobs are done") == 1
 
 
+@pytest.mark.slow
 def test_jobs_that_would_share_a_name_are_numbered_and_a_failure_spares_the_rest(cli):
     with_failure = ["window=2,1000", "model=linear,quadratic", "out=f_${window}.npz"]
     script = [sys.executable, "-m", "torchdenoise", "fit", "-m", *DATA, *with_failure]
@@ -140,6 +142,7 @@ class Listener(Callback):
         Path(f"returned-{config.hydra.job.num}").write_text(repr(job_return.return_value))
 
 
+@pytest.mark.slow
 def test_run_returns_its_figure_of_merit_to_a_sweep_set_in_a_file(cli, monkeypatch):
     monkeypatch.setitem(sys.modules, "listener", sys.modules[__name__])
     sweep = {"mode": "MULTIRUN", "sweeper": {"params": {"data.aux": "[acc_x],[acc_x,acc_y]"}}}
@@ -161,6 +164,7 @@ def test_a_bare_path_is_the_data(cli):
     assert Path("portable/filter.npz").exists() and "data.target=det" in cli("fit", "run.h5", "det", fails=True)
 
 
+@pytest.mark.slow
 def test_one_process_trains_inside_a_slurm_job_of_four_tasks():
     slurm = {"NTASKS": 4, "PROCID": 2, "LOCALID": 2, "NODEID": 0, "JOB_ID": 17, "JOB_NAME": "fit", "NODELIST": "n1"}
     environment = os.environ | {f"SLURM_{name}": str(value) for name, value in slurm.items()}

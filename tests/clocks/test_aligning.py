@@ -20,6 +20,7 @@ def resolution(target, aux):
     return slid_resolution(clean[INNER], TEMPLATE)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("offset", "drift", "options"),
     [(0, 5e-6, {}), (-60, 100e-6, {"pulse_rate": 0.2}), (31.7, -100e-6, {"quality": 60}), (45, 0, {"strength": 0.5})],
@@ -64,6 +65,7 @@ def test_lost_samples_are_reported():
         td.align(target, np.delete(aux, slice(140_000, 140_020), axis=1), FS)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("offset", "drift"), [(0, 5e-6), (0, 100e-6), (30, 0)])
 def test_a_fit_warns_of_another_clock_and_of_no_other(offset, drift):
     target, aux, ideal, _ = scene(6, offset, drift, 1200)
@@ -89,6 +91,7 @@ def files(folder, seed, offset, drift):
     return target, ideal
 
 
+@pytest.mark.slow
 def test_a_filter_from_one_run_cleans_another_with_other_clocks(tmp_path):
     train, (target, ideal) = files(tmp_path / "a", 7, 41.3, 80e-6), files(tmp_path / "b", 8, -17.77, -35e-6)
     first = td.align_recording(td.open_recording(tmp_path / "a"), "det")

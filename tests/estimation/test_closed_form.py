@@ -93,6 +93,7 @@ def test_fewer_windows_than_features_never_look_perfect():
     assert td.fit(y, x, 100, 10).denoise(y, x).std() > 0.95
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("key", "model", "paper", "tuned"),
     [

@@ -27,6 +27,7 @@ def test_unrelated_sensors_cost_nothing_in_ten_minutes():
     assert cost["auto"] < 1.005 and cost["none"] > 1.04
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [102, 103])
 def test_noisy_sensors_reach_the_floor_in_ten_minutes(seed):
     (train, train_aux, _), (test, test_aux, own) = halves(*laboratory(seed, 1200))
@@ -44,6 +45,7 @@ def test_hard_couplings_reach_the_floor(name):
     assert abs(clean).max() < 1.5 * abs(test).max()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("pulsing", "seed"),
     [*itertools.product([None, "target"], range(200, 224)), *itertools.product(["sensors"], range(200, 212))],

@@ -7,7 +7,7 @@ from torchdenoise.estimation import closed_form
 
 def test_the_methods_of_a_comparison_sum_the_data_once_and_equal_fits_of_their_own(monkeypatch):
     y, x, _ = simple(0, 60_000)
-    y, passes, summed = y + 0.3 * x[0] ** 2, [], closed_form._summed
+    passes, summed = [], closed_form._summed
     monkeypatch.setattr(closed_form, "_summed", lambda w, *rest: passes.append(w.features.count) or summed(w, *rest))
     models = td.compare(y, x, 100.0, 2.0, oversample=1).models
     assert passes == [len(x), 2 * len(x)]

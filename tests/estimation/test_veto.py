@@ -43,6 +43,7 @@ def test_steps_glitches_clipping_and_holes_are_cut_and_named():
     np.testing.assert_allclose(model.transfer, reference.transfer, atol=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", ["linear", "quadratic"])
 def test_earthquakes_are_kept_even_when_the_sensors_are_otherwise_blind(model):
     rng = np.random.default_rng(2)

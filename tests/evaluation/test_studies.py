@@ -22,6 +22,7 @@ def study(scenario, duration, window, energies, methods=(LINEAR,), **pulses):
     return made, td.compare(made.target, made.aux, made.fs, window, settings)
 
 
+@pytest.mark.slow
 def test_the_simulation_reaches_the_floor_at_every_amplitude_without_bias():
     made, comparison = study("simulation", 3000, 5, [1, 2])
     linear = comparison.metrics["methods"][LINEAR]
@@ -32,6 +33,7 @@ def test_the_simulation_reaches_the_floor_at_every_amplitude_without_bias():
         assert abs(peak["bias"]) < 3 * peak["amplitude_error"]
 
 
+@pytest.mark.slow
 def test_the_light_detectors_line_goes_without_the_notchs_ringing():
     metrics = study("light_detector", 400, 5, [1, 2], rebuild=True, sensor_cut=5.0)[1].metrics
     notch, linear = metrics["methods"]["notch"], metrics["methods"][LINEAR]
@@ -43,6 +45,7 @@ def test_the_light_detectors_line_goes_without_the_notchs_ringing():
     assert abs(noise["ratio"] - linear["resolution_ratio"]) < 3 * noise["ratio_error"]
 
 
+@pytest.mark.slow
 def test_cuore_comes_out_in_the_papers_order_and_shows_its_sidebands():
     made, comparison = study("cuore", 4000, 50, [960, 3500], (LINEAR, QUADRATIC), rebuild=True)
     methods = comparison.metrics["methods"]
@@ -52,6 +55,7 @@ def test_cuore_comes_out_in_the_papers_order_and_shows_its_sidebands():
     assert result.values[0, 0] > 0.9 and result.values[0, -1] < result.level(0.001)
 
 
+@pytest.mark.slow
 def test_held_out_data_never_reach_a_fit():
     y, x, _ = simple(0)
     spoiled = np.where(np.arange(len(y)) < 20_000, y, -y)
@@ -61,6 +65,7 @@ def test_held_out_data_never_reach_a_fit():
     assert second.metrics["methods"][QUADRATIC]["rms_ratio"] > 1.9 and second.metrics["verdict"]["method"] == "raw"
 
 
+@pytest.mark.slow
 def test_stated_errors_match_the_scatter_between_recordings():
     runs = [td.compare(*simple(0, 20_000, noise=1)[:2], 100, 1, td.Study([LINEAR]))]
     model, ratios, errors = runs[0].models[LINEAR], [], []

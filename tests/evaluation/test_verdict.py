@@ -88,6 +88,7 @@ def test_records_get_the_checks_too():
     assert figures["pulse_gain"] == pytest.approx(1, abs=1e-3) and metrics["verdict"]["method"] == METHOD
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [7002, 7003])
 def test_the_verdicts_gain_is_true_in_a_crowded_run_and_with_pulsing_sensors(seed):
     metrics, truth, _ = verdict_and_truth(seed)

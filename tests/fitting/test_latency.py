@@ -48,6 +48,7 @@ def test_the_optimal_filter_loss_beats_least_squares_where_the_sensors_are_late(
     )
 
 
+@pytest.mark.slow
 def test_the_rms_stays_below_raw_where_the_loss_alone_would_raise_it():
     (y, x, _), (test, aux, _) = halves(*scenes.late_sensors(7001, 600, delay=10, separable=False))
     options = {"latency": 0, "solver": "gradient", "template": TEMPLATE}
@@ -75,6 +76,7 @@ def test_taps_too_many_to_factorise_still_solve_the_normal_equations():
     assert model.denoise(y, x)[3000:].std() == pytest.approx(left[3000:].std(), rel=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "latency"), [("linear", 0), ("quadratic", 0), ("quadratic", 60), ("mixing", 0), ("mixing", 90)]
 )
@@ -159,6 +161,7 @@ def test_harm_by_least_squares_gets_a_warning_of_the_right_size(late):
     assert over_floor(model.denoise(test, aux), test) == pytest.approx(1 + stated, abs=0.04)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("scene", "margin"), [(scenes.similar_sensors, 1.02), (scenes.sharp_resonances, 1.15)])
 def test_the_defaults_lose_to_no_simple_baseline(scene, margin):
     y, x, _ = scene(7000)
@@ -190,6 +193,7 @@ def test_impossible_latencies_are_refused(options, message):
         td.fit(*simple(0)[:2], 100, 1.0, **options)
 
 
+@pytest.mark.slow
 def test_the_online_study_compares_the_solvers_against_latency(cli):
     cli("run", "experiment=online", "duration=1200", "latencies=[0,0.02]", "out=results")
     metrics = json.loads(Path("results/metrics.json").read_text())

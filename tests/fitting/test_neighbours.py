@@ -46,11 +46,13 @@ def cleaned(scene, array):
     return array.denoise(scene.targets[:, HALF:], scene.aux[:, HALF:])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("channel", range(8))
 def test_pulsing_neighbours_do_nearly_as_well_as_quiet_ones(scene, cleaned, channel):
     check_against_pulse_free(scene, channel, cleaned[channel])
 
 
+@pytest.mark.slow
 def test_neighbours_passed_as_sensors():
     scene = tower(7001)
     inputs = np.r_[scene.aux, scene.targets[1:]]
@@ -68,6 +70,7 @@ def test_the_crosstalk_matrix_is_right_within_its_errors(array):
     assert np.sqrt(np.mean(pulls**2)) < 2 and np.nanmedian(matrix.error[:8, :8]) < 0.002
 
 
+@pytest.mark.slow
 def test_an_array_survives_its_file(array, short, tmp_path):
     array.save(tmp_path / "array.npz")
     loaded = td.load(tmp_path / "array.npz")
@@ -76,6 +79,7 @@ def test_an_array_survives_its_file(array, short, tmp_path):
     np.testing.assert_array_equal(loaded.crosstalk.share, array.crosstalk.share)
 
 
+@pytest.mark.slow
 def test_a_stream_of_an_array_equals_the_batch_and_survives_its_file(array, short, tmp_path):
     (y, x), stream = short, array.stream()
     parts = [stream.push(y[:, :5500], x[:, :5500])]
@@ -116,6 +120,7 @@ def test_independent_detectors_are_left_alone():
     np.testing.assert_allclose(clean.std(-1), y[:, 10_000:].std(-1), rtol=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [7000, 7001])
 def test_many_sensors_and_little_data_match_a_tuned_ridge(seed):
     y, x = ridge_scene(seed)
@@ -160,6 +165,7 @@ def test_bad_neighbours_are_refused(rows, neighbours, message):
         td.fit(y[1:], y[0], FS, 1.0, neighbours=neighbours)
 
 
+@pytest.mark.slow
 def test_the_commands_clean_an_array_without_sensors(cli, tmp_path):
     rng = np.random.default_rng(6)
     y = rng.standard_normal((3, 20_000)) + 2 * rng.standard_normal(20_000)

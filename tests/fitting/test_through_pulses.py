@@ -20,6 +20,7 @@ def over_pulse_free(run, model):
     return runs.slid_resolution(after, run.template) / runs.slid_resolution(ideal, run.template)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("make", "window", "tolerance"),
     [
@@ -41,6 +42,7 @@ def test_a_calibration_run_gives_the_filter_and_the_figures_of_a_quiet_one(make,
     assert ["residuals" in note for note in comparison.metrics["notes"]] == [True] * from_residuals
 
 
+@pytest.mark.slow
 def test_the_gradient_solver_and_the_diagnostics_see_no_pulses_either():
     run = runs.calorimeter(35, 3, 1200)
     (target, aux), (test, test_aux) = halves(run.target, run.aux)
@@ -57,6 +59,7 @@ def test_pulses_that_only_cleaning_reveals_are_subtracted_too():
     assert model.info["veto"][0]["pulses"]["subtracted"] > 150 and over_pulse_free(run, model) < 1.02
 
 
+@pytest.mark.slow
 def test_frequent_saturation_costs_no_windows():
     run = runs.calorimeter(37, 3, 1200)
     model = td.fit(*halves(np.minimum(run.target, 300), run.aux)[0], run.fs, 16)
@@ -69,6 +72,7 @@ def test_the_papers_method_fits_no_pulse():
     assert "pulses" not in model.info["veto"][0] and model.expected_gain([1, 20]).total < 1
 
 
+@pytest.mark.slow
 def test_footsteps_get_no_talk_of_pulses():
     y, x, fs, window = measured_set("imu")
     model = td.fit(y, x, fs, window / fs)
@@ -100,6 +104,7 @@ def test_a_stream_adapts_through_crowded_pulses_and_resumes(tmp_path):
     assert left.std() < 1.06 * run.floor[late].std() < 0.5 * model.denoise(run.noise, run.aux)[late].std()
 
 
+@pytest.mark.slow
 def test_the_template_does_not_depend_on_the_denoisers_window():
     made = td.simulate("simulation", 600, seed=41)
     results = [td.compare(made.target, made.aux, made.fs, window, td.Study([METHOD])) for window in (2.0, 8.0)]

@@ -270,6 +270,7 @@ def test_ljh_round_trip(tmp_path_factory, seed, version, newline, length, gap, t
     assert triggered or abs(np.isnan(values).sum() - gap) <= version.startswith("2.1")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("pattern", "twin", "target", "window"),
     [("ljh/20240405_run0000_*", "tes_nsls2.npz", "chan1", 0.02), ("sac", "obs_m08a_day063.npz", "BHZ", 400)],

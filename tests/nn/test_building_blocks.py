@@ -20,6 +20,7 @@ def randomised(kind, targets=2):
     return model, y, x
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["linear", "quadratic", "mixing"])
 def test_the_core_is_the_model_and_passes_pytorchs_transforms(kind):
     model, y, x = randomised(kind)

@@ -16,6 +16,7 @@ def lab():
     return td.fit(train, train_aux, FS, 4, model="quadratic"), *test
 
 
+@pytest.mark.slow
 def test_on_ordinary_data_it_does_nothing(lab):
     model, y, x, _ = lab
     for louder in (1, 5):
@@ -55,6 +56,7 @@ def test_results_do_not_depend_on_the_chunk_size(lab, seed):
     np.testing.assert_allclose(torch.cat([block[1] for block in blocks], -1)[0], clean, atol=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", ["linear", "quadratic"])
 @pytest.mark.parametrize("place", [0.3, 0.7])
 @pytest.mark.parametrize("key", ["tes", "obs"])

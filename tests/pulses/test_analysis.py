@@ -89,6 +89,7 @@ def test_the_error_of_a_ratio_allows_for_shared_events():
     assert errors.mean() == pytest.approx(ratios.std(), rel=0.1) and errors.mean() < 0.5 / np.sqrt(400)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("channel", ["chan1", "chan4"])
 def test_real_negative_pulses_give_a_spectrum_with_lines(channel):
     records, noise = (np.load(measured(name)) for name in ("tes_nsls2_pulses.npz", "tes_nsls2.npz"))

@@ -9,6 +9,7 @@ from torchdenoise.pulses.corrections import Events, corrected
 from torchdenoise.pulses.gain_terms import Conditions
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("follows", ["baseline", "time", "step"])
 def test_a_drifting_line_gets_its_width_back_and_the_continuum_follows(follows):
     analysis, truth, amplitude, after = corrected_sizes(1, 0.005, follows, rise=8.0)
@@ -26,6 +27,7 @@ def test_a_sharp_rise_no_longer_widens_the_line():
     assert amplitude[truth == 3000].std() > 4 * sigma and after[truth == 3000].std() < 1.2 * sigma
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("events", [15, 60, 1000])
 def test_conditions_that_do_not_matter_neither_widen_a_line_nor_narrow_it(events):
     rng, ratios = np.random.default_rng(events), []

@@ -41,6 +41,7 @@ def test_overlapping_amplitudes_are_the_generalised_least_squares_solution():
     assert found.amplitude[3] == pytest.approx(500, abs=10) and not found.poor.any()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [{}, {"tail": 0.1}, {"undershoot": 0.4}, {"sizes": (20, 4000), "slowing": 0.3}])
 def test_shape_pulses_and_noise_are_learned_from_a_crowded_stream(kind):
     run = calorimeter(21, 3, 900, **kind)
@@ -121,6 +122,7 @@ def test_records_tell_their_own_onset_polarity_and_noise(template, polarity):
     assert analysis.noise_origin == "residuals" and raw.filter.resolution == pytest.approx(expected, rel=0.08)
 
 
+@pytest.mark.slow
 def test_steps_spikes_and_bursts_are_not_pulses():
     at, kicks = np.arange(3000, 200_000, 5000), np.zeros(200_000)
     kicks[at] = np.random.default_rng(9).uniform(200, 400, len(at))

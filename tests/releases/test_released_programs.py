@@ -47,6 +47,7 @@ def test_every_released_setting_is_still_one():
     assert set(lines("settings.txt")) <= set(dict(leaves(config.compose("fit", []))))
 
 
+@pytest.mark.slow
 def test_the_released_python_examples_run(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     exec("\n".join(lines("python.txt")), {})
@@ -57,6 +58,7 @@ def test_the_released_python_examples_run(tmp_path, monkeypatch, capsys):
     assert names["clean"].std() < 1.05 * own.std()
 
 
+@pytest.mark.slow
 def test_the_released_commands_run_and_write_what_they_did(cli):
     run_commands(cli, "command-line.txt")
     assert sorted(path.name for path in Path().glob("sweep*")) == [f"sweep-{job}.npz" for job in range(4)]
@@ -70,6 +72,7 @@ def test_the_released_commands_run_and_write_what_they_did(cli):
     assert header[:7] == ["time", "amplitude", "energy", "chi2", "flags", "degrees_of_freedom", "channel"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", ["readme.txt", "cluster.txt"])
 def test_the_other_released_commands_run(cli, page):
     cli("simulate", "duration=240", "out=run1.h5")
@@ -78,6 +81,7 @@ def test_the_other_released_commands_run(cli, page):
     assert Path("clean.h5").exists() or len(list(Path("cleaned").glob("*.h5"))) == 4
 
 
+@pytest.mark.slow
 def test_a_config_saved_by_the_release_repeats_its_run(cli):
     short = ["duration=300", "methods=[linear-analytic]", "out=again"]
     cli("run", "--config-path", RELEASE, "--config-name", "config", *short)

@@ -47,6 +47,7 @@ def test_memory_stays_bounded_and_tensors_stay_tensors():
         stream.push(y, x)
 
 
+@pytest.mark.slow
 def test_a_swinging_coupling_is_followed_and_pulses_pass():
     y, x, own = laboratory(150, 4200, FS, strength=1.8)
     y = own + (y - own) * (1 + 0.5 * np.sin(2 * np.pi * (np.arange(len(y)) / FS - 300) / 3600))

@@ -19,6 +19,7 @@ def over_floor(model, test, aux, own, _):
     return resolution(model.denoise(test, aux), TEMPLATE, FS) / resolution(own, TEMPLATE, FS)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("kind", "strength"), [("squares", 0.65), ("product", 0.65), ("power", 4)])
 def test_heating_by_modes_is_removed_where_squares_fail(kind, strength):
     mixing = fitted(kind, 140, 2400, strength, model="mixing", trainer=SHORT)
@@ -32,6 +33,7 @@ def test_without_a_nonlinear_coupling_mixing_is_linear():
     assert over_floor(*mixing) == pytest.approx(over_floor(*fitted("none", 141, 1200)), rel=0.01)
 
 
+@pytest.mark.slow
 def test_sidebands_are_learned_shown_stored_streamed_and_exported(tmp_path):
     model, test, aux, own, _ = fitted(
         "sidebands", 142, 1200, 1, model="mixing", trainer=SHORT | {"checkpoint_dir": str(tmp_path)}

@@ -33,6 +33,7 @@ def trained_over_closed_form(lab, scale=1.0, trainer=None, **options):
     return sigmas[0] / sigmas[1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [
@@ -49,6 +50,7 @@ def test_training_reaches_the_closed_form(lab, options):
     assert trained_over_closed_form(lab, **options) == pytest.approx(1, abs=0.01)
 
 
+@pytest.mark.slow
 def test_two_processes_reach_the_same_resolution(lab):
     assert trained_over_closed_form(lab, template=TEMPLATE, trainer={"devices": 2}) == pytest.approx(1, abs=0.001)
 

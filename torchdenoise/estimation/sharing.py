@@ -2,37 +2,31 @@
 
 from __future__ import annotations
 
+import weakref
 from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
 from torchdenoise.estimation.setup import Setup
-from torchdenoise.sources import Source
 
 Result = TypeVar("Result")
 
 
-@dataclass
-class _Store:
-    """Only the latest source's results are kept, as earlier ones were pilots."""
-
-    source: Source | None = None
-    results: dict[Hashable, Any] = field(default_factory=dict)
-
-
-_store: ContextVar[_Store | None] = ContextVar("store", default=None)
+# By the identity of each source, for as long as that lives.
+_store: ContextVar[dict[int, dict[Hashable, Any]] | None] = ContextVar("store", default=None)
 
 
 @contextmanager
 def sharing(wanted: bool) -> Iterator[None]:
     """For fits that have one veto and device, and whose data do not change meanwhile."""
-    token = _store.set(_Store() if wanted else None)
+    store: dict[int, dict[Hashable, Any]] = {}
+    token = _store.set(store if wanted else None)
     try:
         yield
     finally:
         _store.reset(token)
+        store.clear()
 
 
 def shared(setup: Setup, what: Hashable, work: Callable[[], Result]) -> Result:
@@ -41,13 +35,14 @@ def shared(setup: Setup, what: Hashable, work: Callable[[], Result]) -> Result:
     # Otherwise the two solvers split the data into different folds.
     if store is None or options.regularize != "auto":
         return work()
-    if store.source is not setup.source:
-        store.source, store.results = setup.source, {}
+    if (source := id(setup.source)) not in store:
+        weakref.finalize(setup.source, store.pop, source, None)
+    results = store.setdefault(source, {})
     products = tuple(options.products(len(setup.source.input_names)))
     key = what, setup.framing, setup.precision, options.auto_veto, options.latency, products
-    if key not in store.results:
-        store.results[key] = work()
-    result: Result = store.results[key]
+    if key not in results:
+        results[key] = work()
+    result: Result = results[key]
     return result
 
 
