@@ -78,15 +78,15 @@ def launch(arguments: Arguments) -> None:
     if application.sweeping:
         return _sweep(application, job)
 
-    def keeping_refusals(composed: DictConfig) -> float | InputError | None:
+    def keeping_refusals(composed: DictConfig) -> float | Exception | None:
         """Hydra would add a line of its own to our one message."""
         try:
             return job(composed)
-        except InputError as error:
+        except (InputError, BrokenPipeError) as error:
             return error
 
     result = application.hydra.run(application.config_name, keeping_refusals, application.overrides).return_value
-    if isinstance(result, InputError):
+    if isinstance(result, Exception):
         raise result
 
 

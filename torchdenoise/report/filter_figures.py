@@ -11,9 +11,20 @@ from torchdenoise.nn.denoiser import Denoiser
 from torchdenoise.nn.diagnostics import branch_responses
 from torchdenoise.report.chart import FREQUENCY, Axis, Chart, Curve, Look, Panel, log_axis, positive_or_nan
 from torchdenoise.report.style import COLOURS, Looks, density_label, method_look, series_look
+from torchdenoise.spectral.cross_spectra import auto_spectra
+from torchdenoise.spectral.framing import ratio
 
-MOST_LINES = 10
+# More error bands than the second number hide each other, so the rest start switched off.
+MOST_LINES, SWITCHED_ON = 10, 4
 COHERENCE = Axis("Multiple coherence", limits=(0, 1.02))
+
+
+def _strength(model: Denoiser, row: int) -> np.ndarray:
+    """Of each feature: its share of the target's amplitude spectrum, in the mean over the bins."""
+    power = model.transfer_layer.response[row].detach().abs().square()
+    if model.diagnostics_current:
+        power = ratio(power * auto_spectra(model.statistics.packed_xx), model.statistics.raw[row])
+    return np.asarray(power.sqrt().mean(-1).cpu().numpy())
 
 
 def _transfer_panels(model: Denoiser, row: int, unit: str) -> list[Panel]:
@@ -21,10 +32,11 @@ def _transfer_panels(model: Denoiser, row: int, unit: str) -> list[Panel]:
     f, h, is_measured = model.frequencies[1:], model.transfer[row, :, 1:], model.diagnostics_current
     error = model.transfer_error[row, :, 1:] if is_measured else np.zeros(h.shape)
     coherent = model.coherence[row, 1:] > 0.3 if is_measured else np.zeros(len(f), dtype=bool)
-    strength = model.transfer_layer.response[row].detach().abs().square().mean(-1).cpu().numpy()
-    shown, sizes, phases = np.sort(np.argsort(-strength)[:MOST_LINES]), [], []
+    ranked = np.argsort(-_strength(model, row))
+    shown, sizes, phases = np.sort(ranked[:MOST_LINES]), [], []
     for number, index in enumerate(shown):
-        look, size = series_look(model.feature_names[index], number), np.abs(h[index])
+        look = replace(series_look(model.feature_names[index], number), hidden=index not in ranked[:SWITCHED_ON])
+        size = np.abs(h[index])
         sizes.append(Curve(f, positive_or_nan(size), look, band=error[index] if is_measured else None))
         clear = size > 3 * error[index]
         # Sensors that repeat each other are each uncertain, though together they are not.

@@ -94,9 +94,13 @@ def _axis(axis: Axis, domain: tuple[float, float], anchor: str) -> Spec:
         "ticks": "outside",
         "nticks": 8 if is_vertical or domain[1] - domain[0] > 0.35 else 4,
         "tickangle": 0,
+        "automargin": is_vertical,
     }
     if axis.log:
-        spec |= {"minorloglabels": "none"} if is_vertical else {"tickformat": ".6~g", "minorloglabels": "complete"}
+        labels = "complete" if domain[1] - domain[0] > 0.5 else "none"
+        spec |= {"minorloglabels": "none"} if is_vertical else {"tickformat": ".6~g", "minorloglabels": labels}
+    else:
+        spec["tickformat"] = ".6~g"
     return spec | ({"range": (np.log10 if axis.log else np.array)(axis.limits).tolist()} if axis.limits else {})
 
 

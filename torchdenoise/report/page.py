@@ -104,8 +104,8 @@ def filter_sections(comparison: Comparison, result: Result, options: ReportOptio
             "Spectra up close", caption, noise_figures.zooms(result, model.framing, options.zooms, looks, unit)
         )
     caption = (
-        f"Of {name}. The bands are one standard error. Phase is bold where |H| is three times its error, and faint "
-        "where only the coherence is high."
+        f"Of {name}. The strongest inputs start switched on. The bands are one standard error. "
+        "Phase is bold where |H| is three times its error, and faint where only the coherence is high."
     )
     yield Section("Transfer functions", caption, filter_figures.transfer(model, 0, unit), share=4)
     caption = (
