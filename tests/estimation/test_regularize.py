@@ -116,3 +116,11 @@ def test_candidates_scored_in_single_precision_subtract_as_deeply(noise):
     for precision in ("single", "double"):
         model = td.fit(y[:100_000], x[:, :100_000], FS, 2.0, precision=precision)
         assert model.denoise(y, x)[100_000:-1000].std() < 1.02 * noise
+
+
+@pytest.mark.parametrize(("difference", "coupling"), [(1e-3, 10), (1.0, 1e5)])
+def test_long_data_get_double_precision_where_single_would_limit_the_subtraction(difference, coupling):
+    common, other, own = np.random.default_rng(0).standard_normal((3, 1_200_000))
+    x, y = np.stack([common, common + difference * other]), own + common + coupling * other
+    model = td.fit(y[:1_100_000], x[:, :1_100_000], 1000.0, 1.0)
+    assert model.denoise(y[1_100_000:], x[:, 1_100_000:])[2000:-2000].std() < 1.02

@@ -94,3 +94,11 @@ def test_the_verdicts_gain_is_true_in_a_crowded_run_and_with_pulsing_sensors(see
     metrics, truth, _ = verdict_and_truth(seed)
     verdict = metrics["verdict"]
     assert verdict["method"] == METHOD and abs(verdict["gain_percent"] - truth) < 3 * verdict["gain_percent_error"] < 4
+
+
+def test_a_dead_target_does_not_cost_the_others_their_verdict():
+    x, own = np.random.default_rng(0).standard_normal((2, 20_000))
+    study = td.Study(methods=["linear-analytic"])
+    dead, live = td.compare(np.stack([0 * x, own + x]), x, 1000.0, 0.25, study, template=np.hanning(100)).results
+    assert any("No resolution" in note for note in dead.metrics["notes"])
+    assert live.metrics["methods"]["linear-analytic"]["resolution_ratio"] == pytest.approx(0.5**0.5, rel=0.1)

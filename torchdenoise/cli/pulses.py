@@ -74,7 +74,7 @@ def main(cfg: Config) -> Finished:
         warn(note)
     for result, summary in zip(results, summaries, strict=True):
         print(summary)
-        if lines := calibration_table(result.metrics, result.streams.reference):
+        if lines := calibration_table(result.metrics, result.streams.reference, options.unit(result.target)):
             print_table(**vars(lines))
     print(f"Wrote {out}, and the template and spectrum to {page}.")
     return Finished(out)

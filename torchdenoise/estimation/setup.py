@@ -36,6 +36,8 @@ class Setup:
     precision: str
     notes: list[str]
     mapper: Mapper
+    # Whether the fit may raise ``TooCoarse``.
+    provisional: bool = False
 
     def features(self, oversample: int = 1, branch_filters: Tensor | None = None) -> Features:
         inputs = len(self.source.input_names)

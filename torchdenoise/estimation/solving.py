@@ -10,12 +10,14 @@ from functools import partial
 from torchdenoise.errors import InputError
 from torchdenoise.estimation.assemble import finish, install, note
 from torchdenoise.estimation.closed_form import Problem, solve_targets
+from torchdenoise.estimation.precision import check_precision
 from torchdenoise.estimation.setup import Setup, targets_per_group, unmasked
 from torchdenoise.estimation.sharing import is_sharing, shared
 from torchdenoise.nn.denoiser import Denoiser
 from torchdenoise.nn.features import Features
 from torchdenoise.sources import sample_count
 from torchdenoise.spectral.framing import Framing
+from torchdenoise.spectral.solve import RANK_TOLERANCE
 from torchdenoise.threads import threaded
 from torchdenoise.version import __version__
 
@@ -81,6 +83,8 @@ def solve_all(setup: Setup, features: Features) -> tuple[Denoiser, Iterator[Prob
             if is_sharing() and not features.branches:
                 solved = shared(setup, (first, features.oversample), partial(list, solved))
             for problem in solved:
+                if setup.provisional and not features.branches:
+                    check_precision(problem, features.inputs, RANK_TOLERANCE[windows.dtype])
                 install(model, problem, first, windows, options)
                 yield replace(problem, targets=[first + target for target in problem.targets])
         finish(model)

@@ -65,7 +65,8 @@ def evaluate(
     try:
         analysis = analyze(streams, on_timeline(study.pulses, timeline, streams.fs), noise)
     except InputError as error:
-        if study.pulses.template is not None:
+        # Among several targets, one that cannot be measured must not cost the others their results.
+        if study.pulses.template is not None and len(source.target_names) == 1:
             raise
         notes.append(f"No resolution is given. {error}")
     if analysis is None and not notes:

@@ -2,10 +2,14 @@
 
 from __future__ import annotations
 
+import contextlib
+from dataclasses import replace
+
 import torch
 
 from torchdenoise.estimation.options import FitOptions
-from torchdenoise.estimation.setup import set_up
+from torchdenoise.estimation.precision import TooCoarse
+from torchdenoise.estimation.setup import Setup, set_up
 from torchdenoise.estimation.solving import choose_oversampling, closed_form
 from torchdenoise.nn.denoiser import Denoiser
 from torchdenoise.sources import Source
@@ -18,6 +22,13 @@ LARGE_ELEMENTS = 2**22
 def fit_source(source: Source, framing: Framing, options: FitOptions, mapper: Mapper = threaded) -> Denoiser:
     with torch.no_grad():
         setup = set_up(source, framing, options, mapper)
+    with contextlib.suppress(TooCoarse):
+        return _fit(replace(setup, provisional=options.precision == "auto" and setup.precision == "single"))
+    return _fit(replace(setup, precision="double"))
+
+
+def _fit(setup: Setup) -> Denoiser:
+    options, framing = setup.options, setup.framing
     with torch.no_grad(), serially(setup.features().count ** 2 * framing.length > LARGE_ELEMENTS):
         features = setup.features(choose_oversampling(setup))
         if options.resolved_solver == "analytic":

@@ -43,6 +43,7 @@ class Axis:
     label: str = ""
     log: bool = False
     limits: tuple[float, float] | None = None
+    step: int | None = None
 
 
 @dataclass(frozen=True)

@@ -100,7 +100,7 @@ def _axis(axis: Axis, domain: tuple[float, float], anchor: str) -> Spec:
         labels = "complete" if domain[1] - domain[0] > 0.5 else "none"
         spec |= {"minorloglabels": "none"} if is_vertical else {"tickformat": ".6~g", "minorloglabels": labels}
     else:
-        spec["tickformat"] = ".6~g"
+        spec |= {"tickformat": ".6~g"} | ({"dtick": axis.step} if axis.step else {})
     return spec | ({"range": (np.log10 if axis.log else np.array)(axis.limits).tolist()} if axis.limits else {})
 
 

@@ -29,7 +29,7 @@ STYLE = """
 .torchdenoise td{white-space:nowrap}
 .torchdenoise td,.torchdenoise th{padding:.2em .5em;font-size:.93em;text-align:right;border-bottom:1px solid #ddd}
 .torchdenoise td:first-child,.torchdenoise th:first-child{text-align:left}
-.torchdenoise td.long{white-space:normal;text-align:left;min-width:20em}
+.torchdenoise th.long,.torchdenoise td.long{white-space:normal;text-align:left;min-width:20em}
 .torchdenoise .chosen{background:#eef5fa;font-weight:600}
 .torchdenoise figure{margin:1em 0}.torchdenoise img{max-width:100%}
 .torchdenoise figcaption,.torchdenoise footer{color:#555}
@@ -53,7 +53,10 @@ def table(content: Table, chosen: str | None = None, shades: np.ndarray | None =
         style = f' style="background:rgba(0,114,178,{0.55 * min(shade, 1):.2f})"' * bool(shade > 0.02)
         return f"<td{' class=long' * (len(words) > LONG_CELL)}{style}>{escape(words)}</td>"
 
-    head = "".join(f"<th>{escape(words)}</th>" for words in content.header) if content.rows else ""
+    head = "".join(
+        f"<th{' class=long' * any(len(row[index]) > LONG_CELL for row in content.rows)}>{escape(words)}</th>"
+        for index, words in enumerate(content.header if content.rows else ())
+    )
     levels = np.zeros((len(content.rows), len(content.header)))
     if shades is not None:
         levels[:, 1 : 1 + shades.shape[1]] = shades

@@ -44,7 +44,16 @@ def _gain_chart(outcomes: Sequence[Outcome], simulated: bool) -> Chart:
         Curve(numbers[failed], 0 * numbers[failed], series_look("failed", 1), "crosses", names=names[failed].tolist()),
     ]
     return Chart(
-        [[Panel(Axis("Channel, in the order given"), Axis("Expected gain [dB]"), curves)]], simulated=simulated
+        [
+            [
+                Panel(
+                    Axis("Channel, in the order given", step=1 if len(gains) <= 16 else None),
+                    Axis("Expected gain [dB]"),
+                    curves,
+                )
+            ]
+        ],
+        simulated=simulated,
     )
 
 

@@ -160,7 +160,7 @@ def pulse_sections(result: Result, options: ReportOptions) -> Iterator[Section]:
             "Resolution against energy", caption, pulse_figures.resolution_against_energy(figures, looks, energy_unit)
         )
     caption = (
-        f"{analysis.usable.sum()} events that are whole, fit well and stand clear of their neighbours, "
+        f"{analysis.usable.sum()} events that are whole, fit well and lose little precision to pile-up, "
         f"of {tables.events_sentence(len(analysis.starts), result.metrics)}"
     )
     chart = pulse_figures.amplitude_spectrum(analysis, looks, result.calibrations, figures["raw"]["peaks"], energy_unit)
@@ -257,7 +257,9 @@ def comparison_report(comparison: Comparison, result: Result, options: ReportOpt
 def pulse_report(result: Result, summary: str, options: ReportOptions) -> str:
     metrics = result.metrics
     method = "Events were triggered on the cleanest stream and fitted with a unit-gain optimal filter. Errors are 1σ."
-    parts = _opening(result, summary, [tables.calibration_table(metrics, _recommended(result))])
+    parts = _opening(
+        result, summary, [tables.calibration_table(metrics, _recommended(result), options.unit(result.target))]
+    )
     parts += [markup.paragraph(HOW_TO), *_evidence(pulse_sections(result, options), metrics["simulated"])]
     return markup.document(
         result.target, parts + _closing(result, tables.details(metrics, options.unit(result.target)), method)

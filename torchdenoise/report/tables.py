@@ -85,11 +85,11 @@ def latencies(metrics: Metrics) -> Table | None:
 
 def summary(metrics: Metrics, unit: str) -> list[Table]:
     """What follows the headline, in the terminal and in the report."""
-    tables = checks(metrics, unit), calibration_table(metrics, metrics["verdict"]["method"]), latencies(metrics)
+    tables = checks(metrics, unit), calibration_table(metrics, metrics["verdict"]["method"], unit), latencies(metrics)
     return [table for table in tables if table]
 
 
-def calibration_table(metrics: Metrics, method: str) -> Table | None:
+def calibration_table(metrics: Metrics, method: str, amplitude_unit: str) -> Table | None:
     figures, unit = metrics["methods"][method], metrics["energy_unit"]
     if "calibration" not in figures:
         return None
@@ -109,7 +109,16 @@ def calibration_table(metrics: Metrics, method: str) -> Table | None:
         ]
         for line in lines
     ]
-    header = ["Line", "Amplitude", "Events", "Residual", "Left out", "σ", "σ uncorrected", "σ of the noise"]
+    header = [
+        "Line",
+        f"Amplitude [{amplitude_unit}]",
+        "Events",
+        "Residual",
+        "Left out",
+        "σ",
+        "σ uncorrected",
+        "σ of the noise",
+    ]
     title = f"The calibration of {method}, a {figures['calibration']['curve']}, in {unit}"
     return Table(title + f", with errors and widths in {scale.unit}" * (scale.unit != unit), header, rows)
 
