@@ -32,7 +32,8 @@ NO_SUBTRACTION_PRIOR = 0.5
 PRODUCTS_PRIOR = 0.01
 # Past this level an estimate has so little noise that sharpening it gains nothing.
 WIDEST_SHARPENED = 3
-BATCH_ELEMENTS = 2**18
+# Enough that the calls cost little beside the arithmetic, since threads take turns at making them.
+BATCH_ELEMENTS = 2**19
 
 
 @dataclass(frozen=True)
@@ -121,7 +122,7 @@ def regularized(folds: CrossSpectra, inputs: int, tolerance: float, prior: Tenso
         return torch.cat(columns, dim=1)
 
     # Small problems take all folds at once, for fewer calls. Large ones take one at a time, for less memory.
-    parts = (folds[rows] for rows in _slices(len(folds.xx), total.xx.numel() // 2))
+    parts = (folds[rows] for rows in _slices(len(folds.xx), total.xx.numel()))
     left = reduce(Tensor.add_, threaded(held_out, parts))
     levels, odds = torch.tensor([kinds[number] for number in sorted(kinds)], device=left.device).T
     odds = torch.cat([odds.new_tensor([NO_SUBTRACTION_PRIOR]), (1 - NO_SUBTRACTION_PRIOR) * odds / odds.sum()])

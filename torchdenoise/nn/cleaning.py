@@ -91,8 +91,8 @@ class Cleaner:
                 if own.any():
                     corrected, flags[index] = guard.correct(prediction[index].clone(), x[index], own, span[0])
                     prediction[index] = corrected
-        scale = model.target_scale[:, None].to(target.dtype)
-        return torch.addcmul(target[..., span[0] : span[1]], prediction.to(target.dtype), scale, value=-1), flags
+        cleaned = prediction.to(target.dtype, copy=True).mul_(-model.target_scale[:, None].to(target.dtype))
+        return cleaned.add_(target[..., span[0] : span[1]]), flags
 
     def context(self, block: Block) -> Span:
         """The samples needed to clean a block. The start stays on the guard's grid of cells."""
