@@ -87,9 +87,9 @@ def _write_counts(path: Path, hours: float, channels: int, kind: str) -> None:
         for part in range(round(6 * hours)):
             y, x, _ = recording(600, part, min(channels, 32))
             rng = np.random.default_rng(part)
-            noise, y = rng.standard_normal(700_000), np.roll(y, 3000 * ("late" in kind), axis=1)
-            for first in rng.integers(598_000, size=20 * ("pulsed" in kind)):
-                y[:, first : first + 2000] += rng.uniform(3, 10) * td.pulse_shape(FS, 2, 0.01, 0.1)
+            noise, y = rng.standard_normal(700_000), np.roll(y, 3000 * (kind == "late"), axis=1)
+            for first in rng.integers(598_000, size=20 * (kind == "pulsed")):
+                y[:, first : first + 2000] += rng.uniform(5, 15) * td.pulse_shape(FS, 2, 0.01, 0.1)
             for index, dataset in enumerate(datasets):
                 row = x[index] if index < 6 else y[(index - 6) % 32] + noise[97 * index :][:600_000] * (index >= 38)
                 dataset[part * 600_000 : (part + 1) * 600_000] = np.round(1000 * row)
@@ -111,7 +111,7 @@ def _fit_and_apply(hours: float, channels: int, settings: list[str], kind: str =
 
 
 def length() -> None:
-    for hours, kind in ((2, "quiet"), (20, "quiet"), (20, "pulsed and late")):
+    for hours, kind in ((20, "quiet"), (20, "pulsed"), (20, "late")):
         _fit_and_apply(hours, 1, ["window=50", "model=quadratic"], kind)
 
 

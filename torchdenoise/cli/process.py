@@ -12,10 +12,13 @@ _is_ours = False
 
 
 def take_over() -> None:
-    """Keep freed memory for the next array. Having it mapped afresh costs as much as a training step itself."""
     global _is_ours
     _is_ours = True
-    if platform.libc_ver()[0] == "glibc":
+
+
+def keep_freed_memory() -> None:
+    """Having it mapped afresh costs as much as a training step itself. The peak rises by about a tenth."""
+    if _is_ours and platform.libc_ver()[0] == "glibc":
         libc = ctypes.CDLL(None)
         libc.mallopt(MMAP_THRESHOLD, 2**25)
         libc.mallopt(TRIM_THRESHOLD, 2**28)

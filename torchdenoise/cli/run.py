@@ -50,6 +50,7 @@ def _report_options(cfg: Config, units: dict[str, str]) -> ReportOptions:
 
 
 def main(cfg: Config) -> Finished:
+    process.keep_freed_memory()
     out = inputs.output(cfg, f"results/{cfg['launch']['started']}", folder=True)
     check_output(out, True, folder=True)
     for name in FILES:

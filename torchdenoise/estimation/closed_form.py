@@ -103,22 +103,29 @@ def solve_targets(windows: Windows, options: FitOptions, mapper: Mapper, thoroug
     auto, length = options.regularize == "auto", windows.framing.length
     continuous = thorough and windows.source.event_length is None
 
-    def solve_group(summed: tuple[_Unsolved, CrossSpectra]) -> list[Problem]:
-        (group, folds), problems = summed, []
+    def solve_group(summed: list[tuple[_Unsolved, CrossSpectra]]) -> list[Problem]:
+        """Cross-spectra are large, so each set is let go as soon as another has taken its place."""
+        (group, folds), problems = summed.pop(), []
         delayed = [(list(range(len(group.targets))), windows.delays)]
         if auto:
             delayed = by_delay(bulk_delays(folds.total(), length), length)
+        unsolved = [folds] if len(delayed) == 1 else [folds.targets(rows) for rows, _ in delayed]
+        del folds
         for rows, delays in delayed:
             targets = [group.targets[row] for row in rows]
             part = replace(group, targets=targets, verdicts=group.verdicts.targets(rows), delays=delays)
-            spectra = folds if len(delayed) == 1 else folds.targets(rows)
-            solved = [_solved(part, aligned(spectra, delays, length), windows, options)]
+            solved = [_solved(part, aligned(unsolved.pop(0), delays, length), windows, options)]
             if continuous and delays.abs().max() > LONG * length:
                 solved = _shifted_if_better(solved[0], replace(windows.select(targets), delays=delays), options, mapper)
-            problems += [_corrected(p, windows, options, mapper) if auto and continuous else p for p in solved]
+            while solved:
+                problems.append(
+                    _corrected(solved.pop(0), windows, options, mapper) if auto and continuous else solved.pop(0)
+                )
         return problems
 
-    for problems in threaded(solve_group, _summed(windows, options, mapper)):
+    groups = ([summed] for summed in _summed(windows, options, mapper))
+    # Until it has ended, the generator holds on to the sums.
+    for problems in threaded(solve_group, list(groups) if len(windows.target_scale) == 1 else groups):
         yield from problems
 
 
@@ -216,6 +223,7 @@ def _corrected(problem: Problem, windows: Windows, options: FitOptions, mapper: 
         if not biased and ratio(coarsen(problem.solution.residual), coarsen(corrected.solution.residual)).max() < 2:
             break
         problem, biased = corrected, False
+        del sums, left
     return problem
 
 

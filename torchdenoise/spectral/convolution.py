@@ -2,11 +2,12 @@
 
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchdenoise.spectral.transforms import irfft, rfft
+from torchdenoise.spectral.transforms import irfft, is_plain, rfft
 
 # Samples transformed at once: small enough to stay in the cache.
 CHUNK_SAMPLES = 2**19
@@ -47,7 +48,12 @@ class FilterBank:
 
     def _directly(self, x: Tensor) -> Tensor:
         """For the few samples of a causal stream's push, sums cost less than transforms."""
-        return torch.einsum("oct,cst->os", self.taps.flip(-1).to(x.dtype), x.unfold(-1, self.taps.shape[-1], 1))
+        if not (is_plain(x) and is_plain(self.taps)):
+            return torch.einsum("oct,cst->os", self.taps.flip(-1).to(x.dtype), x.unfold(-1, self.taps.shape[-1], 1))
+        # PyTorch would wake its threads for this, which takes several times longer than the sums.
+        rows, taps = x.numpy(), self.taps.numpy()
+        sums = [sum(np.convolve(row, own, "valid") for row, own in zip(rows, output, strict=True)) for output in taps]
+        return torch.from_numpy(np.array(sums, dtype=rows.dtype))
 
     def __call__(self, x: Tensor) -> Tensor:
         overlap, channels = self.taps.shape[-1] - 1, x.shape[-2]

@@ -11,12 +11,15 @@ from torch.autograd.forward_ad import unpack_dual
 FEW_ROWS, SHORT = 24, 4096
 
 
-def _suits_scipy(x: Tensor, size: int) -> bool:
-    """A few long rows of plain numbers, with nothing recording what is done to them."""
+def is_plain(x: Tensor) -> bool:
+    """Whether NumPy can take over: nothing is recording what is done to these numbers."""
     if torch.compiler.is_compiling() or torch.jit.is_tracing() or x.requires_grad or not x.is_cpu:
         return False
-    is_wrapped = torch._C._functorch.is_functorch_wrapped_tensor(x) or unpack_dual(x).tangent is not None
-    return size >= SHORT and 0 < x.numel() < FEW_ROWS * x.shape[-1] and not is_wrapped
+    return not torch._C._functorch.is_functorch_wrapped_tensor(x) and unpack_dual(x).tangent is None
+
+
+def _suits_scipy(x: Tensor, size: int) -> bool:
+    return is_plain(x) and size >= SHORT and 0 < x.numel() < FEW_ROWS * x.shape[-1]
 
 
 def rfft(x: Tensor, size: int | None = None) -> Tensor:
