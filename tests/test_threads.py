@@ -16,7 +16,10 @@ def test_threads_change_neither_the_result_nor_pytorchs_settings(monkeypatch):
     try:
         for threads in (1, 2):
             torch.set_num_threads(threads)
-            results.append(td.fit(y, x, 100, 1).denoise(y, x))
+            model = td.fit(y, x, 100, 1)
+            results.append(model.denoise(y, x))
+            with torch.inference_mode():
+                np.testing.assert_array_equal(model.denoise(y, x), results[-1])
             assert torch.get_num_threads() == threads and torch.is_grad_enabled()
     finally:
         torch.set_num_threads(before)

@@ -96,7 +96,7 @@ def regularized(folds: CrossSpectra, inputs: int, tolerance: float, prior: Tenso
         prior: An earlier ``h`` of the one target. It is then a candidate too.
     """
     total, targets, kinds = folds.total(), folds.yy.shape[1], {}
-    # Spectra from single-precision transforms lose nothing if the candidates are scored in single precision too.
+    # Spectra from single-precision transforms carry as much rounding as scoring in single precision adds.
     unit = float(total.yy.mean()) if tolerance >= RANK_TOLERANCE[torch.float32] else 0.0
 
     def pyramid_of(spectra: CrossSpectra) -> Pyramid:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import copy
 import hashlib
 import math
@@ -406,7 +407,9 @@ class Denoiser(nn.Module):
         flags = torch.zeros(shape, dtype=torch.bool, device=self.device)
 
         def fill(block: Block) -> None:
-            cleaned[:, block.start : block.stop], flags[:, block.start : block.stop] = cleaner.block(source, block)
+            # A worker thread does not inherit the caller's mode.
+            with torch.inference_mode() if cleaned.is_inference() else contextlib.nullcontext():
+                cleaned[:, block.start : block.stop], flags[:, block.start : block.stop] = cleaner.block(source, block)
 
         list(threaded(fill, plan_blocks(self, source)))
         if source.event_length is None:
