@@ -38,3 +38,8 @@ def check_loaded_size(what: str, size: float, mend: str) -> None:
             f"{what} needs {size / 2**30:,.1f} GiB of memory, past the limit of "
             f"{MAX_LOADED_BYTES / 2**30:.0f} GiB. {mend}"
         )
+
+
+def is_large(features: int, length: int) -> bool:
+    """Whether the cross-spectra take so much memory that threads should not each hold their own."""
+    return features**2 * length > 2**22

@@ -11,12 +11,11 @@ from torchdenoise.estimation.options import FitOptions
 from torchdenoise.estimation.precision import TooCoarse
 from torchdenoise.estimation.setup import Setup, set_up
 from torchdenoise.estimation.solving import choose_oversampling, closed_form
+from torchdenoise.limits import is_large
 from torchdenoise.nn.denoiser import Denoiser
 from torchdenoise.sources import Source
 from torchdenoise.spectral.framing import Framing
 from torchdenoise.threads import Mapper, serially, threaded
-
-LARGE_ELEMENTS = 2**22
 
 
 def fit_source(source: Source, framing: Framing, options: FitOptions, mapper: Mapper = threaded) -> Denoiser:
@@ -29,7 +28,7 @@ def fit_source(source: Source, framing: Framing, options: FitOptions, mapper: Ma
 
 def _fit(setup: Setup) -> Denoiser:
     options, framing = setup.options, setup.framing
-    with torch.no_grad(), serially(setup.features().count ** 2 * framing.length > LARGE_ELEMENTS):
+    with torch.no_grad(), serially(is_large(setup.features().count, framing.length)):
         features = setup.features(choose_oversampling(setup))
         if options.resolved_solver == "analytic":
             return closed_form(setup, features)

@@ -12,8 +12,9 @@ import torch
 from torch import Tensor
 
 from torchdenoise.errors import InputError
+from torchdenoise.limits import is_large
 from torchdenoise.spectral.cross_spectra import auto_spectra, unpack_hermitian
-from torchdenoise.threads import threaded
+from torchdenoise.threads import serially, threaded
 
 if TYPE_CHECKING:
     from torchdenoise.nn.denoiser import Denoiser
@@ -59,7 +60,8 @@ def expected_gain(model: Denoiser, edges: Sequence[float] | None) -> ExpectedGai
         only = [model.features_using([other for other in sensors if other != sensor]) for sensor in sensors]
         lacking = [model.features_using([sensor]) for sensor in sensors]
         total.append(decibels(raw, residual))
-        left = list(threaded(partial(_residual_without, model, target), only + lacking))
+        with serially(is_large(model.features.count, model.framing.length)):
+            left = list(threaded(partial(_residual_without, model, target), only + lacking))
         alone.append([decibels(raw, psd) for psd in left[: len(only)]])
         unique.append([decibels(psd, residual) for psd in left[len(only) :]])
     return ExpectedGain(bounds, list(model.input_names), np.array(total), np.array(alone), np.array(unique))
