@@ -3,31 +3,51 @@
 import ctypes
 import gc
 import platform
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 
 # From glibc's malloc.h.
 TRIM_THRESHOLD, MMAP_THRESHOLD = -1, -3
-_is_ours = False
+SECONDS_BETWEEN_RELEASES = 0.5
+
+
+@dataclass
+class _Process:
+    is_ours: bool = False
+    glibc: ctypes.CDLL | None = None
+    next_release: float = 0.0
+
+
+_process = _Process()
 
 
 def take_over() -> None:
-    global _is_ours
-    _is_ours = True
+    _process.is_ours = True
+    if platform.libc_ver()[0] == "glibc":
+        _process.glibc = ctypes.CDLL(None)
 
 
 def keep_freed_memory() -> None:
-    """Having it mapped afresh costs as much as a training step itself. The peak rises by about a tenth."""
-    if _is_ours and platform.libc_ver()[0] == "glibc":
-        libc = ctypes.CDLL(None)
-        libc.mallopt(MMAP_THRESHOLD, 2**25)
-        libc.mallopt(TRIM_THRESHOLD, 2**28)
+    """For training, where having it mapped afresh costs as much as a step itself."""
+    _process.next_release = float("inf")
+    if _process.glibc is not None:
+        _process.glibc.mallopt(MMAP_THRESHOLD, 2**25)
+        _process.glibc.mallopt(TRIM_THRESHOLD, 2**28)
+
+
+def release_freed_memory() -> None:
+    """Each thread's heap otherwise keeps its own peak, which adds hundreds of MB over a long recording."""
+    if _process.glibc is not None and time.monotonic() > _process.next_release:
+        _process.glibc.malloc_trim(0)
+        _process.next_release = time.monotonic() + SECONDS_BETWEEN_RELEASES
 
 
 @contextmanager
 def importing() -> Iterator[None]:
     """Modules live as long as the process, and searching them for garbage slows their import and the exit."""
-    if not _is_ours:
+    if not _process.is_ours:
         yield
         return
     gc.disable()

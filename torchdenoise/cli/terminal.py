@@ -16,6 +16,7 @@ from rich.progress import Progress, TaskID
 from rich.table import Table
 from rich.text import Text
 
+from torchdenoise.cli.process import release_freed_memory
 from torchdenoise.errors import DataWarning
 from torchdenoise.progress import listening
 
@@ -36,6 +37,7 @@ def reporting() -> Iterator[None]:
     )
 
     def advance(task: str, done: int, total: int) -> None:
+        release_freed_memory()
         if task not in tasks:
             tasks[task] = bars.add_task(task)
         bars.update(tasks[task], completed=done, total=total)
