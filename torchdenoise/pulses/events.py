@@ -12,9 +12,11 @@ BATCH_SAMPLES = 2**19
 def cut(stream: Any, starts: np.ndarray, length: int) -> np.ndarray:
     """``[event, length]``, with NaN where an event reaches past either end."""
     events, firsts, done = np.empty((len(starts), length)), starts.tolist(), 0
+    if not len(starts):
+        return events
     steps = np.diff(starts)
     # Events that follow each other closely are read as one span.
-    for end in [*(np.flatnonzero((steps < 0) | (steps > 2 * length)) + 1).tolist(), len(starts)][: len(starts)]:
+    for end in [*(np.flatnonzero((steps < 0) | (steps > 2 * length)) + 1).tolist(), len(starts)]:
         span = _padded(stream, firsts[done], firsts[end - 1] + length)
         events[done:end] = (
             span if end - done == 1 else sliding_window_view(span, length)[starts[done:end] - firsts[done]]
