@@ -15,7 +15,7 @@ from torchdenoise.spectral.cross_spectra import auto_spectra
 from torchdenoise.spectral.framing import ratio
 
 # More error bands than the second number hide each other, so the rest start switched off.
-MOST_LINES, SWITCHED_ON = 10, 4
+MOST_LINES, SWITCHED_ON = 16, 4
 COHERENCE = Axis("Multiple coherence", limits=(0, 1.02))
 
 
