@@ -33,7 +33,7 @@ def _pool(cores: int, _process: int) -> ThreadPoolExecutor:
     pool, ready = ThreadPoolExecutor(workers, "torchdenoise"), threading.Barrier(workers)
 
     def prepare(_: int) -> None:
-        _state.serial = True
+        _state.is_worker = True
         torch.set_grad_enabled(False)
         # The first call settles this thread's default, which would otherwise undo the second.
         torch.get_num_threads()
@@ -75,8 +75,17 @@ def in_order(submit: Callable[[Any], Any], items: Iterable[Any], ahead: Callable
 
 def threaded(function: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[Any]:
     """Like ``map``. With gradients on, with one core or item, or inside another such map, it is ``map``."""
+    return map(function, items) if getattr(_state, "serial", False) else _on_workers(function, items)
+
+
+def for_each_part(function: Callable[[Any], None], parts: Iterable[Any]) -> None:
+    """For work on parts of one array. That needs no copies, so ``serially`` does not apply."""
+    deque(_on_workers(function, parts), maxlen=0)
+
+
+def _on_workers(function: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[Any]:
     cores, rest = torch.get_num_threads(), iter(items)
-    if cores == 1 or torch.is_grad_enabled() or getattr(_state, "serial", False):
+    if cores == 1 or torch.is_grad_enabled() or getattr(_state, "is_worker", False):
         return map(function, rest)
     first = list(islice(rest, 2))
     if len(first) < 2:

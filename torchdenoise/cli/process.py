@@ -2,6 +2,7 @@
 
 import ctypes
 import gc
+import os
 import platform
 import time
 from collections.abc import Iterator
@@ -25,6 +26,8 @@ _process = _Process()
 
 def take_over() -> None:
     _process.is_ours = True
+    # NumPy's matrices here are small, and its idle threads would spin on the cores that ours need.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     if platform.libc_ver()[0] == "glibc":
         _process.glibc = ctypes.CDLL(None)
 

@@ -16,6 +16,7 @@ from torch import Tensor
 from torchdenoise.estimation.windows import Windows
 from torchdenoise.progress import announce
 from torchdenoise.spectral.cross_spectra import CrossSpectra, auto_spectra
+from torchdenoise.spectral.summing import WindowSums
 from torchdenoise.spectral.window_batch import Batch
 from torchdenoise.threads import Mapper, threaded
 from torchdenoise.transients.outliers import probe_bins
@@ -74,12 +75,12 @@ def accumulate(windows: Windows, kept: np.ndarray, folds: int, mapper: Mapper) -
     spans = [
         span for number in range(folds) for span in _stretches(windows, wanted[fold[wanted] == number]) if len(span)
     ]
-    spectra = _zeros(windows, folds, len(kept))
+    spectra = CrossSpectra.zeros(folds, *_sizes(windows, len(kept)), windows.device)
     means = torch.zeros(windows.features.count, dtype=torch.float64, device=windows.device)
     found, shared = np.zeros_like(kept), np.zeros(len(windows), dtype=bool)
     results = mapper(partial(_sum_span, windows), [(span, kept[:, span]) for span in spans])
     for done, (span, (part, mean, present, any_present)) in enumerate(zip(spans, results, strict=True)):
-        spectra[int(fold[span[0]])].add_(part)
+        part.add_to(*spectra[int(fold[span[0]])].parts)
         found[:, span], shared[span] = present, any_present
         means += mean
         del part
@@ -97,32 +98,25 @@ def _assign_folds(kept: np.ndarray, folds: int) -> np.ndarray:
     return (np.cumsum(kept) - 1).clip(0) * folds // kept.sum()
 
 
-def _zeros(windows: Windows, folds: int, targets: int) -> CrossSpectra:
-    n, bins = windows.features.count, windows.framing.length // 2 + 1
-    zeros = partial(torch.zeros, device=windows.device)
-    return CrossSpectra(
-        zeros(folds, n, n, bins, dtype=torch.complex128),
-        zeros(folds, targets, n, bins, dtype=torch.complex128),
-        zeros(folds, targets, bins, dtype=torch.float64),
-        zeros(folds, dtype=torch.float64),
-    )
+def _sizes(windows: Windows, targets: int) -> tuple[int, int, int]:
+    return windows.features.count, targets, windows.framing.length // 2 + 1
 
 
 def _sum_span(
     windows: Windows, task: tuple[np.ndarray, np.ndarray]
-) -> tuple[CrossSpectra, Tensor, np.ndarray, np.ndarray]:
+) -> tuple[WindowSums, Tensor, np.ndarray, np.ndarray]:
     indices, kept = task[0], task[1].copy()
-    total = _zeros(windows, 1, len(kept))[0]
+    total = WindowSums(*_sizes(windows, len(kept)), windows.dtype, windows.device)
     means = torch.zeros(windows.features.count, dtype=torch.float64, device=windows.device)
     for part in windows.batches(indices):
         x, y = windows.read(part, targets=False), windows.read(part, targets=True)
         columns = np.searchsorted(indices, part)
         kept[:, columns] &= ~(x.missing | y.missing).cpu().numpy()
         use = torch.as_tensor(kept[:, columns], device=windows.device)
-        if not use.all():
-            x, y = x.take(use.any(0)), replace(y, spectra=y.spectra * use[..., None]).take(use.any(0))
+        if not use.any(0).all():
+            x, y, use = x.take(use.any(0)), y.take(use.any(0)), use[:, use.any(0)]
         means += x.mean.sum(-1)
-        total.add_windows_(x.spectra, y.spectra)
+        total.add(x.spectra, y.spectra if use.all() else y.spectra * use[..., None])
         del x, y
     return total, means, kept, np.asarray(kept.any(0))
 
@@ -151,11 +145,12 @@ def by_veto(windows: Windows, sums: Sums) -> Iterator[tuple[list[int], CrossSpec
 
 
 def _sum_sensors(windows: Windows, chosen: np.ndarray, fold: np.ndarray, folds: int) -> Tensor:
-    total = _zeros(windows, folds, 0)
-    for number in range(folds):
-        indices = np.flatnonzero(chosen & (fold == number))
-        for first in range(0, len(indices), 2 * windows.batch_size):
-            parts = windows.batches(indices[first : first + 2 * windows.batch_size])
-            x = torch.cat([windows.read(part, targets=False).spectra for part in parts], dim=1)
-            total[number].add_windows_(x, x[:0])
+    total = CrossSpectra.zeros(folds, *_sizes(windows, 0), windows.device)
+    for number in np.unique(fold[chosen]).tolist():
+        for span in _stretches(windows, np.flatnonzero(chosen & (fold == number))):
+            sums = WindowSums(*_sizes(windows, 0), windows.dtype, windows.device)
+            for part in windows.batches(span):
+                x = windows.read(part, targets=False).spectra
+                sums.add(x, x[:0])
+            sums.add_to(*total[number].parts)
     return total.xx

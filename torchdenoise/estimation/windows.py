@@ -13,8 +13,8 @@ from torch.nn.functional import pad
 
 from torchdenoise.nn.features import Features, standardize, without_holes
 from torchdenoise.sources import Source
-from torchdenoise.spectral.convolution import mix
-from torchdenoise.spectral.framing import Framing, window_spectra
+from torchdenoise.spectral.convolution import LANES, mix
+from torchdenoise.spectral.framing import TILE_ROWS, Framing, window_spectra
 from torchdenoise.spectral.window_batch import Batch
 from torchdenoise.transients.clipping import MIN_RUN, clipped_samples
 
@@ -62,7 +62,7 @@ class Windows:
     def batch_size(self) -> int:
         """Enough windows that the calls cost little beside the arithmetic, few enough for the last cache."""
         per_window = self.framing.length * self.features.count
-        return max(2, min(18, 2**23 // per_window), min(1024, 2**22 // per_window))
+        return max(2, min(TILE_ROWS, 2**23 // per_window) // LANES * LANES, min(1024, 2**22 // per_window))
 
     def select(self, targets: list[int]) -> Windows:
         return replace(

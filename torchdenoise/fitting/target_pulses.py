@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 
 import torch
 
@@ -12,8 +13,10 @@ from torchdenoise.estimation.options import FitOptions
 from torchdenoise.fitting.channel_pulses import channel_stream
 from torchdenoise.fitting.plain import fit_plainly
 from torchdenoise.fitting.pulse_removal import WithoutPulses, without_pulses
+from torchdenoise.fitting.solvers import fit_source
 from torchdenoise.nn.cleaning import Block, Cleaner
 from torchdenoise.nn.denoiser import Denoiser
+from torchdenoise.nn.targets import gather_targets
 from torchdenoise.pulses.discovery import CUT_SHARE, crowded_spacing
 from torchdenoise.pulses.recognition import is_tidy
 from torchdenoise.pulses.sample import Sample, coarse_count
@@ -47,11 +50,35 @@ def fit_without_pulses(
                 return model, source, {}
     without = without_pulses(source, suspects, fs, framing, options, model)
     if any(without.removals):
+        # A window that is chosen, or a training, belongs to all targets together.
+        if model is not None and framing is not None and options.resolved_solver == "analytic":
+            model, crowded = _partly_fitted_again(model, crowded, without, options, mapper)
+            return model, without, crowded
         source, model = without, None
     elif refusal:
         raise refusal
+    elif model is not None and framing is not None:
+        return model, source, crowded
     model = model or fit_plainly(source, fs, framing, options, mapper)
     return model, source, crowded_targets(source, model)
+
+
+def _partly_fitted_again(
+    model: Denoiser, crowded: dict[int, int], source: WithoutPulses, options: FitOptions, mapper: Mapper
+) -> tuple[Denoiser, dict[int, int]]:
+    """Only the targets whose pulses came out. The others keep their filters."""
+    changed = [target for target, removal in enumerate(source.removals) if removal]
+    if len(changed) == len(source.removals):
+        model = fit_source(source, model.framing, options, mapper)
+        return model, crowded_targets(source, model)
+    part = source.select(changed)
+    again = fit_source(part, model.framing, replace(options, oversample=model.features.oversample), mapper)
+    rows = [(again, changed.index(row)) if removal else (model, row) for row, removal in enumerate(source.removals)]
+    whole = gather_targets(rows)
+    whole.info["warnings"] = model.info["warnings"]
+    whole.precision = "double" if "double" in (model.precision, again.precision) else "single"
+    unchanged = {target: spacing for target, spacing in crowded.items() if target not in changed}
+    return whole, unchanged | {changed[row]: spacing for row, spacing in crowded_targets(part, again).items()}
 
 
 def noise_of(source: Source, model: Denoiser) -> Source:

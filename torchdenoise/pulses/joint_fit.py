@@ -12,11 +12,13 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy.linalg import cho_solve_banded, cholesky_banded, lapack
 
 from torchdenoise.pulses.shape import Basis, cropped
-from torchdenoise.pulses.whitening import causal, rungs
+from torchdenoise.pulses.whitening import causal, causal_between_holes, rungs
 
 # Keeps the system regular where a pulse lies wholly in a gap. Its bias is 1e-8 of an amplitude.
 RIDGE = 1e-8
 BATCH_SAMPLES = 2**19
+# In σ: up to this size, single precision rounds a trigger by less than 0.01 σ.
+SINGLE_RANGE = 1e4
 
 
 def projections(signal: np.ndarray, starts: np.ndarray, rows: np.ndarray) -> np.ndarray:
@@ -75,7 +77,7 @@ class JointFit:
         self.rung = rungs(self.good, top)
         level = samples[self.good.argmax()]
         x = np.where(self.good, samples - level, 0)
-        self.whitened = whitener.restarted(x, causal(x, whitener.filters[-1]), self.rung)
+        self.whitened = whitener.restarted(x, causal_between_holes(x, whitener.filters[-1], self.good), self.rung)
         self._breaks = np.flatnonzero(np.diff(self.rung == top)) + 1
         self._top = top
         self._columns: dict[bytes, np.ndarray] = {}
@@ -158,6 +160,8 @@ class JointFit:
 
     def filtered(self, whitened: np.ndarray) -> np.ndarray:
         """The optimal filter's output in σ, for a pulse that starts at each sample."""
+        if whitened.min() > -SINGLE_RANGE and whitened.max() < SINGLE_RANGE:
+            whitened = whitened.astype(np.float32)
         return causal(whitened, self.basis.whitened[0, ::-1].copy())[self.basis.reach - 1 :]
 
 

@@ -120,11 +120,13 @@ class Search:
         """Local extremes that could be pulses, of one sign and then of the other."""
         width = max(1, int((self.basis.side_lobes > 0.9).sum()))
         cells = trace[: len(trace) // width * width].reshape(-1, width)
+        least = LEAST_VISIBLE * self.threshold
         for sign in self.signs:
-            where = (cells.argmax(1) if sign > 0 else cells.argmin(1)) + np.arange(len(cells)) * width
-            top = sign * trace[where]
-            inner = top[1:-1]
-            yield where[1:-1][(inner > LEAST_VISIBLE * self.threshold) & (inner >= top[:-2]) & (inner > top[2:])]
+            high = np.unique(np.flatnonzero(cells > least if sign > 0 else cells < -least) // width)
+            high = high[(high > 0) & (high < len(cells) - 1)]
+            before, own, after = (sign * cells[high + step] for step in (-1, 0, 1))
+            top = own.max(1)
+            yield (high * width + own.argmax(1))[(top >= before.max(1)) & (top > after.max(1))]
 
     def _proposals(self, trace: np.ndarray, known: Solution) -> tuple[np.ndarray, np.ndarray]:
         basis = self.basis

@@ -18,7 +18,8 @@ from torchdenoise.spectral.framing import MIN_WINDOW_SAMPLES, Framing
 # Levinson's recursion costs the square of this.
 MAX_ORDER = 2**13
 WINDOW_ORDERS, SAMPLES_PER_TAP = 4, 32
-MIN_WINDOWS = 15
+# With the most, the error of the filter adds 0.1% to the noise power.
+MIN_WINDOWS, MAX_WINDOWS = 15, 256
 SPECTRUM_SAMPLES = 2**21
 # A window this many times louder than the median one holds something other than noise.
 LOUD = 2.0
@@ -28,6 +29,15 @@ def causal(x: np.ndarray, taps: np.ndarray) -> np.ndarray:
     """Each row of ``x`` through an FIR filter that starts at rest."""
     padded = torch.nn.functional.pad(torch.from_numpy(np.atleast_2d(x)), (len(taps) - 1, 0))
     return convolve(padded, torch.from_numpy(taps)[None]).numpy().reshape(x.shape)
+
+
+def causal_between_holes(x: np.ndarray, taps: np.ndarray, good: np.ndarray) -> np.ndarray:
+    """``causal`` at the samples whose taps reach back to no hole. Around records, holes are most of the samples."""
+    if 4 * np.count_nonzero(good) > 3 * len(good):
+        return causal(x, taps)
+    filtered = np.zeros_like(x)
+    filtered[good] = causal(x[good], taps)
+    return filtered
 
 
 def rungs(good: np.ndarray, top: int) -> np.ndarray:
@@ -84,7 +94,7 @@ class Whitener:
             starts = Framing(length, 1.0).starts((start, stop - 1) for start, stop in segments)
             starts = starts[np.searchsorted(holes, starts) == np.searchsorted(holes, starts + length + 1)]
             if len(starts) >= MIN_WINDOWS:
-                starts = evenly(starts, max(4 * MIN_WINDOWS, SPECTRUM_SAMPLES // length))
+                starts = evenly(starts, max(4 * MIN_WINDOWS, min(MAX_WINDOWS, SPECTRUM_SAMPLES // length)))
                 frames = np.diff(sliding_window_view(noise, length + 1)[starts])
                 return cls.from_differences(_calm_spectrum(frames), min(order, length))
             length //= 2
@@ -110,7 +120,8 @@ class Whitener:
 
     def transposed(self, whitened: np.ndarray, rung: np.ndarray) -> np.ndarray:
         """The transpose of whitening: its inner product with a signal is that of the two whitened."""
-        out = causal((whitened * (rung == len(self.filters) - 1))[::-1].copy(), self.filters[-1])[::-1].copy()
+        backwards = (whitened * (rung == len(self.filters) - 1))[::-1].copy()
+        out = causal_between_holes(backwards, self.filters[-1], rung[::-1] >= 0)[::-1].copy()
         for taps, index, own in self._short_runs(rung):
             inside, size = index.clip(0, len(rung) - 1), index.shape[-1]
             spread = fft.irfft(fft.rfft(whitened[inside] * own) * fft.rfft(taps, size).conj(), size)

@@ -10,7 +10,7 @@ from torch.nn.functional import pad
 from torchdenoise.spectral.transforms import irfft, is_plain, rfft
 
 # Samples transformed at once: small enough to stay in the cache.
-CHUNK_SAMPLES = 2**19
+CHUNK_SAMPLES = 2**18
 FEW_SAMPLES = 16
 # So many rows are transformed in the time of one or two.
 LANES = 4
@@ -23,7 +23,7 @@ def fast_length(length: int) -> int:
 
 
 def block_size(taps: int) -> int:
-    return max(8192, 1 << (3 * taps).bit_length())
+    return max(2048, 1 << (3 * taps).bit_length())
 
 
 class FilterBank:

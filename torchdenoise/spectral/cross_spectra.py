@@ -8,10 +8,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchdenoise.spectral.framing import power
-
-FEW_FEATURES = 8
-TILE, BAND = 2**16, 2**11
+from torchdenoise.spectral.summing import WindowSums
 
 
 @dataclass(frozen=True)
@@ -30,6 +27,15 @@ class CrossSpectra:
     yy: Tensor
     windows: Tensor
 
+    @classmethod
+    def zeros(cls, folds: int, features: int, targets: int, bins: int, device: torch.device) -> CrossSpectra:
+        return cls(
+            torch.zeros(folds, features, features, bins, dtype=torch.complex128, device=device),
+            torch.zeros(folds, targets, features, bins, dtype=torch.complex128, device=device),
+            torch.zeros(folds, targets, bins, dtype=torch.float64, device=device),
+            torch.zeros(folds, dtype=torch.float64, device=device),
+        )
+
     def __add__(self, other: CrossSpectra) -> CrossSpectra:
         return CrossSpectra(*(a + b for a, b in zip(self.parts, other.parts, strict=True)))
 
@@ -37,15 +43,6 @@ class CrossSpectra:
         for running, addend in zip(self.parts, other.parts, strict=True):
             running.add_(addend)
         return self
-
-    def add_windows_(self, x: Tensor, y: Tensor) -> None:
-        """Add their ``cross_spectra``, a band at a time: at once, long windows would not stay in the cache."""
-        bins = x.shape[-1]
-        width = -(-bins // max(1, bins // max(BAND, TILE // (2 * max(1, x.shape[1])))))
-        for band in (slice(first, first + width) for first in range(0, bins, width)):
-            for running, addend in zip(self.parts[:3], cross_spectra(x[..., band], y[..., band]).parts, strict=False):
-                running[..., band] += addend
-        self.windows.add_(x.shape[1])
 
     def __getitem__(self, index: int | slice | list[int]) -> CrossSpectra:
         return CrossSpectra(*(part[index] for part in self.parts))
@@ -69,32 +66,11 @@ class CrossSpectra:
 
 def cross_spectra(x: Tensor, y: Tensor) -> CrossSpectra:
     """Sum over the windows of ``x``, ``[feature, window, frequency]``, and ``y``, likewise per target."""
-    if len(x) > FEW_FEATURES or x.requires_grad and torch.is_grad_enabled():
-        columns = torch.cat([x.permute(2, 0, 1), y.permute(2, 0, 1)], dim=1)
-        products = (columns @ columns[:, : len(x)].mH).permute(1, 2, 0)
-        products = products.to(torch.complex128, memory_format=torch.contiguous_format)
-        g_xx, g_xy = products[: len(x)].transpose(0, 1), products[len(x) :]
-    else:
-        g_xx, g_xy = _pair_by_pair(x, y)
-    g_yy = torch.stack([power(target).sum(0) for target in y]).double() if len(y) else g_xy.real[:, 0]
-    return CrossSpectra(g_xx, g_xy, g_yy, x.new_tensor(x.shape[1], dtype=torch.float64))
-
-
-def _pair_by_pair(x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
-    """For few features, transposing for a matrix product costs more than the products themselves."""
-    n, bins = len(x), x.shape[-1]
-    g_xx, g_xy = x.new_zeros(n, n, bins), x.new_zeros(len(y), n, bins)
-    step = max(4, TILE // bins)
-    for first in range(0, x.shape[1], step):
-        part = x[:, first : first + step]
-        conjugate, products = torch.conj_physical(part), torch.empty_like(part)
-        for i in range(n):
-            g_xx[i, i:] += torch.mul(conjugate[i], part[i:], out=products[i:]).sum(1)
-        for target, total in zip(y[:, first : first + step], g_xy, strict=True):
-            total += torch.mul(conjugate, target, out=products).sum(1)
-    for i in range(n):
-        g_xx[i + 1 :, i] = g_xx[i, i + 1 :].conj()
-    return g_xx.to(torch.complex128), g_xy.to(torch.complex128)
+    sizes, dtype = (len(x), len(y), x.shape[-1]), torch.promote_types(x.dtype, y.dtype)
+    sums, spectra = WindowSums(*sizes, dtype.to_real(), x.device), CrossSpectra.zeros(1, *sizes, x.device)[0]
+    sums.add(x.to(dtype), y.to(dtype))
+    sums.add_to(*spectra.parts)
+    return spectra
 
 
 def auto_spectra(g_xx: Tensor) -> Tensor:

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import lru_cache
+from itertools import product
 
 import numpy as np
 import torch
@@ -11,9 +12,12 @@ from torch import Tensor
 
 from torchdenoise.errors import InputError, positive
 from torchdenoise.limits import check_model_size
-from torchdenoise.spectral.transforms import rfft
+from torchdenoise.spectral.transforms import is_plain, rfft
+from torchdenoise.threads import for_each_part
 
 MIN_WINDOW_SAMPLES = 4
+# Samples that are windowed and transformed at once, so that their copies stay in the cache, and the fewest windows.
+TILE, TILE_ROWS = 2**18, 20
 
 
 @dataclass(frozen=True)
@@ -81,16 +85,27 @@ def window_spectra(frames: Tensor, mean: Tensor | None = None) -> Tensor:
     mean = frames.mean(-1) if mean is None else mean
     length = frames.shape[-1]
     window = _hann(length, frames.dtype, frames.device)
-    if frames.ndim < 3 or frames.numel() <= 2**22:
-        spectra = rfft(frames * window)
+    if frames.ndim == 3 and frames.numel() > 2 * TILE and is_plain(frames):
+        spectra = _in_tiles(frames, window)
     else:
-        # A channel at a time, the windowed copy stays in the cache.
-        spectra = frames.new_empty(*frames.shape[:-1], length // 2 + 1, dtype=frames.dtype.to_complex())
-        for channel, rows in enumerate(frames):
-            spectra[channel] = rfft(rows * window)
+        spectra = rfft(frames * window)
     # A constant under a Hann window lies in just these two bins, so it is cheapest to remove here.
     spectra[..., :2] -= mean[..., None] * mean.new_tensor([length / 2, -length / 4])
     return spectra
+
+
+def _in_tiles(frames: Tensor, window: Tensor) -> Tensor:
+    # As an array, so that workers can fill it whatever mode the caller is in.
+    spectra = frames.new_empty(*frames.shape[:-1], len(window) // 2 + 1, dtype=frames.dtype.to_complex()).numpy()
+    rows = max(TILE_ROWS, TILE // len(window))
+    channels = max(1, rows // frames.shape[1])
+
+    def transform(corner: tuple[int, int]) -> None:
+        tile = slice(corner[0], corner[0] + channels), slice(corner[1], corner[1] + rows)
+        spectra[tile] = rfft(frames[tile] * window).numpy()
+
+    for_each_part(transform, product(range(0, len(frames), channels), range(0, frames.shape[1], rows)))
+    return torch.from_numpy(spectra)
 
 
 @lru_cache(maxsize=8)

@@ -8,7 +8,7 @@ from scipy import fft
 from torch import Tensor
 from torch.autograd.forward_ad import unpack_dual
 
-FEW_ROWS, SHORT = 24, 4096
+FEW_ROWS, SHORT = 32, 4096
 
 
 def is_plain(x: Tensor) -> bool:

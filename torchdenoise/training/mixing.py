@@ -307,7 +307,7 @@ def fit_mixing(setup: Setup, features: Features) -> Denoiser:
     if module is None:
         set_earlier_checkpoint_aside(options.trainer)
     else:
-        stopping = EarlyStopping(OBJECTIVE, min_delta=1e-4, patience=options.trainer.patience + 4)
+        stopping = EarlyStopping(OBJECTIVE, min_delta=WORTHWHILE / 5, patience=options.trainer.patience + 4)
         train(module, data, stopping, model.device, options.seed)
         training |= {
             "learning_rate": module.learning_rate,

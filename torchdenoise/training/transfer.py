@@ -44,6 +44,8 @@ from torchdenoise.training.gradients import trained_residual_power
 
 DECAY_PER_STEP = 0.955
 REFIT_EPOCHS = 12
+# The refit ends early once the loss, a log of the noise power, stays this steady over three epochs.
+REFIT_SETTLED = 1e-6
 
 
 class _Protection:
@@ -227,7 +229,9 @@ class TransferTraining(Training):
 class StopThenRefit(EarlyStopping):
     def on_validation_end(self, trainer: lightning.Trainer, module: Any) -> None:
         if module.refitting:
-            done = trainer.global_step - module.progress["refit_from"] >= REFIT_EPOCHS * STEPS_PER_EPOCH
+            epochs = (trainer.global_step - module.progress["refit_from"]) // STEPS_PER_EPOCH
+            losses = [entry["loss/train"] for entry in module.progress["history"][-min(epochs, 3) :]]
+            done = epochs >= REFIT_EPOCHS or (epochs >= 3 and max(losses) - min(losses) < REFIT_SETTLED)
             module.progress["finished"] = trainer.should_stop = done
             return
         super().on_validation_end(trainer, module)

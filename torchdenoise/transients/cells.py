@@ -38,7 +38,7 @@ def cell_statistics(x: Tensor, reflection: Tensor, window_samples: int, span: tu
     """Spread, range and slow excursions of each cell in ``span``, ``[..., channel, statistic, cells]``."""
     cell = cell_length(window_samples)
     first, cells = span or (0, -(-x.shape[-1] // cell))
-    step = max(128, 4 * CHUNK_SAMPLES // (cell * x[..., :1].numel()))
+    step = max(128, 8 * CHUNK_SAMPLES // (cell * x[..., :1].numel()))
     pieces = []
     for start in range(first, cells, step):
         errors = whitened_cells(x, reflection, cell, start, min(cells, start + step))

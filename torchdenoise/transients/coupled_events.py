@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchdenoise.spectral.cross_spectra import cross_spectra
 from torchdenoise.spectral.framing import power, ratio
 from torchdenoise.spectral.solve import Factor
 from torchdenoise.transients.outliers import Loudness
@@ -28,7 +29,7 @@ class Regression:
     """Least squares at the probe bins, for any choice of windows per target."""
 
     def __init__(self, x: Tensor, y: Tensor) -> None:
-        self.x, self.y = x.permute(2, 0, 1).contiguous(), y
+        self.spectra, self.x, self.y = x, x.permute(2, 0, 1).contiguous(), y
 
     def fit(self, used: Tensor) -> tuple[Tensor, list[Factor]]:
         """Residuals of all windows, ``[target, window, probe]``, and each target's factorised G_xx."""
@@ -36,10 +37,14 @@ class Regression:
         if not features:
             return self.y, []
         patterns, labels = used.unique(dim=0, return_inverse=True)
-        g_xx = torch.stack([(lambda part: part.conj() @ part.mT)(self.x[..., rows]) for rows in patterns])
-        factor = Factor.of(g_xx.permute(0, 2, 3, 1).to(torch.complex128)[labels], 2e-6)
-        g_xy = self.x.conj() @ (self.y * used[..., None]).permute(2, 1, 0).contiguous()
-        h = factor.solve(g_xy.permute(2, 1, 0)[:, None].to(torch.complex128))[:, 0].to(self.y.dtype)
+        g_xy = self.y.new_empty(len(used), features, len(self.x), dtype=torch.complex128)
+        g_xx = []
+        for label, rows in enumerate(patterns):
+            sums = cross_spectra(self.spectra[:, rows], self.y[labels == label][:, rows])
+            g_xy[labels == label] = sums.xy
+            g_xx.append(sums.xx)
+        factor = Factor.of(torch.stack(g_xx)[labels], 2e-6)
+        h = factor.solve(g_xy[:, None])[:, 0].to(self.y.dtype)
         prediction = h.permute(2, 0, 1).contiguous() @ self.x
         factors = [Factor([c[t] for c in factor.columns], factor.inverse_pivots[t]) for t in range(len(used))]
         return self.y - prediction.permute(1, 2, 0), factors

@@ -6,8 +6,10 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import torch
 
 from torchdenoise.sources import Sliceable, Span, as_floats, evenly, pieces_of
+from torchdenoise.threads import threaded
 from torchdenoise.transients.spans import merged
 
 Read = Callable[[int, int], np.ndarray]
@@ -103,16 +105,24 @@ def dropouts_in(read: Read, segments: Sequence[Span]) -> tuple[list[Habit], list
     found: list[list[Span]] = [[] for _ in habits]
     at_rest = np.zeros(len(habits))
     margin, size = 4 * LONGER * QUIETEST, max(16 * LONGER * QUIETEST, min(PIECE, 2**23 // max(1, len(habits))))
-    for low, high in pieces_of(list(segments), 2**62) if any(habit.held or habit.zeros for habit in habits) else ():
-        for start, stop in pieces_of([(low, high)], size):
-            first = max(low, start - margin)
-            values = read(first, min(high, stop + margin))
-            for row, (x, habit) in enumerate(zip(values, habits, strict=True)):
-                for begin, _, end in held_runs(x, habit.held, habit.zeros).tolist():
-                    span = max(start, first + begin), min(stop, first + end)
-                    if span[0] < span[1] and not _is_clipped(x, begin, end, habit):
-                        found[row].append(span)
-                        at_rest[row] += (span[1] - span[0]) * (x[begin] == 0 and habit.zeros == habit.held)
+
+    def scan(piece: tuple[Span, Span]) -> list[tuple[int, Span, bool]]:
+        """Each dropout's channel and span, and whether the channel rests at zero there."""
+        (low, high), (start, stop) = piece
+        first, seen = max(low, start - margin), []
+        for row, (x, habit) in enumerate(zip(read(first, min(high, stop + margin)), habits, strict=True)):
+            for begin, _, end in held_runs(x, habit.held, habit.zeros).tolist():
+                span = max(start, first + begin), min(stop, first + end)
+                if span[0] < span[1] and not _is_clipped(x, begin, end, habit):
+                    seen.append((row, span, x[begin] == 0 and habit.zeros == habit.held))
+        return seen
+
+    unbroken = pieces_of(list(segments), 2**62) if any(habit.held or habit.zeros for habit in habits) else []
+    with torch.no_grad():
+        for seen in threaded(scan, [(whole, piece) for whole in unbroken for piece in pieces_of([whole], size)]):
+            for row, span, is_at_rest in seen:
+                found[row].append(span)
+                at_rest[row] += (span[1] - span[0]) * is_at_rest
     spans = [merged(np.array(own, dtype=np.int64).reshape(-1, 2)) for own in found]
     total = sum(stop - start for start, stop in segments)
     gated = [len(own) >= GATES and rest > GATED_SHARE * total for own, rest in zip(spans, at_rest, strict=True)]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 import torch
@@ -24,14 +25,15 @@ def probe_bins(bins: int) -> np.ndarray:
     return np.round(np.geomspace(20, bins - PROBES + 18, PROBES)).astype(int) - 19 + index
 
 
-def band_matrix(probes: int, like: Tensor) -> Tensor:
+@lru_cache(maxsize=8)
+def _band_matrix(probes: int) -> np.ndarray:
     """Averages ``[..., probe]`` into narrow bands, and into wide ones that catch weaker pulses."""
     groups = [
         group
         for width in (BAND, 4 * BAND)
         for group in np.array_split(np.arange(probes), max(1, round(probes / width)))
     ]
-    matrix = like.new_zeros(probes, len(groups))
+    matrix = np.zeros((probes, len(groups)))
     for column, group in enumerate(groups):
         matrix[group, column] = 1 / len(group)
     return matrix
@@ -67,7 +69,7 @@ class Loudness:
     @classmethod
     def of(cls, power: Tensor, usable: Tensor) -> Loudness:
         """From ``[channel, window, probe]``, with the ordinary level taken among the ``usable`` windows."""
-        bands = band_matrix(power.shape[-1], power)
+        bands = power.new_tensor(_band_matrix(power.shape[-1]))
         independent = (bands > 0).sum(0) / 2
         chance = 1 + 6 / independent.sqrt() + 10 / independent
         share = ratio(usable.to(power.dtype), usable.sum(-1, keepdim=True))[:, None]
