@@ -133,3 +133,31 @@ def test_records_in_a_file_need_no_noise_file(cli):
         np.testing.assert_allclose(
             [float(row["amplitude"]) for row in csv.DictReader(file)], np.full(100, 1000), atol=4
         )
+
+
+def test_one_burst_is_cut_and_not_taken_for_frequent_transients():
+    rng = np.random.default_rng(44)
+    x, own = rng.standard_normal((2, 200_000))
+    y = own + x
+    y[99_000:100_000:200] += 60
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        model = td.fit(y, x, 1000.0, 8.0)
+    assert 0 < model.info["veto"][0]["windows"] - model.info["veto"][0]["kept"] <= 3
+    assert model.transfer[0, 0].real.mean() == pytest.approx(1, abs=0.02)
+
+
+@pytest.mark.parametrize("model", ["linear", pytest.param("quadratic", marks=pytest.mark.slow)])
+def test_a_crowded_target_among_quiet_ones_gets_the_filter_that_it_would_get_alone(model):
+    rng = np.random.default_rng(45)
+    x, own = rng.standard_normal((2, 2, 120_000)), rng.standard_normal((2, 3, 120_000))
+    y = own + np.array([[1.0, 0.5], [2.0, -1.0], [0.3, 3.0]]) @ x + 0.5 * (model == "quadratic") * x[:, :1] ** 2
+    for start in rng.integers(0, 119_000, 100):
+        y[0, 1, start : start + 1000] += 200 * td.pulse_shape(1000.0, 1, 0.003, 0.03)
+    together = td.fit(y[0], x[0], 1000.0, 2.0, model=model)
+    assert ["pulses" in report for report in together.info["veto"]] == [False, True, False]
+    assert together.diagnostics_current and together.target_names == ["target0", "target1", "target2"]
+    cleaned = together.denoise(y[1], x[1])
+    np.testing.assert_allclose(cleaned.std(1), own[1].std(1), rtol=0.01)
+    alone = td.fit(y[0, 1], x[0], 1000.0, 2.0, model=model).denoise(y[1, 1], x[1])
+    assert (cleaned[1] - alone).std() < 0.05

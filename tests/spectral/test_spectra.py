@@ -76,3 +76,14 @@ def test_predictor_solves_yule_walker_and_continues_a_sine():
     np.testing.assert_allclose(
         forecast(torch.from_numpy(x[None, :50_000]), reflection, 30)[0], x[50_000:50_030], atol=0.03
     )
+
+
+@pytest.mark.parametrize("recorded", [False, True])
+def test_sums_over_many_tiles_are_the_plain_products(recorded):
+    x, y = torch.randn(5, 60, 4001, dtype=torch.complex128, generator=torch.Generator().manual_seed(0)).split([3, 2])
+    with torch.set_grad_enabled(recorded):
+        sums = cross_spectra(x.clone().requires_grad_(recorded), y)
+    assert sums.xx.requires_grad == recorded and sums.windows == 60
+    torch.testing.assert_close(sums.xx, torch.einsum("iwf,jwf->ijf", x.conj(), x))
+    torch.testing.assert_close(sums.xy, torch.einsum("iwf,twf->tif", x.conj(), y))
+    torch.testing.assert_close(sums.yy, y.abs().square().sum(1))

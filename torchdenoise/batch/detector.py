@@ -28,6 +28,7 @@ from torchdenoise.io.recording import Names, Recording, RecordingSource
 from torchdenoise.io.safely import PathLike, check_output, written_aside
 from torchdenoise.io.writers import file_name
 from torchdenoise.nn.denoiser import Denoiser
+from torchdenoise.nn.diagnostics import sensor_gains
 from torchdenoise.nn.targets import gather_targets
 from torchdenoise.sources import pieces_of, split
 from torchdenoise.spectral.framing import Framing
@@ -91,7 +92,7 @@ def _write_overview(outcomes: list[Outcome], targets: list[str], source: Recordi
 
 
 def _outcome(model: Denoiser, status: str, path: Path) -> Outcome:
-    expected = model.expected_gain() if model.diagnostics_current else None
+    expected = sensor_gains(model) if model.diagnostics_current else None
     return replace(outcome_of(model, status, path), expected=expected)
 
 

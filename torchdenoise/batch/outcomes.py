@@ -16,7 +16,7 @@ from torchdenoise.io.recording import Recording
 from torchdenoise.io.safely import written_aside
 from torchdenoise.io.writers import write_table
 from torchdenoise.nn.denoiser import Denoiser
-from torchdenoise.nn.diagnostics import ExpectedGain
+from torchdenoise.nn.diagnostics import SensorGains
 from torchdenoise.progress import announce
 from torchdenoise.threads import Mapper
 
@@ -36,7 +36,7 @@ class Outcome:
     rms_ratio: float | None = None
     file: str = ""
     message: str = ""
-    expected: ExpectedGain | None = field(default=None, compare=False, repr=False)
+    expected: SensorGains | None = field(default=None, compare=False, repr=False)
 
     @property
     def gain_db(self) -> float | None:

@@ -16,6 +16,7 @@ from torchdenoise.errors import InputError, warn
 from torchdenoise.estimation.assemble import warn_of_notes
 from torchdenoise.io.safely import check_output
 from torchdenoise.nn.array import ArrayDenoiser
+from torchdenoise.nn.diagnostics import total_gain
 from torchdenoise.report import tables
 
 
@@ -52,9 +53,9 @@ def main(cfg: Config) -> Finished:
         model = fit_channels(inputs.source_of(cfg, data), cfg["window"], options, mapper_on(client))
     warn_of_notes(model)
     model.save(out, cfg["overwrite"])
-    band = model.frequencies[[min(2, len(model.frequencies) - 2), -1]].tolist()
+    band = model.frequencies[[min(2, len(model.frequencies) - 2), -1]]
     parts = model.members if isinstance(model, ArrayDenoiser) else [model]
-    gains = np.concatenate([part.expected_gain(band).total[:, 0] for part in parts])
+    gains = np.concatenate([total_gain(part, band)[:, 0] for part in parts])
     for name, gain, veto in zip(model.target_names, gains, model.info["veto"], strict=True):
         print(
             f"{name}: the noise RMS is expected to fall to {np.power(10, -gain / 20):.3f} of raw. "

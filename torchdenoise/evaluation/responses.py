@@ -17,7 +17,7 @@ from torchdenoise.nn.targets import gather_targets
 from torchdenoise.pulses.streams import Streams
 from torchdenoise.sources import Source, SourceView, split
 from torchdenoise.streaming.chunks import cleaned_chunks
-from torchdenoise.threads import threaded
+from torchdenoise.threads import by_name
 
 # By method: its model, and its memory if it adapts.
 Cleaners = dict[str, tuple[Denoiser, float | None]]
@@ -79,4 +79,4 @@ def responses(
             [distortion(signal[start:stop]) for start, stop in streams.segments if start < len(signal)]
         )
 
-    return dict(zip(streams.versions, threaded(change_of, streams.versions), strict=True))
+    return by_name(change_of, streams.versions, "Injecting pulses")

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
-import copy
 import hashlib
 import math
 import os
@@ -18,10 +16,11 @@ from torch import Tensor, nn
 
 from torchdenoise.errors import InputError, listing, one_of, positive, whole_number
 from torchdenoise.limits import MAX_CHANNELS, check_model_size
-from torchdenoise.nn.cleaning import Block, BlockCleaner, Cleaner, plan_blocks, warn_if_bare, warn_if_much_guarded
+from torchdenoise.nn.cleaning import BlockCleaner, Cleaner, warn_if_bare, warn_if_much_guarded
 from torchdenoise.nn.core import Core
 from torchdenoise.nn.diagnostics import Branch, CrosstalkMatrix, ExpectedGain, branch_responses, expected_gain
 from torchdenoise.nn.features import MODELS, Features, mean_and_size
+from torchdenoise.nn.in_memory import clean_arrays
 from torchdenoise.nn.statistics import NoiseStatistics
 from torchdenoise.nn.transfer import ComplexTransfer
 from torchdenoise.nn.unmixing import Unmixing
@@ -31,18 +30,15 @@ from torchdenoise.sources import (
     Samples,
     Sensors,
     array_source,
-    as_array,
     default_names,
     row_of,
     sample_count,
-    to_tensor,
 )
 from torchdenoise.spectral.cross_spectra import unpack_hermitian
 from torchdenoise.spectral.framing import Framing, ratio
 from torchdenoise.spectral.prediction import extend, extended_span
 from torchdenoise.spectral.solve import condition_number
 from torchdenoise.spectral.wiener import Support
-from torchdenoise.threads import threaded
 from torchdenoise.version import __version__
 
 if TYPE_CHECKING:
@@ -310,7 +306,7 @@ class Denoiser(nn.Module):
     def forward(self, target: Samples, aux: Sensors) -> np.ndarray | Tensor: ...
     def forward(self, target: Samples, aux: Sensors) -> np.ndarray | Tensor:
         """The bare subtraction, differentiable in the weights and in both arguments."""
-        return self._clean(target, aux, guard=False)[0]
+        return clean_arrays(self, target, aux, guard=False)[0]
 
     @overload
     def denoise(
@@ -336,7 +332,7 @@ class Denoiser(nn.Module):
         if fs is not None:
             self.check_rate(fs)
         warn_if_bare(self, guard)
-        cleaned, flags = self._clean(target, aux, guard)
+        cleaned, flags = clean_arrays(self, target, aux, guard)
         warn_if_much_guarded(self, int(flags.sum()), math.prod(flags.shape))
         return cleaned
 
@@ -354,7 +350,7 @@ class Denoiser(nn.Module):
         self, target: Samples, aux: Sensors | None = None
     ) -> tuple[np.ndarray | Tensor, np.ndarray | Tensor]:
         """As ``denoise``, and a mask of the samples where the guard acted."""
-        return self._clean(target, aux, guard=True)
+        return clean_arrays(self, target, aux, guard=True)
 
     def check_rate(self, fs: float) -> None:
         if abs(positive("fs", fs, "Hz") / self.fs - 1) > 1e-4:
@@ -375,47 +371,6 @@ class Denoiser(nn.Module):
                     "Pass the same channels in the same order."
                 )
         return source
-
-    def _clean(self, target: Any, aux: Any, guard: bool) -> tuple[Any, Any]:
-        target = as_array("target", target)
-        source = self.source_of(target, aux)
-        tensors = [data for data in (source.targets, source.inputs) if isinstance(data, Tensor)]
-        if tensors:
-            model = self if tensors[0].device == self.device else self._replica(tensors[0].device)
-            dtype = to_tensor(tensors[0][..., :0]).dtype
-            cleaned, flags = model._clean_source(source, guard, dtype)
-            return cleaned.reshape(target.shape), flags.reshape(target.shape)
-        with torch.no_grad():
-            results = self._clean_source(source, guard, self.compute_dtype)
-        values, mask = (result.cpu().numpy().reshape(target.shape) for result in results)
-        if np.ma.isMaskedArray(target):
-            return np.ma.masked_array(values, mask=np.ma.getmaskarray(target).copy()), mask
-        return values, mask
-
-    def _replica(self, device: torch.device) -> Denoiser:
-        """A copy on another device, whose gradients flow back to this model's weights."""
-        replica = copy.deepcopy(self).to(device)
-        for name, parameter in self.named_parameters():
-            owner, _, leaf = name.rpartition(".")
-            delattr(replica.get_submodule(owner), leaf)
-            setattr(replica.get_submodule(owner), leaf, parameter.to(device))
-        return replica
-
-    def _clean_source(self, source: ArraySource, guard: bool, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
-        shape, cleaner = (len(self.target_names), sample_count(source)), self.cleaner(guard, dtype)
-        cleaned = torch.empty(shape, dtype=to_tensor(source.targets[..., :0]).dtype, device=self.device)
-        flags = torch.zeros(shape, dtype=torch.bool, device=self.device)
-
-        def fill(block: Block) -> None:
-            # A worker thread does not inherit the caller's mode.
-            with torch.inference_mode() if cleaned.is_inference() else contextlib.nullcontext():
-                cleaned[:, block.start : block.stop], flags[:, block.start : block.stop] = cleaner.block(source, block)
-
-        list(threaded(fill, plan_blocks(self, source)))
-        if source.event_length is None:
-            return cleaned, flags
-        events = len(source.segments), source.event_length
-        return cleaned.unflatten(1, events).transpose(0, 1), flags.unflatten(1, events).transpose(0, 1)
 
     def stream(self, memory: float | None = None, guard: bool = True) -> Stream:
         """Clean data as it arrives. With ``memory`` in seconds the filter keeps adapting."""

@@ -21,50 +21,75 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True)
-class ExpectedGain:
+class SensorGains:
     """Reductions of noise power in dB, on data that the fit has not seen.
 
     Attributes:
         edges: Band edges in Hz, ``[bands + 1]``.
         total: With all sensors, ``[target, band]``.
         alone: With one sensor only, ``[target, sensor, band]``.
-        unique: What is lost without one sensor. Small for a sensor that others can replace.
     """
 
     edges: np.ndarray
     sensors: list[str]
     total: np.ndarray
     alone: np.ndarray
+
+
+@dataclass(frozen=True)
+class ExpectedGain(SensorGains):
+    """``SensorGains``, and what is lost without one sensor. That is small for a sensor that others can replace."""
+
     unique: np.ndarray
 
 
-@torch.no_grad()
+def total_gain(model: Denoiser, edges: np.ndarray) -> np.ndarray:
+    return _decibels(model, edges, model.statistics.raw, model.statistics.residual)
+
+
+def sensor_gains(model: Denoiser, edges: Sequence[float] | None = None) -> SensorGains:
+    bounds, sensors = _band_edges(model.frequencies, edges), set(range(len(model.input_names)))
+    alone = [
+        _decibels(model, bounds, raw, _residuals_without(model, target, [sensors - {own} for own in sorted(sensors)]))
+        for target, raw in enumerate(model.statistics.raw)
+    ]
+    return SensorGains(bounds, list(model.input_names), total_gain(model, bounds), np.array(alone))
+
+
 def expected_gain(model: Denoiser, edges: Sequence[float] | None) -> ExpectedGain:
-    frequencies, statistics = model.frequencies, model.statistics
+    gains, each = sensor_gains(model, edges), [{sensor} for sensor in range(len(model.input_names))]
+    unique = [
+        _decibels(model, gains.edges, _residuals_without(model, target, each), residual)
+        for target, residual in enumerate(model.statistics.residual)
+    ]
+    return ExpectedGain(**vars(gains), unique=np.array(unique))
+
+
+def _band_edges(frequencies: np.ndarray, edges: Sequence[float] | None) -> np.ndarray:
     if edges is None:
         bounds = frequencies[np.unique(np.geomspace(2, len(frequencies) - 1, 11).round().astype(int))]
-        bounds = bounds if len(bounds) > 1 else frequencies[-2:]
-    else:
-        bounds = np.asarray(edges, dtype=float)
-        if bounds.ndim != 1 or len(bounds) < 2 or not (np.diff(bounds) > 0).all():
-            raise InputError(f"edges={edges!r} must be two or more rising frequencies in Hz.")
+        return bounds if len(bounds) > 1 else frequencies[-2:]
+    bounds = np.asarray(edges, dtype=float)
+    if bounds.ndim != 1 or len(bounds) < 2 or not (np.diff(bounds) > 0).all():
+        raise InputError(f"edges={edges!r} must be two or more rising frequencies in Hz.")
+    return bounds
 
-    def decibels(before: Tensor, after: Tensor) -> np.ndarray:
-        sums = [np.histogram(frequencies, bounds, weights=psd.cpu().numpy())[0] for psd in (before, after)]
-        return 10 * np.log10(np.divide(sums[0], sums[1], out=np.ones(len(bounds) - 1), where=sums[1] > 0))
 
-    sensors = range(len(model.input_names))
-    total, alone, unique = [], [], []
-    for target in range(len(model.target_names)):
-        raw, residual = statistics.raw[target], statistics.residual[target]
-        only = [model.features_using([other for other in sensors if other != sensor]) for sensor in sensors]
-        lacking = [model.features_using([sensor]) for sensor in sensors]
-        total.append(decibels(raw, residual))
-        with serially(is_large(model.features.count, model.framing.length)):
-            left = list(threaded(partial(_residual_without, model, target), only + lacking))
-        alone.append([decibels(raw, psd) for psd in left[: len(only)]])
-        unique.append([decibels(psd, residual) for psd in left[len(only) :]])
-    return ExpectedGain(bounds, list(model.input_names), np.array(total), np.array(alone), np.array(unique))
+def _decibels(model: Denoiser, edges: np.ndarray, before: Tensor, after: Tensor) -> np.ndarray:
+    """``[row, band]``, from spectra that broadcast to ``[row, frequency]``."""
+    first, second = (
+        np.array([np.histogram(model.frequencies, edges, weights=psd)[0] for psd in spectra.cpu().numpy()])
+        for spectra in torch.broadcast_tensors(before, after)
+    )
+    return np.asarray(10 * np.log10(np.divide(first, second, out=np.ones_like(first), where=second > 0)))
+
+
+@torch.no_grad()
+def _residuals_without(model: Denoiser, target: int, sets: Sequence[set[int]]) -> Tensor:
+    """``[set, frequency]``, each without that set of sensors."""
+    dropped = [model.features_using(list(sensors)) for sensors in sets]
+    with serially(is_large(model.features.count, model.framing.length)):
+        return torch.stack(list(threaded(partial(_residual_without, model, target), dropped)))
 
 
 def _residual_without(model: Denoiser, target: int, dropped: Tensor) -> Tensor:

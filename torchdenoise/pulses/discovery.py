@@ -190,17 +190,23 @@ def discover(
     return found[0] if found else None
 
 
-def spike_count(sample: Sample, event_length: int | None = None) -> int:
-    """Roughly how many pulses or other short transients a sample holds."""
+def _spike_times(sample: Sample, event_length: int | None) -> np.ndarray:
+    """Roughly where a sample holds pulses or other short transients."""
     if event_length and template_from_records(sample.values.reshape(-1, event_length)) is not None:
-        return len(sample.segments)
-    return max((len(spikes.at) for spikes in spikes_in(sample)), default=0)
+        return np.array(sample.segments)[:, 0]
+    return max((spikes.at * spikes.step for spikes in spikes_in(sample)), key=len, default=np.zeros(0))
+
+
+def spike_count(sample: Sample, event_length: int | None = None) -> int:
+    return len(_spike_times(sample, event_length))
 
 
 def crowded_spacing(sample: Sample, window: int, event_length: int | None = None) -> int:
     """Samples between transients, if they are too frequent to cut windows of this length. Otherwise 0."""
-    count = spike_count(sample, event_length)
-    return len(sample.values) // count if count * window > CUT_SHARE * len(sample.values) else 0
+    times, length = _spike_times(sample, event_length), len(sample.values)
+    # The spikes of one burst cost the same windows, so they count once.
+    events = len(np.unique(times // max(1, min(window // 4, length // 32))))
+    return length // len(times) if events >= MIN_PULSES and events * window > CUT_SHARE * length else 0
 
 
 def sample_with_pulses(stream: Sliceable, segments: Sequence[Span], event_length: int | None, least: int = 0) -> Sample:

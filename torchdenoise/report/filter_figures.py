@@ -50,6 +50,15 @@ def _transfer_panels(model: Denoiser, row: int, unit: str) -> list[Panel]:
     ]
 
 
+def all_switched_on(chart: Chart) -> Chart:
+    """For a fixed picture. What was switched off is drawn without its error band."""
+
+    def shown(curve: Curve) -> Curve:
+        return replace(curve, look=replace(curve.look, hidden=False), band=None) if curve.look.hidden else curve
+
+    return replace(chart, rows=[[replace(p, curves=list(map(shown, p.curves))) for p in row] for row in chart.rows])
+
+
 def transfer(model: Denoiser, row: int, unit: str) -> Chart:
     return Chart([[panel] for panel in _transfer_panels(model, row, unit)], shared_x=True, heights=(1.3, 0.9))
 

@@ -24,7 +24,7 @@ def by_band(title: str, names: Sequence[str], decibels: np.ndarray, edges: np.nd
     return markup.table(Table(title, ["Band [Hz]", *band_names(edges)], rows), shades=values / max(1.0, darkest))
 
 
-def sensor_gains(gain: ExpectedGain) -> str:
+def gain_tables(gain: ExpectedGain) -> str:
     """Of the first target."""
     shown = np.sort(np.argsort(-gain.alone[0].max(-1))[:MOST_ROWS])
     names, darkest = [*(gain.sensors[index] for index in shown), "all together"], gain.total[0].max()

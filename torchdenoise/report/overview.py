@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from torchdenoise.batch.outcomes import Outcome
-from torchdenoise.nn.diagnostics import ExpectedGain
+from torchdenoise.nn.diagnostics import SensorGains
 from torchdenoise.report import markup
 from torchdenoise.report.chart import Axis, Chart, Curve, Panel
 from torchdenoise.report.gains import band_names, by_band
@@ -57,7 +57,7 @@ def _gain_chart(outcomes: Sequence[Outcome], simulated: bool) -> Chart:
     )
 
 
-def _help_by_band(gains: Sequence[ExpectedGain], sensors: Sequence[str]) -> str:
+def _help_by_band(gains: Sequence[SensorGains], sensors: Sequence[str]) -> str:
     rows = {name: [gain.alone[0, gain.sensors.index(name)] for gain in gains] for name in sensors}
     names, values = list(rows), [np.mean(own, axis=0) for own in rows.values()]
     if neighbours := [gain.alone[0, len(sensors) :].max(0) for gain in gains if gain.sensors[len(sensors) :]]:
@@ -66,7 +66,7 @@ def _help_by_band(gains: Sequence[ExpectedGain], sensors: Sequence[str]) -> str:
     return by_band(title, [*names, "all together"], np.array([*values, total]), gains[0].edges, total.max())
 
 
-def _most_useful(gain: ExpectedGain, rows: range) -> str:
+def _most_useful(gain: SensorGains, rows: range) -> str:
     alone, bands = gain.alone[0], band_names(gain.edges)
     best = sorted(rows, key=lambda row: -alone[row].max())[:MOST_NAMED]
     return "; ".join(
@@ -76,7 +76,7 @@ def _most_useful(gain: ExpectedGain, rows: range) -> str:
     )
 
 
-def _help_by_channel(outcomes: Sequence[Outcome], gains: Sequence[ExpectedGain], sensors: Sequence[str]) -> str:
+def _help_by_channel(outcomes: Sequence[Outcome], gains: Sequence[SensorGains], sensors: Sequence[str]) -> str:
     best = np.array([gain.alone[0, : len(sensors)].max(-1) for gain in gains]).clip(0)
     shown = np.sort(np.argsort(-best.mean(0))[:MOST_SENSORS])
     header = ["Channel", *(sensors[index] for index in shown), "Gain [dB]", "Best sensor", "Best neighbours"]

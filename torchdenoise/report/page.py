@@ -16,7 +16,7 @@ from torchdenoise.progress import announce
 from torchdenoise.pulses.noise import joined
 from torchdenoise.report import filter_figures, markup, noise_figures, pulse_figures, tables
 from torchdenoise.report.chart import Chart, Look
-from torchdenoise.report.gains import sensor_gains
+from torchdenoise.report.gains import gain_tables
 from torchdenoise.report.style import method_looks
 from torchdenoise.spectral.bicoherence import bicoherence_of
 
@@ -121,7 +121,7 @@ def filter_sections(comparison: Comparison, result: Result, options: ReportOptio
         f"Expected of {name}, from folds held out within the training data. "
         "A sensor that others can replace loses little."
     )
-    yield Section("Which sensor helps in which band", caption, sensor_gains(model.expected_gain()))
+    yield Section("Which sensor helps in which band", caption, gain_tables(model.expected_gain()))
     for learned in (m for m in models.values() if m.features.branches):
         caption = (
             "Each branch multiplies the two motions in its row. Where they are alike, it is the square of one mode."

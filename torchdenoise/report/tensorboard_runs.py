@@ -54,7 +54,7 @@ def write_runs(comparison: Comparison, folder: Path, unit: str) -> None:
             looks = method_looks(list(dict.fromkeys(["raw", name])), name)
             charts = {"spectra": noise_figures.spectra(result.spectra, looks, unit)}
             if model is not None:
-                charts["transfer"] = transfers[name]
+                charts["transfer"] = filter_figures.all_switched_on(transfers[name])
             if model is not None and model.features.branches:
                 charts["branches"] = filter_figures.branches(model)
             for tag, chart in charts.items():

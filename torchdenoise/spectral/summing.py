@@ -31,7 +31,7 @@ class WindowSums:
         (features, windows, bins), channels = x.shape, len(x) + len(y)
         self.windows += windows
         for row, target in enumerate(y):
-            self.yy[row] += power(target).sum(0)
+            self.yy[row].add_(power(target).sum(0))
         if not (is_plain(x) and is_plain(y)):
             parts = torch.view_as_real(torch.cat([x, y]).permute(2, 1, 0).contiguous()).flatten(2)
             self.products += parts[..., : 2 * features].mT @ parts
@@ -55,7 +55,7 @@ class WindowSums:
         width = max(16, 2 * TILE // max(1, parts[0].numel()))
         for band in (slice(first, first + width) for first in range(0, bins, width)):
             sums = torch.add(parts[band, :, 0], parts[band, :, 1], alpha=-1j).permute(1, 2, 0).contiguous()
-            xx[..., band] += sums[:, :features]
-            xy[..., band] += sums[:, features:].transpose(0, 1)
+            xx[..., band].add_(sums[:, :features])
+            xy[..., band].add_(sums[:, features:].transpose(0, 1))
         yy.add_(self.yy)
         windows.add_(self.windows)
