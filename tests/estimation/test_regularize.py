@@ -124,3 +124,14 @@ def test_long_data_get_double_precision_where_single_would_limit_the_subtraction
     x, y = np.stack([common, common + difference * other]), own + common + coupling * other
     model = td.fit(y[:1_100_000], x[:, :1_100_000], 1000.0, 1.0)
     assert model.denoise(y[1_100_000:], x[:, 1_100_000:])[2000:-2000].std() < 1.02
+
+
+@pytest.mark.parametrize("frequency", [50.0, 3.3])
+def test_the_expected_gain_beside_a_huge_line_is_what_the_real_filter_gains(frequency):
+    rng, time = np.random.default_rng(2), np.arange(400_000) / 1000
+    line, (broad, own, *noise) = 1e4 * np.sin(2 * np.pi * frequency * time), rng.standard_normal((4, len(time)))
+    x = np.stack([line + broad, line / 2 - broad]) + np.array(noise) * (0.1 if frequency == 50 else 1)
+    y = own + np.roll(line + 3 * broad, 7)
+    model = td.fit(y[:200_000], x[:, :200_000], 1000.0, 0.5)
+    left = model.denoise(y[200_000:], x[:, 200_000:])[2000:-2000]
+    assert model.expected_gain([0, 500]).total[0, 0] == pytest.approx(10 * np.log10(y.var() / left.var()), abs=2)

@@ -24,7 +24,7 @@ from torchdenoise.spectral.cross_spectra import (
     residual_power,
 )
 from torchdenoise.spectral.framing import power, ratio
-from torchdenoise.spectral.smoothing import coarsen, flat_around_lines, taper
+from torchdenoise.spectral.smoothing import coarsen, flat_around_lines, interpolate, taper
 from torchdenoise.spectral.solve import RANK_TOLERANCE, transfer_functions
 from torchdenoise.spectral.transforms import irfft, rfft
 from torchdenoise.spectral.window_batch import Batch
@@ -36,6 +36,10 @@ MAX_CORRECTIONS = 3
 LEAKAGE_SHARE = 0.3
 BIAS_SHARE = 0.02
 PILOT_WINDOWS = 48
+# The real filter and the windowed spectra disagree once their residuals are this factor apart.
+DISAGREEMENT = 2.5
+# Where less than this share of the power is to stay, even the taper's small change of H can show.
+DEEP = 1e-5
 
 
 @dataclass(frozen=True)
@@ -204,15 +208,21 @@ def _corrected(problem: Problem, windows: Windows, options: FitOptions, mapper: 
     if kept.sum() < max(8, 0.7 * float(problem.folds.windows.sum())):
         return problem
     biased = _biased(problem, length)
-    if not biased and not _leaks(problem):
+    if not (biased or _leaks(problem) or _deep_bands(problem).any()):
         return problem
     long = problem.delays if problem.delays.abs().max() > LONG * length else 0 * problem.delays
-    for _ in range(MAX_CORRECTIONS):
+    for done in range(MAX_CORRECTIONS + 1):
         h = problem.solution.h
         taps = centred_taps(taper(h, problem.auto, length, problem.delays), length)
         residuals = replace(windows.select(problem.targets), delays=long, subtract=taps, examine=False)
-        if not biased and not _residual_is_leakage(problem, residuals, np.flatnonzero(kept)):
-            break
+        if not biased:
+            expected, measured = coarsen(problem.solution.residual), _left_in_pilot(residuals, np.flatnonzero(kept))
+            short = _deep_bands(problem) & (coarsen(measured) > DISAGREEMENT * expected)
+            biased = bool(short.any())
+            if biased:
+                problem = _admitting(problem, measured, short)
+            if done == MAX_CORRECTIONS or not (biased or ratio(expected, coarsen(measured)).max() > DISAGREEMENT):
+                break
         sums = accumulate(residuals, np.tile(kept, (len(h), 1)), FOLDS, mapper)
         if sums.shared.sum() < 6 or (sums.kept != sums.shared).any():
             break
@@ -227,9 +237,21 @@ def _corrected(problem: Problem, windows: Windows, options: FitOptions, mapper: 
     return problem
 
 
-def _residual_is_leakage(problem: Problem, residuals: Windows, kept: np.ndarray) -> bool:
-    """Whether the real filter leaves far less than the windowed spectra say: a check on a few windows."""
+def _deep_bands(problem: Problem) -> Tensor:
+    raw = problem.folds.yy.sum(0) / problem.folds.windows.sum()
+    return coarsen(problem.solution.residual) < DEEP * coarsen(raw)
+
+
+def _left_in_pilot(residuals: Windows, kept: np.ndarray) -> Tensor:
+    """The power that the real filter leaves in a few windows."""
     first = max(0, len(kept) // 2 - PILOT_WINDOWS // 2)
     batch = Batch.join([residuals.read(part, True) for part in residuals.batches(kept[first:][:PILOT_WINDOWS])])
-    left = power(batch.spectra[:, ~batch.missing.any(0)]).mean(1)
-    return bool(ratio(coarsen(problem.solution.residual), coarsen(left)).max() > 2.5)
+    return power(batch.spectra[:, ~batch.missing.any(0)]).mean(1).double()
+
+
+def _admitting(problem: Problem, measured: Tensor, bands: Tensor) -> Problem:
+    """In these bands, expect no less than was measured."""
+    residual = problem.solution.residual
+    near = interpolate(bands.double(), 1, residual.shape[-1]) > 0
+    residual = torch.where(near, residual.maximum(measured), residual)
+    return replace(problem, solution=replace(problem.solution, residual=residual))
