@@ -137,7 +137,7 @@ def by_veto(windows: Windows, sums: Sums) -> Iterator[tuple[list[int], CrossSpec
         if cut.any():
             remaining = _sum_sensors(windows, cut, sums.fold, folds).neg_().add_(spectra.xx)
             # Taking a very loud window back out would leave its rounding error behind.
-            if (auto_spectra(remaining).sum(0) < 1e-2 * auto_spectra(spectra.xx).sum(0)).any():
+            if (auto_spectra(remaining).sum(0) < 0.1 * auto_spectra(spectra.xx).sum(0)).any():
                 remaining = _sum_sensors(windows, kept, sums.fold, folds)
             counts = torch.as_tensor(np.bincount(sums.fold[kept], minlength=folds)).to(spectra.windows)
             spectra = replace(spectra, xx=remaining, windows=counts)
