@@ -174,14 +174,18 @@ def _shifted_if_better(unshifted: Problem, shifted: Windows, options: FitOptions
     return [replace(p, targets=[unshifted.targets[row] for row in p.targets]) for p in problems]
 
 
+def _predicted_power(g_xx: Tensor, h: Tensor) -> Tensor:
+    """``Hᴴ G_xx H``, a target at a time so that it stays in the cache."""
+    return torch.cat([(own.conj() * implied_cross_spectra(g_xx, own)).real.sum(-2) for own in h.split(1)])
+
+
 def _leaks(problem: Problem) -> bool:
     """Whether leakage makes up much of the residual in some band.
 
     The Hann window mixes frequencies with a variance of 1/3 bin², so the slope of H looks like noise.
     """
     slope = (problem.solution.h[..., 2:] - problem.solution.h[..., :-2]) / 2
-    g_xx = problem.folds.xx[..., 1:-1].sum(0)
-    leakage = (slope.conj() * implied_cross_spectra(g_xx, slope)).real.sum(-2) / (3 * problem.folds.windows.sum())
+    leakage = _predicted_power(problem.folds.xx[..., 1:-1].sum(0), slope) / (3 * problem.folds.windows.sum())
     share = ratio(coarsen(leakage), coarsen(problem.solution.residual[..., 1:-1]))
     return bool(share.max() > LEAKAGE_SHARE)
 
@@ -191,7 +195,7 @@ def _biased(problem: Problem, length: int) -> bool:
     lags = math.pi * torch.fft.fftfreq(length, dtype=torch.float64, device=problem.delays.device)
     loss = 1 - torch.exp(-2 * lags**2 / 3) * (1 - lags.sin() ** 8)
     missed = rfft(irfft(flat_around_lines(problem.solution.h, problem.auto), length) * loss)
-    left = (missed.conj() * implied_cross_spectra(problem.folds.xx.sum(0), missed)).real.sum((-2, -1))
+    left = _predicted_power(problem.folds.xx.sum(0), missed).sum(-1)
     return bool((left > BIAS_SHARE * problem.folds.windows.sum() * problem.solution.residual.sum(-1)).any())
 
 

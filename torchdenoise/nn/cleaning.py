@@ -13,6 +13,7 @@ from torch import Tensor
 from torchdenoise.errors import warn
 from torchdenoise.nn.guard import Guard
 from torchdenoise.sources import Source, Span, pieces_of
+from torchdenoise.spectral.allocation import new_empty
 from torchdenoise.spectral.convolution import FilterBank, block_size
 from torchdenoise.threads import Mapper, threaded
 from torchdenoise.transients.live import without_dropouts
@@ -91,7 +92,8 @@ class Cleaner:
                 if own.any():
                     corrected, flags[index] = guard.correct(prediction[index].clone(), x[index], own, span[0])
                     prediction[index] = corrected
-        cleaned = prediction.to(target.dtype, copy=True).mul_(-model.target_scale[:, None].to(target.dtype))
+        cleaned = new_empty(prediction, prediction.shape, target.dtype).copy_(prediction)
+        cleaned.mul_(-model.target_scale[:, None].to(target.dtype))
         return cleaned.add_(target[..., span[0] : span[1]]), flags
 
     def context(self, block: Block) -> Span:

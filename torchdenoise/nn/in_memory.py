@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import copy
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from torch import Tensor
 
 from torchdenoise.nn.cleaning import Block, plan_blocks
 from torchdenoise.sources import ArraySource, as_array, sample_count, to_tensor
+from torchdenoise.spectral.allocation import empty
 from torchdenoise.threads import threaded
 
 if TYPE_CHECKING:
@@ -26,10 +28,10 @@ def clean_arrays(model: Denoiser, target: Any, aux: Any, guard: bool) -> tuple[A
     if tensors:
         placed = model if tensors[0].device == model.device else _replica(model, tensors[0].device)
         dtype = to_tensor(tensors[0][..., :0]).dtype
-        cleaned, flags = _clean_source(placed, source, guard, dtype)
+        cleaned, flags = _clean_source(placed, source, guard, dtype, torch.empty)
         return cleaned.reshape(target.shape), flags.reshape(target.shape)
     with torch.no_grad():
-        results = _clean_source(model, source, guard, model.compute_dtype)
+        results = _clean_source(model, source, guard, model.compute_dtype, empty)
     values, mask = (result.cpu().numpy().reshape(target.shape) for result in results)
     if np.ma.isMaskedArray(target):
         return np.ma.masked_array(values, mask=np.ma.getmaskarray(target).copy()), mask
@@ -46,10 +48,12 @@ def _replica(model: Denoiser, device: torch.device) -> Denoiser:
     return replica
 
 
-def _clean_source(model: Denoiser, source: ArraySource, guard: bool, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+def _clean_source(
+    model: Denoiser, source: ArraySource, guard: bool, dtype: torch.dtype, allocate: Callable[..., Tensor]
+) -> tuple[Tensor, Tensor]:
     shape, cleaner = (len(model.target_names), sample_count(source)), model.cleaner(guard, dtype)
-    cleaned = torch.empty(shape, dtype=to_tensor(source.targets[..., :0]).dtype, device=model.device)
-    flags = torch.zeros(shape, dtype=torch.bool, device=model.device)
+    cleaned = allocate(shape, dtype=to_tensor(source.targets[..., :0]).dtype, device=model.device)
+    flags = allocate(shape, dtype=torch.bool, device=model.device).zero_()
 
     def fill(block: Block) -> None:
         # A worker thread does not inherit the caller's mode.

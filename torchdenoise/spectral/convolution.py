@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchdenoise.spectral.allocation import new_empty
 from torchdenoise.spectral.transforms import irfft, is_plain, rfft
 
 # Samples transformed at once: small enough to stay in the cache.
@@ -26,6 +27,16 @@ def block_size(taps: int) -> int:
     return max(2048, 1 << (3 * taps).bit_length())
 
 
+def _spectra_of(taps: Tensor, size: int) -> Tensor:
+    """Many long filters go one output at a time, which spares a padded copy of them all."""
+    if taps.ndim < 3 or not is_plain(taps) or taps[..., 0].numel() * size <= 8 * CHUNK_SAMPLES:
+        return rfft(taps, size)
+    spectra = new_empty(taps, (*taps.shape[:-1], size // 2 + 1), taps.dtype.to_complex())
+    for output, own in zip(spectra, taps, strict=True):
+        output.copy_(rfft(own, size))
+    return spectra
+
+
 class FilterBank:
     """FIR taps that remember their spectra, for when many blocks pass through them.
 
@@ -42,7 +53,7 @@ class FilterBank:
 
     def _response(self, size: int, dtype: torch.dtype) -> Tensor:
         if (response := self._responses.get((size, dtype))) is None:
-            response = rfft(self.taps.to(dtype), size)[..., None, :]
+            response = _spectra_of(self.taps.to(dtype), size)[..., None, :]
             self._responses = dict(list(self._responses.items())[-1:]) | {(size, dtype): response}
         return response
 
@@ -63,7 +74,8 @@ class FilterBank:
         step, wanted, response = size - overlap, x.shape[-1] - overlap, self._response(size, x.dtype)
         fewest = LANES if self.mixing and len(response) < LANES else 1
         stride = step * max(fewest, CHUNK_SAMPLES // (size * math.prod(x.shape[:-1])))
-        out = x.new_empty(*x.shape[:-2], len(response) if self.mixing else channels, -(-wanted // step), step)
+        rows = len(response) if self.mixing else channels
+        out = new_empty(x, (*x.shape[:-2], rows, -(-wanted // step), step), x.dtype)
         for start in range(0, wanted, stride):
             count = min(stride, wanted - start)
             piece = x[..., start : start + count + overlap]

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchdenoise.spectral.allocation import zeros
 from torchdenoise.spectral.summing import WindowSums
 
 
@@ -30,8 +31,8 @@ class CrossSpectra:
     @classmethod
     def zeros(cls, folds: int, features: int, targets: int, bins: int, device: torch.device) -> CrossSpectra:
         return cls(
-            torch.zeros(folds, features, features, bins, dtype=torch.complex128, device=device),
-            torch.zeros(folds, targets, features, bins, dtype=torch.complex128, device=device),
+            zeros((folds, features, features, bins), torch.complex128, device),
+            zeros((folds, targets, features, bins), torch.complex128, device),
             torch.zeros(folds, targets, bins, dtype=torch.float64, device=device),
             torch.zeros(folds, dtype=torch.float64, device=device),
         )

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torchdenoise.errors import InputError, positive
 from torchdenoise.limits import check_model_size
+from torchdenoise.spectral.allocation import empty
 from torchdenoise.spectral.transforms import is_plain, rfft
 from torchdenoise.threads import for_each_part
 
@@ -96,7 +97,7 @@ def window_spectra(frames: Tensor, mean: Tensor | None = None) -> Tensor:
 
 def _in_tiles(frames: Tensor, window: Tensor) -> Tensor:
     # As an array, so that workers can fill it whatever mode the caller is in.
-    spectra = frames.new_empty(*frames.shape[:-1], len(window) // 2 + 1, dtype=frames.dtype.to_complex()).numpy()
+    spectra = empty((*frames.shape[:-1], len(window) // 2 + 1), frames.dtype.to_complex(), frames.device).numpy()
     rows = max(TILE_ROWS, TILE // len(window))
     channels = max(1, rows // frames.shape[1])
 

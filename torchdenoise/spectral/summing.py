@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchdenoise.spectral.allocation import zeros
 from torchdenoise.spectral.framing import power
 from torchdenoise.spectral.transforms import is_plain
 from torchdenoise.threads import for_each_part
@@ -22,7 +23,7 @@ class WindowSums:
 
     def __init__(self, features: int, targets: int, bins: int, dtype: torch.dtype, device: torch.device) -> None:
         # Per bin: each feature's real and imaginary part, times those of every feature and target.
-        self.products = torch.zeros(bins, 2 * features, 2 * (features + targets), dtype=dtype, device=device)
+        self.products = zeros((bins, 2 * features, 2 * (features + targets)), dtype, device)
         self.yy = torch.zeros(targets, bins, dtype=torch.float64, device=device)
         self.windows = 0
 

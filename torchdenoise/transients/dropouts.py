@@ -57,10 +57,15 @@ def _run_edges(x: np.ndarray) -> np.ndarray:
 def habit_of(pieces: Sequence[np.ndarray]) -> Habit:
     """From a sample of a channel, which may have dropouts itself."""
     natural, live = 0, []
-    for part in (piece[first : first + PART] for piece in pieces for first in range(0, len(piece), PART)):
-        if len(part := part[np.isfinite(part)]) and len(lengths := np.diff(edges := _run_edges(part))) > 2:
-            natural = max(natural, int(np.sort(lengths)[-2 - len(lengths) // 50]))
-            live.append(part[edges[:-1]])
+    for piece in pieces:
+        if len(piece) > 2 and np.isfinite(piece).all() and not _repeats(piece).any():
+            natural = max(natural, 1)
+            live.append(piece)
+            continue
+        for part in np.split(piece, range(PART, len(piece), PART)):
+            if len(part := part[np.isfinite(part)]) and len(lengths := np.diff(edges := _run_edges(part))) > 2:
+                natural = max(natural, int(np.sort(lengths)[-2 - len(lengths) // 50]))
+                live.append(part[edges[:-1]])
     if not live:
         return Habit()
     values = np.concatenate(live)
