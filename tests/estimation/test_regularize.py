@@ -135,3 +135,13 @@ def test_the_expected_gain_beside_a_huge_line_is_what_the_real_filter_gains(freq
     model = td.fit(y[:200_000], x[:, :200_000], 1000.0, 0.5)
     left = model.denoise(y[200_000:], x[:, 200_000:])[2000:-2000]
     assert model.expected_gain([0, 500]).total[0, 0] == pytest.approx(10 * np.log10(y.var() / left.var()), abs=2)
+
+
+def test_the_choice_of_window_ignores_a_loud_start():
+    """The shortest trials train on the start alone. Its level must not be the unit of their residual."""
+    rng = np.random.default_rng(0)
+    sensor, own = rng.standard_normal((2, 200_000))
+    own[:20_000] *= 3
+    target = own + np.roll(sensor, 100)
+    model = td.fit(target[:150_000], sensor[:150_000], FS)
+    assert model.denoise(target[150_000:], sensor[150_000:]).std() < 1.02 * own[150_000:].std()

@@ -42,7 +42,7 @@ def choose_window(source: Source, fs: float, options: FitOptions) -> tuple[Frami
     quick = options.closed_form
     # With the data before them as context, or a long filter would be judged on its start.
     tested = [Block(*span, next(s for s in sample.segments if s[0] <= span[0] < s[1])) for span in test.segments]
-    powers, failure = {}, None
+    powers, failure, unit = {}, None, None
     for length in lengths:
         try:
             model = fit_source(split(train, MAX_WINDOWS * length // 2)[0], Framing(length, fs), quick)
@@ -52,7 +52,9 @@ def choose_window(source: Source, fs: float, options: FitOptions) -> tuple[Frami
         cleaner = Cleaner(model, guard=True)
         cleaned = [cleaner.block(sample, block)[0] for block in tested]
         frames = [scoring.frames(block) for block in cleaned if block.shape[-1] >= scoring.length]
-        powers[length] = power(window_spectra(torch.cat(frames, 1).double() / model.target_scale[:, None, None]))
+        # Each trial finds its own scale, from its own share of the data.
+        unit = model.target_scale[:, None, None] if unit is None else unit
+        powers[length] = power(window_spectra(torch.cat(frames, 1).double() / unit))
     if not powers:
         raise failure or InputError("No window fits these data. Give one in seconds.")
     losses = _losses(powers, scoring, options)
