@@ -128,6 +128,8 @@ def commands(ljh: str | None) -> None:
 def start() -> None:
     script = Path(sys.executable).with_name("torchdenoise")
     print(f"--help: {fastest(lambda: subprocess.run([script, '--help'], capture_output=True, check=True))[0]:.3f} s")
+    libraries = [sys.executable, "-c", "import torch, scipy.fft, scipy.linalg, h5py, hydra"]
+    print(f"only importing the libraries: {fastest(partial(subprocess.run, libraries, check=True))[0]:.1f} s")
 
 
 if __name__ == "__main__":

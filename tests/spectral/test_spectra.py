@@ -56,7 +56,7 @@ def test_multiple_coherence_of_one_sensor_is_ordinary_coherence():
     np.testing.assert_allclose(multiple_coherence(sums_of(y, x)[2])[0], signal.coherence(x[0], y, nperseg=128)[1])
 
 
-@pytest.mark.parametrize(("samples", "taps"), [(50, 50), (1000, 7), (100_000, 3000)])
+@pytest.mark.parametrize(("samples", "taps"), [(50, 50), (1000, 7), (100_000, 3000), (600_000, 100_000)])
 def test_convolution_is_linear_not_circular(samples, taps):
     rng = np.random.default_rng(3)
     x, h = rng.standard_normal((2, samples)), rng.standard_normal((3, 2, taps))
