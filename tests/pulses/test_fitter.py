@@ -6,6 +6,7 @@ from calibration_runs import calorimeter, found_and_false, shape, slid_through
 from scipy import linalg, signal
 
 import torchdenoise as td
+from torchdenoise.pulses import learning
 from torchdenoise.pulses.fitter import PulseFitter
 from torchdenoise.pulses.shape import PulseShape
 from torchdenoise.pulses.whitening import Whitener
@@ -129,6 +130,15 @@ def test_steps_spikes_and_bursts_are_not_pulses():
     for other in (kicks, kicks.cumsum(), signal.lfilter(*signal.iirpeak(40, 20, FS), 100 * kicks)):
         with pytest.raises(td.InputError, match="No pulses"):
             td.analyze_pulses(other + white(9, 200_000), FS)
+
+
+def test_learning_gives_up_early_on_knocks_that_ring(monkeypatch):
+    shaken = td.simulate("simulation", duration=900, seed=0).aux["acc_z"]
+    rounds, reshaped = [], learning.reshaped
+    monkeypatch.setattr(learning, "reshaped", lambda *arguments: rounds.append(1) or reshaped(*arguments))
+    with pytest.raises(td.InputError, match="No pulses"):
+        td.analyze_pulses(shaken, FS)
+    assert len(rounds) <= 8
 
 
 def analysed(y, times, **options):

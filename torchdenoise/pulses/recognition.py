@@ -8,6 +8,7 @@ from torchdenoise.pulses.fitted import Pulses
 from torchdenoise.pulses.fitter import PulseFitter
 from torchdenoise.pulses.sample import Sample
 from torchdenoise.pulses.search import pairs_within
+from torchdenoise.pulses.shape import PulseShape
 from torchdenoise.pulses.whitening import Whitener
 
 MIN_PULSES = 3
@@ -19,6 +20,8 @@ LARGE, SEVERAL_KINDS = 5.0, 3.0
 CLEAR_MEDIAN, CLEAR_LARGEST = 1.5, 5.0
 # Below this variation, and this share of clustered or poorly fitted pulses, one shape describes them.
 TIDY = 0.15
+# As a share of the peak.
+SWING = 0.2
 
 
 def variation(fitter: PulseFitter) -> float:
@@ -46,9 +49,17 @@ def _rings(fitter: PulseFitter, pulses: Pulses) -> bool:
     return bool(np.abs(size[swinging]).sum() > 0.5 * np.abs(size).sum())
 
 
+def _oscillates(shape: PulseShape) -> bool:
+    """Whether it swings to and fro, as after a knock. A pulse's undershoot and its echo are two turns at most."""
+    signs = np.sign(shape.mean[np.abs(shape.mean) > SWING * np.abs(shape.mean).max()])
+    return np.count_nonzero(np.diff(signs)) > 2
+
+
 def is_hopeless(fitter: PulseFitter, pulses: Pulses, first: bool) -> bool:
     """On the ``first`` round the shape is still a guess, so a bad fit counts only if the triggers go both ways."""
     two_sided = abs(_signal(pulses).sum()) < 0.5 * np.abs(_signal(pulses)).sum()
+    if two_sided and _oscillates(fitter.shape):
+        return True
     return _rings(fitter, pulses) or (_scatter(fitter, pulses) > HOPELESS and (two_sided or not first))
 
 
