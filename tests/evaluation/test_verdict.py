@@ -47,6 +47,14 @@ def test_heavy_tails_raise_the_threshold_above_its_gaussian_prediction():
     assert figures["threshold"] > 1.08 * figures["threshold_predicted"]
 
 
+@pytest.mark.slow
+def test_errors_of_the_learned_shape_are_no_false_triggers_in_a_version_with_a_quieter_band():
+    made = td.simulate("online")
+    study = td.Study(["linear-gradient"], floor=made.floor + made.pulses)
+    floor = td.compare(made.target, made.aux, made.fs, 1.0, study, template=made.template, latency=0).metrics["floor"]
+    assert floor["threshold"] == pytest.approx(floor["threshold_predicted"], rel=0.05)
+
+
 def test_a_filter_whose_coupling_has_flipped_is_called_harmful():
     y, x, template = white_scene(2, 2 * HALF)
     x[HALF:] *= -1

@@ -57,11 +57,14 @@ def _gaussian_level(of: OptimalFilter, rate: float) -> float:
 
 
 def _dead_spans(analysis: Analysis) -> np.ndarray:
-    """Of event starts: where the noise is spoiled, and beside a pulse whose misfit raises the trigger's level."""
+    """Of event starts: where the noise is spoiled, and beside every pulse.
+
+    The shape is learned in one version. Another that is quieter in some band sees its errors there as triggers.
+    """
     if analysis.survey.noise is not None:
         return np.zeros((0, 2), dtype=np.int64)
     fitter, pulses, length = analysis.survey.learned.fitter, analysis.selection.pulses, len(analysis.selection.template)
-    starts = pulses.onsets[np.abs(pulses.size) * fitter.tolerance.misfit > 1] - analysis.onset
+    starts = pulses.onsets - analysis.onset
     width = fitter.shape.marks.rise + fitter.shape.marks.decay
     return merged(np.concatenate([analysis.spoiled - [length, 0], starts[:, None] + [-width, 2 * width]]))
 
