@@ -74,6 +74,18 @@ def test_a_dead_stretch_does_not_flatter_the_resolution(kind):
         assert metrics["methods"][method]["resolution"] == pytest.approx(expected[method]["resolution"], rel=0.07)
 
 
+@pytest.mark.parametrize("held", [False, True])
+def test_a_target_that_is_dead_for_a_third_of_the_time_is_no_resting_drive(held):
+    rng = np.random.default_rng(0)
+    x, own = rng.standard_normal((2, 150_000))
+    y = own + 10 * x
+    for start in rng.integers(10, 99_000, 90):
+        y[start : start + 500] = y[start - 1] if held else 0
+    with pytest.warns(td.DataWarning, match="dropouts"):
+        model = td.fit(y[:100_000], x[:100_000], 1000, 0.25)
+    assert model.denoise(y[100_000:], x[100_000:]).std() < 1.02
+
+
 def test_quiet_slow_gated_and_clipped_channels_have_no_dropouts():
     y, x, _ = coupled()
     rng, n = np.random.default_rng(1), np.arange(len(y))

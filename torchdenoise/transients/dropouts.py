@@ -54,6 +54,13 @@ def _run_edges(x: np.ndarray) -> np.ndarray:
     return np.r_[0, np.flatnonzero(~_repeats(x)) + 1, len(x)]
 
 
+def _without_lone_runs(lengths: np.ndarray) -> np.ndarray:
+    """A run that dwarfs the two on each side of it says nothing of the channel's habit, however many there are."""
+    padded = np.pad(lengths, 2)
+    beside = np.max([padded[shift : shift + len(lengths)] for shift in (0, 1, 3, 4)], axis=0)
+    return np.where(lengths > QUIETEST * beside, beside, lengths)
+
+
 def habit_of(pieces: Sequence[np.ndarray]) -> Habit:
     """From a sample of a channel, which may have dropouts itself."""
     natural, live = 0, []
@@ -64,7 +71,7 @@ def habit_of(pieces: Sequence[np.ndarray]) -> Habit:
             continue
         for part in np.split(piece, range(PART, len(piece), PART)):
             if len(part := part[np.isfinite(part)]) and len(lengths := np.diff(edges := _run_edges(part))) > 2:
-                natural = max(natural, int(np.sort(lengths)[-2 - len(lengths) // 50]))
+                natural = max(natural, int(np.sort(_without_lone_runs(lengths))[-2 - len(lengths) // 50]))
                 live.append(part[edges[:-1]])
     if not live:
         return Habit()
@@ -104,8 +111,11 @@ def _habits_of(read: Read, segments: Sequence[Span]) -> list[Habit]:
     return [habit_of([piece[row] for piece in sample]) for row in range(len(sample[0]))] if sample else []
 
 
-def dropouts_in(read: Read, segments: Sequence[Span]) -> tuple[list[Habit], list[np.ndarray]]:
-    """Each channel's habit and its ``[span, 2]``. ``read`` gives ``[channel, samples]``."""
+def dropouts_in(read: Read, segments: Sequence[Span], may_rest: bool = False) -> tuple[list[Habit], list[np.ndarray]]:
+    """Each channel's habit and its ``[span, 2]``. ``read`` gives ``[channel, samples]``.
+
+    A sensor ``may_rest`` at zero, as a drive does. A detector has noise whenever it is alive.
+    """
     habits = _habits_of(read, segments)
     found: list[list[Span]] = [[] for _ in habits]
     at_rest = np.zeros(len(habits))
@@ -119,7 +129,7 @@ def dropouts_in(read: Read, segments: Sequence[Span]) -> tuple[list[Habit], list
             for begin, _, end in held_runs(x, habit.held, habit.zeros).tolist():
                 span = max(start, first + begin), min(stop, first + end)
                 if span[0] < span[1] and not _is_clipped(x, begin, end, habit):
-                    seen.append((row, span, x[begin] == 0 and habit.zeros == habit.held))
+                    seen.append((row, span, may_rest and x[begin] == 0 and habit.zeros == habit.held))
         return seen
 
     unbroken = pieces_of(list(segments), 2**62) if any(habit.held or habit.zeros for habit in habits) else []

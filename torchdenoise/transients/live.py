@@ -27,9 +27,9 @@ class Dropouts:
 
     @classmethod
     def of(cls, source: Source, sensors: bool = True) -> Dropouts:
-        habits, spans = _found(source.read_targets, source.segments)
+        habits, spans = _found(source.read_targets, source.segments, may_rest=False)
         if sensors and source.input_names:
-            others = _found(source.read_inputs, source.segments)
+            others = _found(source.read_inputs, source.segments, may_rest=True)
             habits, spans = habits + others[0], spans + others[1]
         return cls((source.target_names + source.input_names)[: len(spans)], habits, spans)
 
@@ -85,8 +85,10 @@ class Live(SourceView):
         return Live(self.source.select(targets), [self.target_spans[i] for i in targets], self.input_spans, self.silent)
 
 
-def _found(read: Callable[[int, int], Tensor], segments: list[Span]) -> tuple[list[Habit], list[np.ndarray]]:
-    return dropouts_in(lambda start, stop: read(start, stop).detach().cpu().numpy(), segments)
+def _found(
+    read: Callable[[int, int], Tensor], segments: list[Span], may_rest: bool
+) -> tuple[list[Habit], list[np.ndarray]]:
+    return dropouts_in(lambda start, stop: read(start, stop).detach().cpu().numpy(), segments, may_rest)
 
 
 def live(source: Source, fs: float, sensors: bool = True) -> tuple[Source, list[str]]:
