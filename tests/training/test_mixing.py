@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from scipy import signal
 from synthetic import halves, heating, pulse, resolution
 
 import torchdenoise as td
@@ -51,3 +52,12 @@ def test_sidebands_are_learned_shown_stored_streamed_and_exported(tmp_path):
     stream = model.stream()
     pieces = [stream.push(test[i : i + 7001], aux[:, i : i + 7001]) for i in range(0, 40_000, 7001)]
     np.testing.assert_allclose(np.concatenate([*pieces, stream.flush()]), clean, atol=1e-8)
+
+
+@pytest.mark.slow
+def test_a_deep_linear_coupling_is_subtracted_as_well_as_by_the_linear_model(tmp_path):
+    rng = np.random.default_rng(70)
+    own, x = rng.standard_normal(200_000), rng.standard_normal((2, 200_000))
+    y = own + 1e4 * sum(signal.lfilter(*signal.iirpeak(f, 2, 1000), row) for f, row in zip((20, 50), x, strict=True))
+    td.fit(y[:150_000], x[:, :150_000], 1000, 1.0, model="mixing").save(tmp_path / "filter.npz")
+    assert td.load(tmp_path / "filter.npz").denoise(y[150_000:], x[:, 150_000:])[2000:-2000].std() < 1.05

@@ -13,7 +13,7 @@ from torchdenoise.estimation.options import FitOptions
 from torchdenoise.estimation.tap_model import LongSpectra, Taps, model_of
 from torchdenoise.estimation.tap_problems import best_support, shorter_supports
 from torchdenoise.fitting.pulse_removal import WithoutPulses
-from torchdenoise.fitting.solvers import fit_source
+from torchdenoise.fitting.solvers import fit_features, fit_source
 from torchdenoise.fitting.window_choice import POWER_SHARE, cramping
 from torchdenoise.nn.denoiser import Denoiser
 from torchdenoise.nn.losses import residual_loss, signal_density
@@ -138,14 +138,19 @@ def _warn_of_harm(model: Denoiser, spectra: LongSpectra, taps: list[Taps], mappe
 def uncramped(model: Denoiser, source: Source, options: FitOptions, mapper: Mapper) -> Denoiser:
     """Where a short two-sided filter has no room for its response: as many taps, placed and solved to suit it."""
     length, samples = model.framing.length, sample_count(source)
-    if options.regularize != "auto" or options.model == "mixing" or source.event_length or length > LONGEST_CRAMPED:
+    if options.regularize != "auto" or source.event_length or length > LONGEST_CRAMPED:
         return model
     if cramping(model, samples) < CRAMPED and not _leaks(model):
         return model
-    is_trained, options = options.resolved_solver == "gradient", replace(options.without_files, solver="analytic")
+    # Of a mixing model only the features are trained.
+    is_trained = options.resolved_solver == "gradient" and options.model != "mixing"
+    is_mixing, options = options.model == "mixing", options.without_files.closed_form
     framing = spectra_framing(source, model.framing, options)
     try:
-        long = fit_source(source, framing, replace(options, oversample=model.features.oversample), mapper)
+        if is_mixing:
+            long = fit_features(source, framing, options, model.features, mapper)
+        else:
+            long = fit_source(source, framing, replace(options, oversample=model.features.oversample), mapper)
         spectra = LongSpectra.of(long, source, options, mapper)
     except InputError:
         return model

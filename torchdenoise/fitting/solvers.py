@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import copy
 from dataclasses import replace
 
 import torch
@@ -10,9 +11,11 @@ import torch
 from torchdenoise.estimation.options import FitOptions
 from torchdenoise.estimation.precision import TooCoarse
 from torchdenoise.estimation.setup import Setup, set_up
+from torchdenoise.estimation.sharing import sharing
 from torchdenoise.estimation.solving import choose_oversampling, closed_form
-from torchdenoise.limits import is_large
+from torchdenoise.limits import check_model_size, is_large
 from torchdenoise.nn.denoiser import Denoiser
+from torchdenoise.nn.features import Features
 from torchdenoise.sources import Source
 from torchdenoise.spectral.framing import Framing
 from torchdenoise.threads import Mapper, serially, threaded
@@ -24,6 +27,15 @@ def fit_source(source: Source, framing: Framing, options: FitOptions, mapper: Ma
     with contextlib.suppress(TooCoarse):
         return _fit(replace(setup, provisional=options.precision == "auto" and setup.precision == "single"))
     return _fit(replace(setup, precision="double"))
+
+
+@torch.no_grad()
+def fit_features(source: Source, framing: Framing, options: FitOptions, features: Features, mapper: Mapper) -> Denoiser:
+    """The closed form for features that are already learned."""
+    check_model_size(framing.length, features.count)
+    setup = replace(set_up(source, framing, options, mapper), precision="double")
+    with sharing(False):
+        return closed_form(setup, copy.deepcopy(features))
 
 
 def _fit(setup: Setup) -> Denoiser:
