@@ -141,6 +141,30 @@ def test_learning_gives_up_early_on_knocks_that_ring(monkeypatch):
     assert len(rounds) <= 8
 
 
+SIGMA = 1 / np.linalg.norm(shape(np.arange(1000.0), 5, 50))
+
+
+def amplitudes_over_truth(seed, sizes):
+    rng = np.random.default_rng(seed)
+    times, heights = np.sort(rng.uniform(1000, 298_000, 120)), rng.choice(sizes, 120) * SIGMA
+    analysis = td.analyze_pulses(white(seed + 100, 300_000) + train(300_000, times, heights, 5, 50), FS)
+    nearest = abs(analysis.times("raw")[:, None] * FS - times).argmin(1)
+    return (analysis.methods["raw"].amplitude / heights[nearest])[analysis.usable]
+
+
+@pytest.mark.slow
+def test_noise_on_the_peak_of_a_shape_from_weak_pulses_does_not_inflate_their_amplitudes():
+    assert np.mean([np.median(amplitudes_over_truth(seed, [12])) for seed in range(4)]) == pytest.approx(1, abs=0.03)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("error::torchdenoise.DataWarning")
+@pytest.mark.parametrize("seed", range(2))
+def test_tiny_and_giant_pulses_of_one_shape_are_all_measured(seed):
+    ratios = amplitudes_over_truth(seed, [20, 1e5])
+    assert len(ratios) > 105 and ratios.mean() == pytest.approx(1, abs=0.015)
+
+
 def analysed(y, times, **options):
     """The analysis, and the errors in σ of the usable events among the pulses of height 100 at ``times``."""
     analysis = td.analyze_pulses(y, FS, **options)

@@ -16,7 +16,7 @@ from torchdenoise.pulses.events import cut, local_spreads, robust_spread
 from torchdenoise.pulses.fitter import THRESHOLD
 from torchdenoise.pulses.joint_fit import projections
 from torchdenoise.pulses.learning import PRECISE, Effort, Learned, learn
-from torchdenoise.pulses.recognition import MIN_PULSES, are_pulses, description_cost, is_tidy
+from torchdenoise.pulses.recognition import MAX_SCATTER, MIN_PULSES, are_pulses, description_cost, is_tidy, variation
 from torchdenoise.pulses.sample import Sample, coarse_count, sampled_spans
 from torchdenoise.pulses.search import pairs_within
 from torchdenoise.pulses.shape import PulseShape
@@ -186,7 +186,9 @@ def discover(
             if is_tidy(learned.fitter, learned.pulses):
                 break
     if len(found) > 1:
-        found.sort(key=lambda learned: description_cost(learned.fitter, learned.pulses, sample))
+        found.sort(
+            key=lambda own: (variation(own.fitter) > MAX_SCATTER, description_cost(own.fitter, own.pulses, sample))
+        )
     return found[0] if found else None
 
 

@@ -52,7 +52,7 @@ def _rings(fitter: PulseFitter, pulses: Pulses) -> bool:
 def _oscillates(shape: PulseShape) -> bool:
     """Whether it swings to and fro, as after a knock. A pulse's undershoot and its echo are two turns at most."""
     signs = np.sign(shape.mean[np.abs(shape.mean) > SWING * np.abs(shape.mean).max()])
-    return np.count_nonzero(np.diff(signs)) > 2
+    return bool(np.count_nonzero(np.diff(signs)) > 2)
 
 
 def is_hopeless(fitter: PulseFitter, pulses: Pulses, first: bool) -> bool:

@@ -105,9 +105,10 @@ def reshaped(
     seen = np.sort(size[trust > 0.5 * trust.max()]) / largest
     terms = min(TREND_TERMS, int(trust.sum()) // PULSES_PER_TERM, _distinct(seen))
     powers = np.vander((size / largest).clip(seen[0], 1), terms, increasing=True)
-    trend = _trend(powers, deviations, share)
-    deviations = deviations - powers @ trend
+    # The trend has the variations' weights. With the mean's, giants alone would set it, and it could be wild elsewhere.
     telling = trust * size**2 / (size**2 + TELLING**2)
+    trend = _trend(powers, deviations, telling / telling.sum())
+    deviations = deviations - powers @ trend
     _, spreads, directions = np.linalg.svd(deviations * np.sqrt(telling / telling.sum())[:, None], full_matrices=False)
     learned = (spreads[:, None] * directions)[:MAX_COMPONENTS] @ rows
     variations = np.vstack([learned, usual_variations(mean) / (1 + telling.sum())])

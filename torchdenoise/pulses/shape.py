@@ -25,6 +25,8 @@ SIGNIFICANT = 5.0
 TREND_DOUBT = 0.05
 # Knots are a sample apart at the onset, and this share of the time from it further out.
 KNOT_GROWTH = 0.14
+# In χ²: about the log of a shape's number of samples, as in the Bayesian information criterion.
+SPLINE_PRICE = 6.0
 
 
 def splines(length: int, onset: int, growth: float = KNOT_GROWTH) -> np.ndarray:
@@ -148,6 +150,18 @@ class Basis:
         # Past the sizes seen, the trend may go on or not.
         beyond = (energy - 1).clip(0, 3)[:, None] * np.linalg.norm(self.trend[1:2], axis=0)
         return ratios, np.abs(sizes).clip(1)[:, None] * np.hypot(self.spreads, beyond)
+
+    def noiseless_peak(self) -> float:
+        """The mean's highest sample is partly noise. This is the peak of as few splines as its data call for."""
+        mean, signal = self.shape.mean, self.whitener.in_full(self.shape.mean)
+        scored = [(SPLINE_PRICE * len(splines(len(mean), self.marks.onset)), 1.0)]
+        for growth in KNOT_GROWTH * np.array([2, 3, 4, 6]):
+            curves = splines(len(mean), self.marks.onset, growth)
+            whitened = self.whitener.in_full(curves)
+            fitted = np.linalg.lstsq(whitened @ whitened.T, whitened @ signal, rcond=None)[0]
+            chi2 = (self.shape.exposure * np.linalg.norm(signal - fitted @ whitened)) ** 2
+            scored.append((chi2 + SPLINE_PRICE * len(curves), np.abs(fitted @ curves).max()))
+        return float(min(scored)[1])
 
     @property
     def reach(self) -> int:

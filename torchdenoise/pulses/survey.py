@@ -147,9 +147,9 @@ def _first_template(streams: Streams, options: PulseOptions) -> np.ndarray | Non
 
 def _template_of(learned: Learned, noise: Streams, event_length: int | None, options: PulseOptions) -> np.ndarray:
     """Its length follows from the pulse and the amount of data alone."""
-    shape, marks = learned.fitter.shape, learned.fitter.shape.marks
+    shape, marks, peak = learned.fitter.shape, learned.fitter.shape.marks, learned.fitter.basis.noiseless_peak()
     if event_length:
-        return shape.template(event_length, usual_onset(learned.pulses) or round(PRETRIGGER * event_length))
+        return shape.template(event_length, usual_onset(learned.pulses) or round(PRETRIGGER * event_length)) / peak
     if options.length is not None:
         length = Framing.from_seconds(options.length, noise.fs).length
     else:
@@ -159,7 +159,7 @@ def _template_of(learned: Learned, noise: Streams, event_length: int | None, opt
         while length > 4 * width and sum((b - a) // length for a, b in noise.inner_segments) < WANTED_WINDOWS:
             length = max(4 * width, 3 * length // 4)
         length = min(length, noise.event_length or length)
-    return shape.template(length, round(PRETRIGGER * length))
+    return shape.template(length, round(PRETRIGGER * length)) / peak
 
 
 def usual_onset(pulses: Pulses) -> int | None:
