@@ -123,9 +123,11 @@ def best_support(
 ) -> tuple[Support, Tensor]:
     """The one that leaves the least weighted power in the ``validation`` sums, and its taps."""
     trials = []
+    equations: NormalEquations | None = None
     for support in supports:
         own = replace(train, support=support)
-        taps = own.solve(weight)
+        equations = (equations and equations.moved_to(support)) or own.equations(weight)
+        taps = equations.solve(train.sums.xy[0] / train.sums.windows)
         trials.append((float(replace(own, sums=validation).residual(taps) @ (weight * train.counts)), support, taps))
     return min(trials, key=lambda trial: trial[0])[1:]
 

@@ -5,6 +5,7 @@ The spectra lie on a grid of ``size`` samples, at least twice the taps, so that 
 
 from __future__ import annotations
 
+import copy
 from dataclasses import dataclass
 
 import torch
@@ -36,13 +37,17 @@ class Support:
         return irfft(response, size).roll(self.future, -1)[..., : self.count]
 
 
+def _order(support: Support, features: int) -> int:
+    return min(support.count, max(4, DENSE // features))
+
+
 class NormalEquations:
     """Of ``Σ weight·|Y − HᵀX|²`` over all frequencies, for ``g_xx`` as ``[feature, feature, frequency]``."""
 
     def __init__(self, g_xx: Tensor, weight: Tensor, support: Support, size: int) -> None:
-        self.weight, self.support, self.size, self.g_xx = weight, support, size, g_xx * weight
+        self.weight, self.size, self.g_xx = weight, size, g_xx * weight
         n, lags = len(g_xx), irfft(self.g_xx, size)
-        self.order = order = min(support.count, max(4, DENSE // n))
+        self.order = order = _order(support, n)
         index = torch.arange(order, device=g_xx.device)
         dense = lags[..., index[:, None] - index].permute(2, 0, 3, 1).reshape(n * order, -1)
         power = lags[..., 0].diagonal()
@@ -54,8 +59,20 @@ class NormalEquations:
                 break
         last = torch.eye(n * order, dtype=dense.dtype, device=dense.device)[:, -n:]
         predictor = torch.linalg.solve_triangular(self.factor.mT, last, upper=True).unflatten(0, (order, n))
-        self._length = fast_length(support.count)
-        self._predictor = rfft(predictor.permute(1, 2, 0), self._length)
+        self._predictor_taps = predictor.permute(1, 2, 0)
+        self._place(support)
+
+    def _place(self, support: Support) -> None:
+        self.support, self._length = support, fast_length(support.count)
+        self._predictor = rfft(self._predictor_taps, self._length)
+
+    def moved_to(self, support: Support) -> NormalEquations | None:
+        """The same equations for other taps, if this factor serves them. It does not depend on the look-ahead."""
+        if _order(support, len(self.g_xx)) != self.order:
+            return None
+        moved = copy.copy(self)
+        moved._place(support)
+        return moved
 
     def unwhitened(self, free: Tensor) -> Tensor:
         """Taps, ``[feature, count]``, from coordinates in which the equations are nearly the identity."""
