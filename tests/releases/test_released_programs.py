@@ -15,23 +15,33 @@ from pathlib import Path
 import pytest
 from synthetic import simple
 
+import torchdenoise as td
 from torchdenoise.cli import config
 from torchdenoise.cli.settings import leaves
 
-RELEASE = Path(__file__).parent / "b4fbc4b"
+FIRST, SECOND = (Path(__file__).parent / commit for commit in ("b4fbc4b", "5c0a4fe"))
+each_release = pytest.mark.parametrize("release", [FIRST, SECOND], ids=lambda folder: folder.name)
 
 
-def lines(name):
-    return (RELEASE / name).read_text(encoding="utf-8").splitlines()
+def lines(path):
+    return path.read_text(encoding="utf-8").splitlines()
 
 
-def run_commands(cli, name):
-    for line in lines(name):
+def run_commands(cli, path):
+    for line in lines(path):
         cli(*shlex.split(line)[1:])
 
 
-def test_every_released_name_imports_with_its_parameters_in_order():
-    for name, *parameters in map(str.split, lines("names.txt")):
+def check_keys(tree, path):
+    for key in lines(path):
+        entry = tree
+        for part in key.split("."):
+            entry = entry[int(part) if isinstance(entry, list) else part]
+
+
+@each_release
+def test_every_released_name_imports_with_its_parameters_in_order(release):
+    for name, *parameters in map(str.split, lines(release / "names.txt")):
         found = pkgutil.resolve_name(name)
         if parameters:
             now = inspect.signature(found).parameters.values()
@@ -43,33 +53,37 @@ def test_every_released_name_imports_with_its_parameters_in_order():
             assert all(p.default is not p.empty for p in added), name
 
 
-def test_every_released_setting_is_still_one():
-    assert set(lines("settings.txt")) <= set(dict(leaves(config.compose("fit", []))))
+@each_release
+def test_every_released_setting_is_still_one(release):
+    assert set(lines(release / "settings.txt")) <= set(dict(leaves(config.compose("fit", []))))
 
 
 @pytest.mark.slow
-def test_the_released_python_examples_run(tmp_path, monkeypatch, capsys):
+@each_release
+def test_the_released_python_examples_run(release, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    exec("\n".join(lines("python.txt")), {})
+    exec("\n".join(lines(release / "python.txt")), {})
     assert "improves the optimal-filter resolution" in capsys.readouterr().out
     target, aux, own = simple(0, 400_000)
     names = {"target": target, "aux": aux}
-    exec("\n".join(lines("readme-python.txt")), names)
+    exec("\n".join(lines(FIRST / "readme-python.txt")), names)
     assert names["clean"].std() < 1.05 * own.std()
 
 
 @pytest.mark.slow
 def test_the_released_commands_run_and_write_what_they_did(cli):
-    run_commands(cli, "command-line.txt")
+    """The second release's commands are the first's with a bare path, so one run serves both."""
+    run_commands(cli, FIRST / "command-line.txt")
     assert sorted(path.name for path in Path().glob("sweep*")) == [f"sweep-{job}.npz" for job in range(4)]
-    metrics = json.loads(Path("results/metrics.json").read_text())
-    for key in lines("metrics.txt"):
-        entry = metrics
-        for part in key.split("."):
-            entry = entry[int(part) if isinstance(entry, list) else part]
+    for release in (FIRST, SECOND):
+        check_keys(json.loads(Path("results/metrics.json").read_text()), release / "metrics.txt")
+    check_keys(td.load("filter.npz").info, SECOND / "info.txt")
     with Path("events.csv").open() as file:
         header = next(csv.reader(file))
-    assert header[:7] == ["time", "amplitude", "energy", "chi2", "flags", "degrees_of_freedom", "channel"]
+    assert header[:10] == lines(SECOND / "columns.txt")
+    for page in ("command-line.txt", "readme.txt", "tutorial.txt"):
+        for line in lines(SECOND / page):
+            assert cli(*shlex.split(line)[1:], "--cfg")
 
 
 @pytest.mark.slow
@@ -77,12 +91,14 @@ def test_the_released_commands_run_and_write_what_they_did(cli):
 def test_the_other_released_commands_run(cli, page):
     cli("simulate", "duration=240", "out=run1.h5")
     shutil.copy("run1.h5", "run2.h5")
-    run_commands(cli, page)
+    run_commands(cli, FIRST / page)
     assert Path("clean.h5").exists() or len(list(Path("cleaned").glob("*.h5"))) == 4
 
 
 @pytest.mark.slow
-def test_a_config_saved_by_the_release_repeats_its_run(cli):
-    short = ["duration=300", "methods=[linear-analytic]", "out=again"]
-    cli("run", "--config-path", RELEASE, "--config-name", "config", *short)
+@each_release
+def test_a_config_saved_by_the_release_repeats_its_run(cli, release):
+    cli("simulate", "duration=600", "out=run1.h5")
+    short = ["methods=[linear-analytic]", "out=again"] + ["duration=300"] * (release == FIRST)
+    cli("run", "--config-path", release, "--config-name", "config", *short)
     assert json.loads(Path("again/metrics.json").read_text())["window"] == 5
