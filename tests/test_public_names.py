@@ -7,9 +7,9 @@ from pathlib import Path
 import pytest
 
 import torchdenoise as td
-from torchdenoise.estimation.options import FitKeywords, FitOptions
 from torchdenoise.io.channel import ReadKeywords, ReadOptions
-from torchdenoise.pulses.streams import PulseKeywords, PulseOptions
+from torchdenoise.pulses.events.streams import PulseKeywords, PulseOptions
+from torchdenoise.solvers.options import FitKeywords, FitOptions
 
 
 def test_editors_see_each_public_name_where_python_finds_it():

@@ -5,9 +5,13 @@ the imports and ``__all__``; a test holds the three lists together.
 """
 
 import importlib
+import sys
 from typing import TYPE_CHECKING
 
+from torchdenoise.moved import MovedModules
 from torchdenoise.version import __version__ as __version__
+
+sys.meta_path.append(MovedModules())
 
 __all__ = [
     "Alignment",
@@ -56,9 +60,7 @@ if TYPE_CHECKING:
     from torchdenoise.batch.apply_detector import apply_detector
     from torchdenoise.batch.detector import fit_detector
     from torchdenoise.batch.recordings import align_recording, apply, fit_recording
-    from torchdenoise.clocks.aligning import Alignment, align
     from torchdenoise.errors import DataWarning, InputError
-    from torchdenoise.estimation.options import TrainerOptions
     from torchdenoise.evaluation.comparison import compare
     from torchdenoise.evaluation.energies import EnergyScale
     from torchdenoise.evaluation.study import Study
@@ -69,14 +71,16 @@ if TYPE_CHECKING:
     from torchdenoise.nn.denoiser import Denoiser
     from torchdenoise.nn.losses import OptimalFilterLoss
     from torchdenoise.pulses.analysis import analyze_pulses
-    from torchdenoise.pulses.calibration import calibrate
-    from torchdenoise.pulses.noise import noise_windows
-    from torchdenoise.pulses.optimal_filter import OptimalFilter
-    from torchdenoise.pulses.peaks import fit_peak, resolution_ratio
-    from torchdenoise.pulses.streams import PulseOptions
-    from torchdenoise.pulses.template import average_pulse, pulse_shape
-    from torchdenoise.pulses.trigger import external_trigger, threshold_trigger
+    from torchdenoise.pulses.energy.calibration import calibrate
+    from torchdenoise.pulses.energy.peaks import fit_peak, resolution_ratio
+    from torchdenoise.pulses.events.noise import noise_windows
+    from torchdenoise.pulses.events.optimal_filter import OptimalFilter
+    from torchdenoise.pulses.events.streams import PulseOptions
+    from torchdenoise.pulses.events.trigger import external_trigger, threshold_trigger
+    from torchdenoise.pulses.model.template import average_pulse, pulse_shape
+    from torchdenoise.quality.clocks.aligning import Alignment, align
     from torchdenoise.simulation.scenarios import simulate
+    from torchdenoise.solvers.options import TrainerOptions
     from torchdenoise.spectral.bicoherence import bicoherence
     from torchdenoise.spectral.notch import notch
     from torchdenoise.storage.export import export
@@ -89,9 +93,9 @@ else:
         "batch.apply_detector": ["apply_detector"],
         "batch.detector": ["fit_detector"],
         "batch.recordings": ["fit_recording", "apply", "align_recording"],
-        "clocks.aligning": ["align", "Alignment"],
+        "quality.clocks.aligning": ["align", "Alignment"],
         "errors": ["InputError", "DataWarning"],
-        "estimation.options": ["TrainerOptions"],
+        "solvers.options": ["TrainerOptions"],
         "evaluation.comparison": ["compare"],
         "evaluation.energies": ["EnergyScale"],
         "evaluation.study": ["Study"],
@@ -102,13 +106,13 @@ else:
         "nn.denoiser": ["Denoiser"],
         "nn.losses": ["OptimalFilterLoss"],
         "pulses.analysis": ["analyze_pulses"],
-        "pulses.calibration": ["calibrate"],
-        "pulses.peaks": ["fit_peak", "resolution_ratio"],
-        "pulses.noise": ["noise_windows"],
-        "pulses.optimal_filter": ["OptimalFilter"],
-        "pulses.streams": ["PulseOptions"],
-        "pulses.template": ["average_pulse", "pulse_shape"],
-        "pulses.trigger": ["threshold_trigger", "external_trigger"],
+        "pulses.energy.calibration": ["calibrate"],
+        "pulses.energy.peaks": ["fit_peak", "resolution_ratio"],
+        "pulses.events.noise": ["noise_windows"],
+        "pulses.events.optimal_filter": ["OptimalFilter"],
+        "pulses.events.streams": ["PulseOptions"],
+        "pulses.model.template": ["average_pulse", "pulse_shape"],
+        "pulses.events.trigger": ["threshold_trigger", "external_trigger"],
         "simulation.scenarios": ["simulate"],
         "spectral.bicoherence": ["bicoherence"],
         "spectral.notch": ["notch"],

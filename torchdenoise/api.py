@@ -10,15 +10,15 @@ import numpy as np
 import torch
 
 from torchdenoise.errors import InputError, suggestion
-from torchdenoise.estimation.assemble import warn_of_notes
-from torchdenoise.estimation.measuring import measure_source
-from torchdenoise.estimation.options import FitOptions, Neighbours, TrainerOptions
-from torchdenoise.fitting.array import fit_with
-from torchdenoise.fitting.whole import as_fitted
 from torchdenoise.nn.array import ArrayDenoiser
 from torchdenoise.nn.denoiser import Denoiser
+from torchdenoise.pipeline.array import fit_with
+from torchdenoise.pipeline.whole import as_fitted
+from torchdenoise.quality.live import Dropouts
+from torchdenoise.solvers.assemble import warn_of_notes
+from torchdenoise.solvers.measuring import measure_source
+from torchdenoise.solvers.options import FitOptions, Neighbours, TrainerOptions
 from torchdenoise.sources import Samples, Sensors, Source, array_source
-from torchdenoise.transients.live import Dropouts
 
 
 def fit(

@@ -99,8 +99,8 @@ def test_fit_and_apply_do_not_depend_on_chunk_sizes(monkeypatch, seed):
         return np.concatenate([values for _, values, _ in cleaned_chunks(model, recording.select("det"))], -1)
 
     expected = result()
-    monkeypatch.setattr("torchdenoise.estimation.windows.Windows.batch_size", int(rng.integers(1, 90)))
-    monkeypatch.setattr("torchdenoise.estimation.windows.CACHE_BYTES", seed % 2 * 2**28)
+    monkeypatch.setattr("torchdenoise.solvers.windows.Windows.batch_size", int(rng.integers(1, 90)))
+    monkeypatch.setattr("torchdenoise.solvers.windows.CACHE_BYTES", seed % 2 * 2**28)
     monkeypatch.setattr("torchdenoise.nn.cleaning.BLOCK_SAMPLES", int(rng.integers(1, 50_000)))
     np.testing.assert_allclose(result(), expected, atol=1e-7)
 

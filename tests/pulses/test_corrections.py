@@ -5,8 +5,8 @@ import pytest
 from energy_runs import corrected_sizes, drifting_line, ljh_analysis, relative_fwhm
 
 import torchdenoise as td
-from torchdenoise.pulses.corrections import Events, corrected
-from torchdenoise.pulses.gain_terms import Conditions
+from torchdenoise.pulses.energy.corrections import Events, corrected
+from torchdenoise.pulses.energy.gain_terms import Conditions
 
 
 @pytest.mark.slow

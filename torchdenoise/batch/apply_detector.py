@@ -21,12 +21,12 @@ from torchdenoise.batch.recordings import (
     with_live_targets,
 )
 from torchdenoise.errors import InputError, whole_number
-from torchdenoise.estimation.options import checked_device
 from torchdenoise.io.recording import Recording
 from torchdenoise.io.safely import PathLike, check_output, reading, written_aside
 from torchdenoise.io.writers import file_name, hdf5_writer, stored_record
 from torchdenoise.nn.denoiser import Denoiser
 from torchdenoise.nn.targets import gather_targets, sensor_key
+from torchdenoise.solvers.options import checked_device
 from torchdenoise.storage.filter_file import fingerprint, load
 from torchdenoise.streaming.chunks import cleaned_chunks
 from torchdenoise.threads import Mapper

@@ -20,16 +20,16 @@ from torchdenoise.batch.recordings import (
     fit_channels,
 )
 from torchdenoise.errors import InputError, whole_number
-from torchdenoise.estimation.options import FitKeywords, FitOptions
-from torchdenoise.estimation.setup import targets_per_group
-from torchdenoise.fitting.array import Member, common_window, fit_member, fit_with, plan_array
-from torchdenoise.fitting.window_choice import MAX_SAMPLES
 from torchdenoise.io.recording import Names, Recording, RecordingSource
 from torchdenoise.io.safely import PathLike, check_output, written_aside
 from torchdenoise.io.writers import file_name
 from torchdenoise.nn.denoiser import Denoiser
 from torchdenoise.nn.diagnostics import sensor_gains
 from torchdenoise.nn.targets import gather_targets
+from torchdenoise.pipeline.array import Member, common_window, fit_member, fit_with, plan_array
+from torchdenoise.pipeline.window_choice import MAX_SAMPLES
+from torchdenoise.solvers.options import FitKeywords, FitOptions
+from torchdenoise.solvers.setup import targets_per_group
 from torchdenoise.sources import pieces_of, split
 from torchdenoise.spectral.framing import Framing
 from torchdenoise.storage.filter_file import load

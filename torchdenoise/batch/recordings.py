@@ -9,24 +9,24 @@ import numpy as np
 
 from torchdenoise.api import fit_options
 from torchdenoise.batch.cluster import DaskClient, mapper_on
-from torchdenoise.clocks.aligning import aligned_recording
-from torchdenoise.clocks.estimate import MOST_OFFSET
 from torchdenoise.errors import InputError, listing, suggestion, warn
-from torchdenoise.estimation.assemble import warn_of_notes
-from torchdenoise.estimation.options import FitKeywords, FitOptions
-from torchdenoise.fitting.array import fit_with
 from torchdenoise.io.recording import Names, Recording, RecordingSource
 from torchdenoise.io.safely import PathLike
 from torchdenoise.io.writers import Layout, write_channels
 from torchdenoise.nn.array import ArrayDenoiser
 from torchdenoise.nn.cleaning import warn_if_much_guarded
 from torchdenoise.nn.denoiser import Denoiser
+from torchdenoise.pipeline.array import fit_with
+from torchdenoise.quality.clocks.aligning import aligned_recording
+from torchdenoise.quality.clocks.estimate import MOST_OFFSET
+from torchdenoise.quality.live import live
+from torchdenoise.quality.spans import runs
+from torchdenoise.solvers.assemble import warn_of_notes
+from torchdenoise.solvers.options import FitKeywords, FitOptions
 from torchdenoise.sources import Source, default_names
 from torchdenoise.storage.filter_file import fingerprint
 from torchdenoise.streaming.chunks import cleaned_chunks
 from torchdenoise.threads import Mapper, threaded
-from torchdenoise.transients.live import live
-from torchdenoise.transients.spans import runs
 from torchdenoise.version import __version__
 
 

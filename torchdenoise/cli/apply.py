@@ -10,8 +10,8 @@ from torchdenoise.cli.fit import is_folder, print_outcomes
 from torchdenoise.cli.settings import Config
 from torchdenoise.cli.terminal import Finished
 from torchdenoise.errors import InputError
-from torchdenoise.estimation.options import checked_device
 from torchdenoise.io.opening import expand
+from torchdenoise.solvers.options import checked_device
 from torchdenoise.storage.filter_file import load
 
 

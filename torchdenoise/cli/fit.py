@@ -13,11 +13,11 @@ from torchdenoise.cli import inputs, terminal
 from torchdenoise.cli.settings import Config
 from torchdenoise.cli.terminal import Finished
 from torchdenoise.errors import InputError, warn
-from torchdenoise.estimation.assemble import warn_of_notes
 from torchdenoise.io.safely import check_output
 from torchdenoise.nn.array import ArrayDenoiser
 from torchdenoise.nn.diagnostics import total_gain
 from torchdenoise.report import tables
+from torchdenoise.solvers.assemble import warn_of_notes
 
 
 def is_folder(out: Path) -> bool:

@@ -11,14 +11,14 @@ import numpy as np
 from torchdenoise.api import fit_options
 from torchdenoise.batch.recordings import align_recording
 from torchdenoise.cli.settings import Config
-from torchdenoise.clocks.estimate import Clock
 from torchdenoise.errors import InputError, listing, one_of
-from torchdenoise.estimation.options import FitOptions
 from torchdenoise.io.channel import Channel
 from torchdenoise.io.opening import open_recording
 from torchdenoise.io.recording import SIMULATION, Recording, RecordingSource
 from torchdenoise.io.safely import PathLike
 from torchdenoise.nn.denoiser import Denoiser
+from torchdenoise.quality.clocks.estimate import Clock
+from torchdenoise.solvers.options import FitOptions
 
 SIMULATED_TARGET, SIMULATED_TRIGGER = "det", "led_trigger"
 
@@ -145,7 +145,7 @@ def options_of(cfg: Config, template: Any) -> FitOptions:
 
 
 def template_of(cfg: Config, data: Data, fs: float, target: str, event_length: int | None = None) -> np.ndarray | None:
-    from torchdenoise.pulses.template import PRETRIGGER, pulse_shape
+    from torchdenoise.pulses.model.template import PRETRIGGER, pulse_shape
 
     settings = cfg["template"]
     if settings["path"]:
@@ -167,7 +167,7 @@ def template_of(cfg: Config, data: Data, fs: float, target: str, event_length: i
 
 
 def _template_from_file(settings: Config, fs: float, target: str) -> np.ndarray:
-    from torchdenoise.pulses.template import average_pulse
+    from torchdenoise.pulses.model.template import average_pulse
 
     recording = open_recording(settings["path"])
     name = settings["channel"] or next((n for n in (target, "template") if n in recording.names), None)

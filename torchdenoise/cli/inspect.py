@@ -10,14 +10,14 @@ import numpy as np
 from torchdenoise.cli import inputs, terminal
 from torchdenoise.cli.settings import Config
 from torchdenoise.cli.terminal import Finished
-from torchdenoise.clocks.aligning import clocks_in, retimed
-from torchdenoise.clocks.check import needs_aligning
-from torchdenoise.clocks.estimate import MOST_OFFSET
 from torchdenoise.errors import InputError, listing, warn
 from torchdenoise.evaluation.inspection import ChannelSummary, rank_sensors, summarize, trial_framing, useful_neighbours
 from torchdenoise.io.channel import ReadOptions
 from torchdenoise.io.recording import Recording, RecordingSource
 from torchdenoise.progress import tracked
+from torchdenoise.quality.clocks.aligning import clocks_in, retimed
+from torchdenoise.quality.clocks.check import needs_aligning
+from torchdenoise.quality.clocks.estimate import MOST_OFFSET
 
 MOST_SENSORS, MOST_ROWS = 12, 40
 

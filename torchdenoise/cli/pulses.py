@@ -11,7 +11,6 @@ from torchdenoise.cli.settings import Config
 from torchdenoise.cli.study import study_of
 from torchdenoise.cli.terminal import Finished, print_table
 from torchdenoise.errors import InputError, warn
-from torchdenoise.estimation.options import checked_device
 from torchdenoise.evaluation.checks import doubts_of
 from torchdenoise.evaluation.event_table import event_columns
 from torchdenoise.evaluation.metrics import resolution_replicas
@@ -24,13 +23,14 @@ from torchdenoise.io.recording import RecordingSource
 from torchdenoise.io.safely import check_output, written_aside
 from torchdenoise.io.tables import table_format, write_columns
 from torchdenoise.pulses.analysis import analyze
-from torchdenoise.pulses.streams import Streams
+from torchdenoise.pulses.events.streams import Streams
+from torchdenoise.quality.live import live
 from torchdenoise.report.numbers import quantity
 from torchdenoise.report.page import ReportOptions, pulse_report
 from torchdenoise.report.tables import calibration_table, energy_resolution, events_sentence
+from torchdenoise.solvers.options import checked_device
 from torchdenoise.sources import Source
 from torchdenoise.storage.filter_file import load
-from torchdenoise.transients.live import live
 from torchdenoise.version import __version__
 
 

@@ -16,8 +16,8 @@ from torchdenoise.io.lazy import by_rows
 from torchdenoise.io.opening import open_recording
 from torchdenoise.io.recording import RecordingSource
 from torchdenoise.nn.denoiser import Denoiser
-from torchdenoise.pulses.streams import PulseOptions
-from torchdenoise.pulses.trigger import external_trigger
+from torchdenoise.pulses.events.streams import PulseOptions
+from torchdenoise.pulses.events.trigger import external_trigger
 
 
 def study_of(cfg: Config, data: Data, source: RecordingSource, model: Denoiser | None = None) -> Study:

@@ -12,7 +12,7 @@ from torchdenoise.evaluation.real_pulses import added_triggers, pulse_gain
 from torchdenoise.evaluation.study import FLOOR
 from torchdenoise.evaluation.threshold import Thresholds, thresholds
 from torchdenoise.pulses.analysis import Analysis
-from torchdenoise.pulses.optimal_filter import estimation_penalty
+from torchdenoise.pulses.events.optimal_filter import estimation_penalty
 from torchdenoise.threads import by_name
 
 # Beyond this many errors and these shares: a change of the pulses' height, and a resolution or its ratio to raw that

@@ -10,27 +10,27 @@ import numpy as np
 
 from torchdenoise.api import fit_options
 from torchdenoise.errors import InputError
-from torchdenoise.estimation.options import FitKeywords, FitOptions
-from torchdenoise.estimation.sharing import sharing
 from torchdenoise.evaluation import spooling
 from torchdenoise.evaluation.latency_scan import SOLVERS, figures_at
 from torchdenoise.evaluation.metrics import Metrics
 from torchdenoise.evaluation.scoring import Result, evaluate
 from torchdenoise.evaluation.study import METHODS, Study
 from torchdenoise.evaluation.versions import versions_of
-from torchdenoise.fitting.array import NO_SENSOR, fit_array, fit_with, plan_array
-from torchdenoise.fitting.whole import Prepared, fit_one_model
 from torchdenoise.nn.cleaning import MUCH_GUARDED
 from torchdenoise.nn.denoiser import Denoiser
 from torchdenoise.nn.targets import filter_of
+from torchdenoise.pipeline.array import NO_SENSOR, fit_array, fit_with, plan_array
+from torchdenoise.pipeline.whole import Prepared, fit_one_model
 from torchdenoise.progress import tracked
-from torchdenoise.pulses.discovery import SAMPLE_SIZES
-from torchdenoise.pulses.learning import QUICK
-from torchdenoise.pulses.streams import Streams
-from torchdenoise.pulses.survey import survey
+from torchdenoise.pulses.events.streams import Streams
+from torchdenoise.pulses.events.survey import survey
+from torchdenoise.pulses.model.discovery import SAMPLE_SIZES
+from torchdenoise.pulses.model.learning import QUICK
+from torchdenoise.quality.live import Dropouts, live
+from torchdenoise.solvers.options import FitKeywords, FitOptions
+from torchdenoise.solvers.sharing import sharing
 from torchdenoise.sources import Samples, Sensors, Source, array_source, row_of, sample_count, split
 from torchdenoise.threads import threaded
-from torchdenoise.transients.live import Dropouts, live
 
 if TYPE_CHECKING:
     from plotly.graph_objects import Figure

@@ -10,10 +10,10 @@ import numpy as np
 from torchdenoise.errors import InputError, one_of
 from torchdenoise.evaluation.metrics import Metrics
 from torchdenoise.pulses.analysis import Analysis
-from torchdenoise.pulses.calibration import CURVES, Calibration, calibration_of
-from torchdenoise.pulses.line_matching import match_amplitudes, match_energies
-from torchdenoise.pulses.lines import Line, find_lines
-from torchdenoise.pulses.peaks import Peak, fit_peak, peak_near, same_events, weighted_ratio
+from torchdenoise.pulses.energy.calibration import CURVES, Calibration, calibration_of
+from torchdenoise.pulses.energy.line_matching import match_amplitudes, match_energies
+from torchdenoise.pulses.energy.lines import Line, find_lines
+from torchdenoise.pulses.energy.peaks import Peak, fit_peak, peak_near, same_events, weighted_ratio
 
 # As shares: a change of gain that two lines cannot vouch for, and an error between the lines that is worth a warning.
 NONLINEAR, ROUGH_CURVE = 0.1, 0.01

@@ -6,7 +6,7 @@ import numpy as np
 
 from torchdenoise.evaluation.scoring import Result
 from torchdenoise.io.recording import RecordingSource
-from torchdenoise.pulses.selection import FLAGS
+from torchdenoise.pulses.events.selection import FLAGS
 
 # In σ of the widest line: its own events are not extrapolated.
 LINE_REACH = 5.0

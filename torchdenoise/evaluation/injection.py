@@ -9,11 +9,11 @@ import numpy as np
 
 from torchdenoise.progress import tracked
 from torchdenoise.pulses.analysis import Analysis, disturbed
-from torchdenoise.pulses.events import cut
-from torchdenoise.pulses.search import pairs_within
-from torchdenoise.pulses.shape import cropped
+from torchdenoise.pulses.model.cutting import cut
+from torchdenoise.pulses.model.search import pairs_within
+from torchdenoise.pulses.model.shape import cropped
+from torchdenoise.quality.spans import overlap_counts
 from torchdenoise.sources import Span, evenly
-from torchdenoise.transients.spans import overlap_counts
 
 # In σ of the noisiest method: large enough that the search for its time adds no bias.
 SIZE = 30.0

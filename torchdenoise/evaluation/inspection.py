@@ -10,22 +10,22 @@ import torch
 from torch import Tensor
 
 from torchdenoise.errors import InputError
-from torchdenoise.estimation.options import FitOptions
-from torchdenoise.estimation.setup import set_up
-from torchdenoise.estimation.solving import solve_all
-from torchdenoise.fitting.neighbour_choice import choose_helpers
-from torchdenoise.fitting.pulse_removal import cleaned_stream
-from torchdenoise.fitting.unmixed import MAX_HELPERS
-from torchdenoise.fitting.whole import fit_one_model
 from torchdenoise.io.recording import Recording, RecordingSource
 from torchdenoise.nn.losses import signal_density
-from torchdenoise.pulses.discovery import discover, sample_with_pulses
-from torchdenoise.pulses.learning import QUICK
+from torchdenoise.pipeline.pulse_removal import cleaned_stream
+from torchdenoise.pipeline.whole import fit_one_model
+from torchdenoise.pulses.crosstalk.neighbour_choice import choose_helpers
+from torchdenoise.pulses.crosstalk.unmixed import MAX_HELPERS
+from torchdenoise.pulses.model.discovery import discover, sample_with_pulses
+from torchdenoise.pulses.model.learning import QUICK
+from torchdenoise.quality.clipping import clipped_samples
+from torchdenoise.quality.live import Dropouts
+from torchdenoise.solvers.options import FitOptions
+from torchdenoise.solvers.setup import set_up
+from torchdenoise.solvers.solving import solve_all
 from torchdenoise.sources import Excerpt, Source, evenly, pieces_of, sample_count, split
 from torchdenoise.spectral.cross_spectra import auto_spectra
 from torchdenoise.spectral.framing import MIN_WINDOW_SAMPLES, Framing, power, ratio
-from torchdenoise.transients.clipping import clipped_samples
-from torchdenoise.transients.live import Dropouts
 
 PIECE = 2**18
 EXAMINED_SAMPLES = 2**27

@@ -12,8 +12,8 @@ from torchdenoise.evaluation.metrics import Metrics, jackknife_error, leave_bloc
 from torchdenoise.evaluation.scoring import Result
 from torchdenoise.io.lazy import by_rows
 from torchdenoise.nn.denoiser import Denoiser
-from torchdenoise.pulses.events import cut
-from torchdenoise.pulses.optimal_filter import OptimalFilter, periodograms
+from torchdenoise.pulses.events.optimal_filter import OptimalFilter, periodograms
+from torchdenoise.pulses.model.cutting import cut
 from torchdenoise.sources import Sliceable, Source
 
 SOLVERS = ("analytic", "gradient")

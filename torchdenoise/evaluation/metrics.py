@@ -11,12 +11,12 @@ import torch
 
 from torchdenoise.errors import InputError
 from torchdenoise.pulses.analysis import Analysis, Measurement
-from torchdenoise.pulses.events import batches
-from torchdenoise.pulses.noise import free_windows, quiet, slid
-from torchdenoise.pulses.noise_choice import NOISE_SAMPLES
-from torchdenoise.pulses.optimal_filter import OptimalFilter, estimation_penalty
-from torchdenoise.pulses.streams import PulseOptions, Streams
-from torchdenoise.pulses.template import Landmarks
+from torchdenoise.pulses.events.noise import free_windows, quiet, slid
+from torchdenoise.pulses.events.noise_choice import NOISE_SAMPLES
+from torchdenoise.pulses.events.optimal_filter import OptimalFilter, estimation_penalty
+from torchdenoise.pulses.events.streams import PulseOptions, Streams
+from torchdenoise.pulses.model.cutting import batches
+from torchdenoise.pulses.model.template import Landmarks
 from torchdenoise.sources import Sliceable, evenly
 from torchdenoise.spectral.framing import MIN_WINDOW_SAMPLES, Framing, power, window_spectra
 from torchdenoise.threads import threaded

@@ -8,10 +8,10 @@ import numpy as np
 from scipy.ndimage import maximum_filter1d
 
 from torchdenoise.pulses.analysis import Analysis
-from torchdenoise.pulses.events import batches, cut
-from torchdenoise.pulses.noise import filtered
-from torchdenoise.pulses.optimal_filter import OptimalFilter
-from torchdenoise.pulses.search import pairs_within
+from torchdenoise.pulses.events.noise import filtered
+from torchdenoise.pulses.events.optimal_filter import OptimalFilter
+from torchdenoise.pulses.model.cutting import batches, cut
+from torchdenoise.pulses.model.search import pairs_within
 from torchdenoise.sources import Sliceable, Span, evenly
 
 PIECE = 2**20

@@ -14,7 +14,7 @@ from torchdenoise.nn.array import ArrayDenoiser
 from torchdenoise.nn.cleaning import Cleaner
 from torchdenoise.nn.denoiser import Denoiser
 from torchdenoise.nn.targets import gather_targets
-from torchdenoise.pulses.streams import Streams
+from torchdenoise.pulses.events.streams import Streams
 from torchdenoise.sources import Source, SourceView, split
 from torchdenoise.streaming.chunks import cleaned_chunks
 from torchdenoise.threads import by_name

@@ -28,8 +28,8 @@ from torchdenoise.evaluation.threshold import Thresholds
 from torchdenoise.evaluation.verdict import verdict
 from torchdenoise.evaluation.versions import with_sound_reference
 from torchdenoise.pulses.analysis import Analysis, analyze
-from torchdenoise.pulses.calibration import Calibration
-from torchdenoise.pulses.streams import PulseOptions, Streams
+from torchdenoise.pulses.energy.calibration import Calibration
+from torchdenoise.pulses.events.streams import PulseOptions, Streams
 from torchdenoise.sources import Source, sample_count
 
 CALIBRATION_KEYS = ("linear", "quadratic", "curve", "amplitudes", "energies")

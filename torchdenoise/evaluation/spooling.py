@@ -10,10 +10,10 @@ from torch import Tensor
 
 from torchdenoise.io.lazy import LazyArray, Scratch
 from torchdenoise.nn.denoiser import Denoiser
+from torchdenoise.quality.spans import runs
 from torchdenoise.sources import Source, Span, pieces_of
 from torchdenoise.spectral.notch import Notch
 from torchdenoise.streaming.chunks import cleaned_chunks
-from torchdenoise.transients.spans import runs
 
 PIECE = 2**19
 

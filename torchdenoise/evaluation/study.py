@@ -10,9 +10,9 @@ import numpy as np
 from torch import Tensor
 
 from torchdenoise.errors import InputError, one_of, positive
-from torchdenoise.estimation.options import FitOptions
 from torchdenoise.evaluation.energies import EnergyScale
-from torchdenoise.pulses.streams import PulseOptions
+from torchdenoise.pulses.events.streams import PulseOptions
+from torchdenoise.solvers.options import FitOptions
 from torchdenoise.sources import Source
 
 METHODS = (

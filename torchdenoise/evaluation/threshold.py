@@ -11,10 +11,10 @@ from scipy.special import ndtri
 from torchdenoise.evaluation.injection import Injected
 from torchdenoise.evaluation.real_pulses import peaks_of, traces
 from torchdenoise.pulses.analysis import Analysis
-from torchdenoise.pulses.optimal_filter import OptimalFilter, estimation_penalty
+from torchdenoise.pulses.events.optimal_filter import OptimalFilter, estimation_penalty
+from torchdenoise.quality.spans import merged
 from torchdenoise.sources import Span, evenly
 from torchdenoise.threads import by_name
-from torchdenoise.transients.spans import merged
 
 EFFICIENCY = 0.9
 # The default rate is the one that gives this many false triggers in the noise, so that its real tails set the level.

@@ -15,7 +15,7 @@ from torchdenoise.evaluation.metrics import (
 from torchdenoise.evaluation.study import FLOOR, Study
 from torchdenoise.nn.denoiser import Denoiser
 from torchdenoise.nn.targets import filter_of
-from torchdenoise.pulses.streams import Streams
+from torchdenoise.pulses.events.streams import Streams
 from torchdenoise.sources import Source, evenly, to_tensor
 from torchdenoise.spectral.framing import MIN_WINDOW_SAMPLES, Framing
 from torchdenoise.spectral.notch import notch as notch_filter

@@ -12,11 +12,11 @@ from torch import Tensor
 
 from torchdenoise.errors import warn
 from torchdenoise.nn.guard import Guard
+from torchdenoise.quality.live import without_dropouts
 from torchdenoise.sources import Source, Span, pieces_of
 from torchdenoise.spectral.allocation import new_empty
 from torchdenoise.spectral.convolution import FilterBank, block_size
 from torchdenoise.threads import Mapper, threaded
-from torchdenoise.transients.live import without_dropouts
 
 if TYPE_CHECKING:
     from torchdenoise.nn.denoiser import Denoiser

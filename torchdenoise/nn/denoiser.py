@@ -23,7 +23,7 @@ from torchdenoise.nn.features import MODELS, Features, mean_and_size
 from torchdenoise.nn.in_memory import clean_arrays
 from torchdenoise.nn.statistics import NoiseStatistics
 from torchdenoise.nn.transfer import ComplexTransfer
-from torchdenoise.nn.unmixing import Unmixing
+from torchdenoise.pulses.crosstalk.unmixing import Unmixing
 from torchdenoise.sources import (
     ArraySensors,
     ArraySource,

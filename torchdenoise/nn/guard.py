@@ -13,8 +13,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import max_pool1d, pad
 
-from torchdenoise.spectral.convolution import convolve
-from torchdenoise.transients.cells import (
+from torchdenoise.quality.cells import (
     SLOW_SCALES,
     baseline_cells,
     cell_length,
@@ -22,7 +21,8 @@ from torchdenoise.transients.cells import (
     trailing_mean,
     whitened_cells,
 )
-from torchdenoise.transients.spans import dilate, runs
+from torchdenoise.quality.spans import dilate, runs
+from torchdenoise.spectral.convolution import convolve
 
 if TYPE_CHECKING:
     from torchdenoise.nn.denoiser import Denoiser

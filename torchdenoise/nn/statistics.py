@@ -3,13 +3,13 @@
 import torch
 from torch import Tensor, nn
 
+from torchdenoise.quality.cells import STATISTICS
 from torchdenoise.spectral.cross_spectra import auto_spectra, implied_cross_spectra, unpack_hermitian
 from torchdenoise.spectral.framing import delay_phase, power, ratio
 from torchdenoise.spectral.prediction import prediction_order
 from torchdenoise.spectral.smoothing import Pyramid, coarsen, independent_bins, interpolate, taper
 from torchdenoise.spectral.solve import RANK_TOLERANCE
 from torchdenoise.spectral.wiener import NormalEquations, Support, on_grid
-from torchdenoise.transients.cells import STATISTICS
 
 # Half-overlapping Hann windows repeat each other enough to raise a variance by this factor.
 OVERLAP = 1 + 2 / 36

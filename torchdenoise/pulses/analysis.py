@@ -11,22 +11,29 @@ import numpy as np
 import torch
 
 from torchdenoise.errors import InputError, positive, warn
-from torchdenoise.pulses.corrections import Events, corrected
-from torchdenoise.pulses.drift import without_drift
-from torchdenoise.pulses.fitted import Pulses
-from torchdenoise.pulses.gain_terms import Conditions
-from torchdenoise.pulses.measurement import Measurement, Weights, measure
-from torchdenoise.pulses.noise_choice import choose_noise
-from torchdenoise.pulses.optimal_filter import OptimalFilter
-from torchdenoise.pulses.recognition import MIN_PULSES, TIDY, variation
-from torchdenoise.pulses.search import CHI2_MARGIN
-from torchdenoise.pulses.selection import FLAGS, Selection, live_samples, occupied_by, select_events, spoiled_spans
-from torchdenoise.pulses.streams import PulseKeywords, PulseOptions, Streams
-from torchdenoise.pulses.survey import Survey, survey
+from torchdenoise.pulses.energy.corrections import Events, corrected
+from torchdenoise.pulses.energy.drift import without_drift
+from torchdenoise.pulses.energy.gain_terms import Conditions
+from torchdenoise.pulses.events.measurement import Measurement, Weights, measure
+from torchdenoise.pulses.events.noise_choice import choose_noise
+from torchdenoise.pulses.events.optimal_filter import OptimalFilter
+from torchdenoise.pulses.events.selection import (
+    FLAGS,
+    Selection,
+    live_samples,
+    occupied_by,
+    select_events,
+    spoiled_spans,
+)
+from torchdenoise.pulses.events.streams import PulseKeywords, PulseOptions, Streams
+from torchdenoise.pulses.events.survey import Survey, survey
+from torchdenoise.pulses.model.fitted import Pulses
+from torchdenoise.pulses.model.recognition import MIN_PULSES, TIDY, variation
+from torchdenoise.pulses.model.search import CHI2_MARGIN
+from torchdenoise.quality.clipping import masked
+from torchdenoise.quality.dropouts import dropout_note, dropout_spans
 from torchdenoise.sources import Samples, Sliceable, as_array, as_floats
 from torchdenoise.threads import by_name
-from torchdenoise.transients.clipping import masked
-from torchdenoise.transients.dropouts import dropout_note, dropout_spans
 
 # In thresholds: smaller pulses are timed too poorly to add to the average.
 AVERAGED = 1.5

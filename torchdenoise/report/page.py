@@ -13,7 +13,7 @@ import torch
 from torchdenoise.evaluation.scoring import Result
 from torchdenoise.nn.targets import gather_targets
 from torchdenoise.progress import announce
-from torchdenoise.pulses.noise import joined
+from torchdenoise.pulses.events.noise import joined
 from torchdenoise.report import filter_figures, markup, noise_figures, pulse_figures, tables
 from torchdenoise.report.chart import Chart, Look
 from torchdenoise.report.gains import gain_tables

@@ -9,7 +9,7 @@ import numpy as np
 from torchdenoise.evaluation.metrics import Metrics
 from torchdenoise.evaluation.threshold import EFFICIENCY, Thresholds
 from torchdenoise.pulses.analysis import Analysis
-from torchdenoise.pulses.calibration import Calibration
+from torchdenoise.pulses.energy.calibration import Calibration
 from torchdenoise.report.chart import Axis, Chart, Curve, Look, Panel, histogram
 from torchdenoise.report.style import GUIDE, Looks, series_look
 

@@ -5,12 +5,12 @@ from dataclasses import astuple
 
 import numpy as np
 
-from torchdenoise.nn.unmixing import PulsingSensor, Unmixing
-from torchdenoise.pulses.fitter import PulseFitter
-from torchdenoise.pulses.search import Tolerance
-from torchdenoise.pulses.shape import PulseShape
-from torchdenoise.pulses.template import Landmarks
-from torchdenoise.pulses.whitening import Whitener
+from torchdenoise.pulses.crosstalk.unmixing import PulsingSensor, Unmixing
+from torchdenoise.pulses.model.fitter import PulseFitter
+from torchdenoise.pulses.model.search import Tolerance
+from torchdenoise.pulses.model.shape import PulseShape
+from torchdenoise.pulses.model.template import Landmarks
+from torchdenoise.spectral.whitening import Whitener
 from torchdenoise.storage.archive import Arrays, as_json, inside, nested
 
 

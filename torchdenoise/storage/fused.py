@@ -11,7 +11,7 @@ from torchdenoise.errors import InputError
 from torchdenoise.io.safely import PathLike, written_aside
 from torchdenoise.nn.denoiser import Denoiser
 from torchdenoise.nn.targets import gather_targets
-from torchdenoise.pulses.optimal_filter import OptimalFilter
+from torchdenoise.pulses.events.optimal_filter import OptimalFilter
 from torchdenoise.sources import Samples, Sensors
 from torchdenoise.spectral.convolution import convolve
 from torchdenoise.storage.archive import to_bytes

@@ -10,12 +10,15 @@ import torch
 from torch import Tensor
 
 from torchdenoise.errors import InputError, positive
-from torchdenoise.estimation.accumulate import FOLDS
-from torchdenoise.estimation.delays import aligned
-from torchdenoise.estimation.regularize import regularized
-from torchdenoise.estimation.tap_problems import TapProblem, as_if_exact
-from torchdenoise.estimation.windows import windows_of
 from torchdenoise.nn.denoiser import Denoiser
+from torchdenoise.quality.live import without_dropouts
+from torchdenoise.quality.outliers import probe_bins
+from torchdenoise.quality.veto import judge
+from torchdenoise.solvers.accumulate import FOLDS
+from torchdenoise.solvers.delays import aligned
+from torchdenoise.solvers.regularize import regularized
+from torchdenoise.solvers.tap_problems import TapProblem, as_if_exact
+from torchdenoise.solvers.windows import windows_of
 from torchdenoise.sources import ArraySource
 from torchdenoise.spectral.cross_spectra import CrossSpectra, auto_spectra, cross_spectra
 from torchdenoise.spectral.framing import Framing, delay_phase
@@ -24,9 +27,6 @@ from torchdenoise.spectral.solve import RANK_TOLERANCE
 from torchdenoise.spectral.wiener import Support, on_grid
 from torchdenoise.spectral.window_batch import Batch
 from torchdenoise.streaming.recent_pulses import RecentPulses
-from torchdenoise.transients.live import without_dropouts
-from torchdenoise.transients.outliers import probe_bins
-from torchdenoise.transients.veto import judge
 
 UPDATES_PER_MEMORY = 2
 # The veto compares each new window with this many recent ones, and starts once it has the smaller number.

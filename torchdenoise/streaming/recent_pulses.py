@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
-from torchdenoise.pulses.discovery import crowded_spacing, discover
-from torchdenoise.pulses.fitter import PulseFitter
-from torchdenoise.pulses.learning import QUICK
-from torchdenoise.pulses.sample import Sample
-from torchdenoise.transients.clipping import masked
-from torchdenoise.transients.glitches import unusable_spans
+from torchdenoise.pulses.model.discovery import crowded_spacing, discover
+from torchdenoise.pulses.model.fitter import PulseFitter
+from torchdenoise.pulses.model.learning import QUICK
+from torchdenoise.pulses.model.sample import Sample
+from torchdenoise.quality.clipping import masked
+from torchdenoise.quality.glitches import unusable_spans
 
 KEPT_WINDOWS, LEAST_KEPT = 24, 2**16
 LOOKED_WINDOWS, LEAST_LOOKED = 8, 2**13

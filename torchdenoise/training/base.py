@@ -20,11 +20,11 @@ from lightning.pytorch.utilities import rank_zero_only
 from torch.utils.data import DataLoader
 
 from torchdenoise.errors import InputError
-from torchdenoise.estimation.assemble import note
-from torchdenoise.estimation.options import TrainerOptions
 from torchdenoise.io.safely import reading, written_aside
 from torchdenoise.nn.denoiser import Denoiser
 from torchdenoise.progress import announce
+from torchdenoise.solvers.assemble import note
+from torchdenoise.solvers.options import TrainerOptions
 from torchdenoise.storage.archive import to_bytes
 from torchdenoise.storage.filter_file import filter_arrays
 

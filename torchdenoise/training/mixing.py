@@ -17,15 +17,15 @@ from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from torchdenoise.errors import InputError
-from torchdenoise.estimation.assemble import note
-from torchdenoise.estimation.branch_starts import Motion, branch_starts, spatial_whitening
-from torchdenoise.estimation.options import FitOptions
-from torchdenoise.estimation.setup import Setup
-from torchdenoise.estimation.solving import choose_oversampling, closed_form, solve_all
 from torchdenoise.nn.denoiser import Denoiser
 from torchdenoise.nn.features import BRANCH_TAPS, Features
 from torchdenoise.nn.losses import figures_of_merit, residual_loss, signal_density
-from torchdenoise.pulses.template import checked_template
+from torchdenoise.pulses.model.template import checked_template
+from torchdenoise.solvers.assemble import note
+from torchdenoise.solvers.branch_starts import Motion, branch_starts, spatial_whitening
+from torchdenoise.solvers.options import FitOptions
+from torchdenoise.solvers.setup import Setup
+from torchdenoise.solvers.solving import choose_oversampling, closed_form, solve_all
 from torchdenoise.spectral.convolution import SINC_HALF_WIDTH, centred_taps, convolve, fast_length, mix
 from torchdenoise.spectral.cross_spectra import cross_spectra
 from torchdenoise.spectral.framing import Framing, power, window_spectra

@@ -13,11 +13,11 @@ import torch
 from lightning.pytorch.callbacks import EarlyStopping
 from torch import Tensor, nn
 
-from torchdenoise.estimation.tap_model import LongSpectra, Taps, model_of
-from torchdenoise.estimation.tap_problems import best_support, shorter_supports
 from torchdenoise.nn.denoiser import Denoiser
 from torchdenoise.nn.losses import figures_of_merit, signal_density
-from torchdenoise.pulses.template import checked_template
+from torchdenoise.pulses.model.template import checked_template
+from torchdenoise.solvers.tap_model import LongSpectra, Taps, model_of
+from torchdenoise.solvers.tap_problems import best_support, shorter_supports
 from torchdenoise.spectral.wiener import Support
 from torchdenoise.training.base import CONVERGED, SpectraData, Training, filter_bytes, record_convergence, train
 

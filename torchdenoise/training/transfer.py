@@ -16,17 +16,17 @@ import torch
 from lightning.pytorch.callbacks import EarlyStopping
 from torch import Tensor, nn
 
-from torchdenoise.estimation.assemble import describe_residual
-from torchdenoise.estimation.closed_form import Problem, response_of, solve
-from torchdenoise.estimation.few_parameters import is_scarce
-from torchdenoise.estimation.options import FitOptions
-from torchdenoise.estimation.regularize import blend, candidates
-from torchdenoise.estimation.setup import Setup
-from torchdenoise.estimation.solving import solve_all
 from torchdenoise.nn.denoiser import Denoiser
 from torchdenoise.nn.features import Features
 from torchdenoise.nn.losses import figures_of_merit, residual_loss, signal_density
-from torchdenoise.pulses.template import checked_template
+from torchdenoise.pulses.model.template import checked_template
+from torchdenoise.solvers.assemble import describe_residual
+from torchdenoise.solvers.closed_form import Problem, response_of, solve
+from torchdenoise.solvers.few_parameters import is_scarce
+from torchdenoise.solvers.options import FitOptions
+from torchdenoise.solvers.regularize import blend, candidates
+from torchdenoise.solvers.setup import Setup
+from torchdenoise.solvers.solving import solve_all
 from torchdenoise.spectral.cross_spectra import CrossSpectra, implied_cross_spectra, residual_power
 from torchdenoise.spectral.framing import ratio
 from torchdenoise.spectral.smoothing import Pyramid

@@ -1,1 +1,0 @@
-"""Sensors on another digitiser: finding their offset and drift from the data."""

@@ -1,1 +1,0 @@
-"""From windows of data to transfer functions."""

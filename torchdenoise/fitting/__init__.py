@@ -1,1 +1,0 @@
-"""A whole fit: the choice of solver and of window."""

@@ -1,0 +1,126 @@
+"""What is known of a recording's channels before any filter is fitted: pulses, helpers and crosstalk."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import torch
+
+from torchdenoise.errors import InputError
+from torchdenoise.progress import announce
+from torchdenoise.pulses.crosstalk.channel_pulses import (
+    ChannelPulses,
+    Known,
+    crosstalk_from,
+    pulses_alone,
+    pulses_helped,
+)
+from torchdenoise.pulses.crosstalk.paths import Crosstalk
+from torchdenoise.pulses.crosstalk.pooling import pooled
+from torchdenoise.sources import Source
+from torchdenoise.threads import Mapper
+
+# Past this share, in units of each channel's σ, pulses in two channels at once are taken for events in both.
+MAX_CROSSTALK = 0.1
+MAX_RECEIVERS, SMALL_ARRAY = 64, 16
+
+
+@dataclass(frozen=True)
+class ChannelStudy:
+    """Channels are numbered with the targets first. ``crosstalk`` is into the first of each pair."""
+
+    pulses: dict[int, ChannelPulses]
+    helpers: dict[int, list[int]]
+    crosstalk: dict[tuple[int, int], Crosstalk]
+
+    def among(self, channels: Sequence[int]) -> ChannelStudy:
+        """Of these channels alone, numbered in this order."""
+        number = {channel: index for index, channel in enumerate(channels)}
+        return ChannelStudy(
+            {number[c]: found for c, found in self.pulses.items() if c in number},
+            {number[c]: [number[h] for h in own if h in number] for c, own in self.helpers.items() if c in number},
+            {(number[a], number[b]): path for (a, b), path in self.crosstalk.items() if a in number and b in number},
+        )
+
+    def without(self, channels: Sequence[int]) -> ChannelStudy:
+        """As if these had no pulses."""
+        pulses = {channel: found for channel, found in self.pulses.items() if channel not in channels}
+        crosstalk = {pair: path for pair, path in self.crosstalk.items() if not set(pair) & set(channels)}
+        return ChannelStudy(pulses, self.helpers, crosstalk)
+
+    def is_corrected(self, pair: tuple[int, int]) -> bool:
+        path, (into, origin) = self.crosstalk[pair], pair
+        own = self.pulses[origin].learned.pulses.resolution
+        sigma = self.pulses[into].learned.pulses.resolution if into in self.pulses else path.sigma
+        return path.taps is not None and (into not in self.pulses or path.size * own / sigma < MAX_CROSSTALK)
+
+
+NOTHING_KNOWN = ChannelStudy({}, {}, {})
+
+
+def _or_nothing(task: Callable[[Source, Any], Any], source: Source, item: Any) -> Any:
+    """A channel that cannot be read is left for its own fit to report."""
+    try:
+        with torch.no_grad():
+            return task(source, item)
+    except InputError:
+        return None
+
+
+def _each(
+    task: Callable[[Source, Any], Any], source: Source, items: list[Any], mapper: Mapper, label: str
+) -> list[Any]:
+    results = []
+    for result in mapper(partial(_or_nothing, task, source), items):
+        results.append(result)
+        announce(label, len(results), len(items))
+    return results
+
+
+@torch.no_grad()
+def first_pulses(source: Source, channels: Sequence[int], mapper: Mapper) -> dict[int, ChannelPulses]:
+    results = _each(pulses_alone, source, list(channels), mapper, "Each channel's pulses")
+    return {channel: found for channel, found in zip(channels, results, strict=True) if found}
+
+
+@torch.no_grad()
+def study_channels(
+    source: Source,
+    pulses: dict[int, ChannelPulses],
+    helpers: dict[int, list[int]],
+    mapper: Mapper,
+    finished: Sequence[int] = (),
+) -> ChannelStudy:
+    """Fit each channel's pulses again with its ``helpers``, unless it is ``finished``. Then measure crosstalk."""
+
+    def task(channels: list[int]) -> tuple[list[int], Known]:
+        return channels, {channel: pulses[channel] for channel in channels if channel in pulses}
+
+    again = [channel for channel in helpers if channel not in finished]
+    better = _each(pulses_helped, source, [task([c, *helpers[c]]) for c in again], mapper, "Pulses, with help")
+    pulses = pulses | {channel: found for channel, found in zip(again, better, strict=True) if found}
+    partners: dict[int, set[int]] = {channel: set() for channel in pulses}
+    for channel, helper in ((channel, helper) for channel, own in helpers.items() for helper in own):
+        partners.get(channel, set()).add(helper)
+        partners.get(helper, set()).add(channel)
+    for channel, own in partners.items():
+        # Cables side by side often have numbers side by side. A small array is measured in full.
+        nearby = pulses if len(pulses) <= SMALL_ARRAY else range(channel - 2, channel + 3)
+        own.update(other for other in nearby if other in helpers and other != channel and channel in helpers)
+    # A channel that helps very many is measured in its own helpers, and then in the first of the others.
+    tasks = [
+        task([c, *sorted(own, key=lambda other: (other not in helpers.get(c, ()), other))[:MAX_RECEIVERS]])
+        for c, own in partners.items()
+        if own
+    ]
+    measured = _each(crosstalk_from, source, tasks, mapper, "Crosstalk")
+    paths = {channels[0]: own for (channels, _), own in zip(tasks, measured, strict=True) if own}
+    paths = pooled(
+        paths, {channel: found.learned.pulses.resolution for channel, found in pulses.items()}, MAX_CROSSTALK
+    )
+    return ChannelStudy(
+        pulses, helpers, {(into, origin): path for origin, own in paths.items() for into, path in own.items()}
+    )

@@ -1,0 +1,1 @@
+"""From amplitudes to energies: corrections, lines, peaks and the calibration."""

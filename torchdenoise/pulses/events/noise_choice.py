@@ -1,0 +1,73 @@
+"""Which stretches of data the optimal filter's noise is measured on."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from torchdenoise.errors import InputError
+from torchdenoise.pulses.events.noise import free_windows, quiet
+from torchdenoise.pulses.events.selection import occupied_by, spoiled_spans
+from torchdenoise.pulses.events.streams import PulseOptions, Streams
+from torchdenoise.pulses.events.survey import Survey
+from torchdenoise.pulses.model.fitted import Pulses
+from torchdenoise.sources import Sliceable, evenly
+
+NOISE_SAMPLES = 2**24
+MIN_NOISE_WINDOWS = 8
+RUN = 16
+# The stretches between pulses need no model, so they are used where they hold this share of a stream.
+FREE_SHARE = 0.7
+# Or, among records, where there are this many without a pulse.
+FREE_RECORDS = 100
+ORIGINS = {
+    "separate": "a separate recording",
+    "between": "the stretches without pulses",
+    "residuals": "the residuals of the pulse fit",
+}
+
+
+@dataclass(frozen=True)
+class NoiseChoice:
+    """``windows`` is ``[window, 2]``: each one's first sample, and how far it can slide on."""
+
+    versions: Mapping[str, Sliceable]
+    windows: np.ndarray
+    origin: str
+
+
+def choose_noise(survey: Survey, fitted: Mapping[str, Pulses], length: int, options: PulseOptions) -> NoiseChoice:
+    if survey.noise is not None:
+        versions, nothing = survey.noise.versions, np.zeros((0, 2), dtype=np.int64)
+        return NoiseChoice(versions, _windows(survey.noise, versions, nothing, length, options), "separate")
+    streams, pulses = survey.streams, fitted[survey.streams.reference]
+    versions = {name: own.removed_from(survey.version(name)) for name, own in fitted.items()}
+    spoiled = spoiled_spans(survey, pulses)
+    occupied = np.concatenate([occupied_by(pulses, survey.learned.fitter.shape.marks), spoiled])
+    free, usable = (len(free_windows(streams.measured_segments, spans, length)) for spans in (occupied, spoiled))
+    between = free >= FREE_SHARE * usable or bool(streams.event_length and free >= FREE_RECORDS)
+    windows = _windows(streams, versions, occupied if between else spoiled, length, options)
+    return NoiseChoice(versions, windows, "between" if between else "residuals")
+
+
+def _windows(
+    streams: Streams, versions: Mapping[str, Sliceable], avoided: np.ndarray, length: int, options: PulseOptions
+) -> np.ndarray:
+    segments = streams.measured_segments
+    offered = free_windows(segments, avoided, length)
+    # In runs of neighbours, so that the windows of a long recording can still slide.
+    runs = evenly(np.arange(0, len(offered), RUN), max(256, NOISE_SAMPLES // length) // RUN)
+    offered = offered[np.isin(np.arange(len(offered)) // RUN * RUN, runs)]
+    starts = quiet(offered, length, list(versions.values()), streams.sensors, options.rms_cut, options.sensor_cut)
+    if len(starts) < MIN_NOISE_WINDOWS:
+        raise InputError(
+            f"Only {len(starts)} windows of {length / streams.fs:g} s are free of gaps and of pulses that cannot "
+            f"be fitted, and the optimal filter needs {MIN_NOISE_WINDOWS}. Give a pulse-free recording as noise.path, "
+            "or a shorter template.length."
+        )
+    stops = np.sort(np.concatenate([avoided[:, 0], [stop for _, stop in segments]]))
+    room = stops[np.searchsorted(stops, starts + length)] - starts - length
+    room = np.where(room < length, room, np.isin(starts + length, starts) * (length - 1))
+    return np.stack([starts, room], axis=1)

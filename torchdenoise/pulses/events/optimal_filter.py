@@ -1,0 +1,247 @@
+"""The optimal filter: the best linear estimate of a known pulse's amplitude in stationary noise."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any, Generic, TypeVar, overload
+
+import numpy as np
+import torch
+from numpy.typing import ArrayLike
+from torch import Tensor
+
+from torchdenoise.errors import InputError, positive
+from torchdenoise.pulses.model.template import checked_template
+from torchdenoise.sources import Samples, as_array, to_tensor
+from torchdenoise.spectral.framing import one_sided, power, ratio
+from torchdenoise.spectral.transforms import irfft, rfft
+from torchdenoise.threads import threaded
+
+BATCH_SAMPLES = 2**20
+NEWTON_STEPS = 3
+Array = TypeVar("Array", np.ndarray, Tensor)
+
+
+@dataclass(frozen=True)
+class PulseFit(Generic[Array]):
+    """Per event. ``time`` is how many seconds later than the template the pulse is."""
+
+    amplitude: Array
+    time: Array
+    chi2: Array
+    degrees_of_freedom: int
+
+
+def periodograms(events: Tensor, fs: float) -> Tensor:
+    """One-sided and unwindowed, because the filter sees its events unwindowed too."""
+    length = events.shape[-1]
+    events = events.double()
+    spectra = power(rfft(events - events.mean(-1, keepdim=True)))
+    return spectra * torch.as_tensor(one_sided(length) / (length * fs), device=events.device)
+
+
+def estimation_penalty(events: int) -> float:
+    """A spectrum from K events predicts a variance too low by (K−2)/K, for new events under the same filter."""
+    return math.sqrt(events / (events - 2)) if events > 4 else 1.0
+
+
+class OptimalFilter:
+    """Unit gain, and blind to the baseline: the zero-frequency bin has no weight.
+
+    Attributes:
+        resolution: The predicted σ of the amplitude.
+        timing_resolution: The predicted amplitude × σ of the time, in seconds.
+    """
+
+    def __init__(self, template: Samples, noise: Samples, fs: float) -> None:
+        shape, noise = checked_template(template), as_array("noise", noise)
+        if noise.ndim != 2 or noise.shape[-1] != len(shape):
+            raise InputError(
+                f"noise has shape {tuple(noise.shape)}. Pass [events, {len(shape)}]: pulse-free events as long "
+                "as the template."
+            )
+        fs, step = positive("fs", fs, "Hz"), max(1, BATCH_SAMPLES // len(shape))
+        total, count = torch.zeros(len(shape) // 2 + 1, dtype=torch.float64), 0
+        for first in range(0, len(noise), step):
+            events = to_tensor(noise[first : first + step]).detach()
+            events = events[events.isfinite().all(-1)]
+            if len(events):
+                total, count = total + periodograms(events, fs).sum(0).cpu(), count + len(events)
+        if not count:
+            raise InputError("noise holds no event without NaN. Pass at least one, and preferably a hundred.")
+        self._build(shape.cpu(), total / count, fs, estimation_penalty(count))
+
+    @classmethod
+    def from_psd(cls, template: Samples, psd: Samples, fs: float, events: int | None = None) -> OptimalFilter:
+        """From a one-sided PSD on ``rfftfreq(len(template), 1/fs)``, averaged over ``events`` if it was measured."""
+        shape, values = checked_template(template), to_tensor(as_array("psd", psd)).detach().double()
+        if values.shape != (len(shape) // 2 + 1,):
+            raise InputError(
+                f"psd has shape {tuple(values.shape)}. A template of {len(shape)} samples needs a one-sided PSD "
+                f"of {len(shape) // 2 + 1} bins."
+            )
+        if (values[1:].isnan() | (values[1:] < 0)).any():
+            raise InputError("psd has negative or NaN bins. Pass a power spectral density.")
+        made = cls.__new__(cls)
+        made._build(shape.cpu(), values.cpu(), positive("fs", fs, "Hz"), estimation_penalty(events or 0))
+        return made
+
+    def _build(self, template: Tensor, psd: Tensor, fs: float, penalty: float) -> None:
+        self.template, self.psd, self.fs = template.numpy().copy(), psd.numpy().copy(), fs
+        self.length = length = len(template)
+        count = torch.as_tensor(one_sided(length))
+        # A bin with no noise is one that was filtered out or never measured, not one of infinite worth.
+        finite = psd[1:][psd[1:].isfinite()]
+        usable = psd.isfinite() & (psd > 1e-26 * (finite.max() if len(finite) else 0))
+        usable[0] = False
+        self._weight = ratio(count**2 * usable / (length * fs), torch.where(usable, psd, 0))
+        self._lags = torch.fft.fftfreq(length, 1 / length, dtype=torch.float64).round().long()
+        self._spectrum = rfft(template)
+        information = self._weight * power(self._spectrum)
+        if not information.sum() > 0:
+            raise InputError("The noise spectrum is zero wherever the template has power. Pass real noise.")
+        self._information = float(information.sum())
+        self._omega = 2 * math.pi * torch.fft.rfftfreq(length, dtype=torch.float64)
+        self._response = self._weight * self._spectrum.conj() / self._information
+        self._whitening = self._weight.sqrt().to(torch.complex128)
+        self._matched = self._whitening * self._spectrum.conj() / self._information
+        self.degrees_of_freedom = int((count * usable).sum())
+        self.resolution = penalty / math.sqrt(self._information)
+        self.timing_resolution = penalty / (fs * math.sqrt(float((information * self._omega**2).sum())))
+        # After a step this short beside the filtered pulse's width, a parabola is as good as another evaluation.
+        self._settled = min(0.45, 0.01 * (self._information / float((information * self._omega**4).sum())) ** 0.25)
+        self._kernel = irfft(self._response.conj() * length / count, length)
+
+    @property
+    def frequencies(self) -> np.ndarray:
+        return np.fft.rfftfreq(self.length, 1 / self.fs)
+
+    @property
+    def kernel(self) -> np.ndarray:
+        """``amplitude = kernel · event``."""
+        return self._kernel.numpy().copy()
+
+    @property
+    def response(self) -> np.ndarray:
+        """``amplitude = Re Σ response · rfft(event)``."""
+        return self._response.numpy().copy()
+
+    @property
+    def information_share(self) -> np.ndarray:
+        """Each bin's share of ``Σ |S|²/J``."""
+        return (self._response * self._spectrum).real.numpy()
+
+    @property
+    def gain(self) -> np.ndarray:
+        """The filter's magnitude at each frequency."""
+        return rfft(self._kernel).abs().numpy()
+
+    def _rows(self, events: Any) -> Any:
+        events = as_array("events", events)
+        if events.ndim == 0 or events.shape[-1] != self.length:
+            raise InputError(
+                f"events have shape {tuple(events.shape)}. The last axis must be the template's {self.length} samples."
+            )
+        return events
+
+    @overload
+    def amplitude(self, events: Tensor) -> Tensor: ...
+    @overload
+    def amplitude(self, events: ArrayLike) -> np.ndarray: ...
+    def amplitude(self, events: Samples) -> np.ndarray | Tensor:
+        """With no time shift; linear, so differentiable and unbiased even for pure noise."""
+        given = self._rows(events)
+        x = to_tensor(given)
+        result = (x.double() - x[..., :1]) @ self._kernel.to(x.device)
+        return result.to(x.dtype) if isinstance(given, Tensor) else result.numpy()[()]
+
+    @overload
+    def fit(self, events: Tensor, max_shift: float | None = None, polarity: int = 0) -> PulseFit[Tensor]: ...
+    @overload
+    def fit(self, events: ArrayLike, max_shift: float | None = None, polarity: int = 0) -> PulseFit[np.ndarray]: ...
+    def fit(
+        self, events: Samples, max_shift: float | None = None, polarity: int = 0
+    ) -> PulseFit[Tensor] | PulseFit[np.ndarray]:
+        """Amplitude, sub-sample time and χ² at the shift that fits best.
+
+        Args:
+            max_shift: The largest shift in seconds. The default is any.
+            polarity: 1 or -1 to look only for amplitudes of that sign.
+        """
+        given = self._rows(events)
+        rows, step = given.reshape(-1, self.length), max(1, BATCH_SAMPLES // self.length)
+        reach = self.length // 2 if max_shift is None else min(self.length // 2, abs(max_shift) * self.fs)
+        with torch.set_grad_enabled(torch.is_grad_enabled() and getattr(given, "requires_grad", False)):
+            batches = (rows[first : first + step] for first in range(0, len(rows), step))
+            parts = list(threaded(lambda batch: self._fit(to_tensor(batch), reach, polarity), batches))
+        results = torch.cat(parts, dim=1) if parts else torch.zeros(3, 0)
+        shaped = [row.reshape(given.shape[:-1]) for row in results]
+        if isinstance(given, Tensor):
+            amplitude, time, chi2 = (row.to(to_tensor(given[..., :0]).dtype) for row in shaped)
+        else:
+            amplitude, time, chi2 = (row.numpy()[()] for row in shaped)
+        return PulseFit(amplitude, time, chi2, self.degrees_of_freedom - 2)
+
+    def _fit(self, events: Tensor, reach: float, polarity: int) -> Tensor:
+        whitened = rfft(events.double()).mul_(self._whitening.to(events.device))
+        energy = torch.linalg.vector_norm(torch.view_as_real(whitened).flatten(1), dim=1).square()
+        matched = self._matched.to(events.device)
+        filtered = whitened * matched if whitened.requires_grad else whitened.mul_(matched)
+        with torch.no_grad():
+            shift, amplitude = self._peak(filtered, reach, polarity)
+        if filtered.requires_grad:
+            amplitude = self._derivatives(filtered, shift, 1)[0]
+        chi2 = (energy - amplitude**2 * self._information).clamp(min=0)
+        return torch.stack([amplitude, (shift + 0 * amplitude.detach()) / self.fs, chi2])
+
+    def _peak(self, filtered: Tensor, reach: float, polarity: int) -> tuple[Tensor, Tensor]:
+        """The highest sample of the filtered event, then Newton's method on its band-limited interpolation."""
+        ordinary = 1e-15 < self.resolution < 1e15
+        trace = irfft(filtered.to(torch.complex64) if ordinary else filtered, self.length)
+        lags = self._lags.to(trace.device)
+        allowed = None if reach >= self.length // 2 else (lags.abs() <= reach).nonzero()[:, 0]
+        candidates = trace if allowed is None else trace[:, allowed]
+        heights = candidates * polarity if polarity else candidates.abs()
+        # NumPy's argmax is several times faster than PyTorch's.
+        best = torch.from_numpy(heights.numpy().argmax(-1)) if heights.is_cpu else heights.argmax(-1)
+        start = lags[best if allowed is None else allowed[best]]
+        before, peak, after = trace.gather(1, (start[:, None] + lags[[-1, 0, 1]]) % self.length).double().unbind(1)
+        offset = (0.5 * (before - after) / (before - 2 * peak + after)).nan_to_num(0).clamp(-0.5, 0.5)
+        shift, amplitude = (start + offset).clamp(-reach, reach), torch.empty_like(peak)
+        rows: Any = slice(None)
+        for _ in range(NEWTON_STEPS):
+            value, slope, curvature = self._derivatives(filtered[rows], shift[rows], 3)
+            step = torch.where(curvature * peak[rows] < 0, -slope / curvature, 0).clamp(-0.5, 0.5)
+            step = (shift[rows] + step).clamp(-reach, reach) - shift[rows]
+            amplitude[rows] = value + step * (slope + step * curvature / 2)
+            shift[rows] += step
+            rows = torch.arange(len(shift), device=shift.device)[rows][step.abs() > self._settled]
+            if not len(rows):
+                break
+        return shift, amplitude
+
+    def _derivatives(self, filtered: Tensor, shift: Tensor, count: int) -> Tensor:
+        """``Re Σ F(ω)·(iω)ᵏ·exp(iω·shift)`` for ``k < count``.
+
+        Bin ``a·m + b`` has the phase of ``a·m`` times that of ``b``, so the sum is two small matrix products,
+        and needs √N sines and cosines for each event where the plain sum needs N.
+        """
+        bins, device = filtered.shape[-1], filtered.device
+        width = math.isqrt(bins) + 1
+        whole = bins // width * width
+        unit = 2j * math.pi / self.length
+        fine = torch.arange(width, dtype=torch.float64, device=device) * unit
+        coarse = torch.arange(bins // width + 1, dtype=torch.float64, device=device) * (width * unit)
+        powers = torch.stack([torch.ones_like(fine), fine, fine**2][:count], dim=-1)
+        inner = (shift[:, None] * fine).exp()[..., None] * powers
+        blocks = filtered[:, :whole].unflatten(1, (-1, width)) @ inner
+        blocks = torch.cat([blocks, filtered[:, None, whole:] @ inner[:, : bins - whole]], dim=1)
+        blocks = (blocks * (shift[:, None] * coarse).exp()[..., None]).unbind(-1)
+        terms = [blocks[0]]
+        if count > 1:
+            terms += [
+                coarse * blocks[0] + blocks[1],
+                coarse**2 * blocks[0] + 2 * coarse * blocks[1] + blocks[2],
+            ]
+        return torch.stack(terms).sum(-1).real

@@ -1,0 +1,189 @@
+"""The pulses of a target, found once on its cleanest version and fitted in every other."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from torchdenoise.errors import InputError
+from torchdenoise.pulses.events.streams import PulseOptions, Streams
+from torchdenoise.pulses.model.cutting import cut
+from torchdenoise.pulses.model.discovery import discover, sample_with_pulses
+from torchdenoise.pulses.model.fitted import Pulses
+from torchdenoise.pulses.model.fitter import PulseFitter
+from torchdenoise.pulses.model.learning import PRECISE, Effort, Learned, learn, whitening_order
+from torchdenoise.pulses.model.other_versions import adapted, describes
+from torchdenoise.pulses.model.sample import Sample, sampled_spans
+from torchdenoise.pulses.model.shape import PulseShape, cropped
+from torchdenoise.pulses.model.template import PRETRIGGER, average_pulse, checked_template
+from torchdenoise.quality.clipping import masked
+from torchdenoise.quality.glitches import unusable_spans
+from torchdenoise.sources import Sliceable, Span, evenly
+from torchdenoise.spectral.convolution import fast_length
+from torchdenoise.spectral.framing import Framing
+from torchdenoise.spectral.whitening import SPECTRUM_SAMPLES, Whitener
+
+# A template spans this many decay times, or its slow tail down to this share of the peak.
+TEMPLATE_DECAYS, TEMPLATE_TAIL = 12, 0.01
+# It is cut short where fewer windows than this would be left to measure the noise.
+WANTED_WINDOWS = 24
+LONGEST_AVERAGE = 2**14
+AVERAGED_SAMPLES = 2**23
+# The noise's slowest frequencies need this much data, however many pulses a shorter sample holds.
+LEAST_SAMPLE = 2**19
+LONGEST_RINGING = 2**17
+Drift = Callable[[np.ndarray], np.ndarray]
+
+
+def external_onsets(streams: Streams, options: PulseOptions) -> np.ndarray:
+    onsets = np.unique(np.round(np.asarray(options.times, dtype=float) * streams.fs).astype(np.int64))
+    return onsets[(onsets >= 0) & (onsets < streams.segments[-1][1])]
+
+
+@dataclass(frozen=True)
+class Survey:
+    """What was learned of a target's pulses.
+
+    Attributes:
+        template: The given one, or one cut from the learned shape.
+        holes: Spans, ``[span, 2]``, that are missing from every version. The ``saturated`` ones are among them.
+        noise: A separate pulse-free recording.
+        drifts: What has been taken out of each version's baseline.
+        fitters: Of the versions that need their own, as far as that has been asked.
+    """
+
+    streams: Streams
+    sample: Sample
+    learned: Learned
+    template: np.ndarray
+    holes: np.ndarray
+    saturated: np.ndarray
+    noise: Streams | None
+    drifts: Mapping[str, Drift | None] = field(default_factory=dict)
+    fitters: dict[str, PulseFitter | None] = field(default_factory=dict)
+
+    def drift_at(self, name: str, samples: np.ndarray) -> np.ndarray:
+        drift = self.drifts.get(name)
+        return np.zeros(len(samples)) if drift is None else drift(samples)
+
+    def version(self, name: str) -> Sliceable:
+        return masked(self.streams.versions[name], self.holes)
+
+    def found(self) -> Pulses:
+        whole = self.sample.spans == self.sample.segments == self.streams.segments
+        known = self.learned.pulses if whole else None
+        return self.learned.fitter.find(self.version(self.streams.reference), self.streams.segments, known)
+
+    def refitted(self, pulses: Pulses) -> Pulses:
+        return self.learned.fitter.refit(self.version(self.streams.reference), self.streams.segments, pulses)
+
+    def fitted_in(self, name: str, stream: Sliceable, segments: Sequence[Span], pulses: Pulses) -> Pulses:
+        """The reference's pulses as they are in a ``stream`` of another version.
+
+        The cleanest version tells them best. But one with less noise after all, or with pulses of another size,
+        gets a fit of its own: what the reference's fit left there would count as its noise.
+        """
+        distortion = self.streams.distortions.get(name, np.asarray)
+        shape = _distorted(self.learned.fitter.shape, distortion)
+
+        def distorted(table: Pulses) -> Pulses:
+            return replace(table, components=distortion(cropped(table.components, 0, len(shape.mean))))
+
+        if name not in self.fitters:
+            sample = Sample.of(self.version(name), self.sample.spans)
+            learned, self.fitters[name] = replace(self.learned, pulses=distorted(self.learned.pulses)), None
+            if len(learned.pulses) and not describes(learned, sample):
+                whitener = _whitener_of(self.noise, name, whitening_order(learned.fitter.shape))
+                self.fitters[name] = adapted(learned, sample, shape, whitener)
+        fitter = self.fitters[name]
+        return distorted(pulses) if fitter is None else fitter.refit(stream, segments, pulses)
+
+
+def survey(
+    streams: Streams, options: PulseOptions, noise: Streams | None = None, effort: Effort = PRECISE
+) -> Survey | None:
+    """None if there is no template and no pulse to make one from."""
+    raw = streams.versions.get("raw", streams.versions[streams.reference])
+    holes, saturated = unusable_spans(raw, streams.segments)
+    stream = masked(streams.versions[streams.reference], holes)
+    sample = sample_with_pulses(stream, streams.segments, streams.event_length, LEAST_SAMPLE * (effort is PRECISE))
+    template = _first_template(streams, options)
+    if template is None:
+        learned = discover(sample, options.threshold, streams.event_length, effort=effort)
+        if learned is None:
+            return None
+        if noise is not None:
+            whitener = _whitener_of(noise, streams.reference, whitening_order(learned.fitter.shape))
+            learned = learn(sample, learned, options.threshold, whitener, effort=effort)
+    else:
+        shape = PulseShape.of(template)
+        whitener = _whitener_of(noise, streams.reference, whitening_order(shape))
+        learned = learn(sample, shape, options.threshold, whitener, options.template is None, effort)
+    if learned is None:
+        raise InputError("The data are too short, or have too many gaps, to tell their noise. Use more data.")
+    if template is None:
+        template = _template_of(learned, noise or streams, streams.event_length, options)
+    return Survey(streams, sample, learned, template, holes, saturated, noise)
+
+
+def _first_template(streams: Streams, options: PulseOptions) -> np.ndarray | None:
+    """The given one, or the average at the times of an external trigger."""
+    if options.template is not None:
+        template = checked_template(options.template).numpy()
+        if streams.event_length not in (None, len(template)):
+            raise InputError(
+                f"The template has {len(template)} samples and the events {streams.event_length}. Cut them alike."
+            )
+        return template
+    if options.times is None or streams.event_length or len(onsets := external_onsets(streams, options)) < 2:
+        return None
+    length = max(16, min(LONGEST_AVERAGE, int(0.8 * np.median(np.diff(onsets)))))
+    length = length if options.length is None else Framing.from_seconds(options.length, streams.fs).length
+    starts = evenly(onsets, max(64, AVERAGED_SAMPLES // length)) - round(PRETRIGGER * length)
+    return average_pulse(cut(streams.versions[streams.reference], starts, length), align=False)
+
+
+def _template_of(learned: Learned, noise: Streams, event_length: int | None, options: PulseOptions) -> np.ndarray:
+    """Its length follows from the pulse and the amount of data alone."""
+    shape, marks, peak = learned.fitter.shape, learned.fitter.shape.marks, learned.fitter.basis.noiseless_peak()
+    if event_length:
+        return shape.template(event_length, usual_onset(learned.pulses) or round(PRETRIGGER * event_length)) / peak
+    if options.length is not None:
+        length = Framing.from_seconds(options.length, noise.fs).length
+    else:
+        tail = int(np.flatnonzero(np.abs(shape.mean) > TEMPLATE_TAIL)[-1]) - marks.onset
+        width = marks.decay + marks.rise
+        length = fast_length(max(32, TEMPLATE_DECAYS * marks.decay, round(tail / (1 - PRETRIGGER))))
+        while length > 4 * width and sum((b - a) // length for a, b in noise.inner_segments) < WANTED_WINDOWS:
+            length = max(4 * width, 3 * length // 4)
+        length = min(length, noise.event_length or length)
+    return shape.template(length, round(PRETRIGGER * length)) / peak
+
+
+def usual_onset(pulses: Pulses) -> int | None:
+    """In records: the sample at which their pulses begin, if most of the records that have one agree on it."""
+    inside = pulses[pulses.is_inside]
+    order = np.argsort(-np.abs(inside.size))
+    largest = order[np.unique(inside.segments[order, 0], return_index=True)[1]]
+    onsets = (inside.onsets - inside.segments[:, 0])[largest]
+    if not len(onsets):
+        return None
+    middle, length = int(np.median(onsets)), int(inside.segments[0, 1] - inside.segments[0, 0])
+    return middle if (np.abs(onsets - middle) <= length // 16).mean() > 0.5 else None
+
+
+def _whitener_of(noise: Streams | None, name: str, order: int) -> Whitener | None:
+    if noise is None:
+        return None
+    sample = Sample.of(noise.versions[name], sampled_spans(noise.segments, SPECTRUM_SAMPLES, noise.event_length))
+    return Whitener.of(sample.values, sample.segments, order)
+
+
+def _distorted(shape: PulseShape, distortion: Callable[[np.ndarray], np.ndarray]) -> PulseShape:
+    """Long enough for what the distortion makes ring."""
+    length = len(shape.mean)
+    while length < LONGEST_RINGING and np.abs(distortion(cropped(shape.mean, 0, 2 * length))[length:]).max() > 1e-6:
+        length *= 2
+    return shape.mapped(lambda rows: distortion(cropped(rows, 0, length)))

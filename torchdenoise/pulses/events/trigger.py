@@ -1,0 +1,74 @@
+"""The triggers on their own: the pulse fitter's for a given optimal filter, and an external channel."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from torchdenoise.errors import InputError, positive
+from torchdenoise.pulses.events.optimal_filter import OptimalFilter
+from torchdenoise.pulses.model.discovery import sample_with_pulses
+from torchdenoise.pulses.model.learning import learn, whitening_order
+from torchdenoise.pulses.model.shape import PulseShape
+from torchdenoise.pulses.model.template import baseline
+from torchdenoise.quality.clipping import masked
+from torchdenoise.quality.glitches import unusable_spans
+from torchdenoise.sources import Sliceable
+from torchdenoise.spectral.whitening import Whitener
+
+CHUNK = 2**21
+
+
+@dataclass(frozen=True)
+class Triggers:
+    """``sample`` is where each pulse starts. ``sigma`` is the noise of the filtered stream without its pulses."""
+
+    sample: np.ndarray
+    amplitude: np.ndarray
+    sigma: float
+    fs: float
+
+    @property
+    def time(self) -> np.ndarray:
+        return self.sample / self.fs
+
+
+def threshold_trigger(
+    stream: Sliceable, optimal_filter: OptimalFilter, threshold: float = 6.0, polarity: int = 0
+) -> Triggers:
+    """Pulses above ``threshold`` σ. ``polarity`` is 1 or −1 for the template's sign or the opposite, 0 for both."""
+    positive("trigger.threshold", threshold, "σ")
+    of, segments = optimal_filter, [(0, len(stream))]
+    if np.ndim(stream[:1]) != 1 or len(stream) < of.length:
+        raise InputError(
+            f"The trigger needs one continuous channel, at least as long as the template ({of.length} samples)."
+        )
+    shape, stream = PulseShape.of(of.template), masked(stream, unusable_spans(stream, segments)[0])
+    whitener = Whitener.from_psd(of.psd, of.fs, whitening_order(shape))
+    learned = learn(sample_with_pulses(stream, segments, None), shape, threshold, whitener, smooth=False)
+    assert learned is not None
+    pulses = learned.fitter.find(stream, segments)
+    unit = 1 / np.abs(of.template - baseline(of.template)).max()
+    amplitude = pulses.amplitude * unit * shape.sign * learned.fitter.shape.sign
+    keep = pulses.is_inside & (amplitude * polarity >= 0)
+    return Triggers(pulses.onsets[keep], amplitude[keep], float(pulses.resolution * unit), of.fs)
+
+
+def external_trigger(channel: Sliceable, fs: float, level: float | None = None) -> np.ndarray:
+    """Seconds at which a trigger channel leaves its resting level, upwards or downwards."""
+    spans = range(0, len(channel), CHUNK)
+    extremes = np.array(
+        [np.nanpercentile(np.asarray(channel[a : a + CHUNK], dtype=float), [0, 50, 100]) for a in spans]
+    )
+    rest, low, high = np.nanmedian(extremes[:, 1]), np.nanmin(extremes[:, 0]), np.nanmax(extremes[:, 2])
+    level = (rest + (high if high - rest >= rest - low else low)) / 2 if level is None else level
+    edges, was_on = [], False
+    for start in spans:
+        swing = (np.asarray(channel[start : start + CHUNK], dtype=float) - rest) / ((level - rest) or np.inf)
+        # It must fall halfway back before it fires again, so that noise on an edge does not count twice.
+        decided = np.flatnonzero((swing >= 1) | (swing < 0.5))
+        on = np.concatenate([[was_on], swing[decided] >= 1])
+        edges.append(start + decided[on[1:] & ~on[:-1]])
+        was_on = bool(on[-1])
+    return np.concatenate(edges) / positive("fs", fs, "Hz")

@@ -1,0 +1,1 @@
+"""The pulses' shape, and how they are found, fitted and learned."""

@@ -1,0 +1,46 @@
+"""Carrying what was learned of the pulses over to another version of the same data."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from torchdenoise.pulses.model.fitter import Chunk, PulseFitter, whole_segments
+from torchdenoise.pulses.model.joint_fit import projections
+from torchdenoise.pulses.model.learning import MAX_ROUNDS, PRECISE, Learned, noise_metric
+from torchdenoise.pulses.model.sample import Sample
+from torchdenoise.pulses.model.search import CHI2_MARGIN
+from torchdenoise.pulses.model.shape import Basis, PulseShape
+from torchdenoise.spectral.whitening import Whitener
+
+# A version whose resolution is below this share of the reference's is the better one to fit in.
+QUIETER = 0.97
+
+
+def describes(learned: Learned, sample: Sample) -> bool:
+    """Whether the fitted pulses also fit this version, which is no quieter than the one that they came from."""
+    pulses, shape = learned.pulses, learned.fitter.shape
+    whitener = noise_metric(sample, pulses, shape, PRECISE, None)
+    if whitener is None:
+        return True
+    basis = Basis(shape.plain, whitener)
+    chunk = Chunk(sample.values - pulses.signal(0, len(sample.values)), whole_segments(sample.segments), basis)
+    starts, rows = chunk.placed(pulses.onsets, pulses.segments[:, 0])
+    sizes, curves = (pulses.size * ~pulses.poor)[rows], basis.core[1]
+    common = sizes @ projections(chunk.fit.whitened, starts, curves)
+    limit = len(curves) + CHI2_MARGIN * np.sqrt(2 * len(curves))
+    return bool(common @ common <= limit * (sizes @ sizes) and basis.resolution > QUIETER * pulses.resolution)
+
+
+def adapted(learned: Learned, sample: Sample, shape: PulseShape, whitener: Whitener | None) -> PulseFitter:
+    """The fitter for this version, with its own ``shape`` and noise. ``whitener`` is that, if it is known."""
+    fitter, pulses = replace(learned.fitter, shape=shape), learned.pulses
+    for _ in range(MAX_ROUNDS):
+        before = fitter.basis.resolution
+        metric = noise_metric(sample, pulses, learned.fitter.shape, PRECISE, whitener)
+        fitter = replace(fitter, whitener=metric or fitter.whitener)
+        if pulses is not learned.pulses and abs(fitter.basis.resolution / before - 1) < PRECISE.settled:
+            break
+        pulses = fitter.refit(sample.values, sample.segments, learned.pulses)
+    return fitter

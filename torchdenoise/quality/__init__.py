@@ -1,0 +1,1 @@
+"""What is wrong with the data: dropouts, clipping, glitches, steps, unfit sensors and clocks."""

@@ -1,0 +1,1 @@
+"""A sensor's offset and drift against the target's clock."""

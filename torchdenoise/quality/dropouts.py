@@ -1,0 +1,169 @@
+"""Stretches in which a channel holds one value, or zero, for far longer than it does by itself."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+
+from torchdenoise.quality.spans import merged
+from torchdenoise.sources import Sliceable, Span, as_floats, evenly, pieces_of
+from torchdenoise.threads import threaded
+
+Read = Callable[[int, int], np.ndarray]
+PIECE, PART, SAMPLED_PIECES = 2**18, 2**11, 12
+# A dropout lasts this many times longer than the runs that a channel has by itself, and than the two before it.
+LONGER = 8
+# A channel that holds its value for longer than this by itself is too quiet to tell.
+QUIETEST = 64
+# Resampling leaves a constant this uneven.
+ROUNDING = 1e-13
+# A drive that is switched off and on is at rest this often, and for this share of the time.
+GATES, GATED_SHARE = 8, 0.3
+
+
+@dataclass(frozen=True)
+class Habit:
+    """What a channel does by itself.
+
+    Attributes:
+        held, zeros: From so many equal samples on, or zeros, it has dropped out. 0 for never.
+        levels: Its lowest, usual and highest value.
+    """
+
+    held: int = 0
+    zeros: int = 0
+    levels: tuple[float, float, float] = (0.0, 0.0, 0.0)
+
+
+def _repeats(x: np.ndarray) -> np.ndarray:
+    with np.errstate(invalid="ignore"):
+        return np.asarray(np.abs(np.diff(x)) <= ROUNDING * np.abs(x[..., 1:]))
+
+
+def _may_hold(x: np.ndarray, held: int, zeros: int) -> bool:
+    """Whether a channel could have a dropout, which is far quicker to see than where."""
+    if held and _repeats(x[:: max(1, held // 2)].copy()).any():
+        return True
+    return bool(zeros and zeros != held and (x[::zeros] == 0).any())
+
+
+def _run_edges(x: np.ndarray) -> np.ndarray:
+    return np.r_[0, np.flatnonzero(~_repeats(x)) + 1, len(x)]
+
+
+def _without_lone_runs(lengths: np.ndarray) -> np.ndarray:
+    """A run that dwarfs the two on each side of it says nothing of the channel's habit, however many there are."""
+    padded = np.pad(lengths, 2)
+    beside = np.max([padded[shift : shift + len(lengths)] for shift in (0, 1, 3, 4)], axis=0)
+    return np.where(lengths > QUIETEST * beside, beside, lengths)
+
+
+def habit_of(pieces: Sequence[np.ndarray]) -> Habit:
+    """From a sample of a channel, which may have dropouts itself."""
+    natural, live = 0, []
+    for piece in pieces:
+        if len(piece) > 2 and np.isfinite(piece).all() and not _repeats(piece).any():
+            natural = max(natural, 1)
+            live.append(piece)
+            continue
+        for part in np.split(piece, range(PART, len(piece), PART)):
+            if len(part := part[np.isfinite(part)]) and len(lengths := np.diff(edges := _run_edges(part))) > 2:
+                natural = max(natural, int(np.sort(_without_lone_runs(lengths))[-2 - len(lengths) // 50]))
+                live.append(part[edges[:-1]])
+    if not live:
+        return Habit()
+    values = np.concatenate(live)
+    low, usual, high = np.quantile(values[:: max(1, len(values) // 4096)], [0.1, 0.5, 0.9])
+    held = LONGER * natural * (natural <= QUIETEST)
+    is_far_from_zero = abs(usual) > LONGER * (high - low) and high > low
+    return Habit(held, 2 if is_far_from_zero else held, (float(values.min()), float(usual), float(values.max())))
+
+
+def held_runs(x: np.ndarray, held: int, zeros: int) -> np.ndarray:
+    """``[run, 3]``: the start, the first sample at which a run is known to be a dropout, and its stop."""
+    if not _may_hold(x, held, zeros):
+        return np.zeros((0, 3), dtype=np.int64)
+    edges = _run_edges(x)
+    lengths = np.diff(edges)
+    before = np.maximum(np.r_[0, lengths[:-1]], np.r_[0, 0, lengths][: len(lengths)])
+    needed = np.maximum(held or len(x) + 1, LONGER * before.clip(max=QUIETEST))
+    needed = np.where((x[edges[:-1]] == 0) & (zeros != held), zeros, needed)
+    chosen = lengths >= needed
+    return np.stack([edges[:-1], edges[:-1] + needed - 1, edges[1:]], axis=1)[chosen]
+
+
+def _is_clipped(x: np.ndarray, start: int, stop: int, habit: Habit) -> bool:
+    """At the end of the range: briefly, or reached or left gradually. That is the business of ``clipping``."""
+    low, usual, high = habit.levels
+    value, beside = x[start], x[[index for index in (start - 1, stop) if 0 <= index < len(x)]]
+    if value and not low < value < high and stop - start < LONGER * QUIETEST:
+        return True
+    is_extreme = not usual + 0.95 * (low - usual) < value < usual + 0.95 * (high - usual)
+    shares = (beside - usual) / (value - usual) if value != usual else np.zeros(0)
+    return bool(is_extreme and (shares > 0.5).any() and not (shares > 1).any())
+
+
+def _habits_of(read: Read, segments: Sequence[Span]) -> list[Habit]:
+    sample = [read(*piece) for piece in evenly(pieces_of(list(segments), 4 * PART), SAMPLED_PIECES)]
+    return [habit_of([piece[row] for piece in sample]) for row in range(len(sample[0]))] if sample else []
+
+
+def dropouts_in(read: Read, segments: Sequence[Span], may_rest: bool = False) -> tuple[list[Habit], list[np.ndarray]]:
+    """Each channel's habit and its ``[span, 2]``. ``read`` gives ``[channel, samples]``.
+
+    A sensor ``may_rest`` at zero, as a drive does. A detector has noise whenever it is alive.
+    """
+    habits = _habits_of(read, segments)
+    found: list[list[Span]] = [[] for _ in habits]
+    at_rest = np.zeros(len(habits))
+    margin, size = 4 * LONGER * QUIETEST, max(16 * LONGER * QUIETEST, min(PIECE, 2**23 // max(1, len(habits))))
+
+    def scan(piece: tuple[Span, Span]) -> list[tuple[int, Span, bool]]:
+        """Each dropout's channel and span, and whether the channel rests at zero there."""
+        (low, high), (start, stop) = piece
+        first, seen = max(low, start - margin), []
+        for row, (x, habit) in enumerate(zip(read(first, min(high, stop + margin)), habits, strict=True)):
+            for begin, _, end in held_runs(x, habit.held, habit.zeros).tolist():
+                span = max(start, first + begin), min(stop, first + end)
+                if span[0] < span[1] and not _is_clipped(x, begin, end, habit):
+                    seen.append((row, span, may_rest and x[begin] == 0 and habit.zeros == habit.held))
+        return seen
+
+    unbroken = pieces_of(list(segments), 2**62) if any(habit.held or habit.zeros for habit in habits) else []
+    with torch.no_grad():
+        for seen in threaded(scan, [(whole, piece) for whole in unbroken for piece in pieces_of([whole], size)]):
+            for row, span, is_at_rest in seen:
+                found[row].append(span)
+                at_rest[row] += (span[1] - span[0]) * is_at_rest
+    spans = [merged(np.array(own, dtype=np.int64).reshape(-1, 2)) for own in found]
+    total = sum(stop - start for start, stop in segments)
+    gated = [len(own) >= GATES and rest > GATED_SHARE * total for own, rest in zip(spans, at_rest, strict=True)]
+    return (
+        [Habit() if is_gated else habit for habit, is_gated in zip(habits, gated, strict=True)],
+        [own[:0] if is_gated else own for own, is_gated in zip(spans, gated, strict=True)],
+    )
+
+
+def known_dropouts(x: np.ndarray, limits: Sequence[Sequence[int]]) -> np.ndarray | None:
+    """A mask of ``[..., channel, samples]`` data, from where each dropout is known. No later sample changes it."""
+    mask = None
+    for index in np.ndindex(x.shape[:-1]):
+        for _, known, stop in held_runs(x[index], *limits[index[-1]]).tolist():
+            mask = np.zeros(x.shape, dtype=bool) if mask is None else mask
+            mask[(*index, slice(known, stop))] = True
+    return mask
+
+
+def dropout_spans(stream: Sliceable, segments: Sequence[Span]) -> np.ndarray:
+    spans = dropouts_in(lambda start, stop: as_floats(stream[start:stop])[None], segments)[1]
+    return spans[0] if spans else np.zeros((0, 2), dtype=np.int64)
+
+
+def dropout_note(name: str, spans: np.ndarray, fs: float) -> str:
+    return (
+        f"{name!r} has {len(spans)} dropout{'s' * (len(spans) > 1)} of zeros or one held value, "
+        f"{np.diff(spans).sum() / fs:.4g} s in all, the first at {spans[0, 0] / fs:.6g} s. That counts as missing data."
+    )

@@ -1,1 +1,0 @@
-"""Finding what is neither noise nor a pulse: glitches, steps and clipping."""
