@@ -14,6 +14,7 @@ filter: null
 window: auto
 regularize: auto
 veto: auto
+transients: auto
 neighbours: null
 latency: null
 guard: true

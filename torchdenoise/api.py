@@ -9,16 +9,17 @@ from typing import Any
 import numpy as np
 import torch
 
-from torchdenoise.errors import InputError, suggestion
+from torchdenoise.errors import InputError, suggestion, warn
 from torchdenoise.nn.array import ArrayDenoiser
 from torchdenoise.nn.denoiser import Denoiser
 from torchdenoise.pipeline.array import fit_with
-from torchdenoise.pipeline.whole import as_fitted
+from torchdenoise.pipeline.pulses import noise_for
+from torchdenoise.pipeline.quality import NO_SPANS, Quality
 from torchdenoise.quality.live import Dropouts
-from torchdenoise.solvers.assemble import warn_of_notes
 from torchdenoise.solvers.measuring import measure_source
 from torchdenoise.solvers.options import FitOptions, Neighbours, TrainerOptions
 from torchdenoise.sources import Samples, Sensors, Source, array_source
+from torchdenoise.threads import threaded
 
 
 def fit(
@@ -43,6 +44,7 @@ def fit(
     trainer: TrainerOptions | Mapping[str, object] | None = None,
     neighbours: Neighbours = None,
     latency: float | None = None,
+    transients: str = "auto",
 ) -> Denoiser:
     """Fit transfer functions from sensors to a detector.
 
@@ -58,7 +60,7 @@ def fit(
         template: The pulse shape at ``fs``, which weights the gradient solver's loss.
         regularize: ``"auto"``, ``"none"`` (the paper's estimate) or a ridge, as a share of each
             feature's power.
-        veto: ``"auto"``, ``"none"``, or a mask that is true for samples to leave out.
+        veto: ``"auto"``, ``"none"``, or a mask that is true for samples to leave out beside those that ``"auto"`` does.
         seed: For the batches of the mixing model. Everything else is deterministic.
         degree: Use each sensor's powers up to this one.
         pairs: Also use the product of each pair of sensors.
@@ -73,6 +75,9 @@ def fit(
             The result is then an ``ArrayDenoiser``.
         latency: The seconds that the filter may look ahead; 0 is causal. The analytic solver then gives the
             least-squares taps, and the gradient solver those that are best for the ``template``.
+        transients: What a transient is that a target and the sensors share. ``"signal"`` keeps it in the target, and
+            ``"noise"`` subtracts it. ``"auto"`` subtracts it if it couples as the noise does. Otherwise it keeps it, and
+            warns of what the other choice would leave.
     """
     source = array_source(target, aux)
     if not isinstance(veto, str) and np.ndim(veto):
@@ -100,6 +105,7 @@ def fit(
         trainer=trainer,
         neighbours=neighbours,
         latency=latency,
+        transients=transients,
     )
     fitted = fit_with(source, fs, window, options)
     warn_of_notes(fitted)
@@ -118,9 +124,15 @@ def measure(model: Denoiser, target: Samples, aux: Sensors | None = None) -> Den
     if isinstance(model, ArrayDenoiser):
         parts = zip(model.members, model.views(source), strict=True)
     for part, view in parts:
-        measure_source(part, as_fitted(view, part))
-        part.info["dropout_lengths"] = dropouts.lengths
+        measure_source(part, noise_for(part, Quality(view, part.fs, NO_SPANS), threaded))
+        part.dropout_limits = part.info["dropout_lengths"] = dropouts.lengths
     return model
+
+
+def warn_of_notes(model: Denoiser) -> None:
+    """Pass on the warnings that a fit has recorded."""
+    for message in model.info["warnings"]:
+        warn(message)
 
 
 def fit_options(trainer: TrainerOptions | Mapping[str, Any] | None = None, **keywords: Any) -> FitOptions:

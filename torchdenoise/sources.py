@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+from bisect import bisect_right
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from operator import itemgetter
 from typing import Any, Protocol, TypeAlias
 
 import numpy as np
@@ -18,6 +20,11 @@ Span = tuple[int, int]
 Samples: TypeAlias = ArrayLike | Tensor
 Sensors: TypeAlias = Samples | Mapping[str, Samples]
 ArraySensors: TypeAlias = ArrayLike | Mapping[str, ArrayLike]
+
+# A sample of a recording is this many stretches, spread over its length, or at least this many records.
+STRETCHES, FEWEST_RECORDS = 4, 16
+# A recording that is less than this many times longer than the sample is taken whole.
+WORTH_SAMPLING = 1.3
 
 
 class Sliceable(Protocol):
@@ -307,6 +314,33 @@ def evenly(items: Sequence[Any] | np.ndarray, most: int) -> Any:
     """At most ``most`` of the items, evenly spread and with both ends. An array gives an array, all else a list."""
     chosen = np.linspace(0, len(items) - 1, min(len(items), most)).round().astype(int)
     return items[chosen] if isinstance(items, np.ndarray) else [items[index] for index in chosen]
+
+
+def sampled_spans(
+    segments: Sequence[Span], most: int, event_length: int | None = None, stretches: int = STRETCHES
+) -> list[Span]:
+    """Return spans of about ``most`` samples in all, spread over the recording. Records stay whole."""
+    if sum(stop - start for start, stop in segments) <= WORTH_SAMPLING * most:
+        return list(segments)
+    if event_length:
+        return list(evenly(segments, max(FEWEST_RECORDS, most // event_length)))
+    step = most // stretches
+    edges = (np.linspace(a, b, max(1, (b - a) // step) + 1).astype(np.int64).tolist() for a, b in segments)
+    pieces = [piece for cuts in edges for piece in zip(cuts, cuts[1:], strict=False)]
+    typical = max(1, int(np.mean([stop - start for start, stop in pieces])))
+    return list(evenly(pieces, max(stretches, most // typical)))
+
+
+def sample_of(source: Source, most: int, stretches: int = STRETCHES) -> Source:
+    """Return about ``most`` samples of a source, or the source itself if it is hardly longer."""
+    spans = sampled_spans(source.segments, most, source.event_length, stretches)
+    return source if spans == source.segments else Excerpt(source, spans)
+
+
+def segment_of(source: Source, sample: int) -> Span:
+    """Return the segment that holds a sample."""
+    segments = source.segments
+    return segments[bisect_right(segments, sample, key=itemgetter(0)) - 1]
 
 
 def row_of(target: int | str, names: Sequence[str]) -> int:

@@ -26,11 +26,12 @@ from torchdenoise.io.writers import file_name
 from torchdenoise.nn.denoiser import Denoiser
 from torchdenoise.nn.diagnostics import sensor_gains
 from torchdenoise.nn.targets import gather_targets
-from torchdenoise.pipeline.array import Member, common_window, fit_member, fit_with, plan_array
-from torchdenoise.pipeline.window_choice import MAX_SAMPLES
+from torchdenoise.pipeline.array import Member, common_window, fit_member, plan_array
+from torchdenoise.pipeline.stages import prepare, window_for
+from torchdenoise.pipeline.window_choice import MAX_SAMPLES, MAX_TARGETS
 from torchdenoise.solvers.options import FitKeywords, FitOptions
 from torchdenoise.solvers.setup import targets_per_group
-from torchdenoise.sources import pieces_of, split
+from torchdenoise.sources import evenly, pieces_of, sample_of
 from torchdenoise.spectral.framing import Framing
 from torchdenoise.storage.filter_file import load
 from torchdenoise.threads import Mapper
@@ -65,6 +66,8 @@ def fit_detector(
     stated = asdict(replace(settings, device=None))
     # Without neighbours or a latency, a request reads as it did in the files of the first release.
     del stated["neighbours"]
+    if settings.transients == "auto":
+        del stated["transients"]
     if settings.latency is None:
         del stated["latency"], stated["trainer"]["rms_limit"]
     described = [data_key(recording), source.input_names, window, stated]
@@ -120,13 +123,14 @@ def _fit_groups(
 
 
 def _common_window(recording: Recording, targets: list[str], sensors: list[str], options: FitOptions) -> float:
-    for name in targets[:8]:
-        try:
-            source = RecordingSource(recording, [name], sensors)
-            return fit_with(split(source, MAX_SAMPLES)[0], source.fs, "auto", options.closed_form).window
-        except InputError as error:
-            failure = error
-    raise failure
+    """Choose the window on a few targets, spread over the names. One that cannot be read is for its own fit to report."""
+    spread = evenly(sorted(targets), 2 * MAX_TARGETS)
+    errors = _unreadable(recording, spread)
+    readable = [name for name in spread if name not in errors]
+    if not readable:
+        raise errors[spread[0]]
+    source = RecordingSource(recording, evenly(readable, MAX_TARGETS), sensors)
+    return window_for(prepare(sample_of(source, MAX_SAMPLES), source.fs, "auto", options), options)
 
 
 def _fit_array(

@@ -7,7 +7,7 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from torchdenoise.api import fit_options
+from torchdenoise.api import fit_options, warn_of_notes
 from torchdenoise.batch.cluster import DaskClient, mapper_on
 from torchdenoise.errors import InputError, listing, suggestion, warn
 from torchdenoise.io.recording import Names, Recording, RecordingSource
@@ -21,7 +21,6 @@ from torchdenoise.quality.clocks.aligning import aligned_recording
 from torchdenoise.quality.clocks.estimate import MOST_OFFSET
 from torchdenoise.quality.live import live
 from torchdenoise.quality.spans import runs
-from torchdenoise.solvers.assemble import warn_of_notes
 from torchdenoise.solvers.options import FitKeywords, FitOptions
 from torchdenoise.sources import Source, default_names
 from torchdenoise.storage.filter_file import fingerprint

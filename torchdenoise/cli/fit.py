@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from torchdenoise.api import fit_options
+from torchdenoise.api import fit_options, warn_of_notes
 from torchdenoise.batch.cluster import connected, mapper_on
 from torchdenoise.batch.detector import OVERVIEW, fit_detector
 from torchdenoise.batch.outcomes import SUMMARY, Outcome
@@ -17,7 +17,6 @@ from torchdenoise.io.safely import check_output
 from torchdenoise.nn.array import ArrayDenoiser
 from torchdenoise.nn.diagnostics import total_gain
 from torchdenoise.report import tables
-from torchdenoise.solvers.assemble import warn_of_notes
 
 
 def is_folder(out: Path) -> bool:

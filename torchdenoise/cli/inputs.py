@@ -127,7 +127,10 @@ def source_of(cfg: Config, data: Data) -> RecordingSource:
 
 def fit_keywords(cfg: Config, template: Any) -> dict[str, Any]:
     model = dict(cfg["model"])
-    shared = {key: cfg[key] for key in ("regularize", "veto", "seed", "precision", "device", "neighbours", "latency")}
+    shared = {
+        key: cfg[key]
+        for key in ("regularize", "veto", "seed", "precision", "device", "neighbours", "latency", "transients")
+    }
     return (
         {
             "model": model.pop("name") or "linear",

@@ -18,6 +18,7 @@ from torchdenoise.progress import tracked
 from torchdenoise.quality.clocks.aligning import clocks_in, retimed
 from torchdenoise.quality.clocks.check import needs_aligning
 from torchdenoise.quality.clocks.estimate import MOST_OFFSET
+from torchdenoise.quality.unfit_sensors import unfit_sensors
 
 MOST_SENSORS, MOST_ROWS = 12, 40
 
@@ -109,8 +110,16 @@ def main(cfg: Config) -> Finished:
     return Finished()
 
 
+def _without_unfit_sensors(cfg: Config, source: RecordingSource) -> RecordingSource:
+    unfit = unfit_sensors(source, with_flags=cfg["transients"] != "noise")
+    for name, reason in unfit.items():
+        print(f"{name!r} is not proposed as a sensor. It {reason}.")
+    sensors = [name for name in source.input_names if name not in unfit]
+    return RecordingSource(source.recording, source.target_names, sensors) if unfit else source
+
+
 def _suggest(cfg: Config, data: inputs.Data, source: RecordingSource) -> None:
-    source, is_aligned = _on_one_clock(cfg, source)
+    source, is_aligned = _on_one_clock(cfg, _without_unfit_sensors(cfg, source))
     neighbours = useful_neighbours(source) if len(source.target_names) > 1 else {}
     if neighbours:
         rows = [[name, ", ".join(own)] for name, own in neighbours.items()][:MOST_ROWS]
@@ -129,6 +138,7 @@ def _suggest(cfg: Config, data: inputs.Data, source: RecordingSource) -> None:
     settings["data.aux"] = _ranked_sensors(source, template) if source.input_names else []
     settings |= {"data.align": "true"} if is_aligned else {}
     settings |= {"data.max_offset": cfg["data"]["max_offset"]} if cfg["data"]["max_offset"] != MOST_OFFSET else {}
+    settings |= {"transients": cfg["transients"]} if cfg["transients"] != "auto" else {}
     settings |= {"neighbours": "auto"} if neighbours else {}
     print("To compare methods on held-out data:\n")
     print("torchdenoise run", *(_setting(key, value) for key, value in settings.items()))

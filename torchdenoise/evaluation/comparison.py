@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import TYPE_CHECKING, Unpack
 
 import numpy as np
@@ -20,7 +21,8 @@ from torchdenoise.nn.cleaning import MUCH_GUARDED
 from torchdenoise.nn.denoiser import Denoiser
 from torchdenoise.nn.targets import filter_of
 from torchdenoise.pipeline.array import NO_SENSOR, fit_array, fit_with, plan_array
-from torchdenoise.pipeline.whole import Prepared, fit_one_model
+from torchdenoise.pipeline.assembly import assemble
+from torchdenoise.pipeline.stages import check_request, decide, prepare
 from torchdenoise.progress import tracked
 from torchdenoise.pulses.events.streams import Streams
 from torchdenoise.pulses.events.survey import survey
@@ -28,7 +30,6 @@ from torchdenoise.pulses.model.discovery import SAMPLE_SIZES
 from torchdenoise.pulses.model.learning import QUICK
 from torchdenoise.quality.live import Dropouts, live
 from torchdenoise.solvers.options import FitKeywords, FitOptions
-from torchdenoise.solvers.sharing import sharing
 from torchdenoise.sources import Samples, Sensors, Source, array_source, row_of, sample_count, split
 from torchdenoise.threads import threaded
 
@@ -100,9 +101,7 @@ def compare_source(source: Source, fs: float, window: float | str, options: FitO
         raise InputError(f"holdout={study.holdout} leaves no data on one side. Use more data or another share.")
     if not source.input_names and not options.has_neighbours:
         raise InputError(NO_SENSOR)
-    # Training holds all cross-spectra in any case. Closed forms alone let go of them as they come.
-    with sharing(any(method.endswith("gradient") for method in study.methods) and not options.has_neighbours):
-        models, fit_again = _fit_methods(train, fs, window, options, study)
+    models, fit_again = _fit_methods(train, fs, window, options, study)
     first = models.get("both") or next(iter(models.values()))
     cleaners: dict[str, tuple[Denoiser, float | None]] = {name: (model, None) for name, model in models.items()}
     if study.memory is not None:
@@ -157,46 +156,41 @@ def _fit_methods(
     train: Source, fs: float, window: float | str, options: FitOptions, study: Study
 ) -> tuple[dict[str, Denoiser], Callable[[float, str], Denoiser]]:
     """The models, and a function that fits the linear one on the same data at another latency."""
-    models: dict[str, Denoiser] = {}
-    settings: dict[str, FitOptions] = {}
-    # The training data, and from the first fit on without their pulses.
-    noise: Source | Prepared = train
-    template, searched = study.pulses.template, study.pulses.template is not None
+    methods = [name for name in METHODS if name in study.methods]
+    settings = {name: _settings_of(name, options, study) for name in methods}
+    for own in settings.values():
+        check_request(train, fs, window, own, neighbours=int(options.has_neighbours))
+    # The stages run once for each model. They keep their cross-spectra if any of its solvers is going to train.
+    staged = {own.model: own for own in settings.values()}
     members = plan_array(train, fs, options, threaded) if options.has_neighbours else None
-    for method in tracked(
-        sorted(set(study.methods), key=lambda name: (name.endswith("gradient"), METHODS.index(name))),
-        "Methods",
-    ):
-        kind, solver = method.split("-")
-        if solver == "gradient" and not searched:
-            plain = replace(options, model="linear", solver="analytic")
-            cleaner = next(iter(models.values()), None) or fit_with(train, fs, window, plain)
-            template, searched = _template_in(train, cleaner, study), True
-        folders = {
-            key: str(folder / method) for key in ("log_dir", "checkpoint_dir") if (folder := getattr(study, key))
-        }
-        trainer = replace(options.trainer, **folders)  # type: ignore[arg-type]
-        own = replace(options, model=kind, solver=solver, template=template, trainer=trainer)
-        if kind == "linear" and any(not name.startswith("linear") for name in study.methods):
-            own = replace(own, degree=None, pairs=False)
-        if members is None:
-            models[method], noise = fit_one_model(noise, fs, window, own)
+    prepared = None if members else prepare(train, fs, window, staged[settings[methods[0]].model])
+    models: dict[str, Denoiser] = {}
+
+    @cache
+    def template() -> Samples | None:
+        if study.pulses.template is not None:
+            return study.pulses.template
+        plain = replace(options, model="linear", solver="analytic")
+        return _template_in(train, next(iter(models.values()), None) or fit_with(train, fs, window, plain), study)
+
+    report = None
+    for method in tracked(methods, "Methods"):
+        own = settings[method]
+        if own.solver == "gradient":
+            own = replace(own, template=template())
+        if prepared is None:
+            models[method] = fit_array(members or [], fs, window, own, threaded)
         else:
-            models[method] = fit_array(members, fs, window, own, threaded)
-        settings[method] = own
+            if report is None or report.measured.setup.options.model != own.model:
+                report = decide(prepared, window, own if own.model == "mixing" else staged[own.model])
+            models[method] = assemble(report, own)
         window = models[method].window
-    models = {name: models[name] for name in METHODS if name in models}
 
     def fit_again(latency: float, solver: str) -> Denoiser:
-        nonlocal template, searched
-        if not searched:
-            template, searched = _template_in(train, next(iter(models.values())), study), True
-        own = replace(options.without_files, model="linear", solver=solver, template=template, latency=latency)
-        return (
-            fit_one_model(noise, fs, window, own)[0]
-            if members is None
-            else fit_array(members, fs, window, own, threaded)
-        )
+        own = replace(options.without_files, model="linear", solver=solver, template=template(), latency=latency)
+        if prepared is None:
+            return fit_array(members or [], fs, window, own, threaded)
+        return assemble(decide(prepared, window, own), own)
 
     if members is None or not train.input_names:
         return models, fit_again
@@ -207,6 +201,16 @@ def _fit_methods(
     if all(member.view.neighbours for member in members):
         apart["neighbours"] = fit_array([member.without_sensors() for member in members], fs, window, own, threaded)
     return apart | {"both" if name == simplest else name: model for name, model in models.items()}, fit_again
+
+
+def _settings_of(method: str, options: FitOptions, study: Study) -> FitOptions:
+    kind, solver = method.split("-")
+    folders = {key: str(folder / method) for key in ("log_dir", "checkpoint_dir") if (folder := getattr(study, key))}
+    trainer = replace(options.trainer, **folders)  # type: ignore[arg-type]
+    own = replace(options, model=kind, solver=solver, template=study.pulses.template, trainer=trainer)
+    if kind == "linear" and any(not name.startswith("linear") for name in study.methods):
+        return replace(own, degree=None, pairs=False)
+    return own
 
 
 def _template_in(train: Source, cleaner: Denoiser, study: Study) -> np.ndarray | None:

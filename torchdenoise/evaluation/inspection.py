@@ -12,17 +12,19 @@ from torch import Tensor
 from torchdenoise.errors import InputError
 from torchdenoise.io.recording import Recording, RecordingSource
 from torchdenoise.nn.losses import signal_density
+from torchdenoise.pipeline.pilot import pilot_filter
 from torchdenoise.pipeline.pulse_removal import cleaned_stream
-from torchdenoise.pipeline.whole import fit_one_model
+from torchdenoise.pipeline.stages import prepare
 from torchdenoise.pulses.crosstalk.neighbour_choice import choose_helpers
 from torchdenoise.pulses.crosstalk.unmixed import MAX_HELPERS
 from torchdenoise.pulses.model.discovery import discover, sample_with_pulses
 from torchdenoise.pulses.model.learning import QUICK
 from torchdenoise.quality.clipping import clipped_samples
 from torchdenoise.quality.live import Dropouts
+from torchdenoise.solvers.accumulate import FOLDS
 from torchdenoise.solvers.options import FitOptions
-from torchdenoise.solvers.setup import set_up
-from torchdenoise.solvers.solving import solve_all
+from torchdenoise.solvers.setup import Setup
+from torchdenoise.solvers.spectra import Spectra
 from torchdenoise.sources import Excerpt, Source, evenly, pieces_of, sample_count, split
 from torchdenoise.spectral.cross_spectra import auto_spectra
 from torchdenoise.spectral.framing import MIN_WINDOW_SAMPLES, Framing, power, ratio
@@ -108,16 +110,14 @@ def _resolution_gains(coherence: Tensor, noise: Tensor, signal: Tensor) -> list[
     return list((1 - left.sqrt()).clamp(min=0).tolist())
 
 
-def _noise_and_pulse(source: Source, framing: Framing) -> tuple[Source, np.ndarray | None]:
-    """The source as a fit sees it, without pulses and crosstalk, and the shape of the target's pulses."""
-    try:
-        model, prepared = fit_one_model(source, framing.fs, framing.seconds, FitOptions())
-    except InputError:
-        return source, None
+def _noise_and_pulse(source: Source, framing: Framing) -> tuple[Setup, np.ndarray | None]:
+    """Return the source as a fit sees it, without pulses and crosstalk, and the shape of the target's pulses."""
+    noise = prepare(source, framing.fs, framing.seconds, FitOptions()).pulses.setup
+    model = pilot_filter(noise, framing.length, 1.0)
     sample = sample_with_pulses(cleaned_stream(model, source, 0), source.segments, source.event_length)
     learned = discover(sample, event_length=source.event_length, effort=QUICK)
     length = 0 if learned is None else len(learned.fitter.shape.mean)
-    return prepared.noise, None if learned is None else learned.fitter.shape.template(2 * length, length // 2)
+    return noise, None if learned is None else learned.fitter.shape.template(2 * length, length // 2)
 
 
 @torch.no_grad()
@@ -127,12 +127,15 @@ def rank_sensors(source: RecordingSource, framing: Framing, template: np.ndarray
     for first in range(0, len(source.input_names), SENSORS_AT_ONCE):
         names = source.input_names[first : first + SENSORS_AT_ONCE]
         whole = RecordingSource(source.recording, source.target_names[:1], names)
-        part, found = _noise_and_pulse(split(whole, RANKED_SAMPLES)[0], framing)
+        setup, found = _noise_and_pulse(split(whole, RANKED_SAMPLES)[0], framing)
         template = found if template is None else template
-        setup = set_up(part, framing, FitOptions(regularize=1e-6), map)
         features = setup.features()
         features.active.copy_(~setup.sensors.dead)
-        total = next(solve_all(setup, features)[1]).folds.total()
+        spectra = Spectra.of(setup, framing, features)
+        summed = next(spectra.summed(FOLDS), None) or next(spectra.uncut().summed(FOLDS), None)
+        if summed is None:
+            raise InputError(f"The data hold fewer than {FOLDS} whole windows of {framing.seconds:g} s. Give more.")
+        total = summed.folds.total()
         coherence = ratio(power(total.xy[0]), auto_spectra(total.xx) * total.yy)[:, 2:]
         coherence = (coherence - 1 / total.windows) / (1 - 1 / total.windows)
         explained = ratio(coherence @ total.yy[0, 2:], total.yy[0, 2:].sum()).clamp(min=0)

@@ -12,7 +12,8 @@ from torch import Tensor
 
 from torchdenoise.errors import warn
 from torchdenoise.nn.guard import Guard
-from torchdenoise.quality.live import without_dropouts
+from torchdenoise.quality.dropouts import Rails
+from torchdenoise.quality.live import with_short_holes_bridged, without_dropouts
 from torchdenoise.sources import Source, Span, pieces_of
 from torchdenoise.spectral.allocation import new_empty
 from torchdenoise.spectral.convolution import FilterBank, block_size
@@ -24,6 +25,8 @@ if TYPE_CHECKING:
 # Samples of all channels that are read and cleaned at once.
 BLOCK_SAMPLES = 2**22
 MUCH_GUARDED = 0.05
+# A sensor may stay clipped for this share of a window before it counts as stuck.
+CLIPPED_SHARE = 1 / 4
 LEFT_OUT = (
     "leaves out the removal of the sensors' own pulses and of crosstalk, which this filter needs. "
     "A sensor's pulse then becomes a false pulse in the target, and energies shift."
@@ -72,26 +75,37 @@ class Cleaner:
             self.before, self.after = self.before + self.unmixing.context[0], self.after + self.unmixing.context[1]
         self.dropout_lengths = model.dropout_lengths(model.input_names if guard else [])
         self.before += 2 * max(map(max, self.dropout_lengths), default=0)
+        offset, scale = model.features.offset.tolist(), model.features.scale.tolist()
+        self.rails = [
+            Rails(*levels, int(CLIPPED_SHARE * model.framing.length)) for levels in zip(offset, scale, strict=True)
+        ]
 
     def span(self, target: Tensor, aux: Tensor, span: Span) -> tuple[Tensor, Tensor]:
         """Cleaned samples and guard flags for a span of ``[..., channel, samples]`` data.
 
         The data around the span are its context. Where that runs out, the recording is taken to end.
         """
-        model, guard, aux = self.model, self.guard, without_dropouts(aux, self.dropout_lengths)
+        model, guard, bridged = self.model, self.guard, None
+        if guard is not None:
+            aux, bridged = with_short_holes_bridged(aux)
+            aux = without_dropouts(aux, self.dropout_lengths, self.rails)
         if self.unmixing is not None:
             target, aux = self.unmixing(target, aux)
         x, missing = model.features.usable(aux, self.dtype)
         prediction = self.bank(model.features_for(x, *span))
         flags = torch.zeros_like(prediction, dtype=torch.bool)
         if guard is not None:
-            unusual, unseen = guard.scan(x, span[0] < self.before, span[1] + self.after > x.shape[-1])
-            holes = torch.zeros_like(unusual) if missing is None else guard.missing_cells(missing)
-            for index in map(tuple, (unusual | holes).flatten(-2).any(-1).nonzero().tolist()):
-                own = guard.own_transients(target[index], x[index], unusual[index], unseen[index]) | holes[index]
+            suspects = guard.scan(x, bridged, span[0] < self.before, span[1] + self.after > x.shape[-1])
+            holes = torch.zeros_like(suspects.unusual) if missing is None else guard.cells_with(missing)
+            for index in map(
+                tuple, (suspects.unusual | suspects.bridged | holes).flatten(-2).any(-1).nonzero().tolist()
+            ):
+                own = guard.own_transients(target[index], x[index], suspects[index]) | holes[index]
                 if own.any():
                     corrected, flags[index] = guard.correct(prediction[index].clone(), x[index], own, span[0])
                     prediction[index] = corrected
+            if bridged is not None:
+                flags |= (bridged & model.features.active[:, None]).any(-2, keepdim=True)[..., span[0] : span[1]]
         cleaned = new_empty(prediction, prediction.shape, target.dtype).copy_(prediction)
         cleaned.mul_(-model.target_scale[:, None].to(target.dtype))
         return cleaned.add_(target[..., span[0] : span[1]]), flags

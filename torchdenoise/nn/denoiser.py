@@ -5,7 +5,7 @@ from __future__ import annotations
 import hashlib
 import math
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, overload
 
@@ -54,13 +54,19 @@ class Denoiser(nn.Module):
 
     Attributes:
         precision: ``"single"`` or ``"double"``, for the transforms of NumPy data. Tensors keep their own.
-        info: How it was fitted, as plain JSON values.
+        info: How it was fitted, as plain JSON values. It is a record, and cleaning does not depend on it.
         unmixing: How the sensors' own pulses and crosstalk are taken out, if the fit found any.
         latency_samples: The look-ahead that it was allowed. None for a two-sided filter.
+        dropout_limits: By channel, how many equal samples in a row are a dropout, and how many zeros.
+        keeps_transients: Whether the guard leaves a sensor out at each of its transients, also those that couple.
+        limits_rms: Whether taps that adapt must keep the RMS below raw's.
     """
 
     target_scale: Tensor
     measured_digest: Tensor
+    dropout_limits: Mapping[str, list[int]] = {}
+    keeps_transients = False
+    limits_rms = True
 
     def __init__(
         self, framing: Framing, features: Features, input_names: Sequence[str], target_names: Sequence[str]
@@ -214,11 +220,11 @@ class Denoiser(nn.Module):
     @property
     def needs_guard(self) -> bool:
         """Whether the bare subtraction would let the sensors' pulses or crosstalk into the targets."""
-        return self.unmixing is not None
+        return self.unmixing is not None or self.keeps_transients
 
     def dropout_lengths(self, names: Sequence[str]) -> list[list[int]]:
         """For each channel, from how many equal samples on, and how many zeros, it has dropped out. 0 for never."""
-        return [self.info.get("dropout_lengths", {}).get(name, [0, 0]) for name in names]
+        return [self.dropout_limits.get(name, [0, 0]) for name in names]
 
     def cleaner(self, guard: bool, dtype: torch.dtype | None = None) -> BlockCleaner:
         return Cleaner(self, guard, dtype)

@@ -7,31 +7,53 @@ bounded neighbourhood of cells, so results do not depend on how the data are chu
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
 from torch.nn.functional import max_pool1d, pad
 
+from torchdenoise.nn.guard_evidence import Evidence
 from torchdenoise.quality.cells import (
     SLOW_SCALES,
     baseline_cells,
     cell_length,
     cell_statistics,
+    gaussian_factors,
     trailing_mean,
     whitened_cells,
 )
 from torchdenoise.quality.spans import dilate, runs
 from torchdenoise.spectral.convolution import convolve
+from torchdenoise.spectral.framing import ratio
 
 if TYPE_CHECKING:
     from torchdenoise.nn.denoiser import Denoiser
 
 
-# The share of a neighbourhood's cells that an event must fill, to be more than a glitch or a pulse.
-LASTING = 0.4
-# In power: over the target's in training, and what cleaning leaves of that.
-LOUD, CANCELLED = 10.0, 0.7
+# A transient is brief if it is this many times the median of the cells around it. Otherwise the sensor is just loud.
+BRIEF = 2.0
+
+
+@dataclass(frozen=True)
+class Suspects:
+    """Flags on the sensors' cells, ``[..., input, cells]``, which the sensors alone give reason for.
+
+    Attributes:
+        unusual: Louder than the sensor's noise was in training.
+        unseen: Beyond all that training saw, also after allowing for how loud the sensor has lately been.
+        brief: Standing out from the cells on both sides, as a glitch or a pulse does and an earthquake does not.
+        bridged: Holding a short hole that was filled with a straight line.
+    """
+
+    unusual: Tensor
+    unseen: Tensor
+    brief: Tensor
+    bridged: Tensor
+
+    def __getitem__(self, index: Any) -> Suspects:
+        return Suspects(*(flags[index] for flags in vars(self).values()))
 
 
 class Guard:
@@ -49,6 +71,7 @@ class Guard:
         self.baseline = baseline_cells(length)
         self.order = -(-self.statistics.feature_reflection.shape[-1] // self.cell)
         self.margin = self.neighbourhood + -(-int(self.statistics.delays.abs().max()) // self.cell) + 1
+        self.evidence = Evidence(self.cell, self.neighbourhood, self.margin)
         self._responses: dict[tuple[int, bytes], Tensor] = {}
 
     @property
@@ -59,62 +82,75 @@ class Guard:
         return before * self.cell, after * self.cell
 
     @torch.no_grad()
-    def scan(self, x: Tensor, at_start: bool, at_end: bool) -> tuple[Tensor, Tensor]:
-        """Cells, ``[..., input, cells]``, that are unusual, and those beyond anything seen in training.
-
-        Where ``x`` does not reach an end of the recording, its outermost cells are only context.
-        """
+    def scan(self, x: Tensor, bridged: Tensor | None, at_start: bool, at_end: bool) -> Suspects:
+        """Look at the sensors alone. Where ``x`` does not reach an end of the recording, its outer cells are context."""
         cells = -(-x.shape[-1] // self.cell)
         first, last = 0 if at_start else self.order, cells if at_end else x.shape[-1] // self.cell
         reflection = self.statistics.feature_reflection[: x.shape[-2]]
         values = pad(cell_statistics(x, reflection, self.model.framing.length, (first, last)), (first, cells - last))
-        unusual = (values > self.statistics.unusual[..., None].to(values.dtype)).any(-2)
-        return unusual, unusual & (values > self.statistics.unseen[..., None].to(values.dtype)).any(-2)
+        levels = values / self.statistics.unusual[..., None].to(values.dtype)
+        unusual = (levels > 1).any(-2)
+        has_bridge = torch.zeros_like(unusual) if bridged is None else self.cells_with(bridged)
+        if not unusual.any():
+            return Suspects(unusual, unusual, unusual, has_bridge)
+        spread = levels[..., 0, :]
+        lately = _running_median(spread, self.baseline, -1) * gaussian_factors(self.cell)[0]
+        unseen = values > self.statistics.unseen[..., None].to(values.dtype) * lately.clamp(min=1)[..., None, :]
+        jumps = levels[..., :2, :]
+        brief = (jumps > BRIEF * _running_median(jumps, self.neighbourhood, self.neighbourhood)).any(-2)
+        return Suspects(unusual, unusual & unseen.any(-2), unusual & brief, has_bridge)
 
-    def missing_cells(self, missing: Tensor) -> Tensor:
-        return max_pool1d(missing.float(), self.cell, ceil_mode=True) > 0
+    def cells_with(self, samples: Tensor) -> Tensor:
+        return max_pool1d(samples.float(), self.cell, ceil_mode=True) > 0
 
     @torch.no_grad()
-    def own_transients(self, target: Tensor, x: Tensor, unusual: Tensor, unseen: Tensor) -> Tensor:
-        """Which unusual cells did not reach each target, ``[target, input, cells]``."""
-        own = unusual.new_zeros(len(target), *unusual.shape)
+    def own_transients(self, target: Tensor, x: Tensor, suspects: Suspects) -> Tensor:
+        """Return the cells in which a sensor is to be left out of each target, ``[target, input, cells]``."""
+        own = suspects.unusual.new_zeros(len(target), *suspects.unusual.shape)
         lead = self.margin + self.baseline + self.order
-        for start, stop in runs(dilate(unusual.any(0), lead)):
+        for start, stop in runs(dilate((suspects.unusual | suspects.bridged).any(0), lead)):
             span = start * self.cell, min(stop * self.cell, x.shape[-1])
-            features = self.model.features_for(x, *span)
-            response = self.model.transfer_layer.response
-            observed = target[:, span[0] : span[1]] / self.model.target_scale[:, None]
-            prediction = self.model.transfer_layer(features)
-            residual = self._whiten(_fill_holes(observed) - prediction)
-            lasting = self._around(unusual[:, start:stop].double()) > LASTING * (2 * self.neighbourhood + 1)
-            # In an event that shakes several sensors for long, one sensor's share says little. Only harm counts there.
-            in_doubt = unseen[:, start:stop] & (lasting.sum(0) < 2)
-            for sensor in unusual[:, start:stop].any(-1).nonzero()[:, 0].tolist():
-                rows = self.model.features_using([sensor])
-                share = self._whiten(self.model.transfer_layer(features[rows], response[:, rows]))
-                harms, doubtful = self._verdict(residual, share, self.statistics.delays[:, sensor])
-                own[:, sensor, start:stop] = unusual[sensor, start:stop] & harms | in_doubt[sensor] & doubtful
-            # Sensors that are loud together can each look innocent while their sum does harm.
-            together = unusual[:, start:stop] & (unusual[:, start:stop].sum(0) > 1)
-            if together.any():
-                delays = self.statistics.delays[:, : len(x)].median(-1).values
-                own[..., start:stop] |= together & self._verdict(residual, self._whiten(prediction), delays)[0][:, None]
-            if lasting.any():
-                own[..., start:stop] &= ~(lasting.any(0) & self._is_cancelled(_fill_holes(observed), prediction))[
-                    :, None
-                ]
+            observed = _fill_holes(target[:, span[0] : span[1]] / self.model.target_scale[:, None])
+            own[..., start:stop] = self._judge(observed, self.model.features_for(x, *span), suspects[:, start:stop])
+        return own | suspects.unseen | suspects.brief if self.model.keeps_transients else own
+
+    def _judge(self, observed: Tensor, features: Tensor, suspects: Suspects) -> Tensor:
+        """Leave a sensor out where it harms. One beyond all training is also left out where the target cannot tell."""
+        layer, evidence, delays = self.model.transfer_layer, self.evidence, self.statistics.delays
+        prediction = layer(features)
+        residual = self._whiten(observed - prediction)
+        lasting = suspects.unusual & ~suspects.brief
+        # In an event that shakes several sensors for long, or that cleaning cancels, one sensor's share says little.
+        is_coupled = (lasting.sum(0) > 1) | evidence.is_cancelled(observed, prediction)
+
+        def harms_and_doubts(share: Tensor, delay: Tensor, brief: Tensor) -> tuple[Tensor, Tensor]:
+            harms, doubtful = evidence.of_brief_event(residual, share, delay)
+            return harms & brief | evidence.harms_throughout(residual, share, delay), doubtful & (brief | ~is_coupled)
+
+        own = suspects.unusual.new_zeros(len(observed), *suspects.unusual.shape)
+        for sensor in suspects.unusual.any(-1).nonzero()[:, 0].tolist():
+            rows = self.model.features_using([sensor])
+            share = self._whiten(layer(features[rows], layer.response[:, rows]))
+            harms, doubtful = harms_and_doubts(share, delays[:, sensor], suspects.brief[sensor])
+            own[:, sensor] = suspects.unusual[sensor] & harms | suspects.unseen[sensor] & doubtful
+        # Sensors that are loud together can each look innocent while their sum does harm.
+        together = suspects.unusual & (suspects.unusual.sum(0) > 1)
+        if together.any():
+            delay = delays[:, : len(together)].median(-1).values
+            own |= together & harms_and_doubts(self._whiten(prediction), delay, suspects.brief.any(0))[0][:, None]
+        for sensor in suspects.bridged.any(-1).nonzero()[:, 0].tolist():
+            excess = evidence.around(residual.square().sum(-1) - self.cell, delays[:, sensor])
+            own[:, sensor] |= suspects.bridged[sensor] & (excess > self._cost_of_leaving_out(sensor))
         return own
 
-    def _around(self, values: Tensor) -> Tensor:
-        return pad(values, (self.neighbourhood,) * 2).unfold(-1, 2 * self.neighbourhood + 1, 1).sum(-1)
-
-    def _is_cancelled(self, observed: Tensor, prediction: Tensor) -> Tensor:
-        """``[target, cells]`` where the target is far louder than in training, and subtracting removes much of it."""
-        pair = torch.stack([observed, observed - prediction]).double()
-        cells = pad(pair - pair[..., :1], (0, -pair.shape[-1] % self.cell), "replicate").unflatten(-1, (-1, self.cell))
-        count, total, squares = (self._around(part.mean(-1)) for part in (torch.ones_like(cells), cells, cells**2))
-        before, after = squares / count - (total / count) ** 2
-        return (before > LOUD) & (after < CANCELLED * before)
+    def _cost_of_leaving_out(self, sensor: int) -> Tensor:
+        """Return the whitened energy, ``[target, 1]``, that a window without this sensor would have beyond the noise."""
+        sensors = torch.arange(self.model.features.inputs) == sensor
+        costs = []
+        for target, response in enumerate(self.model.transfer_layer.response):
+            without = self.statistics.residual_with(response - self._response(target, sensors)[0], target)
+            costs.append(ratio(without, self.statistics.residual[target]).mean() - 1)
+        return torch.stack(costs)[:, None] * self.model.framing.length
 
     def _whiten(self, signal: Tensor) -> Tensor:
         reflection = self.statistics.residual_reflection
@@ -123,22 +159,6 @@ class Guard:
         errors = whitened_cells(signal, reflection, self.cell, 0, -(-signal.shape[-1] // self.cell))
         errors = errors - trailing_mean(errors.mean(-1), self.baseline)[..., None]
         return errors / self.statistics.residual_error[:, None, None]
-
-    def _verdict(self, residual: Tensor, share: Tensor, delays: Tensor) -> tuple[Tensor, Tensor]:
-        """Whether subtracting the sensor's share clearly harms, and whether it does not clearly help."""
-        energy = share.square().sum(-1)
-        # A pulse in the target raises the noise of its cells, which then count for little.
-        noise = torch.minimum(residual.square().mean(-1), (residual + share).square().mean(-1)).clamp(min=1)
-        copied = -(residual * share).sum(-1)
-        sums = torch.stack([energy * copied / noise, energy**2 / noise, energy / noise, energy])
-        width = 2 * self.neighbourhood + 1
-        sums = pad(sums, (self.margin, self.margin)).unfold(-1, width, 1).sum(-1)
-        index = torch.arange(energy.shape[-1], device=energy.device) + self.margin - self.neighbourhood
-        index = index + (delays[:, None] / self.cell).round().long()
-        numerator, denominator, evidence, size = sums.gather(-1, index.expand(4, -1, -1))
-        # 1 where the share reappears upside down in the residual, 0 where it cancelled something.
-        copy = numerator / denominator
-        return (copy > 0.75) & (evidence > 50), (size > 16) & ((copy.abs() > 0.5) | (evidence < 16))
 
     def correct(self, prediction: Tensor, x: Tensor, own: Tensor, start: int) -> tuple[Tensor, Tensor]:
         """Fade to weights solved without the affected sensors. Also returns the samples that changed."""
@@ -173,6 +193,13 @@ class Guard:
             dropped = self.model.features_using(sensors.nonzero()[:, 0].tolist())
             self._responses[key] = self.model.response_without(target, dropped)[None]
         return self._responses[key]
+
+
+def _running_median(values: Tensor, before: int, after: int) -> Tensor:
+    """Return the median of the cells from ``before`` each one to ``after`` it. There are none beyond the ends."""
+    padded = pad(values, (before, max(0, after)), value=torch.nan)
+    windows = padded.unfold(-1, before + after + 1, 1)[..., : values.shape[-1], :]
+    return windows.nanmedian(-1).values.nan_to_num(0)
 
 
 def _fill_holes(signal: Tensor) -> Tensor:

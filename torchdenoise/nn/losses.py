@@ -45,12 +45,17 @@ def residual_loss(residual: Tensor, raw: Tensor, density: Tensor | None, share: 
     by ``|S|²/J²``. The mean of ``log J``, whose gradient whitens by ``J``, is added
     with the weight ``share``, or stands alone.
     """
+    return residual_losses(residual, raw, density, share).mean()
+
+
+def residual_losses(residual: Tensor, raw: Tensor, density: Tensor | None, share: float = WHITENED_SHARE) -> Tensor:
+    """Return ``residual_loss`` for each spectrum of ``[..., frequency]``."""
     usable = raw > 0
     whitened = torch.where(usable, ratio(residual, raw), 1).clamp(min=1e-15).log().mean(-1)
     if density is None:
-        return whitened.mean()
+        return whitened
     information = ratio(ratio(density, torch.maximum(residual, 1e-15 * raw)).sum(-1), ratio(density, raw).sum(-1))
-    return (share * whitened - torch.where(usable.any(-1), information, 1).log()).mean()
+    return share * whitened - torch.where(usable.any(-1), information, 1).log()
 
 
 class OptimalFilterLoss(nn.Module):

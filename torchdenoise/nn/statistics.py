@@ -4,7 +4,7 @@ import torch
 from torch import Tensor, nn
 
 from torchdenoise.quality.cells import STATISTICS
-from torchdenoise.spectral.cross_spectra import auto_spectra, implied_cross_spectra, unpack_hermitian
+from torchdenoise.spectral.cross_spectra import auto_spectra, implied_cross_spectra, predicted_power, unpack_hermitian
 from torchdenoise.spectral.framing import delay_phase, power, ratio
 from torchdenoise.spectral.prediction import prediction_order
 from torchdenoise.spectral.smoothing import Pyramid, coarsen, independent_bins, interpolate, taper
@@ -108,9 +108,7 @@ class NoiseStatistics(nn.Module):
         return result * ((self.residual[target] + added).sum() < self.raw[target].sum())
 
     def _power_of(self, response: Tensor) -> Tensor:
-        return (response.conj() * implied_cross_spectra(unpack_hermitian(self.packed_xx), response[None])[0]).real.sum(
-            0
-        )
+        return predicted_power(unpack_hermitian(self.packed_xx), response[None])[0]
 
     @torch.no_grad()
     def residual_with(self, change: Tensor, target: int) -> Tensor:

@@ -26,6 +26,8 @@ def gather_targets(rows: Sequence[tuple[Denoiser, int]]) -> Denoiser:
     gathered.load_state_dict(first.state_dict() | own)
     others = {name for model, _ in rows for name in model.target_names} - set(names)
     gathered.precision, gathered.latency_samples = first.precision, first.latency_samples
+    gathered.dropout_limits, gathered.limits_rms = first.dropout_limits, first.limits_rms
+    gathered.keeps_transients = first.keeps_transients
     if first.weighting is not None:
         gathered.weighting = torch.stack([model.weighting[row] for model, row in rows if model.weighting is not None])
     gathered.unmixing = first.unmixing and first.unmixing.of_targets([row for _, row in rows])
@@ -36,6 +38,7 @@ def gather_targets(rows: Sequence[tuple[Denoiser, int]]) -> Denoiser:
         first.info
         | {
             "veto": [model.info["veto"][row] for model, row in rows if "veto" in model.info],
+            "candidates": [model.info["candidates"][row] for model, row in rows if model.info.get("candidates")],
             "warnings": [w for w in first.info.get("warnings", []) if not any(repr(name) in w for name in others)],
         }
     )
@@ -49,6 +52,7 @@ def sensor_key(model: Denoiser) -> str:
         repr([model.framing, model.input_names, features.products, features.oversample, model.precision]).encode()
     )
     digest.update(repr([model.latency_samples, model.weighting is None or model.weighting.shape[1:]]).encode())
+    digest.update(repr(model.keeps_transients).encode())
     if model.unmixing is not None:
         # Its crosstalk ties the sensors to its own target.
         digest.update(repr(model.target_names).encode())

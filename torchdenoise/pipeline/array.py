@@ -11,19 +11,19 @@ import torch
 from torchdenoise.errors import InputError, listing, positive, suggestion
 from torchdenoise.nn.array import ArrayDenoiser
 from torchdenoise.nn.denoiser import Denoiser
-from torchdenoise.pipeline.faults import Faults, without_faults
-from torchdenoise.pipeline.few_taps import LEAST_LENGTHS
-from torchdenoise.pipeline.plain import stated_framing
-from torchdenoise.pipeline.pulse_removal import WithoutPulses, removal_of
-from torchdenoise.pipeline.sensor_pulses import coupled_sensors, spiky_sensors
-from torchdenoise.pipeline.whole import Prepared, fit_one_model
-from torchdenoise.pipeline.window_choice import choose_window
+from torchdenoise.pipeline.assembly import assemble
+from torchdenoise.pipeline.pulses import fit_studied_pulses
+from torchdenoise.pipeline.quality import Quality, check_data
+from torchdenoise.pipeline.sensor_pulses import spiky_sensors
+from torchdenoise.pipeline.spectra import is_auto, spectra_length
+from torchdenoise.pipeline.stages import Prepared, check_request, decide, fit_source, window_for
 from torchdenoise.progress import announce
 from torchdenoise.pulses.crosstalk.channel_pulses import Known
 from torchdenoise.pulses.crosstalk.channel_study import NOTHING_KNOWN, ChannelStudy, first_pulses, study_channels
 from torchdenoise.pulses.crosstalk.neighbour_choice import choose_helpers
-from torchdenoise.pulses.crosstalk.unmixed import MAX_HELPERS, unmixed, without_locked
+from torchdenoise.pulses.crosstalk.unmixed import MAX_HELPERS
 from torchdenoise.solvers.options import MAX_NEIGHBOURS, FitOptions, Neighbours
+from torchdenoise.solvers.survey import survey
 from torchdenoise.sources import Source, WithNeighbours
 from torchdenoise.threads import Mapper, threaded
 
@@ -36,19 +36,16 @@ class Member:
 
     view: WithNeighbours
     study: ChannelStudy
-    faults: Faults
+    quality: Quality
 
-    def prepared(self) -> Prepared:
-        source = without_locked(unmixed(self.view, self.study))
-        own = self.study.pulses.get(0)
-        return Prepared(
-            self.study, source, WithoutPulses(source, [removal_of(own, source) if own else None]), self.faults
-        )
+    def prepared(self, window: float | str, options: FitOptions) -> Prepared:
+        length, sensors = spectra_length(self.view, self.quality.fs, window, options), len(self.view.sensors)
+        return Prepared(self.quality, fit_studied_pulses(self.quality, self.study, length, options, sensors), sensors)
 
     def without_sensors(self) -> Member:
         first, view = 1 + len(self.view.sensors), replace(self.view, sensors=[])
         kept = [0, *range(first, first + len(view.neighbours))]
-        return Member(view, self.study.among(kept), self.faults.among(kept))
+        return Member(view, self.study.among(kept), self.quality.of_view(view, kept))
 
 
 def fit_with(
@@ -56,11 +53,11 @@ def fit_with(
 ) -> Denoiser:
     """Fit any source. Warnings are left in ``model.info`` for the caller to pass on."""
     if options.has_neighbours:
-        stated_framing(source, positive("fs", fs, "Hz"), window)
+        check_request(source, fs, window, options, neighbours=1)
         return fit_array(plan_array(source, fs, options, mapper), fs, window, options, mapper)
     if not source.input_names:
         raise InputError(NO_SENSOR)
-    return fit_one_model(source, fs, window, options, mapper)[0]
+    return fit_source(source, fs, window, options, mapper)
 
 
 def plan_array(source: Source, fs: float, options: FitOptions, mapper: Mapper) -> list[Member]:
@@ -74,8 +71,9 @@ def plan_array(source: Source, fs: float, options: FitOptions, mapper: Mapper) -
         raise InputError(f"{listing(shared)} names both a target and a sensor. Rename the sensor.")
     targets, sensors = list(range(count)), list(range(count, count + len(source.input_names)))
     named = _named(options.neighbours, source.target_names)
-    pulses, (source, faults) = {}, without_faults(source, fs, options)
-    if options.auto_veto:
+    quality = check_data(source, positive("fs", fs, "Hz"), options)
+    pulses, source = {}, quality.source
+    if options.checks_data:
         pulses = first_pulses(
             source, targets + [count + row for row in (spiky_sensors(source) if sensors else ())], mapper
         )
@@ -83,7 +81,7 @@ def plan_array(source: Source, fs: float, options: FitOptions, mapper: Mapper) -
     if not sensors and (alone := [source.target_names[t] for t in targets if not chosen[t]]):
         raise InputError(f"There is no sensor, and no neighbour for {listing(alone)}. Name one for each target.")
     study = NOTHING_KNOWN
-    if options.auto_veto:
+    if options.checks_data:
         study = study_channels(
             source, pulses, {t: chosen[t][:MAX_HELPERS] + sensors[:MAX_HELPERS] for t in targets}, mapper
         )
@@ -93,7 +91,9 @@ def plan_array(source: Source, fs: float, options: FitOptions, mapper: Mapper) -
             chosen[into] = [*chosen[into], origin]
     views = [WithNeighbours(source, target, range(len(sensors)), chosen[target]) for target in targets]
     channels = ([view.target, *sensors, *view.neighbours] for view in views)
-    return [Member(view, study.among(own), faults.among(own)) for view, own in zip(views, channels, strict=True)]
+    return [
+        Member(view, study.among(own), quality.of_view(view, own)) for view, own in zip(views, channels, strict=True)
+    ]
 
 
 def _named(neighbours: Neighbours, names: list[str]) -> dict[int, list[int]] | None:
@@ -131,25 +131,19 @@ def _chosen(source: Source, pulses: Known, neighbours: Neighbours) -> dict[int, 
 
 
 def common_window(members: Sequence[Member], fs: float, window: float | str, options: FitOptions) -> float:
-    """Chosen on the target with the most inputs, which can least afford a long one."""
-    framing = stated_framing(members[0].view, fs, window)
-    share = 1 / LEAST_LENGTHS if window == "auto" and options.latency is not None else 1
-    if framing is not None:
-        return share * framing.seconds
-    for member in sorted(members, key=lambda member: -len(member.view.neighbours))[:4]:
-        try:
-            return share * choose_window(member.prepared().noise, fs, options.closed_form)[0].seconds
-        except InputError as error:
-            failure = error
-    raise failure
+    """Choose the window on a target of middling noise among those with the most inputs, which least afford a long one."""
+    if not is_auto(window):
+        return positive("window", window, "seconds")
+    most = max(len(member.view.neighbours) for member in members)
+    fullest = [member for member in members if len(member.view.neighbours) == most]
+    by_level = sorted(fullest, key=lambda member: float(survey(member.view, sensors=False).scale))
+    member = by_level[len(by_level) // 2]
+    return window_for(member.prepared(window, options), options)
 
 
 def fit_member(fs: float, window: float, options: FitOptions, member: Member) -> Denoiser:
-    model = fit_one_model(member.prepared(), fs, window, options.without_files, map, len(member.view.sensors))[0]
-    sensors = range(1, 1 + len(member.view.sensors))
-    if coupled := coupled_sensors(model, member.view, member.study.among([0, *sensors])):
-        return fit_member(fs, window, options, replace(member, study=member.study.without(coupled)))
-    return model
+    options = options.without_files
+    return assemble(decide(member.prepared(window, options), window, options), options)
 
 
 def fit_array(
@@ -162,9 +156,13 @@ def fit_array(
             fitted.append(model)
             announce("Channels", len(fitted), len(members))
     array = ArrayDenoiser(fitted, fitted[0].input_names[: len(members[0].view.sensors)])
-    shared = {key: fitted[0].info.get(key) for key in ("version", "model", "solver", "regularize", "veto_mode", "seed")}
+    shared = {
+        key: fitted[0].info.get(key)
+        for key in ("version", "model", "solver", "regularize", "veto_mode", "transients", "seed")
+    }
     array.info = shared | {
         "veto": [model.info["veto"][0] for model in fitted],
+        "candidates": [model.info["candidates"][0] for model in fitted],
         "warnings": list(dict.fromkeys(message for model in fitted for message in model.info["warnings"])),
     }
     return array

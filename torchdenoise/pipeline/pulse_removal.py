@@ -6,7 +6,6 @@ sample, and the last of those filters serves to fit the pulses of the whole reco
 
 from __future__ import annotations
 
-import contextlib
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -14,12 +13,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchdenoise.errors import InputError
 from torchdenoise.io.lazy import by_rows
 from torchdenoise.nn.cleaning import Block, Cleaner
 from torchdenoise.nn.denoiser import Denoiser
 from torchdenoise.nn.targets import gather_targets
-from torchdenoise.pipeline.solvers import fit_source
+from torchdenoise.pipeline.pilot import pilot_filter
 from torchdenoise.pulses.crosstalk.channel_pulses import ChannelPulses, channel_stream
 from torchdenoise.pulses.model.discovery import discover, sample_with_pulses
 from torchdenoise.pulses.model.fitted import Pulses, bridge
@@ -27,10 +25,8 @@ from torchdenoise.pulses.model.learning import QUICK, Learned, learn
 from torchdenoise.pulses.model.sample import Sample
 from torchdenoise.quality.clipping import masked
 from torchdenoise.quality.glitches import unusable_spans
-from torchdenoise.solvers.clear_gains import keep_clear_gains
-from torchdenoise.solvers.options import FitOptions
-from torchdenoise.sources import Excerpt, Sliceable, Source, SourceView, Span, sample_count
-from torchdenoise.spectral.framing import Framing
+from torchdenoise.solvers.setup import Setup
+from torchdenoise.sources import Excerpt, Sliceable, Source, SourceView, Span, sample_of
 
 MAX_TURNS = 4
 # The turns end once a new filter lowers the noise of the pulses' amplitudes by less than this factor.
@@ -38,8 +34,8 @@ SETTLED = 0.8
 # The pulses' fits take up part of what a filter adds to the noise, and the next filter would then find it confirmed.
 # So these filters act only where they leave less than this share of the power.
 FIRST_LEFT, LATER_LEFT = 0.5, 0.8
-PILOT_WINDOWS = 32
-LONGEST_PILOT = 2**14
+# The filters have so many taps at most. The sample spans so many of their windows, and the first sees so many samples.
+LONGEST_PILOT, SAMPLE_WINDOWS, PILOT_SAMPLES = 2**14, 8, 2**19
 
 
 @dataclass(frozen=True)
@@ -91,15 +87,6 @@ def cleaned_stream(model: Denoiser | None, source: Source, target: int) -> Slice
     return by_rows((source.segments[-1][1],), float, read)
 
 
-def _pilot(source: Source, fs: float, framing: Framing | None, options: FitOptions) -> Denoiser | None:
-    room = max(stop - start for start, stop in source.segments)
-    length = min(2 * sample_count(source) // PILOT_WINDOWS, room, framing.length if framing else LONGEST_PILOT)
-    quick = replace(options.closed_form, regularize="auto", oversample=options.oversample or 1)
-    with contextlib.suppress(InputError):
-        return fit_source(source, Framing.from_seconds(length / fs, fs), quick)
-    return None
-
-
 def _removal(
     learned: Learned, pulses: Pulses, cleaned: Sliceable, holes: np.ndarray, limits: Sequence[Span]
 ) -> Removal:
@@ -125,34 +112,31 @@ def _in_source(pulses: Pulses, sample: Sample) -> Pulses:
     return Pulses.join([replace(pulses, onsets=pulses.onsets + moved, segments=pulses.segments + moved[:, None])])
 
 
-def _remove(
-    source: Source, fs: float, framing: Framing | None, options: FitOptions, given: Denoiser | None
-) -> Removal | None:
-    """For a source with one target. A filter that is ``given`` is the first one to try."""
+def remove_pulses(setup: Setup, window: int) -> Removal | None:
+    """Fit the pulses of a source's one target, for windows of up to ``window`` samples. None if it has no pulses."""
+    source, longest = setup.source, min(window, LONGEST_PILOT)
     raw = channel_stream(source, 0)
     holes = unusable_spans(raw, source.segments)[0]
-    least = PILOT_WINDOWS // 4 * min(framing.length if framing else 0, LONGEST_PILOT)
-    spans = sample_with_pulses(
-        masked(cleaned_stream(given, source, 0), holes), source.segments, source.event_length, least
-    ).spans
+    spans = sample_with_pulses(masked(raw, holes), source.segments, source.event_length, SAMPLE_WINDOWS * longest).spans
     part = Excerpt(source, spans)
 
     def cleaned_by(model: Denoiser | None) -> tuple[Sliceable, Sample]:
         stream = cleaned_stream(model, source, 0)
         return stream, Sample.of(masked(stream, holes), spans)
 
-    model = given or _pilot(part, fs, framing, options)
-    if model is not None:
-        keep_clear_gains(model, 0, FIRST_LEFT)
+    model = pilot_filter(replace(setup, source=sample_of(part, PILOT_SAMPLES)), longest, FIRST_LEFT)
     cleaned, sample = cleaned_by(model)
+    if spans != source.segments and model is not None:
+        # Cleaning may reveal so many pulses that a smaller sample does.
+        spans = sample_with_pulses(masked(cleaned, holes), spans, source.event_length, SAMPLE_WINDOWS * longest).spans
+        part = Excerpt(source, spans)
+        cleaned, sample = cleaned_by(model)
     learned = discover(sample, event_length=source.event_length, effort=QUICK)
     if learned is None:
         return None
     for _ in range(MAX_TURNS):
         removal = _removal(learned, _in_source(learned.pulses, sample), cleaned, holes, spans)
-        if better := _pilot(WithoutPulses(part, [removal]), fs, framing, options):
-            model = better
-            keep_clear_gains(model, 0, LATER_LEFT)
+        model = pilot_filter(setup.of_source(WithoutPulses(part, [removal])), longest, LATER_LEFT) or model
         cleaned, sample = cleaned_by(model)
         before, learned = learned, learn(sample, learned, effort=QUICK) or learned
         if learned.pulses.resolution > SETTLED * before.pulses.resolution:
@@ -160,19 +144,3 @@ def _remove(
     known = _in_source(learned.pulses, sample) if spans == source.segments else None
     pulses = learned.fitter.find(masked(cleaned, holes), source.segments, known)
     return _removal(learned, pulses, cleaned, holes, source.segments)
-
-
-def without_pulses(
-    source: Source,
-    targets: Sequence[int],
-    fs: float,
-    framing: Framing | None,
-    options: FitOptions,
-    model: Denoiser | None,
-) -> WithoutPulses:
-    """Look for pulses in these ``targets``. ``model`` is a fit of the source as it is, if there is one."""
-    removals: list[Removal | None] = [None] * len(source.target_names)
-    for target in targets:
-        given = model and gather_targets([(model, target)])
-        removals[target] = _remove(source.select([target]), fs, framing, options, given)
-    return WithoutPulses(source, removals)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import torch
@@ -15,16 +16,19 @@ from torchdenoise.pulses.crosstalk.neighbour_choice import choose_helpers
 from torchdenoise.pulses.crosstalk.unmixed import MAX_HELPERS, UnmixedSource
 from torchdenoise.pulses.model.discovery import spike_count
 from torchdenoise.pulses.model.recognition import MIN_PULSES
-from torchdenoise.pulses.model.sample import Sample, sampled_spans
-from torchdenoise.solvers.assemble import note
-from torchdenoise.sources import Source
+from torchdenoise.pulses.model.sample import Sample
+from torchdenoise.quality.spans import runs
+from torchdenoise.quality.veto import Verdicts
+from torchdenoise.sources import Source, sampled_spans
 from torchdenoise.threads import Mapper, threaded
 
 LOOKED_SAMPLES = 2**16
-TESTED_PULSES = 12
-# A pulse has coupled if subtracting it leaves no more than twice the noise and this share of what the target shows.
-CANCELLED = 0.03
-MOSTLY = 0.8
+# So many of a sensor's largest pulses are tested, and this share of them must agree.
+TESTED_PULSES, MOSTLY = 12, 0.8
+# A target shows a sensor's pulse where it has this many times its noise power.
+SHOWN = 8.0
+# The pulse couples as noise does if subtracting it leaves twice the noise at most, and this share of its height.
+HEIGHT_LEFT = 0.03
 
 
 @torch.no_grad()
@@ -35,10 +39,11 @@ def spiky_sensors(source: Source) -> list[int]:
     return [row for row, count in enumerate(counts) if count >= MIN_PULSES]
 
 
-def blamed_sensors(model: Denoiser) -> list[int]:
-    """Those for which the veto cut several stretches."""
-    cuts = [cut for report in model.info["veto"] for cut in report["cuts"] if len(cut["spans"]) >= MIN_PULSES]
-    return [row for row, name in enumerate(model.input_names) if any(cut["channel"] == name for cut in cuts)]
+def blamed_sensors(verdicts: Verdicts) -> list[int]:
+    """Return the sensors for which the veto cut several stretches."""
+    blamed = torch.where(verdicts.kept, -1, verdicts.culprit).cpu().numpy()
+    sensors = np.unique(blamed[blamed >= 0]).tolist()
+    return [sensor for sensor in sensors if len(list(runs((blamed == sensor).any(0)))) >= MIN_PULSES]
 
 
 def study_sensors(
@@ -61,75 +66,79 @@ def study_sensors(
 
 
 @torch.no_grad()
-def coupled_sensors(model: Denoiser, source: Source, study: ChannelStudy) -> list[int]:
-    """Channels whose pulses reach a target just as their noise does. Those are disturbances, to be subtracted."""
-    count, coupled, cleaner = len(source.target_names), [], Cleaner(model, guard=False)
-    for channel, found in study.pulses.items():
+def shared_pulses(model: Denoiser, source: Source, study: ChannelStudy, channels: Sequence[int]) -> dict[int, bool]:
+    """Return the ``channels`` whose pulses a target shows, and whether those reach it just as their noise does.
+
+    ``model`` must have been fitted without the pulses. If it cancels them all the same, they are a disturbance.
+    """
+    first_sensor, cleaner, shared = len(source.target_names), Cleaner(model, guard=False), {}
+    density = torch.as_tensor(model.framing.density_scale, device=model.device) / model.window
+    noise = model.target_scale**2 * (model.statistics.residual * density).sum(-1)
+    for channel in channels:
+        found = study.pulses[channel]
         marks, pulses = found.learned.fitter.shape.marks, found.pulses[found.pulses.is_inside]
-        width, rows = 3 * (marks.rise + marks.decay), np.argsort(-np.abs(pulses.size))[: 2 * TESTED_PULSES]
-        verdicts = []
-        for row in rows[: TESTED_PULSES * (channel >= count)].tolist():
+        width, is_shown, is_cancelled = 3 * (marks.rise + marks.decay), [], []
+        for row in np.argsort(-np.abs(pulses.size))[:TESTED_PULSES].tolist():
             onset, (first, last) = int(pulses.onsets[row]), pulses.segments[row].tolist()
             first, last = max(first, onset - width - model.reach), min(last, onset + width + model.reach)
-            y, x = (
-                read(first, last).detach().double().to(model.device)
-                for read in (source.read_targets, source.read_inputs)
-            )
+            y = source.read_targets(first, last).detach().double().to(model.device)
+            x = source.read_inputs(first, last).detach().double().to(model.device)
             without = x.clone()
-            without[channel - count] -= torch.from_numpy(pulses.signal(first, last)).to(x)
+            without[channel - first_sensor] -= torch.from_numpy(pulses.signal(first, last)).to(x)
             span = max(0, onset - first - width), min(last - first, onset - first + width)
             left, shown = (
                 cleaner.span(y, aux, span)[0][:, onset - first - span[0] :].var(-1, correction=0)
                 for aux in (x, without)
             )
-            noise = model.target_scale**2 * (model.statistics.residual.sum(-1) * 16 / (3 * model.framing.length**2))
-            verdicts.append((shown > 8 * noise) & (left < 2 * noise + CANCELLED**2 * shown))
-        if verdicts and torch.stack(verdicts).double().mean(0).max() >= MOSTLY:
-            coupled.append(channel)
-    return coupled
+            is_shown.append(shown > SHOWN * noise)
+            is_cancelled.append(is_shown[-1] & (left < 2 * noise + HEIGHT_LEFT**2 * shown))
+        if is_shown and _mostly(is_shown):
+            shared[channel] = _mostly(is_cancelled)
+    return shared
 
 
-def describe_unmixing(model: Denoiser, source: UnmixedSource, study: ChannelStudy, sensors: int | None) -> None:
-    """Give the model its unmixing, and record what was found. Inputs after the first ``sensors`` are neighbours."""
-    names, count = model.target_names + model.input_names, len(model.target_names)
-    if source.tables or source.unmixing.crosstalk:
-        model.unmixing = source.unmixing
-        model.info["sensor_pulses"] = {
-            names[channel]: int(table.is_inside.sum()) for channel, table in source.tables.items()
+def _mostly(flags: list[torch.Tensor]) -> bool:
+    """Whether most pulses have the flag, in any one target."""
+    return bool(torch.stack(flags).double().mean(0).max() >= MOSTLY)
+
+
+def crosstalk_entries(study: ChannelStudy, view: UnmixedSource | None, names: list[str]) -> list[dict[str, Any]]:
+    """Return each measured path of crosstalk as plain values."""
+    corrected = view.unmixing.crosstalk if view else {}
+    return [
+        {
+            "into": names[into],
+            "from": names[origin],
+            "share": path.share,
+            "error": path.error,
+            "corrected": (into, origin) in corrected,
         }
-    if study.crosstalk:
-        model.info["crosstalk"] = [
-            {
-                "into": names[pair[0]],
-                "from": names[pair[1]],
-                "share": path.share,
-                "error": path.error,
-                "corrected": pair in source.unmixing.crosstalk,
-            }
-            for pair, path in study.crosstalk.items()
-        ]
+        for (into, origin), path in study.crosstalk.items()
+    ]
+
+
+def crosstalk_warnings(study: ChannelStudy, view: UnmixedSource | None, sensors: int) -> dict[int, list[str]]:
+    """Return the warnings by the target that they concern. Crosstalk into the inputs after ``sensors`` is no news."""
+    if view is None:
+        return {}
+    names, count = view.target_names + view.input_names, len(view.target_names)
+    messages: dict[int, list[str]] = {}
     for (into, origin), path in study.crosstalk.items():
-        if path.is_ambiguous and path.is_certain and into < count and (into, origin) in source.unmixing.crosstalk:
-            note(
-                model,
+        if path.is_ambiguous and path.is_certain and into < count and (into, origin) in view.unmixing.crosstalk:
+            messages.setdefault(into, []).append(
                 f"{path.size:.2g} of each pulse of {names[origin]!r} is taken out of {names[into]!r} as crosstalk. "
                 "Those pulses have one size, so it may be a heater that fires in both. "
-                "If so, fit on a run with other pulses too.",
+                "If so, fit on a run with other pulses too."
             )
-        if (
-            origin < count <= into < count + (len(names) if sensors is None else sensors)
-            and path.taps is not None
-            and path.is_certain
-        ):
-            note(
-                model,
+        if origin < count <= into < count + sensors and path.taps is not None and path.is_certain:
+            messages.setdefault(origin, []).append(
                 f"Sensor {names[into]!r} carries the pulses of {names[origin]!r} (crosstalk of about {path.size:.2g} "
                 f"± {path.error:.1g} sensor units per target unit). Cleaning takes them out of the sensor first, but "
-                "guard=False and exported filters do not, and shift the energies.",
+                "guard=False and exported filters do not, and shift the energies."
             )
-    for row in np.flatnonzero(source.locked.any(-1)).tolist() if source.locked is not None else ():
-        note(
-            model,
-            f"Sensor {model.input_names[row]!r} has a part that is the same in every record. The fit ignores it, and "
-            "cleaning subtracts it as a disturbance. If it is a copy of the target's own pulse, leave the sensor out.",
+    for row in np.flatnonzero(view.locked.any(-1)).tolist() if view.locked is not None else ():
+        messages.setdefault(count, []).append(
+            f"Sensor {view.input_names[row]!r} has a part that is the same in every record. The fit ignores it, and "
+            "cleaning subtracts it as a disturbance. If it is a copy of the target's own pulse, leave the sensor out."
         )
+    return messages

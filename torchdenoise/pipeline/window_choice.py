@@ -1,101 +1,110 @@
-"""``window="auto"``: fit at several lengths and keep the one that cleans later data best."""
+"""``window="auto"``: the candidates at several lengths clean the same held-out samples."""
 
-import contextlib
+from __future__ import annotations
 
+import math
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
 import torch
-from torch import Tensor
 
-from torchdenoise.errors import InputError
-from torchdenoise.nn.cleaning import Block, Cleaner
-from torchdenoise.nn.denoiser import Denoiser
-from torchdenoise.nn.losses import residual_loss, signal_density
-from torchdenoise.pipeline.solvers import fit_source
-from torchdenoise.pulses.model.template import checked_template
-from torchdenoise.solvers.options import FitOptions
-from torchdenoise.sources import Source, sample_count, split
-from torchdenoise.spectral.cross_spectra import implied_cross_spectra, unpack_hermitian
-from torchdenoise.spectral.framing import MIN_WINDOW_SAMPLES, Framing, power, ratio, window_spectra
+from torchdenoise.limits import is_large
+from torchdenoise.nn.features import Features
+from torchdenoise.pipeline.candidates import DEFAULT, NOTHING, PAPER, solve_candidates
+from torchdenoise.pipeline.held_out import ROUNDS, Cleaned, clean_held_out, held_out_rounds
+from torchdenoise.pipeline.scoring import KnownPulses, score
+from torchdenoise.pipeline.validation import MARGIN, best_of
+from torchdenoise.solvers.accumulate import FOLDS
+from torchdenoise.solvers.setup import Setup
+from torchdenoise.solvers.spectra import Spectra
+from torchdenoise.sources import Source, Span, evenly, sample_count, sample_of
+from torchdenoise.spectral.framing import MIN_WINDOW_SAMPLES, Framing
+from torchdenoise.threads import serially, threaded
 
-MAX_SAMPLES = 2**22
-MAX_TARGETS = 4
+# The trials see so many samples and targets at most, so their cost does not grow with the recording.
+MAX_SAMPLES, MAX_TARGETS = 2**20, 4
 SHORTEST, LONGEST = 32, 2**16
-MAX_WINDOWS = 1024
-# Windows whose losses are within this of the lowest are tied, and the middle one of them is the safest.
-MARGIN = 0.003
-POWER_SHARE = 0.3
-# Data of this many windows' length allow the correction. Past that much cramping, the response is still ringing.
-FEW_LENGTHS, RINGING = 4.5, 0.1
+# Past so many values in the features' cross-spectra, a trial would take longer than it is worth.
+MAX_SPECTRA_VALUES = 2**24
+# So many held-out samples are enough to tell lengths apart, since lengths that nearly tie serve equally well.
+HELD_OUT_SAMPLES = 2**14
+# Ridge taps fit into every window that is long enough, so they have no say in its length.
+TRIED = (PAPER,)
+
+
+@dataclass(frozen=True)
+class WindowChoice:
+    """The ``lengths`` in samples, the best first and then ever shorter ones, and the score of each that was tried."""
+
+    lengths: list[int]
+    scores: dict[int, float]
+
+
+def with_halves(length: int) -> list[int]:
+    """Return a length, and the shorter ones to fall back on."""
+    return [length >> halvings for halvings in range((length // MIN_WINDOW_SAMPLES).bit_length())] or [length]
 
 
 @torch.no_grad()
-def choose_window(source: Source, fs: float, options: FitOptions) -> tuple[Framing, list[list[float]]]:
-    """The framing, and each length tried in seconds with its held-out loss."""
-    sample = split(source.select(range(min(MAX_TARGETS, len(source.target_names)))), MAX_SAMPLES)[0]
-    train, test = split(sample, 3 * sample_count(sample) // 4)
-    span, room = (max((stop - start for start, stop in part.segments), default=0) for part in (train, test))
-    longest = min(LONGEST, span // 3, room)
-    if min(longest, room // 4) < MIN_WINDOW_SAMPLES:
-        raise InputError(f"{sample_count(source)} samples are too few to choose a window. Give more data.")
-    lengths = [2**k for k in range(longest.bit_length() - 1, 1, -1)][:12]
-    lengths = [length for length in lengths if length >= min(SHORTEST, lengths[0] // 4)][::-1]
-    scoring = Framing(min(lengths[-1], max(16, room // 16)), fs)
-    quick = options.closed_form
-    # With the data before them as context, or a long filter would be judged on its start.
-    tested = [Block(*span, next(s for s in sample.segments if s[0] <= span[0] < s[1])) for span in test.segments]
-    powers, failure, unit = {}, None, None
-    for length in lengths:
-        try:
-            model = fit_source(split(train, MAX_WINDOWS * length // 2)[0], Framing(length, fs), quick)
-        except InputError as error:
-            failure = error
-            continue
-        cleaner = Cleaner(model, guard=True)
-        cleaned = [cleaner.block(sample, block)[0] for block in tested]
-        frames = [scoring.frames(block) for block in cleaned if block.shape[-1] >= scoring.length]
-        # Each trial finds its own scale, from its own share of the data.
-        unit = model.target_scale[:, None, None] if unit is None else unit
-        powers[length] = power(window_spectra(torch.cat(frames, 1).double() / unit))
-    if not powers:
-        raise failure or InputError("No window fits these data. Give one in seconds.")
-    losses = _losses(powers, scoring, options)
-    tied = [length for length, loss in losses.items() if loss <= min(losses.values()) + MARGIN]
-    best, samples = tied[len(tied) // 2], sample_count(sample)
-    # The longest trials have too few windows to be corrected for ringing. A fit on all the data has enough.
-    if 2 * best in losses and sample_count(train) < FEW_LENGTHS * 2 * best <= samples:
-        with contextlib.suppress(InputError):
-            best *= 1 + (cramping(fit_source(sample, Framing(best, fs), quick), samples) > RINGING)
-    return Framing(best, fs), [[length / fs, loss] for length, loss in losses.items()]
+def choose_window(setup: Setup, features: Features, pulses: Sequence[KnownPulses], shortest: int = 0) -> WindowChoice:
+    """Try every other power of two, and then the two beside the best. Of lengths that tie, the middle one is safest."""
+    rows = representative_targets(setup)
+    sample = sample_of(setup.source.select(rows), MAX_SAMPLES)
+    setup = replace(setup.of_targets(rows, sample), options=replace(setup.options.closed_form, latency=None))
+    lengths = _lengths(sample, features.count, shortest)
+    rounds = held_out_rounds(sample, lengths[-1])
+    rounds = rounds[: math.ceil(HELD_OUT_SAMPLES * ROUNDS / max(1, sample_count(sample)))]
+    trials: dict[int, list[Cleaned]] = {}
+
+    def scores_after(new: list[int]) -> dict[int, float]:
+        with serially(is_large(features.count, max(new, default=0))):
+            results = threaded(lambda length: _trial(setup, features, length, rounds), new)
+            trials.update(zip(new, results, strict=True))
+        each = [_scores(trials, index, pulses[row], setup) for index, row in enumerate(rows)]
+        return {length: float(np.mean([own[length] for own in each])) for length in sorted(trials)}
+
+    scores = scores_after(lengths[::-2])
+    best = min(scores, key=scores.__getitem__)
+    scores = scores_after([length for length in (2 * best, best // 2) if length in lengths])
+    tied = [length for length, own in scores.items() if own <= min(scores.values()) + MARGIN]
+    return WindowChoice(with_halves(tied[len(tied) // 2]), scores)
 
 
-def _losses(powers: dict[int, Tensor], scoring: Framing, options: FitOptions) -> dict[int, float]:
-    """Compared on the same windows, without those that hold a pulse whichever filter cleans them."""
-    stacked = torch.stack(list(powers.values())).nan_to_num(torch.inf)
-    typical = stacked.median(2, keepdim=True).values.clamp(min=1e-300)
-    loudness = (stacked / typical).mean(-1).amin(0)
-    calm = (loudness <= 3 * loudness.quantile(0.25, -1, keepdim=True))[..., None]
-    spectra = torch.where(calm, stacked, 0).sum(2)
-    density = None
-    if options.template is not None:
-        density = signal_density(checked_template(options.template), scoring).to(spectra.device)
-    # A sharp resonance can hold most of the power and few of the bins.
-    totals = ratio(spectra[..., 2:].sum(-1), spectra[0, :, 2:].sum(-1))
-    totals = torch.where(totals > 0, totals, 1).log().mean(-1)
-    losses = (
-        residual_loss(psd, spectra[0], density) + POWER_SHARE * total
-        for psd, total in zip(spectra, totals, strict=True)
-    )
-    return dict(zip(powers, map(float, losses), strict=True))
+def representative_targets(setup: Setup) -> list[int]:
+    """Return a few targets, from the quietest to the loudest. Their order in the data has no say."""
+    return sorted(evenly(setup.targets.scale.argsort().tolist(), MAX_TARGETS))
 
 
-@torch.no_grad()
-def cramping(model: Denoiser, samples: int) -> float:
-    """What the outer half of the taps predicts beyond chance, over what the filter leaves. Much asks for more taps."""
-    length, statistics = model.framing.length, model.statistics
-    outer = torch.fft.fftfreq(length, device=model.device).abs() > 0.25
-    response = torch.fft.rfft(torch.fft.irfft(model.transfer_layer.response, length) * outer)
-    predicted = (response.conj() * implied_cross_spectra(unpack_hermitian(statistics.packed_xx), response)).real.sum(-2)
-    typical, total = (
-        ratio(predicted, statistics.residual).mean(-1),
-        ratio(predicted.sum(-1), statistics.residual.sum(-1)),
-    )
-    return float(typical.maximum(total).max()) - model.features.count * length / (2 * samples)
+def _lengths(source: Source, features: int, shortest: int) -> list[int]:
+    room = max((stop - start for start, stop in source.segments), default=0)
+    longest = min(LONGEST, room, sample_count(source) // FOLDS, MAX_SPECTRA_VALUES // features**2)
+    longest = max(longest, 2 * shortest - 1, MIN_WINDOW_SAMPLES)
+    least = max(shortest, min(SHORTEST, longest // FOLDS), MIN_WINDOW_SAMPLES)
+    return [2**power for power in range(longest.bit_length()) if 2**power >= least]
+
+
+def _trial(setup: Setup, features: Features, length: int, rounds: list[list[Span]]) -> list[Cleaned]:
+    """Return what each target's candidates leave at this length. Without enough windows, they leave all."""
+    spectra = Spectra.of(replace(setup, mapper=map), Framing(length, setup.fs), features)
+    cleaned = [Cleaned() for _ in spectra.targets]
+    for spans in rounds:
+        training = spectra.without(spans).thinned()
+        results = clean_held_out(training, solve_candidates(training, length, TRIED), length)
+        for row, own in enumerate(results):
+            own = own if own.spans else Cleaned.untouched(setup.source.select([row]), spans, DEFAULT)
+            cleaned[row] = cleaned[row].followed_by(own, DEFAULT)
+    return cleaned
+
+
+def _scores(trials: dict[int, list[Cleaned]], target: int, pulses: KnownPulses, setup: Setup) -> dict[int, float]:
+    """Return the score of the candidate that validation would take at each length, all on the same frames."""
+    first = next(iter(trials.values()))[target]
+    versions: dict[Hashable, np.ndarray] = {NOTHING: first.versions[NOTHING]} if first.spans else {}
+    for length, cleaned in trials.items():
+        versions |= {(length, name): values for name, values in cleaned[target].versions.items() if name != NOTHING}
+    scores = score(Cleaned(first.spans, versions), pulses, setup.options, setup.fs)
+    if scores is None:
+        return dict.fromkeys(trials, 0.0)
+    rivals = {length: [(length, name) for name in TRIED if (length, name) in versions] for length in trials}
+    return {length: scores.of(best_of(scores, (length, DEFAULT), rivals[length])) for length in trials}

@@ -52,7 +52,11 @@ def cell_statistics(x: Tensor, reflection: Tensor, window_samples: int, span: tu
     return torch.stack([spread, extent, *slow], dim=-2)
 
 
+def gaussian_factors(cell: int) -> list[float]:
+    """Return for each statistic how many times its median Gaussian noise stays below. That is about 7 σ."""
+    return [1.1 + 6 / cell**0.5, 1.3 + 7 / cell**0.5, *[10.5] * len(SLOW_SCALES)]
+
+
 def gaussian_ceiling(statistics: Tensor, cell: int) -> Tensor:
-    """What Gaussian noise with the median of ``[..., statistic, cells]`` stays below, about 7σ."""
-    factors = [1.1 + 6 / cell**0.5, 1.3 + 7 / cell**0.5, *[10.5] * len(SLOW_SCALES)]
-    return statistics.median(-1).values * statistics.new_tensor(factors)
+    """Return what Gaussian noise with the median of ``[..., statistic, cells]`` stays below."""
+    return statistics.median(-1).values * statistics.new_tensor(gaussian_factors(cell))

@@ -6,7 +6,9 @@ Powers are per band, in units of the ordinary residual's. Flags are ``[target, w
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -15,14 +17,21 @@ from torchdenoise.spectral.cross_spectra import cross_spectra
 from torchdenoise.spectral.framing import power, ratio
 from torchdenoise.spectral.solve import Factor
 
+Powers = TypeVar("Powers", Tensor, np.ndarray)
+
 # What is left of a very loud event may exceed the noise, if it is no more than this share of the event.
 WELL_CANCELLED = 0.03
 # Subtraction that leaves less than this share of an event's power shows that the event coupled.
-CANCELLED = 0.3
+CANCELLED = 0.5
 # The share of loud events, those with the least response in the target, that are taken to hold no pulse.
 TRUSTED_SHARE = 0.4
 # A coupling that is fitted on loud events may raise the residual of quiet windows by no more than this.
 MAX_QUIET_COST = 1.5
+
+
+def has_coupled(before: Powers, after: Powers) -> Powers:
+    """Whether a transient reached the target from the sensors, by its power before and after the subtraction."""
+    return after < CANCELLED * before  # type: ignore[return-value]
 
 
 class Regression:
@@ -73,7 +82,7 @@ class CouplingTest:
         score, raw = self.noise.score_of(left), self.raw[:, rows]
         within_errors = self.noise.score_of(left / (1 + regression.leverage(factors, rows))) <= limit
         no_worse = score <= limit + raw
-        cancelled = self.sensors.loud.any(0)[rows] & (raw > limit) & (score < CANCELLED * raw)
+        cancelled = self.sensors.loud.any(0)[rows] & (raw > limit) & has_coupled(raw, score)
         fits, coupled = torch.zeros(2, *residual.shape[:2], dtype=torch.bool, device=residual.device)
         fits[:, rows] = ((within_errors | (score <= WELL_CANCELLED * raw)) & no_worse).all(-1)
         coupled[:, rows] = fits[:, rows] & cancelled.any(-1)

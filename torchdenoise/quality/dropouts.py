@@ -38,6 +38,28 @@ class Habit:
     levels: tuple[float, float, float] = (0.0, 0.0, 0.0)
 
 
+@dataclass(frozen=True)
+class Rails:
+    """What tells a sensor that clips from one that is stuck, while it is being cleaned.
+
+    Attributes:
+        mean, sigma: Of the sensor in training.
+        patience: For so many samples it may stay at an extreme that it has just risen to.
+    """
+
+    mean: float
+    sigma: float
+    patience: int
+
+    def hold(self, x: np.ndarray, start: int, looked: int) -> bool:
+        """Whether the run from ``start`` on lies beyond one σ, and further out than the ``looked`` samples before."""
+        level, before = x[start] - self.mean, x[max(0, start - looked) : start] - self.mean
+        if abs(level) <= self.sigma or not len(before):
+            return False
+        # A jump to zeros or to a fill value comes from far away. A signal comes up to its rail.
+        return bool(x[start] and before[-1] / level > 0 and (before / level <= 1).all())
+
+
 def _repeats(x: np.ndarray) -> np.ndarray:
     with np.errstate(invalid="ignore"):
         return np.asarray(np.abs(np.diff(x)) <= ROUNDING * np.abs(x[..., 1:]))
@@ -147,11 +169,14 @@ def dropouts_in(read: Read, segments: Sequence[Span], may_rest: bool = False) ->
     )
 
 
-def known_dropouts(x: np.ndarray, limits: Sequence[Sequence[int]]) -> np.ndarray | None:
+def known_dropouts(x: np.ndarray, limits: Sequence[Sequence[int]], rails: Sequence[Rails] = ()) -> np.ndarray | None:
     """A mask of ``[..., channel, samples]`` data, from where each dropout is known. No later sample changes it."""
     mask = None
     for index in np.ndindex(x.shape[:-1]):
-        for _, known, stop in held_runs(x[index], *limits[index[-1]]).tolist():
+        held, zeros = limits[index[-1]]
+        for start, known, stop in held_runs(x[index], held, zeros).tolist():
+            if rails and rails[index[-1]].hold(x[index], start, held):
+                known = max(known, start + rails[index[-1]].patience)
             mask = np.zeros(x.shape, dtype=bool) if mask is None else mask
             mask[(*index, slice(known, stop))] = True
     return mask

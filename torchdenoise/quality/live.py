@@ -10,11 +10,13 @@ import torch
 from torch import Tensor
 
 from torchdenoise.errors import InputError
-from torchdenoise.quality.dropouts import Habit, dropout_note, dropouts_in, known_dropouts
+from torchdenoise.quality.dropouts import Habit, Rails, dropout_note, dropouts_in, known_dropouts
 from torchdenoise.sources import Source, SourceView, Span, sample_count
 
 # A sensor that is away for this share of the time would take the other sensors' windows with it.
 MOSTLY_AWAY, DEAD = 0.75, 0.98
+# A straight line stands in for a hole of up to so many samples.
+SHORT_HOLE = 8
 
 
 @dataclass(frozen=True)
@@ -97,10 +99,25 @@ def live(source: Source, fs: float, sensors: bool = True) -> tuple[Source, list[
     return dropouts.hidden_in(source), dropouts.notes(fs)
 
 
-def without_dropouts(values: Tensor, lengths: Sequence[Sequence[int]]) -> Tensor:
+def without_dropouts(values: Tensor, lengths: Sequence[Sequence[int]], rails: Sequence[Rails] = ()) -> Tensor:
     """``[..., channel, samples]`` with NaN from where each dropout is known."""
-    mask = known_dropouts(values.detach().cpu().numpy(), lengths) if any(map(any, lengths)) else None
+    mask = known_dropouts(values.detach().cpu().numpy(), lengths, rails) if any(map(any, lengths)) else None
     return values if mask is None else values.masked_fill(torch.from_numpy(mask).to(values.device), torch.nan)
+
+
+def with_short_holes_bridged(values: Tensor) -> tuple[Tensor, Tensor | None]:
+    """Return ``[..., samples]`` with a straight line across each short hole, and a mask of those if there are any."""
+    if values.detach().sum().isfinite():
+        return values, None
+    is_hole, length = ~values.isfinite(), values.shape[-1]
+    index = torch.arange(length, device=values.device)
+    before = torch.where(is_hole, -1, index).cummax(-1).values
+    after = torch.where(is_hole, length, index).flip(-1).cummin(-1).values.flip(-1)
+    is_short = is_hole & (before >= 0) & (after < length) & (after - before <= SHORT_HOLE + 1)
+    finite = values.masked_fill(is_hole, 0)
+    first, last = finite.gather(-1, before.clamp(min=0)), finite.gather(-1, after.clamp(max=length - 1))
+    line = first.lerp(last, (index - before).to(values.dtype) / (after - before).clamp(min=1))
+    return torch.where(is_short, line, values), is_short if is_short.any() else None
 
 
 def _with_holes(values: Tensor, spans: list[np.ndarray], start: int) -> Tensor:

@@ -6,7 +6,7 @@ data there is. So windows are judged by what remains after a first, rough subtra
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import IntEnum
 
 import torch
@@ -52,12 +52,14 @@ class Verdicts:
     Attributes:
         culprit: The sensor to blame, or -1 for the target.
         loudness: How far past ordinary the sensors are.
+        shared: Whether the target and a sensor are both louder than usual.
         crosstalk: Whether each sensor may carry the target's pulses. It is a hint, for the pulse fitter to test.
     """
 
     reason: Tensor
     culprit: Tensor
     loudness: Tensor
+    shared: Tensor
     crosstalk: Tensor
 
     @property
@@ -66,15 +68,39 @@ class Verdicts:
 
     @classmethod
     def from_missing(cls, missing: Tensor, inputs: int) -> Verdicts:
+        """Keep every window that has all its samples."""
         zeros = torch.zeros_like(missing, dtype=torch.float32)
-        return cls(missing * Reason.MISSING, (zeros - 1).long(), zeros, missing.new_zeros(len(missing), inputs))
+        no_crosstalk = missing.new_zeros(len(missing), inputs)
+        return cls(missing * Reason.MISSING, (zeros - 1).long(), zeros, zeros.bool(), no_crosstalk)
 
     @classmethod
     def join(cls, parts: list[Verdicts]) -> Verdicts:
-        reason, culprit, loudness = (
-            torch.cat([getattr(p, name) for p in parts], -1) for name in ("reason", "culprit", "loudness")
-        )
-        return cls(reason, culprit, loudness, torch.stack([part.crosstalk for part in parts]).amax(0))
+        """Join the verdicts on stretches that follow each other."""
+        names = "reason", "culprit", "loudness", "shared"
+        reason, culprit, loudness, shared = (torch.cat([getattr(part, name) for part in parts], -1) for name in names)
+        return cls(reason, culprit, loudness, shared, torch.stack([part.crosstalk for part in parts]).amax(0))
+
+    @classmethod
+    def stack(cls, groups: list[Verdicts]) -> Verdicts:
+        """Join the verdicts on groups of targets."""
+        return cls(*(torch.cat(parts) for parts in zip(*(vars(group).values() for group in groups), strict=True)))
+
+    @property
+    def is_transient(self) -> Tensor:
+        return self.reason >= Reason.TARGET_TRANSIENT
+
+    def keeping(self, windows: Tensor) -> Verdicts:
+        """Overrule the cuts in these windows. One with missing samples cannot be kept."""
+        return replace(self, reason=self.reason * (~windows | (self.reason == Reason.MISSING)))
+
+    def given(self, transients: str) -> Verdicts:
+        """Follow the user's word on what the transients are that the target and a sensor share."""
+        if transients == "noise":
+            return self.keeping(self.shared & self.is_transient)
+        if transients == "signal":
+            is_loud = self.kept & (self.loudness > 1)
+            return replace(self, reason=torch.where(is_loud, Reason.SENSOR_TRANSIENT, self.reason))
+        return self
 
     def targets(self, rows: list[int]) -> Verdicts:
         return Verdicts(*(part[rows] for part in vars(self).values()))
@@ -128,7 +154,8 @@ def judge(features: Batch, targets: Batch) -> Verdicts:
     blamed = torch.where(usable, blamed, torch.where(saturated_y | missing, -1, saturated_x.byte().argmax(0)))
     pulses = usable & in_target & (fit.noise.excess > PULSE_OVER_SENSOR * loudness)
     crosstalk = _crosstalk(features.spectra[:inputs], fit.residual, fit.noise, pulses)
-    return Verdicts(reason, blamed, loudness.float().expand_as(reason), crosstalk)
+    shared = loud & ((raw.excess > 1) | in_target)
+    return Verdicts(reason, blamed, loudness.float().expand_as(reason), shared, crosstalk)
 
 
 def _target_spikes(targets: Batch, raw: Loudness, calm: Tensor, loudness: Tensor) -> Tensor:

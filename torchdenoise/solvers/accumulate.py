@@ -33,6 +33,10 @@ def _stretches(windows: Windows, indices: np.ndarray) -> list[np.ndarray]:
 
 
 def screen(windows: Windows, mapper: Mapper) -> Verdicts:
+    """Let the veto judge every window. Without the veto all are kept, until summing finds samples missing."""
+    if not windows.examine:
+        nothing = torch.zeros(len(windows.target_scale), len(windows), dtype=torch.bool, device=windows.device)
+        return Verdicts.from_missing(nothing, windows.features.inputs)
     stretches = _stretches(windows, np.arange(len(windows)))
     parts = []
     for part in mapper(partial(_screen_stretch, windows), stretches):
@@ -93,7 +97,7 @@ def accumulate(windows: Windows, kept: np.ndarray, folds: int, mapper: Mapper) -
 def _assign_folds(kept: np.ndarray, folds: int) -> np.ndarray:
     """Contiguous blocks of equal time, or of equally many kept windows where those are bunched."""
     fold = np.arange(len(kept)) * folds // len(kept)
-    if np.bincount(fold[kept], minlength=folds).min() >= 0.5 * kept.sum() / folds:
+    if np.bincount(fold[kept], minlength=folds).min() >= kept.sum() / (2 * folds):
         return fold
     return (np.cumsum(kept) - 1).clip(0) * folds // kept.sum()
 

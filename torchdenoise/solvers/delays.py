@@ -30,16 +30,10 @@ def bulk_delays(total: CrossSpectra, length: int) -> Tensor:
     return (lag * useful).round().long()
 
 
-def by_delay(delays: Tensor, length: int) -> list[tuple[list[int], Tensor]]:
-    """Targets whose delays agree, with the delays that they will share."""
-    groups: list[tuple[list[int], Tensor]] = []
-    for target, row in enumerate(delays):
-        near = (group for group in groups if (group[1] - row).abs().max() <= NEGLIGIBLE * length)
-        if group := next(near, None):
-            group[0].append(target)
-        else:
-            groups.append(([target], row))
-    return groups
+def by_delay(delays: Tensor) -> list[tuple[list[int], Tensor]]:
+    """Group the targets that have the same delays, since those can share their cross-spectra."""
+    distinct, labels = delays.unique(dim=0, return_inverse=True)
+    return [((labels == label).nonzero()[:, 0].tolist(), own) for label, own in enumerate(distinct)]
 
 
 def aligned(spectra: CrossSpectra, delays: Tensor, length: int) -> CrossSpectra:

@@ -79,6 +79,7 @@ class FitKeywords(TypedDict, total=False):
     trainer: TrainerOptions | Mapping[str, object] | None
     neighbours: Neighbours
     latency: float | None
+    transients: str
 
 
 @dataclass(frozen=True)
@@ -101,10 +102,14 @@ class FitOptions:
     trainer: TrainerOptions = field(default_factory=TrainerOptions)
     neighbours: Neighbours = None
     latency: float | None = None
+    transients: str = "auto"
 
     def __post_init__(self) -> None:
         one_of("model", self.model, MODELS)
         one_of("solver", self.solver, [None, "analytic", "gradient"])
+        one_of("transients", self.transients, ["auto", "signal", "noise"])
+        if self.transients == "signal" and not self.checks_data:
+            raise InputError("transients='signal' needs the veto, which finds the transients. Leave veto unset.")
         one_of("precision", self.precision, ["auto", "single", "double"])
         if self.model == "mixing" and self.solver == "analytic":
             raise InputError("model='mixing' has no closed form. Use solver='gradient', or leave it unset.")
@@ -170,8 +175,14 @@ class FitOptions:
         return 0.0 if isinstance(self.regularize, str) else float(self.regularize)
 
     @property
-    def auto_veto(self) -> bool:
-        return isinstance(self.veto, str) and self.veto == "auto"
+    def checks_data(self) -> bool:
+        """Whether the fit looks for pulses, glitches and other faults. A mask adds to those checks."""
+        return not (isinstance(self.veto, str) and self.veto == "none")
+
+    @property
+    def is_validated(self) -> bool:
+        """Whether held-out data choose the estimate. A stated ``regularize`` asks for one estimate alone."""
+        return self.regularize == "auto"
 
     def products(self, inputs: int) -> list[tuple[int, ...]]:
         return fixed_products(inputs, self.degree or (2 if self.model == "quadratic" else 1), self.pairs)

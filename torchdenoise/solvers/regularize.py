@@ -16,11 +16,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchdenoise.solvers.few_parameters import few_parameter_candidates, is_scarce
 from torchdenoise.spectral.cross_spectra import CrossSpectra, residual_power
 from torchdenoise.spectral.framing import ratio
 from torchdenoise.spectral.smoothing import Pyramid
-from torchdenoise.spectral.solve import RANK_TOLERANCE
+from torchdenoise.spectral.solve import RANK_TOLERANCE, ROUNDING_SHARE
 from torchdenoise.threads import threaded
 
 # Overlapping windows and neighbouring bins repeat each other, and held-out scores are noisy.
@@ -53,15 +52,13 @@ class Solution:
     weights: Tensor | None = None
 
 
-def candidates(pyramid: Pyramid, g_xy: Tensor, g_yy: Tensor, inputs: int, scarce: bool) -> Iterator[tuple[int, Tensor]]:
+def candidates(pyramid: Pyramid, g_xy: Tensor, g_yy: Tensor, inputs: int) -> Iterator[tuple[int, Tensor]]:
     """Smoothing levels and estimates. An estimate without the products has only the first rows."""
     for level, z, node_yy in pyramid.levels(g_xy, g_yy):
         for part in [z, z[..., :inputs, :]] if inputs < z.shape[-2] else [z]:
             if level <= WIDEST_SHARPENED:
                 yield level, pyramid.sharpened(level, part, g_xy)
             yield level, pyramid.pruned(level, part, node_yy)
-    if scarce:
-        yield from few_parameter_candidates(pyramid, g_xy, g_yy, inputs)
 
 
 def _adapting_candidates(
@@ -104,7 +101,7 @@ def regularized(folds: CrossSpectra, inputs: int, tolerance: float, prior: Tenso
 
     def estimates(pyramid: Pyramid, spectra: CrossSpectra) -> Iterator[tuple[int, Tensor]]:
         if prior is None:
-            return candidates(pyramid, spectra.xy, spectra.yy, inputs, is_scarce(float(total.windows), inputs))
+            return candidates(pyramid, spectra.xy, spectra.yy, inputs)
         return _adapting_candidates(pyramid, spectra, prior, tolerance)
 
     def held_out(tested: CrossSpectra) -> Tensor:
@@ -131,7 +128,7 @@ def regularized(folds: CrossSpectra, inputs: int, tolerance: float, prior: Tenso
     def choose(rows: slice) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         own, windows = total.targets(rows), float(total.windows)
         raw = (own.yy / (unit or 1)).to(left.dtype)
-        relative = ratio(left[:, rows], raw).nan_to_num_(1e30).clamp_(0.1 * tolerance, 1e30).log_()
+        relative = ratio(left[:, rows], raw).nan_to_num_(1e30).clamp_(ROUNDING_SHARE * tolerance, 1e30).log_()
         weights = band_posterior(relative * (-EVIDENCE_PER_WINDOW * windows), odds[:, None, None])
         residual = (weights * relative).sum(0).exp() * own.yy / windows
         level = levels[weights[1:].max(0).indices].to(torch.uint8)

@@ -1,4 +1,4 @@
-"""A first look at the data: offsets, scales, dead and duplicated sensors, and the precision they need."""
+"""A first look at the data: offsets, scales, and dead and duplicated sensors."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchdenoise.sources import Source, evenly, pieces_of, sample_count
-from torchdenoise.spectral.framing import Framing, ratio
+from torchdenoise.spectral.framing import ratio
 
 PIECE = 2**13
 SAMPLED_PIECES = 8
@@ -24,7 +24,6 @@ class Levels:
     scale: Tensor
     dead: Tensor
     copy_of: Tensor
-    extreme: bool
 
 
 def survey(source: Source, sensors: bool, everything: bool = False) -> Levels:
@@ -34,9 +33,9 @@ def survey(source: Source, sensors: bool, everything: bool = False) -> Levels:
     if not everything:
         pieces = evenly(pieces, SAMPLED_PIECES)
     read = source.read_inputs if sensors else source.read_targets
-    rows, extreme, examined = [], False, evenly(range(len(pieces)), 2)
+    rows = []
     alike = None
-    for index, piece in enumerate(pieces):
+    for piece in pieces:
         x = read(*piece).detach().double().cpu()
         good = x.isfinite()
         count = good.sum(-1)
@@ -51,8 +50,6 @@ def survey(source: Source, sensors: bool, everything: bool = False) -> Levels:
         if sensors:
             same = ((x @ x.T).abs() > 1 - 1e-12) | ((norm == 0) & (norm == 0)[:, None])
             alike = same if alike is None else alike & same
-        if index in examined and x.shape[-1] >= 4096:
-            extreme = extreme or _wide_range(x[norm > 0])
     count, mean, deviation = torch.stack(rows, dim=-1)
     mean = torch.where(count > 0, mean, torch.nan)
     centre = mean.nanmedian(-1, keepdim=True).values
@@ -69,12 +66,4 @@ def survey(source: Source, sensors: bool, everything: bool = False) -> Levels:
         copy_of = torch.where(earlier.any(-1), earlier.byte().argmax(-1), -1)
     if not everything and (dead | (copy_of >= 0)).any():
         return survey(source, sensors, everything=True)
-    return Levels(offset, torch.where(dead, 1, scale), dead, copy_of, extreme)
-
-
-def _wide_range(x: Tensor) -> bool:
-    """Whether rounding in single precision would come near the quietest part of a spectrum."""
-    if not len(x):
-        return False
-    psd = Framing(2048, 1.0).psd(x)[:, 2:]
-    return bool(((psd.mean(-1) > 1e10 * psd.amin(-1)) | (psd.amax(-1) > 1e7 * psd.median(-1).values)).any())
+    return Levels(offset, torch.where(dead, 1, scale), dead, copy_of)

@@ -65,6 +65,9 @@ class Windows:
         return max(2, min(TILE_ROWS, 2**23 // per_window) // LANES * LANES, min(1024, 2**22 // per_window))
 
     def select(self, targets: list[int]) -> Windows:
+        """Return the windows of these targets. If that is all of them, the cache goes on serving."""
+        if targets == list(range(len(self.target_scale))):
+            return self
         return replace(
             self,
             source=self.source.select(targets),

@@ -87,6 +87,11 @@ def implied_cross_spectra(g_xx: Tensor, h: Tensor) -> Tensor:
     return total
 
 
+def predicted_power(g_xx: Tensor, h: Tensor) -> Tensor:
+    """Return ``Hᴴ G_xx H``, ``[target, frequency]``. One target at a time stays in the cache."""
+    return torch.cat([(own.conj() * implied_cross_spectra(g_xx, own)).real.sum(-2) for own in h.split(1)])
+
+
 def residual_power(spectra: CrossSpectra, h: Tensor) -> Tensor:
     """``Σ |Y − HᵀX|²``, ``[..., target, frequency]``. ``h`` may cover only the first features."""
     n = h.shape[-2]

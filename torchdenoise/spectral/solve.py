@@ -12,6 +12,8 @@ from torchdenoise.spectral.framing import power, ratio
 
 # A feature whose own share of its power is below this is rounding error, by precision of the transforms.
 RANK_TOLERANCE = {torch.float32: 2e-6, torch.float64: 1e-12}
+# What rounding leaves of a target is taken as this share of that tolerance.
+ROUNDING_SHARE = 0.1
 
 
 @dataclass(frozen=True)

@@ -14,6 +14,7 @@ from scipy.linalg import solve_toeplitz
 from torchdenoise.sources import Span, evenly
 from torchdenoise.spectral.convolution import convolve
 from torchdenoise.spectral.framing import MIN_WINDOW_SAMPLES, Framing
+from torchdenoise.spectral.robust import loud_windows, octave_powers
 
 # Levinson's recursion costs the square of this.
 MAX_ORDER = 2**13
@@ -21,8 +22,9 @@ WINDOW_ORDERS, SAMPLES_PER_TAP = 4, 32
 # With the most, the error of the filter adds 0.1% to the noise power.
 MIN_WINDOWS, MAX_WINDOWS = 15, 256
 SPECTRUM_SAMPLES = 2**21
-# A window this many times louder than the median one holds something other than noise.
-LOUD = 2.0
+# Even a faint pulse would bend the filter, so windows count as loud sooner here than elsewhere. The padded spectra
+# need more bins in their lowest octave for that.
+LOUD, FIRST_OCTAVE = 2.0, 16
 
 
 def causal(x: np.ndarray, taps: np.ndarray) -> np.ndarray:
@@ -148,11 +150,6 @@ def _calm_spectrum(frames: np.ndarray) -> np.ndarray:
     # Padded, so that the autocorrelation does not wrap round.
     spectra = fft.rfft(frames * (window / np.linalg.norm(window)), 2 * fft.next_fast_len(length, real=True))
     spectra = spectra.real**2 + spectra.imag**2
-    # Pulses raise the low frequencies most, so every octave counts alike.
-    edges = np.unique(np.r_[0, 2 ** np.arange(4, spectra.shape[1].bit_length() - 1)])
-    bands = np.add.reduceat(spectra, edges, axis=1)
-    typical = np.median(bands, axis=0)
-    loudness = np.divide(bands, typical, out=np.zeros_like(bands), where=typical > 0).mean(1)
-    spectrum = spectra[loudness <= LOUD * np.median(loudness)].mean(0)
+    spectrum = spectra[~loud_windows(octave_powers(spectra, FIRST_OCTAVE), LOUD)].mean(0)
     # Data without noise still need a metric.
     return spectrum if spectrum.any() else spectra.mean(0)

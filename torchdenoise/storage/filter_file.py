@@ -19,7 +19,7 @@ from torchdenoise.spectral.framing import Framing
 from torchdenoise.storage.archive import Arrays, as_json, inside, nested, read_arrays, to_bytes
 from torchdenoise.storage.fitter_arrays import unmixing_arrays, unmixing_from_arrays
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 ZIP_MAGIC = b"PK\x03\x04"
 
 # The file's names are a promise to users, so they are kept apart from the model's attribute names.
@@ -45,17 +45,26 @@ STATE_KEYS = {
 }
 
 
+def format_version_of(model: Denoiser) -> int:
+    """Return the lowest version that holds this filter, so that earlier releases read what they can."""
+    if isinstance(model, ArrayDenoiser):
+        return max(2, *map(format_version_of, model.members))
+    if model.keeps_transients:
+        return 3
+    return 2 if model.needs_guard or model.weighting is not None else 1
+
+
 def filter_arrays(model: Denoiser) -> Arrays:
-    """A filter that needs nothing of version 2 is written as version 1, which earlier releases can read."""
-    is_array = isinstance(model, ArrayDenoiser)
+    """Return the arrays of a filter file. Since version 1, the dropout limits are stored within ``info``."""
+    limits = {"dropout_lengths": dict(model.dropout_limits)} if model.dropout_limits else {}
     arrays = {
-        "format_version": np.array(2 if is_array or model.needs_guard or model.weighting is not None else 1),
+        "format_version": np.array(format_version_of(model)),
         "kind": np.array("filter"),
         "fs": np.array(model.fs),
         "window_samples": np.array(model.framing.length),
         "input_names": np.array(model.input_names, dtype=str),
         "target_names": np.array(model.target_names),
-        "info": as_json(model.info),
+        "info": as_json(model.info | limits),
         **({"bare_subtraction": np.array(LEFT_OUT)} if model.needs_guard else {}),
     }
     if not isinstance(model, ArrayDenoiser):
@@ -70,6 +79,7 @@ def _own_arrays(model: Denoiser) -> Arrays:
     return {
         **(nested(unmixing_arrays(model.unmixing), "unmixing") if model.unmixing else {}),
         **_tap_arrays(model),
+        **({"keeps_transients": np.array(True)} if model.keeps_transients else {}),
         "feature_names": np.array(model.feature_names),
         "products": as_json(model.features.products),
         "oversample": np.array(model.features.oversample),
@@ -129,6 +139,9 @@ def model_from_arrays(arrays: Arrays) -> Denoiser:
     if "unmeasured" in arrays:
         model.measured_digest.zero_()
     model.precision, model.info = str(arrays["precision"]), json.loads(str(arrays["info"]))
+    model.keeps_transients = "keeps_transients" in arrays
+    model.dropout_limits = dict(model.info.get("dropout_lengths", {}))
+    model.limits_rms = model.info.get("rms_limit", 1) is not None
     one_of("precision", model.precision, PRECISIONS)
     return model
 
@@ -148,6 +161,8 @@ def fingerprint(model: Denoiser) -> str:
         digest.update(tensor.detach().cpu().numpy().tobytes())
     if model.weighting is not None:
         digest.update(repr([model.transfer_layer.future, model.latency_samples]).encode())
+    if model.keeps_transients:
+        digest.update(b"keeps_transients")
     for array in unmixing_arrays(model.unmixing).values() if model.unmixing else ():
         digest.update(array.tobytes())
     return digest.hexdigest()

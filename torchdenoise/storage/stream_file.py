@@ -8,19 +8,20 @@ import torch
 from torchdenoise.io.safely import PathLike, reading, written_aside
 from torchdenoise.spectral.window_batch import Batch
 from torchdenoise.storage.archive import Arrays, as_json, inside, nested, read_arrays, to_bytes
-from torchdenoise.storage.filter_file import array_of, filter_arrays, model_from_arrays
+from torchdenoise.storage.filter_file import array_of, filter_arrays, format_version_of, model_from_arrays
 from torchdenoise.storage.fitter_arrays import fitter_arrays, fitter_from_arrays
 from torchdenoise.streaming.array_stream import ArrayStream
 from torchdenoise.streaming.stream import Stream
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 COUNTERS = ("pushed", "cleaned", "emitted", "buffer_start", "switched_at", "finished", "form")
 SUMS = ("xx", "xy", "yy", "windows")
 HISTORY = ("spectra", "mean", "missing", "high", "low", "flat")
 
 
 def stream_arrays(stream: Stream) -> Arrays:
-    header = {"format_version": np.array(FORMAT_VERSION), "kind": np.array("stream state")}
+    version = max(2, format_version_of(stream.base))
+    header = {"format_version": np.array(version), "kind": np.array("stream state")}
     if not isinstance(stream, ArrayStream):
         return header | _own_arrays(stream)
     arrays = header | {"input_names": np.array(stream.base.input_names, dtype=str), "info": as_json(stream.base.info)}

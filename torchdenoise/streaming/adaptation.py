@@ -156,5 +156,5 @@ class Adaptation:
         share = SHARES[int(torch.stack([left_out.residual(taps) @ weight for taps in rivals]).argmin())]
         whole = TapProblem(folds.total(), support, size)
         taps = fitted.lerp(whole.solve(weight, tried), share)
-        is_louder = whole.power_ratio(whole.residual(taps)) > 1 and self.base.info.get("rms_limit", 1) is not None
+        is_louder = whole.power_ratio(whole.residual(taps)) > 1 and self.base.limits_rms
         return whole.within_limit(taps, 1.0, whole.least_squares()) if is_louder else taps

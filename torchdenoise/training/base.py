@@ -5,7 +5,7 @@ from __future__ import annotations
 import logging
 import math
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from itertools import count
 from pathlib import Path
@@ -23,7 +23,7 @@ from torchdenoise.errors import InputError
 from torchdenoise.io.safely import reading, written_aside
 from torchdenoise.nn.denoiser import Denoiser
 from torchdenoise.progress import announce
-from torchdenoise.solvers.assemble import note
+from torchdenoise.solvers.filters import Filter
 from torchdenoise.solvers.options import TrainerOptions
 from torchdenoise.storage.archive import to_bytes
 from torchdenoise.storage.filter_file import filter_arrays
@@ -34,6 +34,11 @@ MONITORED = "loss/validation"
 CHECKPOINT_VERSION = 1
 # In the log of the noise power: how far from its minimum the loss may end.
 CONVERGED = 0.02
+
+# Each target's filter, the summary of the training as plain values, and its warnings.
+Trained = tuple[list[Filter], dict[str, Any], list[str]]
+# Makes the model that a checkpoint holds, from the filters and the summary so far.
+ModelMaker = Callable[[list[Filter], dict[str, Any]], Denoiser]
 
 
 class Training(lightning.LightningModule):
@@ -109,18 +114,22 @@ class Training(lightning.LightningModule):
             self.trainer.save_checkpoint(last_checkpoint(self.options))
 
 
-def record_convergence(model: Denoiser, gap: float, module: Training) -> None:
-    """``gap`` is how much of the log of the noise power a closed-form step would still take off."""
-    model.info["training"] |= {"converged": bool(module.progress["finished"] and gap < CONVERGED), "gap": gap}
-    if not gap < CONVERGED:
-        mend = "Raise trainer.max_epochs"
-        if module.progress["finished"]:
-            mend = "Leave trainer.learning_rate unset" if module.options.learning_rate else "Use a longer window"
-        note(
-            model,
-            f"Training stopped short: the noise is at least {10 / math.log(10) * gap:.2g} dB above what these weights "
-            f"could reach. {mend}, or use solver='analytic'.",
-        )
+def convergence(gap: float, module: Training) -> tuple[dict[str, Any], list[str]]:
+    """Return what the summary says of the training's end, and a warning if it stopped short.
+
+    Args:
+        gap: How much of the log of the noise power a closed-form step would still take off.
+    """
+    summary = {"converged": bool(module.progress["finished"] and gap < CONVERGED), "gap": gap}
+    if gap < CONVERGED:
+        return summary, []
+    mend = "Raise trainer.max_epochs"
+    if module.progress["finished"]:
+        mend = "Leave trainer.learning_rate unset" if module.options.learning_rate else "Use a longer window"
+    return summary, [
+        f"Training stopped short: the noise is at least {10 / math.log(10) * gap:.2g} dB above what these weights "
+        f"could reach. {mend}, or use solver='analytic'."
+    ]
 
 
 def last_checkpoint(options: TrainerOptions) -> Path:

@@ -7,7 +7,6 @@ step, and once more at the end, regularised and together with the linear path.
 from __future__ import annotations
 
 import math
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -18,14 +17,12 @@ from torch.nn.functional import pad
 
 from torchdenoise.errors import InputError
 from torchdenoise.nn.denoiser import Denoiser
-from torchdenoise.nn.features import BRANCH_TAPS, Features
+from torchdenoise.nn.features import BRANCH_TAPS
 from torchdenoise.nn.losses import figures_of_merit, residual_loss, signal_density
 from torchdenoise.pulses.model.template import checked_template
-from torchdenoise.solvers.assemble import note
 from torchdenoise.solvers.branch_starts import Motion, branch_starts, spatial_whitening
 from torchdenoise.solvers.options import FitOptions
-from torchdenoise.solvers.setup import Setup
-from torchdenoise.solvers.solving import choose_oversampling, closed_form, solve_all
+from torchdenoise.solvers.spectra import Spectra
 from torchdenoise.spectral.convolution import SINC_HALF_WIDTH, centred_taps, convolve, fast_length, mix
 from torchdenoise.spectral.cross_spectra import cross_spectra
 from torchdenoise.spectral.framing import Framing, power, window_spectra
@@ -41,7 +38,7 @@ from torchdenoise.training.base import (
 from torchdenoise.training.gradients import mixed_spectra, spectrum
 from torchdenoise.training.mixing_data import FrameData, Frames, gather_frames
 
-MIN_FRAMES = 12
+MIN_FRAMES, FEWEST_TAPS = 12, 16
 EPOCHS = 25
 # A branch stays if it lowers the validation objective by this much.
 WORTHWHILE = 5e-3
@@ -242,29 +239,39 @@ class MixingTraining(Training):
         return [self.progress["branches"][index] for index in kept]
 
 
-def _sizes(setup: Setup) -> tuple[int, int]:
-    """The even lengths of the branch filters and of the frames that they train on."""
-    window, asked = setup.framing.length, setup.options.branch_length
-    taps = min(BRANCH_TAPS, window // 4) if asked is None else round(asked * setup.framing.fs)
-    if not 16 <= taps <= window // 2:
+def shortest_window(options: FitOptions, fs: float) -> int:
+    """Return the fewest samples of a window that has room for the branch filters."""
+    return 4 * FEWEST_TAPS if options.branch_length is None else 2 * round(options.branch_length * fs)
+
+
+def _sizes(framing: Framing, options: FitOptions) -> tuple[int, int]:
+    """Return the even lengths of the branch filters and of the frames that they train on."""
+    window, asked = framing.length, options.branch_length
+    taps = min(BRANCH_TAPS, window // 4) if asked is None else round(asked * framing.fs)
+    if not FEWEST_TAPS <= taps <= window // 2:
         raise InputError(
-            f"model='mixing' needs branch filters of 16 samples to half the window, but they would have {taps} "
-            f"of its {window}. Use a longer window, or change branch_length."
+            f"model='mixing' needs branch filters of {FEWEST_TAPS} samples to half the window, but they would have "
+            f"{taps} of its {window}. Use a longer window, or change branch_length."
         )
     return taps // 8 * 8, min(window, 16 * taps) // 2 * 2
 
 
+def has_enough_frames(spectra: Spectra) -> bool:
+    """Whether the windows that all targets keep are enough to train and to validate the branches."""
+    length = _sizes(spectra.framing, spectra.options)[1]
+    return bool(spectra.kept.all(0).sum() * spectra.framing.length // length >= MIN_FRAMES)
+
+
 @torch.no_grad()
-def _prepare(setup: Setup, features: Features) -> tuple[Denoiser, MixingTraining | None, FrameData]:
-    taps, length = _sizes(setup)
-    model, problems = solve_all(setup, features)
-    kept = torch.stack([problem.verdicts.kept.all(0) for problem in problems]).all(0).cpu().numpy()
-    if kept.sum() * model.framing.length // length < MIN_FRAMES:
+def _prepare(model: Denoiser, spectra: Spectra, options: FitOptions) -> tuple[MixingTraining | None, FrameData]:
+    taps, length = _sizes(spectra.framing, options)
+    kept = spectra.kept.all(0)
+    if not has_enough_frames(spectra):
         raise InputError(
             f"model='mixing' needs {MIN_FRAMES} usable windows, to train and to validate, but window="
             f"{model.window:g} s leaves {kept.sum()}. Use a shorter window or more data."
         )
-    frames = gather_frames(model, setup.source, setup.starts[kept], length)
+    frames = gather_frames(model, spectra.windows.source, spectra.windows.starts[kept], length)
     separate = frames.sensors[: frames.training]
     short = window_spectra(Framing(taps, model.fs).frames(separate[::2])).transpose(0, 1).flatten(1, 2)
     g_xx = cross_spectra(short, short[:0]).xx / (short.shape[1] * 3 * taps / 8)
@@ -275,54 +282,36 @@ def _prepare(setup: Setup, features: Features) -> tuple[Denoiser, MixingTraining
     reflection = model.statistics.residual_reflection[: frames.raw.shape[1], : taps // 2]
     residuals = convolve(frames.residuals[: frames.training : step], error_filter(reflection))
     first = taps // 2 - reflection.shape[-1]
-    starts = branch_starts(sensors, residuals[..., first : first + length - taps], taps // 2, setup.options.branches)
-    module = MixingTraining(model, frames, whitening, starts, setup.options) if starts else None
-    return model, module, FrameData(frames, setup.options.seed)
+    starts = branch_starts(sensors, residuals[..., first : first + length - taps], taps // 2, options.branches)
+    module = MixingTraining(model, frames, whitening, starts, options) if starts else None
+    return module, FrameData(frames, options.seed)
 
 
-@torch.no_grad()
-def _with_squares_if_better(model: Denoiser, setup: Setup) -> Denoiser:
-    """The paper's squares are products too, and a branch learns a broadband one only slowly."""
-    if setup.options.degree is not None:
-        return model
-    squared = replace(setup, options=replace(setup.options, degree=2))
-    filters = model.features.branch_filters if model.features.branches else None
-    oversample = model.features.oversample if model.features.branches else choose_oversampling(squared)
-    other = closed_form(squared, squared.features(oversample, filters))
-    template = setup.options.template
-    density = None if template is None else signal_density(checked_template(template), model.framing).to(model.device)
-    before, after = (residual_loss(m.statistics.residual, m.statistics.raw, density, 1.0) for m in (model, other))
-    return other if after < before - WORTHWHILE else model
+def learn_branches(
+    model: Denoiser, spectra: Spectra, options: FitOptions
+) -> tuple[Tensor | None, dict[str, Any], list[str]]:
+    """Learn products from what a two-sided ``model`` without branches leaves.
 
-
-def fit_mixing(setup: Setup, features: Features) -> Denoiser:
-    options = setup.options
-    model, module, data = _prepare(setup, features)
-    training: dict[str, Any] = {
-        "optimizer": options.trainer.optimizer,
-        "history": [],
-        "branches_tried": 0,
-        "converged": True,
-    }
+    Return the filters of the branches that help, or None, then the training's summary and its warnings.
+    """
+    module, data = _prepare(model, spectra, options)
+    summary = {"optimizer": options.trainer.optimizer, "history": [], "branches_tried": 0, "converged": True}
     if module is None:
         set_earlier_checkpoint_aside(options.trainer)
-    else:
-        stopping = EarlyStopping(OBJECTIVE, min_delta=WORTHWHILE / 5, patience=options.trainer.patience + 4)
-        train(module, data, stopping, model.device, options.seed)
-        training |= {
-            "learning_rate": module.learning_rate,
-            "history": module.progress["history"],
-            "branches_tried": len(module.free) // 2,
-            "converged": module.progress["finished"] and (options.trainer.learning_rate or 1) >= LEAST_RATE,
-        }
-        with torch.no_grad():
-            module.progress["branches"] = module.useful_branches(module.best, least=0)
-            if module.progress["branches"]:
-                filters = pad(module.filters(module.best), (module.taps - 2 * module.lead - 1, 0))
-                oversample = options.oversampling(model.fs, options.oversample or max(2, features.oversample))
-                model = closed_form(setup, setup.features(oversample, filters))
-    model = _with_squares_if_better(model, setup)
-    model.info["training"] = training
-    if not training["converged"]:
-        note(model, "The training of the branches stopped short. Leave trainer.max_epochs and learning_rate unset.")
-    return model
+        return None, summary, []
+    stopping = EarlyStopping(OBJECTIVE, min_delta=WORTHWHILE / 5, patience=options.trainer.patience + 4)
+    train(module, data, stopping, model.device, options.seed)
+    summary |= {
+        "learning_rate": module.learning_rate,
+        "history": module.progress["history"],
+        "branches_tried": len(module.free) // 2,
+        "converged": module.progress["finished"] and (options.trainer.learning_rate or 1) >= LEAST_RATE,
+    }
+    warnings = []
+    if not summary["converged"]:
+        warnings.append("The training of the branches stopped short. Leave trainer.max_epochs and learning_rate unset.")
+    with torch.no_grad():
+        module.progress["branches"] = module.useful_branches(module.best, least=0)
+        if not module.progress["branches"]:
+            return None, summary, warnings
+        return pad(module.filters(module.best), (module.taps - 2 * module.lead - 1, 0)), summary, warnings

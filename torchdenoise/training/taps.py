@@ -13,21 +13,31 @@ import torch
 from lightning.pytorch.callbacks import EarlyStopping
 from torch import Tensor, nn
 
-from torchdenoise.nn.denoiser import Denoiser
 from torchdenoise.nn.losses import figures_of_merit, signal_density
 from torchdenoise.pulses.model.template import checked_template
-from torchdenoise.solvers.tap_model import LongSpectra, Taps, model_of
+from torchdenoise.solvers.causal_taps import LongSpectra, causal_filter
+from torchdenoise.solvers.options import FitOptions
 from torchdenoise.solvers.tap_problems import best_support, shorter_supports
 from torchdenoise.spectral.wiener import Support
-from torchdenoise.training.base import CONVERGED, SpectraData, Training, filter_bytes, record_convergence, train
+from torchdenoise.training.base import (
+    CONVERGED,
+    ModelMaker,
+    SpectraData,
+    Trained,
+    Training,
+    convergence,
+    filter_bytes,
+    train,
+)
 
 DECAY_PER_STEP = 0.98
 OBJECTIVE = "objective"
 
 
 class _Task:
-    def __init__(self, spectra: LongSpectra, target: int, support: Support, density: Tensor | None) -> None:
-        folds, options, two_sided = spectra.folds(target), spectra.options, spectra.model.statistics.residual[target]
+    def __init__(self, spectra: LongSpectra, support: Support, density: Tensor | None) -> None:
+        folds, options, two_sided = spectra.folds, spectra.spectra.options, spectra.two_sided.residual
+        self.base = replace(spectra.two_sided, problem=None)
         self.limit, train = options.trainer.rms_limit, spectra.problem(folds[:-1].total(), support)
         self.loss = train.loss(density, self.limit)
         # A few reweighted solves show which weighting the loss will end at. They only set the coordinates.
@@ -51,15 +61,16 @@ class _Task:
 
 
 class TapTraining(Training):
-    def __init__(self, spectra: LongSpectra, support: Support, latency: int) -> None:
-        super().__init__(spectra.options.trainer, 0.05, epochs=100)
-        # In a list, the two-sided model is no submodule.
-        self._spectra, self.support, self.latency = [spectra], support, latency
-        model, template = spectra.model, spectra.options.template
+    def __init__(
+        self, spectra: list[LongSpectra], support: Support, make_model: ModelMaker, options: FitOptions
+    ) -> None:
+        super().__init__(options.trainer, 0.05, epochs=100)
+        self.make_model, self.framing = make_model, spectra[0].spectra.framing
+        self.scale = torch.cat([own.spectra.windows.target_scale for own in spectra])
         self.density = None
-        if template is not None:
-            self.density = signal_density(checked_template(template), model.framing).to(model.device)
-        self.tasks = [_Task(spectra, row, support, self.density) for row in range(len(model.target_names))]
+        if options.template is not None:
+            self.density = signal_density(checked_template(options.template), self.framing).to(self.scale.device)
+        self.tasks = [_Task(own, support, self.density) for own in spectra]
         self.free = nn.ParameterList([torch.zeros_like(task.start) for task in self.tasks])
 
     def annealing(self, step: int) -> float:
@@ -76,10 +87,9 @@ class TapTraining(Training):
         return self._loss()
 
     def _figures(self, taps: list[Tensor]) -> dict[str, float]:
-        model = self._spectra[0].model
         residual = torch.stack([task.validation.residual(own) for task, own in zip(self.tasks, taps, strict=True)])
         raw = torch.stack([task.validation.raw for task in self.tasks])
-        return figures_of_merit(residual, raw, model.target_scale, model.framing, self.density)
+        return figures_of_merit(residual, raw, self.scale, self.framing, self.density)
 
     @torch.no_grad()
     def on_fit_start(self) -> None:
@@ -96,8 +106,8 @@ class TapTraining(Training):
         super().on_train_end()
 
     @torch.no_grad()
-    def fitted(self) -> Denoiser:
-        results, gaps, is_reweighted, options = [], [], False, self._spectra[0].options.trainer
+    def fitted(self) -> Trained:
+        results, gaps, is_reweighted, options = [], [], False, self.options
         may_finish = options.learning_rate is None and options.max_epochs is None and self.progress["finished"]
         for task, taps in zip(self.tasks, self._taps(), strict=True):
             if may_finish and task.train.improved(task.loss, taps)[1] >= CONVERGED:
@@ -106,30 +116,28 @@ class TapTraining(Training):
             taps = task.validation.within_limit(
                 task.train.within_limit(taps, task.limit, task.closed_form), task.limit, task.closed_form
             )
-            results.append(
-                Taps.of(taps, taps, task.validation, task.train.weight_of(task.loss, task.train.residual(taps)))
-            )
-        model = model_of(self._spectra[0], results, self.support, self.latency)
-        model.info["training"] = self.summary() | {
+            weight = task.train.weight_of(task.loss, task.train.residual(taps))
+            results.append(causal_filter(task.base, taps, taps, task.validation, weight))
+        ending, warnings = convergence(max(gaps), self)
+        references = {
             "finished_by_reweighting": is_reweighted,
             "closed_form": self._figures([task.closed_form for task in self.tasks]),
             "raw": self._figures([0 * task.closed_form for task in self.tasks]),
         }
-        record_convergence(model, max(gaps), self)
-        return model
+        return results, self.summary() | references | ending, warnings
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         super().on_save_checkpoint(checkpoint)
-        checkpoint["filter"] = filter_bytes(self.fitted())
+        checkpoint["filter"] = filter_bytes(self.make_model(*self.fitted()[:2]))
 
 
-def train_taps(spectra: LongSpectra, support: Support, latency: int) -> Denoiser:
-    options = spectra.options
+def train_taps(spectra: list[LongSpectra], support: Support, make_model: ModelMaker, options: FitOptions) -> Trained:
+    """Train the taps within the ``support``, for each target's ``spectra``."""
     with torch.no_grad():
-        module = TapTraining(spectra, support, latency)
+        module = TapTraining(spectra, support, make_model, options)
     # The length is what keeps the taps from overfitting, so training goes on for as long as its own loss falls.
     stopping = EarlyStopping(
         OBJECTIVE, min_delta=1e-4, patience=options.trainer.patience, check_on_train_epoch_end=False
     )
-    train(module, SpectraData(), stopping, spectra.model.device, options.seed)
+    train(module, SpectraData(), stopping, module.scale.device, options.seed)
     return module.fitted()

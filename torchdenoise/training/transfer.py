@@ -7,7 +7,6 @@ training set for a short refit, so that the gradient solver and the closed form 
 
 from __future__ import annotations
 
-import copy
 from dataclasses import replace
 from typing import Any
 
@@ -17,27 +16,25 @@ from lightning.pytorch.callbacks import EarlyStopping
 from torch import Tensor, nn
 
 from torchdenoise.nn.denoiser import Denoiser
-from torchdenoise.nn.features import Features
 from torchdenoise.nn.losses import figures_of_merit, residual_loss, signal_density
 from torchdenoise.pulses.model.template import checked_template
-from torchdenoise.solvers.assemble import describe_residual
 from torchdenoise.solvers.closed_form import Problem, response_of, solve
-from torchdenoise.solvers.few_parameters import is_scarce
+from torchdenoise.solvers.filters import Filter
 from torchdenoise.solvers.options import FitOptions
 from torchdenoise.solvers.regularize import blend, candidates
-from torchdenoise.solvers.setup import Setup
-from torchdenoise.solvers.solving import solve_all
 from torchdenoise.spectral.cross_spectra import CrossSpectra, implied_cross_spectra, residual_power
 from torchdenoise.spectral.framing import ratio
 from torchdenoise.spectral.smoothing import Pyramid
-from torchdenoise.spectral.solve import RANK_TOLERANCE, Factor, transfer_functions
+from torchdenoise.spectral.solve import Factor, transfer_functions
 from torchdenoise.training.base import (
     MONITORED,
     STEPS_PER_EPOCH,
+    ModelMaker,
     SpectraData,
+    Trained,
     Training,
+    convergence,
     filter_bytes,
-    record_convergence,
     train,
 )
 from torchdenoise.training.gradients import trained_residual_power
@@ -64,8 +61,7 @@ class _Protection:
     def __call__(self, free: Tensor) -> Tensor:
         g_xy = implied_cross_spectra(self.total.xx, free)
         if self.pyramid is not None and self.weights is not None:
-            scarce = is_scarce(float(self.total.windows), self.inputs)
-            return blend(candidates(self.pyramid, g_xy, self.total.yy, self.inputs, scarce), self.weights, g_xy)
+            return blend(candidates(self.pyramid, g_xy, self.total.yy, self.inputs), self.weights, g_xy)
         return transfer_functions(self.total.xx, g_xy, self.tolerance, self.ridge) if self.ridge else free
 
 
@@ -75,7 +71,8 @@ class _Task:
     In the data's own units Adam and L-BFGS can sit at the starting point without any error.
     """
 
-    def __init__(self, problem: Problem, options: FitOptions, inputs: int, tolerance: float) -> None:
+    def __init__(self, problem: Problem, options: FitOptions, inputs: int) -> None:
+        tolerance = problem.tolerance
         self.targets, self.delays, self.auto = problem.targets, problem.delays, problem.auto
         total, train, self.validation = problem.folds.total(), problem.folds[:-1].total(), problem.folds[-1]
         self.solution = problem.solution
@@ -131,14 +128,21 @@ class _Task:
 
 
 class TransferTraining(Training):
-    def __init__(self, model: Denoiser, problems: list[Problem], options: FitOptions) -> None:
+    def __init__(
+        self,
+        model: Denoiser,
+        filters: list[Filter],
+        problems: list[Problem],
+        make_model: ModelMaker,
+        options: FitOptions,
+    ) -> None:
         analytic = options.trainer.start == "analytic"
         super().__init__(options.trainer, 1e-4 if analytic else 0.1, epochs=200)
         # In a list, the model is no submodule: its weights are written from ours, not trained.
         self._model = [model]
-        self.fit_options = replace(options, template=None, veto="none")
-        tolerance = RANK_TOLERANCE[model.compute_dtype]
-        self.tasks = [_Task(problem, options, model.features.inputs, tolerance) for problem in problems]
+        self.closed_forms, self.make_model = [replace(own, problem=None) for own in filters], make_model
+        self.fit_options = replace(options, template=None, veto="none", transients="auto")
+        self.tasks = [_Task(problem, options, model.features.inputs) for problem in problems]
         self.weights = nn.ParameterList([task.start(analytic) for task in self.tasks])
         self.density = None
         if options.template is not None:
@@ -204,26 +208,25 @@ class TransferTraining(Training):
         self._measure()
 
     @torch.no_grad()
-    def fitted(self) -> Denoiser:
-        # A copy, since checkpoints ask for this on the way and their warnings must not last.
-        model, gaps = copy.deepcopy(self._model[0]), []
+    def fitted(self) -> Trained:
+        filters, gaps, length = list(self.closed_forms), [], self._model[0].framing.length
         for task, weights in zip(self.tasks, self.weights, strict=True):
             h = task.protected(weights, self.refitting)
             gaps.append(task.gap(h, self.refitting))
-            response = response_of(h, task.auto, task.delays, model.framing.length, self.fit_options)
-            model.transfer_layer.weight[task.targets] = torch.view_as_real(response)
-            model.statistics.residual[task.targets] = task.expected_residual(h)
-        describe_residual(model)
-        model.info["training"] = self.summary() | {
+            response = response_of(h, task.auto, task.delays, length, self.fit_options)
+            for target, own, residual in zip(task.targets, response, task.expected_residual(h), strict=True):
+                taps = filters[target].support.taps(own, length)
+                filters[target] = replace(filters[target], taps=taps, residual=residual)
+        ending, warnings = convergence(max(gaps), self)
+        references = {
             "closed_form": self.validation_metrics([task.closed_form[False] for task in self.tasks]),
             "raw": self.validation_metrics([0 * task.closed_form[False] for task in self.tasks]),
         }
-        record_convergence(model, max(gaps), self)
-        return model
+        return filters, self.summary() | references | ending, warnings
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         super().on_save_checkpoint(checkpoint)
-        checkpoint["filter"] = filter_bytes(self.fitted())
+        checkpoint["filter"] = filter_bytes(self.make_model(*self.fitted()[:2]))
 
 
 class StopThenRefit(EarlyStopping):
@@ -242,11 +245,12 @@ class StopThenRefit(EarlyStopping):
                 optimizer.state.clear()
 
 
-def fit_gradient(setup: Setup, features: Features) -> Denoiser:
-    options = setup.options
+def train_transfer(
+    model: Denoiser, filters: list[Filter], problems: list[Problem], make_model: ModelMaker, options: FitOptions
+) -> Trained:
+    """Train each problem's weights. ``filters`` are their closed forms by target, and ``model`` holds those."""
     with torch.no_grad():
-        model, problems = solve_all(setup, features)
-        module = TransferTraining(model, list(problems), options)
+        module = TransferTraining(model, filters, problems, make_model, options)
     stopping = StopThenRefit(
         MONITORED, min_delta=1e-4, patience=options.trainer.patience, check_on_train_epoch_end=False
     )

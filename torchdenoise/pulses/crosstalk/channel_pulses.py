@@ -18,11 +18,11 @@ from torchdenoise.pulses.model.discovery import discover, sample_with_pulses
 from torchdenoise.pulses.model.fitted import Pulses
 from torchdenoise.pulses.model.fitter import PulseFitter
 from torchdenoise.pulses.model.learning import QUICK, Learned, learn, noise_metric, whitening_order
-from torchdenoise.pulses.model.sample import Sample, sampled_spans
+from torchdenoise.pulses.model.sample import Sample
 from torchdenoise.pulses.model.search import pairs_within
 from torchdenoise.quality.clipping import masked
 from torchdenoise.quality.glitches import unusable_spans
-from torchdenoise.sources import Sliceable, Source, Span, pieces_of
+from torchdenoise.sources import Sliceable, Source, Span, pieces_of, sampled_spans
 from torchdenoise.spectral.robust import robust_spread
 from torchdenoise.spectral.whitening import Whitener
 

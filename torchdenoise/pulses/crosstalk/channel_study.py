@@ -9,7 +9,6 @@ from typing import Any
 
 import torch
 
-from torchdenoise.errors import InputError
 from torchdenoise.progress import announce
 from torchdenoise.pulses.crosstalk.channel_pulses import (
     ChannelPulses,
@@ -61,20 +60,17 @@ class ChannelStudy:
 NOTHING_KNOWN = ChannelStudy({}, {}, {})
 
 
-def _or_nothing(task: Callable[[Source, Any], Any], source: Source, item: Any) -> Any:
-    """A channel that cannot be read is left for its own fit to report."""
-    try:
-        with torch.no_grad():
-            return task(source, item)
-    except InputError:
-        return None
+@torch.no_grad()
+def _without_gradients(task: Callable[[Source, Any], Any], source: Source, item: Any) -> Any:
+    """A cluster's worker does not inherit the caller's mode."""
+    return task(source, item)
 
 
 def _each(
     task: Callable[[Source, Any], Any], source: Source, items: list[Any], mapper: Mapper, label: str
 ) -> list[Any]:
     results = []
-    for result in mapper(partial(_or_nothing, task, source), items):
+    for result in mapper(partial(_without_gradients, task, source), items):
         results.append(result)
         announce(label, len(results), len(items))
     return results

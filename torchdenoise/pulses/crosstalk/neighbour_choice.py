@@ -12,9 +12,9 @@ import torch
 
 from torchdenoise.errors import InputError
 from torchdenoise.pulses.crosstalk.channel_pulses import Known, sampled_noise
-from torchdenoise.pulses.model.sample import sampled_spans
-from torchdenoise.sources import Source
+from torchdenoise.sources import Source, sampled_spans
 from torchdenoise.spectral.framing import MIN_WINDOW_SAMPLES, Framing, power, ratio, window_spectra
+from torchdenoise.spectral.robust import loud_windows
 
 SAMPLES, WINDOWS, LONGEST = 2**17, 128, 2**12
 # Each band is an octave, and gives at most this many bins.
@@ -40,8 +40,7 @@ def _band_spectra(source: Source, known: Known, channels: Sequence[int]) -> list
         if len(index) < 4:
             raise InputError(f"{sum(lengths)} samples are too few to choose neighbours. Give more data.")
         spectra = window_spectra(torch.from_numpy(noise[:, index]))[..., np.concatenate(bins)].nan_to_num(0, 0, 0)
-        loudness = ratio(power(spectra), power(spectra).median(1, keepdim=True).values).mean(-1, keepdim=True)
-        spectra = spectra * (loudness < 4 * loudness.median(1, keepdim=True).values)
+        spectra = spectra * torch.from_numpy(~loud_windows(power(spectra).numpy()))[..., None]
         parts.append(ratio(spectra, power(spectra).mean((1, 2), keepdim=True).sqrt()))
     spectra = torch.cat(parts)
     # One weight per bin for all channels, which keeps a flat coupling flat.

@@ -11,6 +11,7 @@ from torchdenoise.sources import Span
 from torchdenoise.spectral.convolution import centred_taps, mix
 from torchdenoise.spectral.cross_spectra import CrossSpectra, auto_spectra, cross_spectra
 from torchdenoise.spectral.framing import MIN_WINDOW_SAMPLES, Framing, power, window_spectra
+from torchdenoise.spectral.robust import loud_windows, octave_powers
 from torchdenoise.spectral.smoothing import Pyramid, independent_bins, taper
 from torchdenoise.spectral.solve import RANK_TOLERANCE
 
@@ -18,8 +19,6 @@ from torchdenoise.spectral.solve import RANK_TOLERANCE
 WIDTHS, MIN_WINDOWS = 12, 32
 # Bins are pooled until each weight rests on this many values, which adds its inverse to the noise power.
 VALUES_PER_WEIGHT = 25
-# A window this many times louder than the median one, in any channel, holds a glitch or an unfitted pulse.
-LOUD = 3.0
 
 
 def helping_length(width: int, segments: Sequence[Span]) -> int:
@@ -34,10 +33,8 @@ def calm_spectra(noise: np.ndarray, segments: Sequence[Span], length: int) -> to
     if not frames.size:
         return torch.zeros(len(noise), 0, length // 2 + 1, dtype=torch.complex128)
     spectra = window_spectra(torch.from_numpy(frames))
-    powers = power(spectra)
-    octaves = 1 / torch.arange(4, 4 + powers.shape[-1], dtype=torch.float64)
-    loudness = (powers / powers.median(1, keepdim=True).values.clamp(min=1e-300)) @ octaves
-    return spectra[:, (loudness <= LOUD * loudness.median(1, keepdim=True).values).all(0)]
+    is_loud = loud_windows(octave_powers(power(spectra).numpy())).any(0)
+    return spectra[:, torch.from_numpy(~is_loud)]
 
 
 def sums_among(noise: np.ndarray, segments: Sequence[Span], length: int) -> CrossSpectra:

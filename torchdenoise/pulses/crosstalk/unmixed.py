@@ -16,10 +16,10 @@ from torchdenoise.pulses.crosstalk.noise_prediction import helping_length, helpi
 from torchdenoise.pulses.crosstalk.paths import FUTURE
 from torchdenoise.pulses.crosstalk.unmixing import PulsingSensor, Unmixing
 from torchdenoise.pulses.model.fitted import Pulses
-from torchdenoise.pulses.model.sample import Sample, sampled_spans
+from torchdenoise.pulses.model.sample import Sample
 from torchdenoise.pulses.model.search import pairs_within
 from torchdenoise.pulses.model.template import baseline
-from torchdenoise.sources import Source, SourceView, pieces_of
+from torchdenoise.sources import Source, SourceView, pieces_of, sampled_spans
 
 NOISE_SAMPLES = 2**17
 # The other sensors must lower the noise of a pulse's amplitude to this share, to be worth a second fit.

@@ -15,12 +15,12 @@ from torchdenoise.pulses.model.fitted import Pulses
 from torchdenoise.pulses.model.fitter import PulseFitter
 from torchdenoise.pulses.model.learning import PRECISE, Effort, Learned, learn, whitening_order
 from torchdenoise.pulses.model.other_versions import adapted, describes
-from torchdenoise.pulses.model.sample import Sample, sampled_spans
+from torchdenoise.pulses.model.sample import Sample
 from torchdenoise.pulses.model.shape import PulseShape, cropped
 from torchdenoise.pulses.model.template import PRETRIGGER, average_pulse, checked_template
 from torchdenoise.quality.clipping import masked
 from torchdenoise.quality.glitches import unusable_spans
-from torchdenoise.sources import Sliceable, Span, evenly
+from torchdenoise.sources import Sliceable, Span, evenly, sampled_spans
 from torchdenoise.spectral.convolution import fast_length
 from torchdenoise.spectral.framing import Framing
 from torchdenoise.spectral.whitening import SPECTRUM_SAMPLES, Whitener

@@ -24,11 +24,11 @@ from torchdenoise.pulses.model.recognition import (
     is_tidy,
     variation,
 )
-from torchdenoise.pulses.model.sample import Sample, coarse_count, sampled_spans
+from torchdenoise.pulses.model.sample import Sample, coarse_count
 from torchdenoise.pulses.model.search import pairs_within
 from torchdenoise.pulses.model.shape import PulseShape
 from torchdenoise.pulses.model.template import average_pulse, baseline
-from torchdenoise.sources import Sliceable, Span
+from torchdenoise.sources import Sliceable, Span, sampled_spans
 from torchdenoise.spectral.robust import local_spreads, robust_spread
 from torchdenoise.spectral.whitening import Whitener, causal, rungs
 

@@ -7,23 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from torchdenoise.sources import Sliceable, Span, as_floats, evenly
-
-# So many stretches, spread over the recording, stand for all of it.
-STRETCHES = 4
-
-
-def sampled_spans(segments: Sequence[Span], most: int, event_length: int | None = None) -> list[Span]:
-    """About ``most`` samples. Records stay whole."""
-    if sum(stop - start for start, stop in segments) <= 1.3 * most:
-        return list(segments)
-    if event_length:
-        return list(evenly(segments, max(16, most // event_length)))
-    step = most // STRETCHES
-    edges = (np.linspace(a, b, max(1, (b - a) // step) + 1).astype(np.int64).tolist() for a, b in segments)
-    pieces = [piece for cuts in edges for piece in zip(cuts, cuts[1:], strict=False)]
-    typical = max(1, int(np.mean([stop - start for start, stop in pieces])))
-    return list(evenly(pieces, max(STRETCHES, most // typical)))
+from torchdenoise.sources import Sliceable, Span, as_floats
 
 
 @dataclass(frozen=True)

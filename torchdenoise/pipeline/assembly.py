@@ -1,0 +1,123 @@
+"""The last stage: the chosen filters become a model, and the gradient solver trains it if that was asked for."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import partial
+
+import torch
+
+from torchdenoise.nn.denoiser import Denoiser
+from torchdenoise.pipeline.candidates import DEFAULT, NOTHING, support_of
+from torchdenoise.pipeline.latency import least_squares_warnings, untemplated_warnings, with_found_template
+from torchdenoise.pipeline.pulses import PulseFit
+from torchdenoise.pipeline.report import FitReport, Training
+from torchdenoise.pipeline.scoring import Scores
+from torchdenoise.pipeline.validation import MARGIN, Choice
+from torchdenoise.solvers.causal_taps import LongSpectra
+from torchdenoise.solvers.closed_form import Problem
+from torchdenoise.solvers.filters import Filter, model_with
+from torchdenoise.solvers.options import FitOptions
+from torchdenoise.solvers.spectra import Spectra
+
+
+def assemble(report: FitReport, options: FitOptions) -> Denoiser:
+    """Return the model of a fit. ``options`` may name another solver and template than the stages had."""
+    spectra, choice = report.measured.spectra, report.choice
+    if options.latency is not None:
+        options = with_found_template(options, report.pulses)
+    filters, training = [verdict.fitted for verdict in choice.verdicts], report.training
+    if options.resolved_solver == "gradient" and (options.model != "mixing" or options.latency is not None):
+        filters, training = _trained(report, options)
+    elif options.latency is not None:
+        report = replace(report, latency_warnings=least_squares_warnings(spectra, choice, options))
+    model = _model_of(replace(report, training=training), options, filters)
+    if options.resolved_solver == "gradient":
+        from torchdenoise.training.base import put_filter_in_checkpoint
+
+        put_filter_in_checkpoint(model, options.trainer)
+    return model
+
+
+def closed_form_model(spectra: Spectra, choice: Choice, filters: list[Filter] | None = None) -> Denoiser:
+    """Return a model of the chosen filters, or of other ones for the same targets. It has no report."""
+    windows = spectra.windows
+    filters = filters or [verdict.fitted for verdict in choice.verdicts]
+    names, size = windows.source.target_names, spectra.framing.length
+    return model_with(choice.sensors, filters, names, windows.target_scale, choice.future, size)
+
+
+def give_unmixing(model: Denoiser, pulses: PulseFit) -> None:
+    view = pulses.unmixed
+    if view is not None and (view.tables or view.unmixing.crosstalk):
+        model.unmixing = view.unmixing
+
+
+def _model_of(report: FitReport, options: FitOptions, filters: list[Filter]) -> Denoiser:
+    model = closed_form_model(report.measured.spectra, report.choice, filters)
+    give_unmixing(model, report.pulses)
+    model.dropout_limits = report.quality.dropouts.lengths
+    model.limits_rms = options.trainer.rms_limit is not None
+    model.info = report.as_info(options, model.latency)
+    return model
+
+
+def _trained(report: FitReport, options: FitOptions) -> tuple[list[Filter], Training]:
+    """Train every target. Where validation rejected the estimate that training leads to, its choice stands."""
+    spectra, verdicts = report.measured.spectra, report.choice.verdicts
+    support = support_of(spectra, report.measured.length)
+    centred = replace(report, choice=replace(report.choice, future=support.future))
+    starts = [verdict.spectral for verdict in verdicts]
+    template = _model_of(centred, options, starts)
+    build = partial(_like, template, report.choice.sensors, spectra.framing.length)
+    if options.latency is None:
+        from torchdenoise.training.transfer import train_transfer
+
+        trained, summary, warnings = train_transfer(template, starts, _problems(starts), build, options)
+        stands = [verdict.fitted.problem is not None and verdict.taken != NOTHING for verdict in verdicts]
+    else:
+        from torchdenoise.training.taps import train_taps
+
+        two_sided = [own.two_sided or own for own in starts]
+        long = [LongSpectra.of(replace(spectra, options=options), row, own) for row, own in enumerate(two_sided)]
+        trained, summary, warnings = train_taps(long, support, build, options)
+        warnings += untemplated_warnings(trained, two_sided, options)
+        # The loss gives up RMS for resolution on purpose, so least-squares rivals count only if these taps do harm.
+        stands = [_is_harmless(verdict.taken, verdict.scores) for verdict in verdicts]
+    filters = [
+        own if is_kept else verdict.fitted for own, is_kept, verdict in zip(trained, stands, verdicts, strict=True)
+    ]
+    warnings += [
+        f"For {name!r} the trained filter is not used: on held-out data the candidate {verdict.taken!r}, which is "
+        "solved directly, clearly leaves less noise. To keep the trained filter, pass a number for regularize=."
+        for name, verdict, is_kept in zip(template.target_names, verdicts, stands, strict=True)
+        if not is_kept and verdict.taken != NOTHING
+    ]
+    return filters, Training(summary, warnings)
+
+
+def _is_harmless(taken: str, scores: Scores | None) -> bool:
+    return taken != NOTHING and (scores is None or scores.of(DEFAULT) < MARGIN)
+
+
+@torch.no_grad()
+def _like(
+    template: Denoiser, sensors: Denoiser, size: int, filters: list[Filter], summary: dict[str, object]
+) -> Denoiser:
+    """Return the ``template`` with other filters. A checkpoint holds such a model of the training so far."""
+    future = template.transfer_layer.future
+    model = model_with(sensors, filters, template.target_names, template.target_scale, future, size)
+    model.unmixing, model.dropout_limits = template.unmixing, template.dropout_limits
+    model.limits_rms, model.info = template.limits_rms, template.info | {"training": summary}
+    return model
+
+
+def _problems(filters: list[Filter]) -> list[Problem]:
+    """Gather the targets that share their cross-spectra. Each problem's targets are rows of the model."""
+    shared: list[tuple[Problem, list[int]]] = []
+    for target, own in enumerate(filters):
+        assert own.problem is not None
+        if not any(problem is own.problem for problem, _ in shared):
+            shared.append((own.problem, []))
+        next(targets for problem, targets in shared if problem is own.problem).append(target)
+    return [replace(problem.of_rows([filters[t].row for t in targets]), targets=targets) for problem, targets in shared]

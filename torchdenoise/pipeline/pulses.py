@@ -1,0 +1,196 @@
+"""The second stage: pulses and crosstalk come out of the data. It holds the only loop between filter and pulses."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+
+import torch
+
+from torchdenoise.nn.denoiser import Denoiser
+from torchdenoise.pipeline.crowding import crowded_targets
+from torchdenoise.pipeline.pilot import pilot_filter
+from torchdenoise.pipeline.pulse_removal import (
+    FIRST_LEFT,
+    LONGEST_PILOT,
+    Removal,
+    WithoutPulses,
+    removal_of,
+    remove_pulses,
+)
+from torchdenoise.pipeline.quality import Quality
+from torchdenoise.pipeline.scoring import KnownPulses
+from torchdenoise.pipeline.sensor_pulses import blamed_sensors, shared_pulses, spiky_sensors, study_sensors
+from torchdenoise.pulses.crosstalk.channel_study import NOTHING_KNOWN, ChannelStudy
+from torchdenoise.pulses.crosstalk.unmixed import UnmixedSource, unmixed, without_locked
+from torchdenoise.pulses.model.discovery import CUT_SHARE
+from torchdenoise.solvers.options import FitOptions
+from torchdenoise.solvers.setup import Setup, set_up
+from torchdenoise.solvers.spectra import Spectra
+from torchdenoise.sources import Source, sample_count, sample_of
+from torchdenoise.spectral.framing import MIN_WINDOW_SAMPLES, Framing
+from torchdenoise.threads import Mapper
+
+# A window that is still to be chosen may turn out as long as this share of the data.
+LONGEST_SHARE = 1 / 16
+# The veto then takes its first look through windows that are this many times shorter, to tell transients apart.
+FINER = 4
+# The filter for a first look at the targets has so many samples and so many taps at most.
+LOOK_SAMPLES, LOOK_TAPS = 2**16, 2**10
+# The one that tests whether a sensor's pulses couple must be nearly as good as the final filter.
+COUPLING_SAMPLES = 2**19
+
+
+@dataclass(frozen=True)
+class PulseFit:
+    """The data without their pulses, and what was learned of those.
+
+    Attributes:
+        setup: Of the noise: the data without the sensors' pulses, the crosstalk and the targets' frequent pulses.
+        unmixed: The step that takes the sensors' pulses and the crosstalk out, if there is any.
+        removals: Each target's pulses, where they were subtracted. Rare ones are left for the veto to cut.
+        spacings: By target, the samples between frequent transients that could not be fitted.
+        kept_as_signal: The sensors whose pulses a target shares, and which stay in that target.
+        screened: The veto's verdicts on the noise at the given window, if the first look has already made them.
+    """
+
+    setup: Setup = field(repr=False)
+    study: ChannelStudy = field(default=NOTHING_KNOWN, repr=False)
+    unmixed: UnmixedSource | None = field(default=None, repr=False)
+    removals: dict[int, Removal] = field(default_factory=dict, repr=False)
+    spacings: dict[int, int] = field(default_factory=dict)
+    kept_as_signal: list[str] = field(default_factory=list)
+    screened: Spectra | None = field(default=None, repr=False)
+
+    @property
+    def known(self) -> list[KnownPulses]:
+        """What the scoring needs to know of each target."""
+        found = self.study.pulses | {target: removal.found for target, removal in self.removals.items()}
+        return [
+            KnownPulses(found[target].pulses.signal if target in found else None, self.spacings.get(target))
+            for target in range(len(self.setup.source.target_names))
+        ]
+
+
+@torch.no_grad()
+def fit_pulses(quality: Quality, length: int | None, options: FitOptions, mapper: Mapper, sensors: int) -> PulseFit:
+    """Find and fit the pulses that matter for windows of ``length`` samples, or for any if that is None.
+
+    Most sensors have no pulses. So they are studied only if they look spiky, or if the veto points at them.
+    Inputs after the first ``sensors`` are other detectors, whose pulses are never a disturbance.
+    """
+    source = quality.source
+    setup = set_up(source, quality.fs, options, mapper, quality.masked)
+    if not options.checks_data or not sample_count(source):
+        return PulseFit(setup)
+    window = length or _longest_likely(source)
+    first_look = Framing(length or max(MIN_WINDOW_SAMPLES, window // FINER), quality.fs)
+    screened = Spectra.of(setup, first_look, setup.features())
+    verdicts = screened.verdicts
+    is_own = verdicts.is_transient & (verdicts.culprit < 0)
+    much_cut = (is_own.sum(-1) > CUT_SHARE * is_own.shape[-1]).nonzero()[:, 0].tolist()
+    hinted = verdicts.crosstalk.any(-1).nonzero()[:, 0].tolist()
+
+    suspects = sorted({*spiky_sensors(source), *blamed_sensors(verdicts)})
+    study = study_sensors(source, suspects, {}, mapper) if suspects else NOTHING_KNOWN
+    fit = _separated(setup, study, window, much_cut)
+    if not study.pulses and (hinted or fit.removals):
+        # Only now are the targets' pulses known, whose crosstalk the sensors may carry.
+        targets = dict.fromkeys(hinted) | {target: removal.found for target, removal in fit.removals.items()}
+        study = study_sensors(source, [], targets, mapper)
+    study, kept_as_signal = _without_disturbances(study, fit, source, window, sensors)
+    if _corrections(study, source) != _corrections(fit.study, source):
+        fit = _separated(setup, study, window, much_cut)
+    is_reusable = fit.setup is setup and length is not None
+    return replace(fit, study=study, kept_as_signal=kept_as_signal, screened=screened if is_reusable else None)
+
+
+@torch.no_grad()
+def fit_studied_pulses(
+    quality: Quality, study: ChannelStudy, length: int | None, options: FitOptions, sensors: int
+) -> PulseFit:
+    """As ``fit_pulses``, for a member of an array whose channels have been studied together."""
+    source = quality.source
+    setup = set_up(source, quality.fs, options, map, quality.masked)
+    if not options.checks_data:
+        return PulseFit(setup)
+    window = length or _longest_likely(source)
+    fit = _separated(setup, study, window, None)
+    revised, kept_as_signal = _without_disturbances(study, fit, source, window, sensors)
+    if _corrections(revised, source) != _corrections(study, source):
+        fit = _separated(setup, revised, window, None)
+    return replace(fit, kept_as_signal=kept_as_signal)
+
+
+def noise_for(model: Denoiser, quality: Quality, mapper: Mapper) -> Setup:
+    """Return the data as the fit of a model that exists already would have seen them."""
+    source, options = quality.source, FitOptions(device=model.device, precision="double")
+    setup = set_up(source, quality.fs, options, mapper)
+    if not sample_count(source):
+        return setup
+    sensors = range(len(source.input_names)) if model.unmixing is not None else ()
+    return _separated(setup, study_sensors(source, sensors, {}, mapper), model.framing.length, []).setup
+
+
+def _longest_likely(source: Source) -> int:
+    return max(MIN_WINDOW_SAMPLES, min(LONGEST_PILOT, int(LONGEST_SHARE * sample_count(source))))
+
+
+def _corrections(study: ChannelStudy, source: Source) -> tuple[set[int], set[tuple[int, int]]]:
+    """Return the sensors whose pulses a study takes out, and the paths of crosstalk that it does."""
+    targets = len(source.target_names)
+    paths = {pair for pair in study.crosstalk if max(pair) >= targets and study.is_corrected(pair)}
+    return {channel for channel in study.pulses if channel >= targets}, paths
+
+
+def _separated(setup: Setup, study: ChannelStudy, window: int, much_cut: list[int] | None) -> PulseFit:
+    """Take out what the ``study`` found in the sensors, and then the targets' pulses where those are frequent.
+
+    Args:
+        much_cut: The targets that lose many windows to the veto. None if the study has fitted every target's pulses.
+    """
+    view = without_locked(unmixed(setup.source, study))
+    if view.locked is not None or view.tables or view.unmixing.crosstalk:
+        setup = setup.of_source(view)
+    targets = range(len(view.target_names))
+    if much_cut is None:
+        crowded = None
+        found = {row: removal_of(study.pulses[row], view.select([row])) for row in targets if row in study.pulses}
+    else:
+        crowded = _look(setup, window)
+        tried = {row: remove_pulses(setup.of_targets([row]), window) for row in sorted({*crowded, *much_cut})}
+        found = {row: removal for row, removal in tried.items() if removal}
+    if found:
+        setup = setup.of_source(WithoutPulses(setup.source, [found.get(row) for row in targets]))
+    if found or crowded is None:
+        crowded = _look(setup, window)
+    spacings = {target: spacing for target, (spacing, is_harmless) in crowded.items() if not is_harmless}
+    return PulseFit(setup, study, view, found, spacings)
+
+
+def _look(setup: Setup, window: int) -> dict[int, tuple[int, bool]]:
+    sample = replace(setup, source=sample_of(setup.source, LOOK_SAMPLES))
+    pilot = pilot_filter(sample, min(window, LOOK_TAPS), FIRST_LEFT, corrects_window=False)
+    return crowded_targets(setup.source, pilot, window)
+
+
+def _without_disturbances(
+    study: ChannelStudy, fit: PulseFit, source: Source, window: int, sensors: int
+) -> tuple[ChannelStudy, list[str]]:
+    """Drop from the study the pulses that are noise, so that the filter subtracts them like any other.
+
+    Also return the names of the sensors whose pulses a target shares and keeps.
+    """
+    transients, first = fit.setup.options.transients, len(source.target_names)
+    channels = range(first, first + sensors)
+    if transients == "signal":
+        return study, []
+    carrying = {into for into, origin in _corrections(study, source)[1] if origin < first and into in channels}
+    pulsing = [channel for channel in study.pulses if channel in channels]
+    shared: dict[int, bool] = dict.fromkeys(carrying, False)
+    if pulsing:
+        sample = replace(fit.setup, source=sample_of(fit.setup.source, COUPLING_SAMPLES))
+        pilot = pilot_filter(sample, min(window, LONGEST_PILOT), 1.0)
+        shared |= shared_pulses(pilot, source, study, pulsing) if pilot else {}
+    disturbances = [channel for channel, couples in shared.items() if couples or transients == "noise"]
+    kept = [source.input_names[channel - first] for channel in sorted(shared) if channel not in disturbances]
+    return study.without(disturbances), kept

@@ -1,0 +1,170 @@
+"""The score of cleaned held-out samples, with its error, and what cleaning does to the height of pulses."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field
+
+import numpy as np
+import torch
+
+from torchdenoise.nn.losses import WHITENED_SHARE, residual_losses, signal_density
+from torchdenoise.pipeline.candidates import NOTHING
+from torchdenoise.pipeline.held_out import Cleaned
+from torchdenoise.pulses.model.template import checked_template
+from torchdenoise.quality.coupled_events import has_coupled
+from torchdenoise.solvers.options import FitOptions
+from torchdenoise.spectral.framing import Framing, window_spectra
+from torchdenoise.spectral.robust import loud_windows, loudness, octave_powers
+
+# The errors come from leaving out one of so many blocks of frames at a time.
+BLOCKS = 16
+# Frames are as long as leaves this many of them, within these limits in samples.
+WANTED_FRAMES, SHORTEST_FRAME, LONGEST_FRAME = 15, 8, 2**14
+# Removing each frame's mean empties the bins below this one.
+FIRST_BIN = 2
+# A pulse's height counts as changed from this share on, if that is so many times its error.
+HEIGHT_TOLERANCE, HEIGHT_SIGNIFICANCE = 0.01, 4.0
+
+
+@dataclass(frozen=True)
+class KnownPulses:
+    """What the fit knows of one target's transients.
+
+    Attributes:
+        signal: Gives the fitted pulses between two samples, if they were found.
+        spacing: The samples between transients that could be neither fitted nor cut, if there are such.
+    """
+
+    signal: Callable[[int, int], np.ndarray] | None = None
+    spacing: int | None = None
+
+
+@dataclass(frozen=True)
+class Scores:
+    """Each candidate's logarithms of power over raw's, so that 0 is no subtraction and lower is better.
+
+    Attributes:
+        terms: ``[term, replica]``. The terms are the resolution, the typical band and the RMS. The first replica is
+            of all blocks, and each other lacks one.
+        height_changes: By what share a candidate changes the target's pulses, for those that clearly do.
+    """
+
+    terms: dict[Hashable, np.ndarray] = field(repr=False)
+    height_changes: dict[Hashable, float]
+
+    def of(self, name: Hashable) -> float:
+        return float(self.terms[name][:, 0].mean())
+
+    def rms_ratio(self, name: Hashable) -> float:
+        return float(np.exp(self.terms[name][-1, 0] / 2))
+
+    def excess(self, name: Hashable, other: Hashable, term: slice = slice(None)) -> tuple[float, float]:
+        """Return by how much one candidate scores above another on the same frames, and the error of that."""
+        replicas = (self.terms[name][term] - self.terms[other][term]).mean(0)
+        return float(replicas[0]), _jackknife_error(replicas)
+
+
+def score(cleaned: Cleaned, pulses: KnownPulses, options: FitOptions, fs: float) -> Scores | None:
+    """Score every version on the same frames. Return None if the held-out samples hold too few of them."""
+    index = frame_index(cleaned, min(LONGEST_FRAME, pulses.spacing // 3) if pulses.spacing else LONGEST_FRAME)
+    if index is None:
+        return None
+    names = [NOTHING, *(name for name in cleaned.versions if name != NOTHING)]
+    unit = np.std(cleaned.versions[NOTHING][index]) or 1.0
+    spectra = np.stack([frame_spectra(cleaned.versions[name], index, unit) for name in names])
+    powers = np.nan_to_num(spectra.real**2 + spectra.imag**2, nan=np.inf)
+    counted = _counted_frames(spectra, powers, options) if options.checks_data else np.ones(len(index), dtype=bool)
+    sums = _replicas(powers[:, counted].swapaxes(0, 1))
+    terms = _terms(sums, Framing(index.shape[-1], fs), options)
+    changes = {}
+    if pulses.signal is not None and options.transients != "noise":
+        signal = np.concatenate([pulses.signal(*span) for span in cleaned.spans])
+        changes = _height_changes(spectra[:1] - spectra, frame_spectra(signal, index, unit), sums[0, 0])
+    return Scores(dict(zip(names, terms, strict=True)), {names[row]: change for row, change in changes.items()})
+
+
+def frame_index(cleaned: Cleaned, longest: int, wanted: int = WANTED_FRAMES) -> np.ndarray | None:
+    """Return the samples, ``[frame, sample]``, of the longest frames of which ``wanted`` have no hole."""
+    if not cleaned.spans:
+        return None
+    holes = np.flatnonzero(~np.isfinite(cleaned.versions[NOTHING]))
+    length = max(SHORTEST_FRAME, min(longest, max(stop - start for start, stop in cleaned.spans)))
+    while length >= SHORTEST_FRAME:
+        starts = Framing(length, 1.0).starts(cleaned.segments)
+        starts = starts[np.searchsorted(holes, starts) == np.searchsorted(holes, starts + length)]
+        # Frames that are nearly as long as the spans would leave much of those out.
+        if len(starts) >= wanted and 2 * len(starts) * length >= cleaned.live_samples:
+            return np.asarray(starts[:, None] + np.arange(length))
+        length = 2 ** ((length - 1).bit_length() - 1)
+    return None
+
+
+def frame_spectra(values: np.ndarray, index: np.ndarray, unit: float) -> np.ndarray:
+    return window_spectra(torch.from_numpy(values[index] / unit)).numpy()
+
+
+def _counted_frames(spectra: np.ndarray, powers: np.ndarray, options: FitOptions) -> np.ndarray:
+    """Leave out the frames with a transient of the target's own: one that stays, whichever candidate cleans it.
+
+    A transient that the sensors show too counts as noise if the user says so, or if cleaning cancels most of it.
+    """
+    bands = octave_powers(powers)
+    least = bands.min(0)
+    is_transient = loud_windows(least)
+    is_in_sensors = loud_windows(octave_powers(np.abs(spectra[:1] - spectra[1:]) ** 2)).any(0)
+    if options.transients == "signal":
+        return np.asarray(~is_transient & ~(is_in_sensors & loud_windows(bands[0])))
+    if options.transients == "noise":
+        return np.asarray(~is_transient | is_in_sensors)
+    ordinary = np.median(least, axis=0)
+    before, after = (loudness(own - np.median(own, axis=0), ordinary) for own in (bands[0], least))
+    return np.asarray(~is_transient | is_in_sensors & has_coupled(before, after))
+
+
+def _replicas(frames: np.ndarray) -> np.ndarray:
+    """Sum ``[frame, ...]`` over all frames, and then without each block of them in turn."""
+    blocks = np.stack([part.sum(0) for part in np.array_split(frames, min(BLOCKS, len(frames)))])
+    # Summed afresh, since taking a very loud block back out would leave its rounding error behind.
+    return np.tensordot(1 - np.eye(len(blocks) + 1, len(blocks), -1), blocks, 1)
+
+
+def _jackknife_error(replicas: np.ndarray) -> float:
+    return float(replicas[1:].std() * np.sqrt(max(1, len(replicas) - 2)))
+
+
+def _terms(sums: np.ndarray, framing: Framing, options: FitOptions) -> np.ndarray:
+    """From ``[replica, version, frequency]`` to ``[version, term, replica]``. The first version is raw.
+
+    Without a template every octave counts alike for the resolution. With a latency, least squares is asked for, and
+    so only the RMS counts.
+    """
+    left = torch.from_numpy(np.nan_to_num(sums[..., FIRST_BIN:], nan=np.inf)).transpose(0, 1)
+    raw = left[:1]
+    rms = residual_losses(left.sum(-1, keepdim=True), raw.sum(-1, keepdim=True), None)
+    if options.latency is not None:
+        return np.asarray(rms[:, None].numpy())
+    typical_band = residual_losses(left, raw, None)
+    if options.template is None:
+        per_octave = 1 / torch.arange(FIRST_BIN, FIRST_BIN + left.shape[-1], dtype=torch.float64)
+        resolution = residual_losses(left[..., None], raw[..., None], None) @ per_octave / per_octave.sum()
+    else:
+        density = signal_density(checked_template(options.template).cpu(), framing)[FIRST_BIN:]
+        resolution = residual_losses(left, raw, density) / (1 + WHITENED_SHARE)
+    return np.asarray(torch.stack([resolution, typical_band, rms], 1).numpy())
+
+
+def _height_changes(predictions: np.ndarray, pulses: np.ndarray, raw: np.ndarray) -> dict[int, float]:
+    """Measure the pulses in each version's prediction with raw's optimal filter, which is blind to steady lines."""
+    weighted = np.divide(pulses.conj(), raw, out=np.zeros_like(pulses), where=raw > 0)[:, FIRST_BIN:]
+    signal = (weighted * pulses[:, FIRST_BIN:]).real.sum(-1)
+    has_pulse = signal > HEIGHT_TOLERANCE**2 * signal.max()
+    if has_pulse.sum() <= HEIGHT_SIGNIFICANCE:
+        return {}
+    seen = (weighted * predictions[..., FIRST_BIN:]).real.sum(-1)
+    shares = -_replicas(seen.T[has_pulse]) / _replicas(signal[has_pulse])[:, None]
+    return {
+        row: float(own[0])
+        for row, own in enumerate(shares.T)
+        if abs(own[0]) > max(HEIGHT_TOLERANCE, HEIGHT_SIGNIFICANCE * _jackknife_error(own))
+    }

@@ -1,0 +1,76 @@
+"""``transients="auto"`` keeps a transient that is in doubt. This measures what subtracting it would have left."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import torch
+
+from torchdenoise.nn.targets import gather_targets
+from torchdenoise.pipeline.assembly import closed_form_model, give_unmixing
+from torchdenoise.pipeline.candidates import DEFAULT, solve_candidates
+from torchdenoise.pipeline.held_out import Cleaned, clean_held_out, denoised, held_out_rounds
+from torchdenoise.pipeline.pulses import fit_pulses
+from torchdenoise.pipeline.report import FitReport, OtherChoice
+from torchdenoise.pipeline.scoring import score
+from torchdenoise.pipeline.validation import best_of
+from torchdenoise.quality.spans import runs
+from torchdenoise.solvers.spectra import Spectra
+from torchdenoise.sources import sample_of
+
+# The other choice is tried on so many samples, or on so many windows if that is more.
+TRIAL_SAMPLES, TRIAL_WINDOWS = 2**18, 32
+# It is worth a warning if it lowers the log of the power by this much.
+WORTH_TELLING = 0.02
+KEPT = "transients kept"
+
+
+@torch.no_grad()
+def weigh_other_choice(report: FitReport) -> dict[int, OtherChoice]:
+    """Fit a sample with ``transients="noise"``, for the targets that keep transients which the sensors share."""
+    spectra, length = report.measured.spectra, report.measured.length
+    targets = _in_doubt(report)
+    if not targets:
+        return {}
+    options = replace(spectra.options.closed_form, transients="noise", regularize="auto")
+    framing = spectra.framing
+    sample = sample_of(report.quality.source.select(targets), max(TRIAL_SAMPLES, TRIAL_WINDOWS * framing.length))
+    pulses = fit_pulses(replace(report.quality, source=sample), framing.length, options, map, report.sensors)
+    as_noise = pulses.screened or Spectra.of(pulses.setup, framing, pulses.setup.features())
+    cleaned = [Cleaned() for _ in targets]
+    for spans in held_out_rounds(sample, framing.length):
+        training = as_noise.without(spans)
+        results = clean_held_out(training, solve_candidates(training, length), length)
+        cleaned = [earlier.followed_by(own, DEFAULT) for earlier, own in zip(cleaned, results, strict=True)]
+
+    model = closed_form_model(spectra, report.choice)
+    give_unmixing(model, report.pulses)
+    found = {}
+    for row, (target, own) in enumerate(zip(targets, cleaned, strict=True)):
+        if not own.spans:
+            continue
+        kept = denoised(gather_targets([(model, target)]), sample.select([row]), own.spans)[0]
+        if removal := pulses.removals.get(row):
+            for (first, last), span in zip(own.segments, own.spans, strict=True):
+                kept[first:last] -= removal.signal(*span)
+        scores = score(Cleaned(own.spans, {**own.versions, KEPT: kept}), pulses.known[row], options, framing.fs)
+        other = best_of(scores, DEFAULT, own.versions)
+        if scores is not None and scores.excess(KEPT, other)[0] > WORTH_TELLING:
+            found[target] = OtherChoice(scores.rms_ratio(KEPT), scores.rms_ratio(other))
+    return found
+
+
+def _in_doubt(report: FitReport) -> list[int]:
+    """One shared transient may be a coincidence, and could not be both trained on and held out."""
+    spectra = report.measured.spectra
+    if spectra.options.transients != "auto" or not spectra.options.checks_data or not report.sensors:
+        return []
+    verdicts = spectra.verdicts
+    is_cut = verdicts.shared & verdicts.is_transient
+    return [
+        target
+        for target, verdict in enumerate(report.choice.verdicts)
+        if report.pulses.kept_as_signal
+        or len(list(runs(is_cut[target]))) > 1
+        or (verdict.scores and verdict.scores.height_changes)
+    ]

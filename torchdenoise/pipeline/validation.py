@@ -1,0 +1,211 @@
+"""The stage that decides. Tests and thresholds only propose candidates, and the cleaned held-out samples choose."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterable, Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import torch
+
+from torchdenoise.limits import is_large
+from torchdenoise.nn.denoiser import Denoiser
+from torchdenoise.pipeline.candidates import (
+    DEFAULT,
+    NOTHING,
+    Candidates,
+    SensorSums,
+    solve_candidates,
+    support_of,
+)
+from torchdenoise.pipeline.expectation import with_measured_residual
+from torchdenoise.pipeline.held_out import ENOUGH_SAMPLES, Cleaned, clean_held_out, held_out_rounds
+from torchdenoise.pipeline.scoring import KnownPulses, Scores, score
+from torchdenoise.pipeline.tap_candidates import OFF_CENTRE
+from torchdenoise.pulses.model.discovery import CUT_SHARE
+from torchdenoise.quality.coupled_events import CANCELLED
+from torchdenoise.solvers.clear_gains import with_clear_gains
+from torchdenoise.solvers.closed_form import windows_needed
+from torchdenoise.solvers.filters import Filter
+from torchdenoise.solvers.setup import in_groups, targets_per_group
+from torchdenoise.solvers.spectra import Spectra
+from torchdenoise.spectral.framing import ratio
+from torchdenoise.spectral.smoothing import coarsen
+from torchdenoise.threads import serially
+
+# To win clearly, a candidate must lower the log of the power by this much, and by so many errors besides.
+MARGIN, ERRORS = 0.005, 1.5
+# A filter that expects to take less than this share of the power out of every band has found nothing.
+LEAST_GAIN = 0.005
+# A trial that trained on this share of the windows is returned as it is. A refit would gain next to nothing.
+NEARLY_ALL = 0.9
+# Frames that fit between transients cannot tell what a filter does below so many cycles per spacing.
+RESOLVED_CYCLES = 9
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """What validation found for one target.
+
+    Attributes:
+        taken: The name of the candidate in ``fitted``.
+        scores: None where too few samples could be held out.
+        spectral: The best of the filters that cross-spectra gave, from which a training starts.
+        used: Which windows had all their samples and were not cut.
+        is_crowded: Whether the windows are full of transients that could be neither fitted nor cut.
+    """
+
+    taken: str
+    scores: Scores | None
+    fitted: Filter = field(repr=False)
+    spectral: Filter = field(repr=False)
+    used: np.ndarray = field(repr=False)
+    is_crowded: bool
+
+
+@dataclass(frozen=True)
+class Choice:
+    """The ``verdicts`` by target, and what their filters share.
+
+    Attributes:
+        sensors: A model without filters, which holds the features and the guard's thresholds.
+        future: How many of the model's taps look ahead.
+    """
+
+    verdicts: list[Verdict]
+    sensors: Denoiser = field(repr=False)
+    future: int
+
+
+@dataclass(frozen=True)
+class Shortage:
+    """A target had too few ``usable`` windows for any filter."""
+
+    target: int
+    usable: int
+
+
+def wins_clearly(scores: Scores, name: Hashable, holder: Hashable) -> bool:
+    """Whether a candidate beats the ``holder`` beyond chance, without paying for that in resolution."""
+    excess, error = scores.excess(name, holder)
+    resolution, resolution_error = scores.excess(name, holder, slice(1))
+    return excess + ERRORS * error < -MARGIN and resolution - ERRORS * resolution_error < MARGIN
+
+
+def best_of(scores: Scores | None, default: Hashable, rivals: Iterable[Hashable], in_doubt: bool = False) -> Hashable:
+    """Keep the ``default`` unless it does harm or a rival clearly wins. ``in_doubt``, it must win clearly itself."""
+    if scores is None:
+        return NOTHING if in_doubt else default
+    allowed = [name for name in (default, *rivals) if name not in scores.height_changes]
+    holder = default if default in allowed and scores.of(default) < MARGIN and not in_doubt else NOTHING
+    return min((name for name in allowed if wins_clearly(scores, name, holder)), key=scores.of, default=holder)
+
+
+@torch.no_grad()
+def validate(spectra: Spectra, length: int, pulses: Sequence[KnownPulses]) -> Choice | Shortage:
+    """Choose each target's filter of ``length`` taps on held-out samples, and solve it from all the data."""
+    features = spectra.windows.features.count
+    is_starved = spectra.kept.sum(-1) < windows_needed(spectra.options, features)
+    if spectra.options.is_validated and is_starved.any():
+        overruled = torch.as_tensor(is_starved, device=spectra.windows.device)[:, None]
+        spectra = replace(spectra, verdicts=spectra.verdicts.keeping(overruled))
+    is_crowded = [
+        bool(starved or (own.spacing and spectra.framing.length > CUT_SHARE * own.spacing))
+        for starved, own in zip(is_starved, pulses, strict=True)
+    ]
+    groups = in_groups(len(pulses), targets_per_group(features, spectra.framing.length))
+    verdicts, sensors = [], None
+    for rows in groups:
+        contest = _Contest(spectra.select(rows), length, [pulses[row] for row in rows], [is_crowded[r] for r in rows])
+        with serially(is_large(features, spectra.framing.length)):
+            outcome = contest.decide(may_shift=len(groups) == 1)
+        if isinstance(outcome, Shortage):
+            return replace(outcome, target=rows[outcome.target])
+        verdicts += outcome[0]
+        sensors = outcome[1] + sensors
+    assert sensors is not None
+    future = next(
+        (own.fitted.future for own in verdicts if own.taken == OFF_CENTRE), support_of(spectra, length).future
+    )
+    return Choice(verdicts, sensors.model(spectra, length), future)
+
+
+@dataclass(frozen=True)
+class _Contest:
+    """The validation of targets that are few enough to be solved together."""
+
+    spectra: Spectra
+    length: int
+    pulses: list[KnownPulses]
+    is_crowded: list[bool]
+
+    def decide(self, may_shift: bool) -> tuple[list[Verdict], SensorSums] | Shortage:
+        cleaned, scores, trial = self._trials()
+        taken = [self._taken(row, own) for row, own in enumerate(scores)]
+        # All targets of a model share where its taps lie.
+        if not (may_shift and set(taken) <= {OFF_CENTRE, NOTHING}):
+            taken = [self._taken(row, own, without=OFF_CENTRE) for row, own in enumerate(scores)]
+        final = trial or solve_candidates(self.spectra, self.length, set(taken))
+        for row, filters in enumerate(final.filters):
+            if not filters:
+                return Shortage(row, min(int(final.used[row].sum()), int(self.spectra.kept[row].sum())))
+        assert final.sensors is not None
+        verdicts = [self._verdict(row, final, taken[row], cleaned[row], scores[row]) for row in self.spectra.targets]
+        return verdicts, final.sensors
+
+    def _trials(self) -> tuple[list[Cleaned], list[Scores | None], Candidates | None]:
+        """Hold out one part after another. A target is done once enough samples have left its default standing.
+
+        Also return the first trial's filters, if they can stand for a fit on all the data.
+        """
+        spectra, options = self.spectra, self.spectra.options
+        cleaned = [Cleaned() for _ in spectra.targets]
+        scores: list[Scores | None] = [None] * len(cleaned)
+        rounds = held_out_rounds(spectra.windows.source, spectra.framing.length) if options.is_validated else []
+        rows, reusable = list(spectra.targets), None
+        for number, spans in enumerate(rounds):
+            training = spectra.select(rows).without(spans)
+            is_nearly_all = number == 0 and (training.kept.sum(-1) >= NEARLY_ALL * spectra.kept.sum(-1)).all()
+            trial = solve_candidates(training if is_nearly_all else training.thinned(), self.length)
+            for row, own in zip(rows, clean_held_out(training, trial, self.length), strict=True):
+                cleaned[row] = cleaned[row].followed_by(own, DEFAULT)
+                scores[row] = score(cleaned[row], self.pulses[row], options, spectra.framing.fs)
+            rows = [row for row in rows if not self._is_settled(row, cleaned[row], scores[row])]
+            if not rows:
+                reusable = trial if is_nearly_all else None
+                break
+            del trial
+        return cleaned, scores, reusable
+
+    def _is_settled(self, row: int, cleaned: Cleaned, scores: Scores | None) -> bool:
+        """One part of a recording can be unlike the rest, so it takes every round to unseat the default."""
+        return scores is not None and 2 * cleaned.live_samples > ENOUGH_SAMPLES and self._taken(row, scores) == DEFAULT
+
+    def _taken(self, row: int, scores: Scores | None, without: str | None = None) -> str:
+        rivals = [name for name in scores.terms if name != without] if scores else []
+        return str(best_of(scores, DEFAULT, rivals, self.is_crowded[row] and self.spectra.options.is_validated))
+
+    def _verdict(self, row: int, final: Candidates, taken: str, cleaned: Cleaned, scores: Scores | None) -> Verdict:
+        filters, size = final.filters[row], self.spectra.framing.length
+        default, spacing = filters[DEFAULT], self.pulses[row].spacing
+        # All the data may give no reason for a step that a trial had in doubt.
+        taken = taken if taken in (*filters, NOTHING) else DEFAULT
+        fitted = filters.get(taken, default)
+        spectral = fitted if fitted.problem is not None else default
+        if self.spectra.options.is_validated:
+            if taken != NOTHING and not self.is_crowded[row]:
+                scale = float(self.spectra.windows.target_scale[row])
+                fitted = with_measured_residual(fitted, default, cleaned, taken, scale, size)
+            elif taken != NOTHING and spacing and fitted.taps.shape[-1] == size and taken != OFF_CENTRE:
+                fitted = with_clear_gains(fitted, size, CANCELLED, below=RESOLVED_CYCLES / spacing)
+            if taken == NOTHING or (taken == DEFAULT and _expects_nothing(fitted)):
+                taken, fitted = NOTHING, default.zeroed()
+        touches_held_out = ~self.spectra.without(cleaned.spans).kept[row] & self.spectra.kept[row]
+        used = final.used[row] | touches_held_out
+        return Verdict(taken, scores, fitted, spectral, used, self.is_crowded[row])
+
+
+def _expects_nothing(fitted: Filter) -> bool:
+    """The bands are narrow, so that one line is enough."""
+    raw = coarsen(fitted.raw)
+    return bool(ratio(raw - coarsen(fitted.residual), raw).max() < LEAST_GAIN)

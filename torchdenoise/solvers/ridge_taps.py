@@ -1,0 +1,158 @@
+"""Short FIR filters, solved from the samples themselves.
+
+No window lies between the data and these taps, so steep and drifting sensors do not mislead them. They also have far
+fewer parameters than a weight in every bin, which counts with many sensors or little data.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchdenoise.quality.spans import dilate
+from torchdenoise.solvers.spectra import Spectra
+from torchdenoise.sources import evenly, sampled_spans
+from torchdenoise.spectral.convolution import convolve, fast_length
+from torchdenoise.spectral.prediction import error_filter, reflection_coefficients
+from torchdenoise.spectral.transforms import irfft, rfft
+from torchdenoise.spectral.wiener import NormalEquations, Support
+
+# As shares of each feature's power. The lowest is the rounding error of the sums.
+RIDGES = 10 ** np.arange(-13, 2, 0.25)
+# Akaike's price for a parameter is 2. Real noise is less even than he assumes, so a longer filter must gain more.
+PARAMETER_PRICE = 3.0
+# Every run of samples loses the whitening filter's length, so that is short, and at most this share of a run.
+WHITENING_ORDER, WHITENING_SHARE = 64, 1 / 16
+# Each span is read by itself, so their number bounds the time.
+MAX_SPANS = 512
+
+
+@dataclass(frozen=True)
+class WhitenedSample:
+    """Runs of one target and the features, end to end, through one filter that weights the bands.
+
+    Attributes:
+        x: The features, ``[feature, sample]``, each of unit power. They were divided by ``size``.
+        good: False between the runs, where ``x`` and ``y`` are zero.
+        run_length: The length of the run that holds the median sample.
+    """
+
+    x: Tensor
+    y: Tensor
+    good: Tensor
+    size: Tensor
+    run_length: int
+
+    @classmethod
+    def of(cls, spectra: Spectra, target: int, weight: Tensor, most: int) -> WhitenedSample:
+        """Read up to about ``most`` of the samples that the veto kept. ``weight`` is per bin of the spectra."""
+        signals = _read(spectra, target, most)
+        good = signals.isfinite().all(0)
+        order = min(WHITENING_ORDER, int(WHITENING_SHARE * _run_length(good)))
+        reflection = reflection_coefficients(1 / weight[None], spectra.framing.length)[:, :order]
+        whitening = error_filter(reflection).to(signals.device)
+        signals = convolve(pad(signals.nan_to_num(0, 0, 0), (reflection.shape[-1], 0)), whitening)
+        good = ~dilate(~good, reflection.shape[-1], 0)
+        # Each run has its own baseline, which must predict nothing.
+        run = (~good).cumsum(0)
+        sums = signals.new_zeros(len(signals), int(run[-1]) + 1).index_add_(1, run, signals * good)
+        counts = torch.bincount(run, good.double()).clamp(min=1)
+        signals = (signals - (sums / counts)[:, run]) * good
+        size = (signals[1:].square().sum(-1) / good.sum().clamp(min=1)).sqrt()
+        size = torch.where(size > 0, size, 1)
+        return cls(signals[1:] / size[:, None], signals[0], good, size, _run_length(good))
+
+
+def _read(spectra: Spectra, target: int, most: int) -> Tensor:
+    """Return the target and then the features, with NaN around each span and wherever samples may not be used."""
+    windows = replace(spectra.windows.select([target]), dtype=torch.float64)
+    parts = []
+    for start, stop in evenly(sampled_spans(spectra.kept_spans(target), most), MAX_SPANS):
+        x, holes = windows.feature_span(start, stop, (start, stop))
+        y = windows.source.read_targets(start, stop).detach().to(x)
+        y = (y - windows.target_offset[:, None]) / windows.target_scale[:, None]
+        if holes is not None:
+            y = y.masked_fill(holes, torch.nan)
+        for first, last in (spectra.held_out - start).clip(0).tolist():
+            y[:, first:last] = torch.nan
+        parts.append(pad(torch.cat([y, x]), (1, 1), value=torch.nan))
+    return torch.cat(parts, -1)
+
+
+def _run_length(good: Tensor) -> int:
+    run = (~good).cumsum(0)[good]
+    return int(torch.bincount(run)[run].median()) if len(run) else 0
+
+
+@dataclass(frozen=True)
+class LaggedProducts:
+    """The exact normal equations of the taps of a ``support``, and so of any support within it.
+
+    Attributes:
+        xx: ``[tap, feature, tap, feature]``, summed over the ``rows`` that have all their samples.
+    """
+
+    xx: Tensor
+    xy: Tensor
+    yy: float
+    rows: int
+    support: Support
+
+    @classmethod
+    def of(cls, sample: WhitenedSample, support: Support) -> LaggedProducts:
+        count, future = support.count, support.future
+        features, length = sample.x.shape
+        is_row = ~dilate(~sample.good, count - 1 - future, future)
+        # Tap k of row t reads x[t + future - k], which is padded[t + count - k].
+        padded = pad(sample.x, (count - future, future + 1))
+        first_taps = torch.cat([padded[:, count : count + length], sample.y[None]]) * is_row
+        sums = torch.stack([first_taps @ padded[:, count - k : count - k + length].T for k in range(count)], dim=1)
+        # Moving both taps on by one adds a product at the start of each run of rows, and drops one at its end.
+        edges = torch.diff(is_row.double(), prepend=sample.y.new_zeros(1))
+        at = edges.nonzero()[:, 0]
+        lagged = padded[:, at[:, None] + count - 1 - torch.arange(count, device=at.device)]
+        steps = torch.einsum("iea,e,jeb->aibj", lagged, edges[at], lagged)
+        xx = sums.new_empty(count, features, count, features)
+        xx[0] = sums[:features]
+        for k in range(1, count):
+            xx[k, :, 0] = sums[:features, k].T
+            xx[k, :, 1:] = xx[k - 1, :, :-1] + steps[k - 1, :, :-1]
+        return cls(xx, sums[features], float(sample.y[is_row].square().sum()), int(is_row.sum()), support)
+
+    def solve(self, support: Support, features: int) -> tuple[Tensor, float]:
+        """Return taps on the first ``features`` features, and their cost by Akaike's criterion.
+
+        Their ridge is the one under which the data are most likely.
+        """
+        first = self.support.future - support.future
+        own = slice(first, first + support.count)
+        powers, vectors = torch.linalg.eigh(self.xx[own, :features, own, :features].flatten(2).flatten(0, 1))
+        powers = powers.clamp(min=0)
+        projected = self.xy[own, :features].flatten() @ vectors
+        ridges = self.rows * powers.new_tensor(RIDGES)[:, None]
+        shrunk = projected / (powers + ridges)
+        left = (self.yy - shrunk @ projected).clamp(min=RIDGES[0] * self.yy + np.finfo(float).tiny)
+        best = (self.rows * left.log() + (powers / ridges).log1p().sum(-1)).argmin()
+        parameters = (powers / (powers + ridges[best])).sum()
+        taps = (vectors @ shrunk[best]).reshape(support.count, features).T
+        cost = self.rows * left[best].log() + PARAMETER_PRICE * parameters
+        return pad(taps, (0, 0, 0, self.xy.shape[-1] - features)), float(cost)
+
+
+def toeplitz_taps(sample: WhitenedSample, support: Support) -> Tensor:
+    """Return least-squares taps that are too many for exact equations. The runs are taken to end in silence."""
+    size = fast_length(sample.y.shape[-1] + support.count)
+    x, y = rfft(sample.x, size), rfft(sample.y, size)
+    grid = fast_length(2 * support.count)
+
+    def on_short_grid(cross_spectrum: Tensor) -> Tensor:
+        lags = irfft(cross_spectrum, size)
+        return rfft(torch.cat([lags[..., : grid // 2], lags[..., -grid // 2 :]], -1))
+
+    g_xx = torch.stack([on_short_grid(row.conj() * x) for row in x])
+    equations = NormalEquations(g_xx, torch.ones_like(g_xx[0, 0].real), support, grid)
+    return equations.solve(on_short_grid(x.conj() * y))

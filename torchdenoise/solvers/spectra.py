@@ -1,0 +1,132 @@
+"""A source cut into windows, with the veto's verdict on each, and the sums of their cross-spectra."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchdenoise.nn.features import Features
+from torchdenoise.quality.spans import merged, overlap_counts
+from torchdenoise.quality.veto import Verdicts
+from torchdenoise.solvers.accumulate import FOLDS, accumulate, by_veto, screen
+from torchdenoise.solvers.options import FitOptions
+from torchdenoise.solvers.setup import Setup, in_groups, targets_per_group
+from torchdenoise.solvers.windows import Windows
+from torchdenoise.sources import Span
+from torchdenoise.spectral.cross_spectra import CrossSpectra
+from torchdenoise.spectral.framing import Framing
+from torchdenoise.threads import Mapper
+
+# A trial trains on about so many samples, within these numbers of windows, which come in so many runs.
+TRIAL_SAMPLES, TRIAL_WINDOWS, MOST_TRIAL_WINDOWS, TRIAL_RUNS = 2**21, 128, 2048, 16
+
+
+@dataclass(frozen=True)
+class Summed:
+    """The cross-spectra, in folds, of targets that keep the same windows.
+
+    Attributes:
+        targets: Their rows in the ``Spectra``.
+        used: Which windows were summed.
+    """
+
+    targets: list[int]
+    folds: CrossSpectra = field(repr=False)
+    used: np.ndarray = field(repr=False)
+    feature_mean: Tensor = field(repr=False)
+
+    def of_rows(self, rows: list[int]) -> Summed:
+        if len(rows) == len(self.targets):
+            return self
+        return replace(self, targets=[self.targets[row] for row in rows], folds=self.folds.targets(rows))
+
+
+@dataclass(frozen=True)
+class Spectra:
+    """The windows that a solver may use. Their transforms are made when they are summed, a batch at a time.
+
+    Attributes:
+        held_out: Spans that no window may touch, ``[span, 2]``.
+    """
+
+    windows: Windows = field(repr=False)
+    verdicts: Verdicts = field(repr=False)
+    options: FitOptions = field(repr=False)
+    mapper: Mapper = field(repr=False)
+    held_out: np.ndarray = field(default_factory=lambda: np.zeros((0, 2), dtype=np.int64))
+
+    @classmethod
+    @torch.no_grad()
+    def of(cls, setup: Setup, framing: Framing, features: Features) -> Spectra:
+        """Cut the source into windows, and let the veto judge them."""
+        windows = setup.windows(framing, features)
+        groups = in_groups(len(windows.target_scale), targets_per_group(features.count, framing.length))
+        if len(windows):
+            verdicts = Verdicts.stack([screen(windows.select(rows), setup.mapper) for rows in groups])
+        else:
+            verdicts = screen(replace(windows, examine=False), setup.mapper)
+        return cls(windows, verdicts.given(setup.options.transients), setup.options, setup.mapper)
+
+    @property
+    def framing(self) -> Framing:
+        return self.windows.framing
+
+    @property
+    def targets(self) -> range:
+        return range(len(self.windows.target_scale))
+
+    @property
+    def kept(self) -> np.ndarray:
+        """Which windows each target trains on, ``[target, window]``."""
+        is_free = overlap_counts(self.held_out, self.windows.starts, self.framing.length) == 0
+        return np.asarray(self.verdicts.kept.cpu().numpy() & is_free)
+
+    def kept_spans(self, target: int) -> list[Span]:
+        """Return the stretches that a target's windows cover. They still include the held-out spans."""
+        kept = self.verdicts.kept[target].cpu().numpy()
+        starts = self.windows.starts[kept]
+        # One sample short, windows that merely touch stay apart, as those of two records must.
+        spans = merged(np.stack([starts, starts + self.framing.length - 1], axis=1))
+        return [(start, stop + 1) for start, stop in spans.tolist()]
+
+    def select(self, targets: list[int]) -> Spectra:
+        return replace(self, windows=self.windows.select(targets), verdicts=self.verdicts.targets(targets))
+
+    def without(self, spans: list[Span]) -> Spectra:
+        return replace(self, held_out=np.array(spans, dtype=np.int64).reshape(-1, 2))
+
+    def thinned(self) -> Spectra:
+        """Keep only a bounded number of windows, in runs that are spread over the recording."""
+        most = max(TRIAL_WINDOWS, min(TRIAL_SAMPLES // self.framing.hop, MOST_TRIAL_WINDOWS))
+        count = len(self.windows)
+        if count <= most:
+            return self
+        is_dropped = torch.arange(count, device=self.windows.device) % (count // TRIAL_RUNS) >= most // TRIAL_RUNS
+        return replace(self, verdicts=replace(self.verdicts, reason=self.verdicts.reason.maximum(is_dropped.long())))
+
+    def uncut(self) -> Spectra:
+        """Return the same windows with every cut overruled that can be."""
+        return replace(self, verdicts=self.verdicts.keeping(torch.ones_like(self.verdicts.kept)))
+
+    def summed(self, fewest: int) -> Iterator[Summed]:
+        """Sum the cross-spectra. A target that is left with fewer than ``fewest`` windows gets no sums."""
+        wanted = self.kept
+        wanted = wanted & (wanted.sum(-1, keepdims=True) >= fewest)
+        if not wanted.any():
+            return
+        needs_folds = self.options.is_validated or self.options.resolved_solver == "gradient"
+        most_folds = FOLDS if needs_folds else 1
+        sums = accumulate(self.windows, wanted, most_folds, self.mapper)
+        for targets, folds in by_veto(self.windows, sums):
+            used = sums.kept[targets[0]]
+            if used.sum() < fewest:
+                continue
+            if folds.windows.min() < folds.windows.mean() / FOLDS:
+                # These targets kept little of some fold, so they need folds of their own.
+                count = min(most_folds, int(used.sum()))
+                folds = accumulate(self.windows.select(targets), sums.kept[targets], count, self.mapper).spectra
+            yield Summed(targets, folds, used, sums.feature_mean)
