@@ -32,7 +32,7 @@ if TYPE_CHECKING:
     from torchdenoise.nn.denoiser import Denoiser
 
 
-# A transient is brief if it is this many times the median of the cells around it. Otherwise the sensor is just loud.
+# A transient is brief if it is this many times the median of the cells on each side of it. Otherwise the sensor is just loud.
 BRIEF = 2.0
 
 
@@ -44,12 +44,14 @@ class Suspects:
         unusual: Louder than the sensor's noise was in training.
         unseen: Beyond all that training saw, also after allowing for how loud the sensor has lately been.
         brief: Standing out from the cells on both sides, as a glitch or a pulse does and an earthquake does not.
+        shaken: In an event that several sensors see and that lasts in one of them, such as an earthquake.
         bridged: Holding a short hole that was filled with a straight line.
     """
 
     unusual: Tensor
     unseen: Tensor
     brief: Tensor
+    shaken: Tensor
     bridged: Tensor
 
     def __getitem__(self, index: Any) -> Suspects:
@@ -92,13 +94,18 @@ class Guard:
         unusual = (levels > 1).any(-2)
         has_bridge = torch.zeros_like(unusual) if bridged is None else self.cells_with(bridged)
         if not unusual.any():
-            return Suspects(unusual, unusual, unusual, has_bridge)
+            return Suspects(unusual, unusual, unusual, unusual, has_bridge)
         spread = levels[..., 0, :]
-        lately = _running_median(spread, self.baseline, -1) * gaussian_factors(self.cell)[0]
+        lately = _median_before(spread, self.baseline) * gaussian_factors(self.cell)[0]
         unseen = values > self.statistics.unseen[..., None].to(values.dtype) * lately.clamp(min=1)[..., None, :]
         jumps = levels[..., :2, :]
-        brief = (jumps > BRIEF * _running_median(jumps, self.neighbourhood, self.neighbourhood)).any(-2)
-        return Suspects(unusual, unusual & unseen.any(-2), unusual & brief, has_bridge)
+        before = _median_before(jumps, self.neighbourhood)
+        after = _median_before(jumps.flip(-1), self.neighbourhood).flip(-1)
+        brief = (jumps > BRIEF * torch.maximum(before, after)).any(-2)
+        unseen = unusual & unseen.any(-2)
+        lasts = dilate(unseen & ~brief & (after[..., 0, :] > 1), self.neighbourhood).any(-2, keepdim=True)
+        shaken = lasts & (dilate(unseen, self.neighbourhood).sum(-2, keepdim=True) > 1)
+        return Suspects(unusual, unseen, unusual & brief, shaken.expand_as(unusual), has_bridge)
 
     def cells_with(self, samples: Tensor) -> Tensor:
         return max_pool1d(samples.float(), self.cell, ceil_mode=True) > 0
@@ -119,20 +126,20 @@ class Guard:
         layer, evidence, delays = self.model.transfer_layer, self.evidence, self.statistics.delays
         prediction = layer(features)
         residual = self._whiten(observed - prediction)
-        lasting = suspects.unusual & ~suspects.brief
-        # In an event that shakes several sensors for long, or that cleaning cancels, one sensor's share says little.
-        is_coupled = (lasting.sum(0) > 1) | evidence.is_cancelled(observed, prediction)
+        is_cancelled = evidence.is_cancelled(observed, prediction)
 
         def harms_and_doubts(share: Tensor, delay: Tensor, brief: Tensor) -> tuple[Tensor, Tensor]:
             harms, doubtful = evidence.of_brief_event(residual, share, delay)
-            return harms & brief | evidence.harms_throughout(residual, share, delay), doubtful & (brief | ~is_coupled)
+            return harms & brief | evidence.harms_throughout(residual, share, delay), doubtful & (brief | ~is_cancelled)
 
+        # In an earthquake one sensor's share of the prediction says little, so only harm counts there.
+        in_doubt = suspects.unseen & ~suspects.shaken
         own = suspects.unusual.new_zeros(len(observed), *suspects.unusual.shape)
         for sensor in suspects.unusual.any(-1).nonzero()[:, 0].tolist():
             rows = self.model.features_using([sensor])
             share = self._whiten(layer(features[rows], layer.response[:, rows]))
             harms, doubtful = harms_and_doubts(share, delays[:, sensor], suspects.brief[sensor])
-            own[:, sensor] = suspects.unusual[sensor] & harms | suspects.unseen[sensor] & doubtful
+            own[:, sensor] = suspects.unusual[sensor] & harms | in_doubt[sensor] & doubtful
         # Sensors that are loud together can each look innocent while their sum does harm.
         together = suspects.unusual & (suspects.unusual.sum(0) > 1)
         if together.any():
@@ -195,10 +202,9 @@ class Guard:
         return self._responses[key]
 
 
-def _running_median(values: Tensor, before: int, after: int) -> Tensor:
-    """Return the median of the cells from ``before`` each one to ``after`` it. There are none beyond the ends."""
-    padded = pad(values, (before, max(0, after)), value=torch.nan)
-    windows = padded.unfold(-1, before + after + 1, 1)[..., : values.shape[-1], :]
+def _median_before(values: Tensor, count: int) -> Tensor:
+    """Return the median of the ``count`` cells before each one, as far as there are any."""
+    windows = pad(values, (count, 0), value=torch.nan).unfold(-1, count, 1)[..., :-1, :]
     return windows.nanmedian(-1).values.nan_to_num(0)
 
 

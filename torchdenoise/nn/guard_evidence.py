@@ -54,8 +54,9 @@ class Evidence:
     def harms_throughout(self, residual: Tensor, share: Tensor, delays: Tensor) -> Tensor:
         """Return where the cells around are louder for the subtraction. All count alike, so no one pulse decides."""
         subtracted, left_in = _powers(residual, share)
-        cells = 2 * self.neighbourhood + 1
-        return self.around((subtracted / left_in).log(), delays) > cells * math.log(LASTING_HARM)
+        rise = self.around((subtracted / left_in).log(), delays)
+        is_proven = self.cell * rise > 2 * PROOF
+        return is_proven & (rise > (2 * self.neighbourhood + 1) * math.log(LASTING_HARM))
 
     def is_cancelled(self, observed: Tensor, prediction: Tensor) -> Tensor:
         """Return where the whole prediction takes most of the power out of the target. Both are plain samples."""

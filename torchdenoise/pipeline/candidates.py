@@ -92,7 +92,7 @@ def solve_candidates(
     names = names if options.is_validated else ()
     candidates = _from_cross_spectra(spectra, names, corrects_window)
     cut_share = (spectra.uncut().kept & ~spectra.kept).sum(-1) / spectra.uncut().kept.sum(-1).clip(1)
-    in_doubt = np.flatnonzero(cut_share > DOUBTFUL_CUTS).tolist()
+    in_doubt = np.flatnonzero(cut_share > (0 if options.transients == "noise" else DOUBTFUL_CUTS)).tolist()
     if UNCUT in names and in_doubt:
         uncut = _from_cross_spectra(spectra.select(in_doubt).uncut(), (), corrects_window)
         for target, own in zip(in_doubt, uncut.filters, strict=True):

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -51,10 +51,10 @@ class Cleaned:
     """
 
     spans: list[Span] = field(default_factory=list)
-    versions: Mapping[Hashable, np.ndarray] = field(default_factory=dict, repr=False)
+    versions: Mapping[str, np.ndarray] = field(default_factory=dict, repr=False)
 
     @classmethod
-    def untouched(cls, source: Source, spans: list[Span], *names: Hashable) -> Cleaned:
+    def untouched(cls, source: Source, spans: list[Span], *names: str) -> Cleaned:
         """Return a source's one target as it came, also under these ``names``."""
         parts = [source.read_targets(block.start, block.stop)[0] for block in blocks_of(source, spans)]
         return cls(spans, dict.fromkeys((NOTHING, *names), torch.cat(parts).detach().double().cpu().numpy()))
@@ -69,7 +69,7 @@ class Cleaned:
     def live_samples(self) -> int:
         return int(np.isfinite(self.versions[NOTHING]).sum()) if self.spans else 0
 
-    def followed_by(self, later: Cleaned, stand_in: Hashable) -> Cleaned:
+    def followed_by(self, later: Cleaned, stand_in: str) -> Cleaned:
         """Join two rounds. A candidate that one of them had no reason for is the ``stand_in`` there."""
         parts = [part for part in (self, later) if part.spans]
         names = dict.fromkeys(name for part in parts for name in part.versions)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
 from dataclasses import dataclass, field, replace
 
 import torch
@@ -19,7 +20,13 @@ from torchdenoise.pipeline.pulse_removal import (
 )
 from torchdenoise.pipeline.quality import Quality
 from torchdenoise.pipeline.scoring import KnownPulses
-from torchdenoise.pipeline.sensor_pulses import blamed_sensors, shared_pulses, spiky_sensors, study_sensors
+from torchdenoise.pipeline.sensor_pulses import (
+    blamed_sensors,
+    shared_pulses,
+    sharing_targets,
+    spiky_sensors,
+    study_sensors,
+)
 from torchdenoise.pulses.crosstalk.channel_study import NOTHING_KNOWN, ChannelStudy
 from torchdenoise.pulses.crosstalk.unmixed import UnmixedSource, unmixed, without_locked
 from torchdenoise.pulses.model.discovery import CUT_SHARE
@@ -49,7 +56,8 @@ class PulseFit:
         unmixed: The step that takes the sensors' pulses and the crosstalk out, if there is any.
         removals: Each target's pulses, where they were subtracted. Rare ones are left for the veto to cut.
         spacings: By target, the samples between frequent transients that could not be fitted.
-        kept_as_signal: The sensors whose pulses a target shares, and which stay in that target.
+        in_doubt: The targets that seem to share transients with a sensor, and to get them in another way than noise.
+        shared_as_noise: The targets whose transients the sensors carry, and which ``transients="noise"`` subtracts.
         screened: The veto's verdicts on the noise at the given window, if the first look has already made them.
     """
 
@@ -58,7 +66,8 @@ class PulseFit:
     unmixed: UnmixedSource | None = field(default=None, repr=False)
     removals: dict[int, Removal] = field(default_factory=dict, repr=False)
     spacings: dict[int, int] = field(default_factory=dict)
-    kept_as_signal: list[str] = field(default_factory=list)
+    in_doubt: list[int] = field(default_factory=list)
+    shared_as_noise: list[int] = field(default_factory=list)
     screened: Spectra | None = field(default=None, repr=False)
 
     @property
@@ -66,7 +75,11 @@ class PulseFit:
         """What the scoring needs to know of each target."""
         found = self.study.pulses | {target: removal.found for target, removal in self.removals.items()}
         return [
-            KnownPulses(found[target].pulses.signal if target in found else None, self.spacings.get(target))
+            KnownPulses(
+                found[target].pulses.signal if target in found else None,
+                self.spacings.get(target),
+                target in self.shared_as_noise,
+            )
             for target in range(len(self.setup.source.target_names))
         ]
 
@@ -97,11 +110,17 @@ def fit_pulses(quality: Quality, length: int | None, options: FitOptions, mapper
         # Only now are the targets' pulses known, whose crosstalk the sensors may carry.
         targets = dict.fromkeys(hinted) | {target: removal.found for target, removal in fit.removals.items()}
         study = study_sensors(source, [], targets, mapper)
-    study, kept_as_signal = _without_disturbances(study, fit, source, window, sensors)
-    if _corrections(study, source) != _corrections(fit.study, source):
-        fit = _separated(setup, study, window, much_cut)
+    revised, keeps_shared = _without_disturbances(study, fit, source, window, sensors)
+    as_noise = sorted({*hinted, *_carried(study, source, sensors).values()}) if options.transients == "noise" else []
+    if _corrections(revised, source) != _corrections(fit.study, source) or set(as_noise) & {
+        *fit.removals,
+        *fit.spacings,
+    }:
+        fit = _separated(setup, revised, window, much_cut, as_noise)
+    in_doubt = list(screened.targets) if keeps_shared else sharing_targets(verdicts)
+    fit = replace(fit, study=revised, in_doubt=in_doubt, shared_as_noise=as_noise)
     is_reusable = fit.setup is setup and length is not None
-    return replace(fit, study=study, kept_as_signal=kept_as_signal, screened=screened if is_reusable else None)
+    return replace(fit, screened=screened if is_reusable else None)
 
 
 @torch.no_grad()
@@ -115,10 +134,10 @@ def fit_studied_pulses(
         return PulseFit(setup)
     window = length or _longest_likely(source)
     fit = _separated(setup, study, window, None)
-    revised, kept_as_signal = _without_disturbances(study, fit, source, window, sensors)
+    revised, keeps_shared = _without_disturbances(study, fit, source, window, sensors)
     if _corrections(revised, source) != _corrections(study, source):
         fit = _separated(setup, revised, window, None)
-    return replace(fit, kept_as_signal=kept_as_signal)
+    return replace(fit, in_doubt=[0] if keeps_shared else [])
 
 
 def noise_for(model: Denoiser, quality: Quality, mapper: Mapper) -> Setup:
@@ -142,11 +161,20 @@ def _corrections(study: ChannelStudy, source: Source) -> tuple[set[int], set[tup
     return {channel for channel in study.pulses if channel >= targets}, paths
 
 
-def _separated(setup: Setup, study: ChannelStudy, window: int, much_cut: list[int] | None) -> PulseFit:
+def _carried(study: ChannelStudy, source: Source, sensors: int) -> dict[int, int]:
+    """Return the channel of each sensor that carries a target's pulses, with that target."""
+    first = len(source.target_names)
+    return {into: origin for into, origin in _corrections(study, source)[1] if origin < first <= into < first + sensors}
+
+
+def _separated(
+    setup: Setup, study: ChannelStudy, window: int, much_cut: list[int] | None, as_noise: Collection[int] = ()
+) -> PulseFit:
     """Take out what the ``study`` found in the sensors, and then the targets' pulses where those are frequent.
 
     Args:
         much_cut: The targets that lose many windows to the veto. None if the study has fitted every target's pulses.
+        as_noise: The targets whose transients stay in, for the filter to subtract.
     """
     view = without_locked(unmixed(setup.source, study))
     if view.locked is not None or view.tables or view.unmixing.crosstalk:
@@ -157,13 +185,19 @@ def _separated(setup: Setup, study: ChannelStudy, window: int, much_cut: list[in
         found = {row: removal_of(study.pulses[row], view.select([row])) for row in targets if row in study.pulses}
     else:
         crowded = _look(setup, window)
-        tried = {row: remove_pulses(setup.of_targets([row]), window) for row in sorted({*crowded, *much_cut})}
+        tried = {
+            row: remove_pulses(setup.of_targets([row]), window) for row in sorted({*crowded, *much_cut} - set(as_noise))
+        }
         found = {row: removal for row, removal in tried.items() if removal}
     if found:
         setup = setup.of_source(WithoutPulses(setup.source, [found.get(row) for row in targets]))
     if found or crowded is None:
         crowded = _look(setup, window)
-    spacings = {target: spacing for target, (spacing, is_harmless) in crowded.items() if not is_harmless}
+    spacings = {
+        target: spacing
+        for target, (spacing, is_harmless) in crowded.items()
+        if not is_harmless and target not in as_noise
+    }
     return PulseFit(setup, study, view, found, spacings)
 
 
@@ -175,22 +209,20 @@ def _look(setup: Setup, window: int) -> dict[int, tuple[int, bool]]:
 
 def _without_disturbances(
     study: ChannelStudy, fit: PulseFit, source: Source, window: int, sensors: int
-) -> tuple[ChannelStudy, list[str]]:
+) -> tuple[ChannelStudy, bool]:
     """Drop from the study the pulses that are noise, so that the filter subtracts them like any other.
 
-    Also return the names of the sensors whose pulses a target shares and keeps.
+    Also return whether any pulses remain that a target and a sensor share.
     """
     transients, first = fit.setup.options.transients, len(source.target_names)
     channels = range(first, first + sensors)
     if transients == "signal":
-        return study, []
-    carrying = {into for into, origin in _corrections(study, source)[1] if origin < first and into in channels}
+        return study, False
     pulsing = [channel for channel in study.pulses if channel in channels]
-    shared: dict[int, bool] = dict.fromkeys(carrying, False)
+    shared: dict[int, bool] = dict.fromkeys(_carried(study, source, sensors), False)
     if pulsing:
         sample = replace(fit.setup, source=sample_of(fit.setup.source, COUPLING_SAMPLES))
         pilot = pilot_filter(sample, min(window, LONGEST_PILOT), 1.0)
         shared |= shared_pulses(pilot, source, study, pulsing) if pilot else {}
     disturbances = [channel for channel, couples in shared.items() if couples or transients == "noise"]
-    kept = [source.input_names[channel - first] for channel in sorted(shared) if channel not in disturbances]
-    return study.without(disturbances), kept
+    return study.without(disturbances), len(shared) > len(disturbances)

@@ -106,7 +106,7 @@ class FitReport:
         taken = verdict.taken if options.is_validated else "ridge" if options.ridge else PAPER
         scores: dict[str, float | None] = {taken: None}
         if verdict.scores is not None:
-            scores = {str(name): math.exp(min(verdict.scores.of(name) / 2, 100)) for name in verdict.scores.terms}
+            scores = {name: math.exp(min(verdict.scores.of(name) / 2, 100)) for name in verdict.scores.terms}
         return {"target": self.quality.source.target_names[target], "taken": taken, "scores": scores}
 
     def _veto(self, target: int) -> dict[str, Any]:

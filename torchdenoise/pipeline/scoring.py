@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
 import torch
 
 from torchdenoise.nn.losses import WHITENED_SHARE, residual_losses, signal_density
-from torchdenoise.pipeline.candidates import NOTHING
+from torchdenoise.pipeline.candidates import NOTHING, UNCUT
 from torchdenoise.pipeline.held_out import Cleaned
 from torchdenoise.pulses.model.template import checked_template
 from torchdenoise.quality.coupled_events import has_coupled
@@ -20,11 +20,13 @@ from torchdenoise.spectral.robust import loud_windows, loudness, octave_powers
 # The errors come from leaving out one of so many blocks of frames at a time.
 BLOCKS = 16
 # Frames are as long as leaves this many of them, within these limits in samples.
-WANTED_FRAMES, SHORTEST_FRAME, LONGEST_FRAME = 15, 8, 2**14
+WANTED_FRAMES, SHORTEST_FRAME, LONGEST_FRAME = 31, 8, 2**14
 # Removing each frame's mean empties the bins below this one.
 FIRST_BIN = 2
 # A pulse's height counts as changed from this share on, if that is so many times its error.
 HEIGHT_TOLERANCE, HEIGHT_SIGNIFICANCE = 0.01, 4.0
+# It is measured on pulses of at least so many σ, since smaller ones are found more often where the noise adds to them.
+CLEAR_PULSE = 8.0
 
 
 @dataclass(frozen=True)
@@ -34,10 +36,12 @@ class KnownPulses:
     Attributes:
         signal: Gives the fitted pulses between two samples, if they were found.
         spacing: The samples between transients that could be neither fitted nor cut, if there are such.
+        are_noise: Whether the sensors carry its transients, and the user has declared such transients to be noise.
     """
 
     signal: Callable[[int, int], np.ndarray] | None = None
     spacing: int | None = None
+    are_noise: bool = False
 
 
 @dataclass(frozen=True)
@@ -50,19 +54,19 @@ class Scores:
         height_changes: By what share a candidate changes the target's pulses, for those that clearly do.
     """
 
-    terms: dict[Hashable, np.ndarray] = field(repr=False)
-    height_changes: dict[Hashable, float]
+    terms: dict[str, np.ndarray] = field(repr=False)
+    height_changes: dict[str, float]
 
-    def of(self, name: Hashable) -> float:
+    def of(self, name: str) -> float:
         return float(self.terms[name][:, 0].mean())
 
-    def rms_ratio(self, name: Hashable) -> float:
+    def rms_ratio(self, name: str) -> float:
         return float(np.exp(self.terms[name][-1, 0] / 2))
 
-    def excess(self, name: Hashable, other: Hashable, term: slice = slice(None)) -> tuple[float, float]:
+    def excess(self, name: str, other: str, term: slice = slice(None)) -> tuple[float, float]:
         """Return by how much one candidate scores above another on the same frames, and the error of that."""
         replicas = (self.terms[name][term] - self.terms[other][term]).mean(0)
-        return float(replicas[0]), _jackknife_error(replicas)
+        return float(replicas[0]), jackknife_error(replicas)
 
 
 def score(cleaned: Cleaned, pulses: KnownPulses, options: FitOptions, fs: float) -> Scores | None:
@@ -74,13 +78,17 @@ def score(cleaned: Cleaned, pulses: KnownPulses, options: FitOptions, fs: float)
     unit = np.std(cleaned.versions[NOTHING][index]) or 1.0
     spectra = np.stack([frame_spectra(cleaned.versions[name], index, unit) for name in names])
     powers = np.nan_to_num(spectra.real**2 + spectra.imag**2, nan=np.inf)
-    counted = _counted_frames(spectra, powers, options) if options.checks_data else np.ones(len(index), dtype=bool)
+    counted = np.ones(len(index), dtype=bool)
+    if options.checks_data and not pulses.are_noise:
+        # A filter that was fitted to the transients would cancel even a signal, and so says nothing of what they are.
+        judges = [row for row, name in enumerate(names) if options.transients == "noise" or not name.endswith(UNCUT)]
+        counted = _counted_frames(spectra[judges], powers[judges], options)
     sums = _replicas(powers[:, counted].swapaxes(0, 1))
     terms = _terms(sums, Framing(index.shape[-1], fs), options)
     changes = {}
     if pulses.signal is not None and options.transients != "noise":
         signal = np.concatenate([pulses.signal(*span) for span in cleaned.spans])
-        changes = _height_changes(spectra[:1] - spectra, frame_spectra(signal, index, unit), sums[0, 0])
+        changes = _height_changes(spectra[:1] - spectra, frame_spectra(signal, index, unit), sums[0, 0] / counted.sum())
     return Scores(dict(zip(names, terms, strict=True)), {names[row]: change for row, change in changes.items()})
 
 
@@ -129,7 +137,7 @@ def _replicas(frames: np.ndarray) -> np.ndarray:
     return np.tensordot(1 - np.eye(len(blocks) + 1, len(blocks), -1), blocks, 1)
 
 
-def _jackknife_error(replicas: np.ndarray) -> float:
+def jackknife_error(replicas: np.ndarray) -> float:
     return float(replicas[1:].std() * np.sqrt(max(1, len(replicas) - 2)))
 
 
@@ -158,13 +166,15 @@ def _height_changes(predictions: np.ndarray, pulses: np.ndarray, raw: np.ndarray
     """Measure the pulses in each version's prediction with raw's optimal filter, which is blind to steady lines."""
     weighted = np.divide(pulses.conj(), raw, out=np.zeros_like(pulses), where=raw > 0)[:, FIRST_BIN:]
     signal = (weighted * pulses[:, FIRST_BIN:]).real.sum(-1)
-    has_pulse = signal > HEIGHT_TOLERANCE**2 * signal.max()
+    has_pulse = signal > CLEAR_PULSE**2
     if has_pulse.sum() <= HEIGHT_SIGNIFICANCE:
         return {}
     seen = (weighted * predictions[..., FIRST_BIN:]).real.sum(-1)
     shares = -_replicas(seen.T[has_pulse]) / _replicas(signal[has_pulse])[:, None]
+    # The fitted pulses have taken up some of the noise that the sensors predict, which looks like a change.
+    tolerance = HEIGHT_TOLERANCE + 1 / signal[has_pulse].mean()
     return {
         row: float(own[0])
         for row, own in enumerate(shares.T)
-        if abs(own[0]) > max(HEIGHT_TOLERANCE, HEIGHT_SIGNIFICANCE * _jackknife_error(own))
+        if abs(own[0]) > max(tolerance, HEIGHT_SIGNIFICANCE * jackknife_error(own))
     }

@@ -46,6 +46,12 @@ def blamed_sensors(verdicts: Verdicts) -> list[int]:
     return [sensor for sensor in sensors if len(list(runs((blamed == sensor).any(0)))) >= MIN_PULSES]
 
 
+def sharing_targets(verdicts: Verdicts) -> list[int]:
+    """Return the targets for which the veto cut transients that a sensor shows too. One alone may be a coincidence."""
+    is_cut = verdicts.shared & verdicts.is_transient
+    return [row for row, own in enumerate(is_cut) if verdicts.crosstalk[row].any() or len(list(runs(own))) > 1]
+
+
 def study_sensors(
     source: Source, sensors: Sequence[int], targets: Mapping[int, ChannelPulses | None], mapper: Mapper
 ) -> ChannelStudy:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchdenoise.solvers.filters import Filter
-from torchdenoise.solvers.ridge_taps import LaggedProducts, WhitenedSample, toeplitz_taps
+from torchdenoise.solvers.ridge_taps import LaggedProducts, WhitenedSample, ridge_taps, toeplitz_taps
 from torchdenoise.solvers.spectra import Spectra
 from torchdenoise.solvers.survey import SMALL
 from torchdenoise.sources import sample_count
@@ -104,15 +104,16 @@ def _supports(most: int, room: Support) -> dict[str, list[Support]]:
 def _best_ridge_taps(
     sample: WhitenedSample, supports: dict[str, list[Support]], feature_counts: set[int]
 ) -> dict[str, tuple[Tensor, Support]]:
-    """For each name, solve all its supports with and without the products, and keep the taps of the lowest cost."""
+    """For each name, solve all its supports with and without the products, and keep the taps that leave least."""
     every = [support for own in supports.values() for support in own]
     if not every:
         return {}
     future = max(support.future for support in every)
-    products = LaggedProducts.of(sample, Support(future + max(s.count - s.future for s in every), future))
+    enclosing = Support(future + max(support.count - support.future for support in every), future)
+    halves = [LaggedProducts.of(half, enclosing) for half in sample.halves()]
     best = {}
-    for name, own in supports.items() if products.rows else ():
-        solved = [(*products.solve(support, count), support) for support in own for count in sorted(feature_counts)]
+    for name, own in supports.items() if all(half.rows for half in halves) else ():
+        solved = [(*ridge_taps(halves, support, count), support) for support in own for count in sorted(feature_counts)]
         taps, _, support = min(solved, key=lambda entry: entry[1])
         best[name] = taps, support
     return best

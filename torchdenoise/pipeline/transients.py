@@ -13,8 +13,8 @@ from torchdenoise.pipeline.held_out import Cleaned, clean_held_out, denoised, he
 from torchdenoise.pipeline.pulses import fit_pulses
 from torchdenoise.pipeline.report import FitReport, OtherChoice
 from torchdenoise.pipeline.scoring import score
+from torchdenoise.pipeline.sensor_pulses import sharing_targets
 from torchdenoise.pipeline.validation import best_of
-from torchdenoise.quality.spans import runs
 from torchdenoise.solvers.spectra import Spectra
 from torchdenoise.sources import sample_of
 
@@ -61,16 +61,8 @@ def weigh_other_choice(report: FitReport) -> dict[int, OtherChoice]:
 
 
 def _in_doubt(report: FitReport) -> list[int]:
-    """One shared transient may be a coincidence, and could not be both trained on and held out."""
     spectra = report.measured.spectra
     if spectra.options.transients != "auto" or not spectra.options.checks_data or not report.sensors:
         return []
-    verdicts = spectra.verdicts
-    is_cut = verdicts.shared & verdicts.is_transient
-    return [
-        target
-        for target, verdict in enumerate(report.choice.verdicts)
-        if report.pulses.kept_as_signal
-        or len(list(runs(is_cut[target]))) > 1
-        or (verdict.scores and verdict.scores.height_changes)
-    ]
+    changed = [row for row, own in enumerate(report.choice.verdicts) if own.scores and own.scores.height_changes]
+    return sorted({*report.pulses.in_doubt, *sharing_targets(spectra.verdicts), *changed})

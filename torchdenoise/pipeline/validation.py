@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -85,14 +85,14 @@ class Shortage:
     usable: int
 
 
-def wins_clearly(scores: Scores, name: Hashable, holder: Hashable) -> bool:
+def wins_clearly(scores: Scores, name: str, holder: str) -> bool:
     """Whether a candidate beats the ``holder`` beyond chance, without paying for that in resolution."""
     excess, error = scores.excess(name, holder)
     resolution, resolution_error = scores.excess(name, holder, slice(1))
     return excess + ERRORS * error < -MARGIN and resolution - ERRORS * resolution_error < MARGIN
 
 
-def best_of(scores: Scores | None, default: Hashable, rivals: Iterable[Hashable], in_doubt: bool = False) -> Hashable:
+def best_of(scores: Scores | None, default: str, rivals: Iterable[str], in_doubt: bool = False) -> str:
     """Keep the ``default`` unless it does harm or a rival clearly wins. ``in_doubt``, it must win clearly itself."""
     if scores is None:
         return NOTHING if in_doubt else default
@@ -183,7 +183,7 @@ class _Contest:
 
     def _taken(self, row: int, scores: Scores | None, without: str | None = None) -> str:
         rivals = [name for name in scores.terms if name != without] if scores else []
-        return str(best_of(scores, DEFAULT, rivals, self.is_crowded[row] and self.spectra.options.is_validated))
+        return best_of(scores, DEFAULT, rivals, self.is_crowded[row] and self.spectra.options.is_validated)
 
     def _verdict(self, row: int, final: Candidates, taken: str, cleaned: Cleaned, scores: Scores | None) -> Verdict:
         filters, size = final.filters[row], self.spectra.framing.length

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -11,9 +11,9 @@ import torch
 
 from torchdenoise.limits import is_large
 from torchdenoise.nn.features import Features
-from torchdenoise.pipeline.candidates import DEFAULT, NOTHING, PAPER, solve_candidates
+from torchdenoise.pipeline.candidates import DEFAULT, NOTHING, PAPER, UNCORRECTED, UNCUT, solve_candidates
 from torchdenoise.pipeline.held_out import ROUNDS, Cleaned, clean_held_out, held_out_rounds
-from torchdenoise.pipeline.scoring import KnownPulses, score
+from torchdenoise.pipeline.scoring import KnownPulses, jackknife_error, score
 from torchdenoise.pipeline.validation import MARGIN, best_of
 from torchdenoise.solvers.accumulate import FOLDS
 from torchdenoise.solvers.setup import Setup
@@ -29,8 +29,10 @@ SHORTEST, LONGEST = 32, 2**16
 MAX_SPECTRA_VALUES = 2**24
 # So many held-out samples are enough to tell lengths apart, since lengths that nearly tie serve equally well.
 HELD_OUT_SAMPLES = 2**14
+# The best of some twenty trials is ahead by so many errors through luck alone.
+TIE_ERRORS = 2.5
 # Ridge taps fit into every window that is long enough, so they have no say in its length.
-TRIED = (PAPER,)
+TRIED = PAPER, UNCORRECTED, UNCUT
 
 
 @dataclass(frozen=True)
@@ -48,7 +50,11 @@ def with_halves(length: int) -> list[int]:
 
 @torch.no_grad()
 def choose_window(setup: Setup, features: Features, pulses: Sequence[KnownPulses], shortest: int = 0) -> WindowChoice:
-    """Try every other power of two, and then the two beside the best. Of lengths that tie, the middle one is safest."""
+    """Try every other power of two, and then the two beside the best.
+
+    Luck picks the best among lengths that tie, and a short filter carries over to other data more safely. So the
+    length that is taken lies halfway between the best and the shortest that ties with it.
+    """
     rows = representative_targets(setup)
     sample = sample_of(setup.source.select(rows), MAX_SAMPLES)
     setup = replace(setup.of_targets(rows, sample), options=replace(setup.options.closed_form, latency=None))
@@ -57,18 +63,30 @@ def choose_window(setup: Setup, features: Features, pulses: Sequence[KnownPulses
     rounds = rounds[: math.ceil(HELD_OUT_SAMPLES * ROUNDS / max(1, sample_count(sample)))]
     trials: dict[int, list[Cleaned]] = {}
 
-    def scores_after(new: list[int]) -> dict[int, float]:
+    def replicas_after(new: list[int]) -> dict[int, list[np.ndarray]]:
         with serially(is_large(features.count, max(new, default=0))):
             results = threaded(lambda length: _trial(setup, features, length, rounds), new)
             trials.update(zip(new, results, strict=True))
-        each = [_scores(trials, index, pulses[row], setup) for index, row in enumerate(rows)]
-        return {length: float(np.mean([own[length] for own in each])) for length in sorted(trials)}
+        each = [_replicas(trials, index, pulses[row], setup) for index, row in enumerate(rows)]
+        return {length: [own[length] for own in each] for length in sorted(trials)}
 
-    scores = scores_after(lengths[::-2])
-    best = min(scores, key=scores.__getitem__)
-    scores = scores_after([length for length in (2 * best, best // 2) if length in lengths])
-    tied = [length for length, own in scores.items() if own <= min(scores.values()) + MARGIN]
-    return WindowChoice(with_halves(tied[len(tied) // 2]), scores)
+    def best_in(replicas: dict[int, list[np.ndarray]]) -> int:
+        return min(replicas, key=lambda length: sum(own[0] for own in replicas[length]))
+
+    best = best_in(replicas_after(lengths[::-2]))
+    replicas = replicas_after([length for length in (2 * best, best // 2) if length in lengths])
+    best = best_in(replicas)
+    tied = [length for length in replicas if length <= best and _ties(replicas[length], replicas[best])]
+    taken = min(reversed(tied), key=lambda length: abs(math.log2(length**2 / (best * tied[0]))))
+    scores = {length: float(np.mean([own[0] for own in each])) for length, each in replicas.items()}
+    return WindowChoice(with_halves(taken), scores)
+
+
+def _ties(replicas: list[np.ndarray], best: list[np.ndarray]) -> bool:
+    """Whether the best length fails to win clearly, in the mean over the targets."""
+    differences = [own - other for own, other in zip(replicas, best, strict=True)]
+    error = np.linalg.norm([jackknife_error(own) for own in differences]) / len(differences)
+    return bool(np.mean([own[0] for own in differences]) <= MARGIN + TIE_ERRORS * error)
 
 
 def representative_targets(setup: Setup) -> list[int]:
@@ -97,14 +115,25 @@ def _trial(setup: Setup, features: Features, length: int, rounds: list[list[Span
     return cleaned
 
 
-def _scores(trials: dict[int, list[Cleaned]], target: int, pulses: KnownPulses, setup: Setup) -> dict[int, float]:
+def _replicas(
+    trials: dict[int, list[Cleaned]], target: int, pulses: KnownPulses, setup: Setup
+) -> dict[int, np.ndarray]:
     """Return the score of the candidate that validation would take at each length, all on the same frames."""
     first = next(iter(trials.values()))[target]
-    versions: dict[Hashable, np.ndarray] = {NOTHING: first.versions[NOTHING]} if first.spans else {}
+    versions: dict[str, np.ndarray] = {NOTHING: first.versions[NOTHING]} if first.spans else {}
     for length, cleaned in trials.items():
-        versions |= {(length, name): values for name, values in cleaned[target].versions.items() if name != NOTHING}
+        versions |= {
+            _named(length, name): values for name, values in cleaned[target].versions.items() if name != NOTHING
+        }
     scores = score(Cleaned(first.spans, versions), pulses, setup.options, setup.fs)
     if scores is None:
-        return dict.fromkeys(trials, 0.0)
-    rivals = {length: [(length, name) for name in TRIED if (length, name) in versions] for length in trials}
-    return {length: scores.of(best_of(scores, (length, DEFAULT), rivals[length])) for length in trials}
+        return dict.fromkeys(trials, np.zeros(2))
+    replicas = {}
+    for length in trials:
+        rivals = [_named(length, name) for name in TRIED if _named(length, name) in versions]
+        replicas[length] = scores.terms[best_of(scores, _named(length, DEFAULT), rivals)].mean(0)
+    return replicas
+
+
+def _named(length: int, name: str) -> str:
+    return f"{length} samples, {name}"

@@ -23,8 +23,6 @@ from torchdenoise.spectral.wiener import NormalEquations, Support
 
 # As shares of each feature's power. The lowest is the rounding error of the sums.
 RIDGES = 10 ** np.arange(-13, 2, 0.25)
-# Akaike's price for a parameter is 2. Real noise is less even than he assumes, so a longer filter must gain more.
-PARAMETER_PRICE = 3.0
 # Every run of samples loses the whitening filter's length, so that is short, and at most this share of a run.
 WHITENING_ORDER, WHITENING_SHARE = 64, 1 / 16
 # Each span is read by itself, so their number bounds the time.
@@ -66,6 +64,15 @@ class WhitenedSample:
         size = torch.where(size > 0, size, 1)
         return cls(signals[1:] / size[:, None], signals[0], good, size, _run_length(good))
 
+    def halves(self) -> list[WhitenedSample]:
+        """Return the earlier and the later half of the good samples."""
+        middle = int(torch.searchsorted(self.good.cumsum(0), self.good.sum() // 2))
+        parts = [
+            (pad(self.x[:, own], (1, 1)), pad(self.y[own], (1, 1)), pad(self.good[own], (1, 1)))
+            for own in (slice(middle), slice(middle, None))
+        ]
+        return [replace(self, x=x, y=y, good=good) for x, y, good in parts]
+
 
 def _read(spectra: Spectra, target: int, most: int) -> Tensor:
     """Return the target and then the features, with NaN around each span and wherever samples may not be used."""
@@ -104,6 +111,7 @@ class LaggedProducts:
 
     @classmethod
     def of(cls, sample: WhitenedSample, support: Support) -> LaggedProducts:
+        """Sum over the rows that have every sample that the ``support`` reaches."""
         count, future = support.count, support.future
         features, length = sample.x.shape
         is_row = ~dilate(~sample.good, count - 1 - future, future)
@@ -123,24 +131,31 @@ class LaggedProducts:
             xx[k, :, 1:] = xx[k - 1, :, :-1] + steps[k - 1, :, :-1]
         return cls(xx, sums[features], float(sample.y[is_row].square().sum()), int(is_row.sum()), support)
 
-    def solve(self, support: Support, features: int) -> tuple[Tensor, float]:
-        """Return taps on the first ``features`` features, and their cost by Akaike's criterion.
-
-        Their ridge is the one under which the data are most likely.
-        """
+    def within(self, support: Support, features: int) -> tuple[Tensor, Tensor]:
+        """Return the matrix and the right side for a smaller support, and the first ``features`` features."""
         first = self.support.future - support.future
         own = slice(first, first + support.count)
-        powers, vectors = torch.linalg.eigh(self.xx[own, :features, own, :features].flatten(2).flatten(0, 1))
-        powers = powers.clamp(min=0)
-        projected = self.xy[own, :features].flatten() @ vectors
-        ridges = self.rows * powers.new_tensor(RIDGES)[:, None]
-        shrunk = projected / (powers + ridges)
-        left = (self.yy - shrunk @ projected).clamp(min=RIDGES[0] * self.yy + np.finfo(float).tiny)
-        best = (self.rows * left.log() + (powers / ridges).log1p().sum(-1)).argmin()
-        parameters = (powers / (powers + ridges[best])).sum()
-        taps = (vectors @ shrunk[best]).reshape(support.count, features).T
-        cost = self.rows * left[best].log() + PARAMETER_PRICE * parameters
-        return pad(taps, (0, 0, 0, self.xy.shape[-1] - features)), float(cost)
+        return self.xx[own, :features, own, :features].flatten(2).flatten(0, 1), self.xy[own, :features].flatten()
+
+
+def ridge_taps(halves: list[LaggedProducts], support: Support, features: int) -> tuple[Tensor, float]:
+    """Return taps on the first ``features`` features, and the power that they leave in data they have not seen.
+
+    Each half of the sample is fitted at every ridge and judged on the other. Real couplings change a little with
+    time, and this asks for as much ridge as that takes.
+    """
+    systems = [half.within(support, features) for half in halves]
+    rows = sum(half.rows for half in halves)
+    ridges = rows * halves[0].xy.new_tensor(RIDGES)[:, None]
+    left = torch.zeros_like(ridges[:, 0]) + sum(half.yy for half in halves)
+    for (xx, xy), (other_xx, other_xy) in zip(systems, systems[::-1], strict=True):
+        powers, vectors = torch.linalg.eigh(xx)
+        trials = (xy @ vectors / (powers.clamp(min=0) + ridges)) @ vectors.T
+        left += (trials * (trials @ other_xx - 2 * other_xy)).sum(-1)
+    best = left.argmin()
+    xx, xy = (sum(parts) for parts in zip(*systems, strict=True))
+    taps = torch.linalg.solve(xx + ridges[best] * torch.eye(len(xy)).to(xx), xy).reshape(support.count, features).T
+    return pad(taps, (0, 0, 0, halves[0].xy.shape[-1] - features)), float(left[best])
 
 
 def toeplitz_taps(sample: WhitenedSample, support: Support) -> Tensor:

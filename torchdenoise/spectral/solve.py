@@ -14,6 +14,8 @@ from torchdenoise.spectral.framing import power, ratio
 RANK_TOLERANCE = {torch.float32: 2e-6, torch.float64: 1e-12}
 # What rounding leaves of a target is taken as this share of that tolerance.
 ROUNDING_SHARE = 0.1
+# A call to PyTorch costs about as much as arithmetic on so many values.
+FEW_VALUES = 2**13
 
 
 @dataclass(frozen=True)
@@ -34,15 +36,20 @@ class Factor:
         columns: list[Tensor] = []
         pivots: list[Tensor] = []
         inverses = []
+        # With few bins the calls cost more than the arithmetic, so each column updates all later ones at once.
+        rest = g_xx.clone() if g_xx[..., 0, :].numel() < FEW_VALUES and not g_xx.requires_grad else None
         for j in range(g_xx.shape[-2]):
-            column = g_xx[..., j:, j, :].clone()
-            for k, earlier in enumerate(columns):
+            column = g_xx[..., j:, j, :].clone() if rest is None else rest[..., j:, j, :]
+            for k, earlier in enumerate(columns if rest is None else ()):
                 below = earlier[..., j - k - 1 :, :]
                 column.addcmul_(below, torch.conj_physical(below[..., :1, :]) * pivots[k], value=-1)
             pivot = column[..., :1, :].real
             pivots.append(torch.where(pivot > floor[..., j : j + 1, :], pivot, 0))
             inverses.append(ratio(torch.ones_like(pivot), pivots[j]))
             columns.append(column[..., 1:, :] * inverses[j])
+            if rest is not None:
+                row = torch.conj_physical(column[..., None, 1:, :])
+                rest[..., j + 1 :, j + 1 :, :].addcmul_(columns[j][..., None, :], row, value=-1)
         return cls(columns, torch.cat(inverses, dim=-2))
 
     def forward(self, g_xy: Tensor) -> Tensor:

@@ -29,7 +29,7 @@ from torchdenoise.pulses.model.search import pairs_within
 from torchdenoise.pulses.model.shape import PulseShape
 from torchdenoise.pulses.model.template import average_pulse, baseline
 from torchdenoise.sources import Sliceable, Span, sampled_spans
-from torchdenoise.spectral.robust import local_spreads, robust_spread
+from torchdenoise.spectral.robust import local_spreads, robust_spread, sigma_about_zero
 from torchdenoise.spectral.whitening import Whitener, causal, rungs
 
 ORDER = 64
@@ -46,6 +46,8 @@ LOCAL = 256
 STRONGEST = 40
 STACK, STACK_LEAD = 2048, 64
 MAX_TRIES = 3
+# A burst turns round so often in ``ORDER`` samples, with swings that are spikes beside the quietest share of the data.
+BURST_TURNS, QUIET_SHARE = 8, 0.1
 # Cutting needs no model, and costs next to nothing until it takes this share of the windows.
 CUT_SHARE = 0.2
 # Sizes of the sample to learn from, each with the number of pulses in it that is enough.
@@ -166,12 +168,28 @@ def template_from_records(records: np.ndarray) -> np.ndarray | None:
     return average_pulse(records[has_pulse])
 
 
+def _lie_in_bursts(spikes: Spikes) -> bool:
+    """Whether the channel already swings far to both sides before most of the spikes, as in speech or a rattle.
+
+    A pulse comes out of ordinary noise, or out of another's tail. Fitting pulses to a burst takes long and finds none.
+    """
+    changes = np.nan_to_num(np.diff(spikes.averaged))
+    blocks = changes[: len(changes) // ORDER * ORDER].reshape(-1, ORDER)
+    spreads = sigma_about_zero(blocks, axis=1)
+    if not spreads.any():
+        return False
+    quiet = np.quantile(spreads[spreads > 0], QUIET_SHARE)
+    before = cut(changes, spikes.at[np.argsort(-spikes.heights)[:STRONGEST]] - ORDER - APART, ORDER)
+    turns = [np.count_nonzero(np.diff(np.sign(row[np.abs(row) > SPIKE * quiet]))) for row in before]
+    return bool(np.median(turns) >= BURST_TURNS)
+
+
 def rough_shapes(sample: Sample, event_length: int | None) -> Iterator[PulseShape]:
     if event_length and (template := template_from_records(sample.values.reshape(-1, event_length))) is not None:
         yield PulseShape.of(template)
     longest = max(stop - start for start, stop in sample.segments) // (2 if event_length else 16)
     tried: list[PulseShape] = []
-    for spikes in spikes_in(sample):
+    for spikes in (own for own in spikes_in(sample) if not _lie_in_bursts(own)):
         shape = rough_shape(spikes, longest)
         if shape is not None and len(tried) < MAX_TRIES and not any(_alike(shape, other) for other in tried):
             tried.append(shape)
