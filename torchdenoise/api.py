@@ -76,8 +76,8 @@ def fit(
         latency: The seconds that the filter may look ahead; 0 is causal. The analytic solver then gives the
             least-squares taps, and the gradient solver those that are best for the ``template``.
         transients: What a transient is that a target and the sensors share. ``"signal"`` keeps it in the target, and
-            ``"noise"`` subtracts it. ``"auto"`` subtracts it if it couples as the noise does. Otherwise it keeps it, and
-            warns of what the other choice would leave.
+            ``"noise"`` subtracts it. ``"auto"`` subtracts it if it couples as the noise does. Otherwise it keeps it,
+            and warns of what the other choice would leave.
     """
     source = array_source(target, aux)
     if not isinstance(veto, str) and np.ndim(veto):

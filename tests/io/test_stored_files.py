@@ -103,3 +103,13 @@ def test_a_version_2_filter_with_a_latency_cleans_as_it_did():
     data, model = np.load(REFERENCES / "reference_v2_causal_data.npz"), td.load(REFERENCES / "reference_v2_causal.npz")
     np.testing.assert_allclose(model.denoise(data["target"], data["aux"]), data["cleaned"], atol=1e-9)
     assert model.latency == 0.02
+
+
+def test_a_version_3_filter_and_its_stream_still_keep_a_shared_transient():
+    data = np.load(REFERENCES / "reference_v3_data.npz")
+    y, x, expected = data["target"], data["aux"], data["cleaned"]
+    np.testing.assert_allclose(td.load(REFERENCES / "reference_v3_filter.npz").denoise(y, x), expected, atol=1e-6)
+    stream = td.Stream.load(REFERENCES / "reference_v3_stream.npz")
+    rest = np.r_[stream.push(y[200:], x[:, 200:]), stream.flush()]
+    np.testing.assert_allclose(rest, expected[-len(rest) :], atol=1e-6)
+    assert expected[300] > 45

@@ -1,7 +1,8 @@
 import numpy as np
 import pytest
 import torch
-from synthetic import add_pulses, halves, laboratory, measured, measured_set, pulse, welch_ratios
+from scipy import signal
+from synthetic import add_pulses, halves, laboratory, measured, measured_set, mode, pulse, simple, welch_ratios
 
 import torchdenoise as td
 from torchdenoise.nn.cleaning import clean_blocks
@@ -73,3 +74,59 @@ def test_measured_sets_survive_a_sensors_own_transient(key, place, model):
         td.fit(train, train_aux, fs, window / fs, model=model).denoise(test, test_aux), test, window
     )
     assert rms < (0.92 if key == "tes" else 0.35) and typical <= 1
+
+
+def smooth_scene(seed, samples=20_000):
+    rng = np.random.default_rng(seed)
+    x = signal.lfilter([0.03], [1, -1.9, 0.9005], rng.standard_normal(samples))
+    return x + 0.03 * x.std() * rng.standard_normal(samples), x
+
+
+def test_a_short_hole_in_a_smooth_sensor_is_bridged_however_the_data_arrive():
+    (y, x), (test, aux) = halves(*smooth_scene(0))
+    model, holed = td.fit(y, x, 1.0, 256), aux.copy()
+    holed[4000:4005] = np.nan
+    clean, flags = model.denoise_with_flags(test, holed)
+    assert np.flatnonzero(flags).tolist() == list(range(4000, 4005))
+    assert abs(clean - model.denoise(test, aux)).max() < 0.03 * x.std()
+    stream = model.stream()
+    parts = [stream.push(test[at : at + 667], holed[at : at + 667]) for at in range(0, len(test), 667)]
+    np.testing.assert_allclose(np.concatenate([*parts, stream.flush()]), clean, atol=1e-8)
+
+
+def test_a_twin_takes_over_at_a_hole_that_no_line_can_bridge():
+    rng = np.random.default_rng(1)
+    shaking, own = rng.standard_normal((2, 40_000))
+    y, x = own + 50 * shaking, shaking + 0.002 * rng.standard_normal((2, 40_000))
+    model = td.fit(y, x, 1.0, 256)
+    x[:, 30_000:30_004] += [[np.nan], [0]]
+    x[:, 20_000:20_004] += [[0], [np.nan]]
+    assert abs(model.denoise(y, x)).max() < 0.2 * y.std()
+
+
+def test_a_clipped_sensor_stays_in_and_a_stuck_one_does_not():
+    rng = np.random.default_rng(2)
+    shaking, own = mode(rng.standard_normal(80_000), 2.3, 1.5, 100), rng.standard_normal(80_000)
+    (y, x), (test, aux) = halves(own + 4 * shaking, (shaking + 0.01 * rng.standard_normal(80_000)).clip(-2.3, 2.3))
+    model = td.fit(y, x, 100, 10.24)
+    assert not model.denoise_with_flags(test, aux)[1].any()
+    at = int(aux.argmax())
+    aux[at : at + 3000] = 2.3
+    assert model.denoise_with_flags(test, aux)[1][at : at + 3000].all()
+
+
+def test_a_rough_day_with_pulses_is_no_glitch_and_a_glitch_on_that_day_is(lab):
+    model, y, x, own = lab
+    rough = add_pulses(own + 3 * (y - own), pulse(FS, 2, 0.02, 0.3), np.arange(999, len(y), 5000), 300)
+    aux = x.mean(1, keepdims=True) + 3 * (x - x.mean(1, keepdims=True))
+    assert not model.denoise_with_flags(rough, aux)[1].any()
+    aux[1, 53_500] += 300 * x[1].std()
+    assert model.denoise_with_flags(rough, aux)[1][53_400:53_600].all()
+
+
+def test_a_sensor_that_turns_noisy_for_good_is_left_out_for_good():
+    y, x, _ = simple(3, 60_000)
+    model = td.fit(y, x, 100, 5)
+    x[0, 30_000:] += 10 * np.random.default_rng(3).standard_normal(30_000)
+    clean, flags = model.denoise_with_flags(y, x)
+    assert flags[30_000:].all() and clean[30_000:].std() < y.std()

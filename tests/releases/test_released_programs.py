@@ -18,6 +18,7 @@ from synthetic import simple
 import torchdenoise as td
 from torchdenoise.cli import config
 from torchdenoise.cli.settings import leaves
+from torchdenoise.moved import MOVED
 
 FIRST, SECOND = (Path(__file__).parent / commit for commit in ("b4fbc4b", "5c0a4fe"))
 each_release = pytest.mark.parametrize("release", [FIRST, SECOND], ids=lambda folder: folder.name)
@@ -102,3 +103,14 @@ def test_a_config_saved_by_the_release_repeats_its_run(cli, release):
     short = ["methods=[linear-analytic]", "out=again"] + ["duration=300"] * (release == FIRST)
     cli("run", "--config-path", release, "--config-name", "config", *short)
     assert json.loads(Path("again/metrics.json").read_text())["window"] == 5
+
+
+def test_an_old_import_path_gives_the_very_module_that_took_its_place():
+    from torchdenoise.estimation import windows
+
+    from torchdenoise.pulses.events import cut
+
+    assert windows is pkgutil.resolve_name("torchdenoise.solvers.windows")
+    assert cut is pkgutil.resolve_name("torchdenoise.pulses.model.cutting.cut")
+    for old in MOVED:
+        pkgutil.resolve_name(f"torchdenoise.{old}")

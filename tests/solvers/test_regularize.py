@@ -145,3 +145,49 @@ def test_the_choice_of_window_ignores_a_loud_start():
     target = own + np.roll(sensor, 100)
     model = td.fit(target[:150_000], sensor[:150_000], FS)
     assert model.denoise(target[150_000:], sensor[150_000:]).std() < 1.02 * own[150_000:].std()
+
+
+def awkward_sensor(rng, kind, samples):
+    white = rng.standard_normal(samples)
+    if kind == "steep":
+        x = signal.sosfilt(signal.butter(rng.integers(2, 5), 10 ** rng.uniform(-2.5, -1), output="sos"), white)
+    elif kind == "drifting":
+        x = white.cumsum() + rng.choice([0, 0.05]) * np.arange(samples)
+    else:
+        x = sum(np.sin(np.arange(samples) * rng.uniform(0.005, 0.2) + rng.uniform(0, 7)) for _ in range(3))
+    return x / x.std() + 10 ** rng.uniform(-7, -2) * rng.standard_normal(samples)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(300, 330))
+def test_no_harm_for_steep_drifting_and_smooth_sensors_short_recordings_and_glitches(seed):
+    rng = np.random.default_rng(seed)
+    window = int(rng.choice([128, 500, 2000]))
+    split = int(window * 10 ** rng.uniform(np.log10(4), np.log10(40)))
+    samples = split + 40_000
+    kinds = rng.choice(["steep", "drifting", "smooth"], rng.integers(1, 5))
+    x = np.stack([awkward_sensor(rng, kind, samples) for kind in kinds])
+    y = signal.lfilter([1], [1, -rng.choice([0, 0.9])], rng.standard_normal(samples))
+    y /= y.std()
+    for row in x[rng.random(len(x)) < 0.5]:
+        y = y + 10 ** rng.uniform(-1, 2) * signal.lfilter(rng.standard_normal(rng.choice([1, 6])), 1, row)
+    train = y[:split].copy()
+    train[rng.integers(0, split, rng.integers(0, 3))] += 30
+    for row in x[rng.random(len(x)) < 0.4]:
+        row[rng.integers(0, samples, 3)] += 10 ** rng.uniform(0, 3)
+    model = td.fit(train, x[:, :split], FS, window / FS if seed % 3 else "auto")
+    raw, clean = y[split:], model.denoise(y[split:], x[:, split:])
+    template = pulse(FS, window / FS, 1 / FS, window / 30 / FS)
+    assert clean.std() < 1.02 * raw.std()
+    assert resolution(clean, template, FS) < 1.02 * resolution(raw, template, FS)
+    assert np.median(band_powers(clean, FS) / band_powers(raw, FS)) < 1.02
+
+
+def test_loud_mains_and_sensors_that_share_a_source_need_no_double_precision():
+    rng = np.random.default_rng(1)
+    source, own = rng.standard_normal((2, 1_200_000))
+    mains = 100 * np.sin(2 * np.pi * 0.050013 * np.arange(len(own)))
+    x = np.outer([1, 0.7, -0.4], source) + np.outer([0.3, 0.1, 1], mains) + 1e-3 * rng.standard_normal((3, len(own)))
+    y = own + source + mains
+    model = td.fit(y[:1_100_000], x[:, :1_100_000], 1000.0, 4.096)
+    assert model.precision == "single" and model.denoise(y[1_100_000:], x[:, 1_100_000:])[5000:-5000].std() < 1.01

@@ -123,7 +123,7 @@ def _fit_groups(
 
 
 def _common_window(recording: Recording, targets: list[str], sensors: list[str], options: FitOptions) -> float:
-    """Choose the window on a few targets, spread over the names. One that cannot be read is for its own fit to report."""
+    """Choose the window on a few targets, spread over the names. Each fit reports its own read errors."""
     spread = evenly(sorted(targets), 2 * MAX_TARGETS)
     errors = _unreadable(recording, spread)
     readable = [name for name in spread if name not in errors]

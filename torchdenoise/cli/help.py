@@ -15,7 +15,7 @@ Fit
   solver=NAME            analytic or gradient
   regularize=VALUE       auto, none (the paper's estimate) or a ridge strength
   veto=VALUE             auto or none
-  transients=VALUE       What the target and a sensor share is: auto, signal (kept) or noise (subtracted)
+  transients=VALUE       for those that target and sensors share: auto, signal (kept) or noise (subtracted)
   neighbours=VALUE       also clean each target with other targets: auto, all or a number of them
   latency=SECONDS        how far the filter may look ahead; 0 is causal (default: two-sided)
   trainer=NAME           adam, lbfgs or sgd; also trainer.start=analytic, trainer.resume=FILE, trainer.devices=2

@@ -131,6 +131,7 @@ def compare_source(source: Source, fs: float, window: float | str, options: FitO
             latency=first.latency,
             training_seconds=sample_count(train) / fs,
             veto=first.info["veto"][row],
+            candidates={name: model.info["candidates"][row] for name, model in models.items()},
         )
         result.metrics.update(_other_channels(first, row))
         results.append(result)

@@ -28,7 +28,7 @@ MUCH_GUARDED = 0.05
 # A sensor may stay clipped for this share of a window before it counts as stuck.
 CLIPPED_SHARE = 1 / 4
 LEFT_OUT = (
-    "leaves out the removal of the sensors' own pulses and of crosstalk, which this filter needs. "
+    "leaves out the removal of the sensors' own pulses and of crosstalk, or the guard, which this filter needs. "
     "A sensor's pulse then becomes a false pulse in the target, and energies shift."
 )
 

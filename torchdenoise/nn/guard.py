@@ -32,7 +32,7 @@ if TYPE_CHECKING:
     from torchdenoise.nn.denoiser import Denoiser
 
 
-# A transient is brief if it is this many times the median of the cells on each side of it. Otherwise the sensor is just loud.
+# A transient is brief if it is this many times the median of the cells on each side. Otherwise the sensor is loud.
 BRIEF = 2.0
 
 
@@ -85,7 +85,7 @@ class Guard:
 
     @torch.no_grad()
     def scan(self, x: Tensor, bridged: Tensor | None, at_start: bool, at_end: bool) -> Suspects:
-        """Look at the sensors alone. Where ``x`` does not reach an end of the recording, its outer cells are context."""
+        """Look at the sensors alone. Away from an end of the recording, the outer cells of ``x`` are context."""
         cells = -(-x.shape[-1] // self.cell)
         first, last = 0 if at_start else self.order, cells if at_end else x.shape[-1] // self.cell
         reflection = self.statistics.feature_reflection[: x.shape[-2]]
@@ -151,7 +151,7 @@ class Guard:
         return own
 
     def _cost_of_leaving_out(self, sensor: int) -> Tensor:
-        """Return the whitened energy, ``[target, 1]``, that a window without this sensor would have beyond the noise."""
+        """Return the whitened energy, ``[target, 1]``, that a window without this sensor has beyond the noise."""
         sensors = torch.arange(self.model.features.inputs) == sensor
         costs = []
         for target, response in enumerate(self.model.transfer_layer.response):

@@ -32,7 +32,7 @@ class Evidence:
     margin: int
 
     def around(self, values: Tensor, delays: Tensor | None = None) -> Tensor:
-        """Sum ``[..., target, cell]`` over each cell's neighbourhood, which lies ``delays`` samples later in a target."""
+        """Sum ``[..., target, cell]`` over each cell's neighbourhood, ``delays`` samples later in a target."""
         sums = pad(values, (self.margin, self.margin)).unfold(-1, 2 * self.neighbourhood + 1, 1).sum(-1)
         index = torch.arange(values.shape[-1], device=values.device) + self.margin - self.neighbourhood
         if delays is not None:
@@ -40,7 +40,7 @@ class Evidence:
         return sums.gather(-1, index.expand(values.shape))
 
     def of_brief_event(self, residual: Tensor, share: Tensor, delays: Tensor) -> tuple[Tensor, Tensor]:
-        """Return where subtracting this ``share`` of the prediction clearly harms, and where it does not clearly help."""
+        """Return where subtracting this ``share`` of the prediction harms, and where it does not clearly help."""
         energy = share.square().sum(-1)
         # A pulse in the target raises the noise of its cells, which then count for little.
         noise = torch.minimum(*_powers(residual, share))

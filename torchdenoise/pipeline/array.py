@@ -131,7 +131,7 @@ def _chosen(source: Source, pulses: Known, neighbours: Neighbours) -> dict[int, 
 
 
 def common_window(members: Sequence[Member], fs: float, window: float | str, options: FitOptions) -> float:
-    """Choose the window on a target of middling noise among those with the most inputs, which least afford a long one."""
+    """Choose the window on the median target of those with the most inputs, which can least afford a long one."""
     if not is_auto(window):
         return positive("window", window, "seconds")
     most = max(len(member.view.neighbours) for member in members)

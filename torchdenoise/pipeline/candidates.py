@@ -28,10 +28,13 @@ DEFAULT = "regularised"
 NO_DELAY = "regularised, without delays"
 UNCORRECTED = "regularised, without the correction for the window"
 UNCUT = "regularised, without the veto's cuts"
-ALL_NAMES = (DEFAULT, NO_DELAY, UNCORRECTED, UNCUT, PAPER, *TAP_NAMES)
+EXACT_CAUSAL = "least squares on the samples"
+ALL_NAMES = (DEFAULT, NO_DELAY, UNCORRECTED, UNCUT, PAPER, EXACT_CAUSAL, *TAP_NAMES)
 
 # The cuts are in doubt once they take this share of a target's windows.
 DOUBTFUL_CUTS = 0.1
+# Windows carry loud bins into quiet ones where the loudest has this many times the power of the lower quartile.
+LEAKY = 1e3
 
 
 @dataclass(frozen=True)
@@ -54,6 +57,7 @@ class SensorSums:
         return SensorSums(self.g_xx + other.g_xx, self.feature_mean + other.feature_mean, self.targets + other.targets)
 
     def model(self, spectra: Spectra, length: int) -> Denoiser:
+        """Return the ``sensor_model``, whose guard is set on the windows that ``spectra`` keeps."""
         return sensor_model(spectra, self.g_xx / self.targets, self.feature_mean / self.targets, length)
 
 
@@ -104,12 +108,21 @@ def solve_candidates(
         own = candidates.filters[target]
         if options.latency is not None:
             own = {name: _causal(spectra, target, fitted, support) for name, fitted in own.items() if name != PAPER}
+            if EXACT_CAUSAL in names and own and _leaks(own[DEFAULT]) and not spectra.windows.source.event_length:
+                taps = LongSpectra.of(spectra, target, own[DEFAULT]).without_window_bias(
+                    own[DEFAULT].support, own[DEFAULT].taps
+                )
+                own[EXACT_CAUSAL] = replace(own[DEFAULT], taps=taps, problem=None)
         if own and candidates.sensors is not None:
             g_xx = candidates.sensors.g_xx, candidates.sensors.targets
             own |= tap_candidates(spectra, target, own[DEFAULT], support, g_xx, names)
         return own
 
     return replace(candidates, filters=list(threaded(completed, spectra.targets)))
+
+
+def _leaks(fitted: Filter) -> bool:
+    return bool(fitted.raw[1:].max() > LEAKY * fitted.raw[1:].quantile(1 / 4))
 
 
 def _causal(spectra: Spectra, target: int, two_sided: Filter, support: Support) -> Filter:

@@ -107,10 +107,13 @@ def denoised(model: Denoiser, source: Source, spans: list[Span]) -> np.ndarray:
 
 
 @torch.no_grad()
-def clean_held_out(spectra: Spectra, candidates: Candidates, length: int) -> list[Cleaned]:
-    """Clean the samples that ``spectra`` holds out with every candidate of every target, guard included."""
+def clean_held_out(spectra: Spectra, candidates: Candidates, length: int) -> tuple[list[Cleaned], Denoiser | None]:
+    """Clean the samples that ``spectra`` holds out with every candidate of every target, guard included.
+
+    Also return the model of the sensors that the candidates were put into, if there were any.
+    """
     if candidates.sensors is None:
-        return [Cleaned() for _ in spectra.targets]
+        return [Cleaned() for _ in spectra.targets], None
     spans: list[Span] = [(start, stop) for start, stop in spectra.held_out.tolist()]
     sensors = candidates.sensors.model(spectra, length)
 
@@ -126,7 +129,7 @@ def clean_held_out(spectra: Spectra, candidates: Candidates, length: int) -> lis
             versions |= dict(zip(own, denoised(model, _Repeated(source, len(own)), spans), strict=True))
         return Cleaned(spans, versions)
 
-    return list(threaded(clean, spectra.targets))
+    return list(threaded(clean, spectra.targets)), sensors
 
 
 def _by_placement(filters: dict[str, Filter], future: int) -> dict[int, dict[str, Filter]]:

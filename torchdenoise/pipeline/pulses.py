@@ -42,7 +42,7 @@ LONGEST_SHARE = 1 / 16
 # The veto then takes its first look through windows that are this many times shorter, to tell transients apart.
 FINER = 4
 # The filter for a first look at the targets has so many samples and so many taps at most.
-LOOK_SAMPLES, LOOK_TAPS = 2**16, 2**10
+LOOK_SAMPLES, LOOK_TAPS = 2**15, 2**10
 # The one that tests whether a sensor's pulses couple must be nearly as good as the final filter.
 COUPLING_SAMPLES = 2**19
 

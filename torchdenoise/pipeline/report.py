@@ -185,9 +185,9 @@ class FitReport:
                 )
         elif change is not None:
             yield (
-                f"Nothing is subtracted from {name!r}: a filter would change the height of its pulses by {change:+.1%}, "
-                "because the sensors carry them too. Leave those sensors out. If the pulses are a disturbance, pass "
-                "transients=noise."
+                f"Nothing is subtracted from {name!r}: a filter would change the height of its pulses by "
+                f"{change:+.1%}, because the sensors carry them too. Leave those sensors out. If the pulses are a "
+                "disturbance, pass transients=noise."
             )
         elif verdict.is_crowded:
             yield (
@@ -204,7 +204,8 @@ def _cut(reason: str, channel: str | None, windows: int, spans: np.ndarray) -> d
 
 def _other_choice_text(name: str, other: OtherChoice) -> str:
     return (
-        f"The sensors share transients with {name!r} that do not reach it the way its noise does. They are taken for "
-        f"signal and are not subtracted, which leaves {other.kept:.2f} of the raw RMS. If they are a disturbance, pass "
-        f"transients=noise, which leaves {other.subtracted:.2f}. If they are signal, transients=signal protects them all."
+        f"The sensors share transients with {name!r} that do not reach it the way its noise does. The fit takes them "
+        f"for signal and does not try to cancel them, which leaves {other.kept:.2f} of the raw RMS. If they are a "
+        f"disturbance, pass transients=noise, which leaves {other.subtracted:.2f}. If they are signal, pass "
+        "transients=signal, which guards their height."
     )

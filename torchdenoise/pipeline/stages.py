@@ -73,7 +73,7 @@ def decide(prepared: Prepared, window: float | str, options: FitOptions) -> FitR
 def check_request(
     source: Source, fs: float, window: float | str, options: FitOptions, neighbours: int = 0
 ) -> int | None:
-    """Refuse what is too large before any work is done. Return the length of the spectra's windows, if that is known."""
+    """Refuse what is too large before any work is done. Return the length of the windows, if that is known."""
     checked_device(options.device or "cpu")
     length = spectra_length(source, positive("fs", fs, "Hz"), window, options)
     inputs = len(source.input_names) + neighbours

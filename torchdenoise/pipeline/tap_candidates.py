@@ -50,12 +50,13 @@ def tap_candidates(
     features, is_trial = spectra.windows.features, bool(len(spectra.held_out))
     is_causal = spectra.options.latency is not None
     weight = torch.ones_like(default.raw) if is_causal else _weight_of_score(default.residual)
-    sample = WhitenedSample.of(spectra, target, weight, TRIAL_SAMPLES if is_trial else FINAL_SAMPLES)
+    # In a long recording the default has too little noise of its own to lose to many taps, and few need few samples.
+    is_long = sample_count(spectra.windows.source) > SMALL
+    sample = WhitenedSample.of(
+        spectra, target, weight, TRIAL_SAMPLES // (2 if is_long else 1) if is_trial else FINAL_SAMPLES
+    )
     longest = int(RUN_SHARE * sample.run_length)
-    most = min(longest, max(1, MAX_UNKNOWNS // features.count))
-    if sample_count(spectra.windows.source) > SMALL:
-        # In so long a recording the default has too little noise of its own to lose to many taps.
-        most = min(most, MOST_TAPS["few taps"])
+    most = min(longest, max(1, MAX_UNKNOWNS // features.count), MOST_TAPS["few taps" if is_long else "many taps"])
     supports = {name: own for name, own in _supports(most, room).items() if name in names}
     found = _best_ridge_taps(sample, supports, {features.inputs, features.count})
 

@@ -40,7 +40,7 @@ def weigh_other_choice(report: FitReport) -> dict[int, OtherChoice]:
     cleaned = [Cleaned() for _ in targets]
     for spans in held_out_rounds(sample, framing.length):
         training = as_noise.without(spans)
-        results = clean_held_out(training, solve_candidates(training, length), length)
+        results = clean_held_out(training, solve_candidates(training, length), length)[0]
         cleaned = [earlier.followed_by(own, DEFAULT) for earlier, own in zip(cleaned, results, strict=True)]
 
     model = closed_form_model(spectra, report.choice)

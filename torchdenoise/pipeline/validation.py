@@ -39,6 +39,8 @@ MARGIN, ERRORS = 0.005, 1.5
 LEAST_GAIN = 0.005
 # A trial that trained on this share of the windows is returned as it is. A refit would gain next to nothing.
 NEARLY_ALL = 0.9
+# Any other trial trains on about so many samples, within these numbers of windows.
+TRIAL_SAMPLES, TRIAL_WINDOWS = 2**21, (128, 2048)
 # Frames that fit between transients cannot tell what a filter does below so many cycles per spacing.
 RESOLVED_CYCLES = 9
 
@@ -121,13 +123,16 @@ def validate(spectra: Spectra, length: int, pulses: Sequence[KnownPulses]) -> Ch
             outcome = contest.decide(may_shift=len(groups) == 1)
         if isinstance(outcome, Shortage):
             return replace(outcome, target=rows[outcome.target])
-        verdicts += outcome[0]
-        sensors = outcome[1] + sensors
+        own_verdicts, own_sensors, model = outcome
+        verdicts += own_verdicts
+        sensors = own_sensors + sensors
     assert sensors is not None
     future = next(
         (own.fitted.future for own in verdicts if own.taken == OFF_CENTRE), support_of(spectra, length).future
     )
-    return Choice(verdicts, sensors.model(spectra, length), future)
+    if model is None or len(groups) > 1:
+        model = sensors.model(spectra, length)
+    return Choice(verdicts, model, future)
 
 
 @dataclass(frozen=True)
@@ -139,40 +144,43 @@ class _Contest:
     pulses: list[KnownPulses]
     is_crowded: list[bool]
 
-    def decide(self, may_shift: bool) -> tuple[list[Verdict], SensorSums] | Shortage:
+    def decide(self, may_shift: bool) -> tuple[list[Verdict], SensorSums, Denoiser | None] | Shortage:
+        """Return the verdicts, the sums over the sensors, and a model of those if a trial has left one."""
         cleaned, scores, trial = self._trials()
         taken = [self._taken(row, own) for row, own in enumerate(scores)]
         # All targets of a model share where its taps lie.
         if not (may_shift and set(taken) <= {OFF_CENTRE, NOTHING}):
             taken = [self._taken(row, own, without=OFF_CENTRE) for row, own in enumerate(scores)]
-        final = trial or solve_candidates(self.spectra, self.length, set(taken))
+        final, model = trial or (solve_candidates(self.spectra, self.length, set(taken)), None)
         for row, filters in enumerate(final.filters):
             if not filters:
                 return Shortage(row, min(int(final.used[row].sum()), int(self.spectra.kept[row].sum())))
         assert final.sensors is not None
         verdicts = [self._verdict(row, final, taken[row], cleaned[row], scores[row]) for row in self.spectra.targets]
-        return verdicts, final.sensors
+        return verdicts, final.sensors, model
 
-    def _trials(self) -> tuple[list[Cleaned], list[Scores | None], Candidates | None]:
+    def _trials(self) -> tuple[list[Cleaned], list[Scores | None], tuple[Candidates, Denoiser | None] | None]:
         """Hold out one part after another. A target is done once enough samples have left its default standing.
 
-        Also return the first trial's filters, if they can stand for a fit on all the data.
+        Also return the first trial's filters and its model of the sensors, if they can stand for a fit on all the data.
         """
         spectra, options = self.spectra, self.spectra.options
         cleaned = [Cleaned() for _ in spectra.targets]
         scores: list[Scores | None] = [None] * len(cleaned)
         rounds = held_out_rounds(spectra.windows.source, spectra.framing.length) if options.is_validated else []
+        most_windows = int(np.clip(TRIAL_SAMPLES // spectra.framing.hop, *TRIAL_WINDOWS))
         rows, reusable = list(spectra.targets), None
         for number, spans in enumerate(rounds):
             training = spectra.select(rows).without(spans)
             is_nearly_all = number == 0 and (training.kept.sum(-1) >= NEARLY_ALL * spectra.kept.sum(-1)).all()
-            trial = solve_candidates(training if is_nearly_all else training.thinned(), self.length)
-            for row, own in zip(rows, clean_held_out(training, trial, self.length), strict=True):
+            trial = solve_candidates(training if is_nearly_all else training.thinned(most_windows), self.length)
+            results, sensors = clean_held_out(training, trial, self.length)
+            for row, own in zip(rows, results, strict=True):
                 cleaned[row] = cleaned[row].followed_by(own, DEFAULT)
                 scores[row] = score(cleaned[row], self.pulses[row], options, spectra.framing.fs)
             rows = [row for row in rows if not self._is_settled(row, cleaned[row], scores[row])]
             if not rows:
-                reusable = trial if is_nearly_all else None
+                reusable = (trial, sensors) if is_nearly_all else None
                 break
             del trial
         return cleaned, scores, reusable

@@ -24,6 +24,8 @@ from torchdenoise.threads import serially, threaded
 
 # The trials see so many samples and targets at most, so their cost does not grow with the recording.
 MAX_SAMPLES, MAX_TARGETS = 2**20, 4
+# More windows than this hardly improve a filter, and short ones would take longest for nothing.
+TRIAL_WINDOWS = 512
 SHORTEST, LONGEST = 32, 2**16
 # Past so many values in the features' cross-spectra, a trial would take longer than it is worth.
 MAX_SPECTRA_VALUES = 2**24
@@ -71,22 +73,31 @@ def choose_window(setup: Setup, features: Features, pulses: Sequence[KnownPulses
         return {length: [own[length] for own in each] for length in sorted(trials)}
 
     def best_in(replicas: dict[int, list[np.ndarray]]) -> int:
-        return min(replicas, key=lambda length: sum(own[0] for own in replicas[length]))
+        return min(replicas, key=lambda length: _mean(replicas[length]))
 
-    best = best_in(replicas_after(lengths[::-2]))
-    replicas = replicas_after([length for length in (2 * best, best // 2) if length in lengths])
+    replicas = replicas_after(lengths[::-2])
+    best = best_in(replicas)
+    # Between two lengths that score alike there is nothing to find.
+    alike = [length for length in replicas if _mean(replicas[length]) <= _mean(replicas[best]) + MARGIN]
+    between = [length for length in (2 * best, best // 2) if length in lengths and length**2 // best not in alike]
+    replicas = replicas_after(between) if between else replicas
     best = best_in(replicas)
     tied = [length for length in replicas if length <= best and _ties(replicas[length], replicas[best])]
     taken = min(reversed(tied), key=lambda length: abs(math.log2(length**2 / (best * tied[0]))))
-    scores = {length: float(np.mean([own[0] for own in each])) for length, each in replicas.items()}
+    scores = {length: _mean(each) for length, each in replicas.items()}
     return WindowChoice(with_halves(taken), scores)
+
+
+def _mean(replicas: list[np.ndarray]) -> float:
+    """Return the score on all blocks, in the mean over the targets."""
+    return float(np.mean([own[0] for own in replicas]))
 
 
 def _ties(replicas: list[np.ndarray], best: list[np.ndarray]) -> bool:
     """Whether the best length fails to win clearly, in the mean over the targets."""
     differences = [own - other for own, other in zip(replicas, best, strict=True)]
     error = np.linalg.norm([jackknife_error(own) for own in differences]) / len(differences)
-    return bool(np.mean([own[0] for own in differences]) <= MARGIN + TIE_ERRORS * error)
+    return bool(_mean(differences) <= MARGIN + TIE_ERRORS * error)
 
 
 def representative_targets(setup: Setup) -> list[int]:
@@ -107,8 +118,8 @@ def _trial(setup: Setup, features: Features, length: int, rounds: list[list[Span
     spectra = Spectra.of(replace(setup, mapper=map), Framing(length, setup.fs), features)
     cleaned = [Cleaned() for _ in spectra.targets]
     for spans in rounds:
-        training = spectra.without(spans).thinned()
-        results = clean_held_out(training, solve_candidates(training, length, TRIED), length)
+        training = spectra.without(spans).thinned(TRIAL_WINDOWS)
+        results = clean_held_out(training, solve_candidates(training, length, TRIED), length)[0]
         for row, own in enumerate(results):
             own = own if own.spans else Cleaned.untouched(setup.source.select([row]), spans, DEFAULT)
             cleaned[row] = cleaned[row].followed_by(own, DEFAULT)

@@ -247,7 +247,11 @@ def comparison_report(comparison: Comparison, result: Result, options: ReportOpt
         f"Sensors: {', '.join(metrics['sensors'])}. Rate {metrics['fs']:g} Hz, window {metrics['window']:.4g} s, "
         f"{metrics['training_seconds']:.4g} s of training data, {metrics['noise_windows']} held-out noise windows. "
     )
-    rest = [*tables.details(metrics, options.unit(result.target)), tables.veto(metrics["veto"])]
+    rest = [
+        *tables.details(metrics, options.unit(result.target)),
+        tables.veto(metrics["veto"]),
+        tables.candidates(metrics["candidates"]),
+    ]
     # A mail preview runs no script.
     fallback = f"<noscript>{_spectra_picture(result, options)}</noscript>"
     parts = [*_verdict_and_figures(result, options), fallback, *_evidence(sections, metrics["simulated"])]

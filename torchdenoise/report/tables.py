@@ -185,6 +185,18 @@ def veto(report: Metrics) -> Table:
     return Table(title, ["Cut for", "In", "Windows", "First spans [s]"], rows)
 
 
+def candidates(by_method: dict[str, Metrics]) -> Table:
+    """Show what each method's fit chose among, on samples that it held out of its own training data."""
+    names = dict.fromkeys(name for own in by_method.values() for name in own["scores"])
+
+    def cell(own: Metrics, name: str) -> str:
+        score = own["scores"].get(name)
+        return ("" if score is None else f"{score:.3f}") + (" (taken)" if name == own["taken"] else "")
+
+    rows = [[name, *(cell(own, name) for own in by_method.values())] for name in names]
+    return Table("The candidates of each fit, by their held-out noise over raw's", ["Candidate", *by_method], rows)
+
+
 def events_sentence(count: int, metrics: Metrics) -> str:
     cuts = dict(metrics["cuts"])
     dropped, flagged = cuts.pop("polarity"), ", ".join(f"{number} {flag}" for flag, number in cuts.items() if number)

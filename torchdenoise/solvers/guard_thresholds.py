@@ -12,7 +12,7 @@ from torchdenoise.quality.spans import runs
 from torchdenoise.solvers.spectra import Spectra
 from torchdenoise.sources import evenly
 
-# The ordinary level is measured on about so many samples, in pieces of this length, and the extremes in so many windows.
+# The ordinary level is measured on so many samples, in pieces of this length, and the extremes in so many windows.
 SAMPLES, PIECE, LOUDEST_WINDOWS = 2**16, 2**13, 8
 # Noise with long tails is unusual from this multiple of this quantile on, where Gaussian noise would have ended.
 TAIL_FACTOR, TAIL_QUANTILE = 1.5, 0.99

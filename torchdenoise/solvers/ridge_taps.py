@@ -51,7 +51,7 @@ class WhitenedSample:
         signals = _read(spectra, target, most)
         good = signals.isfinite().all(0)
         order = min(WHITENING_ORDER, int(WHITENING_SHARE * _run_length(good)))
-        reflection = reflection_coefficients(1 / weight[None], spectra.framing.length)[:, :order]
+        reflection = reflection_coefficients(1 / weight[None], spectra.framing.length, order)
         whitening = error_filter(reflection).to(signals.device)
         signals = convolve(pad(signals.nan_to_num(0, 0, 0), (reflection.shape[-1], 0)), whitening)
         good = ~dilate(~good, reflection.shape[-1], 0)
@@ -153,7 +153,7 @@ def ridge_taps(halves: list[LaggedProducts], support: Support, features: int) ->
         trials = (xy @ vectors / (powers.clamp(min=0) + ridges)) @ vectors.T
         left += (trials * (trials @ other_xx - 2 * other_xy)).sum(-1)
     best = left.argmin()
-    xx, xy = (sum(parts) for parts in zip(*systems, strict=True))
+    xx, xy = (first + second for first, second in zip(*systems, strict=True))
     taps = torch.linalg.solve(xx + ridges[best] * torch.eye(len(xy)).to(xx), xy).reshape(support.count, features).T
     return pad(taps, (0, 0, 0, halves[0].xy.shape[-1] - features)), float(left[best])
 

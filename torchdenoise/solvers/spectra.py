@@ -21,8 +21,8 @@ from torchdenoise.spectral.cross_spectra import CrossSpectra
 from torchdenoise.spectral.framing import Framing
 from torchdenoise.threads import Mapper
 
-# A trial trains on about so many samples, within these numbers of windows, which come in so many runs.
-TRIAL_SAMPLES, TRIAL_WINDOWS, MOST_TRIAL_WINDOWS, TRIAL_RUNS = 2**21, 128, 2048, 16
+# Thinned windows come in so many runs.
+TRIAL_RUNS = 16
 
 
 @dataclass(frozen=True)
@@ -99,9 +99,8 @@ class Spectra:
     def without(self, spans: list[Span]) -> Spectra:
         return replace(self, held_out=np.array(spans, dtype=np.int64).reshape(-1, 2))
 
-    def thinned(self) -> Spectra:
-        """Keep only a bounded number of windows, in runs that are spread over the recording."""
-        most = max(TRIAL_WINDOWS, min(TRIAL_SAMPLES // self.framing.hop, MOST_TRIAL_WINDOWS))
+    def thinned(self, most: int) -> Spectra:
+        """Keep only ``most`` of the windows, in runs that are spread over the recording."""
         count = len(self.windows)
         if count <= most:
             return self

@@ -21,18 +21,18 @@ def prediction_order(window_samples: int) -> int:
     return max(1, min(MAX_ORDER, window_samples // 4))
 
 
-def reflection_coefficients(psd: Tensor, length: int) -> Tensor:
+def reflection_coefficients(psd: Tensor, length: int, most: int = MAX_ORDER) -> Tensor:
     """Levinson's recursion on the autocorrelation of ``[channel, frequency]``; ``[channel, order]``."""
     spectrum = psd.detach().cpu().numpy().copy()
     # Removing each window's mean empties the two lowest bins, but the data themselves keep that power.
     spectrum[:, :2] = spectrum[:, :3].max(-1, keepdims=True)
-    order = prediction_order(length)
+    order = min(most, prediction_order(length))
     lags = np.fft.irfft(spectrum, length)[:, : order + 1]
     error = np.where(lags[:, 0] > 0, lags[:, 0] * (1 + 1e-11), 1.0)
     taps = np.eye(1, order + 1).repeat(len(lags), 0)
     reflection = np.zeros((len(lags), order))
     for m in range(1, order + 1):
-        k = np.clip(-(taps[:, :m] * lags[:, m:0:-1]).sum(-1) / error, -1 + 1e-13, 1 - 1e-13)
+        k = np.minimum(np.maximum(-np.einsum("ij,ij->i", taps[:, :m], lags[:, m:0:-1]) / error, -1 + 1e-13), 1 - 1e-13)
         taps[:, 1 : m + 1] += k[:, None] * taps[:, m - 1 :: -1]
         error *= 1 - k**2
         reflection[:, m - 1] = k

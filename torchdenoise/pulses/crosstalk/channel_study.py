@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
+import numpy as np
 import torch
 
 from torchdenoise.progress import announce
@@ -19,6 +20,7 @@ from torchdenoise.pulses.crosstalk.channel_pulses import (
 )
 from torchdenoise.pulses.crosstalk.paths import Crosstalk
 from torchdenoise.pulses.crosstalk.pooling import pooled
+from torchdenoise.pulses.model.search import pairs_within
 from torchdenoise.sources import Source
 from torchdenoise.threads import Mapper
 
@@ -45,8 +47,13 @@ class ChannelStudy:
         )
 
     def without(self, channels: Sequence[int]) -> ChannelStudy:
-        """As if these had no pulses."""
+        """Return the study as if these channels had no pulses. What those pulses cause in other channels goes too."""
         pulses = {channel: found for channel, found in self.pulses.items() if channel not in channels}
+        for cause in (self.pulses[channel] for channel in channels if channel in self.pulses):
+            marks = cause.learned.fitter.shape.marks
+            for channel, found in pulses.items():
+                caused = pairs_within(found.pulses.onsets, cause.pulses.onsets, marks.rise + marks.decay)[0]
+                pulses[channel] = replace(found, pulses=found.pulses[~np.isin(np.arange(len(found.pulses)), caused)])
         crosstalk = {pair: path for pair, path in self.crosstalk.items() if not set(pair) & set(channels)}
         return ChannelStudy(pulses, self.helpers, crosstalk)
 

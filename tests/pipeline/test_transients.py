@@ -1,0 +1,82 @@
+"""Transients that a target and its sensors share: kept as signal, or subtracted as noise."""
+
+import re
+import warnings
+
+import numpy as np
+import pytest
+from scipy import signal
+from synthetic import add_pulses
+
+import torchdenoise as td
+
+FS, HALF = 500.0, 60_000
+SHAPE = td.pulse_shape(FS, 0.4, 0.004, 0.03, 0)
+
+
+def scene(seed, in_target):
+    """The noise couples with a weight of 1. A knock of height 1 in the sensor has ``in_target`` in the target."""
+    rng = np.random.default_rng(seed)
+    shaking, own = rng.standard_normal((2, 2 * HALF))
+    starts = np.arange(1500, 2 * HALF - 999, 3000) + rng.integers(-700, 700, 40)
+    knocks = add_pulses(0 * own, SHAPE, starts, rng.uniform(50, 150, len(starts)))
+    return 0.5 * own + shaking + in_target * knocks, shaking + knocks, in_target * knocks
+
+
+def height_left(model, y, x, knocks):
+    return model.denoise(y[HALF:], x[HALF:]) @ knocks[HALF:] / (knocks[HALF:] @ knocks[HALF:])
+
+
+def fitted(y, x, **options):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        model = td.fit(y[:HALF], x[:HALF], FS, 1.0, **options)
+    return model, " ".join(str(warning.message) for warning in caught)
+
+
+@pytest.mark.parametrize(("transients", "height"), [("auto", 0), ("noise", 0), ("signal", 1)])
+def test_knocks_that_couple_as_the_noise_does_are_subtracted_unless_they_are_called_signal(transients, height):
+    y, x, knocks = scene(0, 1.0)
+    model, said = fitted(y, x, transients=transients)
+    assert height_left(model, y, x, knocks) == pytest.approx(height, abs=0.02) and "transients=" not in said
+
+
+def test_knocks_that_couple_otherwise_are_kept_and_the_warning_says_what_subtracting_them_leaves():
+    y, x, knocks = scene(1, 3.0)
+    (kept, said), (subtracted, _) = fitted(y, x), fitted(y, x, transients="noise")
+    assert height_left(kept, y, x, knocks) == pytest.approx(1, abs=0.02)
+    assert abs(height_left(subtracted, y, x, knocks)) < 0.05
+    stated = float(re.search(r"transients=noise, which leaves (\d\.\d+)", said)[1])
+    assert stated == pytest.approx(subtracted.denoise(y[HALF:], x[HALF:]).std() / y[HALF:].std(), abs=0.03)
+
+
+def test_signal_is_kept_even_if_training_saw_none_and_the_filter_remembers_that(tmp_path):
+    (y, x, _), (test, aux, knocks) = scene(2, 0.0), scene(3, 1.0)
+    shaking = np.random.default_rng(2).standard_normal((2, 2 * HALF))[0]
+    fitted(y, shaking, transients="signal")[0].save(tmp_path / "filter.npz")
+    assert np.load(tmp_path / "filter.npz")["format_version"] == 3
+    assert height_left(td.load(tmp_path / "filter.npz"), test, aux, knocks) == pytest.approx(1, abs=0.02)
+
+
+def test_a_buzz_is_not_searched_for_pulses(monkeypatch):
+    rng = np.random.default_rng(4)
+    clicks = (np.arange(30_000) % 57 == 0) * (np.sin(np.arange(30_000) / 700).clip(0) ** 2)
+    x = signal.lfilter([1], [1, -1.88, 0.96], clicks) + 0.003 * rng.standard_normal(30_000)
+    monkeypatch.setattr("torchdenoise.pulses.model.discovery.learn", lambda *_, **__: pytest.fail("It was searched."))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", td.DataWarning)
+        model = td.fit(x + 0.01 * rng.standard_normal(30_000), x, FS, 0.5)
+    assert model.denoise(x, x).std() < 0.01 * x.std()
+
+
+@pytest.mark.parametrize("options", [{"transients": "keep"}, {"transients": "signal", "veto": "none"}])
+def test_impossible_choices_are_refused(options):
+    with pytest.raises(td.InputError, match="transients="):
+        td.fit(np.zeros(99), np.zeros(99), FS, **options)
+
+
+def test_the_commands_take_the_choice(cli):
+    y, x, knocks = scene(5, 3.0)
+    np.savez("run.npz", fs=FS, det=y[:HALF], acc=x[:HALF])
+    cli("fit", "run.npz", "data.target=det", "window=1", "transients=noise", "out=filter.npz")
+    assert abs(height_left(td.load("filter.npz"), y, x, knocks)) < 0.05
