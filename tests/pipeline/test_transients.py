@@ -51,7 +51,7 @@ def test_knocks_that_couple_otherwise_are_kept_and_the_warning_says_what_subtrac
 
 
 def test_signal_is_kept_even_if_training_saw_none_and_the_filter_remembers_that(tmp_path):
-    (y, x, _), (test, aux, knocks) = scene(2, 0.0), scene(3, 1.0)
+    y, (test, aux, knocks) = scene(2, 0.0)[0], scene(3, 1.0)
     shaking = np.random.default_rng(2).standard_normal((2, 2 * HALF))[0]
     fitted(y, shaking, transients="signal")[0].save(tmp_path / "filter.npz")
     assert np.load(tmp_path / "filter.npz")["format_version"] == 3
