@@ -18,7 +18,9 @@ from torchdenoise.solvers.causal_taps import LongSpectra
 from torchdenoise.solvers.closed_form import Problem
 from torchdenoise.solvers.filters import Filter, model_with
 from torchdenoise.solvers.options import FitOptions
+from torchdenoise.solvers.sensor_drift import without_unproven_drift
 from torchdenoise.solvers.spectra import Spectra
+from torchdenoise.spectral.wiener import Support
 
 
 def assemble(report: FitReport, options: FitOptions) -> Denoiser:
@@ -31,6 +33,8 @@ def assemble(report: FitReport, options: FitOptions) -> Denoiser:
         filters, training = _trained(report, options)
     elif options.latency is not None:
         report = replace(report, latency_warnings=least_squares_warnings(spectra, choice, options))
+    if options.is_validated:
+        filters = without_unproven_drift(spectra, filters, Support(report.measured.length, choice.future))
     model = _model_of(replace(report, training=training), options, filters)
     if options.resolved_solver == "gradient":
         from torchdenoise.training.base import put_filter_in_checkpoint

@@ -27,6 +27,8 @@ RIDGES = 10 ** np.arange(-13, 2, 0.25)
 WHITENING_ORDER, WHITENING_SHARE = 64, 1 / 16
 # Each span is read by itself, so their number bounds the time.
 MAX_SPANS = 512
+# Each refinement of Toeplitz taps divides their error by about the runs' length over the taps'.
+REFINEMENTS = 5
 
 
 @dataclass(frozen=True)
@@ -114,7 +116,7 @@ class LaggedProducts:
         """Sum over the rows that have every sample that the ``support`` reaches."""
         count, future = support.count, support.future
         features, length = sample.x.shape
-        is_row = ~dilate(~sample.good, count - 1 - future, future)
+        is_row = _whole_rows(sample, support)
         # Tap k of row t reads x[t + future - k], which is padded[t + count - k].
         padded = pad(sample.x, (count - future, future + 1))
         first_taps = torch.cat([padded[:, count : count + length], sample.y[None]]) * is_row
@@ -159,9 +161,13 @@ def ridge_taps(halves: list[LaggedProducts], support: Support, features: int) ->
 
 
 def toeplitz_taps(sample: WhitenedSample, support: Support) -> Tensor:
-    """Return least-squares taps that are too many for exact equations. The runs are taken to end in silence."""
+    """Return least-squares taps that are too many for exact equations.
+
+    The Toeplitz equations take each run to end in silence. Each refinement solves them for what the taps so far
+    really leave, which removes that error.
+    """
     size = fast_length(sample.y.shape[-1] + support.count)
-    x, y = rfft(sample.x, size), rfft(sample.y, size)
+    x = rfft(sample.x, size)
     grid = fast_length(2 * support.count)
 
     def on_short_grid(cross_spectrum: Tensor) -> Tensor:
@@ -170,4 +176,14 @@ def toeplitz_taps(sample: WhitenedSample, support: Support) -> Tensor:
 
     g_xx = torch.stack([on_short_grid(row.conj() * x) for row in x])
     equations = NormalEquations(g_xx, torch.ones_like(g_xx[0, 0].real), support, grid)
-    return equations.solve(on_short_grid(x.conj() * y))
+    is_row = _whole_rows(sample, support)
+    taps = sample.x.new_zeros(len(x), support.count)
+    for _ in range(REFINEMENTS):
+        prediction = irfft((x * support.response(taps, size)).sum(0), size)[: len(sample.y)]
+        taps += equations.solve(on_short_grid(x.conj() * rfft((sample.y - prediction) * is_row, size)))
+    return taps
+
+
+def _whole_rows(sample: WhitenedSample, support: Support) -> Tensor:
+    """Flag the target's samples for which every tap reads a good sample."""
+    return ~dilate(~sample.good, support.count - 1 - support.future, support.future)
