@@ -55,7 +55,7 @@ def choose_window(setup: Setup, features: Features, pulses: Sequence[KnownPulses
     """Try every other power of two, and then the two beside the best.
 
     Luck picks the best among lengths that tie, and a short filter carries over to other data more safely. So the
-    length that is taken lies halfway between the best and the shortest that ties with it.
+    shortest length that ties with the best is taken.
     """
     rows = representative_targets(setup)
     sample = sample_of(setup.source.select(rows), MAX_SAMPLES)
@@ -82,8 +82,7 @@ def choose_window(setup: Setup, features: Features, pulses: Sequence[KnownPulses
     between = [length for length in (2 * best, best // 2) if length in lengths and length**2 // best not in alike]
     replicas = replicas_after(between) if between else replicas
     best = best_in(replicas)
-    tied = [length for length in replicas if length <= best and _ties(replicas[length], replicas[best])]
-    taken = min(reversed(tied), key=lambda length: abs(math.log2(length**2 / (best * tied[0]))))
+    taken = min(length for length in replicas if _ties(replicas[length], replicas[best]))
     scores = {length: _mean(each) for length, each in replicas.items()}
     return WindowChoice(with_halves(taken), scores)
 
