@@ -15,10 +15,12 @@ from scipy import signal
 FS = 1000.0
 
 
-def recording(seconds: float, seed: int, targets: int = 1, fs: float = FS) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def recording(
+    seconds: float, seed: int, targets: int = 1, fs: float = FS, sensor_noise: float = 0.05
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Targets, six sensors and the first target's own noise. The couplings do not depend on the seed.
 
-    Five accelerometers with 5% own noise see three sources of vibration, and an antenna sees the mains.
+    Five accelerometers with noise of their own see three sources of vibration, and an antenna sees the mains.
     """
     rng, fixed = np.random.default_rng(seed), np.random.default_rng(0)
     t = np.arange(round(seconds * fs)) / fs
@@ -29,7 +31,7 @@ def recording(seconds: float, seed: int, targets: int = 1, fs: float = FS) -> tu
     mains = np.sin(phase) + 0.3 * np.sin(3 * phase)
     mixing = fixed.standard_normal((5, 3))
     aux = np.vstack([mixing / np.linalg.norm(mixing, axis=1, keepdims=True) @ sources, mains])
-    aux += 0.05 * rng.standard_normal(aux.shape)
+    aux += sensor_noise * rng.standard_normal(aux.shape)
     modes = zip(sources, (6, 17, 29), (1, 3, 8), strict=True)
     paths = np.stack(
         [*(signal.lfilter(*signal.iirpeak(f, q, fs), source) for source, f, q in modes), np.roll(mains, 2)]

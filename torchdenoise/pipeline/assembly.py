@@ -28,7 +28,7 @@ def assemble(report: FitReport, options: FitOptions) -> Denoiser:
     spectra, choice = report.measured.spectra, report.choice
     if options.latency is not None:
         options = with_found_template(options, report.pulses)
-    filters, training = [verdict.fitted for verdict in choice.verdicts], report.training
+    filters, training = [chosen.fitted for chosen in choice.targets], report.training
     if options.resolved_solver == "gradient" and (options.model != "mixing" or options.latency is not None):
         filters, training = _trained(report, options)
     elif options.latency is not None:
@@ -46,7 +46,7 @@ def assemble(report: FitReport, options: FitOptions) -> Denoiser:
 def closed_form_model(spectra: Spectra, choice: Choice, filters: list[Filter] | None = None) -> Denoiser:
     """Return a model of the chosen filters, or of other ones for the same targets. It has no report."""
     windows = spectra.windows
-    filters = filters or [verdict.fitted for verdict in choice.verdicts]
+    filters = filters or [chosen.fitted for chosen in choice.targets]
     names, size = windows.source.target_names, spectra.framing.length
     return model_with(choice.sensors, filters, names, windows.target_scale, choice.future, size)
 
@@ -68,17 +68,17 @@ def _model_of(report: FitReport, options: FitOptions, filters: list[Filter]) -> 
 
 def _trained(report: FitReport, options: FitOptions) -> tuple[list[Filter], Training]:
     """Train every target. Where validation rejected the estimate that training leads to, its choice stands."""
-    spectra, verdicts = report.measured.spectra, report.choice.verdicts
+    spectra, targets = report.measured.spectra, report.choice.targets
     support = support_of(spectra, report.measured.length)
     centred = replace(report, choice=replace(report.choice, future=support.future))
-    starts = [verdict.spectral for verdict in verdicts]
+    starts = [chosen.spectral for chosen in targets]
     template = _model_of(centred, options, starts)
     build = partial(_like, template, report.choice.sensors, spectra.framing.length)
     if options.latency is None:
         from torchdenoise.training.transfer import train_transfer
 
         trained, summary, warnings = train_transfer(template, starts, _problems(starts), build, options)
-        stands = [verdict.fitted.problem is not None and verdict.taken != NOTHING for verdict in verdicts]
+        stands = [chosen.fitted.problem is not None and chosen.taken != NOTHING for chosen in targets]
     else:
         from torchdenoise.training.taps import train_taps
 
@@ -87,15 +87,13 @@ def _trained(report: FitReport, options: FitOptions) -> tuple[list[Filter], Trai
         trained, summary, warnings = train_taps(long, support, build, options)
         warnings += untemplated_warnings(trained, two_sided, options)
         # The loss gives up RMS for resolution on purpose, so least-squares rivals count only if these taps do harm.
-        stands = [_is_harmless(verdict.taken, verdict.scores) for verdict in verdicts]
-    filters = [
-        own if is_kept else verdict.fitted for own, is_kept, verdict in zip(trained, stands, verdicts, strict=True)
-    ]
+        stands = [_is_harmless(chosen.taken, chosen.scores) for chosen in targets]
+    filters = [own if is_kept else chosen.fitted for own, is_kept, chosen in zip(trained, stands, targets, strict=True)]
     warnings += [
-        f"For {name!r} the trained filter is not used: on held-out data the candidate {verdict.taken!r}, which is "
+        f"For {name!r} the trained filter is not used: on held-out data the candidate {chosen.taken!r}, which is "
         "solved directly, clearly leaves less noise. To keep the trained filter, pass a number for regularize=."
-        for name, verdict, is_kept in zip(template.target_names, verdicts, stands, strict=True)
-        if not is_kept and verdict.taken != NOTHING
+        for name, chosen, is_kept in zip(template.target_names, targets, stands, strict=True)
+        if not is_kept and chosen.taken != NOTHING
     ]
     return filters, Training(summary, warnings)
 

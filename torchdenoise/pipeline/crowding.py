@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
 import torch
@@ -24,12 +25,17 @@ LOOKED_WINDOWS, LOOKED_SAMPLES, LOOKED_RECORDS = 8, 2**15, 64
 RECORD_END = 1 / 16
 
 
-@torch.no_grad()
-def crowded_targets(source: Source, model: Denoiser | None, length: int) -> dict[int, tuple[int, bool]]:
-    """Find the targets in which transients would cost many windows of ``length`` samples, even after cleaning.
+@dataclass(frozen=True)
+class Crowding:
+    """The samples between a target's transients, and whether those are harmless to the fit, as footsteps are."""
 
-    Return the samples between the transients of each, and whether they are harmless to the fit, as footsteps are.
-    """
+    spacing: int
+    is_harmless: bool
+
+
+@torch.no_grad()
+def crowded_targets(source: Source, model: Denoiser | None, length: int) -> dict[int, Crowding]:
+    """Find the targets in which transients would cost many windows of ``length`` samples, even after cleaning."""
     spans = _looked_at(source, length)
     block = next(blocks_of(source, spans))
     raw = cleaned = source.read_targets(block.start, block.stop).detach()
@@ -42,13 +48,13 @@ def crowded_targets(source: Source, model: Denoiser | None, length: int) -> dict
     record = source.event_length and source.event_length - 2 * end
     local = [(start - block.start + end, stop - block.start - end) for start, stop in spans if stop <= block.stop]
 
-    def look(pair: tuple[np.ndarray, np.ndarray]) -> tuple[int, bool]:
+    def look(pair: tuple[np.ndarray, np.ndarray]) -> Crowding:
         before, after = (Sample.of(values, local, coarse_count(pair[0][:LOOKED_SAMPLES])) for values in pair)
         spacing = crowded_spacing(after, min(length, record or length), record)
-        return spacing, bool(spacing) and _are_harmless(before, after, spacing)
+        return Crowding(spacing, not spacing or _are_harmless(before, after, spacing))
 
     pairs = zip(raw.double().cpu().numpy(), cleaned.double().cpu().numpy(), strict=True)
-    return {target: found for target, found in enumerate(threaded(look, pairs)) if found[0]}
+    return {target: found for target, found in enumerate(threaded(look, pairs)) if found.spacing}
 
 
 def _looked_at(source: Source, length: int) -> list[Span]:

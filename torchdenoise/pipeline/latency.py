@@ -36,9 +36,9 @@ def least_squares_warnings(spectra: Spectra, choice: Choice, options: FitOptions
     template = options.template
     density = None if template is None else coarsen(signal_density(checked_template(template).cpu(), spectra.framing))
     messages = []
-    for row, (name, verdict) in enumerate(zip(spectra.windows.source.target_names, choice.verdicts, strict=True)):
-        fitted = verdict.fitted
-        long = LongSpectra.of(spectra, row, verdict.spectral)
+    for row, (name, chosen) in enumerate(zip(spectra.windows.source.target_names, choice.targets, strict=True)):
+        fitted = chosen.fitted
+        long = LongSpectra.of(spectra, row, chosen.spectral)
         # In the long windows, since a line hides its neighbourhood in short ones.
         sums = long.left_by(fitted.support, fitted.taps)
         residual = sums.yy[0] / sums.windows if 2 * sums.windows >= fitted.windows else fitted.residual

@@ -47,5 +47,5 @@ def learn_products(measured: Measured, pulses: PulseFit) -> tuple[Measured, Choi
 def _mean_score(choice: Choice) -> float:
     """Where no samples could be held out, what the folds of the spectra expect stands in."""
     return float(
-        np.mean([own.scores.of(own.taken) if own.scores else own.fitted.expected_loss for own in choice.verdicts])
+        np.mean([own.scores.of(own.taken) if own.scores else own.fitted.expected_loss for own in choice.targets])
     )

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field, replace
 import torch
 
 from torchdenoise.nn.denoiser import Denoiser
-from torchdenoise.pipeline.crowding import crowded_targets
+from torchdenoise.pipeline.crowding import Crowding, crowded_targets
 from torchdenoise.pipeline.pilot import pilot_filter
 from torchdenoise.pipeline.pulse_removal import (
     FIRST_LEFT,
@@ -112,10 +112,8 @@ def fit_pulses(quality: Quality, length: int | None, options: FitOptions, mapper
         study = study_sensors(source, [], targets, mapper)
     revised, keeps_shared = _without_disturbances(study, fit, source, window, sensors)
     as_noise = sorted({*hinted, *_carried(study, source, sensors).values()}) if options.transients == "noise" else []
-    if _corrections(revised, source) != _corrections(fit.study, source) or set(as_noise) & {
-        *fit.removals,
-        *fit.spacings,
-    }:
+    has_removed_noise = any(target in fit.removals or target in fit.spacings for target in as_noise)
+    if has_removed_noise or _corrections(revised, source) != _corrections(fit.study, source):
         fit = _separated(setup, revised, window, much_cut, as_noise)
     in_doubt = list(screened.targets) if keeps_shared else sharing_targets(verdicts)
     fit = replace(fit, study=revised, in_doubt=in_doubt, shared_as_noise=as_noise)
@@ -133,10 +131,10 @@ def fit_studied_pulses(
     if not options.checks_data:
         return PulseFit(setup)
     window = length or _longest_likely(source)
-    fit = _separated(setup, study, window, None)
+    fit = _separated_as_studied(setup, study, window)
     revised, keeps_shared = _without_disturbances(study, fit, source, window, sensors)
     if _corrections(revised, source) != _corrections(study, source):
-        fit = _separated(setup, revised, window, None)
+        fit = _separated_as_studied(setup, revised, window)
     return replace(fit, in_doubt=[0] if keeps_shared else [])
 
 
@@ -168,40 +166,48 @@ def _carried(study: ChannelStudy, source: Source, sensors: int) -> dict[int, int
 
 
 def _separated(
-    setup: Setup, study: ChannelStudy, window: int, much_cut: list[int] | None, as_noise: Collection[int] = ()
+    setup: Setup, study: ChannelStudy, window: int, much_cut: list[int], as_noise: Collection[int] = ()
 ) -> PulseFit:
-    """Take out what the ``study`` found in the sensors, and then the targets' pulses where those are frequent.
+    """Take out what the ``study`` found in the sensors, and then fit the targets' pulses where those are frequent.
 
     Args:
-        much_cut: The targets that lose many windows to the veto. None if the study has fitted every target's pulses.
+        much_cut: The targets that lose many windows to the veto.
         as_noise: The targets whose transients stay in, for the filter to subtract.
     """
+    setup, view = _with_sensors_unmixed(setup, study)
+    crowded = _look(setup, window)
+    suspects = sorted({*crowded, *much_cut} - set(as_noise))
+    tried = {target: remove_pulses(setup.of_targets([target]), window) for target in suspects}
+    removals = {target: removal for target, removal in tried.items() if removal}
+    if removals:
+        setup = _without(setup, removals)
+        crowded = _look(setup, window)
+    spacings = {row: own.spacing for row, own in crowded.items() if not own.is_harmless and row not in as_noise}
+    return PulseFit(setup, study, view, removals, spacings)
+
+
+def _separated_as_studied(setup: Setup, study: ChannelStudy, window: int) -> PulseFit:
+    """As ``_separated``, for one target whose pulses the ``study`` has fitted already."""
+    setup, view = _with_sensors_unmixed(setup, study)
+    removals = {0: removal_of(study.pulses[0], view)} if 0 in study.pulses else {}
+    setup = _without(setup, removals) if removals else setup
+    spacings = {row: own.spacing for row, own in _look(setup, window).items() if not own.is_harmless}
+    return PulseFit(setup, study, view, removals, spacings)
+
+
+def _with_sensors_unmixed(setup: Setup, study: ChannelStudy) -> tuple[Setup, UnmixedSource]:
     view = without_locked(unmixed(setup.source, study))
-    if view.locked is not None or view.tables or view.unmixing.crosstalk:
-        setup = setup.of_source(view)
-    targets = range(len(view.target_names))
-    if much_cut is None:
-        crowded = None
-        found = {row: removal_of(study.pulses[row], view.select([row])) for row in targets if row in study.pulses}
-    else:
-        crowded = _look(setup, window)
-        tried = {
-            row: remove_pulses(setup.of_targets([row]), window) for row in sorted({*crowded, *much_cut} - set(as_noise))
-        }
-        found = {row: removal for row, removal in tried.items() if removal}
-    if found:
-        setup = setup.of_source(WithoutPulses(setup.source, [found.get(row) for row in targets]))
-    if found or crowded is None:
-        crowded = _look(setup, window)
-    spacings = {
-        target: spacing
-        for target, (spacing, is_harmless) in crowded.items()
-        if not is_harmless and target not in as_noise
-    }
-    return PulseFit(setup, study, view, found, spacings)
+    is_changed = view.locked is not None or view.tables or view.unmixing.crosstalk
+    return setup.of_source(view) if is_changed else setup, view
 
 
-def _look(setup: Setup, window: int) -> dict[int, tuple[int, bool]]:
+def _without(setup: Setup, removals: dict[int, Removal]) -> Setup:
+    targets = range(len(setup.source.target_names))
+    return setup.of_source(WithoutPulses(setup.source, [removals.get(target) for target in targets]))
+
+
+def _look(setup: Setup, window: int) -> dict[int, Crowding]:
+    """Look for frequent transients in each target, after a quick filter has lowered the noise around them."""
     sample = replace(setup, source=sample_of(setup.source, LOOK_SAMPLES))
     pilot = pilot_filter(sample, min(window, LOOK_TAPS), FIRST_LEFT, corrects_window=False)
     return crowded_targets(setup.source, pilot, window)

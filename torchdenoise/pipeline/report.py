@@ -14,7 +14,7 @@ from torchdenoise.pipeline.pulses import PulseFit
 from torchdenoise.pipeline.quality import Quality
 from torchdenoise.pipeline.sensor_pulses import crosstalk_entries, crosstalk_warnings
 from torchdenoise.pipeline.spectra import Measured
-from torchdenoise.pipeline.validation import Choice, Verdict
+from torchdenoise.pipeline.validation import Choice, TargetChoice
 from torchdenoise.pulses.events.selection import occupied_by
 from torchdenoise.pulses.model.recognition import is_tidy
 from torchdenoise.quality.spans import runs
@@ -102,21 +102,21 @@ class FitReport:
 
     def _candidates(self, target: int, options: FitOptions) -> dict[str, Any]:
         """A score is the held-out noise amplitude over raw's. It is None where nothing was held out."""
-        verdict = self.choice.verdicts[target]
-        taken = verdict.taken if options.is_validated else "ridge" if options.ridge else PAPER
+        own = self.choice.targets[target]
+        taken = own.taken if options.is_validated else "ridge" if options.ridge else PAPER
         scores: dict[str, float | None] = {taken: None}
-        if verdict.scores is not None:
-            scores = {name: math.exp(min(verdict.scores.of(name) / 2, 100)) for name in verdict.scores.terms}
+        if own.scores is not None:
+            scores = {name: math.exp(min(own.scores.of(name) / 2, 100)) for name in own.scores.terms}
         return {"target": self.quality.source.target_names[target], "taken": taken, "scores": scores}
 
     def _veto(self, target: int) -> dict[str, Any]:
         """Say what was cut and why. Times are seconds from the start of the data."""
-        spectra, verdict = self.measured.spectra, self.choice.verdicts[target]
+        spectra, own = self.measured.spectra, self.choice.targets[target]
         source, framing, starts = self.quality.source, spectra.framing, spectra.windows.starts
-        verdicts = (spectra.uncut() if verdict.taken == UNCUT else spectra).verdicts
+        verdicts = (spectra.uncut() if own.taken == UNCUT else spectra).verdicts
         reason, culprit = verdicts.reason[target].cpu().numpy(), verdicts.culprit[target].cpu().numpy()
         was_offered = spectra.kept[target]
-        reason = np.where(verdict.used, Reason.KEPT, np.where(was_offered, Reason.MISSING, reason))
+        reason = np.where(own.used, Reason.KEPT, np.where(was_offered, Reason.MISSING, reason))
         name, cuts = source.target_names[target], []
         for code, sensor in sorted(set(zip(reason[reason > 0].tolist(), culprit[reason > 0].tolist(), strict=True))):
             chosen = (reason == code) & (culprit == sensor)
@@ -153,17 +153,17 @@ class FitReport:
             if setup.targets.dead[target]:
                 yield f"Target {name!r} is constant, so it is left as it is."
                 continue
-            yield from self._target_warnings(target, name, self.choice.verdicts[target])
+            yield from self._target_warnings(target, name, self.choice.targets[target])
             # What the other choice would leave belongs with the crosstalk that it concerns.
-            own = carried.pop(target, [])
+            messages = carried.pop(target, [])
             if other := self.other_choices.get(target):
-                own.append(f"{own.pop()} {_other_choice_text(name, other)}" if own else _other_choice_text(name, other))
-            yield from own
+                messages[-1:] = [" ".join([*messages[-1:], _other_choice_text(name, other)])]
+            yield from messages
         yield from (message for messages in carried.values() for message in messages)
         yield from self.latency_warnings
         yield from self.training.warnings if self.training else ()
 
-    def _target_warnings(self, target: int, name: str, verdict: Verdict) -> Iterator[str]:
+    def _target_warnings(self, target: int, name: str, own: TargetChoice) -> Iterator[str]:
         removal, spacing = self.pulses.removals.get(target), self.pulses.spacings.get(target)
         if removal and not is_tidy(removal.found.learned.fitter, removal.found.pulses[removal.found.pulses.is_inside]):
             yield (
@@ -176,9 +176,9 @@ class FitReport:
         if spacing:
             crowding = f"a transient about every {float(f'{spacing / self.quality.fs:.2g}'):g} s"
         crowding += ", which can be neither fitted as pulses nor cut"
-        change = verdict.scores.height_changes.get(DEFAULT) if verdict.scores else None
-        if verdict.taken != NOTHING:
-            if verdict.is_crowded:
+        change = own.scores.height_changes.get(DEFAULT) if own.scores else None
+        if own.taken != NOTHING:
+            if own.is_crowded:
                 yield (
                     f"{name!r} has {crowding}. They stay in the fit and may weaken it. The filter helps between them, "
                     "but a shorter window, a quieter run or a mask in veto= may do far better."
@@ -189,7 +189,7 @@ class FitReport:
                 f"{change:+.1%}, because the sensors carry them too. Leave those sensors out. If the pulses are a "
                 "disturbance, pass transients=noise."
             )
-        elif verdict.is_crowded:
+        elif own.is_crowded:
             yield (
                 f"Nothing is subtracted from {name!r}: it has {crowding}, and between them no filter clearly lowered "
                 "the held-out noise. Use a shorter window, or fit on a quieter run."

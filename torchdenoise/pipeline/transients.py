@@ -64,5 +64,5 @@ def _in_doubt(report: FitReport) -> list[int]:
     spectra = report.measured.spectra
     if spectra.options.transients != "auto" or not spectra.options.checks_data or not report.sensors:
         return []
-    changed = [row for row, own in enumerate(report.choice.verdicts) if own.scores and own.scores.height_changes]
+    changed = [row for row, own in enumerate(report.choice.targets) if own.scores and own.scores.height_changes]
     return sorted({*report.pulses.in_doubt, *sharing_targets(spectra.verdicts), *changed})

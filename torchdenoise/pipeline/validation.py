@@ -46,7 +46,7 @@ RESOLVED_CYCLES = 9
 
 
 @dataclass(frozen=True)
-class Verdict:
+class TargetChoice:
     """What validation found for one target.
 
     Attributes:
@@ -67,14 +67,14 @@ class Verdict:
 
 @dataclass(frozen=True)
 class Choice:
-    """The ``verdicts`` by target, and what their filters share.
+    """The choice for each of the ``targets``, and what their filters share.
 
     Attributes:
         sensors: A model without filters, which holds the features and the guard's thresholds.
         future: How many of the model's taps look ahead.
     """
 
-    verdicts: list[Verdict]
+    targets: list[TargetChoice]
     sensors: Denoiser = field(repr=False)
     future: int
 
@@ -116,23 +116,21 @@ def validate(spectra: Spectra, length: int, pulses: Sequence[KnownPulses]) -> Ch
         for starved, own in zip(is_starved, pulses, strict=True)
     ]
     groups = in_groups(len(pulses), targets_per_group(features, spectra.framing.length))
-    verdicts, sensors = [], None
+    targets, sensors = [], None
     for rows in groups:
         contest = _Contest(spectra.select(rows), length, [pulses[row] for row in rows], [is_crowded[r] for r in rows])
         with serially(is_large(features, spectra.framing.length)):
             outcome = contest.decide(may_shift=len(groups) == 1)
         if isinstance(outcome, Shortage):
             return replace(outcome, target=rows[outcome.target])
-        own_verdicts, own_sensors, model = outcome
-        verdicts += own_verdicts
+        own_targets, own_sensors, model = outcome
+        targets += own_targets
         sensors = own_sensors + sensors
     assert sensors is not None
-    future = next(
-        (own.fitted.future for own in verdicts if own.taken == OFF_CENTRE), support_of(spectra, length).future
-    )
+    future = next((own.fitted.future for own in targets if own.taken == OFF_CENTRE), support_of(spectra, length).future)
     if model is None or len(groups) > 1:
         model = sensors.model(spectra, length)
-    return Choice(verdicts, model, future)
+    return Choice(targets, model, future)
 
 
 @dataclass(frozen=True)
@@ -144,8 +142,8 @@ class _Contest:
     pulses: list[KnownPulses]
     is_crowded: list[bool]
 
-    def decide(self, may_shift: bool) -> tuple[list[Verdict], SensorSums, Denoiser | None] | Shortage:
-        """Return the verdicts, the sums over the sensors, and a model of those if a trial has left one."""
+    def decide(self, may_shift: bool) -> tuple[list[TargetChoice], SensorSums, Denoiser | None] | Shortage:
+        """Return each target's choice, the sums over the sensors, and a model of those if a trial has left one."""
         cleaned, scores, trial = self._trials()
         taken = [self._taken(row, own) for row, own in enumerate(scores)]
         # All targets of a model share where its taps lie.
@@ -156,8 +154,8 @@ class _Contest:
             if not filters:
                 return Shortage(row, min(int(final.used[row].sum()), int(self.spectra.kept[row].sum())))
         assert final.sensors is not None
-        verdicts = [self._verdict(row, final, taken[row], cleaned[row], scores[row]) for row in self.spectra.targets]
-        return verdicts, final.sensors, model
+        targets = [self._choice_for(row, final, taken[row], cleaned[row], scores[row]) for row in self.spectra.targets]
+        return targets, final.sensors, model
 
     def _trials(self) -> tuple[list[Cleaned], list[Scores | None], tuple[Candidates, Denoiser | None] | None]:
         """Hold out one part after another. A target is done once enough samples have left its default standing.
@@ -193,7 +191,9 @@ class _Contest:
         rivals = [name for name in scores.terms if name != without] if scores else []
         return best_of(scores, DEFAULT, rivals, self.is_crowded[row] and self.spectra.options.is_validated)
 
-    def _verdict(self, row: int, final: Candidates, taken: str, cleaned: Cleaned, scores: Scores | None) -> Verdict:
+    def _choice_for(
+        self, row: int, final: Candidates, taken: str, cleaned: Cleaned, scores: Scores | None
+    ) -> TargetChoice:
         filters, size = final.filters[row], self.spectra.framing.length
         default, spacing = filters[DEFAULT], self.pulses[row].spacing
         # All the data may give no reason for a step that a trial had in doubt.
@@ -210,7 +210,7 @@ class _Contest:
                 taken, fitted = NOTHING, default.zeroed()
         touches_held_out = ~self.spectra.without(cleaned.spans).kept[row] & self.spectra.kept[row]
         used = final.used[row] | touches_held_out
-        return Verdict(taken, scores, fitted, spectral, used, self.is_crowded[row])
+        return TargetChoice(taken, scores, fitted, spectral, used, self.is_crowded[row])
 
 
 def _expects_nothing(fitted: Filter) -> bool:

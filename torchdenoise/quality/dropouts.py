@@ -25,8 +25,8 @@ GATES, GATED_SHARE = 8, 0.3
 
 
 @dataclass(frozen=True)
-class Habit:
-    """What a channel does by itself.
+class RunLimits:
+    """How long a live channel can hold one value.
 
     Attributes:
         held, zeros: From so many equal samples on, or zeros, it has dropped out. 0 for never.
@@ -77,13 +77,13 @@ def _run_edges(x: np.ndarray) -> np.ndarray:
 
 
 def _without_lone_runs(lengths: np.ndarray) -> np.ndarray:
-    """A run that dwarfs the two on each side of it says nothing of the channel's habit, however many there are."""
+    """A run that dwarfs the two on each side of it says nothing of the channel's own runs, however many there are."""
     padded = np.pad(lengths, 2)
     beside = np.max([padded[shift : shift + len(lengths)] for shift in (0, 1, 3, 4)], axis=0)
     return np.where(lengths > QUIETEST * beside, beside, lengths)
 
 
-def habit_of(pieces: Sequence[np.ndarray]) -> Habit:
+def run_limits_of(pieces: Sequence[np.ndarray]) -> RunLimits:
     """From a sample of a channel, which may have dropouts itself."""
     natural, live = 0, []
     for piece in pieces:
@@ -96,12 +96,12 @@ def habit_of(pieces: Sequence[np.ndarray]) -> Habit:
                 natural = max(natural, int(np.sort(_without_lone_runs(lengths))[-2 - len(lengths) // 50]))
                 live.append(part[edges[:-1]])
     if not live:
-        return Habit()
+        return RunLimits()
     values = np.concatenate(live)
     low, usual, high = np.quantile(values[:: max(1, len(values) // 4096)], [0.1, 0.5, 0.9])
     held = LONGER * natural * (natural <= QUIETEST)
     is_far_from_zero = abs(usual) > LONGER * (high - low) and high > low
-    return Habit(held, 2 if is_far_from_zero else held, (float(values.min()), float(usual), float(values.max())))
+    return RunLimits(held, 2 if is_far_from_zero else held, (float(values.min()), float(usual), float(values.max())))
 
 
 def held_runs(x: np.ndarray, held: int, zeros: int) -> np.ndarray:
@@ -117,9 +117,9 @@ def held_runs(x: np.ndarray, held: int, zeros: int) -> np.ndarray:
     return np.stack([edges[:-1], edges[:-1] + needed - 1, edges[1:]], axis=1)[chosen]
 
 
-def _is_clipped(x: np.ndarray, start: int, stop: int, habit: Habit) -> bool:
+def _is_clipped(x: np.ndarray, start: int, stop: int, limits: RunLimits) -> bool:
     """At the end of the range: briefly, or reached or left gradually. That is the business of ``clipping``."""
-    low, usual, high = habit.levels
+    low, usual, high = limits.levels
     value, beside = x[start], x[[index for index in (start - 1, stop) if 0 <= index < len(x)]]
     if value and not low < value < high and stop - start < LONGER * QUIETEST:
         return True
@@ -128,33 +128,35 @@ def _is_clipped(x: np.ndarray, start: int, stop: int, habit: Habit) -> bool:
     return bool(is_extreme and (shares > 0.5).any() and not (shares > 1).any())
 
 
-def _habits_of(read: Read, segments: Sequence[Span]) -> list[Habit]:
+def _run_limits_in(read: Read, segments: Sequence[Span]) -> list[RunLimits]:
     sample = [read(*piece) for piece in evenly(pieces_of(list(segments), 4 * PART), SAMPLED_PIECES)]
-    return [habit_of([piece[row] for piece in sample]) for row in range(len(sample[0]))] if sample else []
+    return [run_limits_of([piece[row] for piece in sample]) for row in range(len(sample[0]))] if sample else []
 
 
-def dropouts_in(read: Read, segments: Sequence[Span], may_rest: bool = False) -> tuple[list[Habit], list[np.ndarray]]:
-    """Each channel's habit and its ``[span, 2]``. ``read`` gives ``[channel, samples]``.
+def dropouts_in(
+    read: Read, segments: Sequence[Span], may_rest: bool = False
+) -> tuple[list[RunLimits], list[np.ndarray]]:
+    """Return each channel's limits and its dropouts, ``[span, 2]``. ``read`` gives ``[channel, samples]``.
 
     A sensor ``may_rest`` at zero, as a drive does. A detector has noise whenever it is alive.
     """
-    habits = _habits_of(read, segments)
-    found: list[list[Span]] = [[] for _ in habits]
-    at_rest = np.zeros(len(habits))
-    margin, size = 4 * LONGER * QUIETEST, max(16 * LONGER * QUIETEST, min(PIECE, 2**23 // max(1, len(habits))))
+    run_limits = _run_limits_in(read, segments)
+    found: list[list[Span]] = [[] for _ in run_limits]
+    at_rest = np.zeros(len(run_limits))
+    margin, size = 4 * LONGER * QUIETEST, max(16 * LONGER * QUIETEST, min(PIECE, 2**23 // max(1, len(run_limits))))
 
     def scan(piece: tuple[Span, Span]) -> list[tuple[int, Span, bool]]:
         """Each dropout's channel and span, and whether the channel rests at zero there."""
         (low, high), (start, stop) = piece
         first, seen = max(low, start - margin), []
-        for row, (x, habit) in enumerate(zip(read(first, min(high, stop + margin)), habits, strict=True)):
-            for begin, _, end in held_runs(x, habit.held, habit.zeros).tolist():
+        for row, (x, limits) in enumerate(zip(read(first, min(high, stop + margin)), run_limits, strict=True)):
+            for begin, _, end in held_runs(x, limits.held, limits.zeros).tolist():
                 span = max(start, first + begin), min(stop, first + end)
-                if span[0] < span[1] and not _is_clipped(x, begin, end, habit):
-                    seen.append((row, span, may_rest and x[begin] == 0 and habit.zeros == habit.held))
+                if span[0] < span[1] and not _is_clipped(x, begin, end, limits):
+                    seen.append((row, span, may_rest and x[begin] == 0 and limits.zeros == limits.held))
         return seen
 
-    unbroken = pieces_of(list(segments), 2**62) if any(habit.held or habit.zeros for habit in habits) else []
+    unbroken = pieces_of(list(segments), 2**62) if any(limits.held or limits.zeros for limits in run_limits) else []
     with torch.no_grad():
         for seen in threaded(scan, [(whole, piece) for whole in unbroken for piece in pieces_of([whole], size)]):
             for row, span, is_at_rest in seen:
@@ -164,7 +166,7 @@ def dropouts_in(read: Read, segments: Sequence[Span], may_rest: bool = False) ->
     total = sum(stop - start for start, stop in segments)
     gated = [len(own) >= GATES and rest > GATED_SHARE * total for own, rest in zip(spans, at_rest, strict=True)]
     return (
-        [Habit() if is_gated else habit for habit, is_gated in zip(habits, gated, strict=True)],
+        [RunLimits() if is_gated else limits for limits, is_gated in zip(run_limits, gated, strict=True)],
         [own[:0] if is_gated else own for own, is_gated in zip(spans, gated, strict=True)],
     )
 

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchdenoise.errors import InputError
-from torchdenoise.quality.dropouts import Habit, Rails, dropout_note, dropouts_in, known_dropouts
+from torchdenoise.quality.dropouts import Rails, RunLimits, dropout_note, dropouts_in, known_dropouts
 from torchdenoise.sources import Source, SourceView, Span, sample_count
 
 # A sensor that is away for this share of the time would take the other sensors' windows with it.
@@ -24,24 +24,26 @@ class Dropouts:
     """For each channel of a source, targets first."""
 
     names: list[str]
-    habits: list[Habit]
+    run_limits: list[RunLimits]
     spans: list[np.ndarray]
 
     @classmethod
     def of(cls, source: Source, sensors: bool = True) -> Dropouts:
-        habits, spans = _found(source.read_targets, source.segments, may_rest=False)
+        run_limits, spans = _found(source.read_targets, source.segments, may_rest=False)
         if sensors and source.input_names:
             others = _found(source.read_inputs, source.segments, may_rest=True)
-            habits, spans = habits + others[0], spans + others[1]
-        return cls((source.target_names + source.input_names)[: len(spans)], habits, spans)
+            run_limits, spans = run_limits + others[0], spans + others[1]
+        return cls((source.target_names + source.input_names)[: len(spans)], run_limits, spans)
 
     def among(self, channels: Sequence[int]) -> Dropouts:
         kept = [channel for channel in channels if channel < len(self.names)]
-        return Dropouts([self.names[i] for i in kept], [self.habits[i] for i in kept], [self.spans[i] for i in kept])
+        return Dropouts(
+            [self.names[i] for i in kept], [self.run_limits[i] for i in kept], [self.spans[i] for i in kept]
+        )
 
     def within(self, segments: list[Span]) -> Dropouts:
         cut = (own.clip(segments[0][0], segments[-1][1]) for own in self.spans)
-        return Dropouts(self.names, self.habits, [own[own[:, 1] > own[:, 0]] for own in cut])
+        return Dropouts(self.names, self.run_limits, [own[own[:, 1] > own[:, 0]] for own in cut])
 
     def check_targets_live(self, source: Source) -> None:
         for name, own in zip(source.target_names, self.spans, strict=False):
@@ -59,7 +61,7 @@ class Dropouts:
     @property
     def lengths(self) -> dict[str, list[int]]:
         """What a filter keeps, so that its guard knows a dropout when it sees one."""
-        return {name: [habit.held, habit.zeros] for name, habit in zip(self.names, self.habits, strict=True)}
+        return {name: [limits.held, limits.zeros] for name, limits in zip(self.names, self.run_limits, strict=True)}
 
     def notes(self, fs: float) -> list[str]:
         return [dropout_note(name, own, fs) for name, own in zip(self.names, self.spans, strict=True) if len(own)]
@@ -89,7 +91,7 @@ class Live(SourceView):
 
 def _found(
     read: Callable[[int, int], Tensor], segments: list[Span], may_rest: bool
-) -> tuple[list[Habit], list[np.ndarray]]:
+) -> tuple[list[RunLimits], list[np.ndarray]]:
     return dropouts_in(lambda start, stop: read(start, stop).detach().cpu().numpy(), segments, may_rest)
 
 

@@ -42,7 +42,7 @@ def causal_between_holes(x: np.ndarray, taps: np.ndarray, good: np.ndarray) -> n
     return filtered
 
 
-def rungs(good: np.ndarray, top: int) -> np.ndarray:
+def filter_levels(good: np.ndarray, top: int) -> np.ndarray:
     """Which filter each sample gets: the longest that reaches back to no hole. -1 where there is none."""
     rung = np.where(good, np.int8(top), np.int8(-1))
     ramp = np.repeat(np.arange(-1, top, dtype=np.int8), [1, *(2 ** np.arange(top))])

@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from torchdenoise.io.lazy import by_rows
-from torchdenoise.pulses.crosstalk.noise_prediction import helping_length, helping_taps, sums_among, through
+from torchdenoise.pulses.crosstalk.noise_prediction import prediction_length, prediction_taps, sums_among, through
 from torchdenoise.pulses.crosstalk.paths import Crosstalk, measure_crosstalk
 from torchdenoise.pulses.events.survey import usual_onset
 from torchdenoise.pulses.model.discovery import discover, sample_with_pulses
@@ -30,7 +30,7 @@ from torchdenoise.spectral.whitening import Whitener
 THRESHOLD = 5.0
 CROSSTALK_SAMPLES = 2**21
 # In σ. Smaller pulses add nothing to a measurement of crosstalk.
-TELLING = 10.0
+MIN_SIGNAL_TO_NOISE = 10.0
 # Nor do those beside another pulse of this share of their size, whose crosstalk would count as theirs.
 OVERLAP = 0.2
 # A transient that is in this share of the records, at one time and one size, is locked to the trigger.
@@ -148,9 +148,11 @@ def pulses_helped(source: Source, task: tuple[list[int], Known]) -> ChannelPulse
     spans = before.spans if before else sampled_spans(source.segments, 2**18, source.event_length)
     noise, segments = sampled_noise(source, channels, known, spans)
     marks = before and before.learned.fitter.shape.marks
-    length = helping_length(marks.rise + marks.decay if marks else UNKNOWN_WIDTH, segments)
+    length = prediction_length(marks.rise + marks.decay if marks else UNKNOWN_WIDTH, segments)
     holes = before.holes if before else np.zeros((0, 2), dtype=np.int64)
-    stream = masked(helped_stream(source, channels, known, helping_taps(sums_among(noise, segments, length), 0)), holes)
+    stream = masked(
+        helped_stream(source, channels, known, prediction_taps(sums_among(noise, segments, length), 0)), holes
+    )
     sample = Sample.of(stream, spans)
     if before is None:
         learned = discover(sample, THRESHOLD, source.event_length, effort=QUICK)
@@ -178,7 +180,7 @@ def crosstalk_from(source: Source, task: tuple[list[int], Known]) -> dict[int, C
     shape, pulses = found.learned.fitter.shape, found.pulses
     each, other = pairs_within(pulses.onsets, pulses.onsets, shape.marks.rise + 3 * shape.marks.decay)
     overlapped = each[(each != other) & (np.abs(pulses.size[other]) > OVERLAP * pulses.size[each])]
-    telling = pulses.is_inside & ~pulses.poor & (pulses.size > TELLING)
+    telling = pulses.is_inside & ~pulses.poor & (pulses.size > MIN_SIGNAL_TO_NOISE)
     for hits in (own.pulses for channel in channels if (own := known.get(channel))):
         # Beside a far larger pulse in another channel, this one may itself be the crosstalk.
         each, other = pairs_within(pulses.onsets, hits.onsets, shape.marks.rise + shape.marks.decay)

@@ -21,7 +21,7 @@ WIDTHS, MIN_WINDOWS = 12, 32
 VALUES_PER_WEIGHT = 25
 
 
-def helping_length(width: int, segments: Sequence[Span]) -> int:
+def prediction_length(width: int, segments: Sequence[Span]) -> int:
     lengths = [stop - start for start, stop in segments]
     return max(MIN_WINDOW_SAMPLES, min(WIDTHS * width, max(lengths) // 4, 2 * sum(lengths) // MIN_WINDOWS) // 2 * 2)
 
@@ -42,7 +42,7 @@ def sums_among(noise: np.ndarray, segments: Sequence[Span], length: int) -> Cros
     return cross_spectra(spectra, spectra[:0])
 
 
-def helping_taps(sums: CrossSpectra, channel: int) -> np.ndarray:
+def prediction_taps(sums: CrossSpectra, channel: int) -> np.ndarray:
     """``[channel, taps]`` that predict one channel from the others. Its own row is zero."""
     count, length = sums.xx.shape[0], 2 * (sums.xx.shape[-1] - 1)
     others, taps = [row for row in range(count) if row != channel], np.zeros((count, length))

@@ -15,7 +15,7 @@ from torchdenoise.pulses.model.search import pairs_within
 from torchdenoise.pulses.model.shape import PulseShape
 from torchdenoise.sources import Span, evenly
 from torchdenoise.spectral.robust import robust_spread
-from torchdenoise.spectral.whitening import Whitener, causal, rungs
+from torchdenoise.spectral.whitening import Whitener, causal, filter_levels
 
 # The taps look one sample ahead, for the slope.
 FUTURE = 1
@@ -76,7 +76,7 @@ def _responses(
     """Inner products ``[start, path]`` in one receiver's metric, NaN near holes, and those of the paths themselves."""
     good = np.isfinite(values)
     good[[start for start, _ in segments]] = False
-    rung, x = rungs(good, len(whitener.filters) - 1), np.where(good, values - values[good.argmax()], 0)
+    rung, x = filter_levels(good, len(whitener.filters) - 1), np.where(good, values - values[good.argmax()], 0)
     whitened = causal(x, whitener.filters[-1])
     rows = whitener.in_full(shapes)[:, : shapes.shape[-1]]
     holes = np.r_[0, np.cumsum(rung < len(whitener.filters) - 1)]

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchdenoise.pulses.crosstalk.channel_pulses import fitter_for, sampled_noise
 from torchdenoise.pulses.crosstalk.channel_study import ChannelStudy
-from torchdenoise.pulses.crosstalk.noise_prediction import helping_length, helping_taps, sums_among, through
+from torchdenoise.pulses.crosstalk.noise_prediction import prediction_length, prediction_taps, sums_among, through
 from torchdenoise.pulses.crosstalk.paths import FUTURE
 from torchdenoise.pulses.crosstalk.unmixing import PulsingSensor, Unmixing
 from torchdenoise.pulses.model.fitted import Pulses
@@ -103,16 +103,16 @@ def _pulsing_sensors(source: Source, study: ChannelStudy, sensors: Sequence[int]
     spans = sampled_spans(source.segments, NOISE_SAMPLES, source.event_length)
     noise, segments = sampled_noise(source, range(targets, targets + inputs), study.pulses, spans)
     marks = [study.pulses[channel].learned.fitter.shape.marks for channel in sensors]
-    length = helping_length(max(m.rise + m.decay for m in marks), segments)
+    length = prediction_length(max(m.rise + m.decay for m in marks), segments)
     shared = sums_among(noise, segments, length) if inputs <= MAX_HELPERS else None
     made = []
     for channel in sensors:
         row, found, taps = channel - targets, study.pulses[channel], np.zeros((inputs, length))
         if shared is not None:
-            taps = helping_taps(shared, row)
+            taps = prediction_taps(shared, row)
         else:
             rows = [row, *(helper - targets for helper in study.helpers.get(channel, ()) if helper >= targets)]
-            taps[rows] = helping_taps(sums_among(noise[rows], segments, length), 0)
+            taps[rows] = prediction_taps(sums_among(noise[rows], segments, length), 0)
         left = noise[row] - np.concatenate([through(taps, noise[:, a:b], length // 2) for a, b in segments])
         alone, helped = (fitter_for(found, Sample(values, segments, spans)) for values in (noise[row], left))
         if alone is not None:

@@ -30,7 +30,7 @@ from torchdenoise.pulses.model.shape import PulseShape
 from torchdenoise.pulses.model.template import average_pulse, baseline
 from torchdenoise.sources import Sliceable, Span, sampled_spans
 from torchdenoise.spectral.robust import local_spreads, robust_spread, sigma_about_zero
-from torchdenoise.spectral.whitening import Whitener, causal, rungs
+from torchdenoise.spectral.whitening import Whitener, causal, filter_levels
 
 ORDER = 64
 # Each look is at data averaged over this many times more samples than the one before.
@@ -79,7 +79,7 @@ def spikes_in(sample: Sample) -> list[Spikes]:
     found, step, least = [], 1, FEWEST_COUNTS * (sample.count or coarse_count(x)) / SPIKE
     while len(x) >= (MIN_SAMPLES if step > 1 else 0) and (whitener := Whitener.of(x, [(0, len(x))], ORDER)):
         good = np.isfinite(x)
-        valid = rungs(good, len(whitener.filters) - 1) == len(whitener.filters) - 1
+        valid = filter_levels(good, len(whitener.filters) - 1) == len(whitener.filters) - 1
         whitened = causal(np.where(good, x - x[good.argmax()], 0), whitener.filters[-1]) * valid
         paired = whitened + np.r_[whitened[1:], 0]
         sampled = paired[valid][:: max(1, len(x) // 2**15)]

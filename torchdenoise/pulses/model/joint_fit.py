@@ -12,7 +12,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy.linalg import cho_solve_banded, cholesky_banded, lapack
 
 from torchdenoise.pulses.model.shape import Basis, cropped
-from torchdenoise.spectral.whitening import causal, causal_between_holes, rungs
+from torchdenoise.spectral.whitening import causal, causal_between_holes, filter_levels
 
 # Keeps the system regular where a pulse lies wholly in a gap. Its bias is 1e-8 of an amplitude.
 RIDGE = 1e-8
@@ -74,7 +74,7 @@ class JointFit:
     def __init__(self, samples: np.ndarray, basis: Basis) -> None:
         self.basis, whitener = basis, basis.whitener
         self.good, top = np.isfinite(samples), len(whitener.filters) - 1
-        self.rung = rungs(self.good, top)
+        self.rung = filter_levels(self.good, top)
         level = samples[self.good.argmax()]
         x = np.where(self.good, samples - level, 0)
         self.whitened = whitener.restarted(x, causal_between_holes(x, whitener.filters[-1], self.good), self.rung)

@@ -13,7 +13,7 @@ from torchdenoise.spectral.whitening import Whitener
 
 MIN_PULSES = 3
 # Of ``variation``. Past the second value, more learning is no use.
-MAX_SCATTER, HOPELESS = 0.25, 0.35
+MAX_SCATTER, MAX_LEARNABLE_SCATTER = 0.25, 0.35
 # In thresholds. One-sided transients this large are no noise, so they may be of several kinds and scatter more.
 LARGE, SEVERAL_KINDS = 5.0, 3.0
 # In thresholds. Noise with long tails gives triggers too, but they crowd just above the threshold.
@@ -60,7 +60,7 @@ def is_hopeless(fitter: PulseFitter, pulses: Pulses, first: bool) -> bool:
     two_sided = abs(_signal(pulses).sum()) < 0.5 * np.abs(_signal(pulses)).sum()
     if two_sided and _oscillates(fitter.shape):
         return True
-    return _rings(fitter, pulses) or (_scatter(fitter, pulses) > HOPELESS and (two_sided or not first))
+    return _rings(fitter, pulses) or (_scatter(fitter, pulses) > MAX_LEARNABLE_SCATTER and (two_sided or not first))
 
 
 def _comes_back(fitter: PulseFitter, pulses: Pulses, sample: Sample) -> bool:

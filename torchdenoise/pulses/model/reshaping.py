@@ -30,7 +30,7 @@ MAX_DECAYS, LONGEST_IN_ORDERS = 200, 4
 # A tail is kept while all pulses together show it with this many σ.
 TAIL_SIGNIFICANCE = 5.0
 # Pulses below this many σ say little about the shape's variations.
-TELLING = 30.0
+MIN_SIGNAL_TO_NOISE = 30.0
 TREND_TERMS, PULSES_PER_TERM = 5, 6
 # Sizes that bunch in a few lines leave some terms of the trend open, and those stay zero.
 TREND_CONDITION = 1e-4
@@ -107,7 +107,7 @@ def reshaped(
     terms = min(TREND_TERMS, int(trust.sum()) // PULSES_PER_TERM, _distinct(seen))
     powers = np.vander((size / largest).clip(seen[0], 1), terms, increasing=True)
     # The trend has the variations' weights. With the mean's, giants alone would set it, and it could be wild elsewhere.
-    telling = trust * size**2 / (size**2 + TELLING**2)
+    telling = trust * size**2 / (size**2 + MIN_SIGNAL_TO_NOISE**2)
     trend = _trend(powers, deviations, telling / telling.sum())
     deviations = deviations - powers @ trend
     _, spreads, directions = np.linalg.svd(deviations * np.sqrt(telling / telling.sum())[:, None], full_matrices=False)
