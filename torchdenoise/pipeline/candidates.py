@@ -17,7 +17,7 @@ from torchdenoise.solvers.closed_form import Problem, papers_estimate, solved, w
 from torchdenoise.solvers.delays import bulk_delays, by_delay
 from torchdenoise.solvers.filters import Filter, filters_of, sensor_model
 from torchdenoise.solvers.spectra import Spectra, Summed
-from torchdenoise.solvers.window_bias import corrected, is_biased
+from torchdenoise.solvers.window_bias import corrections
 from torchdenoise.spectral.solve import RANK_TOLERANCE
 from torchdenoise.spectral.wiener import Support
 from torchdenoise.threads import threaded
@@ -145,6 +145,9 @@ def _from_cross_spectra(spectra: Spectra, names: Collection[str], corrects_windo
         sensors = own_sensors + sensors
         used[targets] = own_used
         for target, name, fitted in solutions:
+            # A correction takes the place of the default before it, and the first default stays as a rival.
+            if name in filters[target] and UNCORRECTED in names:
+                filters[target].setdefault(UNCORRECTED, filters[target][name])
             filters[target][name] = fitted
     return Candidates(filters, used, sensors)
 
@@ -176,14 +179,9 @@ def _solve_group(
         problem = solved(spectra, part, delays)
         del part
         offer(DEFAULT, problem)
-        may_correct = corrects_window and options.is_validated and not spectra.windows.source.event_length
-        if may_correct and (rows := is_biased(problem, length).nonzero()[:, 0].tolist()):
-            problem = problem.of_rows(rows)
-            if UNCORRECTED in names:
-                offer(UNCORRECTED, problem)
-            # Each correction takes the place of the default before it.
-            corrections = corrected(spectra, problem)
+        if corrects_window and options.is_validated and not spectra.windows.source.event_length:
+            better = corrections(spectra, problem)
             del problem
-            for problem in corrections:
+            for problem in better:
                 offer(DEFAULT, problem)
     return sensors, targets, used, solutions

@@ -12,7 +12,9 @@ from torchdenoise.limits import is_large
 from torchdenoise.nn.denoiser import Denoiser
 from torchdenoise.pipeline.candidates import (
     DEFAULT,
+    NO_DELAY,
     NOTHING,
+    UNCORRECTED,
     Candidates,
     SensorSums,
     solve_candidates,
@@ -184,8 +186,9 @@ class _Contest:
         return cleaned, scores, reusable
 
     def _is_settled(self, row: int, cleaned: Cleaned, scores: Scores | None) -> bool:
-        """One part of a recording can be unlike the rest, so it takes every round to unseat the default."""
-        return scores is not None and 2 * cleaned.live_samples > ENOUGH_SAMPLES and self._taken(row, scores) == DEFAULT
+        """One part of a recording can be unlike the rest, so it takes every round to give up the regularised fit."""
+        has_enough = scores is not None and 2 * cleaned.live_samples > ENOUGH_SAMPLES
+        return has_enough and self._taken(row, scores) in (DEFAULT, NO_DELAY, UNCORRECTED)
 
     def _taken(self, row: int, scores: Scores | None, without: str | None = None) -> str:
         rivals = [name for name in scores.terms if name != without] if scores else []

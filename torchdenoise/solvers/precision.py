@@ -12,8 +12,8 @@ from torchdenoise.spectral.solve import RANK_TOLERANCE, ROUNDING_SHARE, transfer
 
 # The trial is short, with windows that leave this many for each sensor.
 TRIAL_SAMPLES, WINDOWS_PER_SENSOR = 2**16, 16
-# Double precision takes twice as long, which is worth this share of the residual power.
-WORTHWHILE = 0.01
+# Double precision takes twice as long, which is worth this share of the residual power. The trial overstates it.
+WORTHWHILE = 0.03
 
 
 def needs_double(source: Source, sensors: Levels, targets: Levels) -> bool:
