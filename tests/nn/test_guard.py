@@ -130,3 +130,19 @@ def test_a_sensor_that_turns_noisy_for_good_is_left_out_for_good():
     x[0, 30_000:] += 10 * np.random.default_rng(3).standard_normal(30_000)
     clean, flags = model.denoise_with_flags(y, x)
     assert flags[30_000:].all() and clean[30_000:].std() < y.std()
+
+
+def test_a_bridged_hole_is_flagged_where_the_delay_carries_it():
+    x, own = np.random.default_rng(4).standard_normal((2, 30_000))
+    y = own + 5 * np.roll(x, 40)
+    model, holed = td.fit(y, x, 1.0, 512), np.where(np.arange(30_000) // 3 == 3000, np.nan, x)
+    clean, flags = model.denoise_with_flags(y, holed)
+    assert flags[9040:9043].all() and abs(clean - model.denoise(y, x))[~flags].max() < 0.1
+
+
+def test_a_spell_far_louder_than_the_fit_could_learn_from_does_no_harm():
+    rng = np.random.default_rng(2)
+    size = np.where(np.arange(40_000) % 20_000 // 2500 == 3, 30, 0.01)
+    x = rng.standard_normal((2, 40_000)) * [size, np.ones(40_000)]
+    (y, x), (test, aux) = halves(x.sum(0) + rng.standard_normal(40_000), x)
+    assert td.fit(y, x, 1000, 0.256).denoise(test, aux).std() < 1.02 * test.std()

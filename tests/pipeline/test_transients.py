@@ -46,7 +46,7 @@ def test_knocks_that_couple_otherwise_are_kept_and_the_warning_says_what_subtrac
     (kept, said), (subtracted, _) = fitted(y, x), fitted(y, x, transients="noise")
     assert height_left(kept, y, x, knocks) == pytest.approx(1, abs=0.02)
     assert abs(height_left(subtracted, y, x, knocks)) < 0.05
-    stated = float(re.search(r"transients=noise, which leaves (\d\.\d+)", said)[1])
+    stated = float(re.search(r"transients='noise', which leaves (\d\.\d+)", said)[1])
     assert stated == pytest.approx(subtracted.denoise(y[HALF:], x[HALF:]).std() / y[HALF:].std(), abs=0.03)
 
 
@@ -80,3 +80,36 @@ def test_the_commands_take_the_choice(cli):
     np.savez("run.npz", fs=FS, det=y[:HALF], acc=x[:HALF])
     cli("fit", "run.npz", "data.target=det", "window=1", "transients=noise", "out=filter.npz")
     assert abs(height_left(td.load("filter.npz"), y, x, knocks)) < 0.05
+
+
+def ringing_scene(seed, leak):
+    """Transients of many frequencies, so of no one shape. A share leaks into the sensor, whose noise couples at 3."""
+    rng, time = np.random.default_rng(seed), np.arange(300)
+    shaking, own = rng.standard_normal((2, 2 * HALF))
+    rings = np.zeros(2 * HALF)
+    for start in np.arange(1500, 2 * HALF - 999, 3000) + rng.integers(-700, 700, 40):
+        rings[start : start + 300] += 100 * np.exp(-time / 50) * np.sin(rng.uniform(0.1, 0.8) * time)
+    return own + 3 * shaking + rings, shaking + leak * rings, rings
+
+
+def test_shared_transients_of_no_one_shape_do_not_bend_the_filter():
+    y, x, _ = ringing_scene(6, 0.1)
+    model, said = fitted(y, x)
+    assert model.transfer[0, 0].real == pytest.approx(3, abs=0.1) and "transients='noise'" in said
+
+
+def test_a_leak_too_weak_for_the_guard_is_measured_and_told():
+    y, x, rings = ringing_scene(7, 0.02)
+    model, said = fitted(y, x)
+    stated = float(re.search(r"height of the transients in 'target' by (\S+)%", said)[1]) / 100
+    assert height_left(model, y, x, rings) == pytest.approx(1 + stated, abs=0.015)
+    assert height_left(fitted(y, x, transients="signal")[0], y, x, rings) == pytest.approx(1, abs=0.01)
+
+
+def test_cancelling_transients_at_the_cost_of_the_baseline_is_told():
+    y, x, _ = scene(8, 0.0)
+    shaking = np.random.default_rng(8).standard_normal((2, 2 * HALF))[0]
+    knocks = x - shaking
+    model, said = fitted(y + knocks, shaking + 0.02 * knocks, transients="noise")
+    stated = float(re.search(r"between them to (\S+) times", said)[1])
+    assert stated == pytest.approx(model.denoise(y, shaking).std() / y.std(), rel=0.2)

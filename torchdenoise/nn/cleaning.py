@@ -105,7 +105,7 @@ class Cleaner:
                     corrected, flags[index] = guard.correct(prediction[index].clone(), x[index], own, span[0])
                     prediction[index] = corrected
             if bridged is not None:
-                flags |= (bridged & model.features.active[:, None]).any(-2, keepdim=True)[..., span[0] : span[1]]
+                flags |= guard.bridged_flags(bridged)[..., span[0] : span[1]]
         cleaned = new_empty(prediction, prediction.shape, target.dtype).copy_(prediction)
         cleaned.mul_(-model.target_scale[:, None].to(target.dtype))
         return cleaned.add_(target[..., span[0] : span[1]]), flags

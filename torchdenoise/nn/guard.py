@@ -1,13 +1,14 @@
 """Stops subtracting a sensor where it has a pulse, a glitch or a hole of its own.
 
-A transient is first found in the sensor alone, so on ordinary data the target is never consulted and its
-pulses pass exactly. The target then says whether the transient really coupled. Every decision rests on a
-bounded neighbourhood of cells, so results do not depend on how the data are chunked.
+Time is cut into cells of 4 to 64 samples. A transient is first found in the sensor alone, so on ordinary data the
+target is never consulted and its pulses pass exactly. The target then says whether the transient really coupled. Every
+decision rests on a bounded neighbourhood of cells, so results do not depend on how the data are chunked.
 """
 
 from __future__ import annotations
 
 from dataclasses import dataclass
+from itertools import product
 from typing import TYPE_CHECKING, Any
 
 import torch
@@ -34,6 +35,8 @@ if TYPE_CHECKING:
 
 # A transient is brief if it is this many times the median of the cells on each side. Otherwise the sensor is loud.
 BRIEF = 2.0
+# A sensor has a rough day if it has lately been between so many times louder than in training.
+ROUGH, ROUGHEST = 1.25, 4.0
 
 
 @dataclass(frozen=True)
@@ -42,16 +45,16 @@ class Suspects:
 
     Attributes:
         unusual: Louder than the sensor's noise was in training.
-        unseen: Beyond all that training saw, also after allowing for how loud the sensor has lately been.
+        beyond_training: Beyond all that training saw, also after allowing for how loud the sensor has lately been.
         brief: Standing out from the cells on both sides, as a glitch or a pulse does and an earthquake does not.
-        shaken: In an event that several sensors see and that lasts in one of them, such as an earthquake.
+        in_earthquake: In an event that several sensors see and that lasts in one of them, such as an earthquake.
         bridged: Holding a short hole that was filled with a straight line.
     """
 
     unusual: Tensor
-    unseen: Tensor
+    beyond_training: Tensor
     brief: Tensor
-    shaken: Tensor
+    in_earthquake: Tensor
     bridged: Tensor
 
     def __getitem__(self, index: Any) -> Suspects:
@@ -97,15 +100,29 @@ class Guard:
             return Suspects(unusual, unusual, unusual, unusual, has_bridge)
         spread = levels[..., 0, :]
         lately = _median_before(spread, self.baseline) * gaussian_factors(self.cell)[0]
-        unseen = values > self.statistics.unseen[..., None].to(values.dtype) * lately.clamp(min=1)[..., None, :]
+        lately = lately.clamp(1, ROUGHEST)[..., None, :]
+        unseen = values > self.statistics.unseen[..., None].to(values.dtype) * lately
         jumps = levels[..., :2, :]
         before = _median_before(jumps, self.neighbourhood)
         after = _median_before(jumps.flip(-1), self.neighbourhood).flip(-1)
         brief = (jumps > BRIEF * torch.maximum(before, after)).any(-2)
+        # A weak one does not stand out that far, but it lies among ordinary cells.
+        brief |= (lately[..., 0, :] < ROUGH) & (after[..., 0, :] <= 1) & (before[..., 0, :] <= 1)
         unseen = unusual & unseen.any(-2)
         lasts = dilate(unseen & ~brief & (after[..., 0, :] > 1), self.neighbourhood).any(-2, keepdim=True)
-        shaken = lasts & (dilate(unseen, self.neighbourhood).sum(-2, keepdim=True) > 1)
-        return Suspects(unusual, unseen, unusual & brief, shaken.expand_as(unusual), has_bridge)
+        in_earthquake = lasts & (dilate(unseen, self.neighbourhood).sum(-2, keepdim=True) > 1)
+        return Suspects(unusual, unseen, unusual & brief, in_earthquake.expand_as(unusual), has_bridge)
+
+    def bridged_flags(self, bridged: Tensor) -> Tensor:
+        """Flag the samples of each target, ``[..., target, samples]``, that the filter carries a bridged hole to."""
+        features, delays = self.model.features, self.statistics.delays.tolist()
+        flags = bridged.new_zeros(*bridged.shape[:-2], len(delays), bridged.shape[-1])
+        has_hole = bridged.movedim(-2, 0).flatten(1).any(-1) & features.active
+        for sensor, target in product(has_hole.nonzero()[:, 0].tolist(), range(len(delays))):
+            at = bridged[..., sensor, :].nonzero()
+            at[:, -1] = (at[:, -1] + delays[target][sensor]).clamp(0, bridged.shape[-1] - 1)
+            flags[..., target, :][at.unbind(1)] = True
+        return flags
 
     def cells_with(self, samples: Tensor) -> Tensor:
         return max_pool1d(samples.float(), self.cell, ceil_mode=True) > 0
@@ -119,7 +136,7 @@ class Guard:
             span = start * self.cell, min(stop * self.cell, x.shape[-1])
             observed = _fill_holes(target[:, span[0] : span[1]] / self.model.target_scale[:, None])
             own[..., start:stop] = self._judge(observed, self.model.features_for(x, *span), suspects[:, start:stop])
-        return own | suspects.unseen | suspects.brief if self.model.keeps_transients else own
+        return own | suspects.beyond_training | suspects.brief if self.model.keeps_transients else own
 
     def _judge(self, observed: Tensor, features: Tensor, suspects: Suspects) -> Tensor:
         """Leave a sensor out where it harms. One beyond all training is also left out where the target cannot tell."""
@@ -133,18 +150,19 @@ class Guard:
             return harms & brief | evidence.harms_throughout(residual, share, delay), doubtful & (brief | ~is_cancelled)
 
         # In an earthquake one sensor's share of the prediction says little, so only harm counts there.
-        in_doubt = suspects.unseen & ~suspects.shaken
+        needs_proof = suspects.beyond_training & ~suspects.in_earthquake
         own = suspects.unusual.new_zeros(len(observed), *suspects.unusual.shape)
         for sensor in suspects.unusual.any(-1).nonzero()[:, 0].tolist():
             rows = self.model.features_using([sensor])
             share = self._whiten(layer(features[rows], layer.response[:, rows]))
             harms, doubtful = harms_and_doubts(share, delays[:, sensor], suspects.brief[sensor])
-            own[:, sensor] = suspects.unusual[sensor] & harms | in_doubt[sensor] & doubtful
+            own[:, sensor] = suspects.unusual[sensor] & harms | needs_proof[sensor] & doubtful
         # Sensors that are loud together can each look innocent while their sum does harm.
         together = suspects.unusual & (suspects.unusual.sum(0) > 1)
         if together.any():
             delay = delays[:, : len(together)].median(-1).values
             own |= together & harms_and_doubts(self._whiten(prediction), delay, suspects.brief.any(0))[0][:, None]
+        own &= ~(suspects.in_earthquake & is_cancelled[:, None])
         for sensor in suspects.bridged.any(-1).nonzero()[:, 0].tolist():
             excess = evidence.around(residual.square().sum(-1) - self.cell, delays[:, sensor])
             own[:, sensor] |= suspects.bridged[sensor] & (excess > self._cost_of_leaving_out(sensor))

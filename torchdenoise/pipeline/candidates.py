@@ -96,10 +96,10 @@ def solve_candidates(
     names = names if options.is_validated else ()
     candidates = _from_cross_spectra(spectra, names, corrects_window)
     cut_share = (spectra.uncut().kept & ~spectra.kept).sum(-1) / spectra.uncut().kept.sum(-1).clip(1)
-    in_doubt = np.flatnonzero(cut_share > (0 if options.transients == "noise" else DOUBTFUL_CUTS)).tolist()
-    if UNCUT in names and in_doubt:
-        uncut = _from_cross_spectra(spectra.select(in_doubt).uncut(), (), corrects_window)
-        for target, own in zip(in_doubt, uncut.filters, strict=True):
+    much_cut = np.flatnonzero(cut_share > (0 if options.transients == "noise" else DOUBTFUL_CUTS)).tolist()
+    if UNCUT in names and much_cut:
+        uncut = _from_cross_spectra(spectra.select(much_cut).uncut(), (), corrects_window)
+        for target, own in zip(much_cut, uncut.filters, strict=True):
             if DEFAULT in own and candidates.filters[target]:
                 candidates.filters[target][UNCUT] = own[DEFAULT]
     support = support_of(spectra, length)

@@ -8,7 +8,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchdenoise.pipeline.candidates import DEFAULT, NOTHING
+from torchdenoise.pipeline.candidates import DEFAULT, NOTHING, UNCUT
 from torchdenoise.pipeline.held_out import Cleaned
 from torchdenoise.pipeline.scoring import frame_index, frame_spectra
 from torchdenoise.solvers.filters import Filter
@@ -22,7 +22,7 @@ DISAGREEMENT, ERRORS = 2.0, 4.0
 
 
 def with_measured_residual(
-    fitted: Filter, default: Filter, cleaned: Cleaned, name: str, scale: float, size: int
+    fitted: Filter, default: Filter, cleaned: Cleaned, name: str, scale: float, size: int, with_transients: bool
 ) -> Filter:
     """Return ``fitted`` with the residual that it is now expected to leave.
 
@@ -32,17 +32,20 @@ def with_measured_residual(
     Args:
         scale: The target's standard deviation, which is the unit of the spectra.
         size: The samples in a window of the spectra.
+        with_transients: Whether the fit takes the transients for noise, so that they are part of the residual.
     """
+    # A fit without cuts saw other windows than the default, so it is held against its own expectation.
+    default, reference = (fitted, name) if name == UNCUT else (default, DEFAULT)
     index = frame_index(cleaned, size, wanted=2)
     if index is None:
         return fitted
     powers = torch.stack(
         [
             power(torch.from_numpy(frame_spectra(cleaned.versions[own], index, scale)))
-            for own in (NOTHING, DEFAULT, name)
+            for own in (NOTHING, reference, name)
         ]
     )
-    is_ordinary = torch.from_numpy(~loud_windows(octave_powers(powers[-1].numpy())))
+    is_ordinary = torch.from_numpy(~loud_windows(octave_powers(powers[-1].numpy())) | with_transients)
     means = on_grid(powers[:, is_ordinary].mean(1) * size / index.shape[-1], len(default.raw))
     raw, by_default, by_this = coarsen(means.to(default.raw.device))
     expected = coarsen(default.residual)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Collection
 from dataclasses import dataclass, field, replace
 
+import numpy as np
 import torch
 
 from torchdenoise.nn.denoiser import Denoiser
@@ -56,8 +57,9 @@ class PulseFit:
         unmixed: The step that takes the sensors' pulses and the crosstalk out, if there is any.
         removals: Each target's pulses, where they were subtracted. Rare ones are left for the veto to cut.
         spacings: By target, the samples between frequent transients that could not be fitted.
-        in_doubt: The targets that seem to share transients with a sensor, and to get them in another way than noise.
+        sharing: The targets that seem to share transients with a sensor, and to get them in another way than noise.
         shared_as_noise: The targets whose transients the sensors carry, and which ``transients="noise"`` subtracts.
+        shared_spans: By target, where the first look cut such transients, ``[span, 2]``.
         screened: The veto's verdicts on the noise at the given window, if the first look has already made them.
     """
 
@@ -66,8 +68,9 @@ class PulseFit:
     unmixed: UnmixedSource | None = field(default=None, repr=False)
     removals: dict[int, Removal] = field(default_factory=dict, repr=False)
     spacings: dict[int, int] = field(default_factory=dict)
-    in_doubt: list[int] = field(default_factory=list)
+    sharing: list[int] = field(default_factory=list)
     shared_as_noise: list[int] = field(default_factory=list)
+    shared_spans: dict[int, np.ndarray] = field(default_factory=dict, repr=False)
     screened: Spectra | None = field(default=None, repr=False)
 
     @property
@@ -79,6 +82,7 @@ class PulseFit:
                 found[target].pulses.signal if target in found else None,
                 self.spacings.get(target),
                 target in self.shared_as_noise,
+                self.shared_spans.get(target),
             )
             for target in range(len(self.setup.source.target_names))
         ]
@@ -100,25 +104,34 @@ def fit_pulses(quality: Quality, length: int | None, options: FitOptions, mapper
     screened = Spectra.of(setup, first_look, setup.features())
     verdicts = screened.verdicts
     is_own = verdicts.is_transient & (verdicts.culprit < 0)
-    much_cut = (is_own.sum(-1) > CUT_SHARE * is_own.shape[-1]).nonzero()[:, 0].tolist()
-    hinted = verdicts.crosstalk.any(-1).nonzero()[:, 0].tolist()
+    often_cut = (is_own.sum(-1) > CUT_SHARE * is_own.shape[-1]).nonzero()[:, 0].tolist()
+    with_crosstalk = verdicts.crosstalk.any(-1).nonzero()[:, 0].tolist()
 
     suspects = sorted({*spiky_sensors(source), *blamed_sensors(verdicts)})
     study = study_sensors(source, suspects, {}, mapper) if suspects else NOTHING_KNOWN
-    fit = _separated(setup, study, window, much_cut)
-    if not study.pulses and (hinted or fit.removals):
+    fit = _remove_pulses(setup, study, window, often_cut)
+    if not study.pulses and (with_crosstalk or fit.removals):
         # Only now are the targets' pulses known, whose crosstalk the sensors may carry.
-        targets = dict.fromkeys(hinted) | {target: removal.found for target, removal in fit.removals.items()}
+        targets = dict.fromkeys(with_crosstalk) | {target: removal.found for target, removal in fit.removals.items()}
         study = study_sensors(source, [], targets, mapper)
-    revised, keeps_shared = _without_disturbances(study, fit, source, window, sensors)
-    as_noise = sorted({*hinted, *_carried(study, source, sensors).values()}) if options.transients == "noise" else []
+
+    # Pulses that turn out to be a disturbance go back into the data, for the filter to subtract.
+    revised, has_shared_signal = _without_disturbances(study, fit, source, window, sensors)
+    as_noise = []
+    if options.transients == "noise":
+        as_noise = sorted({*with_crosstalk, *_carried(study, source, sensors).values()})
     has_removed_noise = any(target in fit.removals or target in fit.spacings for target in as_noise)
     if has_removed_noise or _corrections(revised, source) != _corrections(fit.study, source):
-        fit = _separated(setup, revised, window, much_cut, as_noise)
-    in_doubt = list(screened.targets) if keeps_shared else sharing_targets(verdicts)
-    fit = replace(fit, study=revised, in_doubt=in_doubt, shared_as_noise=as_noise)
-    is_reusable = fit.setup is setup and length is not None
-    return replace(fit, screened=screened if is_reusable else None)
+        fit = _remove_pulses(setup, revised, window, often_cut, as_noise)
+
+    return replace(
+        fit,
+        study=revised,
+        sharing=list(screened.targets) if has_shared_signal else sharing_targets(verdicts),
+        shared_as_noise=as_noise,
+        shared_spans={target: screened.shared_spans(target) for target in screened.targets},
+        screened=screened if fit.setup is setup and length is not None else None,
+    )
 
 
 @torch.no_grad()
@@ -131,11 +144,11 @@ def fit_studied_pulses(
     if not options.checks_data:
         return PulseFit(setup)
     window = length or _longest_likely(source)
-    fit = _separated_as_studied(setup, study, window)
-    revised, keeps_shared = _without_disturbances(study, fit, source, window, sensors)
+    fit = _remove_studied_pulses(setup, study, window)
+    revised, has_shared_signal = _without_disturbances(study, fit, source, window, sensors)
     if _corrections(revised, source) != _corrections(study, source):
-        fit = _separated_as_studied(setup, revised, window)
-    return replace(fit, in_doubt=[0] if keeps_shared else [])
+        fit = _remove_studied_pulses(setup, revised, window)
+    return replace(fit, sharing=[0] if has_shared_signal else [])
 
 
 def noise_for(model: Denoiser, quality: Quality, mapper: Mapper) -> Setup:
@@ -145,7 +158,7 @@ def noise_for(model: Denoiser, quality: Quality, mapper: Mapper) -> Setup:
     if not sample_count(source):
         return setup
     sensors = range(len(source.input_names)) if model.unmixing is not None else ()
-    return _separated(setup, study_sensors(source, sensors, {}, mapper), model.framing.length, []).setup
+    return _remove_pulses(setup, study_sensors(source, sensors, {}, mapper), model.framing.length, []).setup
 
 
 def _longest_likely(source: Source) -> int:
@@ -165,33 +178,33 @@ def _carried(study: ChannelStudy, source: Source, sensors: int) -> dict[int, int
     return {into: origin for into, origin in _corrections(study, source)[1] if origin < first <= into < first + sensors}
 
 
-def _separated(
-    setup: Setup, study: ChannelStudy, window: int, much_cut: list[int], as_noise: Collection[int] = ()
+def _remove_pulses(
+    setup: Setup, study: ChannelStudy, window: int, often_cut: list[int], as_noise: Collection[int] = ()
 ) -> PulseFit:
     """Take out what the ``study`` found in the sensors, and then fit the targets' pulses where those are frequent.
 
     Args:
-        much_cut: The targets that lose many windows to the veto.
+        often_cut: The targets that lose many windows to the veto.
         as_noise: The targets whose transients stay in, for the filter to subtract.
     """
     setup, view = _with_sensors_unmixed(setup, study)
-    crowded = _look(setup, window)
-    suspects = sorted({*crowded, *much_cut} - set(as_noise))
+    crowded = _find_crowding(setup, window)
+    suspects = sorted({*crowded, *often_cut} - set(as_noise))
     tried = {target: remove_pulses(setup.of_targets([target]), window) for target in suspects}
     removals = {target: removal for target, removal in tried.items() if removal}
     if removals:
         setup = _without(setup, removals)
-        crowded = _look(setup, window)
+        crowded = _find_crowding(setup, window)
     spacings = {row: own.spacing for row, own in crowded.items() if not own.is_harmless and row not in as_noise}
     return PulseFit(setup, study, view, removals, spacings)
 
 
-def _separated_as_studied(setup: Setup, study: ChannelStudy, window: int) -> PulseFit:
-    """As ``_separated``, for one target whose pulses the ``study`` has fitted already."""
+def _remove_studied_pulses(setup: Setup, study: ChannelStudy, window: int) -> PulseFit:
+    """As ``_remove_pulses``, for one target whose pulses the ``study`` has fitted already."""
     setup, view = _with_sensors_unmixed(setup, study)
     removals = {0: removal_of(study.pulses[0], view)} if 0 in study.pulses else {}
     setup = _without(setup, removals) if removals else setup
-    spacings = {row: own.spacing for row, own in _look(setup, window).items() if not own.is_harmless}
+    spacings = {row: own.spacing for row, own in _find_crowding(setup, window).items() if not own.is_harmless}
     return PulseFit(setup, study, view, removals, spacings)
 
 
@@ -206,7 +219,7 @@ def _without(setup: Setup, removals: dict[int, Removal]) -> Setup:
     return setup.of_source(WithoutPulses(setup.source, [removals.get(target) for target in targets]))
 
 
-def _look(setup: Setup, window: int) -> dict[int, Crowding]:
+def _find_crowding(setup: Setup, window: int) -> dict[int, Crowding]:
     """Look for frequent transients in each target, after a quick filter has lowered the noise around them."""
     sample = replace(setup, source=sample_of(setup.source, LOOK_SAMPLES))
     pilot = pilot_filter(sample, min(window, LOOK_TAPS), FIRST_LEFT, corrects_window=False)

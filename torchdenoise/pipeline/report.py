@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from torchdenoise.pipeline.candidates import DEFAULT, NOTHING, PAPER, UNCUT
+from torchdenoise.pipeline.latency import HARM
 from torchdenoise.pipeline.pulses import PulseFit
 from torchdenoise.pipeline.quality import Quality
 from torchdenoise.pipeline.sensor_pulses import crosstalk_entries, crosstalk_warnings
@@ -42,10 +43,14 @@ class Training:
 
 @dataclass(frozen=True)
 class OtherChoice:
-    """The held-out RMS over raw's, with shared transients ``kept`` in the target and with them ``subtracted``."""
+    """The held-out RMS over raw's, with shared transients ``kept`` in the target and with them ``subtracted``.
+
+    ``between`` is that ratio between the transients, where they are subtracted.
+    """
 
     kept: float
     subtracted: float
+    between: float
 
 
 @dataclass(frozen=True)
@@ -178,6 +183,17 @@ class FitReport:
         crowding += ", which can be neither fitted as pulses nor cut"
         change = own.scores.height_changes.get(DEFAULT) if own.scores else None
         if own.taken != NOTHING:
+            if own.scores and (shift := own.scores.transient_changes.get(own.taken)):
+                yield (
+                    f"Cleaning changes the height of the transients in {name!r} by {shift:+.1%}, because the sensors "
+                    "carry a part of them. If they are signal, pass transients='signal' or leave those sensors out."
+                )
+            between = own.scores.between.get(own.taken, 1.0) if own.scores else 1.0
+            if self.measured.spectra.options.transients == "noise" and between > math.exp(HARM / 2):
+                yield (
+                    f"To cancel the transients of {name!r}, the filter raises the RMS between them to {between:.2f} "
+                    "times raw's. If that is the noise that matters, leave transients= unset."
+                )
             if own.is_crowded:
                 yield (
                     f"{name!r} has {crowding}. They stay in the fit and may weaken it. The filter helps between them, "
@@ -187,7 +203,7 @@ class FitReport:
             yield (
                 f"Nothing is subtracted from {name!r}: a filter would change the height of its pulses by "
                 f"{change:+.1%}, because the sensors carry them too. Leave those sensors out. If the pulses are a "
-                "disturbance, pass transients=noise."
+                "disturbance, pass transients='noise'."
             )
         elif own.is_crowded:
             yield (
@@ -195,7 +211,10 @@ class FitReport:
                 "the held-out noise. Use a shorter window, or fit on a quieter run."
             )
         else:
-            yield f"Nothing is subtracted from {name!r}: on held-out data the sensors explain none of its noise."
+            yield (
+                f"Nothing is subtracted from {name!r}: on held-out data no filter lowered its noise. Either the "
+                "sensors do not see that noise, or the data are too short to show it."
+            )
 
 
 def _cut(reason: str, channel: str | None, windows: int, spans: np.ndarray) -> dict[str, Any]:
@@ -206,6 +225,6 @@ def _other_choice_text(name: str, other: OtherChoice) -> str:
     return (
         f"The sensors share transients with {name!r} that do not reach it the way its noise does. The fit takes them "
         f"for signal and does not try to cancel them, which leaves {other.kept:.2f} of the raw RMS. If they are a "
-        f"disturbance, pass transients=noise, which leaves {other.subtracted:.2f}. If they are signal, pass "
-        "transients=signal, which guards their height."
+        f"disturbance, pass transients='noise', which leaves {other.subtracted:.2f} in all and {other.between:.2f} "
+        "between them. If they are signal, pass transients='signal', which also takes a sensor out while it has one."
     )

@@ -13,14 +13,20 @@ from torchdenoise.pipeline.candidates import NOTHING, UNCUT
 from torchdenoise.pipeline.held_out import Cleaned
 from torchdenoise.pulses.model.template import checked_template
 from torchdenoise.quality.coupled_events import has_coupled
+from torchdenoise.quality.spans import overlap_counts
 from torchdenoise.solvers.options import FitOptions
+from torchdenoise.sources import evenly
 from torchdenoise.spectral.framing import Framing, window_spectra
-from torchdenoise.spectral.robust import loud_windows, loudness, octave_powers
+from torchdenoise.spectral.robust import loud_windows, loudness, octave_powers, robust_spread
 
 # The errors come from leaving out one of so many blocks of frames at a time.
 BLOCKS = 16
 # Frames are as long as leaves this many of them, within these limits in samples.
 WANTED_FRAMES, SHORTEST_FRAME, LONGEST_FRAME = 31, 8, 2**14
+# Frames near a shared transient are left out only if so many others remain.
+FEWEST_COUNTED = 8
+# The noise between transients is measured on so many samples.
+ROBUST_SAMPLES = 2**14
 # Removing each frame's mean empties the bins below this one.
 FIRST_BIN = 2
 # A pulse's height counts as changed from this share on, if that is so many times its error.
@@ -37,11 +43,13 @@ class KnownPulses:
         signal: Gives the fitted pulses between two samples, if they were found.
         spacing: The samples between transients that could be neither fitted nor cut, if there are such.
         are_noise: Whether the sensors carry its transients, and the user has declared such transients to be noise.
+        shared_spans: Where it shares transients with a sensor that the veto found not to couple as noise does.
     """
 
     signal: Callable[[int, int], np.ndarray] | None = None
     spacing: int | None = None
     are_noise: bool = False
+    shared_spans: np.ndarray | None = field(default=None, repr=False)
 
 
 @dataclass(frozen=True)
@@ -52,10 +60,14 @@ class Scores:
         terms: ``[term, replica]``. The terms are the resolution, the typical band and the RMS. The first replica is
             of all blocks, and each other lacks one.
         height_changes: By what share a candidate changes the target's pulses, for those that clearly do.
+        transient_changes: The same for transients that are not known to be pulses, and may be a disturbance.
+        between: Each candidate's RMS over raw's between the transients.
     """
 
     terms: dict[str, np.ndarray] = field(repr=False)
     height_changes: dict[str, float]
+    transient_changes: dict[str, float]
+    between: dict[str, float]
 
     def of(self, name: str) -> float:
         return float(self.terms[name][:, 0].mean())
@@ -83,13 +95,36 @@ def score(cleaned: Cleaned, pulses: KnownPulses, options: FitOptions, fs: float)
         # A filter that was fitted to the transients would cancel even a signal, and so says nothing of what they are.
         judges = [row for row, name in enumerate(names) if options.transients == "noise" or not name.endswith(UNCUT)]
         counted = _counted_frames(spectra[judges], powers[judges], options)
+        if pulses.shared_spans is not None and options.transients != "noise":
+            starts = np.concatenate([np.arange(*span) for span in cleaned.spans])[index[:, 0]]
+            is_clear = counted & (overlap_counts(pulses.shared_spans, starts, index.shape[-1]) == 0)
+            counted = is_clear if is_clear.sum() >= FEWEST_COUNTED else counted
     sums = _replicas(powers[:, counted].swapaxes(0, 1))
     terms = _terms(sums, Framing(index.shape[-1], fs), options)
-    changes = {}
-    if pulses.signal is not None and options.transients != "noise":
-        signal = np.concatenate([pulses.signal(*span) for span in cleaned.spans])
-        changes = _height_changes(spectra[:1] - spectra, frame_spectra(signal, index, unit), sums[0, 0] / counted.sum())
-    return Scores(dict(zip(names, terms, strict=True)), {names[row]: change for row, change in changes.items()})
+
+    of_pulses: dict[str, float] = {}
+    of_others: dict[str, float] = {}
+    if options.transients != "noise":
+        predictions, raw = dict(zip(names, spectra[:1] - spectra, strict=True)), sums[0, 0] / counted.sum()
+        if pulses.signal is not None:
+            signal = np.concatenate([pulses.signal(*span) for span in cleaned.spans])
+            of_pulses = _height_changes(predictions, frame_spectra(signal, index, unit), raw)
+        if not counted.all():
+            # The cleanest version shows the transients in the least noise, and that noise is unrelated to the sensors.
+            cleanest = spectra[terms[..., 0].mean(1).argmin()]
+            is_transient = ~counted & loud_windows(octave_powers(np.abs(cleanest) ** 2))
+            of_others = _height_changes(predictions, cleanest * is_transient[:, None], raw)
+    if options.transients == "signal":
+        of_pulses, of_others = of_others | of_pulses, {}
+    return Scores(dict(zip(names, terms, strict=True)), of_pulses, of_others, _between_transients(cleaned, index))
+
+
+def _between_transients(cleaned: Cleaned, index: np.ndarray) -> dict[str, float]:
+    """Return each version's robust σ over raw's, which transients in a minority of the samples leave alone."""
+    levels = {
+        name: robust_spread(values[evenly(index.ravel(), ROBUST_SAMPLES)]) for name, values in cleaned.versions.items()
+    }
+    return {name: level / levels[NOTHING] if levels[NOTHING] else 1.0 for name, level in levels.items()}
 
 
 def frame_index(cleaned: Cleaned, longest: int, wanted: int = WANTED_FRAMES) -> np.ndarray | None:
@@ -162,19 +197,19 @@ def _terms(sums: np.ndarray, framing: Framing, options: FitOptions) -> np.ndarra
     return np.asarray(torch.stack([resolution, typical_band, rms], 1).numpy())
 
 
-def _height_changes(predictions: np.ndarray, pulses: np.ndarray, raw: np.ndarray) -> dict[int, float]:
+def _height_changes(predictions: dict[str, np.ndarray], pulses: np.ndarray, raw: np.ndarray) -> dict[str, float]:
     """Measure the pulses in each version's prediction with raw's optimal filter, which is blind to steady lines."""
     weighted = np.divide(pulses.conj(), raw, out=np.zeros_like(pulses), where=raw > 0)[:, FIRST_BIN:]
     signal = (weighted * pulses[:, FIRST_BIN:]).real.sum(-1)
     has_pulse = signal > CLEAR_PULSE**2
     if has_pulse.sum() <= HEIGHT_SIGNIFICANCE:
         return {}
-    seen = (weighted * predictions[..., FIRST_BIN:]).real.sum(-1)
+    seen = (weighted * np.stack(list(predictions.values()))[..., FIRST_BIN:]).real.sum(-1)
     shares = -_replicas(seen.T[has_pulse]) / _replicas(signal[has_pulse])[:, None]
     # The fitted pulses have taken up some of the noise that the sensors predict, which looks like a change.
     tolerance = HEIGHT_TOLERANCE + 1 / signal[has_pulse].mean()
     return {
-        row: float(own[0])
-        for row, own in enumerate(shares.T)
+        name: float(own[0])
+        for name, own in zip(predictions, shares.T, strict=True)
         if abs(own[0]) > max(tolerance, HEIGHT_SIGNIFICANCE * jackknife_error(own))
     }

@@ -29,7 +29,7 @@ KEPT = "transients kept"
 def weigh_other_choice(report: FitReport) -> dict[int, OtherChoice]:
     """Fit a sample with ``transients="noise"``, for the targets that keep transients which the sensors share."""
     spectra, length = report.measured.spectra, report.measured.length
-    targets = _in_doubt(report)
+    targets = _sharing_targets(report)
     if not targets:
         return {}
     options = replace(spectra.options.closed_form, transients="noise", regularize="auto")
@@ -56,13 +56,13 @@ def weigh_other_choice(report: FitReport) -> dict[int, OtherChoice]:
         scores = score(Cleaned(own.spans, {**own.versions, KEPT: kept}), pulses.known[row], options, framing.fs)
         other = best_of(scores, DEFAULT, own.versions)
         if scores is not None and scores.excess(KEPT, other)[0] > WORTH_TELLING:
-            found[target] = OtherChoice(scores.rms_ratio(KEPT), scores.rms_ratio(other))
+            found[target] = OtherChoice(scores.rms_ratio(KEPT), scores.rms_ratio(other), scores.between[other])
     return found
 
 
-def _in_doubt(report: FitReport) -> list[int]:
+def _sharing_targets(report: FitReport) -> list[int]:
     spectra = report.measured.spectra
     if spectra.options.transients != "auto" or not spectra.options.checks_data or not report.sensors:
         return []
     changed = [row for row, own in enumerate(report.choice.targets) if own.scores and own.scores.height_changes]
-    return sorted({*report.pulses.in_doubt, *sharing_targets(spectra.verdicts), *changed})
+    return sorted({*report.pulses.sharing, *sharing_targets(spectra.verdicts), *changed})

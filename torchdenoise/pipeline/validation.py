@@ -43,7 +43,8 @@ LEAST_GAIN = 0.005
 NEARLY_ALL = 0.9
 # Any other trial trains on about so many samples, within these numbers of windows.
 TRIAL_SAMPLES, TRIAL_WINDOWS = 2**21, (128, 2048)
-# Frames that fit between transients cannot tell what a filter does below so many cycles per spacing.
+# Between frequent transients the score uses short frames. These are blind to frequencies with fewer than so many
+# cycles from one transient to the next, so a filter acts there only where the spectra show a large gain.
 RESOLVED_CYCLES = 9
 
 
@@ -89,20 +90,20 @@ class Shortage:
     usable: int
 
 
-def wins_clearly(scores: Scores, name: str, holder: str) -> bool:
-    """Whether a candidate beats the ``holder`` beyond chance, without paying for that in resolution."""
-    excess, error = scores.excess(name, holder)
-    resolution, resolution_error = scores.excess(name, holder, slice(1))
+def wins_clearly(scores: Scores, name: str, leader: str) -> bool:
+    """Whether a candidate beats the ``leader`` beyond chance, without paying for that in resolution."""
+    excess, error = scores.excess(name, leader)
+    resolution, resolution_error = scores.excess(name, leader, slice(1))
     return excess + ERRORS * error < -MARGIN and resolution - ERRORS * resolution_error < MARGIN
 
 
-def best_of(scores: Scores | None, default: str, rivals: Iterable[str], in_doubt: bool = False) -> str:
-    """Keep the ``default`` unless it does harm or a rival clearly wins. ``in_doubt``, it must win clearly itself."""
+def best_of(scores: Scores | None, default: str, rivals: Iterable[str], must_win: bool = False) -> str:
+    """Keep the ``default`` unless it harms or a rival clearly wins. With ``must_win`` it must clearly beat raw."""
     if scores is None:
-        return NOTHING if in_doubt else default
+        return NOTHING if must_win else default
     allowed = [name for name in (default, *rivals) if name not in scores.height_changes]
-    holder = default if default in allowed and scores.of(default) < MARGIN and not in_doubt else NOTHING
-    return min((name for name in allowed if wins_clearly(scores, name, holder)), key=scores.of, default=holder)
+    leader = default if default in allowed and scores.of(default) < MARGIN and not must_win else NOTHING
+    return min((name for name in allowed if wins_clearly(scores, name, leader)), key=scores.of, default=leader)
 
 
 @torch.no_grad()
@@ -186,7 +187,10 @@ class _Contest:
         return cleaned, scores, reusable
 
     def _is_settled(self, row: int, cleaned: Cleaned, scores: Scores | None) -> bool:
-        """One part of a recording can be unlike the rest, so it takes every round to give up the regularised fit."""
+        """Whether a target needs no more rounds.
+
+        One part of a recording can be unlike the rest, so it takes every round to give up the regularised fit.
+        """
         has_enough = scores is not None and 2 * cleaned.live_samples > ENOUGH_SAMPLES
         return has_enough and self._taken(row, scores) in (DEFAULT, NO_DELAY, UNCORRECTED)
 
@@ -206,9 +210,12 @@ class _Contest:
         if self.spectra.options.is_validated:
             if taken != NOTHING and not self.is_crowded[row]:
                 scale = float(self.spectra.windows.target_scale[row])
-                fitted = with_measured_residual(fitted, default, cleaned, taken, scale, size)
+                fitted = with_measured_residual(
+                    fitted, default, cleaned, taken, scale, size, self.pulses[row].are_noise
+                )
             elif taken != NOTHING and spacing and fitted.taps.shape[-1] == size and taken != OFF_CENTRE:
                 fitted = with_clear_gains(fitted, size, CANCELLED, below=RESOLVED_CYCLES / spacing)
+            fitted = fitted if taken == DEFAULT else fitted.with_delays_of_taps(self.length)
             if taken == NOTHING or (taken == DEFAULT and _expects_nothing(fitted)):
                 taken, fitted = NOTHING, default.zeroed()
         touches_held_out = ~self.spectra.without(cleaned.spans).kept[row] & self.spectra.kept[row]
@@ -217,6 +224,6 @@ class _Contest:
 
 
 def _expects_nothing(fitted: Filter) -> bool:
-    """The bands are narrow, so that one line is enough."""
+    """Whether the filter expects no gain in any band. The bands are narrow, so that one line would count."""
     raw = coarsen(fitted.raw)
     return bool(ratio(raw - coarsen(fitted.residual), raw).max() < LEAST_GAIN)

@@ -14,7 +14,7 @@ from torchdenoise.nn.features import Features
 from torchdenoise.pipeline.candidates import DEFAULT, NOTHING, PAPER, UNCORRECTED, UNCUT, solve_candidates
 from torchdenoise.pipeline.held_out import ROUNDS, Cleaned, clean_held_out, held_out_rounds
 from torchdenoise.pipeline.scoring import KnownPulses, jackknife_error, score
-from torchdenoise.pipeline.validation import MARGIN, best_of
+from torchdenoise.pipeline.validation import ERRORS, MARGIN, best_of
 from torchdenoise.solvers.accumulate import FOLDS
 from torchdenoise.solvers.setup import Setup
 from torchdenoise.solvers.spectra import Spectra
@@ -82,7 +82,9 @@ def choose_window(setup: Setup, features: Features, pulses: Sequence[KnownPulses
     between = [length for length in (2 * best, best // 2) if length in lengths and length**2 // best not in alike]
     replicas = replicas_after(between) if between else replicas
     best = best_in(replicas)
-    taken = min(length for length in replicas if _ties(replicas[length], replicas[best]))
+    # The longest trial lacks its held-out windows most. If it wins all the same, the usual evidence is enough.
+    errors = ERRORS if best == lengths[-1] else TIE_ERRORS
+    taken = min(length for length in replicas if _ties(replicas[length], replicas[best], errors))
     scores = {length: _mean(each) for length, each in replicas.items()}
     return WindowChoice(with_halves(taken), scores)
 
@@ -92,11 +94,11 @@ def _mean(replicas: list[np.ndarray]) -> float:
     return float(np.mean([own[0] for own in replicas]))
 
 
-def _ties(replicas: list[np.ndarray], best: list[np.ndarray]) -> bool:
+def _ties(replicas: list[np.ndarray], best: list[np.ndarray], errors: float) -> bool:
     """Whether the best length fails to win clearly, in the mean over the targets."""
     differences = [own - other for own, other in zip(replicas, best, strict=True)]
     error = np.linalg.norm([jackknife_error(own) for own in differences]) / len(differences)
-    return bool(_mean(differences) <= MARGIN + TIE_ERRORS * error)
+    return bool(_mean(differences) <= MARGIN + errors * error)
 
 
 def representative_targets(setup: Setup) -> list[int]:

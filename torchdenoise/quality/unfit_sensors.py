@@ -8,13 +8,13 @@ from torchdenoise.sources import Source, pieces_of, sample_of
 
 SAMPLES, PIECE = 2**15, 2**18
 # A flag rests at its lowest or highest value for this share of the time, and takes no more than so many values.
-AT_REST, FLAG_VALUES = 0.8, 16
+AT_REST, FLAG_VALUES = 0.9, 16
 # The share of a channel's power that rounding alone can leave unexplained by its own copy.
 ROUNDING = 1e-12
 
 FLAG = (
     "is a flag: it rests at one value and marks moments, as a heater's or a trigger's channel does. As a sensor it "
-    "would cancel the pulses that it marks. If it marks a disturbance, pass transients=noise to use it"
+    "would cancel the pulses that it marks. If it marks a disturbance, pass transients='noise' to use it"
 )
 
 
@@ -32,7 +32,7 @@ def unfit_sensors(source: Source, with_flags: bool = True) -> dict[str, str]:
     for target, sensor in _copies(y, x):
         unfit[source.input_names[sensor]] = (
             f"is a copy of the target {source.target_names[target]!r}, and as a sensor it would cancel all of it. "
-            "To use it all the same, pass veto=none"
+            "To use it all the same, pass veto='none'"
         )
     return unfit
 

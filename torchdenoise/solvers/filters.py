@@ -20,6 +20,9 @@ from torchdenoise.spectral.framing import Framing, power
 from torchdenoise.spectral.prediction import error_filter, reflection_coefficients
 from torchdenoise.spectral.wiener import Support, in_shorter_windows
 
+# A response is compact if most of its energy lies within this share of the window around its peak.
+COMPACT = 1 / 16
+
 
 @dataclass(frozen=True)
 class Filter:
@@ -56,6 +59,13 @@ class Filter:
     @property
     def support(self) -> Support:
         return Support(self.taps.shape[-1], self.future)
+
+    def with_delays_of_taps(self, length: int) -> Filter:
+        """Take the peak of each compact response as its delay, so that the guard looks for its effect there."""
+        energy, lags = self.taps.square(), torch.arange(self.taps.shape[-1], device=self.taps.device) - self.future
+        peak, near = lags[energy.argmax(-1)], COMPACT * length
+        is_compact = 2 * (energy * ((lags - peak[:, None]).abs() <= near)).sum(-1) > energy.sum(-1)
+        return replace(self, delays=torch.where(is_compact & (self.delays == 0), peak, self.delays))
 
     def zeroed(self) -> Filter:
         """Return the filter that subtracts nothing."""

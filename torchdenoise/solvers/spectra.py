@@ -108,8 +108,15 @@ class Spectra:
         return replace(self, verdicts=replace(self.verdicts, reason=self.verdicts.reason.maximum(is_dropped.long())))
 
     def uncut(self) -> Spectra:
-        """Return the same windows with every cut overruled that can be."""
-        return replace(self, verdicts=self.verdicts.keeping(torch.ones_like(self.verdicts.kept)))
+        """Return the same windows with the cuts overruled, except at shared transients that may be signal."""
+        verdicts = self.verdicts
+        may_be_signal = (verdicts.shared | verdicts.crosstalk.any(-1, keepdim=True)) & verdicts.is_transient
+        return replace(self, verdicts=verdicts.keeping(~may_be_signal | (self.options.transients == "noise")))
+
+    def shared_spans(self, target: int) -> np.ndarray:
+        """Return the windows, ``[span, 2]``, that were cut for a transient which a sensor shows too."""
+        is_shared = (self.verdicts.shared & self.verdicts.is_transient)[target].cpu().numpy()
+        return np.asarray(self.windows.starts[is_shared, None] + [0, self.framing.length])
 
     def summed(self, fewest: int) -> Iterator[Summed]:
         """Sum the cross-spectra. A target that is left with fewer than ``fewest`` windows gets no sums."""
