@@ -74,6 +74,8 @@ class Guard:
         self.lead = -(-model.lookahead // self.cell) + self.fade + 1
         self.neighbourhood = max(2, length // (16 * self.cell))
         self.baseline = baseline_cells(length)
+        # An earthquake waxes and wanes within a few cells, so the level before a transient is taken over more.
+        self.memory = max(self.neighbourhood, min(self.reach, max(SLOW_SCALES)))
         self.order = -(-self.statistics.feature_reflection.shape[-1] // self.cell)
         self.margin = self.neighbourhood + -(-int(self.statistics.delays.abs().max()) // self.cell) + 1
         self.evidence = Evidence(self.cell, self.neighbourhood, self.margin)
@@ -101,17 +103,17 @@ class Guard:
         spread = levels[..., 0, :]
         lately = _median_before(spread, self.baseline) * gaussian_factors(self.cell)[0]
         lately = lately.clamp(1, ROUGHEST)[..., None, :]
-        unseen = values > self.statistics.unseen[..., None].to(values.dtype) * lately
+        beyond = values > self.statistics.unseen[..., None].to(values.dtype) * lately
         jumps = levels[..., :2, :]
-        before = _median_before(jumps, self.neighbourhood)
+        before = _median_before(jumps, self.memory)
         after = _median_before(jumps.flip(-1), self.neighbourhood).flip(-1)
         brief = (jumps > BRIEF * torch.maximum(before, after)).any(-2)
         # A weak one does not stand out that far, but it lies among ordinary cells.
         brief |= (lately[..., 0, :] < ROUGH) & (after[..., 0, :] <= 1) & (before[..., 0, :] <= 1)
-        unseen = unusual & unseen.any(-2)
-        lasts = dilate(unseen & ~brief & (after[..., 0, :] > 1), self.neighbourhood).any(-2, keepdim=True)
-        in_earthquake = lasts & (dilate(unseen, self.neighbourhood).sum(-2, keepdim=True) > 1)
-        return Suspects(unusual, unseen, unusual & brief, in_earthquake.expand_as(unusual), has_bridge)
+        beyond = unusual & beyond.any(-2)
+        lasts = dilate(beyond & ~brief & (after[..., 0, :] > 1), self.memory, self.neighbourhood).any(-2, keepdim=True)
+        in_earthquake = lasts & (dilate(beyond, self.neighbourhood).sum(-2, keepdim=True) > 1)
+        return Suspects(unusual, beyond, unusual & brief & ~in_earthquake, in_earthquake.expand_as(unusual), has_bridge)
 
     def bridged_flags(self, bridged: Tensor) -> Tensor:
         """Flag the samples of each target, ``[..., target, samples]``, that the filter carries a bridged hole to."""
