@@ -192,3 +192,13 @@ def test_a_cluster_takes_the_same_candidates():
     alone = td.fit_recording(recording, "ch0", window=4.0)
     assert shared.info["candidates"][0]["taken"] == alone.info["candidates"][0]["taken"] != candidates.DEFAULT
     np.testing.assert_allclose(shared.transfer, alone.transfer, atol=1e-6)
+
+
+def test_a_slow_line_is_not_taken_for_a_drift():
+    # The means of evenly spaced blocks alias this frequency to nearly zero.
+    rng = np.random.default_rng(3)
+    shared = 3 * np.cos(2 * np.pi * 1.462 * np.arange(100_000) / 125) + 0.01 * rng.standard_normal(100_000)
+    own = rng.standard_normal(100_000)
+    y, x = own + 5 * shared, (shared + 0.002 * rng.standard_normal(100_000))[None]
+    model = quietly(y[:75_000], x[:, :75_000], 125, 1.024)
+    assert model.denoise(y[75_000:], x[:, 75_000:]).std() < 1.02 * own[75_000:].std()

@@ -34,7 +34,9 @@ def assemble(report: FitReport, options: FitOptions) -> Denoiser:
     elif options.latency is not None:
         report = replace(report, latency_warnings=least_squares_warnings(spectra, choice, options))
     if options.is_validated:
-        filters = without_unproven_drift(spectra, filters, Support(report.measured.length, choice.future))
+        filters = without_unproven_drift(
+            spectra, filters, choice.sensors, Support(report.measured.length, choice.future)
+        )
     model = _model_of(replace(report, training=training), options, filters)
     if options.resolved_solver == "gradient":
         from torchdenoise.training.base import put_filter_in_checkpoint

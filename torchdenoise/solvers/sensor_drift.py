@@ -1,7 +1,8 @@
 """Keeping a sensor's drift out of a target that does not follow it.
 
 Spectra have each window's mean removed, so they leave the gain at zero frequency to chance. A sensor that keeps
-drifting multiplies that error without bound. So a drifting sensor keeps that gain only if the slow data show it.
+drifting multiplies that error without bound. So a drifting sensor keeps that gain only if the slow data show it,
+or if taking it off would let through more noise than the drift brings in.
 """
 
 from __future__ import annotations
@@ -12,10 +13,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchdenoise.nn.denoiser import Denoiser
 from torchdenoise.quality.spans import overlap_counts
 from torchdenoise.solvers.filters import Filter
 from torchdenoise.solvers.spectra import Spectra
 from torchdenoise.sources import evenly, sample_count, segment_of
+from torchdenoise.spectral.cross_spectra import unpack_hermitian
 from torchdenoise.spectral.framing import Framing
 from torchdenoise.spectral.wiener import Support
 
@@ -23,11 +26,18 @@ from torchdenoise.spectral.wiener import Support
 BLOCKS, BLOCK_SAMPLES = 32, 2**10
 # The gain is shown if the target's means are worse without it by so many σ.
 SIGNIFICANCE = 4.0
+# The size of a Hann window's transform in the lowest two bins. It is zero in all others.
+HANN_RESPONSE = (1.0, 0.5)
 
 
 @torch.no_grad()
-def without_unproven_drift(spectra: Spectra, filters: list[Filter], room: Support) -> list[Filter]:
-    """Return the filters with no gain at zero frequency from the drifting features that a target does not follow."""
+def without_unproven_drift(spectra: Spectra, filters: list[Filter], sensors: Denoiser, room: Support) -> list[Filter]:
+    """Return the filters with no gain at zero frequency from the drifting features that a target does not follow.
+
+    Args:
+        sensors: A model that holds the features' cross-spectra.
+        room: Where the taps of that model lie.
+    """
     windows = replace(spectra.windows, dtype=torch.float64)
     length = max(1, min(BLOCK_SAMPLES, sample_count(windows.source) // BLOCKS))
     starts = evenly(Framing(length, 1.0).starts(windows.source.segments), BLOCKS)
@@ -45,7 +55,9 @@ def without_unproven_drift(spectra: Spectra, filters: list[Filter], room: Suppor
         means = y[is_used, target] / windows.target_scale[target]
         gains = fitted.taps.sum(-1)
         unproven = gains * _is_unproven(x[is_used], means, gains) if is_used.sum() > 2 else 0 * gains
-        results.append(_without_gains(fitted, unproven, room) if unproven.any() else fitted)
+        # A slow line can look like a drift in the blocks' means, and it needs the gains at the lowest frequencies.
+        is_worthwhile = unproven.any() and (x[is_used] @ unproven).var() > _variance_let_through(unproven, sensors)
+        results.append(_without_gains(fitted, unproven, room) if is_worthwhile else fitted)
     return results
 
 
@@ -58,6 +70,15 @@ def _is_unproven(x: Tensor, y: Tensor, gains: Tensor) -> Tensor:
     limit = left.var() * (1 + SIGNIFICANCE**2 / len(y))
     together = (left + shares[:, drifts].sum(-1)).var() <= limit
     return drifts & (together | ((left[:, None] + shares).var(0) <= limit))
+
+
+def _variance_let_through(gains: Tensor, sensors: Denoiser) -> float:
+    """Return the variance that the filter no longer subtracts once ``_without_gains`` has taken these gains off."""
+    framing = sensors.framing
+    g_xx = unpack_hermitian(sensors.statistics.packed_xx[..., : len(HANN_RESPONSE)]).real
+    powers = torch.einsum("i,ijk,j->k", gains.to(g_xx), g_xx, gains.to(g_xx)).cpu().numpy()
+    density = powers * np.square(HANN_RESPONSE) * framing.density_scale[: len(HANN_RESPONSE)]
+    return float(density.sum() * framing.fs / framing.length)
 
 
 def _without_gains(fitted: Filter, gains: Tensor, room: Support) -> Filter:
