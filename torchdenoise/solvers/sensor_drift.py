@@ -69,7 +69,9 @@ def _is_unproven(x: Tensor, y: Tensor, gains: Tensor) -> Tensor:
     left = y - shares.sum(-1)
     limit = left.var() * (1 + SIGNIFICANCE**2 / len(y))
     together = (left + shares[:, drifts].sum(-1)).var() <= limit
-    return drifts & (together | ((left[:, None] + shares).var(0) <= limit))
+    unproven = drifts & (together | ((left[:, None] + shares).var(0) <= limit))
+    # Of many similar sensors each one can be spared, but not all of them at once.
+    return unproven & ((left + shares[:, unproven].sum(-1)).var() <= limit)
 
 
 def _variance_let_through(gains: Tensor, sensors: Denoiser) -> float:
