@@ -12,6 +12,13 @@ FS = 500.0
 TEMPLATE = pulse(FS, 2)
 
 
+def assert_no_harm(raw, clean, window):
+    template = pulse(FS, window / FS, 1 / FS, window / 30 / FS)
+    assert clean.std() < 1.02 * raw.std()
+    assert resolution(clean, template, FS) < 1.02 * resolution(raw, template, FS)
+    assert np.median(band_powers(clean, FS) / band_powers(raw, FS)) < 1.02
+
+
 def test_unrelated_sensors_cost_nothing_in_ten_minutes():
     y, x = laboratory(101, 1200)[0], np.random.default_rng(1101).standard_normal((6, 600_000))
     (train, train_aux), (test, test_aux) = halves(y, x)
@@ -70,10 +77,7 @@ def test_no_harm_for_random_couplings_lengths_scales_and_pulses(seed, pulsing):
         row += row.std() * random_pulses(rng, len(t))
     model = td.fit(train, x[:, :split], FS, window / FS, model=rng.choice(["linear", "quadratic"]).item())
     raw, clean = y[split:], model.denoise(y[split:], x[:, split:])
-    template = pulse(FS, window / FS, 1 / FS, window / 30 / FS)
-    assert clean.std() < 1.02 * raw.std()
-    assert resolution(clean, template, FS) < 1.02 * resolution(raw, template, FS)
-    assert np.median(band_powers(clean, FS) / band_powers(raw, FS)) < 1.02
+    assert_no_harm(raw, clean, window)
 
 
 def test_transfer_error_matches_the_scatter():
@@ -177,10 +181,7 @@ def test_no_harm_for_steep_drifting_and_smooth_sensors_short_recordings_and_glit
         row[rng.integers(0, samples, 3)] += 10 ** rng.uniform(0, 3)
     model = td.fit(train, x[:, :split], FS, window / FS if seed % 3 else "auto")
     raw, clean = y[split:], model.denoise(y[split:], x[:, split:])
-    template = pulse(FS, window / FS, 1 / FS, window / 30 / FS)
-    assert clean.std() < 1.02 * raw.std()
-    assert resolution(clean, template, FS) < 1.02 * resolution(raw, template, FS)
-    assert np.median(band_powers(clean, FS) / band_powers(raw, FS)) < 1.02
+    assert_no_harm(raw, clean, window)
 
 
 def test_loud_mains_and_sensors_that_share_a_source_need_no_double_precision():

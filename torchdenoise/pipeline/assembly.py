@@ -8,7 +8,7 @@ from functools import partial
 import torch
 
 from torchdenoise.nn.denoiser import Denoiser
-from torchdenoise.pipeline.candidates import DEFAULT, NOTHING, support_of
+from torchdenoise.pipeline.candidates import DEFAULT, NOTHING, WITH_DRIFT, support_of
 from torchdenoise.pipeline.latency import least_squares_warnings, untemplated_warnings, with_found_template
 from torchdenoise.pipeline.pulses import PulseFit
 from torchdenoise.pipeline.report import FitReport, Training
@@ -18,9 +18,8 @@ from torchdenoise.solvers.causal_taps import LongSpectra
 from torchdenoise.solvers.closed_form import Problem
 from torchdenoise.solvers.filters import Filter, model_with
 from torchdenoise.solvers.options import FitOptions
-from torchdenoise.solvers.sensor_drift import without_unproven_drift
+from torchdenoise.solvers.sensor_drift import SlowData
 from torchdenoise.solvers.spectra import Spectra
-from torchdenoise.spectral.wiener import Support
 
 
 def assemble(report: FitReport, options: FitOptions) -> Denoiser:
@@ -33,10 +32,6 @@ def assemble(report: FitReport, options: FitOptions) -> Denoiser:
         filters, training = _trained(report, options)
     elif options.latency is not None:
         report = replace(report, latency_warnings=least_squares_warnings(spectra, choice, options))
-    if options.is_validated:
-        filters = without_unproven_drift(
-            spectra, filters, choice.sensors, Support(report.measured.length, choice.future)
-        )
     model = _model_of(replace(report, training=training), options, filters)
     if options.resolved_solver == "gradient":
         from torchdenoise.training.base import put_filter_in_checkpoint
@@ -90,6 +85,10 @@ def _trained(report: FitReport, options: FitOptions) -> tuple[list[Filter], Trai
         warnings += untemplated_warnings(trained, two_sided, options)
         # The loss gives up RMS for resolution on purpose, so least-squares rivals count only if these taps do harm.
         stands = [_is_harmless(chosen.taken, chosen.scores) for chosen in targets]
+    slow = SlowData.of(spectra, report.choice.sensors) if options.is_validated else None
+    for row, chosen in enumerate(targets):
+        if slow is not None and chosen.taken != WITH_DRIFT:
+            trained[row] = slow.without_unproven_gains(row, trained[row], support)
     filters = [own if is_kept else chosen.fitted for own, is_kept, chosen in zip(trained, stands, targets, strict=True)]
     warnings += [
         f"For {name!r} the trained filter is not used: on held-out data the candidate {chosen.taken!r}, which is "

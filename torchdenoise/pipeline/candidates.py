@@ -11,11 +11,12 @@ import torch
 from torch import Tensor
 
 from torchdenoise.nn.denoiser import Denoiser
-from torchdenoise.pipeline.tap_candidates import TAP_NAMES, tap_candidates
+from torchdenoise.pipeline.tap_candidates import OFF_CENTRE, TAP_NAMES, tap_candidates
 from torchdenoise.solvers.causal_taps import LongSpectra
 from torchdenoise.solvers.closed_form import Problem, papers_estimate, solved, windows_needed
 from torchdenoise.solvers.delays import bulk_delays, by_delay
 from torchdenoise.solvers.filters import Filter, filters_of, sensor_model
+from torchdenoise.solvers.sensor_drift import SlowData
 from torchdenoise.solvers.spectra import Spectra, Summed
 from torchdenoise.solvers.window_bias import corrections
 from torchdenoise.spectral.solve import RANK_TOLERANCE
@@ -28,6 +29,7 @@ DEFAULT = "regularised"
 NO_DELAY = "regularised, without delays"
 UNCORRECTED = "regularised, without the correction for the window"
 UNCUT = "regularised, without the veto's cuts"
+WITH_DRIFT = "regularised, with the drifting sensors' gains at zero frequency"
 EXACT_CAUSAL = "least squares on the samples"
 ALL_NAMES = (DEFAULT, NO_DELAY, UNCORRECTED, UNCUT, PAPER, EXACT_CAUSAL, *TAP_NAMES)
 
@@ -72,6 +74,10 @@ class Candidates:
     filters: list[dict[str, Filter]]
     used: np.ndarray = field(repr=False)
     sensors: SensorSums | None
+
+    def sensor_model(self, spectra: Spectra, length: int) -> Denoiser | None:
+        """Return the model that these filters go into, or None if no target has any."""
+        return None if self.sensors is None else self.sensors.model(spectra, length)
 
 
 def support_of(spectra: Spectra, length: int) -> Support:
@@ -119,6 +125,27 @@ def solve_candidates(
         return own
 
     return replace(candidates, filters=list(threaded(completed, spectra.targets)))
+
+
+def without_unproven_drift(spectra: Spectra, candidates: Candidates, sensors: Denoiser | None) -> Candidates:
+    """Take a drifting sensor's unproven gain at zero frequency off every candidate. The default stays as a rival.
+
+    Args:
+        sensors: The model of these candidates' sensors.
+    """
+    if sensors is None or not spectra.options.is_validated or (slow := SlowData.of(spectra, sensors)) is None:
+        return candidates
+    support = support_of(spectra, sensors.framing.length)
+    results = []
+    for target, filters in enumerate(candidates.filters):
+        own = {}
+        for name, fitted in filters.items():
+            room = Support(support.count, fitted.future) if name == OFF_CENTRE else support
+            own[name] = slow.without_unproven_gains(target, fitted, room)
+        if own and own[DEFAULT] is not filters[DEFAULT]:
+            own[WITH_DRIFT] = filters[DEFAULT]
+        results.append(own)
+    return replace(candidates, filters=results)
 
 
 def _leaks(fitted: Filter) -> bool:

@@ -107,15 +107,16 @@ def denoised(model: Denoiser, source: Source, spans: list[Span]) -> np.ndarray:
 
 
 @torch.no_grad()
-def clean_held_out(spectra: Spectra, candidates: Candidates, length: int) -> tuple[list[Cleaned], Denoiser | None]:
+def clean_held_out(spectra: Spectra, candidates: Candidates, sensors: Denoiser | None) -> list[Cleaned]:
     """Clean the samples that ``spectra`` holds out with every candidate of every target, guard included.
 
-    Also return the model of the sensors that the candidates were put into, if there were any.
+    Args:
+        sensors: The model of the candidates' sensors, which is None if no target has a candidate.
     """
-    if candidates.sensors is None:
-        return [Cleaned() for _ in spectra.targets], None
+    if sensors is None:
+        return [Cleaned() for _ in spectra.targets]
     spans: list[Span] = [(start, stop) for start, stop in spectra.held_out.tolist()]
-    sensors = candidates.sensors.model(spectra, length)
+    centre = support_of(spectra, sensors.framing.length).future
 
     def clean(target: int) -> Cleaned:
         filters = candidates.filters[target]
@@ -123,13 +124,13 @@ def clean_held_out(spectra: Spectra, candidates: Candidates, length: int) -> tup
             return Cleaned()
         source = spectra.windows.source.select([target])
         versions = dict(Cleaned.untouched(source, spans).versions)
-        for future, own in _by_placement(filters, support_of(spectra, length).future).items():
+        for future, own in _by_placement(filters, centre).items():
             scale = spectra.windows.target_scale[target]
             model = model_with(sensors, list(own.values()), list(own), scale, future, spectra.framing.length)
             versions |= dict(zip(own, denoised(model, _Repeated(source, len(own)), spans), strict=True))
         return Cleaned(spans, versions)
 
-    return list(threaded(clean, spectra.targets)), sensors
+    return list(threaded(clean, spectra.targets))
 
 
 def _by_placement(filters: dict[str, Filter], future: int) -> dict[int, dict[str, Filter]]:

@@ -78,7 +78,7 @@ def shared_pulses(model: Denoiser, source: Source, study: ChannelStudy, channels
     ``model`` must have been fitted without the pulses. If it cancels them all the same, they are a disturbance.
     """
     first_sensor, cleaner, shared = len(source.target_names), Cleaner(model, guard=False), {}
-    density = torch.as_tensor(model.framing.density_scale, device=model.device) / model.window
+    density = torch.as_tensor(model.framing.variance_scale, device=model.device)
     noise = model.target_scale**2 * (model.statistics.residual * density).sum(-1)
     for channel in channels:
         found = study.pulses[channel]

@@ -40,7 +40,8 @@ def weigh_other_choice(report: FitReport) -> dict[int, OtherChoice]:
     cleaned = [Cleaned() for _ in targets]
     for spans in held_out_rounds(sample, framing.length):
         training = as_noise.without(spans)
-        results = clean_held_out(training, solve_candidates(training, length), length)[0]
+        candidates = solve_candidates(training, length)
+        results = clean_held_out(training, candidates, candidates.sensor_model(training, length))
         cleaned = [earlier.followed_by(own, DEFAULT) for earlier, own in zip(cleaned, results, strict=True)]
 
     model = closed_form_model(spectra, report.choice)

@@ -15,10 +15,12 @@ from torchdenoise.pipeline.candidates import (
     NO_DELAY,
     NOTHING,
     UNCORRECTED,
+    WITH_DRIFT,
     Candidates,
     SensorSums,
     solve_candidates,
     support_of,
+    without_unproven_drift,
 )
 from torchdenoise.pipeline.expectation import with_measured_residual
 from torchdenoise.pipeline.held_out import ENOUGH_SAMPLES, Cleaned, clean_held_out, held_out_rounds
@@ -146,19 +148,24 @@ class _Contest:
     is_crowded: list[bool]
 
     def decide(self, may_shift: bool) -> tuple[list[TargetChoice], SensorSums, Denoiser | None] | Shortage:
-        """Return each target's choice, the sums over the sensors, and a model of those if a trial has left one."""
+        """Return each target's choice, the sums over the sensors, and a model of those."""
         cleaned, scores, trial = self._trials()
         taken = [self._taken(row, own) for row, own in enumerate(scores)]
         # All targets of a model share where its taps lie.
         if not (may_shift and set(taken) <= {OFF_CENTRE, NOTHING}):
             taken = [self._taken(row, own, without=OFF_CENTRE) for row, own in enumerate(scores)]
-        final, model = trial or (solve_candidates(self.spectra, self.length, set(taken)), None)
+        final, model = trial or self._on_all_data(set(taken))
         for row, filters in enumerate(final.filters):
             if not filters:
                 return Shortage(row, min(int(final.used[row].sum()), int(self.spectra.kept[row].sum())))
         assert final.sensors is not None
         targets = [self._choice_for(row, final, taken[row], cleaned[row], scores[row]) for row in self.spectra.targets]
         return targets, final.sensors, model
+
+    def _on_all_data(self, names: set[str]) -> tuple[Candidates, Denoiser | None]:
+        candidates = solve_candidates(self.spectra, self.length, names)
+        sensors = candidates.sensor_model(self.spectra, self.length)
+        return without_unproven_drift(self.spectra, candidates, sensors), sensors
 
     def _trials(self) -> tuple[list[Cleaned], list[Scores | None], tuple[Candidates, Denoiser | None] | None]:
         """Hold out one part after another. A target is done once enough samples have left its default standing.
@@ -175,7 +182,9 @@ class _Contest:
             training = spectra.select(rows).without(spans)
             is_nearly_all = number == 0 and (training.kept.sum(-1) >= NEARLY_ALL * spectra.kept.sum(-1)).all()
             trial = solve_candidates(training if is_nearly_all else training.thinned(most_windows), self.length)
-            results, sensors = clean_held_out(training, trial, self.length)
+            sensors = trial.sensor_model(training, self.length)
+            trial = without_unproven_drift(training, trial, sensors)
+            results = clean_held_out(training, trial, sensors)
             for row, own in zip(rows, results, strict=True):
                 cleaned[row] = cleaned[row].followed_by(own, DEFAULT)
                 scores[row] = score(cleaned[row], self.pulses[row], options, spectra.framing.fs)
@@ -192,7 +201,7 @@ class _Contest:
         One part of a recording can be unlike the rest, so it takes every round to give up the regularised fit.
         """
         has_enough = scores is not None and 2 * cleaned.live_samples > ENOUGH_SAMPLES
-        return has_enough and self._taken(row, scores) in (DEFAULT, NO_DELAY, UNCORRECTED)
+        return has_enough and self._taken(row, scores) in (DEFAULT, NO_DELAY, UNCORRECTED, WITH_DRIFT)
 
     def _taken(self, row: int, scores: Scores | None, without: str | None = None) -> str:
         rivals = [name for name in scores.terms if name != without] if scores else []

@@ -120,7 +120,8 @@ def _trial(setup: Setup, features: Features, length: int, rounds: list[list[Span
     cleaned = [Cleaned() for _ in spectra.targets]
     for spans in rounds:
         training = spectra.without(spans).thinned(TRIAL_WINDOWS)
-        results = clean_held_out(training, solve_candidates(training, length, TRIED), length)[0]
+        candidates = solve_candidates(training, length, TRIED)
+        results = clean_held_out(training, candidates, candidates.sensor_model(training, length))
         for row, own in enumerate(results):
             own = own if own.spans else Cleaned.untouched(setup.source.select([row]), spans, DEFAULT)
             cleaned[row] = cleaned[row].followed_by(own, DEFAULT)

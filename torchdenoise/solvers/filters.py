@@ -154,6 +154,6 @@ def describe_residual(model: Denoiser) -> None:
     statistics, framing = model.statistics, model.framing
     statistics.residual_reflection.copy_(reflection_coefficients(statistics.residual, framing.length))
     whitening = power(torch.fft.rfft(error_filter(statistics.residual_reflection), framing.length))
-    density = torch.as_tensor(framing.density_scale, device=model.device) * framing.fs / framing.length
-    statistics.residual_error.copy_((whitening * statistics.residual * density).sum(-1).sqrt())
+    to_variance = torch.as_tensor(framing.variance_scale, device=model.device)
+    statistics.residual_error.copy_((whitening * statistics.residual * to_variance).sum(-1).sqrt())
     model.mark_measured()

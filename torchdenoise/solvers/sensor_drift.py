@@ -7,7 +7,7 @@ or if taking it off would let through more noise than the drift brings in.
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -30,35 +30,63 @@ SIGNIFICANCE = 4.0
 HANN_RESPONSE = (1.0, 0.5)
 
 
-@torch.no_grad()
-def without_unproven_drift(spectra: Spectra, filters: list[Filter], sensors: Denoiser, room: Support) -> list[Filter]:
-    """Return the filters with no gain at zero frequency from the drifting features that a target does not follow.
+@dataclass(frozen=True)
+class SlowData:
+    """The means of evenly spaced blocks of the data, in standardised units.
 
-    Args:
-        sensors: A model that holds the features' cross-spectra.
-        room: Where the taps of that model lie.
+    Attributes:
+        x, y: ``[block, feature]`` and ``[block, target]``.
+        is_used: ``[target, block]``, for the blocks that have no hole, and are neither cut nor held out.
+        g_xx: The features' mean cross-spectra in the lowest two bins, ``[feature, feature, bin]``.
     """
-    windows = replace(spectra.windows, dtype=torch.float64)
-    length = max(1, min(BLOCK_SAMPLES, sample_count(windows.source) // BLOCKS))
-    starts = evenly(Framing(length, 1.0).starts(windows.source.segments), BLOCKS)
-    spans = [(start, start + length) for start in starts.tolist()]
-    if windows.source.event_length or len(spans) < BLOCKS:
-        return filters
-    read = [windows.feature_span(*span, segment_of(windows.source, span[0])) for span in spans]
-    x = torch.stack([values.mean(-1) for values, _ in read])
-    y = torch.stack([windows.source.read_targets(*span).detach().to(x).mean(-1) for span in spans])
-    is_whole = np.array([holes is None or not holes.any() for _, holes in read])
-    results = []
-    for target, fitted in enumerate(filters):
-        cut = windows.starts[~spectra.verdicts.kept[target].cpu().numpy(), None] + [0, spectra.framing.length]
-        is_used = is_whole & (overlap_counts(cut, starts, length) == 0) & y[:, target].isfinite().cpu().numpy()
-        means = y[is_used, target] / windows.target_scale[target]
+
+    x: Tensor
+    y: Tensor
+    is_used: np.ndarray
+    g_xx: Tensor
+    framing: Framing
+
+    @classmethod
+    @torch.no_grad()
+    def of(cls, spectra: Spectra, sensors: Denoiser) -> SlowData | None:
+        """Read the blocks. Return None for records, or too few samples. ``sensors`` holds the cross-spectra."""
+        windows = replace(spectra.windows, dtype=torch.float64)
+        length = max(1, min(BLOCK_SAMPLES, sample_count(windows.source) // BLOCKS))
+        starts = evenly(Framing(length, 1.0).starts(windows.source.segments), BLOCKS)
+        spans = [(start, start + length) for start in starts.tolist()]
+        if windows.source.event_length or len(spans) < BLOCKS:
+            return None
+        read = [windows.feature_span(*span, segment_of(windows.source, span[0])) for span in spans]
+        x = torch.stack([values.mean(-1) for values, _ in read])
+        y = torch.stack([windows.source.read_targets(*span).detach().to(x).mean(-1) for span in spans])
+        is_used = y.T.isfinite().cpu().numpy() & np.array([holes is None or not holes.any() for _, holes in read])
+        is_used &= overlap_counts(spectra.held_out, starts, length) == 0
+        for target, kept in enumerate(spectra.verdicts.kept.cpu().numpy()):
+            cut = windows.starts[~kept, None] + [0, spectra.framing.length]
+            is_used[target] &= overlap_counts(cut, starts, length) == 0
+        g_xx = unpack_hermitian(sensors.statistics.packed_xx[..., : len(HANN_RESPONSE)]).real
+        return cls(x, y / windows.target_scale, is_used, g_xx, sensors.framing)
+
+    @torch.no_grad()
+    def without_unproven_gains(self, target: int, fitted: Filter, room: Support) -> Filter:
+        """Return the filter with no gain at zero frequency from the drifting features that the target does not follow.
+
+        If there are none, ``fitted`` itself is returned. ``room`` is where the model's taps lie.
+        """
+        x, y = self.x[self.is_used[target]], self.y[self.is_used[target], target]
+        if len(y) <= 2:
+            return fitted
         gains = fitted.taps.sum(-1)
-        unproven = gains * _is_unproven(x[is_used], means, gains) if is_used.sum() > 2 else 0 * gains
+        unproven = gains * _is_unproven(x, y, gains)
         # A slow line can look like a drift in the blocks' means, and it needs the gains at the lowest frequencies.
-        is_worthwhile = unproven.any() and (x[is_used] @ unproven).var() > _variance_let_through(unproven, sensors)
-        results.append(_without_gains(fitted, unproven, room) if is_worthwhile else fitted)
-    return results
+        is_worthwhile = unproven.any() and (x @ unproven).var() > self._variance_let_through(unproven)
+        return _without_gains(fitted, unproven, room) if is_worthwhile else fitted
+
+    def _variance_let_through(self, gains: Tensor) -> float:
+        """Return the variance that the filter no longer subtracts once these gains are off."""
+        gains = gains.to(self.g_xx)
+        powers = torch.einsum("i,ijk,j->k", gains, self.g_xx, gains).cpu().numpy()
+        return float(np.sum(powers * np.square(HANN_RESPONSE) * self.framing.variance_scale[: len(HANN_RESPONSE)]))
 
 
 def _is_unproven(x: Tensor, y: Tensor, gains: Tensor) -> Tensor:
@@ -72,15 +100,6 @@ def _is_unproven(x: Tensor, y: Tensor, gains: Tensor) -> Tensor:
     unproven = drifts & (together | ((left[:, None] + shares).var(0) <= limit))
     # Of many similar sensors each one can be spared, but not all of them at once.
     return unproven & ((left + shares[:, unproven].sum(-1)).var() <= limit)
-
-
-def _variance_let_through(gains: Tensor, sensors: Denoiser) -> float:
-    """Return the variance that the filter no longer subtracts once ``_without_gains`` has taken these gains off."""
-    framing = sensors.framing
-    g_xx = unpack_hermitian(sensors.statistics.packed_xx[..., : len(HANN_RESPONSE)]).real
-    powers = torch.einsum("i,ijk,j->k", gains.to(g_xx), g_xx, gains.to(g_xx)).cpu().numpy()
-    density = powers * np.square(HANN_RESPONSE) * framing.density_scale[: len(HANN_RESPONSE)]
-    return float(density.sum() * framing.fs / framing.length)
 
 
 def _without_gains(fitted: Filter, gains: Tensor, room: Support) -> Filter:

@@ -57,6 +57,11 @@ class Framing:
         """Turns a mean ``|X|²`` into a one-sided power spectral density: the paper's ``2/T``."""
         return one_sided(self.length) / (self.fs * 3 * self.length / 8)
 
+    @property
+    def variance_scale(self) -> np.ndarray:
+        """Turns a mean ``|X|²`` into each bin's part of the variance."""
+        return self.density_scale * self.fs / self.length
+
     def starts(self, segments: Iterable[tuple[int, int]]) -> np.ndarray:
         """First samples of all the windows that lie inside a segment."""
         runs = [np.arange(start, stop - self.length + 1, self.hop) for start, stop in segments]
