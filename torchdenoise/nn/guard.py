@@ -101,12 +101,13 @@ class Guard:
         if not unusual.any():
             return Suspects(unusual, unusual, unusual, unusual, has_bridge)
         spread = levels[..., 0, :]
-        lately = _median_before(spread, self.baseline) * gaussian_factors(self.cell)[0]
+        lately = _median_before(spread, self.baseline, unusual) * gaussian_factors(self.cell)[0]
         lately = lately.clamp(1, ROUGHEST)[..., None, :]
         beyond = values > self.statistics.unseen[..., None].to(values.dtype) * lately
         jumps = levels[..., :2, :]
-        before = _median_before(jumps, self.memory)
-        after = _median_before(jumps.flip(-1), self.neighbourhood).flip(-1)
+        wanted = unusual[..., None, :].expand_as(jumps)
+        before = _median_before(jumps, self.memory, wanted)
+        after = _median_before(jumps.flip(-1), self.neighbourhood, wanted.flip(-1)).flip(-1)
         brief = (jumps > BRIEF * torch.maximum(before, after)).any(-2)
         # A weak one does not stand out that far, but it lies among ordinary cells.
         brief |= (lately[..., 0, :] < ROUGH) & (after[..., 0, :] <= 1) & (before[..., 0, :] <= 1)
@@ -222,10 +223,12 @@ class Guard:
         return self._responses[key]
 
 
-def _median_before(values: Tensor, count: int) -> Tensor:
-    """Return the median of the ``count`` cells before each one, as far as there are any."""
+def _median_before(values: Tensor, count: int, wanted: Tensor) -> Tensor:
+    """Return the median of the ``count`` cells before each ``wanted`` one, as far as there are any. Others get 0."""
     windows = pad(values, (count, 0), value=torch.nan).unfold(-1, count, 1)[..., :-1, :]
-    return windows.nanmedian(-1).values.nan_to_num(0)
+    medians = torch.zeros_like(values)
+    medians[wanted] = windows[wanted].nanmedian(-1).values.nan_to_num(0)
+    return medians
 
 
 def _fill_holes(signal: Tensor) -> Tensor:

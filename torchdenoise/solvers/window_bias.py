@@ -30,8 +30,10 @@ from torchdenoise.spectral.transforms import irfft, rfft
 MAX_CORRECTIONS = 3
 # A correction is tried where the windows may account for this share of the residual power.
 WORTHWHILE = 0.02
-# The sample that must bear it out has so many windows, and so many for each feature.
+# The sample that must bear it out has at least so many windows, and so many for each feature.
 SAMPLE_WINDOWS, WINDOWS_PER_FEATURE = 24, 4
+# In so few windows, chance alone can pass for that share. So short windows are added until they span so many samples.
+WANTED_SAMPLES = 2**18
 # A bin holds a line if a fit with this ridge leaves under this share of it. Lines fill this share of the bins at most.
 LINE_RIDGE, LEFT_OF_LINE, MOST_LINES = 0.01, 0.25, 0.05
 # Another follows while the last has lowered the residual power by this factor in some band.
@@ -71,8 +73,10 @@ def corrections(spectra: Spectra, problem: Problem) -> Iterator[Problem]:
 def _sampled_residual(spectra: Spectra, problem: Problem) -> CrossSpectra | None:
     """Sum a few windows of what the real filter leaves. Return None if the recording is not much longer than those."""
     count = max(SAMPLE_WINDOWS, WINDOWS_PER_FEATURE * spectra.windows.features.count)
-    if problem.folds.windows.sum() < FOLDS * count:
+    most = int(problem.folds.windows.sum()) // FOLDS
+    if most < count:
         return None
+    count = max(count, min(most, WANTED_SAMPLES // spectra.framing.hop))
     left = _residuals(spectra, problem, spectra.windows.dtype)
     kept = np.flatnonzero(left.kept.all(0))
     is_sampled = np.isin(np.arange(len(left.windows)), kept[max(0, len(kept) - count) // 2 :][:count])
