@@ -61,3 +61,13 @@ def test_a_deep_linear_coupling_is_subtracted_as_well_as_by_the_linear_model(tmp
     y = own + 1e4 * sum(signal.lfilter(*signal.iirpeak(f, 2, 1000), row) for f, row in zip((20, 50), x, strict=True))
     td.fit(y[:150_000], x[:, :150_000], 1000, 1.0, model="mixing").save(tmp_path / "filter.npz")
     assert td.load(tmp_path / "filter.npz").denoise(y[150_000:], x[:, 150_000:])[2000:-2000].std() < 1.05
+
+
+@pytest.mark.slow
+def test_the_last_of_many_targets_gets_its_product_as_the_first_would():
+    (train, train_aux, _, _), (test, test_aux, own, _) = halves(*heating("product", 143, 1200, strength=0.65))
+    rng = np.random.default_rng(0)
+    others, later = (own.std() * rng.standard_normal((8, len(part))) for part in (train, test))
+    model = td.fit(np.vstack([others, train]), train_aux, FS, 10, model="mixing", trainer=SHORT)
+    clean = model.denoise(np.vstack([later, test]), test_aux)[-1]
+    assert resolution(clean, TEMPLATE, FS) < 0.5 * resolution(test, TEMPLATE, FS)

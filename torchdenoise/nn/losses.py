@@ -50,12 +50,16 @@ def residual_loss(residual: Tensor, raw: Tensor, density: Tensor | None, share: 
 
 def residual_losses(residual: Tensor, raw: Tensor, density: Tensor | None, share: float = WHITENED_SHARE) -> Tensor:
     """Return ``residual_loss`` for each spectrum of ``[..., frequency]``."""
-    usable = raw > 0
-    whitened = torch.where(usable, ratio(residual, raw), 1).clamp(min=1e-15).log().mean(-1)
+    whitened = log_ratios(residual, raw).mean(-1)
     if density is None:
         return whitened
     information = ratio(ratio(density, torch.maximum(residual, 1e-15 * raw)).sum(-1), ratio(density, raw).sum(-1))
-    return share * whitened - torch.where(usable.any(-1), information, 1).log()
+    return share * whitened - torch.where((raw > 0).any(-1), information, 1).log()
+
+
+def log_ratios(residual: Tensor, raw: Tensor) -> Tensor:
+    """Return the log of the residual's power over raw's in each bin. It is zero where raw has no power."""
+    return torch.where(raw > 0, ratio(residual, raw), 1).clamp(min=1e-15).log()
 
 
 class OptimalFilterLoss(nn.Module):

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import torch
 
-from torchdenoise.nn.losses import WHITENED_SHARE, residual_losses, signal_density
+from torchdenoise.nn.losses import WHITENED_SHARE, log_ratios, residual_losses, signal_density
 from torchdenoise.pipeline.candidates import NOTHING, UNCUT
 from torchdenoise.pipeline.held_out import Cleaned
 from torchdenoise.pulses.model.template import checked_template
@@ -187,10 +187,11 @@ def _terms(sums: np.ndarray, framing: Framing, options: FitOptions) -> np.ndarra
     rms = residual_losses(left.sum(-1, keepdim=True), raw.sum(-1, keepdim=True), None)
     if options.latency is not None:
         return np.asarray(rms[:, None].numpy())
-    typical_band = residual_losses(left, raw, None)
+    by_bin = log_ratios(left, raw)
+    typical_band = by_bin.mean(-1)
     if options.template is None:
         per_octave = 1 / torch.arange(FIRST_BIN, FIRST_BIN + left.shape[-1], dtype=torch.float64)
-        resolution = residual_losses(left[..., None], raw[..., None], None) @ per_octave / per_octave.sum()
+        resolution = by_bin @ per_octave / per_octave.sum()
     else:
         density = signal_density(checked_template(options.template).cpu(), framing)[FIRST_BIN:]
         resolution = residual_losses(left, raw, density) / (1 + WHITENED_SHARE)

@@ -109,7 +109,7 @@ class MixingTraining(Training):
             self.taps if latency is None else latency - 2 * SINC_HALF_WIDTH * (options.oversampling(model.fs, 2) - 1)
         )
         self.lead = min(self.taps // 8, spare // 2)
-        self.training_frames, self.scale = frames.training, model.target_scale[: frames.raw.shape[1]]
+        self.training_frames, self.scale = frames.training, model.target_scale[frames.targets]
         motions = [motion for pair in starts for motion in pair]
         band = min(0.5, max(max(2 * m.centre, m.centre + 10 * m.width) for m in motions))
         f = torch.fft.rfftfreq(self.taps, dtype=torch.float64, device=model.device)
@@ -279,7 +279,7 @@ def _prepare(model: Denoiser, spectra: Spectra, options: FitOptions) -> tuple[Mi
     # Every other frame covers the data once. Short data need the overlap, to lose nothing at the frames' ends.
     step = 2 if length >= 8 * taps else 1
     sensors = mix(separate[::step], fir_taps(whitening, taps))
-    reflection = model.statistics.residual_reflection[: frames.raw.shape[1], : taps // 2]
+    reflection = model.statistics.residual_reflection[frames.targets, : taps // 2]
     residuals = convolve(frames.residuals[: frames.training : step], error_filter(reflection))
     first = taps // 2 - reflection.shape[-1]
     starts = branch_starts(sensors, residuals[..., first : first + length - taps], taps // 2, options.branches)
