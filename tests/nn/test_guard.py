@@ -146,3 +146,12 @@ def test_a_spell_far_louder_than_the_fit_could_learn_from_does_no_harm():
     x = rng.standard_normal((2, 40_000)) * [size, np.ones(40_000)]
     (y, x), (test, aux) = halves(x.sum(0) + rng.standard_normal(40_000), x)
     assert td.fit(y, x, 1000, 0.256).denoise(test, aux).std() < 1.02 * test.std()
+
+
+def test_the_ringing_that_a_bridged_hole_sets_off_is_flagged():
+    x, own = np.random.default_rng(1).standard_normal((2, 60_000))
+    y = own + 100 * signal.lfilter(*signal.iirpeak(10, 10, 200), x)
+    model = td.fit(y[:30_000], x[:30_000], 200, 2.0)
+    x[np.arange(40_000, 50_000, 1003)[:, None] + np.arange(8)] = np.nan
+    clean, flags = model.denoise_with_flags(y, x)
+    assert abs(clean[~flags][1000:-1000]).max() < 6 and flags.sum() < 10 * 400

@@ -8,13 +8,13 @@ decision rests on a bounded neighbourhood of cells, so results do not depend on 
 from __future__ import annotations
 
 from dataclasses import dataclass
-from itertools import product
 from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
 from torch.nn.functional import max_pool1d, pad
 
+from torchdenoise.nn.bridges import spoiled_lags
 from torchdenoise.nn.guard_evidence import Evidence
 from torchdenoise.quality.cells import (
     SLOW_SCALES,
@@ -80,6 +80,7 @@ class Guard:
         self.margin = self.neighbourhood + -(-int(self.statistics.delays.abs().max()) // self.cell) + 1
         self.evidence = Evidence(self.cell, self.neighbourhood, self.margin)
         self._responses: dict[tuple[int, bytes], Tensor] = {}
+        self._lags: dict[tuple[int, int], list[Tensor]] = {}
 
     @property
     def context(self) -> tuple[int, int]:
@@ -118,14 +119,19 @@ class Guard:
 
     def bridged_flags(self, bridged: Tensor) -> Tensor:
         """Flag the samples of each target, ``[..., target, samples]``, that the filter carries a bridged hole to."""
-        features, delays = self.model.features, self.statistics.delays.tolist()
-        flags = bridged.new_zeros(*bridged.shape[:-2], len(delays), bridged.shape[-1])
-        has_hole = bridged.movedim(-2, 0).flatten(1).any(-1) & features.active
-        for sensor, target in product(has_hole.nonzero()[:, 0].tolist(), range(len(delays))):
-            at = bridged[..., sensor, :].nonzero()
-            at[:, -1] = (at[:, -1] + delays[target][sensor]).clamp(0, bridged.shape[-1] - 1)
-            flags[..., target, :][at.unbind(1)] = True
+        targets, samples = len(self.model.target_names), bridged.shape[-1]
+        flags = bridged.new_zeros(*bridged.shape[:-2], targets, samples)
+        rows = (bridged & self.model.features.active[:, None]).any(-1).nonzero().tolist()
+        for *record, sensor in rows:
+            for first, last in runs(bridged[(*record, sensor)]):
+                for target, lags in enumerate(self._spoiled_lags(sensor, last - first)):
+                    flags[(*record, target)][(first + lags).clamp(0, samples - 1)] = True
         return flags
+
+    def _spoiled_lags(self, sensor: int, length: int) -> list[Tensor]:
+        if (sensor, length) not in self._lags:
+            self._lags[sensor, length] = spoiled_lags(self.model, sensor, length)
+        return self._lags[sensor, length]
 
     def cells_with(self, samples: Tensor) -> Tensor:
         return max_pool1d(samples.float(), self.cell, ceil_mode=True) > 0
