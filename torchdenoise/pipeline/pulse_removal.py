@@ -19,14 +19,16 @@ from torchdenoise.nn.denoiser import Denoiser
 from torchdenoise.nn.targets import gather_targets
 from torchdenoise.pipeline.pilot import pilot_filter
 from torchdenoise.pulses.crosstalk.channel_pulses import ChannelPulses, channel_stream
-from torchdenoise.pulses.model.discovery import discover, sample_with_pulses
+from torchdenoise.pulses.model.discovery import SPIKE, discover, sample_with_pulses
 from torchdenoise.pulses.model.fitted import Pulses, bridge
 from torchdenoise.pulses.model.learning import QUICK, Learned, learn
 from torchdenoise.pulses.model.sample import Sample
 from torchdenoise.quality.clipping import masked
+from torchdenoise.quality.coupled_events import has_coupled
 from torchdenoise.quality.glitches import unusable_spans
 from torchdenoise.solvers.setup import Setup
 from torchdenoise.sources import Excerpt, Sliceable, Source, SourceView, Span, sample_of
+from torchdenoise.spectral.robust import sigma_about_zero
 
 MAX_TURNS = 4
 # The turns end once a new filter lowers the noise of the pulses' amplitudes by less than this factor.
@@ -112,6 +114,13 @@ def _in_source(pulses: Pulses, sample: Sample) -> Pulses:
     return Pulses.join([replace(pulses, onsets=pulses.onsets + moved, segments=pulses.segments + moved[:, None])])
 
 
+def _has_cancelled(raw: Sample, cleaned: Sample) -> bool:
+    """Whether cleaning has taken most of the power out of the samples that are highest in the raw data."""
+    before, after = (np.nan_to_num(own.values - np.nanmedian(own.values)) ** 2 for own in (raw, cleaned))
+    is_high = before > (SPIKE * sigma_about_zero(np.sqrt(before))) ** 2
+    return bool(has_coupled(before[is_high].sum(), after[is_high].sum()))
+
+
 def remove_pulses(setup: Setup, window: int) -> Removal | None:
     """Fit the pulses of a source's one target, for windows of up to ``window`` samples. None if it has no pulses."""
     source, longest = setup.source, min(window, LONGEST_PILOT)
@@ -132,6 +141,11 @@ def remove_pulses(setup: Setup, window: int) -> Removal | None:
         part = Excerpt(source, spans)
         cleaned, sample = cleaned_by(model)
     learned = discover(sample, event_length=source.event_length, effort=QUICK)
+    if learned is None and model is not None and _has_cancelled(Sample.of(masked(raw, holes), spans), sample):
+        # Pulses that leak into a sensor have bent the first filter, and it has bent them out of shape in turn.
+        model = None
+        cleaned, sample = cleaned_by(model)
+        learned = discover(sample, event_length=source.event_length, effort=QUICK)
     if learned is None:
         return None
     for _ in range(MAX_TURNS):
