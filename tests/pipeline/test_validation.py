@@ -202,3 +202,26 @@ def test_a_slow_line_is_not_taken_for_a_drift():
     y, x = own + 5 * shared, (shared + 0.002 * rng.standard_normal(100_000))[None]
     model = quietly(y[:75_000], x[:, :75_000], 125, 1.024)
     assert model.denoise(y[75_000:], x[:, 75_000:]).std() < 1.02 * own[75_000:].std()
+
+
+@pytest.mark.parametrize("follows", [False, True])
+@pytest.mark.parametrize("seed", range(3))
+def test_a_sensors_ramp_moves_no_baseline_long_after_the_training(seed, follows):
+    shaking, own = np.random.default_rng(seed).standard_normal((2, 100_000))
+    sensor = shaking + 1e-3 * np.arange(100_000)
+    target = own + 3 * signal.lfilter(*signal.butter(2, 0.4), sensor if follows else shaking)
+    clean = quietly(target[:20_000], sensor[:20_000], 100, 0.64 if follows else 2).denoise(target, sensor)
+    assert abs(clean[-20_000:-500].mean() - clean[500:20_000].mean()) < 0.5
+
+
+def test_frequent_pulses_keep_their_height_where_the_first_filter_cancels_them():
+    rng = np.random.default_rng(2)
+    shaking, own, hiss = rng.standard_normal((3, 60_000))
+    starts = np.arange(400, 59_400, 300)
+    starts += rng.integers(0, 100, len(starts))
+    shape = np.exp(-np.arange(120) / 15) - np.exp(-np.arange(120) / 2)
+    kicks = np.bincount(starts, 50 * rng.uniform(0.5, 1.5, len(starts)), 60_000)
+    pulses = signal.lfilter(shape / shape.max(), 1, kicks)
+    target, sensor = own + 3 * shaking + pulses, shaking + 0.05 * hiss + 0.05 * pulses
+    clean = quietly(target[:30_000], sensor[:30_000], 100, 2.0).denoise(target, sensor)
+    assert np.polyfit(pulses[30_000:], clean[30_000:], 1)[0] == pytest.approx(1, abs=0.02)

@@ -8,7 +8,7 @@ from functools import partial
 import torch
 
 from torchdenoise.nn.denoiser import Denoiser
-from torchdenoise.pipeline.candidates import DEFAULT, NOTHING, WITH_DRIFT, support_of
+from torchdenoise.pipeline.candidates import DEFAULT, NOTHING, support_of
 from torchdenoise.pipeline.latency import least_squares_warnings, untemplated_warnings, with_found_template
 from torchdenoise.pipeline.pulses import PulseFit
 from torchdenoise.pipeline.report import FitReport, Training
@@ -86,9 +86,8 @@ def _trained(report: FitReport, options: FitOptions) -> tuple[list[Filter], Trai
         # The loss gives up RMS for resolution on purpose, so least-squares rivals count only if these taps do harm.
         stands = [_is_harmless(chosen.taken, chosen.scores) for chosen in targets]
     slow = SlowData.of(spectra, report.choice.sensors) if options.is_validated else None
-    for row, chosen in enumerate(targets):
-        if slow is not None and chosen.taken != WITH_DRIFT:
-            trained[row] = slow.without_unproven_gains(row, trained[row], support)
+    if slow is not None:
+        trained = [slow.with_checked_gains(row, own, support) for row, own in enumerate(trained)]
     filters = [own if is_kept else chosen.fitted for own, is_kept, chosen in zip(trained, stands, targets, strict=True)]
     warnings += [
         f"For {name!r} the trained filter is not used: on held-out data the candidate {chosen.taken!r}, which is "

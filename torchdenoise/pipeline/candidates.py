@@ -29,7 +29,6 @@ DEFAULT = "regularised"
 NO_DELAY = "regularised, without delays"
 UNCORRECTED = "regularised, without the correction for the window"
 UNCUT = "regularised, without the veto's cuts"
-WITH_DRIFT = "regularised, with the drifting sensors' gains at zero frequency"
 EXACT_CAUSAL = "least squares on the samples"
 ALL_NAMES = (DEFAULT, NO_DELAY, UNCORRECTED, UNCUT, PAPER, EXACT_CAUSAL, *TAP_NAMES)
 
@@ -127,8 +126,10 @@ def solve_candidates(
     return replace(candidates, filters=list(threaded(completed, spectra.targets)))
 
 
-def without_unproven_drift(spectra: Spectra, candidates: Candidates, sensors: Denoiser | None) -> Candidates:
-    """Take a drifting sensor's unproven gain at zero frequency off every candidate. The default stays as a rival.
+def with_drift_checked(spectra: Spectra, candidates: Candidates, sensors: Denoiser | None) -> Candidates:
+    """Let the slow data set each candidate's gains at zero frequency from the sensors that drift.
+
+    The score cannot decide this. Its frames are blind to a drift, and it grows long after the held-out samples.
 
     Args:
         sensors: The model of these candidates' sensors.
@@ -141,9 +142,7 @@ def without_unproven_drift(spectra: Spectra, candidates: Candidates, sensors: De
         own = {}
         for name, fitted in filters.items():
             room = Support(support.count, fitted.future) if name == OFF_CENTRE else support
-            own[name] = slow.without_unproven_gains(target, fitted, room)
-        if own and own[DEFAULT] is not filters[DEFAULT]:
-            own[WITH_DRIFT] = filters[DEFAULT]
+            own[name] = slow.with_checked_gains(target, fitted, room)
         results.append(own)
     return replace(candidates, filters=results)
 

@@ -33,6 +33,8 @@ FIRST_BIN = 2
 HEIGHT_TOLERANCE, HEIGHT_SIGNIFICANCE = 0.01, 4.0
 # It is measured on pulses of at least so many σ, since smaller ones are found more often where the noise adds to them.
 CLEAR_PULSE = 8.0
+# The first of the score's terms.
+RESOLUTION = slice(1)
 
 
 @dataclass(frozen=True)

@@ -15,16 +15,15 @@ from torchdenoise.pipeline.candidates import (
     NO_DELAY,
     NOTHING,
     UNCORRECTED,
-    WITH_DRIFT,
     Candidates,
     SensorSums,
     solve_candidates,
     support_of,
-    without_unproven_drift,
+    with_drift_checked,
 )
 from torchdenoise.pipeline.expectation import with_measured_residual
 from torchdenoise.pipeline.held_out import ENOUGH_SAMPLES, Cleaned, clean_held_out, held_out_rounds
-from torchdenoise.pipeline.scoring import KnownPulses, Scores, score
+from torchdenoise.pipeline.scoring import RESOLUTION, KnownPulses, Scores, score
 from torchdenoise.pipeline.tap_candidates import OFF_CENTRE
 from torchdenoise.pulses.model.discovery import CUT_SHARE
 from torchdenoise.quality.coupled_events import CANCELLED
@@ -95,7 +94,7 @@ class Shortage:
 def wins_clearly(scores: Scores, name: str, leader: str) -> bool:
     """Whether a candidate beats the ``leader`` beyond chance, without paying for that in resolution."""
     excess, error = scores.excess(name, leader)
-    resolution, resolution_error = scores.excess(name, leader, slice(1))
+    resolution, resolution_error = scores.excess(name, leader, RESOLUTION)
     return excess + ERRORS * error < -MARGIN and resolution - ERRORS * resolution_error < MARGIN
 
 
@@ -165,7 +164,7 @@ class _Contest:
     def _on_all_data(self, names: set[str]) -> tuple[Candidates, Denoiser | None]:
         candidates = solve_candidates(self.spectra, self.length, names)
         sensors = candidates.sensor_model(self.spectra, self.length)
-        return without_unproven_drift(self.spectra, candidates, sensors), sensors
+        return with_drift_checked(self.spectra, candidates, sensors), sensors
 
     def _trials(self) -> tuple[list[Cleaned], list[Scores | None], tuple[Candidates, Denoiser | None] | None]:
         """Hold out one part after another. A target is done once enough samples have left its default standing.
@@ -183,7 +182,7 @@ class _Contest:
             is_nearly_all = number == 0 and (training.kept.sum(-1) >= NEARLY_ALL * spectra.kept.sum(-1)).all()
             trial = solve_candidates(training if is_nearly_all else training.thinned(most_windows), self.length)
             sensors = trial.sensor_model(training, self.length)
-            trial = without_unproven_drift(training, trial, sensors)
+            trial = with_drift_checked(training, trial, sensors)
             results = clean_held_out(training, trial, sensors)
             for row, own in zip(rows, results, strict=True):
                 cleaned[row] = cleaned[row].followed_by(own, DEFAULT)
@@ -200,8 +199,9 @@ class _Contest:
 
         One part of a recording can be unlike the rest, so it takes every round to give up the regularised fit.
         """
+        # Holes and cuts may take half of a round's sample.
         has_enough = scores is not None and 2 * cleaned.live_samples > ENOUGH_SAMPLES
-        return has_enough and self._taken(row, scores) in (DEFAULT, NO_DELAY, UNCORRECTED, WITH_DRIFT)
+        return has_enough and self._taken(row, scores) in (DEFAULT, NO_DELAY, UNCORRECTED)
 
     def _taken(self, row: int, scores: Scores | None, without: str | None = None) -> str:
         rivals = [name for name in scores.terms if name != without] if scores else []

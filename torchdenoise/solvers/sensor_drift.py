@@ -2,7 +2,7 @@
 
 Spectra have each window's mean removed, so they leave the gain at zero frequency to chance. A sensor that keeps
 drifting multiplies that error without bound. So a drifting sensor keeps that gain only if the slow data show it,
-or if taking it off would let through more noise than the drift brings in.
+or if taking it off would let through more noise than the drift brings in. A gain that is shown is corrected by them.
 """
 
 from __future__ import annotations
@@ -26,6 +26,8 @@ from torchdenoise.spectral.wiener import Support
 BLOCKS, BLOCK_SAMPLES = 32, 2**10
 # The gain is shown if the target's means are worse without it by so many σ.
 SIGNIFICANCE = 4.0
+# Gains are fitted with at least so many blocks for each, and only for drifts that differ by this share or more.
+FEWEST_BLOCKS_PER_GAIN, DISTINCT = 4, 0.01
 # The size of a Hann window's transform in the lowest two bins. It is zero in all others.
 HANN_RESPONSE = (1.0, 0.5)
 
@@ -68,19 +70,22 @@ class SlowData:
         return cls(x, y / windows.target_scale, is_used, g_xx, sensors.framing)
 
     @torch.no_grad()
-    def without_unproven_gains(self, target: int, fitted: Filter, room: Support) -> Filter:
-        """Return the filter with no gain at zero frequency from the drifting features that the target does not follow.
+    def with_checked_gains(self, target: int, fitted: Filter, room: Support) -> Filter:
+        """Return the filter with the gains at zero frequency that the slow data show for the drifting features.
 
-        If there are none, ``fitted`` itself is returned. ``room`` is where the model's taps lie.
+        Args:
+            room: Where the model's taps lie. A change is spread over all of them.
         """
         x, y = self.x[self.is_used[target]], self.y[self.is_used[target], target]
         if len(y) <= 2:
             return fitted
         gains = fitted.taps.sum(-1)
-        unproven = gains * _is_unproven(x, y, gains)
+        is_unproven = _is_unproven(x, y, gains)
+        excess = gains * is_unproven
+        excess = excess + _errors_of_gains(x, y - x @ (gains - excess), _drifts(x) & ~is_unproven)
         # A slow line can look like a drift in the blocks' means, and it needs the gains at the lowest frequencies.
-        is_worthwhile = unproven.any() and (x @ unproven).var() > self._variance_let_through(unproven)
-        return _without_gains(fitted, unproven, room) if is_worthwhile else fitted
+        is_worthwhile = excess.any() and (x @ excess).var() > self._variance_let_through(excess)
+        return _without_gains(fitted, excess, room) if is_worthwhile else fitted
 
     def _variance_let_through(self, gains: Tensor) -> float:
         """Return the variance that the filter no longer subtracts once these gains are off."""
@@ -89,12 +94,30 @@ class SlowData:
         return float(np.sum(powers * np.square(HANN_RESPONSE) * self.framing.variance_scale[: len(HANN_RESPONSE)]))
 
 
+def _drifts(means: Tensor) -> Tensor:
+    """Flag the columns of ``[block, ...]`` that drift. In steady noise the means vary half as much as their steps."""
+    return means.var(0) > means.diff(dim=0).square().mean(0)
+
+
+def _errors_of_gains(x: Tensor, left: Tensor, is_followed: Tensor) -> Tensor:
+    """Return by how much the gains of the features that the target follows are too high, by a fit to what is ``left``.
+
+    A target that drifts by itself would mislead that fit, so it counts only if it leaves no drift at all.
+    """
+    errors = torch.zeros_like(x[0])
+    if is_followed.any() and _drifts(left):
+        columns = (x - x.mean(0))[:, is_followed]
+        errors[is_followed] = -torch.linalg.pinv(columns, rtol=DISTINCT) @ (left - left.mean())
+    is_measured = FEWEST_BLOCKS_PER_GAIN * is_followed.sum() <= len(left)
+    return errors * (is_measured & ~_drifts(left + x @ errors))
+
+
 def _is_unproven(x: Tensor, y: Tensor, gains: Tensor) -> Tensor:
     """Test the drifting features of ``[block, feature]`` together, and then each by itself."""
-    # In steady noise the means vary half as much as their steps do.
-    drifts = x.var(0) > x.diff(dim=0).square().mean(0)
+    drifts = _drifts(x)
     shares = x * gains
     left = y - shares.sum(-1)
+    # A gain of n errors lowers the variance of N independent means by the share n²/N.
     limit = left.var() * (1 + SIGNIFICANCE**2 / len(y))
     together = (left + shares[:, drifts].sum(-1)).var() <= limit
     unproven = drifts & (together | ((left[:, None] + shares).var(0) <= limit))
