@@ -4,6 +4,11 @@ defaults:
   - model: default
   - solver: default
   - trainer: adam
+  - loss: default
+  - callbacks: default
+  - logger: default
+  - optimizer: default
+  - scheduler: default
   - _self_
   - experiment: null
 

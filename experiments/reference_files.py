@@ -3,9 +3,12 @@
 The files of earlier versions came from this script as it stood in their release.
 """
 
+import shutil
+import tempfile
 from pathlib import Path
 
 import numpy as np
+import torch
 
 import torchdenoise as td
 
@@ -27,5 +30,20 @@ def filter_that_keeps_transients() -> dict[str, np.ndarray]:
     return {"target": target, "aux": aux, "cleaned": model.denoise(target, aux)}
 
 
+def network() -> dict[str, np.ndarray]:
+    """Write a network's filter, checkpoint and state dict, and return its data with what it makes of them."""
+    rng = np.random.default_rng(0)
+    aux = rng.standard_normal((1, 8000)).astype(np.float32)
+    target = (5 * np.maximum(aux[0] - 0.5, 0) + 0.1 * rng.standard_normal(8000)).astype(np.float32)
+    with tempfile.TemporaryDirectory() as folder:
+        trainer = {"max_epochs": 5, "checkpoint_dir": folder}
+        model = td.fit(target, aux, 100, 0.32, model="network", solver="minibatch", trainer=trainer)
+        shutil.copyfile(f"{folder}/last.ckpt", f"{STEM}_network.ckpt")
+    model.save(f"{STEM}_network.npz", overwrite=False)
+    torch.save(model.state_dict(), f"{STEM}_network_state.pt")
+    return {"target": target, "aux": aux, "cleaned": model.denoise(target[:400].astype(float), aux[:, :400])}
+
+
 if __name__ == "__main__":
+    np.savez(f"{STEM}_network_data.npz", **network())
     np.savez(f"{STEM}_data.npz", **filter_that_keeps_transients())

@@ -143,3 +143,25 @@ def heating(kind, seed, seconds=3600, fs=500.0, sensors=3, strength=1.5, corner=
     aux = motion + 0.03 * rng.standard_normal(motion.shape)
     target = own + warming(motion)
     return target, aux, own, target - warming(aux)
+
+
+def shaken(seed, seconds=2400, fs=125.0):
+    """A target, six sensors and the target's own noise. Five sensors mix three vibrations, and one sees the mains."""
+    rng, t = np.random.default_rng(seed), np.arange(round(seconds * fs)) / fs
+    sources = np.stack([signal.lfilter(*signal.butter(2, f, fs=fs), rng.standard_normal(len(t))) for f in (4, 12, 30)])
+    sources /= sources.std(1, keepdims=True)
+    sources[0] += sum(0.5 / k * np.sin(2 * np.pi * 1.413 * k * t + k) for k in range(1, 6))
+    mains, own = np.sin(2 * np.pi * 50.013 * t), rng.standard_normal(len(t))
+    aux = np.vstack([rng.standard_normal((5, 3)) @ sources, mains]) + 0.05 * rng.standard_normal((6, len(t)))
+    paths = (mode(source, f, q, fs) for source, f, q in zip(sources, (1.5, 5, 17), (0.7, 3, 8), strict=True))
+    return own + 0.37 * sum(path / path.std() for path in paths) + np.roll(mains, 2), aux, own
+
+
+def rattling(seed, seconds=4800, fs=125.0):
+    """As ``shaken``, for three sensors and a mode of 17 to 21 Hz that heats the target only past a stop."""
+    rng, samples = np.random.default_rng(seed), round(seconds * fs)
+    motion, own = rng.standard_normal((3, samples)), rng.standard_normal(samples)
+    swing = mode(rng.standard_normal(3) @ motion, rng.uniform(17, 21), rng.uniform(5, 10), fs)
+    heat = signal.lfilter(*signal.butter(1, 2, fs=fs), np.maximum(swing / swing.std() - rng.uniform(0.8, 1), 0))
+    target = own + (heat - heat.mean()) / heat.std() + signal.lfilter(*signal.butter(2, 8, fs=fs), motion[0])
+    return target, motion + 0.03 * rng.standard_normal((3, samples)), own

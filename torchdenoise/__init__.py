@@ -19,9 +19,11 @@ __all__ = [
     "Channel",
     "DataWarning",
     "Denoiser",
+    "DenoiserTask",
     "EnergyScale",
     "FusedFilter",
     "InputError",
+    "NoiseWindows",
     "OptimalFilter",
     "OptimalFilterLoss",
     "PulseOptions",
@@ -87,6 +89,8 @@ if TYPE_CHECKING:
     from torchdenoise.storage.filter_file import load
     from torchdenoise.storage.fused import FusedFilter
     from torchdenoise.streaming.stream import Stream
+    from torchdenoise.training.task import DenoiserTask
+    from torchdenoise.training.windows import NoiseWindows
 else:
     _HOMES = {
         "api": ["fit", "measure"],
@@ -120,6 +124,8 @@ else:
         "storage.filter_file": ["load"],
         "storage.fused": ["FusedFilter"],
         "streaming.stream": ["Stream"],
+        "training.task": ["DenoiserTask"],
+        "training.windows": ["NoiseWindows"],
     }
     _HOME_OF = {name: module for module, names in _HOMES.items() for name in names}
 

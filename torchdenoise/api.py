@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
-from dataclasses import fields, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import torch
 
-from torchdenoise.errors import InputError, suggestion, warn
+from torchdenoise.components import Component
+from torchdenoise.errors import InputError, warn
 from torchdenoise.nn.array import ArrayDenoiser
 from torchdenoise.nn.denoiser import Denoiser
 from torchdenoise.pipeline.array import fit_with
@@ -17,7 +18,7 @@ from torchdenoise.pipeline.pulses import noise_for
 from torchdenoise.pipeline.quality import NO_SPANS, Quality
 from torchdenoise.quality.live import Dropouts
 from torchdenoise.solvers.measuring import measure_source
-from torchdenoise.solvers.options import FitOptions, Neighbours, TrainerOptions
+from torchdenoise.solvers.options import FitOptions, Neighbours, TrainerOptions, check_option_names, trainer_options
 from torchdenoise.sources import Samples, Sensors, Source, array_source
 from torchdenoise.threads import threaded
 
@@ -45,6 +46,7 @@ def fit(
     neighbours: Neighbours = None,
     latency: float | None = None,
     transients: str = "auto",
+    branch: Component | None = None,
 ) -> Denoiser:
     """Fit transfer functions from sensors to a detector.
 
@@ -55,18 +57,21 @@ def fit(
         fs: The sample rate in Hz.
         window: The filter's length in seconds. ``"auto"`` chooses it on held-out data; for events it is
             their length.
-        model: ``"linear"``, ``"quadratic"`` (also squares) or ``"mixing"`` (also learned products).
-        solver: ``"analytic"`` or ``"gradient"``. The default is the closed form where there is one.
-        template: The pulse shape at ``fs``, which weights the gradient solver's loss.
+        model: ``"linear"``, ``"quadratic"`` (also squares), ``"mixing"`` (also learned products) or ``"network"``
+            (also a small network, for couplings with a threshold).
+        solver: ``"analytic"``, ``"gradient"`` (trains on cross-spectra) or ``"minibatch"`` (trains the model's own
+            layers on samples). The default is the closed form where there is one.
+        template: The pulse shape at ``fs``, which weights the loss of a training.
         regularize: ``"auto"``, ``"none"`` (the paper's estimate) or a ridge, as a share of each
             feature's power.
         veto: ``"auto"``, ``"none"``, or a mask that is true for samples to leave out beside those that ``"auto"`` does.
-        seed: For the batches of the mixing model. Everything else is deterministic.
+        seed: For the batches of a training and the start of a network. Everything else is deterministic.
         degree: Use each sensor's powers up to this one.
         pairs: Also use the product of each pair of sensors.
         oversample: Form products at this multiple of ``fs``. The default is chosen on held-out data.
         branches: The most learned products that the mixing model tries.
-        branch_length: The length of their filters in seconds. The default is 512 samples.
+        branch_length: The length of their filters, or of a network's, in seconds. The default is 512 samples, or 128
+            for the minibatch solver.
         precision: Of the transforms: ``"auto"``, ``"single"`` or ``"double"``. Sums are always double.
         device: Where to compute. The default is where the data are.
         trainer: ``TrainerOptions``, or a mapping of its fields.
@@ -78,6 +83,7 @@ def fit(
         transients: What a transient is that a target and the sensors share. ``"signal"`` keeps it in the target, and
             ``"noise"`` subtracts it. ``"auto"`` subtracts it if it couples as the noise does. Otherwise it keeps it,
             and warns of what the other choice would leave.
+        branch: A ``torch.nn.Module`` of your own, or a class of one, whose outputs are further features.
     """
     source = array_source(target, aux)
     if not isinstance(veto, str) and np.ndim(veto):
@@ -106,6 +112,7 @@ def fit(
         neighbours=neighbours,
         latency=latency,
         transients=transients,
+        branch=branch,
     )
     fitted = fit_with(source, fs, window, options)
     warn_of_notes(fitted)
@@ -136,15 +143,5 @@ def warn_of_notes(model: Denoiser) -> None:
 
 
 def fit_options(trainer: TrainerOptions | Mapping[str, Any] | None = None, **keywords: Any) -> FitOptions:
-    if not isinstance(trainer, TrainerOptions):
-        _check_names(trainer or {}, TrainerOptions, "trainer")
-        trainer = TrainerOptions(**(trainer or {}))
-    _check_names(keywords, FitOptions, "A fit")
-    return FitOptions(trainer=trainer, **keywords)
-
-
-def _check_names(given: Mapping[str, Any], options: type, owner: str) -> None:
-    known = [field.name for field in fields(options)]
-    for name in given:
-        if name not in known:
-            raise InputError(f"{owner} has no option {name!r}.{suggestion(name, known)} It has: {', '.join(known)}.")
+    check_option_names(keywords, FitOptions, "A fit")
+    return FitOptions(trainer=trainer_options(trainer), **keywords)

@@ -57,6 +57,14 @@ def serially(wanted: bool) -> Iterator[None]:
         _state.serial = before
 
 
+@contextmanager
+def outside_inference_mode() -> Iterator[None]:
+    """Let a fit make ordinary tensors, which a training can use, also inside ``torch.inference_mode``."""
+    has_gradients = torch.is_grad_enabled()
+    with torch.inference_mode(False), torch.set_grad_enabled(has_gradients):
+        yield
+
+
 def in_order(submit: Callable[[Any], Any], items: Iterable[Any], ahead: Callable[[], int]) -> Iterator[Any]:
     """The results of futures. Only a few run ``ahead`` of the reader, so memory stays bounded."""
     pending: deque[Any] = deque()

@@ -5,3 +5,4 @@ pairs: false
 oversample: null
 branches: 6
 branch_length: null
+branch: {}

@@ -1,2 +1,2 @@
-# With no name, `fit` takes the closed form where there is one and `run` compares both.
+# With no name, `fit` takes the closed form where there is one and `run` compares the solvers.
 name: null

@@ -5,6 +5,7 @@ learning_rate: null
 start: zero
 max_epochs: null
 patience: 6
+batch_size: null
 devices: 1
 log_dir: null
 checkpoint_dir: null

@@ -20,6 +20,7 @@ from torchdenoise.batch.recordings import (
     warn_if_unaligned,
     with_live_targets,
 )
+from torchdenoise.components import Component
 from torchdenoise.errors import InputError, whole_number
 from torchdenoise.io.recording import Recording
 from torchdenoise.io.safely import PathLike, check_output, reading, written_aside
@@ -43,8 +44,12 @@ def apply_detector(
     client: DaskClient | None = None,
     group_size: int = MAX_GROUP,
     device: str = "cpu",
+    branch: Component | None = None,
 ) -> list[Outcome]:
-    """Clean each target of the filters, or of a folder of them, into ``out/<channel>.h5``."""
+    """Clean each target of the filters, or of a folder of them, into ``out/<channel>.h5``.
+
+    ``branch`` is as for ``load``.
+    """
     folder = check_output(out, True, recording.paths, folder=True).absolute()
     whole_number("cluster.group_size", group_size, 1, 256)
     paths = [Path(path) for path in filters] if isinstance(filters, list | tuple) else [Path(filters)]  # type: ignore[arg-type]
@@ -54,7 +59,7 @@ def apply_detector(
     items = [(name, path.absolute(), row) for path in paths for row, name in enumerate(_target_names(path))]
     if len({item[0] for item in items}) < len(items):
         raise InputError("Two of the filters are for the same channel. Give one filter for each.")
-    task = partial(_apply_group, recording, folder, guard, memory, overwrite, device)
+    task = partial(_apply_group, recording, folder, guard, memory, overwrite, device, branch)
     return run_channels(
         task,
         [items[first : first + group_size] for first in range(0, len(items), group_size)],
@@ -79,10 +84,11 @@ def _apply_group(
     memory: float | None,
     overwrite: bool,
     device: str,
+    branch: Component | None,
     group: list[tuple[str, Path, int]],
     mapper: Mapper,
 ) -> list[Outcome]:
-    loaded = {path: load(path) for path in dict.fromkeys(path for _, path, _ in group)}
+    loaded = {path: load(path, branch) for path in dict.fromkeys(path for _, path, _ in group)}
     outcomes: list[Outcome] = []
     sharing: dict[Any, list[tuple[Denoiser, Path]]] = {}
     for name, path, row in group:

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import hashlib
 import json
-from dataclasses import asdict, replace
+from dataclasses import fields, replace
 from functools import partial
 from pathlib import Path
 from typing import Any, Unpack
 
 import numpy as np
+import torch
 
 from torchdenoise.api import fit_options
 from torchdenoise.batch.cluster import DaskClient, mapper_on
@@ -19,6 +20,7 @@ from torchdenoise.batch.recordings import (
     describe_data,
     fit_channels,
 )
+from torchdenoise.components import Component, name_of
 from torchdenoise.errors import InputError, whole_number
 from torchdenoise.io.recording import Names, Recording, RecordingSource
 from torchdenoise.io.safely import PathLike, check_output, written_aside
@@ -56,26 +58,17 @@ def fit_detector(
     ``out/overview.html`` shows the gains, the failures and what helps where.
     """
     settings, folder = (
-        fit_options(**options).without_files,
+        fit_options(**options),
         check_output(out, True, recording.paths, folder=True).absolute(),
     )
     whole_number("cluster.group_size", group_size, 1, 256)
     targets = recording.resolve(target)
     source = recording.select(targets[:1], aux, exclude=targets)
     check_has_sensors(source, settings)
-    stated = asdict(replace(settings, device=None))
-    # Without neighbours or a latency, a request reads as it did in the files of the first release.
-    del stated["neighbours"]
-    if settings.transients == "auto":
-        del stated["transients"]
-    if settings.latency is None:
-        del stated["latency"], stated["trainer"]["rms_limit"]
-    described = [data_key(recording), source.input_names, window, stated]
+    described = [data_key(recording), source.input_names, window, _stated(settings)]
     if settings.has_neighbours:
         described += [repr(settings.neighbours), targets]
-    request = hashlib.sha256(
-        json.dumps(described, default=lambda value: np.asarray(value).tolist()).encode()
-    ).hexdigest()
+    request = hashlib.sha256(json.dumps(described, default=_plain).encode()).hexdigest()
     items = [(name, folder / f"{file_name(name)}.npz") for name in targets]
     if settings.has_neighbours:
         outcomes = _fit_array(recording, source.input_names, window, settings, request, overwrite, items, client)
@@ -83,6 +76,29 @@ def fit_detector(
         outcomes = _fit_groups(source, window, settings, request, overwrite, items, client, group_size)
     _write_overview(outcomes, targets, source, folder)
     return outcomes
+
+
+def _stated(settings: FitOptions) -> dict[str, Any]:
+    """Return the settings that decide the filters. A request that the first release could make reads as it did then."""
+    stated = {own.name: getattr(settings, own.name) for own in fields(settings)} | {"device": None}
+    trainer = stated["trainer"] = dict(vars(settings.without_records.trainer))
+    del stated["neighbours"], trainer["callbacks"], trainer["logger"]
+    if settings.transients == "auto":
+        del stated["transients"]
+    if settings.latency is None:
+        del stated["latency"], trainer["rms_limit"]
+    for owner, name in [(stated, "branch"), *((trainer, name) for name in ("loss", "batch_size", "scheduler"))]:
+        if owner[name] is None:
+            del owner[name]
+    return stated
+
+
+def _plain(value: Any) -> Any:
+    """Return an array or a plugged-in object in a form that JSON can hold, and that is the same in every process."""
+    if not callable(value):
+        return np.asarray(value).tolist()
+    keywords = getattr(value, "keywords", {})
+    return [name_of(value), repr(value if isinstance(value, torch.nn.Module) else keywords)]
 
 
 def _write_overview(outcomes: list[Outcome], targets: list[str], source: RecordingSource, folder: Path) -> None:
@@ -116,8 +132,12 @@ def _fit_groups(
         window = _common_window(recording, targets, source.input_names, settings)
     length = Framing.from_seconds(window, source.fs).length
     features = len(source.input_names) + len(settings.products(len(source.input_names)))
-    # Learned products belong to one detector's own modes.
-    size = 1 if settings.model == "mixing" else min(group_size, targets_per_group(features, length))
+    # Learned features belong to one detector's own modes, and stretches of noise to its own veto.
+    size = (
+        1
+        if settings.learns_features or settings.resolved_solver == "minibatch"
+        else min(group_size, targets_per_group(features, length))
+    )
     task = partial(_fit_group, recording, source.input_names, window, settings, request, overwrite)
     return run_channels(task, [items[first : first + size] for first in range(0, len(items), size)], folder, client)
 
@@ -181,7 +201,7 @@ def _fit_members(
     _: Mapper,
 ) -> list[Outcome]:
     ((_name, path, member),) = group
-    if finished := _finished(path, recording, request, overwrite):
+    if finished := _finished(path, recording, request, overwrite, options.branch):
         return [finished]
     if isinstance(member, InputError):
         raise member
@@ -193,10 +213,12 @@ def _fit_members(
     return [_outcome(model, "done", path)]
 
 
-def _finished(path: Path, recording: Recording, request: str, overwrite: bool) -> Outcome | None:
+def _finished(
+    path: Path, recording: Recording, request: str, overwrite: bool, branch: Component | None
+) -> Outcome | None:
     if not check_output(path, True, recording.paths).exists() or overwrite:
         return None
-    if (model := load(path)).info.get("request") != request:
+    if (model := load(path, branch)).info.get("request") != request:
         raise stale(path)
     return _outcome(model, "skipped", path)
 
@@ -213,13 +235,16 @@ def _fit_group(
 ) -> list[Outcome]:
     outcomes, todo = [], []
     for name, path in group:
-        if finished := _finished(path, recording, request, overwrite):
+        if finished := _finished(path, recording, request, overwrite, options.branch):
             outcomes.append(finished)
         else:
             todo.append((name, path))
     if todo:
         together = fit_channels(
-            RecordingSource(recording, [name for name, _ in todo], sensors), window, options, mapper
+            RecordingSource(recording, [name for name, _ in todo], sensors),
+            window,
+            options.within(file_name(todo[0][0])),
+            mapper,
         )
         together.info["request"] = request
         for row, (_, path) in enumerate(todo):

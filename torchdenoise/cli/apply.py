@@ -6,6 +6,7 @@ from torchdenoise.batch.apply_detector import apply_detector
 from torchdenoise.batch.cluster import connected
 from torchdenoise.batch.recordings import apply
 from torchdenoise.cli import inputs
+from torchdenoise.cli.components import own_branch
 from torchdenoise.cli.fit import is_folder, print_outcomes
 from torchdenoise.cli.settings import Config
 from torchdenoise.cli.terminal import Finished
@@ -24,18 +25,17 @@ def main(cfg: Config) -> Finished:
         inputs.open_data(cfg).recording,
     )
     shared = {key: cfg[key] for key in ("guard", "memory", "overwrite")}
+    branch = own_branch(cfg)
     if len(filters) > 1 and not many:
         raise InputError(f"{len(filters)} filters write one file each, so out= must be a folder, not {out}.")
     if cfg["data"]["align"]:
-        recording = inputs.aligned(cfg, inputs.Data(recording), load(filters[0])).recording
+        recording = inputs.aligned(cfg, inputs.Data(recording), load(filters[0], branch)).recording
     with connected(cfg["cluster"]["workers"], cfg["cluster"]["address"]) as client:
         if many:
             size = cfg["cluster"]["group_size"]
-            return print_outcomes(
-                apply_detector(filters, recording, out, client=client, group_size=size, device=cfg["device"], **shared),
-                out,
-            )
-        model = load(filters[0]).to(checked_device(cfg["device"]))
+            shared |= {"client": client, "group_size": size, "device": cfg["device"], "branch": branch}
+            return print_outcomes(apply_detector(filters, recording, out, **shared), out)
+        model = load(filters[0], branch).to(checked_device(cfg["device"]))
         target, aux = (inputs.channel_names(recording, cfg["data"][key]) for key in ("target", "aux"))
         record = apply(model, recording, out, target=target, aux=aux, client=client, **shared)
     for name, spans in record["guarded_samples"].items():

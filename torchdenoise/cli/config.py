@@ -1,29 +1,31 @@
 """Hydra, set up with our configs, the user's own, and the overrides of one command line.
 
-``@hydra.main`` would own ``sys.argv``, turn errors into tracebacks and fix the search path at import. So the object
-behind it is built here, which is why pyproject.toml holds Hydra to one minor version.
+``@hydra.main`` would own ``sys.argv`` and turn errors into tracebacks, and ``hydra.compose`` can neither sweep nor
+launch. So Hydra is initialised through its public interface, and the object that this makes is called directly.
 """
 
 from __future__ import annotations
 
 import copy
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import cache
+from itertools import product
 from pathlib import Path
 from typing import Any
 
 import yaml
-from hydra import version
-from hydra._internal.config_loader_impl import ConfigLoaderImpl
-from hydra._internal.core_plugins.basic_sweeper import BasicSweeper
-from hydra._internal.hydra import Hydra
-from hydra._internal.utils import create_config_search_path
-from hydra.core.config_search_path import SearchPathQuery
+from hydra import initialize_config_module
+from hydra.core.config_search_path import ConfigSearchPath, SearchPathQuery
 from hydra.core.config_store import ConfigStore
+from hydra.core.global_hydra import GlobalHydra
 from hydra.core.hydra_config import HydraConfig
 from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.core.override_parser.types import Override
+from hydra.core.plugins import Plugins
 from hydra.errors import HydraException
+from hydra.plugins.search_path_plugin import SearchPathPlugin
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
@@ -52,14 +54,32 @@ def config_errors(what: str) -> Iterator[None]:
         raise InputError(f"Cannot use {what}: {cause}. {hint}") from error
 
 
-def _hydra(first: list[Path], last: list[Path]) -> Hydra:
-    """Its search path is ``first``, our own configs, then ``last``."""
-    version.setbase("1.3")
-    path = create_config_search_path("pkg://torchdenoise.conf")
-    for folders, anchor in ((first, "main"), (last, "schema")):
-        for folder in folders:
-            path.prepend("command-line", f"file://{folder}", SearchPathQuery(provider=anchor))
-    return Hydra("torchdenoise", ConfigLoaderImpl(path))
+# While Hydra is being initialised: the user's folders that go ahead of our configs, and those that go after them.
+_FOLDERS: ContextVar[tuple[Sequence[Path], Sequence[Path]]] = ContextVar("folders", default=((), ()))
+
+
+class _UsersFolders(SearchPathPlugin):
+    def manipulate_search_path(self, search_path: ConfigSearchPath) -> None:
+        first, last = _FOLDERS.get()
+        for folder in first:
+            search_path.prepend("command-line", f"file://{folder}", SearchPathQuery(provider="main"))
+        for folder in last:
+            search_path.append("command-line", f"file://{folder}")
+
+
+def _hydra(first: list[Path], last: list[Path]) -> Any:
+    """Return a Hydra whose search path is ``first``, our own configs, then ``last``."""
+    Plugins.instance().register(_UsersFolders)
+    folders = _FOLDERS.set((first, last))
+    # The program that calls us may have a Hydra of its own.
+    earlier = GlobalHydra.instance().hydra
+    GlobalHydra.instance().clear()
+    try:
+        initialize_config_module("torchdenoise.conf", job_name="torchdenoise", version_base="1.3")
+        return GlobalHydra.instance().hydra
+    finally:
+        GlobalHydra.instance().hydra = earlier
+        _FOLDERS.reset(folders)
 
 
 def _our_config(*overrides: str) -> Config:
@@ -129,7 +149,8 @@ class Application:
         self.config_name = PRIMARY
 
     def _compose(self, overrides: list[str]) -> DictConfig:
-        return self.hydra.compose_config(self.config_name, overrides, RunMode.RUN)
+        composed: DictConfig = self.hydra.compose_config(self.config_name, overrides, RunMode.RUN)
+        return composed
 
     def _fixed(self, overrides: list[str]) -> list[str]:
         """Outside a sweep these are all, so that Hydra refuses a stray comma."""
@@ -164,7 +185,7 @@ class Application:
                 overrides += [f"++{key}=deleted"] * is_bare_setting + [text]
             elif key in TEXT_LISTS | TEXTS:
                 overrides.append(f"{key}={text_override(key, value, self.arguments.multirun, is_reference)}")
-            elif key.startswith(f"{FREE_FORM}."):
+            elif key.startswith(tuple(f"{section}." for section in FREE_FORM)):
                 overrides.append(f"++{key}={value}")
             elif key in dict(leaves(self.defaults)) or key in before.hydra.runtime.choices:
                 overrides.append(f"{key}={value}")
@@ -214,7 +235,11 @@ class Application:
         own = [text for text in self.overrides if not _key(text).startswith("hydra")]
         with config_errors(self.typed):
             parsed = OverridesParser.create(self.hydra.config_loader).parse_overrides(listed + own)
-            return [list(job) for job in BasicSweeper.split_arguments(parsed, None)[0]]
+            # As in Hydra's own sweeper, the last mention of a key counts and the first one sets its place.
+            choices = {override.get_key_element(): _values_of(override) for override in parsed}
+        return [
+            [f"{key}={value}" for key, value in zip(choices, job, strict=True)] for job in product(*choices.values())
+        ]
 
     def settings(self, job: list[str], number: int = 0) -> Config:
         """What one of ``jobs`` will run with."""
@@ -230,6 +255,14 @@ class Application:
                 )
             finally:
                 HydraConfig.instance().cfg = earlier
+
+
+def _values_of(override: Override) -> list[str]:
+    if not override.is_sweep_override():
+        return [override.get_value_element_as_str()]
+    if not override.is_discrete_sweep():
+        raise InputError(f"{override.input_line} is no list of values. List them, or choose a sweeper that can sample.")
+    return list(override.sweep_string_iterator())
 
 
 def _chosen(composed: DictConfig, group: str) -> bool:
@@ -255,4 +288,4 @@ def sweep(overrides: list[str]) -> list[list[str]]:
 
 
 def options_of(group: str) -> list[str]:
-    return _hydra([], []).config_loader.get_group_options(group)
+    return list(_hydra([], []).config_loader.get_group_options(group))

@@ -12,9 +12,12 @@ from torchdenoise.batch.recordings import fit_channels
 from torchdenoise.cli import inputs, terminal
 from torchdenoise.cli.settings import Config
 from torchdenoise.cli.terminal import Finished
+from torchdenoise.components import name_of
 from torchdenoise.errors import InputError, warn
 from torchdenoise.io.safely import check_output
+from torchdenoise.io.writers import file_name
 from torchdenoise.nn.array import ArrayDenoiser
+from torchdenoise.nn.denoiser import Denoiser
 from torchdenoise.nn.diagnostics import total_gain
 from torchdenoise.report import tables
 
@@ -52,6 +55,8 @@ def main(cfg: Config) -> Finished:
         model = fit_channels(inputs.source_of(cfg, data), cfg["window"], options, mapper_on(client))
     warn_of_notes(model)
     model.save(out, cfg["overwrite"])
+    if options.trainer.log_dir and name_of(options.trainer.logger or "TensorBoardLogger") == "TensorBoardLogger":
+        _write_hyperparameters(model, Path(options.trainer.log_dir))
     band = model.frequencies[[min(2, len(model.frequencies) - 2), -1]]
     parts = model.members if isinstance(model, ArrayDenoiser) else [model]
     gains = np.concatenate([total_gain(part, band)[:, 0] for part in parts])
@@ -69,6 +74,16 @@ def main(cfg: Config) -> Finished:
         print(f"Branch {number}: ({branch.summaries[0]}) times ({branch.summaries[1]})")
     print(f"Wrote {out}, with window={model.window:g}.")
     return Finished(out, float(np.mean(10 ** (-gains / 20))))
+
+
+def _write_hyperparameters(model: Denoiser, folder: Path) -> None:
+    """Enter each training in TensorBoard's table of hyperparameters, so that the jobs of a sweep can be compared."""
+    from torchdenoise.report.tensorboard_runs import write_fit
+
+    if not isinstance(model, ArrayDenoiser):
+        return write_fit(model, folder) if "training" in model.info else None
+    for member in model.members:
+        _write_hyperparameters(member, folder / file_name(member.target_names[0]))
 
 
 def print_outcomes(outcomes: list[Outcome], out: Path) -> Finished:

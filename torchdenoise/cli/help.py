@@ -11,14 +11,16 @@ Data
 FIT = """
 Fit
   window=SECONDS         the filter's length (default: auto)
-  model=NAME             linear, quadratic or mixing; also model.degree=3, model.pairs=true
-  solver=NAME            analytic or gradient
+  model=NAME             linear, quadratic, mixing or network; also model.degree=3, model.pairs=true
+  solver=NAME            analytic, gradient (trains on spectra) or minibatch (trains the layers on samples)
   regularize=VALUE       auto, none (the paper's estimate) or a ridge strength
   veto=VALUE             auto or none
   transients=VALUE       for those that target and sensors share: auto, signal (kept) or noise (subtracted)
   neighbours=VALUE       also clean each target with other targets: auto, all or a number of them
   latency=SECONDS        how far the filter may look ahead; 0 is causal (default: two-sided)
   trainer=NAME           adam, lbfgs or sgd; also trainer.start=analytic, trainer.resume=FILE, trainer.devices=2
+  loss._target_=CLASS    a loss of your own; also model.branch._target_= and +callbacks.NAME._target_=
+  logger=NAME            tensorboard, csv or none; also optimizer=adamw, scheduler=cosine, or a _target_ for each
   device=NAME            where to compute (default: cpu)"""
 
 PULSES = """
@@ -45,12 +47,13 @@ COMMANDS = {
             "experiment=cuore out=results",
             "data.path=run1.h5 data.target=det 'data.aux=[acc_x,acc_y]' window=50 out=results",
         ],
-        "\n  experiment=NAME        simulation, light_detector, cuore, heating, drift, calibration, tower or online"
+        "\n  experiment=NAME        simulation, light_detector, cuore, heating, rattling, drift, calibration, tower"
+        "\n                         or online"
         "\n  duration=SECONDS seed=N"
         "\n  holdout=0.5            the share of the data, at its end, that no fit sees"
-        "\n  'methods=[...]'        such as linear-analytic (default: each model up to model=, with both solvers)"
+        "\n  'methods=[...]'        such as linear-analytic (default: each model up to model=, and linear-minibatch)"
         "\n  trigger.false_rate=HZ  at which the energy thresholds are compared"
-        "\n  'latencies=[0,0.02]'   also plot both solvers against latency"
+        "\n  'latencies=[0,0.02]'   also plot the analytic and gradient solvers against latency"
         "\n  memory=SECONDS         also compare a stream that adapts\n" + DATA + "\n" + FIT + "\n" + PULSES,
     ),
     "inspect": (
@@ -72,6 +75,7 @@ COMMANDS = {
         "\n  filter=FILE            a filter, or a folder of them; it names the channels"
         "\n  out=FILE               .h5, .npz or .csv"
         "\n  guard=false            subtract a sensor even where it has a glitch"
+        "\n  model.branch._target_=CLASS   the module of your own that the filter was trained with, if any"
         "\n  memory=SECONDS         keep adapting the filter while cleaning\n" + DATA + "\n" + CLUSTER,
     ),
     "pulses": (
@@ -90,7 +94,8 @@ COMMANDS = {
     "simulate": (
         "write a simulated recording",
         ["experiment=cuore out=mock.h5"],
-        "\n  experiment=NAME        simulation, light_detector, cuore, heating, drift, calibration, tower or online"
+        "\n  experiment=NAME        simulation, light_detector, cuore, heating, rattling, drift, calibration, tower"
+        "\n                         or online"
         "\n  duration=SECONDS seed=N",
     ),
     "export": (

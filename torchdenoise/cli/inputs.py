@@ -10,6 +10,7 @@ import numpy as np
 
 from torchdenoise.api import fit_options
 from torchdenoise.batch.recordings import align_recording
+from torchdenoise.cli.components import own_branch, training_components
 from torchdenoise.cli.settings import Config
 from torchdenoise.errors import InputError, listing, one_of
 from torchdenoise.io.channel import Channel
@@ -18,7 +19,7 @@ from torchdenoise.io.recording import SIMULATION, Recording, RecordingSource
 from torchdenoise.io.safely import PathLike
 from torchdenoise.nn.denoiser import Denoiser
 from torchdenoise.quality.clocks.estimate import Clock
-from torchdenoise.solvers.options import FitOptions
+from torchdenoise.solvers.options import LOG_DIR, FitOptions
 
 SIMULATED_TARGET, SIMULATED_TRIGGER = "det", "led_trigger"
 
@@ -126,7 +127,7 @@ def source_of(cfg: Config, data: Data) -> RecordingSource:
 
 
 def fit_keywords(cfg: Config, template: Any) -> dict[str, Any]:
-    model = dict(cfg["model"])
+    model = cfg["model"] | {"branch": own_branch(cfg)}
     shared = {
         key: cfg[key]
         for key in ("regularize", "veto", "seed", "precision", "device", "neighbours", "latency", "transients")
@@ -136,11 +137,19 @@ def fit_keywords(cfg: Config, template: Any) -> dict[str, Any]:
             "model": model.pop("name") or "linear",
             "solver": cfg["solver"]["name"],
             "template": template,
-            "trainer": dict(cfg["trainer"]),
+            "trainer": cfg["trainer"] | training_components(cfg) | _own_folders(cfg),
         }
         | model
         | shared
     )
+
+
+def _own_folders(cfg: Config) -> dict[str, str]:
+    """Return the folders of a training. In a sweep each job gets its own, unless their names differ already."""
+    folders = {key: cfg["trainer"][key] for key in ("log_dir", "checkpoint_dir")}
+    folders["log_dir"] = folders["log_dir"] or (LOG_DIR if cfg["logger"] else None)
+    numbered = [key for key in folders if "job" in cfg and key not in cfg["launch"]["distinct_folders"]]
+    return {key: str(Path(own, str(cfg["job"]) if key in numbered else "")) for key, own in folders.items() if own}
 
 
 def options_of(cfg: Config, template: Any) -> FitOptions:

@@ -32,6 +32,7 @@ class Job:
     Attributes:
         rows: Where each job of a sweep leaves its row of the table. Not every sweeper hands results back.
         numbered: Whether outputs get the job's number. ``distinct`` says that ``out`` already tells the jobs apart.
+        distinct_folders: The folders of a training that do so too.
     """
 
     command: str
@@ -40,6 +41,7 @@ class Job:
     rows: Path | None = None
     numbered: bool = False
     distinct: bool = False
+    distinct_folders: tuple[str, ...] = ()
 
     def __call__(self, composed: DictConfig) -> float | None:
         if self.rows is None:
@@ -61,7 +63,11 @@ class Job:
         with terminal.reporting():
             with config_errors("the config"):
                 cfg = checked(composed, self.defaults)
-            cfg["launch"] = {"started": self.started, "distinct": self.distinct}
+            cfg["launch"] = {
+                "started": self.started,
+                "distinct": self.distinct,
+                "distinct_folders": self.distinct_folders,
+            }
             if self.numbered:
                 cfg["job"] = number
             with process.importing():
@@ -110,7 +116,10 @@ def _show(application: Application) -> None:
 def _sweep(application: Application, job: Job) -> None:
     jobs = application.jobs()
     # Every job is checked before the first one starts.
-    outs = [application.settings(overrides, number)["out"] for number, overrides in enumerate(jobs or [])]
+    settings = [application.settings(overrides, number) for number, overrides in enumerate(jobs or [])]
+    outs = [own["out"] for own in settings]
+    folders = {key: {own["trainer"][key] for own in settings} for key in ("log_dir", "checkpoint_dir")}
+    distinct_folders = tuple(key for key, paths in folders.items() if len(paths) == len(settings) > 1)
     distinct = bool(jobs) and application.interpolates_out and len(set(outs)) == len(outs)
     with config_errors(application.typed):
         folder = Path(application.composed.hydra.sweep.dir).expanduser().absolute()
@@ -119,7 +128,9 @@ def _sweep(application: Application, job: Job) -> None:
         rows.mkdir(parents=True)
     except OSError as error:
         raise InputError(f"Cannot write into {folder}: {error.strerror}. Choose another hydra.sweep.dir.") from error
-    job = replace(job, rows=rows, numbered=jobs is None or len(jobs) > 1, distinct=distinct)
+    job = replace(
+        job, rows=rows, numbered=jobs is None or len(jobs) > 1, distinct=distinct, distinct_folders=distinct_folders
+    )
     overrides = [
         "hydra.output_subdir=.hydra",
         *application.overrides,

@@ -7,6 +7,7 @@ import numpy as np
 
 from torchdenoise.batch.recordings import source_for, warn_if_unaligned
 from torchdenoise.cli import inputs
+from torchdenoise.cli.components import own_branch
 from torchdenoise.cli.settings import Config
 from torchdenoise.cli.study import study_of
 from torchdenoise.cli.terminal import Finished, print_table
@@ -42,7 +43,7 @@ def main(cfg: Config) -> Finished:
         check_output(path, cfg["overwrite"], protected)
     cleaners = {}
     if cfg["filter"]:
-        model = load(inputs.the_filter(cfg)).to(checked_device(cfg["device"]))
+        model = load(inputs.the_filter(cfg), own_branch(cfg)).to(checked_device(cfg["device"]))
         data = inputs.aligned(cfg, data, model)
         warn_if_unaligned(model, data.recording)
         source = source_for(

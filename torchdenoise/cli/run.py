@@ -29,17 +29,29 @@ LEFTOVERS = (
     "tensorboard/*/events.out.tfevents.*",
     "filters/*-analytic.npz",
     "filters/*-gradient.npz",
+    "filters/*-minibatch.npz",
     "fused/*.npz",
 )
 
 
 def methods_of(cfg: Config) -> list[str]:
-    """A model is compared with the simpler ones. A model without a closed form is always trained."""
-    models = MODELS[: MODELS.index(cfg["model"]["name"] or "quadratic") + 1]
-    pairs = (method.split("-") for method in METHODS)
-    return cfg["methods"] or [
-        f"{m}-{s}" for m, s in pairs if m in models and (cfg["solver"]["name"] in (None, s) or m == "mixing")
-    ]
+    """Return the methods to compare: the model and the simpler ones, with the solver or else with each.
+
+    A model that the solver cannot fit gets its own. Training on samples is slow, so by default one model does that.
+    """
+    if cfg["methods"]:
+        return list(cfg["methods"])
+    name, solver = cfg["model"]["name"], cfg["solver"]["name"]
+    wanted = []
+    for model in MODELS[: MODELS.index(name or "quadratic") + 1]:
+        own = [method for method in METHODS if method.startswith(f"{model}-")]
+        solvers = [solver] if solver else ["analytic", "gradient"]
+        wanted += [method for method in own if method.partition("-")[2] in solvers] or own[:1]
+    if solver is None and (cfg["loss"] or cfg["model"]["branch"]):
+        wanted.append(f"{name or 'linear'}-minibatch")
+    elif solver is None and name != "network" and (isinstance(cfg["regularize"], str) or not cfg["regularize"]):
+        wanted.append("linear-minibatch")
+    return [method for method in METHODS if method in wanted]
 
 
 def _report_options(cfg: Config, units: dict[str, str]) -> ReportOptions:
@@ -61,9 +73,14 @@ def main(cfg: Config) -> Finished:
     check_has_sensors(source, options)
     report = _report_options(cfg, {name: source.unit(name) for name in source.target_names + source.input_names})
     study = replace(study_of(cfg, data, source), methods=methods_of(cfg), checkpoint_dir=out / "checkpoints")
-    if options.trainer.resume and sum(method.endswith("gradient") for method in study.methods) > 1:
+    trained = [method for method in study.methods if not method.endswith("analytic")]
+    if options.trainer.resume and not cfg["methods"] and cfg["solver"]["name"] is None and not options.minibatch_reason:
+        # A command that resumes one training of the gradient solver needs no list of methods.
+        trained = [method for method in trained if not method.endswith("minibatch")]
+        study = replace(study, methods=[method for method in study.methods if not method.endswith("minibatch")])
+    if options.trainer.resume and len(trained) > 1:
         raise InputError("trainer.resume continues one method. Name it with methods=[...].")
-    if study.latencies or any(method.endswith("gradient") for method in study.methods):
+    if study.latencies or trained:
         with process.importing():
             importlib.import_module("torchdenoise.training.base")
     earlier = {path for pattern in LEFTOVERS for path in out.glob(pattern)} if cfg["overwrite"] else set()

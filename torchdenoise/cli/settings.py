@@ -13,9 +13,12 @@ from torchdenoise.cli.quoting import TEXT_LISTS, TEXTS, escaped
 from torchdenoise.errors import InputError, suggestion, warn
 
 Config = dict[str, Any]
-GROUPS = ("data", "model", "solver", "trainer", "experiment")
-# Their keys are the optimiser's own keywords, and channels.
-FREE_FORM = ("trainer.optimizer_options", "neighbours")
+COMPONENTS = ("loss", "callbacks", "logger", "optimizer", "scheduler")
+GROUPS = ("data", "model", "solver", "trainer", *COMPONENTS, "experiment")
+# Their keys are the arguments of a class, or channels.
+FREE_FORM = (*COMPONENTS, "model.branch", "trainer.optimizer_options", "neighbours")
+# A command adds these to its settings. Some saved configs hold them.
+INTERNAL = ("job", "launch")
 FILES = ("data.path", "noise.path", "template.path", "trigger.times", "trainer.resume", "filter")
 
 
@@ -50,7 +53,7 @@ def checked(composed: DictConfig, defaults: Config) -> Config:
     for key, value in leaves(resolved):
         if key in known:
             _put(cfg, key, _checked_value(key, value, known[key]))
-        elif f"${{{key}}}" not in unresolved:
+        elif f"${{{key}}}" not in unresolved and key.partition(".")[0] not in INTERNAL:
             _check_extra(key, value, defaults)
     return cfg
 
@@ -58,6 +61,8 @@ def checked(composed: DictConfig, defaults: Config) -> Config:
 def _checked_value(key: str, value: Any, default: Any) -> Any:
     if isinstance(default, bool) and not isinstance(value, bool):
         raise InputError(f"{key}={value} must be true or false.")
+    if key in COMPONENTS and not isinstance(value, dict | None):
+        _check_extra(key, value, {})
     if isinstance(default, list) and not isinstance(value, list):
         raise InputError(f"{key}={value} must be a list, such as '{key}=[{value}]'.")
     if value is None or key not in TEXT_LISTS | TEXTS:
@@ -84,14 +89,21 @@ def _check_extra(key: str, value: Any, defaults: Config) -> None:
 def _mapped(value: Any, function: Any) -> Any:
     if isinstance(value, list):
         return [_mapped(item, function) for item in value]
+    if isinstance(value, dict):
+        return {key: _mapped(item, function) for key, item in value.items()}
     return function(value) if isinstance(value, str) else value
+
+
+def with_text_escaped(settings: Config) -> Config:
+    """Return resolved settings in a form that OmegaConf does not resolve a second time."""
+    return dict(_mapped(settings, escaped))
 
 
 def as_yaml(cfg: Config) -> str:
     """A config file that reads back as these settings."""
     tree: Config = {}
     for key, value in leaves(cfg):
-        if key not in ("job", "launch"):
+        if key.partition(".")[0] not in INTERNAL:
             _put(tree, key, _mapped(value, escaped))
     return OmegaConf.to_yaml(tree)
 

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import time
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cache
 from typing import TYPE_CHECKING, Unpack
 
@@ -15,6 +16,7 @@ from torchdenoise.evaluation import spooling
 from torchdenoise.evaluation.latency_scan import SOLVERS, figures_at
 from torchdenoise.evaluation.metrics import Metrics
 from torchdenoise.evaluation.scoring import Result, evaluate
+from torchdenoise.evaluation.solvers import solver_figures
 from torchdenoise.evaluation.study import METHODS, Study
 from torchdenoise.evaluation.versions import versions_of
 from torchdenoise.nn.cleaning import MUCH_GUARDED
@@ -22,16 +24,17 @@ from torchdenoise.nn.denoiser import Denoiser
 from torchdenoise.nn.targets import filter_of
 from torchdenoise.pipeline.array import NO_SENSOR, fit_array, fit_with, plan_array
 from torchdenoise.pipeline.assembly import assemble
-from torchdenoise.pipeline.stages import check_request, decide, prepare
+from torchdenoise.pipeline.spectra import is_auto
+from torchdenoise.pipeline.stages import check_request, decide, prepare, window_for
 from torchdenoise.progress import tracked
 from torchdenoise.pulses.events.streams import Streams
 from torchdenoise.pulses.events.survey import survey
 from torchdenoise.pulses.model.discovery import SAMPLE_SIZES
 from torchdenoise.pulses.model.learning import QUICK
 from torchdenoise.quality.live import Dropouts, live
-from torchdenoise.solvers.options import FitKeywords, FitOptions
+from torchdenoise.solvers.options import FitKeywords, FitOptions, TrainerOptions, warn_if_nothing_trains
 from torchdenoise.sources import Samples, Sensors, Source, array_source, row_of, sample_count, split
-from torchdenoise.threads import threaded
+from torchdenoise.threads import outside_inference_mode, threaded
 
 if TYPE_CHECKING:
     from plotly.graph_objects import Figure
@@ -39,9 +42,12 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Comparison:
+    """``seconds`` is how long each method took to fit. It is no part of the ``metrics``, which a rerun repeats."""
+
     models: dict[str, Denoiser]
     results: list[Result]
     held_out: Source
+    seconds: Mapping[str, float] = field(default_factory=dict)
 
     @property
     def figure_of_merit(self) -> float:
@@ -94,6 +100,7 @@ def compare(
     return compare_source(array_source(target, aux), fs, window, settings, study)
 
 
+@outside_inference_mode()
 def compare_source(source: Source, fs: float, window: float | str, options: FitOptions, study: Study) -> Comparison:
     test: Source
     train, test = split(source, round(sample_count(source) * (1 - study.holdout)))
@@ -101,7 +108,7 @@ def compare_source(source: Source, fs: float, window: float | str, options: FitO
         raise InputError(f"holdout={study.holdout} leaves no data on one side. Use more data or another share.")
     if not source.input_names and not options.has_neighbours:
         raise InputError(NO_SENSOR)
-    models, fit_again = _fit_methods(train, fs, window, options, study)
+    models, seconds, fit_again = _fit_methods(train, fs, window, options, study)
     first = models.get("both") or next(iter(models.values()))
     cleaners: dict[str, tuple[Denoiser, float | None]] = {name: (model, None) for name, model in models.items()}
     if study.memory is not None:
@@ -132,6 +139,7 @@ def compare_source(source: Source, fs: float, window: float | str, options: FitO
             training_seconds=sample_count(train) / fs,
             veto=first.info["veto"][row],
             candidates={name: model.info["candidates"][row] for name, model in models.items()},
+            solvers=solver_figures(models, seconds, result),
         )
         result.metrics.update(_other_channels(first, row))
         results.append(result)
@@ -141,7 +149,7 @@ def compare_source(source: Source, fs: float, window: float | str, options: FitO
         model = fit_again(latency, solver)
         for result, figures in zip(results, figures_at(model, test, results, study.guard), strict=True):
             result.metrics.setdefault("latencies", []).append({"latency": latency, "solver": solver, **figures})
-    return Comparison(models, results, test)
+    return Comparison(models, results, test, seconds)
 
 
 def _other_channels(model: Denoiser, row: int) -> Metrics:
@@ -155,57 +163,84 @@ def _other_channels(model: Denoiser, row: int) -> Metrics:
 
 def _fit_methods(
     train: Source, fs: float, window: float | str, options: FitOptions, study: Study
-) -> tuple[dict[str, Denoiser], Callable[[float, str], Denoiser]]:
-    """The models, and a function that fits the linear one on the same data at another latency."""
+) -> tuple[dict[str, Denoiser], dict[str, float], Callable[[float, str], Denoiser]]:
+    """Return the models, the seconds that each took, and a function that fits the linear one at another latency.
+
+    The time of a method includes the stages that it shares with others, but not the search for pulses.
+    """
     methods = [name for name in METHODS if name in study.methods]
     settings = {name: _settings_of(name, options, study) for name in methods}
+    _check_methods(settings, options)
     for own in settings.values():
         check_request(train, fs, window, own, neighbours=int(options.has_neighbours))
-    # The stages run once for each model. They keep their cross-spectra if any of its solvers is going to train.
-    staged = {own.model: own for own in settings.values()}
+    # The stages run once for each model. They keep their cross-spectra if the gradient solver is going to train.
+    staged = {own.model: own for own in sorted(settings.values(), key=lambda own: own.solver == "gradient")}
     members = plan_array(train, fs, options, threaded) if options.has_neighbours else None
     prepared = None if members else prepare(train, fs, window, staged[settings[methods[0]].model])
+    learning = [own for own in settings.values() if own.solver == "minibatch" and own.learns_features]
+    if prepared is not None and learning and is_auto(window) and options.latency is None:
+        # All methods share one window, and a network needs a longer one than the closed form may choose.
+        window = window_for(prepared, learning[0])
     models: dict[str, Denoiser] = {}
+    seconds: dict[str, float] = {}
 
     @cache
     def template() -> Samples | None:
         if study.pulses.template is not None:
             return study.pulses.template
-        plain = replace(options, model="linear", solver="analytic")
+        plain = replace(options.closed_form.without_records, model="linear")
         return _template_in(train, next(iter(models.values()), None) or fit_with(train, fs, window, plain), study)
 
-    report = None
+    report, shared_seconds = None, 0.0
     for method in tracked(methods, "Methods"):
-        own = settings[method]
-        if own.solver == "gradient":
-            own = replace(own, template=template())
+        own = replace(settings[method], template=template()) if settings[method].trains else settings[method]
+        started = time.perf_counter()
         if prepared is None:
             models[method] = fit_array(members or [], fs, window, own, threaded)
         else:
-            if report is None or report.measured.setup.options.model != own.model:
+            if report is None or report.measured.setup.options.model != own.model or own.model == "mixing":
                 report = decide(prepared, window, own if own.model == "mixing" else staged[own.model])
+                shared_seconds = time.perf_counter() - started
+                started += shared_seconds
             models[method] = assemble(report, own)
+        seconds[method] = shared_seconds + time.perf_counter() - started
         window = models[method].window
 
     def fit_again(latency: float, solver: str) -> Denoiser:
-        own = replace(options.without_files, model="linear", solver=solver, template=template(), latency=latency)
+        plain = options.closed_form.without_records
+        own = replace(plain, model="linear", solver=solver, template=template(), latency=latency)
         if prepared is None:
             return fit_array(members or [], fs, window, own, threaded)
         return assemble(decide(prepared, window, own), own)
 
     if members is None or not train.input_names:
-        return models, fit_again
+        return models, seconds, fit_again
     # The simplest method tells what the sensors and the neighbours each bring.
     simplest = next(iter(models))
-    own = settings[simplest].without_files
+    own = settings[simplest].without_records
+    own = own if own.trains else replace(own, trainer=TrainerOptions(rms_limit=own.trainer.rms_limit))
     apart = {"sensors": fit_with(train, fs, window, replace(own, neighbours=None))}
     if all(member.view.neighbours for member in members):
         apart["neighbours"] = fit_array([member.without_sensors() for member in members], fs, window, own, threaded)
-    return apart | {"both" if name == simplest else name: model for name, model in models.items()}, fit_again
+    names = {name: "both" if name == simplest else name for name in models}
+    models = apart | {names[name]: model for name, model in models.items()}
+    return models, {names[name]: value for name, value in seconds.items()}, fit_again
+
+
+def _check_methods(settings: dict[str, FitOptions], options: FitOptions) -> None:
+    """A setting that was given must reach at least one of the methods."""
+    is_own = options.branch is not None or options.trainer.loss is not None
+    if is_own and not any(own.solver == "minibatch" for own in settings.values()):
+        raise InputError(
+            "A loss or a branch of your own needs training on samples, which none of the methods does. Use "
+            "solver=minibatch, or add linear-minibatch to the methods."
+        )
+    warn_if_nothing_trains(options, any(own.trains for own in settings.values()))
 
 
 def _settings_of(method: str, options: FitOptions, study: Study) -> FitOptions:
     kind, solver = method.split("-")
+    options = options if solver == "minibatch" else options.closed_form
     folders = {key: str(folder / method) for key in ("log_dir", "checkpoint_dir") if (folder := getattr(study, key))}
     trainer = replace(options.trainer, **folders)  # type: ignore[arg-type]
     own = replace(options, model=kind, solver=solver, template=study.pulses.template, trainer=trainer)

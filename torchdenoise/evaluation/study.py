@@ -18,9 +18,13 @@ from torchdenoise.sources import Source
 METHODS = (
     "linear-analytic",
     "linear-gradient",
+    "linear-minibatch",
     "quadratic-analytic",
     "quadratic-gradient",
+    "quadratic-minibatch",
     "mixing-gradient",
+    "mixing-minibatch",
+    "network-minibatch",
 )
 FLOOR = "floor"
 
@@ -41,7 +45,7 @@ class Study:
         latencies: Also measure the linear model at each of these, with both solvers.
     """
 
-    methods: Sequence[str] = METHODS[:4]
+    methods: Sequence[str] = ("linear-analytic", "linear-gradient", "quadratic-analytic", "quadratic-gradient")
     holdout: float = 0.5
     guard: bool = True
     memory: float | None = None

@@ -69,6 +69,8 @@ def _read(filter_path: Any) -> dict[str, np.ndarray]:
         if int(file["format_version"]) > FORMAT_VERSION:
             raise ValueError(f"{filter_path} is from a newer release. Export it again to get a newer script.")
         stored = dict(file)
+    if any(key.endswith("network/own") for key in stored):
+        raise ValueError(f"{filter_path} has a branch that is the user's own code, which this script cannot carry.")
     if "bare_subtraction" in stored:
         warnings.warn(f"This script {stored['bare_subtraction']}", stacklevel=3)
     return stored
@@ -101,7 +103,9 @@ def _prepare(stored: dict[str, np.ndarray], target: Any, aux: Any) -> tuple[np.n
     if not target.size:
         return target, aux
     x = (aux - stored["input_offset"][:, None]) * (stored["input_active"] / stored["input_scale"])[:, None]
-    features = _features(stored, np.where(np.abs(x) < 1e9, x, 0.0)) - stored["feature_mean"][:, None]
+    x = np.where(np.abs(x) < 1e9, x, 0.0)
+    parts = [_features(stored, x), *([_network(stored, x)] if "network/filters" in stored else [])]
+    features = np.concatenate(parts, axis=-2) - stored["feature_mean"][:, None]
     return target, _extend(features, _predictors(stored), length - 1 - _future(stored), _future(stored))
 
 
@@ -131,6 +135,16 @@ def _features(stored: dict[str, np.ndarray], x: np.ndarray) -> np.ndarray:
         shift /= shift.sum()
         products += _convolve(multiply(_convolve(signals, shift)), shift[::-1])
     return np.concatenate([x, products / oversample], axis=-2)
+
+
+def _network(stored: dict[str, np.ndarray], x: np.ndarray) -> np.ndarray:
+    """The outputs of the network: sums of motions, each counted only past a threshold."""
+    filters = stored["network/filters"]
+    reach = filters.shape[-1] // 2
+    motions = _mix(_extend(x, _predictors(stored)[: x.shape[-2]], reach, reach), filters)
+    return stored["network/mixing"] @ np.maximum(
+        stored["network/spread"] @ motions + stored["network/bias"][:, None], 0
+    )
 
 
 def _convolve(x: np.ndarray, taps: np.ndarray) -> np.ndarray:

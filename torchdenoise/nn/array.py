@@ -3,16 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
+from torchdenoise.components import Component
 from torchdenoise.nn.cleaning import Block, Cleaner
-from torchdenoise.nn.denoiser import Denoiser
-from torchdenoise.nn.diagnostics import CrosstalkMatrix
-from torchdenoise.sources import Source, WithNeighbours
+from torchdenoise.nn.core import ArrayCore
+from torchdenoise.nn.denoiser import Denoiser, channel_names
+from torchdenoise.nn.diagnostics import Branch, CrosstalkMatrix, ExpectedGain
+from torchdenoise.sources import Samples, Sensors, Source, WithNeighbours, sample_count
 from torchdenoise.threads import threaded
 
 
@@ -21,7 +24,9 @@ class ArrayDenoiser(Denoiser):
 
     Attributes:
         members: One ordinary ``Denoiser`` per target, whose inputs are the sensors and then its neighbours.
-            Transfer functions and their diagnostics are theirs.
+
+    What a ``Denoiser`` gives by feature, an array gives for the ``feature_names`` of all its members together. The
+    entries of a feature that a target does not use are zero.
     """
 
     def __init__(self, members: Sequence[Denoiser], input_names: Sequence[str]) -> None:
@@ -32,16 +37,40 @@ class ArrayDenoiser(Denoiser):
         self.info, self.loaded_from, self.unmixing = {}, None, None
         self.latency_samples = members[0].latency_samples
 
-    def __getattr__(self, name: str) -> Any:
-        try:
-            return super().__getattr__(name)
-        except AttributeError:
-            raise AttributeError(
-                f"An array has no {name!r}. Each target has its own filter, in model.members."
-            ) from None
+    @classmethod
+    def blank(
+        cls,
+        *,
+        fs: float,
+        window: float,
+        inputs: int | Sequence[str],
+        targets: int | Sequence[str] = 2,
+        model: str = "linear",
+        branch: Component | None = None,
+    ) -> ArrayDenoiser:
+        """An untrained array, in which each target has all others as neighbours. A state dict brings its own."""
+        sensors = channel_names("inputs", inputs, "aux") if inputs else []
+        names = channel_names("targets", targets, "target")
+        make = partial(Denoiser.blank, fs=fs, window=window, model=model, branch=branch)
+        return cls([make(inputs=sensors + [n for n in names if n != own], targets=[own]) for own in names], sensors)
 
-    def _check_measured(self, name: str, needs_weights: bool = True) -> None:
-        raise AttributeError(f"An array has no {name!r}. Each target has its own filter, in model.members.")
+    def __getattr__(self, name: str) -> Any:
+        if name in ("features", "transfer_layer", "statistics"):
+            raise AttributeError(f"An array has no {name!r}. Each target has its own layers, in model.members.")
+        return super().__getattr__(name)
+
+    def replace_member(self, row: int, member: Denoiser) -> None:
+        self._members[row] = member
+
+    @torch.no_grad()
+    def set_scales(self, target: Samples, aux: Sensors | None = None) -> None:
+        source = self.source_of(target, aux)
+        for member, view in zip(self.members, self.views(source), strict=True):
+            member.set_scales(view.read_targets(0, sample_count(source)), view.read_inputs(0, sample_count(source)))
+
+    def mark_measured(self) -> None:
+        for member in self.members:
+            member.mark_measured()
 
     @property
     def members(self) -> list[Denoiser]:
@@ -81,6 +110,95 @@ class ArrayDenoiser(Denoiser):
         return np.concatenate([member.coherence for member in self.members])
 
     @property
+    def target_scale(self) -> Tensor:  # type: ignore[override]
+        return torch.cat([member.target_scale for member in self.members])
+
+    @property
+    def core(self) -> ArrayCore:  # type: ignore[override]
+        return ArrayCore([member.core for member in self.members], self._input_rows())
+
+    @property
+    def feature_names(self) -> list[str]:
+        own = (name for member in self.members for name in member.feature_names)
+        return list(dict.fromkeys([*self.input_names, *self.target_names, *own]))
+
+    @property
+    def transfer(self) -> np.ndarray:
+        return _by_name(self.feature_names, [(own.feature_names, own.transfer[0]) for own in self.members])
+
+    @property
+    def transfer_error(self) -> np.ndarray:
+        return _by_name(self.feature_names, [(own.feature_names, own.transfer_error[0]) for own in self.members])
+
+    @property
+    def taps(self) -> np.ndarray:
+        """Their output is late by the most taps that any member has ahead."""
+        futures = np.array([member.transfer_layer.future for member in self.members])
+        padding = [((0, 0), (futures.max() - own, own - futures.min())) for own in futures]
+        rows = [(own.feature_names, np.pad(own.taps[0], pad)) for own, pad in zip(self.members, padding, strict=True)]
+        return _by_name(self.feature_names, rows)
+
+    @property
+    def weighting(self) -> Tensor | None:
+        """None, since each member has a weighting of its own."""
+        return None
+
+    @weighting.setter
+    def weighting(self, values: Tensor | None) -> None:
+        for row, member in enumerate(self.members):
+            member.weighting = None if values is None else values[row : row + 1]
+
+    @property
+    def condition_number(self) -> np.ndarray:
+        """The largest among the members, in each bin."""
+        return np.max([member.condition_number for member in self.members], axis=0)
+
+    def expected_gain(self, edges: Sequence[float] | None = None) -> ExpectedGain:
+        """Its ``sensors`` are the sensors and then the targets, which help as neighbours."""
+        gains, names = [member.expected_gain(edges) for member in self.members], self.input_names + self.target_names
+        alone = _by_name(names, [(own.sensors, own.alone[0]) for own in gains])
+        unique = _by_name(names, [(own.sensors, own.unique[0]) for own in gains])
+        return ExpectedGain(gains[0].edges, names, np.concatenate([own.total for own in gains]), alone, unique)
+
+    def branches(self) -> list[Branch]:
+        return [branch for member in self.members for branch in member.branches()]
+
+    def in_data_units(self, response: Tensor) -> np.ndarray:
+        rows = zip(self.members, response, self._columns(), strict=True)
+        scaled = [(own.feature_names, own.in_data_units(row[None, columns])[0]) for own, row, columns in rows]
+        return _by_name(self.feature_names, scaled)
+
+    def response_without(self, target: int, dropped: Tensor) -> Tensor:
+        columns = self._columns()[target]
+        own = self.members[target].response_without(0, dropped[columns])
+        response = own.new_zeros(len(dropped), own.shape[-1])
+        response[columns] = own
+        return response
+
+    def features_using(self, sensors: Sequence[int]) -> Tensor:
+        """The ``sensors`` count the sensors and then the targets."""
+        is_used = torch.zeros(len(self.feature_names), dtype=torch.bool, device=self.device)
+        is_used[list(sensors)] = True
+        for member, rows, columns in zip(self.members, self._input_rows(), self._columns(), strict=True):
+            is_used[columns] |= member.features_using([index for index, row in enumerate(rows) if row in sensors])
+        return is_used
+
+    def features_for(self, x: Tensor, start: int, stop: int) -> Tensor:
+        """The features of one member after the other. ``x`` holds the standardised sensors and then targets."""
+        pairs = zip(self.members, self._input_rows(), strict=True)
+        return torch.cat([member.features_for(x[..., rows, :], start, stop) for member, rows in pairs], dim=-2)
+
+    def _columns(self) -> list[list[int]]:
+        """Return where each member's features are among all."""
+        column = {name: index for index, name in enumerate(self.feature_names)}
+        return [[column[name] for name in member.feature_names] for member in self.members]
+
+    def _input_rows(self) -> list[list[int]]:
+        """Return where each member's inputs are among the sensors and then the targets."""
+        row = {name: index for index, name in enumerate(self.input_names + self.target_names)}
+        return [[row[name] for name in member.input_names] for member in self.members]
+
+    @property
     def crosstalk(self) -> CrosstalkMatrix:
         entries = [entry for member in self.members for entry in member.info.get("crosstalk", [])]
         return CrosstalkMatrix.of(self.target_names + self.input_names, entries)
@@ -97,6 +215,15 @@ class ArrayDenoiser(Denoiser):
 
     def extra_repr(self) -> str:
         return f"fs={self.fs:g}, window={self.window:g}, neighbours={self.neighbours}"
+
+
+def _by_name(names: list[str], rows: list[tuple[list[str], np.ndarray]]) -> np.ndarray:
+    """Stack the members' ``[entry, ...]`` into ``[member, name, ...]``, with zeros for the names that one lacks."""
+    column = {name: index for index, name in enumerate(names)}
+    stacked = np.zeros((len(rows), len(names), *rows[0][1].shape[1:]), dtype=rows[0][1].dtype)
+    for row, (own_names, values) in zip(stacked, rows, strict=True):
+        row[[column[name] for name in own_names]] = values
+    return stacked
 
 
 class ArrayCleaner:

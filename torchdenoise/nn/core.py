@@ -41,3 +41,17 @@ class Core(nn.Module):
         x = features(pad(x, (features.context, features.context)), filter_at_once) - features.mean[:, None].to(dtype)
         prediction = filter_at_once(pad(x, (layer.past, layer.future)), layer.taps())
         return (y - prediction * self.target_scale[:, None].to(prediction)).reshape(target.shape)
+
+
+class ArrayCore(nn.Module):
+    """The ``Core`` of each target of an array. ``rows`` are its inputs among the sensors and then the targets."""
+
+    def __init__(self, cores: list[Core], rows: list[list[int]]) -> None:
+        super().__init__()
+        self.cores, self.rows = nn.ModuleList(cores), rows
+
+    def forward(self, target: Tensor, aux: Tensor | None = None) -> Tensor:
+        """``target`` is ``[..., targets, samples]``, and ``aux`` is ``[..., inputs, samples]`` if there are sensors."""
+        channels = target if aux is None else torch.cat([aux[None] if aux.ndim == 1 else aux, target], dim=-2)
+        parts = zip(self.cores, self.rows, target.unbind(-2), strict=True)
+        return torch.stack([core(own, channels[..., rows, :]) for core, rows, own in parts], dim=-2)

@@ -14,6 +14,7 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
+from torchdenoise.components import Component
 from torchdenoise.errors import InputError, listing, one_of, positive, whole_number
 from torchdenoise.limits import MAX_CHANNELS, check_model_size
 from torchdenoise.nn.cleaning import BlockCleaner, Cleaner, warn_if_bare, warn_if_much_guarded
@@ -21,6 +22,7 @@ from torchdenoise.nn.core import Core
 from torchdenoise.nn.diagnostics import Branch, CrosstalkMatrix, ExpectedGain, branch_responses, expected_gain
 from torchdenoise.nn.features import MODELS, Features, mean_and_size
 from torchdenoise.nn.in_memory import clean_arrays
+from torchdenoise.nn.network import OwnBranch
 from torchdenoise.nn.statistics import NoiseStatistics
 from torchdenoise.nn.transfer import ComplexTransfer
 from torchdenoise.pulses.crosstalk.unmixing import Unmixing
@@ -98,16 +100,19 @@ class Denoiser(nn.Module):
         inputs: int | Sequence[str],
         targets: int | Sequence[str] = 1,
         model: str = "linear",
+        branch: Component | None = None,
     ) -> Denoiser:
         """An untrained model, which subtracts nothing. ``inputs`` and ``targets`` are counts or names.
 
         Call ``set_scales`` before training, unless the data are already of order one around zero.
+        ``branch`` is a feature module of your own, as for ``fit``.
         """
         one_of("model", model, MODELS)
         framing = Framing.from_seconds(window, fs)
-        input_names, target_names = _names("inputs", inputs, "aux"), _names("targets", targets, "target")
+        input_names, target_names = channel_names("inputs", inputs, "aux"), channel_names("targets", targets, "target")
         check_model_size(framing.length, len(input_names))
-        features = Features.untrained(len(input_names), model, framing.length)
+        own = None if branch is None else OwnBranch.of(branch, len(input_names), framing.fs)
+        features = Features.untrained(len(input_names), model, framing.length, own)
         made = cls(framing, features, input_names, target_names)
         made.info = {"version": __version__, "model": model}
         return made
@@ -125,6 +130,12 @@ class Denoiser(nn.Module):
         size = mean_and_size(y)[1]
         self.target_scale.copy_(torch.where(size > 0, size, 1))
         self.features.set_scales(x)
+
+    def take_settings(self, other: Denoiser) -> None:
+        """Clean in the same precision, with the same latency and by the same rules as another model."""
+        self.precision, self.latency_samples = other.precision, other.latency_samples
+        self.dropout_limits, self.limits_rms = other.dropout_limits, other.limits_rms
+        self.keeps_transients = other.keeps_transients
 
     @property
     def core(self) -> Core:
@@ -251,7 +262,7 @@ class Denoiser(nn.Module):
     @property
     def condition_number(self) -> np.ndarray:
         """Of the features' coherence matrix in each bin. Above about 1e6 it only means "singular"."""
-        self._check_measured("condition_number", needs_weights=bool(self.features.branches))
+        self._check_measured("condition_number", needs_weights=self.features.are_learned)
         rows = ~self.features_using((~self.features.active).nonzero()[:, 0].tolist())
         if not rows.any():
             return np.full(len(self.frequencies), np.inf)
@@ -397,11 +408,23 @@ class Denoiser(nn.Module):
 
         return filter_figure(self, row_of(target, self.target_names), unit)
 
+    def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:
+        from torchdenoise.storage.state_dict import extra_state
+
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        destination.update({prefix + name: tensor for name, tensor in extra_state(self).items()})
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *arguments: Any) -> None:
+        from torchdenoise.storage.state_dict import take_extra_state
+
+        take_extra_state(self, state_dict, prefix)
+        super()._load_from_state_dict(state_dict, prefix, *arguments)
+
     def extra_repr(self) -> str:
         return f"fs={self.fs:g}, window={self.window:g}, features={self.feature_names}"
 
 
-def _names(role: str, given: int | Sequence[str], stem: str) -> list[str]:
+def channel_names(role: str, given: int | Sequence[str], stem: str) -> list[str]:
     if isinstance(given, str) or not isinstance(given, Sequence):
         whole_number(role, given, 1, MAX_CHANNELS)
         return default_names(stem, int(given))

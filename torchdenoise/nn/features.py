@@ -2,15 +2,18 @@
 
 import itertools
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor, nn
 
+from torchdenoise.nn.network import Filtering, Network, RectifierNetwork, leading_zeros
 from torchdenoise.spectral.convolution import SINC_HALF_WIDTH, filter_in_blocks, fractional_advance
 
-MODELS = ("linear", "quadratic", "mixing")
+MODELS = ("linear", "quadratic", "mixing", "network")
 BRANCHES, BRANCH_TAPS = 6, 512
+# A filter that is trained on samples reaches so many samples back by default, which lets a mode ring down.
+FILTER_REACH = 128
 # Beyond this many standard deviations a sample is taken as missing, before its powers overflow.
 ABSURD = 1e9
 LOUD = 3e3
@@ -46,7 +49,7 @@ def crop(x: Tensor, samples: int) -> Tensor:
 
 
 class Features(nn.Module):
-    """Standardised sensors, then fixed products of them, then learned branches.
+    """Standardised sensors, then fixed products of them, then learned products, then the outputs of a network.
 
     Args:
         inputs: The number of sensors.
@@ -54,6 +57,7 @@ class Features(nn.Module):
         branches: The number of learned products ``(Σᵢ gᵢ * xᵢ)(Σᵢ hᵢ * xᵢ)``.
         branch_taps: The odd length of each ``g`` and ``h``.
         oversample: Products are formed at this multiple of the rate. At 1 they alias, as in the paper.
+        network: A module whose outputs are further features.
     """
 
     offset: Tensor
@@ -68,11 +72,14 @@ class Features(nn.Module):
         branches: int = 0,
         branch_taps: int = 1,
         oversample: int = 1,
+        network: Network | None = None,
     ) -> None:
         super().__init__()
         self.inputs, self.oversample = inputs, oversample
         self.products = [tuple(product) for product in products]
-        self.count = inputs + len(self.products) + branches
+        self.network = network
+        self.fixed_count = inputs + len(self.products)
+        self.count = self.fixed_count + branches + (0 if network is None else network.outputs)
         self.branch_filters: Tensor
         filters = torch.zeros(branches, 2, inputs, branch_taps, dtype=torch.float64)
         if branches:
@@ -85,11 +92,13 @@ class Features(nn.Module):
         self.register_buffer("mean", torch.zeros(self.count, dtype=torch.float64))
 
     @classmethod
-    def untrained(cls, inputs: int, model: str, window_samples: int) -> "Features":
+    def untrained(cls, inputs: int, model: str, window_samples: int, network: Network | None = None) -> "Features":
+        if model == "network" and network is None:
+            network = RectifierNetwork(inputs, 2 * min(FILTER_REACH, window_samples // 2) + 1)
         if model != "mixing":
-            return cls(inputs, fixed_products(inputs, 2 if model == "quadratic" else 1))
+            return cls(inputs, fixed_products(inputs, 2 if model == "quadratic" else 1), network=network)
         taps = min(BRANCH_TAPS, window_samples // 4) // 2 * 2 + 1
-        made = cls(inputs, (), BRANCHES, taps, oversample=2)
+        made = cls(inputs, (), BRANCHES, taps, oversample=2, network=network)
         # A product of two zero filters has no gradient.
         nn.init.normal_(made.branch_filters, std=(inputs * taps) ** -0.5)
         return made
@@ -108,34 +117,45 @@ class Features(nn.Module):
         return len(self.branch_filters)
 
     @property
+    def are_learned(self) -> bool:
+        """Whether any features have parameters of their own, or come from a module of the user's."""
+        return self.count > self.fixed_count
+
+    @property
     def context(self) -> int:
         """Samples needed on each side of a span."""
-        oversampled = self.oversample > 1 and self.count > self.inputs
+        return max(self._product_context, 0 if self.network is None else self.network.reach)
+
+    @property
+    def _product_context(self) -> int:
+        oversampled = self.oversample > 1 and bool(self.products or self.branches)
         return self.branch_filters.shape[-1] // 2 + (2 * SINC_HALF_WIDTH if oversampled else 0)
 
     @property
     def lookahead(self) -> int:
-        """How much of the context after a span really counts. Branch filters may begin with zeros."""
-        used = self.branch_filters.detach().flatten(0, 2).ne(0).any(0).tolist()
-        return self.context - (min(used.index(True), len(used) // 2) if any(used) else 0)
+        """How much of the context after a span really counts. Learned filters may begin with zeros."""
+        of_products = self._product_context - leading_zeros(self.branch_filters)
+        return max(of_products, 0 if self.network is None else self.network.lookahead)
 
     def sensors_of(self) -> list[tuple[int, ...]]:
         """For each feature, the sensors that it depends on."""
         singles = [(index,) for index in range(self.inputs)]
-        return singles + self.products + [tuple(range(self.inputs))] * self.branches
+        return singles + self.products + [tuple(range(self.inputs))] * (self.count - self.fixed_count)
 
     def units(self) -> Tensor:
-        """One standardised unit of each feature, in the sensors' own units. Branches have none."""
+        """One standardised unit of each feature, in the sensors' own units. Learned features have none."""
         scale = self.scale.double()
         fixed = [scale[list(product)].prod()[None] for product in self.products]
-        return torch.cat([scale, *fixed, scale.new_ones(self.branches)])
+        return torch.cat([scale, *fixed, scale.new_ones(self.count - self.fixed_count)])
 
     def names(self, input_names: Sequence[str]) -> list[str]:
         fixed = [
             "*".join(input_names[i] + (f"^{n}" if n > 1 else "") for i, n in Counter(product).items())
             for product in self.products
         ]
-        return [*input_names, *fixed, *(f"branch{index}" for index in range(self.branches))]
+        branches = [f"branch{index}" for index in range(self.branches)]
+        outputs = [f"network{index}" for index in range(self.count - self.fixed_count - self.branches)]
+        return [*input_names, *fixed, *branches, *outputs]
 
     def standardize(self, aux: Tensor, dtype: torch.dtype) -> Tensor:
         return standardize(aux, self.offset, self.active / self.scale, dtype)
@@ -148,10 +168,18 @@ class Features(nn.Module):
             x = x.double()
         return x, None if missing is None else missing & self.active[:, None]
 
-    def forward(self, x: Tensor, filtering: Callable[[Tensor, Tensor], Tensor] = filter_in_blocks) -> Tensor:
+    def forward(self, x: Tensor, filtering: Filtering = filter_in_blocks) -> Tensor:
         """Standardised ``[..., input, context + samples + context]`` to ``[..., feature, samples]``."""
         if self.count == self.inputs:
             return x
+        parts = [crop(x, self.context)]
+        if self.products or self.branches:
+            parts.append(self._products(crop(x, self.context - self._product_context), filtering))
+        if self.network is not None:
+            parts.append(self.network(crop(x, self.context - self.network.reach), filtering))
+        return torch.cat(parts, dim=-2)
+
+    def _products(self, x: Tensor, filtering: Filtering) -> Tensor:
         signals = crop(x, self.branch_filters.shape[-1] // 2)
         if self.branches:
             signals = torch.cat([signals, filtering(x, self.branch_filters.flatten(0, 1))], dim=-2)
@@ -160,7 +188,7 @@ class Features(nn.Module):
         for phase in range(1, self.oversample):
             advance = fractional_advance(phase / self.oversample).to(x.device)
             products = products + filtering(self._multiply(filtering(signals, advance)), advance.flip(-1))
-        return torch.cat([crop(x, self.context), products / self.oversample], dim=-2)
+        return products / self.oversample
 
     def _multiply(self, signals: Tensor) -> Tensor:
         pairs = [(self.inputs + 2 * branch, self.inputs + 2 * branch + 1) for branch in range(self.branches)]

@@ -90,16 +90,32 @@ class OptimalFilterLoss(nn.Module):
         return amplitude_variance(*self._spectra(residual)).sqrt()
 
     def _spectra(self, residual: Tensor) -> tuple[Tensor, Tensor]:
-        if residual.ndim == 0 or residual.shape[-1] < MIN_WINDOW_SAMPLES:
-            raise InputError(f"residual has shape {tuple(residual.shape)}. Time is the last axis: [..., samples].")
-        framing = Framing(min(len(self.template), residual.shape[-1]), self.fs)
-        frames = framing.frames(residual.double()).reshape(-1, framing.length)
-        scale = torch.as_tensor(framing.density_scale, device=residual.device)
-        psd = (power(window_spectra(frames)).mean(0) * scale)[1:]
-        density = signal_density(self.template.to(residual.device), framing)[1:]
-        level = next(level for level in count() if len(frames) * independent_bins(level) >= MIN_AVERAGES)
-        psd = ratio(coarsen(psd, level), coarsen(torch.ones_like(psd), level))
-        return psd.clamp(min=torch.finfo(psd.dtype).tiny ** 0.25), coarsen(density, level)
+        psd, framing, level = _pooled_psd(residual, len(self.template), self.fs)
+        return psd, coarsen(signal_density(self.template.to(residual.device), framing)[1:], level)
+
+
+class WhitenedLoss(nn.Module):
+    """The mean log of a residual's spectrum in windows of so many seconds, for when there is no template."""
+
+    def __init__(self, fs: float, window: float) -> None:
+        super().__init__()
+        self.framing = Framing.from_seconds(window, fs)
+
+    def forward(self, residual: Tensor) -> Tensor:
+        return _pooled_psd(residual, self.framing.length, self.framing.fs)[0].log().mean()
+
+
+def _pooled_psd(residual: Tensor, longest: int, fs: float) -> tuple[Tensor, Framing, int]:
+    """Return Welch's spectrum without its first bin, its framing, and the level at which its bins are pooled."""
+    if residual.ndim == 0 or residual.shape[-1] < MIN_WINDOW_SAMPLES:
+        raise InputError(f"residual has shape {tuple(residual.shape)}. Time is the last axis: [..., samples].")
+    framing = Framing(min(longest, residual.shape[-1]), fs)
+    frames = framing.frames(residual.double()).reshape(-1, framing.length)
+    scale = torch.as_tensor(framing.density_scale, device=residual.device)
+    psd = (power(window_spectra(frames)).mean(0) * scale)[1:]
+    level = next(level for level in count() if len(frames) * independent_bins(level) >= MIN_AVERAGES)
+    psd = ratio(coarsen(psd, level), coarsen(torch.ones_like(psd), level))
+    return psd.clamp(min=torch.finfo(psd.dtype).tiny ** 0.25), framing, level
 
 
 def figures_of_merit(

@@ -8,6 +8,7 @@ import torch
 
 from torchdenoise.nn.array import ArrayDenoiser
 from torchdenoise.nn.denoiser import Denoiser
+from torchdenoise.nn.network import OwnBranch
 
 PER_TARGET = (
     "target_scale",
@@ -22,12 +23,11 @@ def gather_targets(rows: Sequence[tuple[Denoiser, int]]) -> Denoiser:
     rows = [filter_of(*row) for row in rows]
     first, names = rows[0][0], [model.target_names[row] for model, row in rows]
     gathered = Denoiser(first.framing, copy.deepcopy(first.features), first.input_names, names).to(first.device)
-    own = {key: torch.stack([model.state_dict()[key][row] for model, row in rows]) for key in PER_TARGET}
-    gathered.load_state_dict(first.state_dict() | own)
+    own = {key: torch.stack([tensors_of(model)[key][row] for model, row in rows]) for key in PER_TARGET}
+    gathered.load_state_dict(tensors_of(first) | own, strict=False)
+    gathered.transfer_layer.future = first.transfer_layer.future
+    gathered.take_settings(first)
     others = {name for model, _ in rows for name in model.target_names} - set(names)
-    gathered.precision, gathered.latency_samples = first.precision, first.latency_samples
-    gathered.dropout_limits, gathered.limits_rms = first.dropout_limits, first.limits_rms
-    gathered.keeps_transients = first.keeps_transients
     if first.weighting is not None:
         gathered.weighting = torch.stack([model.weighting[row] for model, row in rows if model.weighting is not None])
     gathered.unmixing = first.unmixing and first.unmixing.of_targets([row for _, row in rows])
@@ -52,16 +52,26 @@ def sensor_key(model: Denoiser) -> str:
         repr([model.framing, model.input_names, features.products, features.oversample, model.precision]).encode()
     )
     digest.update(repr([model.latency_samples, model.weighting is None or model.weighting.shape[1:]]).encode())
-    digest.update(repr(model.keeps_transients).encode())
+    digest.update(repr([model.keeps_transients, model.transfer_layer.future]).encode())
     if model.unmixing is not None:
         # Its crosstalk ties the sensors to its own target.
         digest.update(repr(model.target_names).encode())
-    for key, tensor in model.state_dict().items():
+    for key, tensor in tensors_of(model).items():
         if key not in (*PER_TARGET, "measured_digest"):
-            digest.update(tensor.cpu().numpy().tobytes())
+            digest.update(tensor.detach().cpu().numpy().tobytes())
     return digest.hexdigest()
+
+
+def tensors_of(model: Denoiser) -> dict[str, torch.Tensor]:
+    """Return the parameters and buffers by name: the state dict without the settings and the pulse shapes."""
+    return dict(model.named_parameters()) | dict(model.named_buffers())
 
 
 def filter_of(model: Denoiser, target: int) -> tuple[Denoiser, int]:
     """The model that holds a target's transfer functions, and its row there."""
     return (model.members[target], 0) if isinstance(model, ArrayDenoiser) else (model, target)
+
+
+def own_module_of(model: Denoiser) -> torch.nn.Module | None:
+    """Return the user's module that a model was trained with, if it has one."""
+    return next((part.module for part in model.modules() if isinstance(part, OwnBranch)), None)

@@ -9,6 +9,7 @@ from functools import partial
 import torch
 
 from torchdenoise.errors import InputError, listing, positive, suggestion
+from torchdenoise.io.writers import file_name
 from torchdenoise.nn.array import ArrayDenoiser
 from torchdenoise.nn.denoiser import Denoiser
 from torchdenoise.pipeline.assembly import assemble
@@ -22,10 +23,10 @@ from torchdenoise.pulses.crosstalk.channel_pulses import Known
 from torchdenoise.pulses.crosstalk.channel_study import NOTHING_KNOWN, ChannelStudy, first_pulses, study_channels
 from torchdenoise.pulses.crosstalk.neighbour_choice import choose_helpers
 from torchdenoise.pulses.crosstalk.unmixed import MAX_HELPERS
-from torchdenoise.solvers.options import MAX_NEIGHBOURS, FitOptions, Neighbours
+from torchdenoise.solvers.options import MAX_NEIGHBOURS, FitOptions, Neighbours, warn_if_nothing_trains
 from torchdenoise.solvers.survey import survey
 from torchdenoise.sources import Source, WithNeighbours
-from torchdenoise.threads import Mapper, threaded
+from torchdenoise.threads import Mapper, outside_inference_mode, threaded
 
 NO_SENSOR = "There is no sensor. Pass some, or clean the targets with each other: neighbours='auto'."
 
@@ -48,10 +49,12 @@ class Member:
         return Member(view, self.study.among(kept), self.quality.of_view(view, kept))
 
 
+@outside_inference_mode()
 def fit_with(
     source: Source, fs: float, window: float | str, options: FitOptions, mapper: Mapper = threaded
 ) -> Denoiser:
     """Fit any source. Warnings are left in ``model.info`` for the caller to pass on."""
+    warn_if_nothing_trains(options, options.trains)
     if options.has_neighbours:
         check_request(source, fs, window, options, neighbours=1)
         return fit_array(plan_array(source, fs, options, mapper), fs, window, options, mapper)
@@ -142,7 +145,7 @@ def common_window(members: Sequence[Member], fs: float, window: float | str, opt
 
 
 def fit_member(fs: float, window: float, options: FitOptions, member: Member) -> Denoiser:
-    options = options.without_files
+    options = options.within(file_name(member.view.target_names[0]))
     return assemble(decide(member.prepared(window, options), window, options), options)
 
 
@@ -150,9 +153,8 @@ def fit_array(
     members: Sequence[Member], fs: float, window: float | str, options: FitOptions, mapper: Mapper
 ) -> ArrayDenoiser:
     task, fitted = partial(fit_member, fs, common_window(members, fs, window, options), options), []
-    trains = options.resolved_solver == "gradient"
-    with torch.set_grad_enabled(trains):
-        for model in (map if trains else mapper)(task, members):
+    with torch.set_grad_enabled(options.trains):
+        for model in (map if options.trains else mapper)(task, members):
             fitted.append(model)
             announce("Channels", len(fitted), len(members))
     array = ArrayDenoiser(fitted, fitted[0].input_names[: len(members[0].view.sensors)])

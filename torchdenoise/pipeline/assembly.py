@@ -1,7 +1,8 @@
-"""The last stage: the chosen filters become a model, and the gradient solver trains it if that was asked for."""
+"""The last stage: the chosen filters become a model, which is trained if that was asked for."""
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
@@ -10,6 +11,7 @@ import torch
 from torchdenoise.nn.denoiser import Denoiser
 from torchdenoise.pipeline.candidates import DEFAULT, NOTHING, support_of
 from torchdenoise.pipeline.latency import least_squares_warnings, untemplated_warnings, with_found_template
+from torchdenoise.pipeline.minibatch import train_on_samples
 from torchdenoise.pipeline.pulses import PulseFit
 from torchdenoise.pipeline.report import FitReport, Training
 from torchdenoise.pipeline.scoring import Scores
@@ -22,21 +24,31 @@ from torchdenoise.solvers.sensor_drift import SlowData
 from torchdenoise.solvers.spectra import Spectra
 
 
-def assemble(report: FitReport, options: FitOptions) -> Denoiser:
-    """Return the model of a fit. ``options`` may name another solver and template than the stages had."""
-    spectra, choice = report.measured.spectra, report.choice
-    if options.latency is not None:
-        options = with_found_template(options, report.pulses)
-    filters, training = [chosen.fitted for chosen in choice.targets], report.training
-    if options.resolved_solver == "gradient" and (options.model != "mixing" or options.latency is not None):
-        filters, training = _trained(report, options)
-    elif options.latency is not None:
-        report = replace(report, latency_warnings=least_squares_warnings(spectra, choice, options))
-    model = _model_of(replace(report, training=training), options, filters)
-    if options.resolved_solver == "gradient":
-        from torchdenoise.training.base import put_filter_in_checkpoint
+def assemble(report: FitReport, options: FitOptions, fallback: Callable[[], FitReport] | None = None) -> Denoiser:
+    """Return the model of a fit. ``options`` may name another solver and template than the stages had.
 
-        put_filter_in_checkpoint(model, options.trainer)
+    Args:
+        fallback: Makes the report to use instead if the closed form takes the place of a network.
+    """
+    solver, model = options.resolved_solver, None
+    if options.latency is not None or solver == "minibatch":
+        options = with_found_template(options, report.pulses)
+    filters = None
+    if solver == "minibatch":
+        model, report = train_on_samples(report, options)
+        if model is None and fallback is not None:
+            report = replace(fallback(), training=report.training)
+    elif solver == "gradient" and (options.model != "mixing" or options.latency is not None):
+        filters, training = _trained(report, options)
+        report = replace(report, training=training)
+    if model is None and solver != "gradient" and options.latency is not None:
+        warnings = least_squares_warnings(report.measured.spectra, report.choice, options)
+        report = replace(report, latency_warnings=warnings)
+    model = _described(model or closed_form_model(report.measured.spectra, report.choice, filters), report, options)
+    if report.training is not None:
+        from torchdenoise.training.records import close_records
+
+        close_records(model, options, report.training.logger)
     return model
 
 
@@ -54,8 +66,8 @@ def give_unmixing(model: Denoiser, pulses: PulseFit) -> None:
         model.unmixing = view.unmixing
 
 
-def _model_of(report: FitReport, options: FitOptions, filters: list[Filter]) -> Denoiser:
-    model = closed_form_model(report.measured.spectra, report.choice, filters)
+def _described(model: Denoiser, report: FitReport, options: FitOptions) -> Denoiser:
+    """Give a model what the stages before its filters have found, and its record."""
     give_unmixing(model, report.pulses)
     model.dropout_limits = report.quality.dropouts.lengths
     model.limits_rms = options.trainer.rms_limit is not None
@@ -69,19 +81,19 @@ def _trained(report: FitReport, options: FitOptions) -> tuple[list[Filter], Trai
     support = support_of(spectra, report.measured.length)
     centred = replace(report, choice=replace(report.choice, future=support.future))
     starts = [chosen.spectral for chosen in targets]
-    template = _model_of(centred, options, starts)
+    template = _described(closed_form_model(spectra, centred.choice, starts), centred, options)
     build = partial(_like, template, report.choice.sensors, spectra.framing.length)
     if options.latency is None:
         from torchdenoise.training.transfer import train_transfer
 
-        trained, summary, warnings = train_transfer(template, starts, _problems(starts), build, options)
+        trained, summary, warnings, logger = train_transfer(template, starts, _problems(starts), build, options)
         stands = [chosen.fitted.problem is not None and chosen.taken != NOTHING for chosen in targets]
     else:
         from torchdenoise.training.taps import train_taps
 
         two_sided = [own.two_sided or own for own in starts]
         long = [LongSpectra.of(replace(spectra, options=options), row, own) for row, own in enumerate(two_sided)]
-        trained, summary, warnings = train_taps(long, support, build, options)
+        trained, summary, warnings, logger = train_taps(long, support, build, options)
         warnings += untemplated_warnings(trained, two_sided, options)
         # The loss gives up RMS for resolution on purpose, so least-squares rivals count only if these taps do harm.
         stands = [_is_harmless(chosen.taken, chosen.scores) for chosen in targets]
@@ -95,7 +107,7 @@ def _trained(report: FitReport, options: FitOptions) -> tuple[list[Filter], Trai
         for name, chosen, is_kept in zip(template.target_names, targets, stands, strict=True)
         if not is_kept and chosen.taken != NOTHING
     ]
-    return filters, Training(summary, warnings)
+    return filters, Training(summary if all(stands) else summary | {"finish": "replaced"}, warnings, logger)
 
 
 def _is_harmless(taken: str, scores: Scores | None) -> bool:
@@ -109,8 +121,8 @@ def _like(
     """Return the ``template`` with other filters. A checkpoint holds such a model of the training so far."""
     future = template.transfer_layer.future
     model = model_with(sensors, filters, template.target_names, template.target_scale, future, size)
-    model.unmixing, model.dropout_limits = template.unmixing, template.dropout_limits
-    model.limits_rms, model.info = template.limits_rms, template.info | {"training": summary}
+    model.take_settings(template)
+    model.unmixing, model.info = template.unmixing, template.info | {"training": summary}
     return model
 
 

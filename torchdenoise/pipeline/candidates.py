@@ -187,7 +187,7 @@ def _solve_group(
     solutions: list[tuple[int, str, Filter]] = []
 
     def offer(name: str, problem: Problem) -> None:
-        own = replace(options, regularize="none", solver="analytic", model="linear") if name == PAPER else options
+        own = replace(options.closed_form, regularize="none") if name == PAPER else options
         solutions.extend(zip(problem.targets, [name] * len(targets), filters_of(problem, length, own), strict=False))
 
     total = summed.folds.total()

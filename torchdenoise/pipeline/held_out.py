@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -11,7 +11,14 @@ from torch import Tensor
 
 from torchdenoise.nn.cleaning import Block, Cleaner
 from torchdenoise.nn.denoiser import Denoiser
-from torchdenoise.pipeline.candidates import NOTHING, Candidates, support_of
+from torchdenoise.pipeline.candidates import (
+    ALL_NAMES,
+    NOTHING,
+    Candidates,
+    solve_candidates,
+    support_of,
+    with_drift_checked,
+)
 from torchdenoise.pipeline.tap_candidates import OFF_CENTRE
 from torchdenoise.solvers.filters import Filter, model_with
 from torchdenoise.solvers.spectra import Spectra
@@ -106,13 +113,30 @@ def denoised(model: Denoiser, source: Source, spans: list[Span]) -> np.ndarray:
     return torch.cat([cleaner.block(source, block)[0] for block in blocks_of(source, spans)], -1).double().cpu().numpy()
 
 
-@torch.no_grad()
-def clean_held_out(spectra: Spectra, candidates: Candidates, sensors: Denoiser | None) -> list[Cleaned]:
-    """Clean the samples that ``spectra`` holds out with every candidate of every target, guard included.
+@dataclass(frozen=True)
+class Trial:
+    """Candidates that were solved without some samples, and what each leaves of those, guard included.
 
-    Args:
-        sensors: The model of the candidates' sensors, which is None if no target has a candidate.
+    Attributes:
+        sensors: The model that the candidates go into. It is None if no target has enough windows for any.
     """
+
+    candidates: Candidates
+    sensors: Denoiser | None
+    cleaned: list[Cleaned]
+
+    @classmethod
+    @torch.no_grad()
+    def of(cls, spectra: Spectra, length: int, names: Collection[str] = ALL_NAMES, checks_drift: bool = True) -> Trial:
+        """Solve the default and the other ``names`` for a model of ``length`` taps, and clean ``spectra.held_out``."""
+        candidates = solve_candidates(spectra, length, names)
+        sensors = candidates.sensor_model(spectra, length)
+        if checks_drift:
+            candidates = with_drift_checked(spectra, candidates, sensors)
+        return cls(candidates, sensors, _clean_held_out(spectra, candidates, sensors))
+
+
+def _clean_held_out(spectra: Spectra, candidates: Candidates, sensors: Denoiser | None) -> list[Cleaned]:
     if sensors is None:
         return [Cleaned() for _ in spectra.targets]
     spans: list[Span] = [(start, stop) for start, stop in spectra.held_out.tolist()]

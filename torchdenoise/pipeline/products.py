@@ -24,8 +24,8 @@ def learn_products(measured: Measured, pulses: PulseFit) -> tuple[Measured, Choi
     if isinstance(outcome, Shortage):
         return measured, outcome, None
     # With a latency the taps are trained afterwards, and the logs and checkpoints are theirs.
-    own = options if options.latency is None else options.without_files
-    branches, summary, warnings = learn_branches(closed_form_model(two_sided, outcome), spectra, own)
+    own = options if options.latency is None else options.without_records
+    branches, summary, warnings, logger = learn_branches(closed_form_model(two_sided, outcome), spectra, own)
 
     oversample = None
     if branches is not None:
@@ -41,7 +41,7 @@ def learn_products(measured: Measured, pulses: PulseFit) -> tuple[Measured, Choi
         rival = validate(squared.spectra, squared.length, pulses.known)
         if isinstance(rival, Choice) and _mean_score(rival) < _mean_score(outcome) - MARGIN:
             measured, outcome = squared, rival
-    return measured, outcome, Training(summary, warnings)
+    return measured, outcome, Training(summary | {"finish": "direct solve"}, warnings, logger)
 
 
 def _mean_score(choice: Choice) -> float:

@@ -35,10 +35,11 @@ REASONS = {
 
 @dataclass(frozen=True)
 class Training:
-    """How a training went. ``summary`` holds plain JSON values."""
+    """How a training went. ``summary`` holds plain JSON values, and ``logger`` is Lightning's, if there was one."""
 
     summary: dict[str, Any] = field(repr=False)
     warnings: list[str]
+    logger: Any = field(default=None, repr=False)
 
 
 @dataclass(frozen=True)

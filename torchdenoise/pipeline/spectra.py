@@ -26,6 +26,8 @@ from torchdenoise.spectral.framing import MIN_WINDOW_SAMPLES, Framing
 WANTED_LENGTHS, LEAST_LENGTHS = 8, 2
 # They stay within these lengths in samples, and shrink until the data hold so many of them.
 SHORTEST, LONGEST, WANTED_WINDOWS = 2**10, 2**16, 48
+# With learned features, "auto" takes at least so many samples, as long as the data hold so many such windows.
+LEARNED_WINDOW, LEARNED_WINDOWS = 512, 64
 # The rate of the products is chosen on so many samples, in windows of up to so many.
 OVERSAMPLING_SAMPLES, OVERSAMPLING_WINDOW = 2**19, 2**13
 
@@ -109,10 +111,16 @@ def with_features(
 def _shortest_window(setup: Setup) -> int:
     """Return the fewest samples that a window must have for this kind of filter."""
     shortest = MIN_WINDOW_SAMPLES * (1 if setup.options.latency is None else LEAST_LENGTHS)
-    if setup.options.model == "mixing":
+    if setup.options.trains_products_on_spectra:
         from torchdenoise.training.mixing import shortest_window
 
         return shortest_window(setup.options, setup.fs)
+    if setup.options.learns_features:
+        # The trials do not see a coupling that is still to be learned. A detector's answer to it lasts like a pulse.
+        template = 0 if setup.options.template is None else len(checked_template(setup.options.template))
+        room = max((stop - start for start, stop in setup.source.segments), default=0)
+        wanted = min(max(LEARNED_WINDOW, template), sample_count(setup.source) // LEARNED_WINDOWS, room // 2)
+        return max(shortest, 2 ** max(0, wanted.bit_length() - 1))
     return shortest
 
 

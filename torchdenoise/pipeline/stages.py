@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 from torchdenoise.errors import positive
 from torchdenoise.limits import check_model_size
@@ -12,7 +13,7 @@ from torchdenoise.pipeline.products import learn_products
 from torchdenoise.pipeline.pulses import PulseFit, fit_pulses
 from torchdenoise.pipeline.quality import Quality, check_data
 from torchdenoise.pipeline.report import FitReport
-from torchdenoise.pipeline.spectra import measure_spectra, spectra_length, too_few_windows
+from torchdenoise.pipeline.spectra import is_auto, measure_spectra, spectra_length, too_few_windows
 from torchdenoise.pipeline.transients import weigh_other_choice
 from torchdenoise.pipeline.validation import Choice, Shortage, validate
 from torchdenoise.solvers.closed_form import windows_needed
@@ -41,7 +42,9 @@ def fit_source(
     """Fit all targets from the same sensors. Warnings are left in ``model.info`` for the caller to pass on."""
     prepared = prepare(source, fs, window, options, mapper)
     report = decide(prepared, window, options)
-    return assemble(report, options)
+    # A network needs a long window, but the closed form alone may do better with a short one.
+    fallback = partial(decide, prepared, window, options.closed_form) if is_auto(window) else None
+    return assemble(report, options, fallback)
 
 
 def prepare(source: Source, fs: float, window: float | str, options: FitOptions, mapper: Mapper = threaded) -> Prepared:
@@ -59,7 +62,7 @@ def decide(prepared: Prepared, window: float | str, options: FitOptions) -> FitR
         if not measured.is_last and not _has_room(measured.spectra):
             continue
         learned = None
-        if options.model == "mixing":
+        if options.trains_products_on_spectra:
             measured, outcome, learned = learn_products(measured, pulses)
         else:
             outcome = validate(measured.spectra, measured.length, pulses.known)
@@ -85,7 +88,7 @@ def check_request(
 def _has_room(spectra: Spectra) -> bool:
     """Whether the veto leaves every target enough windows. If not, shorter ones are better than uncut ones."""
     options = spectra.options
-    if options.model == "mixing":
+    if options.trains_products_on_spectra:
         from torchdenoise.training.mixing import has_enough_frames
 
         return has_enough_frames(spectra)

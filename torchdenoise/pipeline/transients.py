@@ -8,8 +8,8 @@ import torch
 
 from torchdenoise.nn.targets import gather_targets
 from torchdenoise.pipeline.assembly import closed_form_model, give_unmixing
-from torchdenoise.pipeline.candidates import DEFAULT, solve_candidates
-from torchdenoise.pipeline.held_out import Cleaned, clean_held_out, denoised, held_out_rounds
+from torchdenoise.pipeline.candidates import DEFAULT
+from torchdenoise.pipeline.held_out import Cleaned, Trial, denoised, held_out_rounds
 from torchdenoise.pipeline.pulses import fit_pulses
 from torchdenoise.pipeline.report import FitReport, OtherChoice
 from torchdenoise.pipeline.scoring import score
@@ -39,9 +39,7 @@ def weigh_other_choice(report: FitReport) -> dict[int, OtherChoice]:
     as_noise = pulses.screened or Spectra.of(pulses.setup, framing, pulses.setup.features())
     cleaned = [Cleaned() for _ in targets]
     for spans in held_out_rounds(sample, framing.length):
-        training = as_noise.without(spans)
-        candidates = solve_candidates(training, length)
-        results = clean_held_out(training, candidates, candidates.sensor_model(training, length))
+        results = Trial.of(as_noise.without(spans), length, checks_drift=False).cleaned
         cleaned = [earlier.followed_by(own, DEFAULT) for earlier, own in zip(cleaned, results, strict=True)]
 
     model = closed_form_model(spectra, report.choice)

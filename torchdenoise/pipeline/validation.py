@@ -22,7 +22,7 @@ from torchdenoise.pipeline.candidates import (
     with_drift_checked,
 )
 from torchdenoise.pipeline.expectation import with_measured_residual
-from torchdenoise.pipeline.held_out import ENOUGH_SAMPLES, Cleaned, clean_held_out, held_out_rounds
+from torchdenoise.pipeline.held_out import ENOUGH_SAMPLES, Cleaned, Trial, held_out_rounds
 from torchdenoise.pipeline.scoring import RESOLUTION, KnownPulses, Scores, score
 from torchdenoise.pipeline.tap_candidates import OFF_CENTRE
 from torchdenoise.pulses.model.discovery import CUT_SHARE
@@ -180,16 +180,13 @@ class _Contest:
         for number, spans in enumerate(rounds):
             training = spectra.select(rows).without(spans)
             is_nearly_all = number == 0 and (training.kept.sum(-1) >= NEARLY_ALL * spectra.kept.sum(-1)).all()
-            trial = solve_candidates(training if is_nearly_all else training.thinned(most_windows), self.length)
-            sensors = trial.sensor_model(training, self.length)
-            trial = with_drift_checked(training, trial, sensors)
-            results = clean_held_out(training, trial, sensors)
-            for row, own in zip(rows, results, strict=True):
+            trial = Trial.of(training if is_nearly_all else training.thinned(most_windows), self.length)
+            for row, own in zip(rows, trial.cleaned, strict=True):
                 cleaned[row] = cleaned[row].followed_by(own, DEFAULT)
                 scores[row] = score(cleaned[row], self.pulses[row], options, spectra.framing.fs)
             rows = [row for row in rows if not self._is_settled(row, cleaned[row], scores[row])]
             if not rows:
-                reusable = (trial, sensors) if is_nearly_all else None
+                reusable = (trial.candidates, trial.sensors) if is_nearly_all else None
                 break
             del trial
         return cleaned, scores, reusable

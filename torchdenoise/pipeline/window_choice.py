@@ -11,8 +11,8 @@ import torch
 
 from torchdenoise.limits import is_large
 from torchdenoise.nn.features import Features
-from torchdenoise.pipeline.candidates import DEFAULT, NOTHING, PAPER, UNCORRECTED, UNCUT, solve_candidates
-from torchdenoise.pipeline.held_out import ROUNDS, Cleaned, clean_held_out, held_out_rounds
+from torchdenoise.pipeline.candidates import DEFAULT, NOTHING, PAPER, UNCORRECTED, UNCUT
+from torchdenoise.pipeline.held_out import ROUNDS, Cleaned, Trial, held_out_rounds
 from torchdenoise.pipeline.scoring import KnownPulses, jackknife_error, score
 from torchdenoise.pipeline.validation import ERRORS, MARGIN, best_of
 from torchdenoise.solvers.accumulate import FOLDS
@@ -120,9 +120,7 @@ def _trial(setup: Setup, features: Features, length: int, rounds: list[list[Span
     cleaned = [Cleaned() for _ in spectra.targets]
     for spans in rounds:
         training = spectra.without(spans).thinned(TRIAL_WINDOWS)
-        candidates = solve_candidates(training, length, TRIED)
-        results = clean_held_out(training, candidates, candidates.sensor_model(training, length))
-        for row, own in enumerate(results):
+        for row, own in enumerate(Trial.of(training, length, TRIED, checks_drift=False).cleaned):
             own = own if own.spans else Cleaned.untouched(setup.source.select([row]), spans, DEFAULT)
             cleaned[row] = cleaned[row].followed_by(own, DEFAULT)
     return cleaned

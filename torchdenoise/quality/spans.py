@@ -34,3 +34,11 @@ def overlap_counts(spans: np.ndarray, starts: np.ndarray, length: int) -> np.nda
     """How many of the ``spans`` each window touches."""
     begun = np.searchsorted(np.sort(spans[:, 0]), starts + length)
     return np.asarray(begun - np.searchsorted(np.sort(spans[:, 1]), starts, side="right"))
+
+
+def without_spans(spans: np.ndarray, others: np.ndarray) -> np.ndarray:
+    """Return the parts of the ``spans`` that lie in none of the ``others``. Spans that touch stay apart."""
+    edges = np.unique(np.concatenate([spans, others]))
+    pieces = np.stack([edges[:-1], edges[1:]], axis=1)
+    is_left = (overlap_counts(spans, pieces[:, 0], 1) > 0) & (overlap_counts(others, pieces[:, 0], 1) == 0)
+    return np.asarray(pieces[is_left])

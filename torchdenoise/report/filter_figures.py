@@ -63,6 +63,21 @@ def transfer(model: Denoiser, row: int, unit: str) -> Chart:
     return Chart([[panel] for panel in _transfer_panels(model, row, unit)], shared_x=True, heights=(1.3, 0.9))
 
 
+def by_solver(models: Mapping[str, Denoiser], unit: str) -> list[Panel]:
+    """Overlay each method's transfer function of the sensor that is the strongest in the first one."""
+    first = next(iter(models.values()))
+    sensor = first.input_names[int(_strength(first, 0)[: len(first.input_names)].argmax())]
+    sizes, phases = [], []
+    for name, model in models.items():
+        if sensor in model.input_names:
+            f, h = model.frequencies[1:], model.transfer[0, model.input_names.index(sensor), 1:]
+            sizes.append(Curve(f, positive_or_nan(np.abs(h)), method_look(name)))
+            phases.append(Curve(f, np.where(h != 0, np.degrees(np.angle(h)), np.nan), method_look(name), "dots"))
+    size_axis = log_axis(f"|H| [{unit} / sensor unit]", *(curve.y for curve in sizes))
+    phase_axis = Axis("Phase of H [deg]", limits=(-185, 185))
+    return [Panel(FREQUENCY, size_axis, sizes, sensor), Panel(FREQUENCY, phase_axis, phases, sensor)]
+
+
 def whole_filter(model: Denoiser, unit: str) -> Chart:
     """Of a model's first target: the noise that it expects to leave, its transfer functions, and the coherence."""
     panels, f = _transfer_panels(model, 0, unit), model.frequencies

@@ -50,21 +50,22 @@ def spectra(noise: NoiseSpectra, looks: Looks, unit: str) -> Chart:
     return Chart(rows, shared_x=True, heights=(1.5, 0.8))
 
 
-def solvers(noise: NoiseSpectra, models: Mapping[str, Denoiser], twins: Mapping[str, str]) -> Chart:
-    """``twins`` maps each trained method to its closed form."""
+def solvers(noise: NoiseSpectra, models: Mapping[str, Denoiser], twins: Mapping[str, str | None]) -> Chart:
+    """``twins`` maps each trained method to its closed form, if that was fitted too."""
     f, ratios, curves = noise.framing.frequencies[2:], [], []
     for trained, closed in twins.items():
         look, training = replace(method_look(trained), dashed=False), models[trained].info["training"]
-        ratios.append(Curve(f, _decibels(noise.psd[trained][0, 2:], noise.psd[closed][0, 2:]), look))
+        if closed is not None:
+            ratios.append(Curve(f, _decibels(noise.psd[trained][0, 2:], noise.psd[closed][0, 2:]), look))
         history = [(e["step"], e["loss/validation"]) for e in training["history"] if "loss/validation" in e]
         steps, losses = np.reshape(history, (-1, 2)).T
         curves.append(Curve(steps, losses, look, "joined"))
-        if "closed_form" in training:
+        if closed is not None and "closed_form" in training:
             level = np.full(len(steps), training["closed_form"]["loss/validation"])
             curves.append(Curve(steps, level, replace(method_look(closed), dashed=True)))
     # Rounding would fill the panel where the two agree.
-    reach = 1.1 * max(0.1, *(np.nanmax(np.abs(curve.y), initial=0) for curve in ratios))
-    left = Panel(FREQUENCY, Axis("Held-out power, gradient over analytic [dB]", limits=(-reach, reach)), ratios)
+    reach = 1.1 * max([0.1, *(np.nanmax(np.abs(curve.y), initial=0) for curve in ratios)])
+    left = Panel(FREQUENCY, Axis("Held-out power, trained over analytic [dB]", limits=(-reach, reach)), ratios)
     return Chart([[left, Panel(Axis("Training step"), Axis("Validation loss"), curves)]])
 
 

@@ -11,6 +11,7 @@ import numpy as np
 import torch
 
 from torchdenoise.evaluation.scoring import Result
+from torchdenoise.evaluation.solvers import closed_form_of
 from torchdenoise.nn.targets import gather_targets
 from torchdenoise.progress import announce
 from torchdenoise.pulses.events.noise import joined
@@ -113,10 +114,16 @@ def filter_sections(comparison: Comparison, result: Result, options: ReportOptio
         "each other."
     )
     yield Section("Coherence", caption, filter_figures.coherence(models, looks), share=3)
-    closed = {key: key.replace("gradient", "analytic") for key in models if key.endswith("gradient")}
-    if twins := {key: twin for key, twin in closed.items() if twin in models}:
-        caption = "Below zero, training leaves less noise than the closed form. Dashed is the closed form's loss."
-        yield Section("Gradient against analytic", caption, noise_figures.solvers(noise, models, twins))
+    closed = {key: closed_form_of(key) for key, own in models.items() if own.info.get("training", {}).get("history")}
+    if twins := {key: twin if twin in models else None for key, twin in closed.items()}:
+        caption = (
+            "Left: below zero, training leaves less noise than the closed form. Right: each solver validates on its "
+            "own part of the training data, and the dashed line is the closed form on the gradient solver's part. "
+            "Below: the transfer function of the strongest sensor. The table of solvers has their losses and times."
+        )
+        chart = noise_figures.solvers(noise, models, twins)
+        chart = replace(chart, rows=[*chart.rows, filter_figures.by_solver(models, unit)])
+        yield Section("Gradient and minibatch against analytic", caption, chart, share=2)
     caption = (
         f"Expected of {name}, from folds held out within the training data. "
         "A sensor that others can replace loses little."
@@ -249,6 +256,7 @@ def comparison_report(comparison: Comparison, result: Result, options: ReportOpt
     )
     rest = [
         *tables.details(metrics, options.unit(result.target)),
+        tables.solvers(metrics, comparison.seconds),
         tables.veto(metrics["veto"]),
         tables.candidates(metrics["candidates"]),
     ]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -81,6 +82,18 @@ def latencies(metrics: Metrics) -> Table | None:
         for row in metrics.get("latencies", [])
     ]
     return Table("The linear model against latency", ["Latency [ms]", "Solver", *keys], rows) if rows else None
+
+
+def solvers(metrics: Metrics, seconds: Mapping[str, float]) -> Table:
+    """Show each fitted method by the same held-out loss, and say how its weights were arrived at."""
+    rows = []
+    for name, own in metrics["solvers"].items():
+        figures, distance = metrics["methods"][name], own["distance_from_closed_form"]
+        resolution = with_error(figures.get("resolution_ratio"), figures.get("resolution_ratio_error"))
+        apart = "–" if distance is None else f"{100 * distance:.1f}"
+        rows.append([name, f"{own['loss']:.4f}", resolution, f"{seconds[name]:.1f}", apart, own["finish"]])
+    header = ["Method", "Loss", "Resolution / raw", "Time [s]", "Prediction off the closed form's [%]", "Result"]
+    return Table("The solvers on held-out data. The loss is 0 for raw, and lower is better", header, rows)
 
 
 def summary(metrics: Metrics, unit: str) -> list[Table]:

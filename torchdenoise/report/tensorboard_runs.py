@@ -38,11 +38,11 @@ def write_runs(comparison: Comparison, folder: Path, unit: str) -> None:
                 for step in steps if len(steps) > 1 else (0, 1):
                     writer.add_scalar(tag, value, step)
             held_out = {f"held_out/{key}": figures[key] for key in HELD_OUT if figures.get(key) is not None}
-            # ``add_hparams`` would open a second run.
-            for summary in hparams(_hyperparameters(name, model), held_out):
-                writer._get_file_writer().add_summary(summary)
-            for tag, value in held_out.items():
-                writer.add_scalar(tag, value, steps[-1])
+            solver = result.metrics["solvers"].get(name, {}) | {"seconds": comparison.seconds.get(name)}
+            if finish := solver.pop("finish", ""):
+                writer.add_text("result", finish)
+            held_out |= {f"held_out/{key}": value for key, value in solver.items() if value is not None}
+            _write_table_row(writer, _hyperparameters(name, model) | {"result": finish}, held_out, steps[-1])
             for row in (row for row in result.metrics.get("latencies", []) if name == f"linear-{row['solver']}"):
                 for key in {"resolution_ratio", "rms_ratio"} & set(row):
                     writer.add_scalar(f"latency/{key}_by_samples", row[key], round(row["latency"] * result.streams.fs))
@@ -59,6 +59,23 @@ def write_runs(comparison: Comparison, folder: Path, unit: str) -> None:
                 charts["branches"] = filter_figures.branches(model)
             for tag, chart in charts.items():
                 writer.add_figure(tag, picture(replace(chart, simulated=result.metrics["simulated"])), close=False)
+
+
+def write_fit(model: Denoiser, folder: Path) -> None:
+    """Add a trained filter's settings and its last validation figures to the run that its training logged."""
+    last = (model.info["training"]["history"] or [{"step": 0}])[-1]
+    figures = {f"saved/{tag.partition('/')[0]}": value for tag, value in last.items() if tag.endswith("/validation")}
+    with SummaryWriter(str(folder)) as writer:
+        name = f"{model.info['model']}-{model.info['solver']}"
+        _write_table_row(writer, _hyperparameters(name, model), figures, last["step"])
+
+
+def _write_table_row(writer: SummaryWriter, settings: dict[str, Any], figures: dict[str, float], step: int) -> None:
+    # ``add_hparams`` would open a second run.
+    for summary in hparams(settings, figures):
+        writer._get_file_writer().add_summary(summary)
+    for tag, value in figures.items():
+        writer.add_scalar(tag, value, step)
 
 
 def _level_lines(name: str, comparison: Comparison) -> dict[str, float]:
@@ -88,9 +105,10 @@ def _level_lines(name: str, comparison: Comparison) -> dict[str, float]:
 def _hyperparameters(name: str, model: Denoiser | None) -> dict[str, Any]:
     info = {} if model is None else model.info | model.info.get("training", {})
     words = {
-        key: str(info.get(key, "")) for key in ("model", "solver", "regularize", "veto_mode", "optimizer", "start")
+        key: str(info.get(key, ""))
+        for key in ("model", "solver", "regularize", "veto_mode", "optimizer", "start", "loss", "scheduler")
     }
-    numbers = {key: float(info.get(key, 0)) for key in ("learning_rate", "seed")}
+    numbers = {key: float(info.get(key, 0)) for key in ("learning_rate", "max_epochs", "seed")}
     return {
         "method": name,
         "latency": str(model and model.latency),

@@ -176,6 +176,18 @@ def _heating(lab: Laboratory) -> Simulation:
     return _Detector(1e-3, 0.1, 2.0, 0.01, 0.15).record(lab, coupled, aux, np.zeros(0), np.zeros(0))
 
 
+def _rattling(lab: Laboratory) -> Simulation:
+    """A mode at 19 Hz heats the detector only while it presses against a stop, at 0.9 σ on one side."""
+    motion = np.stack([lab.white() for _ in range(3)])
+    mode = unit(lab.resonance(np.array([0.8, 0.5, -0.3]) @ motion, 19, 8))
+    coupled = 1.1 * unit(lab.band(np.maximum(mode - 0.9, 0), None, 2)) + 0.3 * unit(lab.band(motion[0], 1, 10))
+    aux = {
+        f"acc_{axis}": (0.1 * (seen + 0.03 * lab.white())).astype(np.float32)
+        for axis, seen in zip("xyz", motion, strict=True)
+    }
+    return _Detector(1e-3, 0.1, 4.0, 0.03, 0.3).record(lab, coupled, aux, np.zeros(0), np.zeros(0))
+
+
 def _drift(lab: Laboratory) -> Simulation:
     sources = [unit(lab.band(lab.white(), None, corner)) for corner in (20, 60, 150)]
     aux = {
@@ -250,6 +262,7 @@ SCENARIOS: dict[str, tuple[Callable[[Laboratory], Simulation], float, float]] = 
     "light_detector": (_light_detector, 5000.0, 1200.0),
     "cuore": (_cuore, 1000.0, 10800.0),
     "heating": (_heating, 500.0, 3600.0),
+    "rattling": (_rattling, 125.0, 4800.0),
     "drift": (_drift, 1000.0, 7200.0),
     "calibration": (_calibration, 125.0, 7200.0),
     "tower": (_tower, 125.0, 3600.0),
@@ -258,7 +271,7 @@ SCENARIOS: dict[str, tuple[Callable[[Laboratory], Simulation], float, float]] = 
 
 
 def simulate(scenario: str = "simulation", duration: float | None = None, seed: int = 0) -> Simulation:
-    """One of simulation, light_detector, cuore, heating, drift, calibration, tower and online."""
+    """One of simulation, light_detector, cuore, heating, rattling, drift, calibration, tower and online."""
     one_of("The scenario", scenario, SCENARIOS)
     whole_number("seed", seed, 0, 2**63 - 1)
     make, fs, default = SCENARIOS[scenario]

@@ -90,7 +90,7 @@ def filters_of(problem: Problem, length: int, options: FitOptions) -> list[Filte
 @torch.no_grad()
 def sensor_model(spectra: Spectra, g_xx: Tensor, feature_mean: Tensor, length: int) -> Denoiser:
     """Return a model of ``length`` taps that knows the sensors, from their mean cross-spectra, and has no filter."""
-    windows, size = spectra.windows, spectra.framing.length
+    windows = spectra.windows
     features = copy.deepcopy(windows.features)
     if features.count == features.inputs:
         # With no products, the means are only more offset, and cleaning can skip them.
@@ -102,12 +102,14 @@ def sensor_model(spectra: Spectra, g_xx: Tensor, feature_mean: Tensor, length: i
     model.precision = "single" if windows.dtype == torch.float32 else "double"
     model.latency_samples = spectra.options.latency_samples(model.fs)
     model.keeps_transients = spectra.options.transients == "signal"
-    describe_sensors(model, g_xx if length == size else in_shorter_windows(g_xx, size, length), spectra)
+    describe_sensors(model, g_xx, spectra)
     return model
 
 
 def describe_sensors(model: Denoiser, g_xx: Tensor, spectra: Spectra) -> None:
     """Store the sensors' mean cross-spectra, and from those the forecasts and the guard's thresholds."""
+    if spectra.framing.length != model.framing.length:
+        g_xx = in_shorter_windows(g_xx, spectra.framing.length, model.framing.length)
     model.statistics.packed_xx.copy_(pack_hermitian(g_xx))
     model.statistics.feature_reflection.copy_(reflection_coefficients(auto_spectra(g_xx), model.framing.length))
     set_guard_thresholds(model, spectra)
@@ -124,14 +126,20 @@ def model_with(
         future: How many of the model's taps look ahead.
         size: The length of the windows that the filters' spectra were measured in.
     """
-    length = sensors.framing.length
     model = Denoiser(sensors.framing, copy.deepcopy(sensors.features), sensors.input_names, names).to(sensors.device)
-    model.precision, model.latency_samples = sensors.precision, sensors.latency_samples
-    model.keeps_transients, model.transfer_layer.future = sensors.keeps_transients, future
+    model.take_settings(sensors)
+    model.transfer_layer.future = future
     model.target_scale.copy_(scale)
-    statistics = model.statistics
     for name in ("packed_xx", "feature_reflection", "unusual", "unseen"):
-        statistics.get_buffer(name).copy_(sensors.statistics.get_buffer(name))
+        model.statistics.get_buffer(name).copy_(sensors.statistics.get_buffer(name))
+    put_filters(model, filters, size)
+    return model
+
+
+@torch.no_grad()
+def put_filters(model: Denoiser, filters: Sequence[Filter], size: int) -> None:
+    """Write each target's taps into a model, with what they are expected to leave in windows of ``size`` samples."""
+    length, future, statistics = model.framing.length, model.transfer_layer.future, model.statistics
     for row, own in enumerate(filters):
         model.transfer_layer.weight[row] = torch.view_as_real(own.support.response(own.taps, length))
         powers = torch.stack([own.raw, own.residual])
@@ -146,7 +154,6 @@ def model_with(
         weights = [torch.ones_like(own.raw) if own.weight is None else own.weight for own in filters]
         model.weighting = torch.stack(weights).float()
     describe_residual(model)
-    return model
 
 
 def describe_residual(model: Denoiser) -> None:

@@ -97,7 +97,7 @@ class Pyramid:
     def __init__(self, g_xx: Tensor, windows: Tensor, tolerance: float, finest: int = 0) -> None:
         self.g_xx, self.windows = g_xx, windows
         self.bins = g_xx.shape[-1]
-        self.weight = _bin_weight(auto_spectra(g_xx).reshape(-1, *g_xx.shape[-2:]).sum(0))
+        self.weight = bin_weight(auto_spectra(g_xx).reshape(-1, *g_xx.shape[-2:]).sum(0))
         self.top = min(MAX_LEVEL, max(1, math.ceil(math.log(self.bins - 1, 3) - 1e-9)))
         self.factors = {} if finest else {0: Factor.of(g_xx, tolerance)}
         coarse = g_xx * self.weight
@@ -137,7 +137,7 @@ class Pyramid:
         return h + self.plain(level, self.factors[level].forward(coarsen(missed, level)))
 
 
-def _bin_weight(auto: Tensor) -> Tensor:
+def bin_weight(auto: Tensor) -> Tensor:
     """Evens out the features' power, so that a line or a red spectrum does not dictate its neighbours' H."""
     typical = auto.median(-1, keepdim=True).values
     loudness = ratio(auto, typical).sum(0)

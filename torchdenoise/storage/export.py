@@ -4,14 +4,17 @@ import shutil
 from importlib.resources import files
 from pathlib import Path
 
-from torchdenoise.errors import warn
+from torchdenoise.components import name_of
+from torchdenoise.errors import InputError, warn
 from torchdenoise.io.safely import PathLike, folder_written_aside
 from torchdenoise.io.writers import write_table
 from torchdenoise.nn.array import ArrayDenoiser
 from torchdenoise.nn.cleaning import LEFT_OUT
 from torchdenoise.nn.denoiser import Denoiser
+from torchdenoise.nn.targets import own_module_of
 from torchdenoise.storage.filter_file import load
 from torchdenoise.storage.fused import FusedFilter
+from torchdenoise.storage.network_arrays import OwnBranchNeededError
 
 
 def _write_taps(model: Denoiser, folder: Path) -> None:
@@ -24,10 +27,23 @@ def _write_taps(model: Denoiser, folder: Path) -> None:
             write_table(folder / name, ["lag", *names], ([lag, *row] for lag, row in rows))
 
 
+def _cannot_carry(name: str) -> InputError:
+    return InputError(
+        f"The NumPy script cannot carry the branch {name}, which is code of your own, and without it the filter would "
+        "be wrong. Clean with torchdenoise and that module, or fit with model='network', which can be exported."
+    )
+
+
 def export(source: Denoiser | FusedFilter | PathLike, out: PathLike, overwrite: bool = False) -> Path:
     """Write ``filter.npz`` and ``apply_filter.py`` into the folder ``out``, from a model, filter or checkpoint."""
-    model, inputs = (source, []) if isinstance(source, Denoiser | FusedFilter) else (load(source), [Path(source)])
-    if (model.model if isinstance(model, FusedFilter) else model).needs_guard:
+    try:
+        model, inputs = (source, []) if isinstance(source, Denoiser | FusedFilter) else (load(source), [Path(source)])
+    except OwnBranchNeededError as error:
+        raise _cannot_carry(error.name) from error
+    denoiser = model.model if isinstance(model, FusedFilter) else model
+    if (module := own_module_of(denoiser)) is not None:
+        raise _cannot_carry(name_of(module))
+    if denoiser.needs_guard:
         warn(f"The NumPy script {LEFT_OUT} Clean data that have pulses with torchdenoise itself.")
     with folder_written_aside(out, overwrite, inputs) as folder:
         if inputs and inputs[0].suffix == ".npz":
@@ -35,6 +51,6 @@ def export(source: Denoiser | FusedFilter | PathLike, out: PathLike, overwrite: 
             shutil.copyfile(inputs[0], folder / "filter.npz")
         else:
             model.save(folder / "filter.npz")
-        _write_taps(model.model if isinstance(model, FusedFilter) else model, folder)
+        _write_taps(denoiser, folder)
         (folder / "apply_filter.py").write_bytes(files("torchdenoise.io").joinpath("apply_filter.py").read_bytes())
     return Path(out)

@@ -9,15 +9,18 @@ from pathlib import Path
 import numpy as np
 import torch
 
+from torchdenoise.components import Component
 from torchdenoise.errors import InputError, one_of
 from torchdenoise.io.safely import PathLike, reading, written_aside
 from torchdenoise.nn.array import ArrayDenoiser
 from torchdenoise.nn.cleaning import LEFT_OUT
 from torchdenoise.nn.denoiser import PRECISIONS, Denoiser
 from torchdenoise.nn.features import Features
+from torchdenoise.nn.targets import tensors_of
 from torchdenoise.spectral.framing import Framing
 from torchdenoise.storage.archive import Arrays, as_json, inside, nested, read_arrays, to_bytes
 from torchdenoise.storage.fitter_arrays import unmixing_arrays, unmixing_from_arrays
+from torchdenoise.storage.network_arrays import network_arrays, network_from_arrays
 
 FORMAT_VERSION = 3
 ZIP_MAGIC = b"PK\x03\x04"
@@ -49,7 +52,7 @@ def format_version_of(model: Denoiser) -> int:
     """Return the lowest version that holds this filter, so that earlier releases read what they can."""
     if isinstance(model, ArrayDenoiser):
         return max(2, *map(format_version_of, model.members))
-    if model.keeps_transients:
+    if model.keeps_transients or model.features.network is not None:
         return 3
     return 2 if model.needs_guard or model.weighting is not None else 1
 
@@ -75,8 +78,9 @@ def filter_arrays(model: Denoiser) -> Arrays:
 
 
 def _own_arrays(model: Denoiser) -> Arrays:
-    state = model.state_dict()
+    state, network = tensors_of(model), model.features.network
     return {
+        **({} if network is None else nested(network_arrays(network), "network")),
         **(nested(unmixing_arrays(model.unmixing), "unmixing") if model.unmixing else {}),
         **_tap_arrays(model),
         **({"keeps_transients": np.array(True)} if model.keeps_transients else {}),
@@ -108,15 +112,16 @@ def array_of(members: list[Denoiser], arrays: Arrays) -> ArrayDenoiser:
     return model
 
 
-def model_from_arrays(arrays: Arrays) -> Denoiser:
+def model_from_arrays(arrays: Arrays, branch: Component | None = None) -> Denoiser:
     if "member/0/kind" in arrays:
         rows = range(len(arrays["target_names"]))
-        return array_of([model_from_arrays(inside(arrays, f"member/{row}")) for row in rows], arrays)
+        return array_of([model_from_arrays(inside(arrays, f"member/{row}"), branch) for row in rows], arrays)
     fs, length = float(arrays["fs"]), int(arrays["window_samples"])
     inputs, products = arrays["input_names"].tolist(), json.loads(str(arrays["products"]))
     branches, _, _, taps = arrays["branch_filters"].shape
     oversample = int(arrays["oversample"])
-    features = Features(len(inputs), products, branches, taps, oversample)
+    network = network_from_arrays(own, len(inputs), fs, branch) if (own := inside(arrays, "network")) else None
+    features = Features(len(inputs), products, branches, taps, oversample, network)
     targets = arrays["target_names"].tolist()
     consistent = (
         arrays["weight"].shape == (len(targets), features.count, length // 2 + 1, 2)
@@ -128,7 +133,7 @@ def model_from_arrays(arrays: Arrays) -> Denoiser:
     if not (consistent and finite):
         raise ValueError("its arrays do not agree with each other")
     model = Denoiser(Framing.from_seconds(length / fs, fs), features, inputs, targets)
-    model.load_state_dict({key: torch.tensor(arrays[name]) for name, key in STATE_KEYS.items()})
+    model.load_state_dict({key: torch.tensor(arrays[name]) for name, key in STATE_KEYS.items()}, strict=False)
     if unmixing := inside(arrays, "unmixing"):
         model.unmixing = unmixing_from_arrays(unmixing, len(targets), len(inputs))
     if "future_taps" in arrays:
@@ -168,11 +173,15 @@ def fingerprint(model: Denoiser) -> str:
     return digest.hexdigest()
 
 
-def load(path: PathLike) -> Denoiser:
-    """Open a filter file, or the filter inside a checkpoint."""
+def load(path: PathLike, branch: Component | None = None) -> Denoiser:
+    """Open a filter file, or the filter inside a checkpoint.
+
+    Args:
+        branch: The module, or its class, if the filter was trained with one of your own. It gets the stored weights.
+    """
     with reading(path, "a filter"):
         file = _filter_in_checkpoint(path) or path
-        model = model_from_arrays(read_arrays(file, path, "filter", FORMAT_VERSION))
+        model = model_from_arrays(read_arrays(file, path, "filter", FORMAT_VERSION), branch)
     model.loaded_from = Path(path).absolute()
     return model
 

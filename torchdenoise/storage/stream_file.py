@@ -5,6 +5,7 @@ import json
 import numpy as np
 import torch
 
+from torchdenoise.components import Component
 from torchdenoise.io.safely import PathLike, reading, written_aside
 from torchdenoise.spectral.window_batch import Batch
 from torchdenoise.storage.archive import Arrays, as_json, inside, nested, read_arrays, to_bytes
@@ -57,12 +58,12 @@ def _own_arrays(stream: Stream) -> Arrays:
     }
 
 
-def stream_from_arrays(arrays: Arrays) -> Stream:
+def stream_from_arrays(arrays: Arrays, branch: Component | None = None) -> Stream:
     if "members" in arrays:
-        members = [stream_from_arrays(inside(arrays, f"member/{row}")) for row in range(int(arrays["members"]))]
+        members = [stream_from_arrays(inside(arrays, f"member/{row}"), branch) for row in range(int(arrays["members"]))]
         return ArrayStream(array_of([member.base for member in members], arrays), members)
     settings = json.loads(str(arrays["settings"]))
-    stream = Stream(model_from_arrays(inside(arrays, "filter")), settings["memory"], settings["guard"])
+    stream = Stream(model_from_arrays(inside(arrays, "filter"), branch), settings["memory"], settings["guard"])
     for name in COUNTERS:
         setattr(stream, name, settings[name])
     stream.buffer, stream.waiting = torch.tensor(arrays["buffer"]), torch.tensor(arrays["waiting"])
@@ -91,6 +92,6 @@ def save_stream(stream: Stream, path: PathLike, overwrite: bool) -> None:
         aside.write_bytes(to_bytes(stream_arrays(stream)))
 
 
-def load_stream(path: PathLike) -> Stream:
+def load_stream(path: PathLike, branch: Component | None = None) -> Stream:
     with reading(path, "a stream's state"):
-        return stream_from_arrays(read_arrays(path, path, "stream state", FORMAT_VERSION))
+        return stream_from_arrays(read_arrays(path, path, "stream state", FORMAT_VERSION), branch)

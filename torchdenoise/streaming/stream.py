@@ -10,11 +10,13 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
+from torchdenoise.components import Component
 from torchdenoise.errors import InputError
 from torchdenoise.io.safely import PathLike
 from torchdenoise.nn.array import ArrayDenoiser
 from torchdenoise.nn.cleaning import BLOCK_SAMPLES, Block, Cleaner
 from torchdenoise.nn.denoiser import PRECISIONS, Denoiser
+from torchdenoise.nn.targets import own_module_of
 from torchdenoise.sources import Samples, Sensors, as_array, to_tensor
 from torchdenoise.streaming.adaptation import Adaptation
 
@@ -192,7 +194,7 @@ class Stream:
     def load_state_dict(self, state: dict[str, np.ndarray]) -> None:
         from torchdenoise.storage.stream_file import stream_from_arrays
 
-        vars(self).update(vars(stream_from_arrays(state)))
+        vars(self).update(vars(stream_from_arrays(state, own_module_of(self.base))))
 
     def save(self, path: PathLike, overwrite: bool = True) -> None:
         from torchdenoise.storage.stream_file import save_stream
@@ -200,8 +202,8 @@ class Stream:
         save_stream(self, path, overwrite)
 
     @staticmethod
-    def load(path: PathLike) -> Stream:
-        """A stream that carries on exactly where the saved one stopped."""
+    def load(path: PathLike, branch: Component | None = None) -> Stream:
+        """A stream that carries on exactly where the saved one stopped. ``branch`` is as for ``td.load``."""
         from torchdenoise.storage.stream_file import load_stream
 
-        return load_stream(path)
+        return load_stream(path, branch)

@@ -1,4 +1,4 @@
-"""What both kinds of training share: the optimiser, the history, checkpoints and the Lightning trainer."""
+"""What all trainings share: the optimiser, the history and the Lightning trainer."""
 
 from __future__ import annotations
 
@@ -7,33 +7,43 @@ import math
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from itertools import count
-from pathlib import Path
 from typing import Any
 
 import lightning
 import torch
-from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint
-from lightning.pytorch.loggers import TensorBoardLogger
+from lightning.pytorch.callbacks import Checkpoint, EarlyStopping, ModelCheckpoint, ProgressBar
+from lightning.pytorch.loggers import Logger
 from lightning.pytorch.plugins.environments import LightningEnvironment
 from lightning.pytorch.utilities import rank_zero_only
+from torch.multiprocessing.spawn import ProcessRaisedException
 from torch.utils.data import DataLoader
 
+from torchdenoise.components import built, name_of
 from torchdenoise.errors import InputError
-from torchdenoise.io.safely import reading, written_aside
 from torchdenoise.nn.denoiser import Denoiser
 from torchdenoise.progress import announce
 from torchdenoise.solvers.filters import Filter
-from torchdenoise.solvers.options import TrainerOptions
-from torchdenoise.storage.archive import to_bytes
-from torchdenoise.storage.filter_file import filter_arrays
+from torchdenoise.solvers.options import FitOptions, TrainerOptions
+from torchdenoise.training.records import (
+    earlier_checkpoint_aside,
+    hyperparameters,
+    last_checkpoint,
+    logger_of,
+    own_callbacks,
+    restore,
+)
 
 STEPS_PER_EPOCH = 20
 CHECKPOINT_EPOCHS = 5
 MONITORED = "loss/validation"
-CHECKPOINT_VERSION = 1
 # In the log of the noise power: how far from its minimum the loss may end.
 CONVERGED = 0.02
+# Short memories suit trainings of a few hundred steps.
+SUITED: dict[str, dict[str, Any]] = {
+    "Adam": {"betas": (0.8, 0.95)},
+    "AdamW": {"betas": (0.8, 0.95), "weight_decay": 0.0},
+    "LBFGS": {"max_iter": 4, "history_size": 10, "line_search_fn": "strong_wolfe"},
+}
 
 # Each target's filter, the summary of the training as plain values, and its warnings.
 Trained = tuple[list[Filter], dict[str, Any], list[str]]
@@ -44,6 +54,9 @@ ModelMaker = Callable[[list[Filter], dict[str, Any]], Denoiser]
 class Training(lightning.LightningModule):
     """Its progress is part of the state, so it survives a checkpoint and the return from DDP's workers."""
 
+    checkpoint_version = 1
+    gradient_clip: float | None = 1.0
+
     def __init__(self, options: TrainerOptions, learning_rate: float, epochs: int) -> None:
         super().__init__()
         self.options = options
@@ -53,7 +66,16 @@ class Training(lightning.LightningModule):
 
     @property
     def line_search(self) -> bool:
-        return self.options.optimizer == "LBFGS"
+        return name_of(self.options.optimizer) == "LBFGS"
+
+    @property
+    def is_finished(self) -> bool:
+        """Whether a resumed training has nothing left to do."""
+        return bool(self.progress["finished"])
+
+    @property
+    def total_steps(self) -> int:
+        return self.epochs * STEPS_PER_EPOCH
 
     def get_extra_state(self) -> dict[str, Any]:
         return self.progress
@@ -65,28 +87,45 @@ class Training(lightning.LightningModule):
         """The factor on the learning rate."""
         raise NotImplementedError
 
+    def parameter_groups(self) -> list[dict[str, Any]]:
+        """Return what the optimiser moves. Each group's learning rate is its ``share`` of the main one."""
+        return [{"params": list(self.parameters()), "share": 1.0}]
+
     def configure_optimizers(self) -> Any:
-        suited: dict[str, dict[str, Any]] = {
-            "Adam": {"betas": (0.8, 0.95)},
-            "AdamW": {"betas": (0.8, 0.95), "weight_decay": 0.0},
-            "LBFGS": {"max_iter": 4, "history_size": 10, "line_search_fn": "strong_wolfe"},
-        }
-        keywords = suited.get(self.options.optimizer, {}) | {"lr": self.learning_rate} | self.options.optimizer_options
+        optimizer = self._optimizer()
+        if self.options.scheduler is not None:
+            steps = self.total_steps
+            known = {"optimizer": optimizer, "total_steps": steps, "T_max": steps, "max_lr": self.learning_rate}
+            schedule = built("scheduler", self.options.scheduler, **known)
+        elif self.line_search:
+            return optimizer
+        else:
+            schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: self.annealing(step))
+        if isinstance(schedule, torch.optim.lr_scheduler.ReduceLROnPlateau):
+            return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "monitor": MONITORED}}
+        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
+
+    def _optimizer(self) -> torch.optim.Optimizer:
+        given, groups = self.options.optimizer, self.parameter_groups()
+        make = getattr(torch.optim, given) if isinstance(given, str) else given
+        keywords = SUITED.get(name_of(given), {}) | {"lr": self.learning_rate}
+        keywords |= getattr(given, "keywords", {}) | self.options.optimizer_options
         try:
-            optimizer = getattr(torch.optim, self.options.optimizer)(self.parameters(), **keywords)
+            parameters = [{"params": group["params"], "lr": group["share"] * keywords["lr"]} for group in groups]
+            if self.line_search:
+                # L-BFGS takes one group, and finds the length of its steps itself.
+                parameters = [parameter for group in groups for parameter in group["params"]]
+            optimizer: torch.optim.Optimizer = make(parameters, **keywords)
         except (TypeError, ValueError) as error:
             raise InputError(
-                f"{self.options.optimizer} rejects its options: {error}. Mend trainer.optimizer_options."
+                f"{name_of(given)} rejects its options: {error}. Mend trainer.optimizer_options, or the settings "
+                "under optimizer."
             ) from error
-        if self.line_search:
-            return optimizer
-        schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: self.annealing(step))
-        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
+        return optimizer
 
     def record(self, metrics: dict[str, float]) -> None:
         self.progress["history"].append({"step": self.global_step, **metrics})
-        if MONITORED in metrics:
-            self.log(MONITORED, metrics[MONITORED], logger=False, batch_size=1)
+        self.log_dict(metrics, logger=False, batch_size=1)
         if self.logger:
             self.logger.log_metrics(metrics, step=self.global_step)
 
@@ -95,19 +134,26 @@ class Training(lightning.LightningModule):
         if self.logger:
             self.logger.log_metrics(metrics, step=0)
 
-    def summary(self) -> dict[str, Any]:
+    def settings(self) -> dict[str, Any]:
+        """Return how it trains, as plain values."""
+        options = self.options
+        keywords: dict[str, Any] = getattr(options.optimizer, "keywords", {}) | options.optimizer_options
         return {
-            "optimizer": self.options.optimizer,
-            "learning_rate": self.learning_rate,
-            "start": self.options.start,
-            "history": list(self.progress["history"]),
+            "optimizer": name_of(options.optimizer),
+            "learning_rate": float(keywords.get("lr", self.learning_rate)),
+            "scheduler": "default" if options.scheduler is None else name_of(options.scheduler),
+            "max_epochs": int(self.epochs),
+            "start": options.start,
         }
+
+    def summary(self) -> dict[str, Any]:
+        return self.settings() | {"history": list(self.progress["history"])}
 
     def on_train_epoch_end(self) -> None:
         announce("Training", self.current_epoch + 1, max(self.current_epoch + 2, min(self.epochs, 30)))
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint["format_version"] = CHECKPOINT_VERSION
+        checkpoint["format_version"] = self.checkpoint_version
 
     def on_train_end(self) -> None:
         if self.options.checkpoint_dir:
@@ -130,43 +176,6 @@ def convergence(gap: float, module: Training) -> tuple[dict[str, Any], list[str]
         f"Training stopped short: the noise is at least {10 / math.log(10) * gap:.2g} dB above what these weights "
         f"could reach. {mend}, or use solver='analytic'."
     ]
-
-
-def last_checkpoint(options: TrainerOptions) -> Path:
-    return Path(options.checkpoint_dir or ".") / "last.ckpt"
-
-
-def filter_bytes(model: Denoiser) -> torch.Tensor:
-    return torch.frombuffer(bytearray(to_bytes(filter_arrays(model))), dtype=torch.uint8)
-
-
-def put_filter_in_checkpoint(model: Denoiser, options: TrainerOptions) -> None:
-    if options.checkpoint_dir:
-        path = last_checkpoint(options)
-        start = path if path.exists() else options.resume
-        checkpoint = torch.load(start, weights_only=True) if start else {"format_version": CHECKPOINT_VERSION}
-        with written_aside(path, overwrite=True) as aside, aside.open("wb") as file:
-            torch.save(checkpoint | {"filter": filter_bytes(model)}, file)
-
-
-def set_earlier_checkpoint_aside(options: TrainerOptions) -> None:
-    path = last_checkpoint(options)
-    if options.checkpoint_dir and path.exists() and not (options.resume and path.samefile(options.resume)):
-        path.rename(next(name for n in count(1) if not (name := path.with_name(f"last-v{n}.ckpt")).exists()))
-
-
-def _restore(module: Training, path: str) -> None:
-    with reading(path, "a checkpoint"):
-        checkpoint = torch.load(path, map_location="cpu", weights_only=True)
-        version, state = checkpoint["format_version"], checkpoint.get("state_dict", {})
-    if version > CHECKPOINT_VERSION:
-        raise InputError(f"{path} is a checkpoint from a newer release. Upgrade torchdenoise.")
-    try:
-        module.load_state_dict(state)
-    except RuntimeError as error:
-        raise InputError(
-            f"{path} was trained with other data, channels, window or model. Use the same ones, or do not resume."
-        ) from error
 
 
 @contextmanager
@@ -196,49 +205,81 @@ def _as_first_process() -> Iterator[None]:
         holder.rank = rank
 
 
+@contextmanager
+def seeded(seed: int) -> Iterator[None]:
+    """Draw PyTorch's random numbers from this seed, and leave the caller's sequence where it was."""
+    with torch.random.fork_rng(devices=[]):
+        torch.manual_seed(seed)
+        yield
+
+
 def train(
     module: Training,
     data: lightning.LightningDataModule,
-    stopping: EarlyStopping,
+    stopping: EarlyStopping | None,
     device: torch.device,
-    seed: int,
-) -> None:
+    fit: FitOptions,
+) -> Logger | None:
+    """Run a training to its end, or on from ``trainer.resume``. Return its logger, if it has one."""
     options = module.options
     if options.resume:
-        _restore(module, options.resume)
-    set_earlier_checkpoint_aside(options)
-    if module.progress["finished"]:
-        return
-    callbacks: list[lightning.Callback] = [stopping]
-    if options.checkpoint_dir:
-        callbacks.append(
-            ModelCheckpoint(
-                options.checkpoint_dir, "last", every_n_epochs=CHECKPOINT_EPOCHS, enable_version_counter=False
-            )
-        )
-    logger = options.log_dir and TensorBoardLogger(options.log_dir, "", "", default_hp_metric=False)
-    with _quiet(), _as_first_process(), torch.random.fork_rng(devices=[]), torch.enable_grad():
-        torch.manual_seed(seed)
-        lightning.Trainer(
-            accelerator=device.type,
-            devices=[device.index] if device.index is not None and options.devices == 1 else options.devices,
-            strategy="ddp_spawn" if options.devices > 1 else "auto",
-            # Left to itself, Lightning would take a batch system's other tasks for parts of this training.
-            plugins=[LightningEnvironment()],
-            max_epochs=module.epochs,
-            callbacks=callbacks,
-            logger=logger or False,
-            gradient_clip_val=None if module.line_search else 1.0,
-            gradient_clip_algorithm=None if module.line_search else "value",
-            use_distributed_sampler=False,
-            enable_checkpointing=bool(options.checkpoint_dir),
-            enable_progress_bar=False,
-            enable_model_summary=False,
-            num_sanity_val_steps=0,
-            inference_mode=False,
-        ).fit(module, datamodule=data, ckpt_path=options.resume, weights_only=True)
+        restore(module, options.resume)
+    callbacks = [*([stopping] if stopping else []), *own_callbacks(options)]
+    logger = logger_of(options)
+    module.hparams.update(module.settings() | hyperparameters(fit))
+    with earlier_checkpoint_aside(options):
+        if not module.is_finished:
+            with _quiet(), _as_first_process(), seeded(fit.seed), torch.enable_grad(), _errors_of_workers():
+                if logger is not None:
+                    logger.log_hyperparams(dict(module.hparams))
+                trainer = _trainer(module, device, callbacks, logger)
+                trainer.fit(module, datamodule=data, ckpt_path=options.resume, weights_only=True)
     announce("Training", 1, 1)
     module.to(device)
+    return logger
+
+
+def _trainer(
+    module: Training, device: torch.device, callbacks: list[lightning.Callback], logger: Logger | None
+) -> lightning.Trainer:
+    options, clip = module.options, None if module.line_search else module.gradient_clip
+    if options.checkpoint_dir:
+        name = last_checkpoint(options).stem
+        saving = ModelCheckpoint(
+            options.checkpoint_dir, name, every_n_epochs=CHECKPOINT_EPOCHS, enable_version_counter=False
+        )
+        callbacks = [*callbacks, saving]
+    return lightning.Trainer(
+        accelerator=device.type,
+        devices=[device.index] if device.index is not None and options.devices == 1 else options.devices,
+        strategy="ddp_spawn" if options.devices > 1 else "auto",
+        # Left to itself, Lightning would take a batch system's other tasks for parts of this training.
+        plugins=[LightningEnvironment()],
+        max_epochs=module.epochs,
+        callbacks=callbacks,
+        logger=logger or False,
+        log_every_n_steps=STEPS_PER_EPOCH,
+        gradient_clip_val=clip,
+        gradient_clip_algorithm=None if clip is None else "value",
+        use_distributed_sampler=False,
+        enable_checkpointing=any(isinstance(own, Checkpoint) for own in callbacks),
+        enable_progress_bar=any(isinstance(own, ProgressBar) for own in callbacks),
+        enable_model_summary=False,
+        num_sanity_val_steps=0,
+        inference_mode=False,
+    )
+
+
+@contextmanager
+def _errors_of_workers() -> Iterator[None]:
+    """DDP hands back a worker's error as the text of its traceback. A refusal becomes a refusal again."""
+    try:
+        yield
+    except ProcessRaisedException as error:
+        _, is_refusal, message = str(error).rpartition(f"{InputError.__module__}.{InputError.__name__}: ")
+        if not is_refusal:
+            raise
+        raise InputError(message.strip()) from error
 
 
 class SpectraData(lightning.LightningDataModule):

@@ -12,9 +12,11 @@ from typing import Any
 import numpy as np
 import torch
 from lightning.pytorch.callbacks import EarlyStopping
+from lightning.pytorch.loggers import Logger
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
+from torchdenoise.components import name_of
 from torchdenoise.errors import InputError
 from torchdenoise.nn.denoiser import Denoiser
 from torchdenoise.nn.features import BRANCH_TAPS
@@ -32,11 +34,11 @@ from torchdenoise.spectral.solve import Factor
 from torchdenoise.training.base import (
     STEPS_PER_EPOCH,
     Training,
-    set_earlier_checkpoint_aside,
     train,
 )
 from torchdenoise.training.gradients import mixed_spectra, spectrum
 from torchdenoise.training.mixing_data import FrameData, Frames, gather_frames
+from torchdenoise.training.records import earlier_checkpoint_aside
 
 MIN_FRAMES, FEWEST_TAPS = 12, 16
 EPOCHS = 25
@@ -289,21 +291,19 @@ def _prepare(model: Denoiser, spectra: Spectra, options: FitOptions) -> tuple[Mi
 
 def learn_branches(
     model: Denoiser, spectra: Spectra, options: FitOptions
-) -> tuple[Tensor | None, dict[str, Any], list[str]]:
+) -> tuple[Tensor | None, dict[str, Any], list[str], Logger | None]:
     """Learn products from what a two-sided ``model`` without branches leaves.
 
-    Return the filters of the branches that help, or None, then the training's summary and its warnings.
+    Return the filters of the branches that help, or None, then the training's summary, its warnings and its logger.
     """
     module, data = _prepare(model, spectra, options)
-    summary = {"optimizer": options.trainer.optimizer, "history": [], "branches_tried": 0, "converged": True}
+    summary = {"optimizer": name_of(options.trainer.optimizer), "history": [], "branches_tried": 0, "converged": True}
     if module is None:
-        set_earlier_checkpoint_aside(options.trainer)
-        return None, summary, []
+        with earlier_checkpoint_aside(options.trainer):
+            return None, summary, [], None
     stopping = EarlyStopping(OBJECTIVE, min_delta=WORTHWHILE / 5, patience=options.trainer.patience + 4)
-    train(module, data, stopping, model.device, options.seed)
-    summary |= {
-        "learning_rate": module.learning_rate,
-        "history": module.progress["history"],
+    logger = train(module, data, stopping, model.device, options)
+    summary |= module.summary() | {
         "branches_tried": len(module.free) // 2,
         "converged": module.progress["finished"] and (options.trainer.learning_rate or 1) >= LEAST_RATE,
     }
@@ -313,5 +313,5 @@ def learn_branches(
     with torch.no_grad():
         module.progress["branches"] = module.useful_branches(module.best, least=0)
         if not module.progress["branches"]:
-            return None, summary, warnings
-        return pad(module.filters(module.best), (module.taps - 2 * module.lead - 1, 0)), summary, warnings
+            return None, summary, warnings, logger
+        return pad(module.filters(module.best), (module.taps - 2 * module.lead - 1, 0)), summary, warnings, logger

@@ -11,6 +11,7 @@ from typing import Any
 
 import torch
 from lightning.pytorch.callbacks import EarlyStopping
+from lightning.pytorch.loggers import Logger
 from torch import Tensor, nn
 
 from torchdenoise.nn.losses import figures_of_merit, signal_density
@@ -26,9 +27,9 @@ from torchdenoise.training.base import (
     Trained,
     Training,
     convergence,
-    filter_bytes,
     train,
 )
+from torchdenoise.training.records import filter_bytes
 
 DECAY_PER_STEP = 0.98
 OBJECTIVE = "objective"
@@ -120,6 +121,7 @@ class TapTraining(Training):
             results.append(causal_filter(task.base, taps, taps, task.validation, weight))
         ending, warnings = convergence(max(gaps), self)
         references = {
+            "finish": "direct solve" if is_reweighted else "none",
             "finished_by_reweighting": is_reweighted,
             "closed_form": self._figures([task.closed_form for task in self.tasks]),
             "raw": self._figures([0 * task.closed_form for task in self.tasks]),
@@ -131,7 +133,9 @@ class TapTraining(Training):
         checkpoint["filter"] = filter_bytes(self.make_model(*self.fitted()[:2]))
 
 
-def train_taps(spectra: list[LongSpectra], support: Support, make_model: ModelMaker, options: FitOptions) -> Trained:
+def train_taps(
+    spectra: list[LongSpectra], support: Support, make_model: ModelMaker, options: FitOptions
+) -> tuple[*Trained, Logger | None]:
     """Train the taps within the ``support``, for each target's ``spectra``."""
     with torch.no_grad():
         module = TapTraining(spectra, support, make_model, options)
@@ -139,5 +143,5 @@ def train_taps(spectra: list[LongSpectra], support: Support, make_model: ModelMa
     stopping = EarlyStopping(
         OBJECTIVE, min_delta=1e-4, patience=options.trainer.patience, check_on_train_epoch_end=False
     )
-    train(module, SpectraData(), stopping, module.scale.device, options.seed)
-    return module.fitted()
+    logger = train(module, SpectraData(), stopping, module.scale.device, options)
+    return *module.fitted(), logger

@@ -13,6 +13,7 @@ from typing import Any
 import lightning
 import torch
 from lightning.pytorch.callbacks import EarlyStopping
+from lightning.pytorch.loggers import Logger
 from torch import Tensor, nn
 
 from torchdenoise.nn.denoiser import Denoiser
@@ -34,10 +35,10 @@ from torchdenoise.training.base import (
     Trained,
     Training,
     convergence,
-    filter_bytes,
     train,
 )
 from torchdenoise.training.gradients import trained_residual_power
+from torchdenoise.training.records import filter_bytes
 
 DECAY_PER_STEP = 0.955
 REFIT_EPOCHS = 12
@@ -197,7 +198,7 @@ class TransferTraining(Training):
     def _measure(self) -> None:
         estimates = [t.protected(w, self.refitting) for t, w in zip(self.tasks, self.weights, strict=True)]
         metrics = {"loss/train": float(self._loss())} | self._distance(estimates)
-        self.record(metrics if self.refitting else metrics | self.validation_metrics(estimates))
+        self.record(metrics | self.validation_metrics(estimates))
 
     def on_fit_start(self) -> None:
         if not self.progress["history"]:
@@ -222,7 +223,9 @@ class TransferTraining(Training):
             "closed_form": self.validation_metrics([task.closed_form[False] for task in self.tasks]),
             "raw": self.validation_metrics([0 * task.closed_form[False] for task in self.tasks]),
         }
-        return filters, self.summary() | references | ending, warnings
+        finish = {"finish": "smoothed" if self.fit_options.is_validated or self.fit_options.ridge else "none"}
+        finish["refit_from"] = self.progress["refit_from"]
+        return filters, self.summary() | references | finish | ending, warnings
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         super().on_save_checkpoint(checkpoint)
@@ -247,12 +250,12 @@ class StopThenRefit(EarlyStopping):
 
 def train_transfer(
     model: Denoiser, filters: list[Filter], problems: list[Problem], make_model: ModelMaker, options: FitOptions
-) -> Trained:
+) -> tuple[*Trained, Logger | None]:
     """Train each problem's weights. ``filters`` are their closed forms by target, and ``model`` holds those."""
     with torch.no_grad():
         module = TransferTraining(model, filters, problems, make_model, options)
     stopping = StopThenRefit(
         MONITORED, min_delta=1e-4, patience=options.trainer.patience, check_on_train_epoch_end=False
     )
-    train(module, SpectraData(), stopping, model.device, options.seed)
-    return module.fitted()
+    logger = train(module, SpectraData(), stopping, model.device, options)
+    return *module.fitted(), logger

@@ -1,0 +1,2 @@
+# With no _target_, trainer.optimizer names it.
+{}

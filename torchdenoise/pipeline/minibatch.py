@@ -1,0 +1,304 @@
+"""The minibatch solver's stage: a model's own layers train on the samples, and held-out samples judge the result.
+
+The closed form of the same data is the rival. It enters the result only where no solver was named, or as a start.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch.nn.functional import pad
+
+from torchdenoise.components import name_of
+from torchdenoise.errors import InputError
+from torchdenoise.nn.denoiser import Denoiser
+from torchdenoise.nn.features import FILTER_REACH, Features
+from torchdenoise.nn.network import OwnBranch, RectifierNetwork
+from torchdenoise.nn.targets import gather_targets
+from torchdenoise.pipeline.candidates import DEFAULT, NOTHING, UNCUT, SensorSums, support_of
+from torchdenoise.pipeline.expectation import with_residual_by_bin
+from torchdenoise.pipeline.held_out import Cleaned, Trial, denoised, held_out_rounds
+from torchdenoise.pipeline.latency import HARM
+from torchdenoise.pipeline.pulses import noise_for
+from torchdenoise.pipeline.quality import check_data
+from torchdenoise.pipeline.report import FitReport, Training
+from torchdenoise.pipeline.scoring import RESOLUTION, Scores, score
+from torchdenoise.pipeline.tap_candidates import OFF_CENTRE
+from torchdenoise.pipeline.validation import ERRORS, TargetChoice, best_of, wins_clearly
+from torchdenoise.pulses.model.template import checked_template
+from torchdenoise.solvers.filters import Filter, describe_sensors, put_filters
+from torchdenoise.solvers.options import FitOptions
+from torchdenoise.solvers.sensor_drift import SlowData
+from torchdenoise.solvers.spectra import Spectra
+from torchdenoise.sources import Sensors, Source, Span
+from torchdenoise.spectral.framing import MIN_WINDOW_SAMPLES
+from torchdenoise.threads import threaded
+
+if TYPE_CHECKING:
+    from torchdenoise.training.stretches import Stretches
+
+TRAINED = "trained on samples"
+# The spectra of learned features are measured on so many windows.
+MEASURED_WINDOWS = 512
+
+
+def checked_stretches(model: Denoiser, target: Any, aux: Sensors | None) -> Stretches:
+    """Check the data as a fit would, and return the stretches that ``model`` can train on."""
+    source: Source = target if hasattr(target, "read_targets") else model.source_of(target, aux)
+    setup = noise_for(model, check_data(source, model.fs, FitOptions()), threaded)
+    spectra = Spectra.of(setup, model.framing, setup.features())
+    found = _stretches(spectra, [spectra.kept_spans(target) for target in spectra.targets], model, 0)
+    if found is None:
+        raise InputError(_too_short(model))
+    return found[0]
+
+
+def _too_short(model: Denoiser) -> str:
+    return (
+        f"Training on samples needs undisturbed windows of {model.window:g} s both to train on and to hold out, and "
+        "these data have too few. Use a shorter window, more data or solver='analytic'."
+    )
+
+
+def _stretches(
+    spectra: Spectra, kept: list[list[Span]], model: Denoiser, least: int
+) -> tuple[Stretches, list[Span]] | None:
+    """Return the stretches and the held-out spans, which are those of the first round of validation that has room."""
+    from torchdenoise.training.stretches import Stretches
+
+    source = spectra.windows.source
+    for spans in held_out_rounds(source, spectra.framing.length):
+        if stretches := Stretches.of(source, kept, spans, model, least):
+            return stretches, spans
+    return None
+
+
+def train_on_samples(report: FitReport, options: FitOptions) -> tuple[Denoiser | None, FitReport]:
+    """Return the trained model, or None where the closed form takes its place, and the report with its verdict."""
+    model = _untrained(report, options)
+    spectra, targets = report.measured.spectra, report.choice.targets
+    kept = [(spectra.uncut() if own.taken == UNCUT else spectra).kept_spans(row) for row, own in enumerate(targets)]
+    # The loss looks through windows as long as the template, and a stretch should hold a few of those.
+    least = 0 if options.template is None else 2 * len(checked_template(options.template))
+    found = _stretches(spectra, kept, model, least)
+    rival = found and Trial.of(spectra.without(found[1]), report.measured.length, {own.taken for own in targets})
+    if not found or not rival or rival.sensors is None:
+        model = _untrained(report, options.without_learned_features)
+        nothing = [replace(own, taken=NOTHING, scores=None, fitted=own.spectral.zeroed()) for own in targets]
+        return _finished(
+            model,
+            report,
+            nothing,
+            Training({"history": [], "converged": False, "finish": "replaced"}, [_too_short(model)]),
+        )
+
+    contest = _Contest(report, options, found[0], rival)
+    training = contest.train(model)
+    choices = [contest.judged(model, row) for row in spectra.targets]
+    if not model.features.are_learned or not options.is_validated:
+        return _finished(model, report, choices, contest.with_shortfall(training, choices))
+    helps = [own.scores is not None and wins_clearly(own.scores, own.taken, contest.leader(own)) for own in choices]
+    training = replace(training, summary=training.summary | {"features_kept": any(helps) or bool(options.branch)})
+    if options.branch is not None and not any(helps):
+        warning = f"The branch {name_of(options.branch)} is kept, but on held-out data the closed form does as well."
+        training = replace(training, warnings=[*training.warnings, warning])
+    elif not any(helps):
+        return contest.without_learned_features(training)
+    elif options.solver is None:
+        pairs = zip(choices, helps, strict=True)
+        choices = [own if is_helped else contest.closed_form(model, row) for row, (own, is_helped) in enumerate(pairs)]
+    return _finished(model, report, choices, training)
+
+
+def _finished(
+    model: Denoiser, report: FitReport, choices: list[TargetChoice], training: Training
+) -> tuple[Denoiser, FitReport]:
+    count = model.features.count
+    filters = [_with_rows(own.fitted, count) for own in choices]
+    put_filters(model, filters, report.measured.spectra.framing.length)
+    if any(own.taken != TRAINED for own in choices):
+        training = replace(training, summary=training.summary | {"finish": "replaced"})
+    return model, replace(report, choice=replace(report.choice, targets=choices), training=training)
+
+
+def _with_rows(fitted: Filter, count: int) -> Filter:
+    """Return a filter that takes nothing from the features that it lacks."""
+    more = count - len(fitted.taps)
+    return replace(fitted, taps=pad(fitted.taps, (0, 0, 0, more)), delays=pad(fitted.delays, (0, more)))
+
+
+def _untrained(report: FitReport, options: FitOptions) -> Denoiser:
+    """Return a model that subtracts nothing, with the closed form's features and then those that are learned."""
+    sensors, spectra = report.choice.sensors, report.measured.spectra
+    with torch.random.fork_rng(devices=[]):
+        torch.manual_seed(options.seed)
+        features = _with_learned(sensors.features, sensors, options).to(sensors.device)
+    model = Denoiser(sensors.framing, features, sensors.input_names, spectra.windows.source.target_names)
+    model.to(sensors.device).take_settings(sensors)
+    model.transfer_layer.future = support_of(spectra, sensors.framing.length).future
+    model.target_scale.copy_(spectra.windows.target_scale)
+    known = slice(sensors.features.count)
+    model.statistics.packed_xx[known, known] = sensors.statistics.packed_xx
+    model.statistics.feature_reflection[known] = sensors.statistics.feature_reflection
+    model.statistics.unusual.copy_(sensors.statistics.unusual)
+    model.statistics.unseen.copy_(sensors.statistics.unseen)
+    return model
+
+
+def _with_learned(fixed: Features, sensors: Denoiser, options: FitOptions) -> Features:
+    reach = min(FILTER_REACH, sensors.framing.length // 2)
+    if options.branch_length is not None:
+        reach = round(options.branch_length * sensors.fs)
+    taps = 2 * max(reach, MIN_WINDOW_SAMPLES) + 1
+    branches = options.branches if options.model == "mixing" else 0
+    network: OwnBranch | RectifierNetwork | None = None
+    if options.branch is not None:
+        network = OwnBranch.of(options.branch, fixed.inputs, sensors.fs)
+        if sensors.latency_samples is not None and network.lookahead > fixed.lookahead:
+            raise InputError(
+                f"The branch {name_of(options.branch)} looks {network.lookahead} samples ahead. With latency= it must "
+                "be causal, so pad its convolutions on the left."
+            )
+    elif options.model == "network":
+        network = RectifierNetwork(fixed.inputs, taps)
+    features = Features(fixed.inputs, fixed.products, branches, taps if branches else 1, fixed.oversample, network)
+    for name in ("offset", "scale", "active"):
+        features.get_buffer(name).copy_(fixed.get_buffer(name))
+    features.mean[: fixed.count] = fixed.mean
+    return features
+
+
+@dataclass(frozen=True)
+class _Contest:
+    """A training, and the closed form that was solved without the same held-out samples."""
+
+    report: FitReport
+    options: FitOptions
+    stretches: Stretches
+    rival: Trial
+
+    def train(self, model: Denoiser) -> Training:
+        from torchdenoise.training.base import seeded, train
+        from torchdenoise.training.task import DenoiserTask
+        from torchdenoise.training.windows import NoiseWindows
+
+        options, trainer = self.options, self.options.trainer
+        if options.solver is None and model.features.are_learned:
+            trainer = replace(trainer, start="analytic")
+        if trainer.start == "analytic":
+            self._start_from_closed_form(model)
+        with seeded(options.seed):
+            task = DenoiserTask(model, options.template, trainer, options.is_validated)
+        data = NoiseWindows(model, self.stretches, batch_size=trainer.batch_size, seed=options.seed)
+        logger = train(task, data, None, model.device, options)
+        model.eval().zero_grad()
+        if model.features.are_learned:
+            self._describe_features(model)
+        return Training(task.summary() | {"loss": name_of(task.loss), "finish": "none", "converged": True}, [], logger)
+
+    @torch.no_grad()
+    def _start_from_closed_form(self, model: Denoiser) -> None:
+        for row, filters in enumerate(self.rival.candidates.filters):
+            if filters:
+                taken = self.report.choice.targets[row].taken
+                own = filters[taken if taken in filters and taken != OFF_CENTRE else DEFAULT]
+                response = own.support.response(own.taps, model.framing.length)
+                model.transfer_layer.weight[row, : len(response)] = torch.view_as_real(response)
+
+    def _spectra_of(self, model: Denoiser) -> Spectra:
+        spectra = self.report.measured.spectra
+        return replace(spectra, windows=replace(spectra.windows, features=model.features, examine=False))
+
+    @torch.no_grad()
+    def _describe_features(self, model: Denoiser) -> None:
+        """Measure the means and the cross-spectra of the features as they have been learned."""
+        spectra = self._spectra_of(model)
+        parts = [SensorSums.of(summed) for summed in spectra.thinned(MEASURED_WINDOWS).summed(1)]
+        sums = sum(parts[1:], parts[0])
+        model.features.mean.copy_(sums.feature_mean / sums.targets)
+        describe_sensors(model, sums.g_xx / sums.targets, spectra)
+
+    @torch.no_grad()
+    def judged(self, model: Denoiser, row: int) -> TargetChoice:
+        """Return the trained filter if it does no harm on the held-out samples, and otherwise no subtraction."""
+        report, spectra, options = self.report, self.report.measured.spectra, self.options
+        before, cleaned = report.choice.targets[row], self.rival.cleaned[row]
+        if not cleaned.spans:
+            return replace(before, taken=NOTHING, scores=None, fitted=before.spectral.zeroed())
+        default = self.rival.candidates.filters[row][DEFAULT]
+        fitted = self._filter_of(model, row, default)
+        alone = gather_targets([(model, row)])
+        put_filters(alone, [fitted], spectra.framing.length)
+        samples = denoised(alone, spectra.windows.source.select([row]), cleaned.spans)[0]
+        cleaned = Cleaned(cleaned.spans, {**cleaned.versions, TRAINED: samples})
+        known = report.pulses.known[row]
+        # With a latency the score would be the RMS alone, which this loss gives up for resolution on purpose.
+        scores = score(cleaned, known, replace(options, latency=None), model.fs)
+        scale, size = float(model.target_scale[row]), spectra.framing.length
+        fitted = with_residual_by_bin(fitted, default, cleaned, TRAINED, scale, size, known.are_noise)
+        if options.is_validated and self._harms(scores, before):
+            return replace(before, taken=NOTHING, scores=scores, fitted=default.zeroed())
+        return replace(before, taken=TRAINED, scores=scores, fitted=fitted)
+
+    def _filter_of(self, model: Denoiser, row: int, default: Filter) -> Filter:
+        """Return a target's trained taps, with the spectra of the closed form as a first guess at what they leave."""
+        layer = model.transfer_layer
+        delays = torch.zeros(model.features.count, dtype=torch.int64, device=model.device)
+        fitted = Filter(layer.taps()[row], layer.future, default.raw, default.residual, 0 * default.level, delays, 0)
+        fitted = replace(fitted, windows=default.windows, weight=default.weight)
+        if self.options.is_validated:
+            slow = SlowData.of(self._spectra_of(model).select([row]), model)
+            fitted = slow.with_checked_gains(0, fitted, fitted.support) if slow else fitted
+        return fitted.with_delays_of_taps(layer.length)
+
+    def _harms(self, scores: Scores | None, before: TargetChoice) -> bool:
+        # The closed form was validated on more samples, and what it does to the pulses, these taps would do too.
+        if before.scores is not None and DEFAULT in before.scores.height_changes:
+            return True
+        if scores is not None and self.options.latency is not None:
+            limit = self.options.trainer.rms_limit or math.inf
+            is_too_loud = scores.rms_ratio(TRAINED) > limit * math.exp(HARM / 2)
+            return (
+                is_too_loud or TRAINED in scores.height_changes or scores.excess(TRAINED, NOTHING, RESOLUTION)[0] > HARM
+            )
+        return best_of(scores, TRAINED, [], must_win=before.is_crowded) == NOTHING
+
+    def leader(self, choice: TargetChoice) -> str:
+        """Return the best of the rivals on these held-out samples."""
+        assert choice.scores is not None
+        return best_of(choice.scores, DEFAULT, [name for name in choice.scores.terms if name != TRAINED])
+
+    def closed_form(self, model: Denoiser, row: int) -> TargetChoice:
+        """Return a target's validated closed form, as far as it fits into the trained model's taps."""
+        own = self.report.choice.targets[row]
+        return replace(own, taken=DEFAULT, fitted=own.spectral) if own.taken == OFF_CENTRE else own
+
+    def with_shortfall(self, training: Training, choices: list[TargetChoice]) -> Training:
+        """Warn of each target for which the closed form clearly leaves less noise."""
+        warnings = []
+        for name, own in zip(self.stretches.source.target_names, choices, strict=True):
+            if own.scores is None or self.options.latency is not None or not self.options.is_validated:
+                continue
+            leader = self.leader(own)
+            measures = (own.scores.excess(own.taken, leader, term) for term in (slice(None), RESOLUTION))
+            excess = max((value for value, error in measures if value > ERRORS * error), default=0.0)
+            if excess > HARM:
+                warnings.append(
+                    f"With solver='minibatch', {name!r} is left with {math.expm1(excess / 2):.0%} more held-out noise "
+                    "than with the closed form. Raise trainer.max_epochs, or use solver='analytic'."
+                )
+        return replace(training, summary=training.summary | {"converged": not warnings}, warnings=warnings)
+
+    def without_learned_features(self, training: Training) -> tuple[Denoiser | None, FitReport]:
+        """Fall back on the closed form. If the minibatch solver was asked for by name, train the rest anew."""
+        what = "network" if self.options.model == "network" else "set of learned products"
+        warning = f"The {what} is left out of the filter, because it did not clearly lower the held-out noise."
+        training = replace(training, summary=training.summary | {"finish": "replaced"}, warnings=[warning])
+        if self.options.solver is None:
+            return None, replace(self.report, training=training)
+        model, report = train_on_samples(self.report, self.options.without_learned_features.without_records)
+        assert report.training is not None
+        return model, replace(report, training=replace(training, warnings=[warning, *report.training.warnings]))

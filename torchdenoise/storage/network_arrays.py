@@ -1,0 +1,75 @@
+"""A model's network as plain arrays. A module of the user's is stored by its weights alone, never by its code."""
+
+from __future__ import annotations
+
+import json
+from typing import Any
+
+import torch
+
+from torchdenoise.components import Component, name_of
+from torchdenoise.errors import InputError
+from torchdenoise.nn.network import Network, OwnBranch, RectifierNetwork, own_module
+from torchdenoise.storage.archive import Arrays, as_json, inside, nested
+
+
+def network_arrays(network: Network) -> Arrays:
+    own = network.module if isinstance(network, OwnBranch) else network
+    state = own.state_dict()
+    if not all(torch.is_tensor(value) for value in state.values()):
+        raise InputError(f"The branch {name_of(own)} has state that is no tensor, which a filter file cannot hold.")
+    weights = {name: tensor.detach().cpu().numpy() for name, tensor in state.items()}
+    if not isinstance(network, OwnBranch):
+        return weights
+    return {"own": as_json(description_of(network)), **nested(weights, "state")}
+
+
+def description_of(branch: OwnBranch) -> dict[str, Any]:
+    """The name is only for messages. Nothing is ever imported by it."""
+    sizes = {"outputs": branch.outputs, "reach": branch.reach, "lookahead": branch.lookahead}
+    return {"name": name_of(branch.module), **sizes}
+
+
+def network_from_arrays(arrays: Arrays, inputs: int, fs: float, branch: Component | None) -> Network:
+    if "own" not in arrays:
+        return rectifiers_with({name: torch.tensor(values) for name, values in arrays.items()}, inputs)
+    stored = json.loads(str(arrays["own"]))
+    if branch is None:
+        raise OwnBranchNeededError(str(stored["name"]))
+    module = own_module(branch, inputs, fs)
+    try:
+        module.load_state_dict({name: torch.tensor(values) for name, values in inside(arrays, "state").items()})
+    except RuntimeError as error:
+        raise InputError(
+            f"The branch {name_of(module)} does not fit the weights of the {stored['name']} that this filter was "
+            f"trained with. Hand in the same class with the same arguments. {' '.join(str(error).split())}"
+        ) from error
+    return OwnBranch(module, *(int(stored[key]) for key in ("outputs", "reach", "lookahead")))
+
+
+def rectifiers_with(weights: dict[str, torch.Tensor], inputs: int) -> RectifierNetwork:
+    """Return the built-in network that has these weights."""
+    motions, _, taps = weights["filters"].shape
+    outputs, rectifiers = weights["mixing"].shape
+    with torch.random.fork_rng(devices=[]):
+        network = RectifierNetwork(inputs, taps, motions, rectifiers, outputs)
+    expected = {name: own.shape for name, own in network.state_dict().items()}
+    is_finite = all(own.isfinite().all() for own in weights.values())
+    if {name: own.shape for name, own in weights.items()} != expected or taps % 2 == 0 or not is_finite:
+        raise ValueError("the arrays of its network do not agree with each other")
+    network.load_state_dict(weights)
+    return network
+
+
+class OwnBranchNeededError(InputError):
+    """A stored model cannot be used without the module of the user's that it was trained with."""
+
+    def __init__(self, name: str) -> None:
+        super().__init__(name)
+        self.name = name
+
+    def __str__(self) -> str:
+        return (
+            f"This filter was trained with a branch of the user's own, {self.name}, and a filter never names code to "
+            "import. Hand that module in: with branch= in Python, or with model.branch._target_= in a command."
+        )

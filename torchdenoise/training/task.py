@@ -1,0 +1,316 @@
+"""The LightningModule of the minibatch solver: samples go through the model's own layers, and gradients come back."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from torchdenoise.components import built, name_of, required_arguments
+from torchdenoise.errors import InputError
+from torchdenoise.nn.array import ArrayDenoiser
+from torchdenoise.nn.denoiser import Denoiser
+from torchdenoise.nn.losses import WHITENED_SHARE, OptimalFilterLoss, WhitenedLoss, figures_of_merit, signal_density
+from torchdenoise.nn.network import RectifierNetwork
+from torchdenoise.pulses.model.template import checked_template
+from torchdenoise.solvers.options import TrainerOptions, trainer_options
+from torchdenoise.solvers.tap_problems import MARGIN, STEEPNESS
+from torchdenoise.sources import Samples
+from torchdenoise.spectral.cross_spectra import cross_spectra
+from torchdenoise.spectral.framing import Framing, power, ratio, window_spectra
+from torchdenoise.training.base import STEPS_PER_EPOCH, Training
+from torchdenoise.training.coordinates import FilterCoordinates, TransferCoordinates
+from torchdenoise.training.records import NEWEST_CHECKPOINT_VERSION, filter_bytes
+from torchdenoise.training.stretches import Batch
+from torchdenoise.training.windows import NoiseWindows
+
+# In units of the residual's amplitude. Higher rates fit more of the noise, and lower ones fall short in loud noise.
+LEARNING_RATE = 0.04
+# Learned features must first be found, which takes longer than fitting their transfer functions.
+EPOCHS, EPOCHS_WITH_LEARNED_FEATURES = 20, 30
+# The optimal filter alone looks at so narrow a band that learned features would overfit it. With a latency the loss
+# must decide what is given up, so there the usual share stays.
+WHITENED_SHARE_WITH_LEARNED_FEATURES = 100.0
+# A module of the user's has weights that are not in whitened units, so it learns at this share of the rate.
+OWN_MODULE_RATE = 0.2
+# Of the taps of a filter ahead of a rectifier or a product, this share looks ahead.
+LEAD = 1 / 8
+# The optimiser's units are measured on so many windows, and on so many for each feature.
+MEASURED_WINDOWS, WINDOWS_PER_FEATURE = 32, 2
+
+
+@dataclass(frozen=True)
+class _Signals:
+    """A batch in standardised units and without its means, ``[stretch, channel, samples]``."""
+
+    sensors: Tensor
+    features: Tensor
+    raw: Tensor
+    residual: Tensor
+    is_clean: Tensor
+
+
+class DenoiserTask(Training):
+    """Trains a ``Denoiser`` in place, on the batches of ``NoiseWindows``. Any Lightning trainer can run it.
+
+    The gradients are those of the model's own parameters. The optimiser takes its steps for the filters in whitened
+    coordinates, so the units of the data do not matter, and neither does how alike the sensors are.
+
+    Args:
+        model: It trains from the weights that it has. A blank one takes its scales from the data.
+        template: The pulse shape for the default loss. Without one, all bands count alike.
+        trainer: ``TrainerOptions`` or a mapping of its fields. The loss, the optimiser and the schedule are among them.
+        regularize: Whether the transfer functions are drawn towards smooth curves and towards zero.
+    """
+
+    checkpoint_version = NEWEST_CHECKPOINT_VERSION
+    gradient_clip = None
+
+    def __init__(
+        self,
+        model: Denoiser,
+        template: Samples | None = None,
+        trainer: TrainerOptions | Mapping[str, Any] | None = None,
+        regularize: bool = True,
+    ) -> None:
+        if isinstance(model, ArrayDenoiser):
+            raise InputError("Each target of an array has a model of its own. Train those in model.members.")
+        features = model.features
+        epochs = EPOCHS_WITH_LEARNED_FEATURES if features.are_learned else EPOCHS
+        super().__init__(trainer_options(trainer), LEARNING_RATE, epochs)
+        self.model, self.is_regularized = model, regularize
+        self.template = None if template is None else checked_template(template)
+        self.loss = self._built_loss()
+        is_causal = model.latency_samples is not None
+        self.coordinates = nn.ModuleDict(
+            {"transfer_layer/weight": TransferCoordinates(model.transfer_layer, regularize, is_causal)}
+        )
+        # Filters that have learned nothing yet start anew, in the sensors' whitened coordinates.
+        filters = {"features/branch_filters": features.branch_filters} if features.branches else {}
+        if isinstance(features.network, RectifierNetwork):
+            filters["features/network/filters"] = features.network.filters
+        if not model.transfer_layer.weight[:, features.fixed_count :].any():
+            for name, own in filters.items():
+                lead = 0 if is_causal else int(LEAD * own.shape[-1] / 2)
+                self.coordinates[name] = FilterCoordinates(own.detach(), lead)
+        self._written: list[tuple[Tensor, Tensor]] = []
+        self._losses: list[float] = []
+        self._held_out: list[_Signals] = []
+        self.hparams.update({"loss": name_of(self.loss), **self.settings()})
+
+    def _built_loss(self) -> Callable[..., Tensor]:
+        fs, window = self.model.fs, self.model.window
+        may_overfit = self.model.features.are_learned and self.model.latency_samples is None
+        share = WHITENED_SHARE_WITH_LEARNED_FEATURES if may_overfit else WHITENED_SHARE
+        given = self.options.loss or OptimalFilterLoss
+        if self.template is None and name_of(given) == "OptimalFilterLoss" and not isinstance(given, nn.Module):
+            return WhitenedLoss(fs, window)
+        loss = built("loss", given, template=self.template, fs=fs, window=window, whitened_share=share)
+        if not callable(loss):
+            raise InputError(f"The loss {name_of(given)} cannot be called. Pass a module or a function.")
+        return loss  # type: ignore[no-any-return]
+
+    @property
+    def data(self) -> NoiseWindows:
+        data = getattr(self.trainer, "datamodule", None)
+        if not isinstance(data, NoiseWindows):
+            raise InputError("A DenoiserTask trains on NoiseWindows. Call trainer.fit(task, datamodule=windows).")
+        return data
+
+    @property
+    def is_finished(self) -> bool:
+        return bool(self.progress["history"]) and self.progress["history"][-1]["step"] >= self.total_steps
+
+    @property
+    def total_steps(self) -> int:
+        """The trainer's own limits come first, so that the schedule ends when the training does."""
+        if self._trainer is None or not math.isfinite(steps := self.trainer.estimated_stepping_batches) or steps < 0:
+            return self.epochs * STEPS_PER_EPOCH
+        return int(steps)
+
+    def annealing(self, step: int) -> float:
+        return (1 + math.cos(math.pi * min(1, step / self._steps))) / 2
+
+    def setup(self, stage: str) -> None:
+        features = self.model.features
+        is_unscaled = not features.offset.any() and bool((features.scale == 1).all())
+        if is_unscaled and not self.model.transfer_layer.weight.any():
+            batch = next(self.data.fixed_batches(1))
+            aux = batch.aux[..., batch.lead : batch.lead + batch.target.shape[-1]]
+            self.model.set_scales(batch.target, aux)
+
+    def parameter_groups(self) -> list[dict[str, Any]]:
+        self._steps = self.total_steps
+        stepped = {id(parameter) for parameter, _ in self._pairs()}
+        others = [own for own in self.parameters() if own.requires_grad and id(own) not in stepped]
+        share = 1.0 if isinstance(self.model.features.network, RectifierNetwork) else OWN_MODULE_RATE
+        groups = [([own.make_free() for _, own in self._pairs()], 1.0), (others, share)]
+        return [{"params": parameters, "share": share} for parameters, share in groups if parameters]
+
+    def _pairs(self) -> list[tuple[Tensor, Any]]:
+        """Return each parameter that has coordinates, with those."""
+        return [(self.model.get_parameter(name.replace("/", ".")), own) for name, own in self.coordinates.items()]
+
+    def _write_weights(self) -> None:
+        """Set the model's filters from the coordinates, and remember how, for the gradients of the next step."""
+        with torch.enable_grad():
+            self._written = [(parameter, coordinates()) for parameter, coordinates in self._pairs()]
+        for parameter, values in self._written:
+            parameter.detach().copy_(values.detach())
+
+    def forward(self, batch: Batch) -> Tensor:
+        """Return what the model leaves of the targets, ``[stretch, target, samples]``, in units of their σ."""
+        return self._signals(batch).residual
+
+    def _signals(self, batch: Batch) -> _Signals:
+        model, samples = self.model, batch.target.shape[-1]
+        x, missing = model.features.usable(batch.aux.to(model.device), torch.float32)
+        target = batch.target.to(model.device)
+        is_clean = batch.is_clean.to(model.device) & target.isfinite().all(-1)
+        if missing is not None:
+            is_clean = is_clean & ~missing.flatten(1).any(-1, keepdim=True)
+        raw = ((target - target.mean(-1, keepdim=True)).nan_to_num(0, 0, 0) / model.target_scale[:, None]).to(x.dtype)
+        features = model.features_for(x, batch.lead, batch.lead + samples)
+        residual = raw - model.transfer_layer(features)
+        aligned = features[..., model.transfer_layer.past :][..., :samples]
+        return _Signals(x, aligned, raw, residual - residual.mean(-1, keepdim=True), is_clean)
+
+    def _objective(self, signals: _Signals) -> Tensor:
+        """Return the mean of the loss over the targets, each on the stretches that are clean in it."""
+        values = []
+        for target, is_clean in enumerate(signals.is_clean.T):
+            raw, residual = signals.raw[is_clean, target], signals.residual[is_clean, target]
+            if raw.any():
+                values.append(self._loss_of(residual, raw) + self._rms_penalty(residual, raw))
+        return torch.stack(values).mean() if values else 0 * signals.residual.sum()
+
+    def _loss_of(self, residual: Tensor, raw: Tensor) -> Tensor:
+        """A loss of two arguments, as those of ``torch.nn`` are, compares the prediction with the raw samples."""
+        takes_two = len(required_arguments(getattr(self.loss, "forward", self.loss))) == 2
+        value = self.loss(raw - residual, raw) if takes_two else self.loss(residual)
+        if not (torch.is_tensor(value) and value.numel() == 1 and value.requires_grad == residual.requires_grad):
+            raise InputError(
+                f"The loss {name_of(self.loss)} must return one number as a tensor that has a gradient. Compute it "
+                "from the residual with PyTorch's operations alone, and end with a mean."
+            )
+        return value.reshape(())
+
+    def _rms_penalty(self, residual: Tensor, raw: Tensor) -> Tensor | float:
+        """With a latency, the loss would give up any amount of RMS for resolution."""
+        if self.model.latency_samples is None or self.options.rms_limit is None:
+            return 0.0
+        excess = (residual.square().mean() / raw.square().mean()).log() - 2 * math.log(self.options.rms_limit) + MARGIN
+        return STEEPNESS * excess.relu().square()
+
+    def on_train_start(self) -> None:
+        self.model.train()
+        sensors = [self._signals(batch).sensors for batch in self._fixed_batches()]
+        for _, coordinates in self._pairs()[1:]:
+            g_xx = _mean_cross_spectra(sensors, Framing(coordinates.length, 1.0))
+            coordinates.whiten(g_xx / torch.hann_window(coordinates.length).square().sum())
+        for parameter, coordinates in self._pairs()[1:]:
+            parameter.detach().copy_(coordinates().detach())
+        if not self.progress["history"]:
+            with torch.no_grad():
+                self.record_start(self._figures(map(self._signals, self.data.held_out_batches())))
+
+    def _fixed_batches(self) -> Iterable[Batch]:
+        windows = max(MEASURED_WINDOWS, WINDOWS_PER_FEATURE * self.model.features.count)
+        return self.data.fixed_batches(windows * self.model.framing.length)
+
+    @torch.no_grad()
+    def on_train_epoch_start(self) -> None:
+        """Measure the optimiser's units anew, since the residual has fallen and learned features have changed."""
+        measured = [self._signals(batch) for batch in self._fixed_batches()]
+        g_xx = _mean_cross_spectra([own.features for own in measured], self.model.framing)
+        self._pairs()[0][1].rewhiten(g_xx, self._mean_powers(measured)[1])
+        self._written = []
+        self._training_loss = self._figures(measured)["loss/validation"]
+
+    def training_step(self, batch: Batch, index: int) -> Tensor:
+        if not self._written:
+            self._write_weights()
+        self.model.zero_grad()
+        loss = self._objective(self._signals(batch))
+        self._check_finite("is", loss)
+        self._losses.append(float(loss.detach()))
+        return loss
+
+    def on_after_backward(self) -> None:
+        """Carry the gradients of the model's filters over to the coordinates that the optimiser moves."""
+        self._check_finite("has a gradient that is", *(own.grad for own in self.parameters() if own.grad is not None))
+        written, self._written = self._written, []
+        torch.autograd.backward([values for _, values in written], [parameter.grad for parameter, _ in written])
+        # The loss is a mean over frequencies. Scaled like this, each coordinate's gradient is of order one.
+        transfer = self._pairs()[0][1]
+        transfer.free.grad *= transfer.nodes_in_curve[:, None]
+
+    def _check_finite(self, subject: str, *tensors: Tensor) -> None:
+        if not all(own.isfinite().all() for own in tensors):
+            raise InputError(
+                f"The loss {name_of(self.loss)} {subject} NaN or infinite at step {self.global_step + 1}, so the "
+                "training has stopped. The last checkpoint is as it was. Check the loss for a logarithm or a root of "
+                "zero or less, or lower trainer.learning_rate."
+            )
+
+    def on_train_batch_end(self, outputs: object, batch: Batch, index: int) -> None:
+        optimizer = self.trainer.optimizers[0]
+        # The pull is set in the units of Adam's steps, which other optimisers do not share.
+        if self.is_regularized and isinstance(optimizer, torch.optim.Adam | torch.optim.AdamW):
+            in_batch = batch.target[:, 0].numel() * self.trainer.world_size
+            sizes = np.array([in_batch, self.data.stretches.training_samples]) / self.model.framing.length
+            for _, coordinates in self._pairs():
+                coordinates.shrink(float(optimizer.param_groups[0]["lr"]), *sizes)
+        self._write_weights()
+
+    def validation_step(self, batch: Batch, index: int) -> None:
+        self._held_out.append(self._signals(batch))
+
+    def on_validation_epoch_end(self) -> None:
+        held_out, self._held_out = self._held_out, []
+        if self._losses:
+            figures = {"loss/train": self._training_loss, "objective/train": sum(self._losses) / len(self._losses)}
+            self._losses = []
+            self.record(figures | self._figures(held_out))
+
+    def _mean_powers(self, batches: Iterable[_Signals]) -> Tensor:
+        """Return the mean ``|Y|²`` of the clean windows before and after cleaning, ``[2, target, frequency]``."""
+        total, count = torch.zeros(()), torch.zeros(())
+        for own in batches:
+            frames = self.model.framing.frames(torch.stack([own.raw, own.residual]))
+            total = total + (power(window_spectra(frames)).double().mean(-2) * own.is_clean[..., None]).sum(1)
+            count = count + own.is_clean.sum(0)[:, None]
+        return ratio(total, count)
+
+    def _figures(self, batches: Iterable[_Signals]) -> dict[str, float]:
+        """Return the figures that all solvers log, whichever loss this one trains on."""
+        model, (raw, residual) = self.model, self._mean_powers(batches)
+        density = None if self.template is None else signal_density(self.template, model.framing).to(raw.device)
+        return figures_of_merit(residual, raw, model.target_scale, model.framing, density)
+
+    @torch.no_grad()
+    def on_train_end(self) -> None:
+        self.model.eval()
+        self._written = []
+        if self.model.features.are_learned:
+            # Their means have moved, and cleaning must leave the baseline where it is.
+            means = torch.cat([self._signals(batch).features.mean(-1) for batch in self._fixed_batches()]).mean(0)
+            learned = slice(self.model.features.fixed_count, None)
+            self.model.features.mean[learned] += means[learned]
+        super().on_train_end()
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        super().on_save_checkpoint(checkpoint)
+        checkpoint["filter"] = filter_bytes(self.model)
+
+
+def _mean_cross_spectra(batches: list[Tensor], framing: Framing) -> Tensor:
+    """From signals ``[stretch, channel, samples]`` to their mean cross-spectra per window."""
+    spectra = (window_spectra(framing.frames(own.detach())).transpose(0, 1).flatten(1, 2) for own in batches)
+    sums = [cross_spectra(own, own[:0]) for own in spectra]
+    return sum(own.xx for own in sums) / sum(own.windows for own in sums)  # type: ignore[return-value]
