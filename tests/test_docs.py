@@ -1,6 +1,7 @@
 import pkgutil
 import re
 import shlex
+import sys
 from pathlib import Path
 
 import pytest
@@ -44,6 +45,18 @@ def test_the_tutorial_ends_at_the_right_energy(cli):
     assert "linear-analytic improves" in printed[2]
     exec(blocks("tutorial.md", "python"), results := {})
     assert results["line"].mean == pytest.approx(2614.5, abs=1) and results["sound"].mean() > 0.9
+
+
+@pytest.mark.slow
+def test_the_examples_of_training_run(cli, monkeypatch):
+    code = blocks("training.md", "python")
+    exec(code, {})
+    own = re.findall(r"```python\n(# my_lab.py\n.*?)```", (DOCS / "training.md").read_text(encoding="utf-8"), re.DOTALL)
+    Path("my_lab.py").write_text("\n".join(own))
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    for line in blocks("training.md", "sh").splitlines():
+        cli(*shlex.split(line)[1:])
+    assert Path("clean.h5").exists() and list(Path("logs").rglob("metrics.csv"))
 
 
 def test_every_link_leads_somewhere():

@@ -123,7 +123,7 @@ def filter_sections(comparison: Comparison, result: Result, options: ReportOptio
         )
         chart = noise_figures.solvers(noise, models, twins)
         chart = replace(chart, rows=[*chart.rows, filter_figures.by_solver(models, unit)])
-        yield Section("Gradient and minibatch against analytic", caption, chart, share=2)
+        yield Section("Gradient against analytic", caption, chart, share=2)
     caption = (
         f"Expected of {name}, from folds held out within the training data. "
         "A sensor that others can replace loses little."

@@ -22,6 +22,9 @@ from torchdenoise.spectral.solve import Factor
 
 # Each feature's power is raised by this share, which bounds the steps of sensors that nearly repeat each other.
 RIDGE = 1e-6
+# Learned features change by about this share of their power between two measurements, and by its square in any band.
+# A large weight on a smaller difference between them would soon be wrong, and would throw the training off.
+CHANGE = 0.1
 # A coordinate is pulled to zero as if it had to stand this many errors clear of it.
 THRESHOLD = 2.0
 # That pull is halved for a coordinate of so many errors, so that a clear coupling keeps its size.
@@ -110,8 +113,15 @@ class TransferCoordinates(nn.Module):
         return torch.cat([coarsen(spectra, level) / coarsen(ones, level) for level in self.levels], -1)
 
     @torch.no_grad()
-    def rewhiten(self, g_xx: Tensor, residual: Tensor) -> None:
-        """Express the same curves in the units of these mean spectra. ``residual`` is ``[target, frequency]``."""
+    def rewhiten(self, g_xx: Tensor, residual: Tensor, learned: slice) -> None:
+        """Express the same curves in the units of these mean spectra.
+
+        Args:
+            residual: ``[target, frequency]``.
+            learned: Which features change as the training goes on.
+        """
+        g_xx, own = g_xx.clone(), auto_spectra(g_xx)[learned]
+        g_xx[learned, learned].diagonal().add_(CHANGE * own.T + CHANGE**2 * own.mean())
         weight = bin_weight(auto_spectra(g_xx))
         self._whitening = _Whitening(self._pooled(g_xx * weight))
         logs = (residual * weight).clamp(min=torch.finfo(torch.float32).tiny ** 2).log()
@@ -178,6 +188,10 @@ class FilterCoordinates(nn.Module):
 
     @torch.no_grad()
     def shrink(self, rate: float, windows_in_batch: float, windows: float) -> None:
-        """Pull the small coordinates towards zero. The size of the data does not enter."""
+        """Pull the small coordinates towards zero, whatever the size of the data.
+
+        All filters together keep their size. Otherwise later layers make up for the pull until it has emptied them.
+        """
         sizes = power(torch.view_as_complex(self.free))
-        self.free.copy_(_shrunk(self.free, rate * FILTER_PULL / (1 + sizes / BUSY**2)))
+        shrunk = _shrunk(self.free, rate * FILTER_PULL / (1 + sizes / BUSY**2))
+        self.free.copy_(shrunk * ratio(self.free.norm(), shrunk.norm()))

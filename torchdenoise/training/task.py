@@ -228,7 +228,7 @@ class DenoiserTask(Training):
         """Measure the optimiser's units anew, since the residual has fallen and learned features have changed."""
         measured = [self._signals(batch) for batch in self._fixed_batches()]
         g_xx = _mean_cross_spectra([own.features for own in measured], self.model.framing)
-        self._pairs()[0][1].rewhiten(g_xx, self._mean_powers(measured)[1])
+        self._pairs()[0][1].rewhiten(g_xx, self._mean_powers(measured)[1], slice(self.model.features.fixed_count, None))
         self._written = []
         self._training_loss = self._figures(measured)["loss/validation"]
 
