@@ -15,10 +15,8 @@ from torch.nn.functional import pad
 from torchdenoise.components import name_of
 from torchdenoise.errors import InputError
 from torchdenoise.nn.denoiser import Denoiser
-from torchdenoise.nn.features import FILTER_REACH, Features
-from torchdenoise.nn.network import OwnBranch, RectifierNetwork
 from torchdenoise.nn.targets import gather_targets
-from torchdenoise.pipeline.candidates import DEFAULT, NOTHING, UNCUT, SensorSums, support_of
+from torchdenoise.pipeline.candidates import DEFAULT, NOTHING, UNCUT, SensorSums
 from torchdenoise.pipeline.expectation import with_residual_by_bin
 from torchdenoise.pipeline.held_out import Cleaned, Trial, denoised, held_out_rounds
 from torchdenoise.pipeline.latency import HARM
@@ -27,6 +25,7 @@ from torchdenoise.pipeline.quality import check_data
 from torchdenoise.pipeline.report import FitReport, Training
 from torchdenoise.pipeline.scoring import RESOLUTION, Scores, score
 from torchdenoise.pipeline.tap_candidates import OFF_CENTRE
+from torchdenoise.pipeline.untrained import untrained_model
 from torchdenoise.pipeline.validation import ERRORS, TargetChoice, best_of, wins_clearly
 from torchdenoise.pulses.model.template import checked_template
 from torchdenoise.solvers.filters import Filter, describe_sensors, put_filters
@@ -34,7 +33,6 @@ from torchdenoise.solvers.options import FitOptions
 from torchdenoise.solvers.sensor_drift import SlowData
 from torchdenoise.solvers.spectra import Spectra
 from torchdenoise.sources import Sensors, Source, Span
-from torchdenoise.spectral.framing import MIN_WINDOW_SAMPLES
 from torchdenoise.threads import threaded
 
 if TYPE_CHECKING:
@@ -78,7 +76,7 @@ def _stretches(
 
 def train_on_samples(report: FitReport, options: FitOptions) -> tuple[Denoiser | None, FitReport]:
     """Return the trained model, or None where the closed form takes its place, and the report with its verdict."""
-    model = _untrained(report, options)
+    model = untrained_model(report, options)
     spectra, targets = report.measured.spectra, report.choice.targets
     kept = [(spectra.uncut() if own.taken == UNCUT else spectra).kept_spans(row) for row, own in enumerate(targets)]
     # The loss looks through windows as long as the template, and a stretch should hold a few of those.
@@ -86,31 +84,25 @@ def train_on_samples(report: FitReport, options: FitOptions) -> tuple[Denoiser |
     found = _stretches(spectra, kept, model, least)
     rival = found and Trial.of(spectra.without(found[1]), report.measured.length, {own.taken for own in targets})
     if not found or not rival or rival.sensors is None:
-        model = _untrained(report, options.without_learned_features)
+        model = untrained_model(report, options.without_learned_features)
         nothing = [replace(own, taken=NOTHING, scores=None, fitted=own.spectral.zeroed()) for own in targets]
-        return _finished(
-            model,
-            report,
-            nothing,
-            Training({"history": [], "converged": False, "finish": "replaced"}, [_too_short(model)]),
-        )
+        return _finished(model, report, nothing, Training({"history": [], "converged": False}, [_too_short(model)]))
 
     contest = _Contest(report, options, found[0], rival)
     training = contest.train(model)
     choices = [contest.judged(model, row) for row in spectra.targets]
-    if not model.features.are_learned or not options.is_validated:
-        return _finished(model, report, choices, contest.with_shortfall(training, choices))
-    helps = [own.scores is not None and wins_clearly(own.scores, own.taken, contest.leader(own)) for own in choices]
-    training = replace(training, summary=training.summary | {"features_kept": any(helps) or bool(options.branch)})
-    if options.branch is not None and not any(helps):
-        warning = f"The branch {name_of(options.branch)} is kept, but on held-out data the closed form does as well."
-        training = replace(training, warnings=[*training.warnings, warning])
-    elif not any(helps):
-        return contest.without_learned_features(training)
-    elif options.solver is None:
-        pairs = zip(choices, helps, strict=True)
-        choices = [own if is_helped else contest.closed_form(model, row) for row, (own, is_helped) in enumerate(pairs)]
-    return _finished(model, report, choices, training)
+    if model.features.are_learned and options.is_validated:
+        helps = [contest.beats_closed_form(own) for own in choices]
+        is_kept = any(helps) or options.branch is not None
+        training = replace(training, summary=training.summary | {"features_kept": is_kept})
+        if not is_kept:
+            return contest.without_learned_features(training)
+        if not any(helps):
+            warning = f"The branch {name_of(options.branch)} is kept, but it did not clearly lower the held-out noise."
+            training = replace(training, warnings=[warning])
+        elif options.solver is None:
+            choices = [choices[row] if helps[row] else contest.closed_form(row) for row in spectra.targets]
+    return _finished(model, report, choices, contest.with_shortfall(training, choices))
 
 
 def _finished(
@@ -128,47 +120,6 @@ def _with_rows(fitted: Filter, count: int) -> Filter:
     """Return a filter that takes nothing from the features that it lacks."""
     more = count - len(fitted.taps)
     return replace(fitted, taps=pad(fitted.taps, (0, 0, 0, more)), delays=pad(fitted.delays, (0, more)))
-
-
-def _untrained(report: FitReport, options: FitOptions) -> Denoiser:
-    """Return a model that subtracts nothing, with the closed form's features and then those that are learned."""
-    sensors, spectra = report.choice.sensors, report.measured.spectra
-    with torch.random.fork_rng(devices=[]):
-        torch.manual_seed(options.seed)
-        features = _with_learned(sensors.features, sensors, options).to(sensors.device)
-    model = Denoiser(sensors.framing, features, sensors.input_names, spectra.windows.source.target_names)
-    model.to(sensors.device).take_settings(sensors)
-    model.transfer_layer.future = support_of(spectra, sensors.framing.length).future
-    model.target_scale.copy_(spectra.windows.target_scale)
-    known = slice(sensors.features.count)
-    model.statistics.packed_xx[known, known] = sensors.statistics.packed_xx
-    model.statistics.feature_reflection[known] = sensors.statistics.feature_reflection
-    model.statistics.unusual.copy_(sensors.statistics.unusual)
-    model.statistics.unseen.copy_(sensors.statistics.unseen)
-    return model
-
-
-def _with_learned(fixed: Features, sensors: Denoiser, options: FitOptions) -> Features:
-    reach = min(FILTER_REACH, sensors.framing.length // 2)
-    if options.branch_length is not None:
-        reach = round(options.branch_length * sensors.fs)
-    taps = 2 * max(reach, MIN_WINDOW_SAMPLES) + 1
-    branches = options.branches if options.model == "mixing" else 0
-    network: OwnBranch | RectifierNetwork | None = None
-    if options.branch is not None:
-        network = OwnBranch.of(options.branch, fixed.inputs, sensors.fs)
-        if sensors.latency_samples is not None and network.lookahead > fixed.lookahead:
-            raise InputError(
-                f"The branch {name_of(options.branch)} looks {network.lookahead} samples ahead. With latency= it must "
-                "be causal, so pad its convolutions on the left."
-            )
-    elif options.model == "network":
-        network = RectifierNetwork(fixed.inputs, taps)
-    features = Features(fixed.inputs, fixed.products, branches, taps if branches else 1, fixed.oversample, network)
-    for name in ("offset", "scale", "active"):
-        features.get_buffer(name).copy_(fixed.get_buffer(name))
-    features.mean[: fixed.count] = fixed.mean
-    return features
 
 
 @dataclass(frozen=True)
@@ -266,12 +217,15 @@ class _Contest:
             )
         return best_of(scores, TRAINED, [], must_win=before.is_crowded) == NOTHING
 
+    def beats_closed_form(self, choice: TargetChoice) -> bool:
+        return choice.scores is not None and wins_clearly(choice.scores, choice.taken, self.leader(choice))
+
     def leader(self, choice: TargetChoice) -> str:
         """Return the best of the rivals on these held-out samples."""
         assert choice.scores is not None
         return best_of(choice.scores, DEFAULT, [name for name in choice.scores.terms if name != TRAINED])
 
-    def closed_form(self, model: Denoiser, row: int) -> TargetChoice:
+    def closed_form(self, row: int) -> TargetChoice:
         """Return a target's validated closed form, as far as it fits into the trained model's taps."""
         own = self.report.choice.targets[row]
         return replace(own, taken=DEFAULT, fitted=own.spectral) if own.taken == OFF_CENTRE else own
@@ -280,7 +234,13 @@ class _Contest:
         """Warn of each target for which the closed form clearly leaves less noise."""
         warnings = []
         for name, own in zip(self.stretches.source.target_names, choices, strict=True):
-            if own.scores is None or self.options.latency is not None or not self.options.is_validated:
+            is_trained = own.scores is not None and TRAINED in own.scores.terms
+            if (
+                own.scores is None
+                or not is_trained
+                or self.options.latency is not None
+                or not self.options.is_validated
+            ):
                 continue
             leader = self.leader(own)
             measures = (own.scores.excess(own.taken, leader, term) for term in (slice(None), RESOLUTION))
@@ -290,7 +250,9 @@ class _Contest:
                     f"With solver='minibatch', {name!r} is left with {math.expm1(excess / 2):.0%} more held-out noise "
                     "than with the closed form. Raise trainer.max_epochs, or use solver='analytic'."
                 )
-        return replace(training, summary=training.summary | {"converged": not warnings}, warnings=warnings)
+        return replace(
+            training, summary=training.summary | {"converged": not warnings}, warnings=[*training.warnings, *warnings]
+        )
 
     def without_learned_features(self, training: Training) -> tuple[Denoiser | None, FitReport]:
         """Fall back on the closed form. If the minibatch solver was asked for by name, train the rest anew."""

@@ -3,29 +3,28 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchdenoise.components import built, name_of, required_arguments
+from torchdenoise.components import name_of
 from torchdenoise.errors import InputError
 from torchdenoise.nn.array import ArrayDenoiser
 from torchdenoise.nn.denoiser import Denoiser
-from torchdenoise.nn.losses import WHITENED_SHARE, OptimalFilterLoss, WhitenedLoss, figures_of_merit, signal_density
+from torchdenoise.nn.losses import figures_of_merit, signal_density
 from torchdenoise.nn.network import RectifierNetwork
 from torchdenoise.pulses.model.template import checked_template
 from torchdenoise.solvers.options import TrainerOptions, trainer_options
-from torchdenoise.solvers.tap_problems import MARGIN, STEEPNESS
 from torchdenoise.sources import Samples
-from torchdenoise.spectral.cross_spectra import cross_spectra
-from torchdenoise.spectral.framing import Framing, power, ratio, window_spectra
+from torchdenoise.spectral.framing import Framing
 from torchdenoise.training.base import STEPS_PER_EPOCH, Training
 from torchdenoise.training.coordinates import FilterCoordinates, TransferCoordinates
+from torchdenoise.training.objective import loss_for, objective
 from torchdenoise.training.records import NEWEST_CHECKPOINT_VERSION, filter_bytes
+from torchdenoise.training.signals import Signals, mean_cross_spectra, mean_powers
 from torchdenoise.training.stretches import Batch
 from torchdenoise.training.windows import NoiseWindows
 
@@ -33,26 +32,14 @@ from torchdenoise.training.windows import NoiseWindows
 LEARNING_RATE = 0.04
 # Learned features must first be found, which takes longer than fitting their transfer functions.
 EPOCHS, EPOCHS_WITH_LEARNED_FEATURES = 20, 30
-# The optimal filter alone looks at so narrow a band that learned features would overfit it. With a latency the loss
-# must decide what is given up, so there the usual share stays.
-WHITENED_SHARE_WITH_LEARNED_FEATURES = 100.0
 # A module of the user's has weights that are not in whitened units, so it learns at this share of the rate.
 OWN_MODULE_RATE = 0.2
 # Of the taps of a filter ahead of a rectifier or a product, this share looks ahead.
 LEAD = 1 / 8
 # The optimiser's units are measured on so many windows, and on so many for each feature.
 MEASURED_WINDOWS, WINDOWS_PER_FEATURE = 32, 2
-
-
-@dataclass(frozen=True)
-class _Signals:
-    """A batch in standardised units and without its means, ``[stretch, channel, samples]``."""
-
-    sensors: Tensor
-    features: Tensor
-    raw: Tensor
-    residual: Tensor
-    is_clean: Tensor
+# Coordinates are named after their parameter, with a slash for each dot, which a module's name cannot hold.
+TRANSFER = "transfer_layer/weight"
 
 
 class DenoiserTask(Training):
@@ -85,11 +72,9 @@ class DenoiserTask(Training):
         super().__init__(trainer_options(trainer), LEARNING_RATE, epochs)
         self.model, self.is_regularized = model, regularize
         self.template = None if template is None else checked_template(template)
-        self.loss = self._built_loss()
+        self.loss = loss_for(model, self.template, self.options)
         is_causal = model.latency_samples is not None
-        self.coordinates = nn.ModuleDict(
-            {"transfer_layer/weight": TransferCoordinates(model.transfer_layer, regularize, is_causal)}
-        )
+        self.coordinates = nn.ModuleDict({TRANSFER: TransferCoordinates(model.transfer_layer, regularize, is_causal)})
         # Filters that have learned nothing yet start anew, in the sensors' whitened coordinates.
         filters = {"features/branch_filters": features.branch_filters} if features.branches else {}
         if isinstance(features.network, RectifierNetwork):
@@ -100,20 +85,8 @@ class DenoiserTask(Training):
                 self.coordinates[name] = FilterCoordinates(own.detach(), lead)
         self._written: list[tuple[Tensor, Tensor]] = []
         self._losses: list[float] = []
-        self._held_out: list[_Signals] = []
+        self._held_out: list[Signals] = []
         self.hparams.update({"loss": name_of(self.loss), **self.settings()})
-
-    def _built_loss(self) -> Callable[..., Tensor]:
-        fs, window = self.model.fs, self.model.window
-        may_overfit = self.model.features.are_learned and self.model.latency_samples is None
-        share = WHITENED_SHARE_WITH_LEARNED_FEATURES if may_overfit else WHITENED_SHARE
-        given = self.options.loss or OptimalFilterLoss
-        if self.template is None and name_of(given) == "OptimalFilterLoss" and not isinstance(given, nn.Module):
-            return WhitenedLoss(fs, window)
-        loss = built("loss", given, template=self.template, fs=fs, window=window, whitened_share=share)
-        if not callable(loss):
-            raise InputError(f"The loss {name_of(given)} cannot be called. Pass a module or a function.")
-        return loss  # type: ignore[no-any-return]
 
     @property
     def data(self) -> NoiseWindows:
@@ -152,6 +125,12 @@ class DenoiserTask(Training):
         groups = [([own.make_free() for _, own in self._pairs()], 1.0), (others, share)]
         return [{"params": parameters, "share": share} for parameters, share in groups if parameters]
 
+    @property
+    def _transfer(self) -> TransferCoordinates:
+        coordinates = self.coordinates[TRANSFER]
+        assert isinstance(coordinates, TransferCoordinates)
+        return coordinates
+
     def _pairs(self) -> list[tuple[Tensor, Any]]:
         """Return each parameter that has coordinates, with those."""
         return [(self.model.get_parameter(name.replace("/", ".")), own) for name, own in self.coordinates.items()]
@@ -167,54 +146,17 @@ class DenoiserTask(Training):
         """Return what the model leaves of the targets, ``[stretch, target, samples]``, in units of their σ."""
         return self._signals(batch).residual
 
-    def _signals(self, batch: Batch) -> _Signals:
-        model, samples = self.model, batch.target.shape[-1]
-        x, missing = model.features.usable(batch.aux.to(model.device), torch.float32)
-        target = batch.target.to(model.device)
-        is_clean = batch.is_clean.to(model.device) & target.isfinite().all(-1)
-        if missing is not None:
-            is_clean = is_clean & ~missing.flatten(1).any(-1, keepdim=True)
-        raw = ((target - target.mean(-1, keepdim=True)).nan_to_num(0, 0, 0) / model.target_scale[:, None]).to(x.dtype)
-        features = model.features_for(x, batch.lead, batch.lead + samples)
-        residual = raw - model.transfer_layer(features)
-        aligned = features[..., model.transfer_layer.past :][..., :samples]
-        return _Signals(x, aligned, raw, residual - residual.mean(-1, keepdim=True), is_clean)
-
-    def _objective(self, signals: _Signals) -> Tensor:
-        """Return the mean of the loss over the targets, each on the stretches that are clean in it."""
-        values = []
-        for target, is_clean in enumerate(signals.is_clean.T):
-            raw, residual = signals.raw[is_clean, target], signals.residual[is_clean, target]
-            if raw.any():
-                values.append(self._loss_of(residual, raw) + self._rms_penalty(residual, raw))
-        return torch.stack(values).mean() if values else 0 * signals.residual.sum()
-
-    def _loss_of(self, residual: Tensor, raw: Tensor) -> Tensor:
-        """A loss of two arguments, as those of ``torch.nn`` are, compares the prediction with the raw samples."""
-        takes_two = len(required_arguments(getattr(self.loss, "forward", self.loss))) == 2
-        value = self.loss(raw - residual, raw) if takes_two else self.loss(residual)
-        if not (torch.is_tensor(value) and value.numel() == 1 and value.requires_grad == residual.requires_grad):
-            raise InputError(
-                f"The loss {name_of(self.loss)} must return one number as a tensor that has a gradient. Compute it "
-                "from the residual with PyTorch's operations alone, and end with a mean."
-            )
-        return value.reshape(())
-
-    def _rms_penalty(self, residual: Tensor, raw: Tensor) -> Tensor | float:
-        """With a latency, the loss would give up any amount of RMS for resolution."""
-        if self.model.latency_samples is None or self.options.rms_limit is None:
-            return 0.0
-        excess = (residual.square().mean() / raw.square().mean()).log() - 2 * math.log(self.options.rms_limit) + MARGIN
-        return STEEPNESS * excess.relu().square()
+    def _signals(self, batch: Batch) -> Signals:
+        return Signals.of(self.model, batch)
 
     def on_train_start(self) -> None:
         self.model.train()
         sensors = [self._signals(batch).sensors for batch in self._fixed_batches()]
-        for _, coordinates in self._pairs()[1:]:
-            g_xx = _mean_cross_spectra(sensors, Framing(coordinates.length, 1.0))
-            coordinates.whiten(g_xx / torch.hann_window(coordinates.length).square().sum())
-        for parameter, coordinates in self._pairs()[1:]:
-            parameter.detach().copy_(coordinates().detach())
+        for parameter, coordinates in self._pairs():
+            if isinstance(coordinates, FilterCoordinates):
+                g_xx = mean_cross_spectra(sensors, Framing(coordinates.length, 1.0))
+                coordinates.whiten(g_xx / torch.hann_window(coordinates.length).square().sum())
+                parameter.detach().copy_(coordinates().detach())
         if not self.progress["history"]:
             with torch.no_grad():
                 self.record_start(self._figures(map(self._signals, self.data.held_out_batches())))
@@ -227,8 +169,10 @@ class DenoiserTask(Training):
     def on_train_epoch_start(self) -> None:
         """Measure the optimiser's units anew, since the residual has fallen and learned features have changed."""
         measured = [self._signals(batch) for batch in self._fixed_batches()]
-        g_xx = _mean_cross_spectra([own.features for own in measured], self.model.framing)
-        self._pairs()[0][1].rewhiten(g_xx, self._mean_powers(measured)[1], slice(self.model.features.fixed_count, None))
+        g_xx = mean_cross_spectra([own.features for own in measured], self.model.framing)
+        self._transfer.rewhiten(
+            g_xx, mean_powers(measured, self.model.framing)[1], slice(self.model.features.fixed_count, None)
+        )
         self._written = []
         self._training_loss = self._figures(measured)["loss/validation"]
 
@@ -236,7 +180,9 @@ class DenoiserTask(Training):
         if not self._written:
             self._write_weights()
         self.model.zero_grad()
-        loss = self._objective(self._signals(batch))
+        # With a latency, the loss would give up any amount of RMS for resolution.
+        rms_limit = None if self.model.latency_samples is None else self.options.rms_limit
+        loss = objective(self.loss, self._signals(batch), rms_limit)
         self._check_finite("is", loss)
         self._losses.append(float(loss.detach()))
         return loss
@@ -247,8 +193,9 @@ class DenoiserTask(Training):
         written, self._written = self._written, []
         torch.autograd.backward([values for _, values in written], [parameter.grad for parameter, _ in written])
         # The loss is a mean over frequencies. Scaled like this, each coordinate's gradient is of order one.
-        transfer = self._pairs()[0][1]
-        transfer.free.grad *= transfer.nodes_in_curve[:, None]
+        gradient = self._transfer.free.grad
+        assert gradient is not None
+        gradient *= self._transfer.nodes_in_curve[:, None]
 
     def _check_finite(self, subject: str, *tensors: Tensor) -> None:
         if not all(own.isfinite().all() for own in tensors):
@@ -278,18 +225,10 @@ class DenoiserTask(Training):
             self._losses = []
             self.record(figures | self._figures(held_out))
 
-    def _mean_powers(self, batches: Iterable[_Signals]) -> Tensor:
-        """Return the mean ``|Y|²`` of the clean windows before and after cleaning, ``[2, target, frequency]``."""
-        total, count = torch.zeros(()), torch.zeros(())
-        for own in batches:
-            frames = self.model.framing.frames(torch.stack([own.raw, own.residual]))
-            total = total + (power(window_spectra(frames)).double().mean(-2) * own.is_clean[..., None]).sum(1)
-            count = count + own.is_clean.sum(0)[:, None]
-        return ratio(total, count)
-
-    def _figures(self, batches: Iterable[_Signals]) -> dict[str, float]:
+    def _figures(self, batches: Iterable[Signals]) -> dict[str, float]:
         """Return the figures that all solvers log, whichever loss this one trains on."""
-        model, (raw, residual) = self.model, self._mean_powers(batches)
+        model = self.model
+        raw, residual = mean_powers(batches, model.framing)
         density = None if self.template is None else signal_density(self.template, model.framing).to(raw.device)
         return figures_of_merit(residual, raw, model.target_scale, model.framing, density)
 
@@ -307,10 +246,3 @@ class DenoiserTask(Training):
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         super().on_save_checkpoint(checkpoint)
         checkpoint["filter"] = filter_bytes(self.model)
-
-
-def _mean_cross_spectra(batches: list[Tensor], framing: Framing) -> Tensor:
-    """From signals ``[stretch, channel, samples]`` to their mean cross-spectra per window."""
-    spectra = (window_spectra(framing.frames(own.detach())).transpose(0, 1).flatten(1, 2) for own in batches)
-    sums = [cross_spectra(own, own[:0]) for own in spectra]
-    return sum(own.xx for own in sums) / sum(own.windows for own in sums)  # type: ignore[return-value]
