@@ -75,7 +75,7 @@ def test_gradients_reach_every_layer_of_the_model_that_is_returned(model):
 
 def test_no_closed_form_makes_up_for_a_training_that_hardly_moves():
     target, aux, _ = small_scene()
-    with pytest.warns(td.DataWarning, match="more held-out noise than with the closed form"):
+    with pytest.warns(td.DataWarning, match="more held-out noise than the closed form"):
         model = trained(target, aux, 1, trainer={"learning_rate": 1e-4})
     left = model.denoise(target, aux).std() / target.std()
     assert left > 0.97 and not model.info["training"]["converged"]
@@ -116,7 +116,8 @@ def test_a_resumed_training_ends_where_an_unbroken_one_does(tmp_path):
     target, aux, _ = knocking()
     with pytest.raises(RuntimeError, match="power"):
         trained(target, aux, 8, model="network", trainer={"checkpoint_dir": tmp_path, "callbacks": [Interrupter]})
-    assert td.load(tmp_path / "last.ckpt").denoise(target, aux).std() < 0.5 * target.std()
+    early = td.load(tmp_path / "last.ckpt").denoise(target, aux)
+    assert early.std() < 0.5 * target.std() and abs(early.mean() - target.mean()) < 0.1
     resumed = trained(target, aux, 8, model="network", trainer={"resume": str(tmp_path / "last.ckpt")})
     whole = trained(target, aux, 8, model="network")
     np.testing.assert_allclose(resumed.denoise(target, aux), whole.denoise(target, aux), atol=1e-3)
@@ -170,10 +171,12 @@ def test_settings_that_need_training_are_not_ignored():
         assert trained(torch.tensor(target), torch.tensor(aux)).transfer.any()
 
 
-def test_a_trainer_of_ones_own_runs_the_task():
+@pytest.mark.parametrize("accumulated", [1, 2])
+def test_a_trainer_of_ones_own_runs_the_task(accumulated):
     target, aux, own = (1e-6 * part + 3 for part in knocking())
     model = td.Denoiser.blank(fs=FS, window=0.256, inputs=2, model="network")
-    trainer = lightning.Trainer(max_epochs=10, accelerator="cpu", logger=False, enable_checkpointing=False)
+    quiet = {"accelerator": "cpu", "logger": False, "enable_checkpointing": False}
+    trainer = lightning.Trainer(max_epochs=10 * accumulated, accumulate_grad_batches=accumulated, **quiet)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         trainer.fit(td.DenoiserTask(model), datamodule=td.NoiseWindows(model, target, aux))
@@ -224,6 +227,10 @@ def test_a_branch_of_ones_own_trains_and_loads_only_when_it_is_handed_in(tmp_pat
         td.load(path)
     with pytest.raises(td.InputError, match="does not fit the weights"):
         td.load(path, torch.nn.Conv1d(2, 4, 5))
+    other = Rectified(2, padding)
+    other.forward = lambda x: other.layer(x).abs()
+    with pytest.raises(td.InputError, match="does not give the outputs"):
+        td.load(path, other)
     for source in (model, path):
         with pytest.raises(td.InputError, match="cannot carry the branch Rectified"):
             td.export(source, tmp_path / "portable")
@@ -248,3 +255,9 @@ def test_the_stored_network_of_format_version_3_cleans_as_it_did(tmp_path):
     for model in (td.load(f"{REFERENCE}.npz"), td.load(f"{REFERENCE}.ckpt"), blank, resumed):
         np.testing.assert_allclose(model.denoise(target, aux), data["cleaned"], atol=1e-4)
     np.testing.assert_allclose(apply_filter.denoise(f"{REFERENCE}.npz", target, aux), data["cleaned"], atol=1e-4)
+
+
+def test_a_network_follows_a_sensor_whose_coupling_clips():
+    sensor, own = np.random.default_rng(2).standard_normal((2, 24_000))
+    target = own + 20 * sensor.clip(-1, 1)
+    assert td.fit(target, sensor, FS, 0.256, model="network").denoise(target, sensor).std() < 1.1

@@ -6,11 +6,12 @@ from collections.abc import Iterable, Mapping
 
 import torch
 
+from torchdenoise.components import name_of
 from torchdenoise.evaluation.metrics import Metrics
 from torchdenoise.evaluation.scoring import Result
 from torchdenoise.nn.denoiser import Denoiser
 from torchdenoise.nn.losses import residual_loss, signal_density
-from torchdenoise.nn.targets import filter_of
+from torchdenoise.nn.targets import filter_of, own_module_of
 from torchdenoise.spectral.cross_spectra import predicted_power, unpack_hermitian
 from torchdenoise.spectral.framing import ratio
 
@@ -64,6 +65,9 @@ def _finish(model: Denoiser) -> str:
     training = model.info.get("training")
     if training is None:
         return "Solved directly"
-    return FINISHES[training["finish"]] + (
-        ", from the closed form as a start" if training.get("start") == "analytic" else ""
-    )
+    text = FINISHES[training["finish"]]
+    if training.get("start") == "analytic":
+        text += ", from the closed form as a start"
+    if (module := own_module_of(model)) is not None:
+        text += f", with the further features of {name_of(module)}"
+    return text

@@ -121,9 +121,9 @@ def own_module(branch: Component | None, inputs: int, fs: float) -> nn.Module:
 
 
 def _call(module: nn.Module, x: Tensor) -> Tensor:
-    """Call a module in its own precision."""
-    like = next((tensor for tensor in (*module.parameters(), *module.buffers()) if tensor.is_floating_point()), x)
-    output: Tensor = module(x.to(like))
+    """Call a module in the precision of its weights, or in single precision if it has none."""
+    types = (tensor.dtype for tensor in (*module.parameters(), *module.buffers()) if tensor.is_floating_point())
+    output: Tensor = module(x.to(next(types, torch.float32)))
     return output
 
 

@@ -1,14 +1,16 @@
 """The minibatch solver's stage: a model's own layers train on the samples, and held-out samples judge the result.
 
-The closed form of the same data is the rival. It enters the result only where no solver was named, or as a start.
+The closed form of the same data is the rival. It enters the result only as a start that was asked for, or in the
+place of a network that does not help where no solver was named.
 """
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import torch
 from torch.nn.functional import pad
 
@@ -33,6 +35,7 @@ from torchdenoise.solvers.options import FitOptions
 from torchdenoise.solvers.sensor_drift import SlowData
 from torchdenoise.solvers.spectra import Spectra
 from torchdenoise.sources import Sensors, Source, Span
+from torchdenoise.spectral.robust import robust_spread
 from torchdenoise.threads import threaded
 
 if TYPE_CHECKING:
@@ -41,6 +44,8 @@ if TYPE_CHECKING:
 TRAINED = "trained on samples"
 # The spectra of learned features are measured on so many windows.
 MEASURED_WINDOWS = 512
+# A few windows' means tell little, so slow noise counts only where it raises the power by this factor.
+SLOW_HARM = 1.5
 
 
 def checked_stretches(model: Denoiser, target: Any, aux: Sensors | None) -> Stretches:
@@ -51,7 +56,8 @@ def checked_stretches(model: Denoiser, target: Any, aux: Sensors | None) -> Stre
     found = _stretches(spectra, [spectra.kept_spans(target) for target in spectra.targets], model, 0)
     if found is None:
         raise InputError(_too_short(model))
-    return found[0]
+    stretches, _ = found
+    return stretches
 
 
 def _too_short(model: Denoiser) -> str:
@@ -82,13 +88,15 @@ def train_on_samples(report: FitReport, options: FitOptions) -> tuple[Denoiser |
     # The loss looks through windows as long as the template, and a stretch should hold a few of those.
     least = 0 if options.template is None else 2 * len(checked_template(options.template))
     found = _stretches(spectra, kept, model, least)
-    rival = found and Trial.of(spectra.without(found[1]), report.measured.length, {own.taken for own in targets})
-    if not found or not rival or rival.sensors is None:
+    stretches, held_out = found or (None, [])
+    names = {own.taken for own in targets}
+    rival = None if stretches is None else Trial.of(spectra.without(held_out), report.measured.length, names)
+    if stretches is None or rival is None or rival.sensors is None:
         model = untrained_model(report, options.without_learned_features)
         nothing = [replace(own, taken=NOTHING, scores=None, fitted=own.spectral.zeroed()) for own in targets]
         return _finished(model, report, nothing, Training({"history": [], "converged": False}, [_too_short(model)]))
 
-    contest = _Contest(report, options, found[0], rival)
+    contest = _Contest(report, options, stretches, rival)
     training = contest.train(model)
     choices = [contest.judged(model, row) for row in spectra.targets]
     if model.features.are_learned and options.is_validated:
@@ -96,7 +104,7 @@ def train_on_samples(report: FitReport, options: FitOptions) -> tuple[Denoiser |
         is_kept = any(helps) or options.branch is not None
         training = replace(training, summary=training.summary | {"features_kept": is_kept})
         if not is_kept:
-            return contest.without_learned_features(training)
+            return contest.without_learned_features(training, choices)
         if not any(helps):
             warning = f"The branch {name_of(options.branch)} is kept, but it did not clearly lower the held-out noise."
             training = replace(training, warnings=[warning])
@@ -122,14 +130,34 @@ def _with_rows(fitted: Filter, count: int) -> Filter:
     return replace(fitted, taps=pad(fitted.taps, (0, 0, 0, more)), delays=pad(fitted.delays, (0, more)))
 
 
+def _slow_noise(cleaned: Cleaned, window: int) -> dict[str, float]:
+    """Return each version's power with the slow changes that the score's frames leave out.
+
+    It is the typical square of the means of whole windows, beside the typical variance within one. Pulses in a few
+    windows change neither.
+    """
+    levels = {}
+    for name, values in cleaned.versions.items():
+        windows = values[: len(values) // window * window].reshape(-1, window)
+        windows = windows[np.isfinite(windows).all(-1)]
+        if len(windows):
+            levels[name] = robust_spread(windows.mean(-1)) ** 2 + float(np.median(windows.var(-1)))
+    return levels if TRAINED in levels else {}
+
+
 @dataclass(frozen=True)
 class _Contest:
-    """A training, and the closed form that was solved without the same held-out samples."""
+    """A training, and the closed form that was solved without the same held-out samples.
+
+    Attributes:
+        slow_noise: By target, what ``_slow_noise`` has found for each version, once that target is judged.
+    """
 
     report: FitReport
     options: FitOptions
     stretches: Stretches
     rival: Trial
+    slow_noise: dict[int, dict[str, float]] = field(default_factory=dict)
 
     def train(self, model: Denoiser) -> Training:
         from torchdenoise.training.base import seeded, train
@@ -137,8 +165,6 @@ class _Contest:
         from torchdenoise.training.windows import NoiseWindows
 
         options, trainer = self.options, self.options.trainer
-        if options.solver is None and model.features.are_learned:
-            trainer = replace(trainer, start="analytic")
         if trainer.start == "analytic":
             self._start_from_closed_form(model)
         with seeded(options.seed):
@@ -190,7 +216,8 @@ class _Contest:
         scores = score(cleaned, known, replace(options, latency=None), model.fs)
         scale, size = float(model.target_scale[row]), spectra.framing.length
         fitted = with_residual_by_bin(fitted, default, cleaned, TRAINED, scale, size, known.are_noise)
-        if options.is_validated and self._harms(scores, before):
+        self.slow_noise[row] = _slow_noise(cleaned, model.framing.length)
+        if options.is_validated and (self._harms(scores, before) or self._adds_slow_noise(row, NOTHING)):
             return replace(before, taken=NOTHING, scores=scores, fitted=default.zeroed())
         return replace(before, taken=TRAINED, scores=scores, fitted=fitted)
 
@@ -206,7 +233,8 @@ class _Contest:
         return fitted.with_delays_of_taps(layer.length)
 
     def _harms(self, scores: Scores | None, before: TargetChoice) -> bool:
-        # The closed form was validated on more samples, and what it does to the pulses, these taps would do too.
+        # Training aims at the same filter as the closed form. If that changes the pulses' height, so will these taps,
+        # and the closed form was tested on more pulses than were held out here.
         if before.scores is not None and DEFAULT in before.scores.height_changes:
             return True
         if scores is not None and self.options.latency is not None:
@@ -230,34 +258,42 @@ class _Contest:
         own = self.report.choice.targets[row]
         return replace(own, taken=DEFAULT, fitted=own.spectral) if own.taken == OFF_CENTRE else own
 
+    def _adds_slow_noise(self, row: int, other: str) -> bool:
+        levels = self.slow_noise.get(row, {})
+        # With a latency the RMS has a limit of its own.
+        return self.options.latency is None and other in levels and levels[TRAINED] > SLOW_HARM * levels[other]
+
+    def _shortfall(self, row: int, scores: Scores, choice: TargetChoice) -> str | None:
+        """Say in what the closed form clearly does better than a training, if it does."""
+        leader, options = self.leader(choice), self.options
+        # With a latency, training gives up RMS for resolution on purpose.
+        terms = [RESOLUTION] if options.latency is not None else [RESOLUTION, slice(None)]
+        measures = (scores.excess(choice.taken, leader, term) for term in terms)
+        excess = max((value for value, error in measures if value > ERRORS * error), default=0.0)
+        text = f"{math.expm1(excess / 2):.0%} more held-out noise than the closed form does" if excess > HARM else None
+        if choice.taken == TRAINED and self._adds_slow_noise(row, leader):
+            text = f"{text or 'more slow noise than the closed form does'}, and later data may end worse than raw"
+        return text
+
     def with_shortfall(self, training: Training, choices: list[TargetChoice]) -> Training:
         """Warn of each target for which the closed form clearly leaves less noise."""
-        warnings = []
-        for name, own in zip(self.stretches.source.target_names, choices, strict=True):
-            is_trained = own.scores is not None and TRAINED in own.scores.terms
-            if (
-                own.scores is None
-                or not is_trained
-                or self.options.latency is not None
-                or not self.options.is_validated
-            ):
-                continue
-            leader = self.leader(own)
-            measures = (own.scores.excess(own.taken, leader, term) for term in (slice(None), RESOLUTION))
-            excess = max((value for value, error in measures if value > ERRORS * error), default=0.0)
-            if excess > HARM:
-                warnings.append(
-                    f"With solver='minibatch', {name!r} is left with {math.expm1(excess / 2):.0%} more held-out noise "
-                    "than with the closed form. Raise trainer.max_epochs, or use solver='analytic'."
-                )
-        return replace(
-            training, summary=training.summary | {"converged": not warnings}, warnings=[*training.warnings, *warnings]
-        )
+        warnings = [
+            f"Training on samples leaves {name!r} with {shortfall}. Use solver='analytic'. "
+            "Or try trainer.start='analytic', more of trainer.max_epochs, and the default loss and learning rate."
+            for row, (name, own) in enumerate(zip(self.stretches.source.target_names, choices, strict=True))
+            if own.scores and TRAINED in own.scores.terms and (shortfall := self._shortfall(row, own.scores, own))
+        ]
+        summary = training.summary | {"converged": not warnings}
+        return replace(training, summary=summary, warnings=[*training.warnings, *warnings])
 
-    def without_learned_features(self, training: Training) -> tuple[Denoiser | None, FitReport]:
+    def without_learned_features(
+        self, training: Training, choices: list[TargetChoice]
+    ) -> tuple[Denoiser | None, FitReport]:
         """Fall back on the closed form. If the minibatch solver was asked for by name, train the rest anew."""
         what = "network" if self.options.model == "network" else "set of learned products"
         warning = f"The {what} is left out of the filter, because it did not clearly lower the held-out noise."
+        if self.options.trainer.start == "zero" and not self.with_shortfall(training, choices).summary["converged"]:
+            warning += " The linear part fell short of the closed form, so trainer.start='analytic' may do better."
         training = replace(training, summary=training.summary | {"finish": "replaced"}, warnings=[warning])
         if self.options.solver is None:
             return None, replace(self.report, training=training)

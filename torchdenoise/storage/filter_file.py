@@ -80,7 +80,7 @@ def filter_arrays(model: Denoiser) -> Arrays:
 def _own_arrays(model: Denoiser) -> Arrays:
     state, network = tensors_of(model), model.features.network
     return {
-        **({} if network is None else nested(network_arrays(network), "network")),
+        **({} if network is None else nested(network_arrays(network, len(model.input_names)), "network")),
         **(nested(unmixing_arrays(model.unmixing), "unmixing") if model.unmixing else {}),
         **_tap_arrays(model),
         **({"keeps_transients": np.array(True)} if model.keeps_transients else {}),

@@ -5,15 +5,20 @@ from __future__ import annotations
 import json
 from typing import Any
 
+import numpy as np
 import torch
 
 from torchdenoise.components import Component, name_of
 from torchdenoise.errors import InputError
 from torchdenoise.nn.network import Network, OwnBranch, RectifierNetwork, own_module
+from torchdenoise.spectral.convolution import filter_in_blocks
 from torchdenoise.storage.archive import Arrays, as_json, inside, nested
 
+# A user's module is stored with its output for so many samples of noise, which it must give again within this share.
+TRIAL_SAMPLES, SAME = 64, 1e-3
 
-def network_arrays(network: Network) -> Arrays:
+
+def network_arrays(network: Network, inputs: int) -> Arrays:
     own = network.module if isinstance(network, OwnBranch) else network
     state = own.state_dict()
     if not all(torch.is_tensor(value) for value in state.values()):
@@ -21,7 +26,18 @@ def network_arrays(network: Network) -> Arrays:
     weights = {name: tensor.detach().cpu().numpy() for name, tensor in state.items()}
     if not isinstance(network, OwnBranch):
         return weights
-    return {"own": as_json(description_of(network)), **nested(weights, "state")}
+    trial = np.random.default_rng(0).standard_normal((inputs, 2 * network.reach + TRIAL_SAMPLES)).astype(np.float32)
+    check = {"trial_input": trial, "trial_output": _output_of(network, trial)}
+    return {"own": as_json(description_of(network)), **check, **nested(weights, "state")}
+
+
+@torch.no_grad()
+def _output_of(branch: OwnBranch, x: np.ndarray) -> np.ndarray:
+    device = next((own.device for own in branch.parameters()), None)
+    was_training = branch.module.training
+    output = branch.eval()(torch.tensor(x, device=device), filter_in_blocks)
+    branch.train(was_training)
+    return np.asarray(output.cpu().numpy())
 
 
 def description_of(branch: OwnBranch) -> dict[str, Any]:
@@ -44,7 +60,18 @@ def network_from_arrays(arrays: Arrays, inputs: int, fs: float, branch: Componen
             f"The branch {name_of(module)} does not fit the weights of the {stored['name']} that this filter was "
             f"trained with. Hand in the same class with the same arguments. {' '.join(str(error).split())}"
         ) from error
-    return OwnBranch(module, *(int(stored[key]) for key in ("outputs", "reach", "lookahead")))
+    made = OwnBranch(module, *(int(stored[key]) for key in ("outputs", "reach", "lookahead")))
+    expected = arrays["trial_output"]
+    try:
+        is_same = np.abs(_output_of(made, arrays["trial_input"]) - expected).max() <= SAME * np.abs(expected).max()
+    except RuntimeError:
+        is_same = False
+    if not is_same:
+        raise InputError(
+            f"The branch {name_of(module)} does not give the outputs of the {stored['name']} that this filter was "
+            "trained with. Hand in the same class with the same arguments."
+        )
+    return made
 
 
 def rectifiers_with(weights: dict[str, torch.Tensor], inputs: int) -> RectifierNetwork:

@@ -69,6 +69,7 @@ class Stretches:
         window, layer, margin = model.framing.length, model.transfer_layer, model.features.context
         whole = layer.past + margin, layer.future + margin
         wanted = max(WINDOWS * window, FEWEST_SAMPLES, least)
+        # Each plan is a length and a context. They go from the most wanted to the shortest.
         plans = [(wanted >> halvings, whole) for halvings in range((wanted // window).bit_length())]
         # Records have no samples around them. The model forecasts those, as it does when it cleans them.
         plans += [(window, whole), (source.event_length or window, (0, 0))]
@@ -109,6 +110,7 @@ class Stretches:
         spans = [(start, start + self.length) for start in starts.tolist()]
         target = torch.stack([self.source.read_targets(start, stop).detach() for start, stop in spans])
         aux = torch.stack([self.source.read_inputs(start - before, stop + after).detach() for start, stop in spans])
+        # A start lies within a range if an odd number of the ranges' edges come before it.
         is_clean = [np.searchsorted(own.ravel(), starts, side="right") % 2 == 1 for own in ranges]
         return Batch(target, aux, torch.from_numpy(np.stack(is_clean, -1)), before)
 

@@ -14,7 +14,7 @@ from torchdenoise.components import name_of
 from torchdenoise.errors import InputError
 from torchdenoise.nn.array import ArrayDenoiser
 from torchdenoise.nn.denoiser import Denoiser
-from torchdenoise.nn.losses import figures_of_merit, signal_density
+from torchdenoise.nn.losses import OptimalFilterLoss, WhitenedLoss, figures_of_merit, signal_density
 from torchdenoise.nn.network import RectifierNetwork
 from torchdenoise.pulses.model.template import checked_template
 from torchdenoise.solvers.options import TrainerOptions, trainer_options
@@ -36,6 +36,8 @@ EPOCHS, EPOCHS_WITH_LEARNED_FEATURES = 20, 30
 OWN_MODULE_RATE = 0.2
 # Of the taps of a filter ahead of a rectifier or a product, this share looks ahead.
 LEAD = 1 / 8
+# With a latency, the whitened loss is added with this weight at first, and fades out over this share of the steps.
+WARM_UP_SHARE, WARM_UP = 100.0, 0.6
 # The optimiser's units are measured on so many windows, and on so many for each feature.
 MEASURED_WINDOWS, WINDOWS_PER_FEATURE = 32, 2
 # Coordinates are named after their parameter, with a slash for each dot, which a module's name cannot hold.
@@ -84,6 +86,7 @@ class DenoiserTask(Training):
                 lead = 0 if is_causal else int(LEAD * own.shape[-1] / 2)
                 self.coordinates[name] = FilterCoordinates(own.detach(), lead)
         self._written: list[tuple[Tensor, Tensor]] = []
+        self._has_stepped = True
         self._losses: list[float] = []
         self._held_out: list[Signals] = []
         self.hparams.update({"loss": name_of(self.loss), **self.settings()})
@@ -174,23 +177,37 @@ class DenoiserTask(Training):
             g_xx, mean_powers(measured, self.model.framing)[1], slice(self.model.features.fixed_count, None)
         )
         self._written = []
+        # These figures are named for the held-out batches, but here they are of training ones.
         self._training_loss = self._figures(measured)["loss/validation"]
 
     def training_step(self, batch: Batch, index: int) -> Tensor:
         if not self._written:
             self._write_weights()
-        self.model.zero_grad()
+        if self._has_stepped:
+            # The optimiser clears the gradients of the coordinates, but does not know these parameters.
+            self._has_stepped = False
+            for parameter, _ in self._pairs():
+                parameter.grad = None
         # With a latency, the loss would give up any amount of RMS for resolution.
         rms_limit = None if self.model.latency_samples is None else self.options.rms_limit
-        loss = objective(self.loss, self._signals(batch), rms_limit)
+        signals = self._signals(batch)
+        loss = objective(self.loss, signals, rms_limit)
+        if share := self._warm_up_share():
+            loss = loss + share * objective(WhitenedLoss(self.model.fs, self.model.window), signals, None)
         self._check_finite("is", loss)
         self._losses.append(float(loss.detach()))
         return loss
 
-    def on_after_backward(self) -> None:
+    def _warm_up_share(self) -> float:
+        """With a latency every step moves all bands, and the pulses' band would drown the others from the start."""
+        if self.model.latency_samples is None or not isinstance(self.loss, OptimalFilterLoss):
+            return 0.0
+        return WARM_UP_SHARE * max(0.0, 1 - self.global_step / (WARM_UP * self._steps)) ** 2
+
+    def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
         """Carry the gradients of the model's filters over to the coordinates that the optimiser moves."""
         self._check_finite("has a gradient that is", *(own.grad for own in self.parameters() if own.grad is not None))
-        written, self._written = self._written, []
+        written, self._written, self._has_stepped = self._written, [], True
         torch.autograd.backward([values for _, values in written], [parameter.grad for parameter, _ in written])
         # The loss is a mean over frequencies. Scaled like this, each coordinate's gradient is of order one.
         gradient = self._transfer.free.grad
@@ -206,10 +223,12 @@ class DenoiserTask(Training):
             )
 
     def on_train_batch_end(self, outputs: object, batch: Batch, index: int) -> None:
+        if not self._has_stepped:
+            return
         optimizer = self.trainer.optimizers[0]
         # The pull is set in the units of Adam's steps, which other optimisers do not share.
         if self.is_regularized and isinstance(optimizer, torch.optim.Adam | torch.optim.AdamW):
-            in_batch = batch.target[:, 0].numel() * self.trainer.world_size
+            in_batch = batch.target[:, 0].numel() * self.trainer.world_size * self.trainer.accumulate_grad_batches
             sizes = np.array([in_batch, self.data.stretches.training_samples]) / self.model.framing.length
             for _, coordinates in self._pairs():
                 coordinates.shrink(float(optimizer.param_groups[0]["lr"]), *sizes)
@@ -233,14 +252,20 @@ class DenoiserTask(Training):
         return figures_of_merit(residual, raw, model.target_scale, model.framing, density)
 
     @torch.no_grad()
-    def on_train_end(self) -> None:
-        self.model.eval()
-        self._written = []
+    def _centre_learned_features(self) -> None:
+        """Their means move as they train, and cleaning must leave the baseline where it is, also from a checkpoint."""
         if self.model.features.are_learned:
-            # Their means have moved, and cleaning must leave the baseline where it is.
             means = torch.cat([self._signals(batch).features.mean(-1) for batch in self._fixed_batches()]).mean(0)
             learned = slice(self.model.features.fixed_count, None)
             self.model.features.mean[learned] += means[learned]
+
+    def on_validation_start(self) -> None:
+        self._centre_learned_features()
+
+    def on_train_end(self) -> None:
+        self.model.eval()
+        self._written = []
+        self._centre_learned_features()
         super().on_train_end()
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
