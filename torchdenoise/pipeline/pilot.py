@@ -30,7 +30,7 @@ def pilot_filter(setup: Setup, longest: int, left: float, corrects_window: bool 
     length = min(2 * sample_count(source) // PILOT_WINDOWS, room, longest)
     if length < MIN_WINDOW_SAMPLES:
         return None
-    options = replace(setup.options.closed_form, regularize="auto", latency=None)
+    options = replace(setup.options.first_look, regularize="auto", latency=None)
     setup = replace(setup, options=options, mapper=map)
     spectra = Spectra.of(setup, Framing(length, setup.fs), setup.features(options.oversample or 1))
     candidates = solve_candidates(spectra, length, (), corrects_window)

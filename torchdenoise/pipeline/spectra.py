@@ -26,7 +26,7 @@ from torchdenoise.spectral.framing import MIN_WINDOW_SAMPLES, Framing
 WANTED_LENGTHS, LEAST_LENGTHS = 8, 2
 # They stay within these lengths in samples, and shrink until the data hold so many of them.
 SHORTEST, LONGEST, WANTED_WINDOWS = 2**10, 2**16, 48
-# With learned features, "auto" takes at least so many samples, as long as the data hold so many such windows.
+# With features that the trials leave out, "auto" takes at least so many samples, if the data hold so many such windows.
 LEARNED_WINDOW, LEARNED_WINDOWS = 512, 64
 # The rate of the products is chosen on so many samples, in windows of up to so many.
 OVERSAMPLING_SAMPLES, OVERSAMPLING_WINDOW = 2**19, 2**13
@@ -78,7 +78,8 @@ def measure_spectra(pulses: PulseFit, window: float | str, options: FitOptions) 
         setup = set_up(setup.source, setup.fs, options, setup.mapper, setup.masked)
     size = spectra_length(setup.source, setup.fs, window, options)
     features = setup.features(_oversampling(setup, size or OVERSAMPLING_WINDOW))
-    choice = None if size else choose_window(setup, features, pulses.known, _shortest_window(setup))
+    tried = replace(setup, options=options.first_look).features() if _has_untried_features(setup) else features
+    choice = None if size else choose_window(setup, tried, pulses.known, _shortest_window(setup))
     if is_auto(window):
         share = 1 if options.latency is None else LEAST_LENGTHS
         sizes = [
@@ -108,6 +109,13 @@ def with_features(
     return replace(measured, setup=setup, spectra=Spectra.of(setup, framing, features))
 
 
+def _has_untried_features(setup: Setup) -> bool:
+    """Whether the minibatch solver will train with features that the trials of the windows leave out."""
+    options = setup.options
+    has_more = options.learns_features or bool(options.products(len(setup.source.input_names)))
+    return options.resolved_solver == "minibatch" and has_more
+
+
 def _shortest_window(setup: Setup) -> int:
     """Return the fewest samples that a window must have for this kind of filter."""
     shortest = MIN_WINDOW_SAMPLES * (1 if setup.options.latency is None else LEAST_LENGTHS)
@@ -115,8 +123,8 @@ def _shortest_window(setup: Setup) -> int:
         from torchdenoise.training.mixing import shortest_window
 
         return shortest_window(setup.options, setup.fs)
-    if setup.options.learns_features:
-        # The trials do not see a coupling that is still to be learned. A detector's answer to it lasts like a pulse.
+    if _has_untried_features(setup):
+        # The trials do not see the coupling through those features. A detector's answer to it lasts like a pulse.
         template = 0 if setup.options.template is None else len(checked_template(setup.options.template))
         room = max((stop - start for start, stop in setup.source.segments), default=0)
         wanted = min(max(LEARNED_WINDOW, template), sample_count(setup.source) // LEARNED_WINDOWS, room // 2)

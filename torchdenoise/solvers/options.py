@@ -241,6 +241,16 @@ class FitOptions:
         """The nearest settings that need no training, for trial fits."""
         return replace(self.without_learned_features, solver="analytic", trainer=replace(self.trainer, loss=None))
 
+    @property
+    def first_look(self) -> FitOptions:
+        """The closed form that brings out the pulses and tries the windows.
+
+        For the minibatch solver it leaves out the products, which would make it take longer than the training.
+        """
+        if self.resolved_solver == "minibatch":
+            return replace(self.closed_form, model="linear", degree=None, pairs=False)
+        return self.closed_form
+
     def latency_samples(self, fs: float) -> int | None:
         """Rounded down, but not by the rounding error of a product such as 0.29 × 100."""
         return None if self.latency is None else int(min(self.latency * fs * (1 + 1e-9), 2**40))
