@@ -119,7 +119,8 @@ def filter_sections(comparison: Comparison, result: Result, options: ReportOptio
         caption = (
             "Left: below zero, training leaves less noise than the closed form. Right: each solver validates on its "
             "own part of the training data, and the dashed line is the closed form on the gradient solver's part. "
-            "Below: the transfer function of the strongest sensor. The table of solvers has their losses and times."
+            "That solver's last steps train on its part too. Below: the transfer function of the strongest sensor. "
+            "Where sensors repeat each other, methods can share the same prediction out among them differently."
         )
         chart = noise_figures.solvers(noise, models, twins)
         chart = replace(chart, rows=[*chart.rows, filter_figures.by_solver(models, unit)])

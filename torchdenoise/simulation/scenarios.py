@@ -177,10 +177,10 @@ def _heating(lab: Laboratory) -> Simulation:
 
 
 def _rattling(lab: Laboratory) -> Simulation:
-    """A mode at 19 Hz heats the detector only while it presses against a stop, at 0.9 σ on one side."""
+    """A mode at 19 Hz heats the detector only while it presses against a stop, at 1.2 σ on one side."""
     motion = np.stack([lab.white() for _ in range(3)])
     mode = unit(lab.resonance(np.array([0.8, 0.5, -0.3]) @ motion, 19, 8))
-    coupled = 1.1 * unit(lab.band(np.maximum(mode - 0.9, 0), None, 2)) + 0.3 * unit(lab.band(motion[0], 1, 10))
+    coupled = 1.1 * unit(lab.band(np.maximum(mode - 1.2, 0), None, 2)) + 0.3 * unit(lab.band(motion[0], 1, 10))
     aux = {
         f"acc_{axis}": (0.1 * (seen + 0.03 * lab.white())).astype(np.float32)
         for axis, seen in zip("xyz", motion, strict=True)
