@@ -82,6 +82,14 @@ def test_no_closed_form_makes_up_for_a_training_that_hardly_moves():
     assert model.expected_gain([1, 62]).total == pytest.approx(-20 * np.log10(left), abs=0.3)
 
 
+def test_a_training_that_does_harm_subtracts_nothing_and_takes_the_blame():
+    target, aux, _ = small_scene()
+    with pytest.warns(td.DataWarning) as caught:
+        model = trained(target, aux, 1, trainer={"loss": lambda residual: -residual.square().mean()})
+    said = " ".join(str(own.message) for own in caught)
+    assert not model.transfer.any() and "although the closed form does" in said and "sensors do not see" not in said
+
+
 def test_a_causal_filter_reads_no_later_sample():
     target, aux, own = knocking()
     model = trained(target, aux, 10, latency=0, model="network")

@@ -117,6 +117,8 @@ def _finished(
     model: Denoiser, report: FitReport, choices: list[TargetChoice], training: Training
 ) -> tuple[Denoiser, FitReport]:
     count = model.features.count
+    pairs = zip(choices, report.choice.targets, strict=True)
+    choices = [replace(own, has_failed_training=own.taken == NOTHING != before.taken) for own, before in pairs]
     filters = [_with_rows(own.fitted, count) for own in choices]
     put_filters(model, filters, report.measured.spectra.framing.length)
     if any(own.taken != TRAINED for own in choices):

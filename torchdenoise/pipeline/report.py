@@ -200,6 +200,11 @@ class FitReport:
                     f"{name!r} has {crowding}. They stay in the fit and may weaken it. The filter helps between them, "
                     "but a shorter window, a quieter run or a mask in veto= may do far better."
                 )
+        elif own.has_failed_training:
+            yield (
+                f"The minibatch solver subtracts nothing from {name!r}: its training gave no filter that helps on "
+                "held-out data, although the closed form does. Use solver='analytic'."
+            )
         elif change is not None:
             yield (
                 f"Nothing is subtracted from {name!r}: a filter would change the height of its pulses by "

@@ -59,6 +59,7 @@ class TargetChoice:
         spectral: The best of the filters that cross-spectra gave, from which a training starts.
         used: Which windows had all their samples and were not cut.
         is_crowded: Whether the windows are full of transients that could be neither fitted nor cut.
+        has_failed_training: Whether nothing is subtracted only because training on samples gave no usable filter.
     """
 
     taken: str
@@ -67,6 +68,7 @@ class TargetChoice:
     spectral: Filter = field(repr=False)
     used: np.ndarray = field(repr=False)
     is_crowded: bool
+    has_failed_training: bool = False
 
 
 @dataclass(frozen=True)
