@@ -32,7 +32,8 @@ MAX_CORRECTIONS = 3
 WORTHWHILE = 0.02
 # The sample that must bear it out has at least so many windows, and so many for each feature.
 SAMPLE_WINDOWS, WINDOWS_PER_FEATURE = 24, 4
-# In so few windows, chance alone can pass for that share. So short windows are added until they span so many samples.
+# In so few windows, chance alone can pass for that share. That costs little where the data are quickly read again.
+# Where they are several times as long as this, the sample spans this many samples.
 WANTED_SAMPLES = 2**18
 # A bin holds a line if a fit with this ridge leaves under this share of it. Lines fill this share of the bins at most.
 LINE_RIDGE, LEFT_OF_LINE, MOST_LINES = 0.01, 0.25, 0.05
@@ -76,7 +77,8 @@ def _sampled_residual(spectra: Spectra, problem: Problem) -> CrossSpectra | None
     most = int(problem.folds.windows.sum()) // FOLDS
     if most < count:
         return None
-    count = max(count, min(most, WANTED_SAMPLES // spectra.framing.hop))
+    if (wanted := WANTED_SAMPLES // spectra.framing.hop) <= most:
+        count = max(count, wanted)
     left = _residuals(spectra, problem, spectra.windows.dtype)
     kept = np.flatnonzero(left.kept.all(0))
     is_sampled = np.isin(np.arange(len(left.windows)), kept[max(0, len(kept) - count) // 2 :][:count])
