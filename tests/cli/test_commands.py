@@ -36,6 +36,7 @@ def test_run_finds_pulses_compares_and_writes_everything(cli, recording):
     printed = cli("run", *DATA, "calibration.energies=[200,500]", "out=results")
     metrics = json.loads(Path("results/metrics.json").read_text())
     trained = [f"{model}-{solver}" for model in ("linear", "quadratic") for solver in ("analytic", "gradient")]
+    trained.insert(2, "linear-minibatch")
     assert list(metrics["methods"]) == ["raw", "notch", *trained] and all(name in printed for name in trained)
     for name in trained:
         figures = metrics["methods"][name]
@@ -45,9 +46,8 @@ def test_run_finds_pulses_compares_and_writes_everything(cli, recording):
     logs = {path.name: EventAccumulator(str(path)).Reload() for path in Path("results/tensorboard").iterdir()}
     assert set(logs) == set(metrics["methods"])
     for name in trained:
-        assert {"loss/validation", "resolution/validation", "distance_from_closed_form"} < set(
-            logs[name].Tags()["scalars"]
-        )
+        distance = f"{'held_out/' if name.endswith('minibatch') else ''}distance_from_closed_form"
+        assert {"loss/validation", "resolution/validation", distance} < set(logs[name].Tags()["scalars"])
         assert logs[name].Tags()["images"] == ["spectra", "transfer"] and logs[name].PluginTagToContent("hparams")
     curve, level = (logs[f"linear-{solver}"].Scalars("resolution/validation") for solver in ("gradient", "analytic"))
     assert curve[0].value > 3 * level[0].value and curve[-1].value == pytest.approx(level[-1].value, rel=0.01)
@@ -214,7 +214,7 @@ def test_run_on_measured_data_without_pulses(cli):
         (["fit", *DATA, "window=1,2"], "--multirun"),
         (["fit", *DATA, "window=1e12"], "limit"),
         (["fit", *DATA, "window=[1"], "Cannot use"),
-        (["fit", *DATA, "model=cubic"], "linear, mixing, quadratic"),
+        (["fit", *DATA, "model=cubic"], "linear, mixing, network, quadratic"),
         (["fit", *DATA, "guard=maybe"], "true or false"),
         (["fit", *DATA, "cluster.workers=many"], "whole number"),
         (["fit", *DATA, "out=run.h5/filter.npz"], "not a writable folder"),
