@@ -14,7 +14,7 @@ from torchdenoise.cli.terminal import Finished, print_table
 from torchdenoise.errors import InputError, warn
 from torchdenoise.evaluation.checks import doubts_of
 from torchdenoise.evaluation.event_table import event_columns
-from torchdenoise.evaluation.metrics import resolution_replicas
+from torchdenoise.evaluation.length_scan import scan_lengths
 from torchdenoise.evaluation.scoring import Result, add_pulse_metrics, event_summary, on_timeline
 from torchdenoise.evaluation.spooling import Timeline
 from torchdenoise.evaluation.study import Study
@@ -102,20 +102,20 @@ def _analyzed(source: RecordingSource, row: int, streams: Streams, noise: Stream
         "simulated": False,
         **event_summary(analysis),
     }
-    calibrations = add_pulse_metrics(
-        metrics["methods"], analysis, streams.reference, study.scale, None, metrics["notes"]
-    )
-    replicas = {name: resolution_replicas(own) for name, own in analysis.methods.items()}
-    metrics["notes"] += objections([*harms(replicas, "optimal-filter resolution"), *doubts_of(metrics["methods"])])
+    scan = scan_lengths(analysis, study.pulses)
+    calibrations = add_pulse_metrics(metrics["methods"], analysis, scan, study.scale, None, metrics["notes"])
+    harmful = harms(scan.at_event_length, "optimal-filter resolution")
+    metrics["notes"] += objections([*harmful, *doubts_of(metrics["methods"])])
     metrics["energy_unit"] = study.scale.unit if calibrations else None
-    return Result(name, row, streams, timeline, analysis, None, calibrations, metrics)
+    return Result(name, row, streams, timeline, analysis, None, calibrations, metrics, scan=scan)
 
 
 def _summary(result: Result, unit: str) -> str:
-    assert result.analysis is not None
+    assert result.analysis is not None and result.scan is not None
+    advice = result.scan.advice(result.streams.reference)
     figures = result.metrics["methods"][result.streams.reference]
     energy = f", or {energy_resolution(figures, result.metrics['energy_unit'])}" if result.calibrations else ""
     return (
         f"{result.target}: {events_sentence(len(result.analysis.starts), result.metrics)} "
-        f"Baseline resolution {quantity(figures['resolution'], figures['resolution_error'], unit)}{energy}."
-    )
+        f"Baseline resolution {quantity(figures['resolution'], figures['resolution_error'], unit)}{energy}. {advice}"
+    ).rstrip()

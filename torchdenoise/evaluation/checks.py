@@ -12,7 +12,6 @@ from torchdenoise.evaluation.real_pulses import added_triggers, pulse_gain
 from torchdenoise.evaluation.study import FLOOR
 from torchdenoise.evaluation.threshold import Thresholds, thresholds
 from torchdenoise.pulses.analysis import Analysis
-from torchdenoise.pulses.events.optimal_filter import estimation_penalty
 from torchdenoise.threads import by_name
 
 # Beyond this many errors and these shares: a change of the pulses' height, and a resolution or its ratio to raw that
@@ -42,12 +41,12 @@ def check_real_pulses(analysis: Analysis, methods: dict[str, Metrics]) -> None:
         methods[name] |= figures
 
 
-def _spread_replicas(analysis: Analysis, injected: Injected) -> np.ndarray:
+def _spread_replicas(analysis: Analysis, name: str, injected: Injected) -> np.ndarray:
     """Over the pulses' gain, or a method that shrinks them would look better for it."""
     offsets = injected.amplitude - injected.truth
     mean, square = leave_block_out(np.c_[offsets, offsets**2]).T
     # In a stream they lie on the noise that the filter was made from.
-    penalty = 1 if analysis.survey.streams.event_length else estimation_penalty(len(analysis.noise_starts))
+    penalty = 1 if analysis.survey.streams.event_length else analysis.methods[name].filter.penalty
     return np.asarray(penalty * np.sqrt((square - mean**2).clip(0)) / np.abs(1 + mean / injected.truth))
 
 
@@ -61,7 +60,7 @@ def check_by_injection(
             figures |= dict.fromkeys(FROM_INJECTION)
         return None
     with_ratio(
-        "resolution_injected", {name: _spread_replicas(analysis, own) for name, own in injected.items()}, methods
+        "resolution_injected", {name: _spread_replicas(analysis, name, own) for name, own in injected.items()}, methods
     )
     resolutions, added = ({name: m[key] for name, m in methods.items()} for key in ("resolution", "added_triggers"))
     made = thresholds(analysis, injected, resolutions, added, false_rate)

@@ -3,17 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
-import torch
 
 from torchdenoise.evaluation import spooling
-from torchdenoise.evaluation.metrics import Metrics, jackknife_error, leave_block_out, slid_squares, window_psds
+from torchdenoise.evaluation.metrics import Metrics, jackknife_error, leave_block_out, window_psds
 from torchdenoise.evaluation.scoring import Result
 from torchdenoise.io.lazy import by_rows
 from torchdenoise.nn.denoiser import Denoiser
-from torchdenoise.pulses.events.optimal_filter import OptimalFilter, periodograms
-from torchdenoise.pulses.model.cutting import cut
+from torchdenoise.pulses.events.exact_filter import ExactFilter
+from torchdenoise.pulses.events.noise import slid
 from torchdenoise.sources import Sliceable, Source
 
 SOLVERS = ("analytic", "gradient")
@@ -22,10 +22,11 @@ SOLVERS = ("analytic", "gradient")
 def _squares(noise: Sliceable, result: Result) -> np.ndarray:
     """Per noise window, the squared amplitudes of this noise's own optimal filter."""
     assert result.analysis is not None
-    raw, starts = result.analysis.methods["raw"], result.analysis.noise_starts
-    windows = torch.from_numpy(cut(noise, starts, raw.filter.length))
-    of = OptimalFilter.from_psd(raw.filter.template, periodograms(windows, raw.filter.fs).nanmean(0), raw.filter.fs)
-    return slid_squares(noise, of, result.analysis)
+    raw = result.analysis.methods["raw"].filter
+    choice = replace(result.analysis.noise_choice, versions={"scanned": noise})
+    of = ExactFilter.of(raw.template, choice.pieces("scanned"), raw.fs)
+    starts, room = choice.windows.T
+    return np.asarray(slid(noise, of.kernel, starts, room + 1)[:, 0] * of.penalty**2)
 
 
 def figures_at(model: Denoiser, held_out: Source, results: Sequence[Result], guard: bool) -> list[Metrics]:

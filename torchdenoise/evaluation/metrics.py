@@ -11,17 +11,19 @@ import torch
 
 from torchdenoise.errors import InputError
 from torchdenoise.pulses.analysis import Analysis, Measurement
-from torchdenoise.pulses.events.noise import free_windows, quiet, slid
+from torchdenoise.pulses.events.noise import free_windows, quiet
 from torchdenoise.pulses.events.noise_choice import NOISE_SAMPLES
-from torchdenoise.pulses.events.optimal_filter import OptimalFilter, estimation_penalty
+from torchdenoise.pulses.events.optimal_filter import estimation_penalty
 from torchdenoise.pulses.events.streams import PulseOptions, Streams
-from torchdenoise.pulses.model.cutting import batches
+from torchdenoise.pulses.model.cutting import batches, cut
 from torchdenoise.pulses.model.template import Landmarks
-from torchdenoise.sources import Sliceable, evenly
+from torchdenoise.sources import evenly
 from torchdenoise.spectral.framing import MIN_WINDOW_SAMPLES, Framing, power, window_spectra
 from torchdenoise.threads import threaded
 
 BLOCKS = 20
+# A filter is slid along the noise if the windows leave room for this share of its length on average.
+LEAST_SLIDE = 0.02
 Metrics = dict[str, Any]
 
 
@@ -109,22 +111,49 @@ def noise_spectra(streams: Streams, analysis: Analysis | None, length: int, opti
 
 
 def resolution_replicas(measurement: Measurement) -> np.ndarray:
-    """The σ of the filter's output as it slides along the noise, or the prediction where it has no room to.
-
-    The prediction counts a strong line's leakage as noise in every bin, which makes raw look worse than it is.
-    """
-    squares, positions = leave_block_out(measurement.sliding).T
-    if positions[0] < 0.02 * measurement.filter.length:
+    """Return the σ of the filter's output as it slides along the noise, or the prediction where it has no room to."""
+    if not _slides(measurement):
         return predicted_replicas(measurement)
-    return np.sqrt(squares / positions.clip(1e-9)) * estimation_penalty(len(measurement.sliding))
+    return sigma_replicas(measurement.sliding) * measurement.filter.penalty
+
+
+def paper_replicas(measurement: Measurement) -> np.ndarray:
+    """Return the same for the paper's filter."""
+    if not _slides(measurement):
+        return predicted_replicas(measurement) * measurement.paper_filter.resolution / measurement.filter.resolution
+    return sigma_replicas(measurement.paper_sliding) * estimation_penalty(len(measurement.sliding))
+
+
+def _slides(measurement: Measurement) -> bool:
+    return bool(measurement.sliding[:, 1].mean() >= LEAST_SLIDE * measurement.filter.length)
+
+
+def sigma_replicas(sliding: np.ndarray) -> np.ndarray:
+    """Return the σ of amplitudes, from rows that each hold a sum of their squares and their number."""
+    squares, positions = leave_block_out(sliding).T
+    return np.asarray(np.sqrt(squares / positions.clip(1e-9)))
 
 
 def predicted_replicas(measurement: Measurement, order: int = 0) -> np.ndarray:
     """Of the amplitude's σ, or with ``order`` 2 of the time's."""
     of = measurement.filter
-    share = of.information_share * of.frequencies**order
+    share = of.information_share.clip(0) * of.frequencies**order
     relative = (1 / leave_block_out(measurement.noise_spectra).clip(1e-30)) @ (share / share.sum())
     return (of.timing_resolution if order else of.resolution) / np.sqrt(relative)
+
+
+def template_replicas(analysis: Analysis, name: str) -> np.ndarray:
+    """Return factors on a resolution's replicas, whose jackknife error is what the template's own noise causes.
+
+    Each replica takes one window of the noise for the error of the average pulse. A filter's σ changes by as much as
+    its amplitude of that error.
+    """
+    of, starts = analysis.methods[name].filter, analysis.noise_starts
+    reference = analysis.survey.streams.reference
+    windows = cut(analysis.noise[reference], evenly(starts, BLOCKS), of.length)
+    # The amplitude that the reference's own filter sees in the error only sets the unit.
+    changes = of.amplitude(windows) - analysis.methods[reference].filter.amplitude(windows)
+    return np.asarray(np.exp(np.r_[0, analysis.template_noise * changes / np.sqrt(len(changes) - 1)]))
 
 
 def ringing(average: np.ndarray, template: np.ndarray, frequency: float, fs: float) -> float | None:
@@ -136,21 +165,3 @@ def ringing(average: np.ndarray, template: np.ndarray, frequency: float, fs: flo
     window = np.hanning(len(tail))
     projection = (window * (tail - tail.mean())) @ np.exp(-2j * np.pi * frequency / fs * np.arange(len(tail)))
     return float(2 * abs(projection) / window.sum() / np.abs(average).max())
-
-
-def slid_squares(noise: Sliceable, of: OptimalFilter, analysis: Analysis) -> np.ndarray:
-    """Per noise window, the sum of the squared amplitudes as it slides on."""
-    counts = analysis.methods["raw"].sliding[:, 1].astype(int).clip(1)
-    return slid(noise, of.kernel, analysis.noise_starts, counts)[:, 0]
-
-
-def windowed_ratio(analysis: Analysis, name: str) -> float:
-    """The resolution over raw's with filters from Hann windows, which is the other usual way to build them."""
-
-    def squares_of(key: str) -> float:
-        own, noise = analysis.methods[key].filter, analysis.noise[key]
-        psd = window_psds(noise, analysis.noise_starts, Framing(own.length, own.fs)).mean(0)
-        return float(slid_squares(noise, OptimalFilter.from_psd(own.template, psd, own.fs), analysis).sum())
-
-    cleaned, raw = threaded(squares_of, (name, "raw"))
-    return float(np.sqrt(np.divide(cleaned, raw)))

@@ -35,8 +35,14 @@ def peaks_of(trace: np.ndarray, of: OptimalFilter, least: float) -> np.ndarray:
 
 
 def pulse_gain(analysis: Analysis, name: str, added: np.ndarray) -> tuple[float, float] | None:
-    """The real pulses' height over that of the same events in raw, both through this method's filter, and its error."""
-    streams, own = analysis.survey.streams, analysis.methods[name]
+    """Return the real pulses' height over that of the same events in raw, and its error.
+
+    Both go through one filter. That is raw's, which is blind to a line that a pulser may be locked to, unless the
+    method has changed the pulses' shape.
+    """
+    streams, raw = analysis.survey.streams, analysis.methods["raw"]
+    keeps_shape = np.array_equal(analysis.methods[name].filter.template, raw.filter.template)
+    own = raw if keeps_shape else analysis.methods[name]
     sizes, distortion = analysis.methods[streams.reference].amplitude, streams.distortions.get(name, np.asarray)
     real = analysis.usable & (np.abs(sizes) > CLEAR * analysis.methods[streams.reference].filter.resolution)
     real[pairs_within(analysis.starts, added, own.filter.length // 4)[0]] = False
@@ -48,7 +54,7 @@ def pulse_gain(analysis: Analysis, name: str, added: np.ndarray) -> tuple[float,
         return np.concatenate([own.filter.amplitude(after - distortion(before)) for (_, after), (_, before) in pairs])
 
     sizes, change = sizes[real], np.nan_to_num(changes(streams.versions, analysis.starts[real]))
-    before = own.amplitude[real] - change
+    before = own.amplitude[real] - (0 if keeps_shape else change)
     excess = sizes @ change / (sizes @ before)
     # The events' own scatter, and no less than what cleaning changes of the noise.
     least = changes(analysis.noise, evenly(analysis.noise_starts, 200)).std() * np.linalg.norm(sizes)

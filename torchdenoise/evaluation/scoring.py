@@ -12,14 +12,14 @@ from torchdenoise.errors import InputError
 from torchdenoise.evaluation import spooling
 from torchdenoise.evaluation.checks import check_by_injection, check_real_pulses, doubts_of
 from torchdenoise.evaluation.energies import EnergyScale, measure_lines
+from torchdenoise.evaluation.length_scan import LengthScan, scan_lengths
 from torchdenoise.evaluation.metrics import (
     Metrics,
     NoiseSpectra,
     noise_spectra,
+    paper_replicas,
     predicted_replicas,
-    resolution_replicas,
     ringing,
-    windowed_ratio,
     with_ratio,
 )
 from torchdenoise.evaluation.responses import Cleaners, responses
@@ -48,6 +48,7 @@ class Result:
     calibrations: dict[str, Calibration]
     metrics: Metrics
     thresholds: Thresholds | None = None
+    scan: LengthScan | None = None
 
 
 def on_timeline(options: PulseOptions, timeline: spooling.Timeline, fs: float) -> PulseOptions:
@@ -60,7 +61,8 @@ def on_timeline(options: PulseOptions, timeline: spooling.Timeline, fs: float) -
 def evaluate(
     source: Source, row: int, streams: Streams, noise: Streams | None, cleaners: Cleaners, study: Study, notch: float
 ) -> Result:
-    timeline, notes, analysis, thresholds = spooling.Timeline.of(source), [], None, None
+    timeline, notes = spooling.Timeline.of(source), []
+    analysis = thresholds = scan = None
     streams = with_sound_reference(streams)
     try:
         analysis = analyze(streams, on_timeline(study.pulses, timeline, streams.fs), noise)
@@ -82,11 +84,9 @@ def evaluate(
         methods[name]["line_drop_db"] = float(10 * np.log10(before / after)) if after > 0 else 0.0
     judged, quantity, calibrations = spectra.rms, "noise RMS", {}
     if analysis is not None:
-        judged, quantity = (
-            {name: resolution_replicas(m) for name, m in analysis.methods.items()},
-            "optimal-filter resolution",
-        )
-        calibrations = add_pulse_metrics(methods, analysis, streams.reference, study.scale, notch, notes)
+        scan = scan_lengths(analysis, study.pulses)
+        judged, quantity = scan.at_event_length, "optimal-filter resolution"
+        calibrations = add_pulse_metrics(methods, analysis, scan, study.scale, notch, notes)
         respond = partial(responses, source, row, streams, cleaners, study.guard)
         thresholds = check_by_injection(analysis, methods, respond, study.false_rate, notes)
         for name, figures in methods.items() if FLOOR in judged else ():
@@ -110,7 +110,7 @@ def evaluate(
             quantity,
             lambda name: name != FLOOR and (name != "notch" or analysis is not None),
             doubts_of(methods),
-            None if analysis is None else partial(windowed_ratio, analysis),
+            scan,
         ),
         "methods": {name: figures for name, figures in methods.items() if name != FLOOR},
         FLOOR: methods.get(FLOOR),
@@ -124,7 +124,7 @@ def evaluate(
         "notes": notes,
     }
     return Result(
-        source.target_names[row], row, streams, timeline, analysis, spectra, calibrations, metrics, thresholds
+        source.target_names[row], row, streams, timeline, analysis, spectra, calibrations, metrics, thresholds, scan
     )
 
 
@@ -136,12 +136,19 @@ def event_summary(analysis: Analysis | None) -> Metrics:
 def add_pulse_metrics(
     methods: dict[str, Metrics],
     analysis: Analysis,
-    reference: str,
+    scan: LengthScan,
     scale: EnergyScale,
     notch: float | None,
     notes: list[str],
 ) -> dict[str, Calibration]:
-    with_ratio("resolution", {name: resolution_replicas(m) for name, m in analysis.methods.items()}, methods)
+    """Enter every figure that the pulses and their noise give into ``methods``, and return the calibrations."""
+    reference = analysis.survey.streams.reference
+    with_ratio("resolution", scan.at_event_length, methods)
+    with_ratio("resolution_paper", {name: paper_replicas(m) for name, m in analysis.methods.items()}, methods)
+    with_ratio("resolution_long", {name: scan.at_best(name) for name in methods}, methods)
+    for name, figures in methods.items():
+        figures["long_length"] = scan.best_seconds(name)
+        figures["length_scan"] = scan.rows(name)
     with_ratio("resolution_predicted", {name: predicted_replicas(m) for name, m in analysis.methods.items()}, methods)
     with_ratio("timing_resolution", {name: predicted_replicas(m, 2) for name, m in analysis.methods.items()}, methods)
     check_real_pulses(analysis, methods)

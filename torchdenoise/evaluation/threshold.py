@@ -11,7 +11,7 @@ from scipy.special import ndtri
 from torchdenoise.evaluation.injection import Injected
 from torchdenoise.evaluation.real_pulses import peaks_of, traces
 from torchdenoise.pulses.analysis import Analysis
-from torchdenoise.pulses.events.optimal_filter import OptimalFilter, estimation_penalty
+from torchdenoise.pulses.events.optimal_filter import OptimalFilter
 from torchdenoise.quality.spans import merged
 from torchdenoise.sources import Span, evenly
 from torchdenoise.threads import by_name
@@ -75,7 +75,7 @@ def _live_trace(analysis: Analysis, name: str, segments: list[Span], dead: np.nd
     for first, trace in traces(analysis.noise[name], of, segments):
         for start, stop in (dead[(dead[:, 1] > first) & (dead[:, 0] < first + len(trace))] - first).clip(0).tolist():
             trace[start:stop] = np.nan
-        parts += [trace * estimation_penalty(len(analysis.noise_starts)), np.full(1, np.nan)]
+        parts += [trace * of.penalty, np.full(1, np.nan)]
     return np.concatenate(parts)
 
 

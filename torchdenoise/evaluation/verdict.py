@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from torchdenoise.evaluation.checks import Doubt
+from torchdenoise.evaluation.length_scan import LengthScan
 from torchdenoise.evaluation.metrics import Metrics, jackknife_error
 
 # Beside two errors, the shares by which a method must beat a simpler one, and lose to raw to be called harmful.
@@ -42,17 +43,27 @@ def harms(replicas: dict[str, np.ndarray], quantity: str) -> list[Doubt]:
     ]
 
 
+def _about_lengths(scan: LengthScan, chosen: str, long_gain: str) -> list[str]:
+    """Return the sentences on what is left of the gain when raw gets a longer filter too, and on how to get one."""
+    sentences = []
+    if chosen != "raw" and len(scan.seconds) > 1:
+        own, raw = scan.best_seconds(chosen), scan.best_seconds("raw")
+        sentences.append(
+            f"With the best filter length for each, {raw:.3g} s for raw and {own:.3g} s after cleaning, "
+            f"the gain is {long_gain}."
+        )
+    advice = scan.advice(chosen) or scan.advice("raw")
+    return [*sentences, advice] if advice else sentences
+
+
 def verdict(
     replicas: dict[str, np.ndarray],
     quantity: str,
     is_candidate: Callable[[str], bool],
     doubts: Sequence[Doubt] = (),
-    other_ratio: Callable[[str], float] | None = None,
+    scan: LengthScan | None = None,
 ) -> Metrics:
-    """Of the methods that nothing disqualifies: the simplest that the best does not clearly beat, or else raw.
-
-    ``other_ratio`` measures a method over raw in another way. What that changes is a systematic error of the gain.
-    """
+    """Of the methods that nothing disqualifies: the simplest that the best does not clearly beat, or else raw."""
     replicas = {name: values for name, values in replicas.items() if is_candidate(name)}
     harmful = [doubt for doubt in harms(replicas, quantity) if doubt.method != "notch"]
     rejected = {doubt.method for doubt in [*harmful, *doubts] if doubt.disqualifies} - {"raw"}
@@ -66,16 +77,19 @@ def verdict(
     chosen = next(name for name in names if not clearly_worse(name))
     shown = best if chosen == "raw" else chosen
     excess, error = _excess(replicas[shown], replicas["raw"])
-    systematic = 0.0 if other_ratio is None or shown == "raw" else abs(other_ratio(shown) - 1 - excess)
-    statistical, error = error, float(np.hypot(error, systematic))
-    sentence = f"{chosen} improves the {quantity} by {_percent(-excess, error)} over raw, on held-out data."
-    if systematic > 2 * statistical:
-        sentence += f" Only ±{100 * statistical:.1g}% is statistical; the rest is from how the filter is built."
+    events = "" if scan is None else f", for events of {scan.event_seconds:.3g} s"
+    sentence = f"{chosen} improves the {quantity} by {_percent(-excess, error)} over raw, on held-out data{events}."
     if chosen == "raw" and rejected - {"notch"}:
         sentence = "No method is recommended over raw."
     elif chosen == "raw":
         sentence = f"No method clearly improves the {quantity} on held-out data"
         sentence += "." if best == "raw" else f": the best, {best}, gains {_percent(-excess, error)}."
+    long_gain = long_error = None
+    lengths = []
+    if scan is not None:
+        long_excess, long_error = _excess(scan.at_best(shown), scan.at_best("raw"))
+        long_gain = -100 * long_excess + 0.0
+        lengths = _about_lengths(scan, chosen, _percent(-long_excess, long_error))
     # The notch is only a baseline, so its faults are no news.
     said = objections([*harmful, *(doubt for doubt in doubts if doubt.method != "notch" or chosen == "notch")])
     return {
@@ -83,8 +97,10 @@ def verdict(
         "quantity": quantity,
         "gain_percent": -100 * excess + 0.0,
         "gain_percent_error": 100 * error,
-        "gain_percent_systematic": 100 * systematic,
-        "text": " ".join([*said, sentence]),
+        "gain_percent_systematic": 0.0,
+        "gain_percent_long": long_gain,
+        "gain_percent_long_error": None if long_error is None else 100 * long_error,
+        "text": " ".join([*said, sentence, *lengths]),
         "harmful": [doubt.method for doubt in harmful],
         "rejected": [name for name in replicas if name in rejected],
     }

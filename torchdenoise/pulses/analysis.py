@@ -14,8 +14,9 @@ from torchdenoise.errors import InputError, positive, warn
 from torchdenoise.pulses.energy.corrections import Events, corrected
 from torchdenoise.pulses.energy.drift import without_drift
 from torchdenoise.pulses.energy.gain_terms import Conditions
-from torchdenoise.pulses.events.measurement import Measurement, Weights, measure
-from torchdenoise.pulses.events.noise_choice import choose_noise
+from torchdenoise.pulses.events.exact_filter import ExactFilter
+from torchdenoise.pulses.events.measurement import Measurement, Weights, average_of, fit_events, measure
+from torchdenoise.pulses.events.noise_choice import NoiseChoice, choose_noise
 from torchdenoise.pulses.events.optimal_filter import OptimalFilter
 from torchdenoise.pulses.events.selection import (
     FLAGS,
@@ -27,6 +28,7 @@ from torchdenoise.pulses.events.selection import (
 )
 from torchdenoise.pulses.events.streams import PulseKeywords, PulseOptions, Streams
 from torchdenoise.pulses.events.survey import Survey, survey
+from torchdenoise.pulses.events.templates import templates_of
 from torchdenoise.pulses.model.fitted import Pulses
 from torchdenoise.pulses.model.recognition import MIN_PULSES, TIDY, variation
 from torchdenoise.pulses.model.search import CHI2_MARGIN
@@ -37,7 +39,7 @@ from torchdenoise.threads import by_name
 
 # In thresholds: smaller pulses are timed too poorly to add to the average.
 AVERAGED = 1.5
-# The factor on the usual χ². An unwindowed event has more where a strong line leaks.
+# The factor on the usual χ², which leaves room for noise whose level changes.
 DISTURBED = 4.0
 
 
@@ -56,6 +58,8 @@ class Analysis:
         notes: What a user should know before quoting these figures.
         corrections: What ``corrected`` amplitudes are corrected for.
         survey, selection, fitted: How the pulses were found, and each method's fit of them.
+        noise_choice: The windows on which the noise was measured.
+        template_noise: A measured template holds the noise of one event times this. It is 0 for a given template.
     """
 
     fs: float
@@ -76,6 +80,8 @@ class Analysis:
     survey: Survey
     selection: Selection
     fitted: Mapping[str, Pulses]
+    noise_choice: NoiseChoice
+    template_noise: float
 
     @property
     def good(self) -> np.ndarray:
@@ -131,24 +137,31 @@ def analyze(streams: Streams, options: PulseOptions, noise: Streams | None = Non
     fitted = by_name(partial(_fitted_in, learned, events.pulses), streams.versions, "Fitting each method's pulses")
     learned = without_drift(learned, fitted, len(events.template))
     quiet = choose_noise(learned, fitted, len(events.template), options)
-    first = measure(streams.reference, learned, events, events.pulses, quiet, None, rebuild=False)
-    flags = events.flags | {"incomplete": events.flags["incomplete"] | ~np.isfinite(first.amplitude)}
-    flags["chi2"] = flags["chi2"] | disturbed(first.filter, first.amplitude, first.chi2) & ~flags["saturated"]
+    reference = streams.reference
+    filters = by_name(partial(_first_filter, streams, events.template, quiet), streams.versions, "Measuring the noise")
+    amplitude, shift, chi2 = fit_events(reference, learned, events, events.pulses, filters[reference])[:3]
+    flags = events.flags | {"incomplete": events.flags["incomplete"] | ~np.isfinite(amplitude)}
+    flags["chi2"] = flags["chi2"] | disturbed(filters[reference], amplitude, chi2) & ~flags["saturated"]
     usable = events.resolved & ~(flags["saturated"] | flags["incomplete"] | flags["chi2"])
     external = options.times is not None and not streams.event_length
-    averaged = usable & (
-        np.abs(first.amplitude) > (0 if external else AVERAGED * options.threshold * first.filter.resolution)
-    )
+    smallest = 0 if external else AVERAGED * options.threshold * filters[reference].resolution
+    averaged = usable & (np.abs(amplitude) > smallest)
     # All methods weight by the same amplitudes, so their templates, and their resolutions, share one unit.
-    weights = Weights(
-        np.flatnonzero(averaged), first.amplitude[averaged], first.shift[averaged] * streams.fs * (not external)
+    weights = Weights(np.flatnonzero(averaged), amplitude[averaged], shift[averaged] * streams.fs * (not external))
+    averages = by_name(
+        lambda name: average_of(name, learned, events, fitted[name], weights),
+        streams.versions if averaged.any() else (),
+        "Average pulses",
     )
     rebuild = options.template is None if options.rebuild is None else options.rebuild
-    methods = by_name(
-        lambda name: measure(name, learned, events, fitted[name], quiet, weights, rebuild),
-        streams.versions,
-        "Optimal filters",
-    )
+    templates = templates_of(streams, filters, averages, weights, rebuild)
+
+    def measured(name: str) -> Measurement:
+        of = filters[name].for_template(templates.shapes[name])
+        fits = fit_events(name, learned, events, fitted[name], of)
+        return measure(fits, of, averages.get(name), quiet.versions[name], quiet.windows)
+
+    methods = by_name(measured, streams.versions, "Optimal filters")
     methods, corrections = _with_corrections(methods, events, usable & ~flags["guarded"], streams)
     return Analysis(
         streams.fs,
@@ -164,12 +177,19 @@ def analyze(streams: Streams, options: PulseOptions, noise: Streams | None = Non
         quiet.origin,
         quiet.versions,
         spoiled_spans(learned, events.pulses),
-        _doubts(learned, flags),
+        _doubts(learned, flags) + templates.notes,
         corrections,
         learned,
         events,
         fitted,
+        quiet,
+        templates.noise_share if rebuild or options.template is None else 0.0,
     )
+
+
+def _first_filter(streams: Streams, template: np.ndarray, quiet: NoiseChoice, name: str) -> ExactFilter:
+    distortion = streams.distortions.get(name, np.asarray)
+    return ExactFilter.of(distortion(template), quiet.pieces(name), streams.fs)
 
 
 def _fitted_in(learned: Survey, pulses: Pulses, name: str) -> Pulses:

@@ -92,7 +92,8 @@ def optimally_filtered(analysis: Analysis, looks: Looks, unit: str) -> Chart:
     for name, look in looks.items():
         of = analysis.methods[name].filter
         before = np.sqrt(of.psd[1:])
-        curves.append(Curve(of.frequencies[1:], positive_or_nan(before * of.gain[1:]), look))
+        after = of.resolution * np.sqrt(of.information_share[1:].clip(0) / of.frequencies[1])
+        curves.append(Curve(of.frequencies[1:], positive_or_nan(after), look))
         curves.append(Curve(of.frequencies[1:], before, replace(look, opacity=0.3, layer=0)))
     least = 1e-2 * np.sqrt(np.median(of.psd[of.psd > 0]))
     return Chart([[Panel(FREQUENCY, log_axis(density_label(unit), *(c.y for c in curves), least=least), curves)]])
@@ -105,7 +106,7 @@ def rms_distributions(result: Result, looks: Looks, unit: str) -> Chart:
     if result.analysis is not None:
         measured = {name: result.analysis.methods[name] for name in looks}
         groups["After the optimal filter"] = {
-            name: m.filter.resolution * np.sqrt(m.noise_spectra @ m.filter.information_share)
+            name: m.filter.resolution * np.sqrt(m.noise_spectra @ m.filter.information_share.clip(0))
             for name, m in measured.items()
         }
     panels = []

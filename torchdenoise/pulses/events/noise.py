@@ -106,19 +106,25 @@ def filtered(stream: Sliceable, kernel: np.ndarray, start: int, stop: int) -> np
 
 
 def slid(stream: Sliceable, kernel: np.ndarray, starts: np.ndarray, counts: np.ndarray) -> np.ndarray:
-    """``[window, 2]``: over ``counts`` starts from each on, the sum of squared amplitudes and how many there are."""
-    length, most = len(kernel), int(counts.max(initial=1))
-    size, sums = fft.next_fast_len(length + most - 1, real=True), np.zeros((len(starts), 2))
-    response = fft.rfft(kernel, size).conj()
+    """Return ``[window, 2]``: over ``counts`` starts from each on, the sum of squared amplitudes and their number.
+
+    Several kernels, ``[kernel, samples]``, give ``[kernel, window, 2]``.
+    """
+    length, most = kernel.shape[-1], int(counts.max(initial=1))
+    size = fft.next_fast_len(length + most - 1, real=True)
+    responses = fft.rfft(np.atleast_2d(kernel), size).conj()
+    sums = np.zeros((len(responses), len(starts), 2))
     for rows, spans in batches(stream, starts, length + most - 1):
         unused = ~np.isfinite(spans) | (np.arange(spans.shape[1]) >= counts[rows, None] + length - 1)
         spans -= spans[np.arange(len(spans)), unused.argmin(1), None]
         spans[unused] = 0
-        traces = fft.irfft(fft.rfft(spans, size) * response, size)[:, :most]
-        valid = np.ones(traces.shape, dtype=bool)
+        valid = np.ones((len(spans), most), dtype=bool)
         touched = np.flatnonzero(unused.any(1))
         holes = np.pad(unused[touched].cumsum(1), ((0, 0), (1, 0)))
         valid[touched] = holes[:, length:] == holes[:, :most]
-        traces[~valid] = 0
-        sums[rows] = np.c_[np.einsum("ij,ij->i", traces, traces), valid.sum(1)]
-    return sums
+        spectra = fft.rfft(spans, size)
+        for own, response in zip(sums, responses, strict=True):
+            traces = fft.irfft(spectra * response, size)[:, :most]
+            traces[~valid] = 0
+            own[rows] = np.c_[np.einsum("ij,ij->i", traces, traces), valid.sum(1)]
+    return sums if kernel.ndim > 1 else sums[0]

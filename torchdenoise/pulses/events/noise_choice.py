@@ -3,21 +3,24 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from torchdenoise.errors import InputError
 from torchdenoise.pulses.events.noise import free_windows, quiet
+from torchdenoise.pulses.events.noise_model import finite_pieces
 from torchdenoise.pulses.events.selection import occupied_by, spoiled_spans
 from torchdenoise.pulses.events.streams import PulseOptions, Streams
 from torchdenoise.pulses.events.survey import Survey
 from torchdenoise.pulses.model.fitted import Pulses
-from torchdenoise.sources import Sliceable, evenly
+from torchdenoise.quality.spans import merged
+from torchdenoise.sources import Sliceable, as_floats, evenly
 
 NOISE_SAMPLES = 2**24
 MIN_NOISE_WINDOWS = 8
-RUN = 16
+# Windows are taken in runs of this many neighbours, so that a filter can slide along them in a long recording too.
+RUN, LEAST_RUNS = 16, 16
 # The stretches between pulses need no model, so they are used where they hold this share of a stream.
 FREE_SHARE = 0.7
 # Or, among records, where there are this many without a pulse.
@@ -36,12 +39,25 @@ class NoiseChoice:
     versions: Mapping[str, Sliceable]
     windows: np.ndarray
     origin: str
+    length: int
+
+    @property
+    def spans(self) -> np.ndarray:
+        """The stretches, ``[span, 2]``, that the windows cover as they slide."""
+        starts, room = self.windows.T
+        # A window that cannot slide on ends its stretch, even if another record follows at once.
+        return np.asarray(merged(np.stack([starts, starts + self.length + room - 1], axis=1)) + [0, 1])
+
+    def pieces(self, name: str) -> list[np.ndarray]:
+        """Return one version's noise in those stretches, split at any missing sample."""
+        return finite_pieces([as_floats(self.versions[name][start:stop]) for start, stop in self.spans.tolist()])
 
 
 def choose_noise(survey: Survey, fitted: Mapping[str, Pulses], length: int, options: PulseOptions) -> NoiseChoice:
+    """Choose the windows of the events' ``length`` on which each version's noise is measured."""
     if survey.noise is not None:
         versions, nothing = survey.noise.versions, np.zeros((0, 2), dtype=np.int64)
-        return NoiseChoice(versions, _windows(survey.noise, versions, nothing, length, options), "separate")
+        return NoiseChoice(versions, _windows(survey.noise, versions, nothing, length, options), "separate", length)
     streams, pulses = survey.streams, fitted[survey.streams.reference]
     versions = {name: own.removed_from(survey.version(name)) for name, own in fitted.items()}
     spoiled = spoiled_spans(survey, pulses)
@@ -49,17 +65,30 @@ def choose_noise(survey: Survey, fitted: Mapping[str, Pulses], length: int, opti
     free, usable = (len(free_windows(streams.measured_segments, spans, length)) for spans in (occupied, spoiled))
     between = free >= FREE_SHARE * usable or bool(streams.event_length and free >= FREE_RECORDS)
     windows = _windows(streams, versions, occupied if between else spoiled, length, options)
-    return NoiseChoice(versions, windows, "between" if between else "residuals")
+    return NoiseChoice(versions, windows, "between" if between else "residuals", length)
+
+
+def through_pulses(
+    survey: Survey, chosen: NoiseChoice, spoiled: np.ndarray, options: PulseOptions, run: int
+) -> NoiseChoice:
+    """Choose the noise again in stretches of up to ``run`` windows, which go on through the subtracted pulses."""
+    streams, avoided = (survey.streams, spoiled) if survey.noise is None else (survey.noise, spoiled[:0])
+    windows = _windows(streams, chosen.versions, avoided, chosen.length, options, run)
+    return replace(chosen, windows=windows, origin="residuals" if survey.noise is None else "separate")
 
 
 def _windows(
-    streams: Streams, versions: Mapping[str, Sliceable], avoided: np.ndarray, length: int, options: PulseOptions
+    streams: Streams,
+    versions: Mapping[str, Sliceable],
+    avoided: np.ndarray,
+    length: int,
+    options: PulseOptions,
+    run: int = RUN,
 ) -> np.ndarray:
     segments = streams.measured_segments
     offered = free_windows(segments, avoided, length)
-    # In runs of neighbours, so that the windows of a long recording can still slide.
-    runs = evenly(np.arange(0, len(offered), RUN), max(256, NOISE_SAMPLES // length) // RUN)
-    offered = offered[np.isin(np.arange(len(offered)) // RUN * RUN, runs)]
+    runs = evenly(np.arange(0, len(offered), run), max(LEAST_RUNS, NOISE_SAMPLES // (length * run)))
+    offered = offered[np.isin(np.arange(len(offered)) // run * run, runs)]
     starts = quiet(offered, length, list(versions.values()), streams.sensors, options.rms_cut, options.sensor_cut)
     if len(starts) < MIN_NOISE_WINDOWS:
         raise InputError(

@@ -12,14 +12,15 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from torchdenoise.errors import InputError, positive
+from torchdenoise.pulses.events.shift_search import ShiftSearch
 from torchdenoise.pulses.model.template import checked_template
 from torchdenoise.sources import Samples, as_array, to_tensor
 from torchdenoise.spectral.framing import one_sided, power, ratio
 from torchdenoise.spectral.transforms import irfft, rfft
+from torchdenoise.spectral.whitening import Whitener
 from torchdenoise.threads import threaded
 
 BATCH_SAMPLES = 2**20
-NEWTON_STEPS = 3
 Array = TypeVar("Array", np.ndarray, Tensor)
 
 
@@ -47,12 +48,19 @@ def estimation_penalty(events: int) -> float:
 
 
 class OptimalFilter:
-    """Unit gain, and blind to the baseline: the zero-frequency bin has no weight.
+    """A filter that measures a pulse's amplitude with unit gain, whatever the baseline.
+
+    The constructor and ``from_psd`` give the paper's filter, ``S*/N`` from unwindowed periodograms. It is optimal only
+    for noise that repeats with the event. ``exact`` gives the filter of least variance, and is the one to use beside
+    loud lines or resonances.
 
     Attributes:
+        psd: The mean unwindowed periodogram of the noise.
         resolution: The predicted σ of the amplitude.
         timing_resolution: The predicted amplitude × σ of the time, in seconds.
     """
+
+    _batch_samples = BATCH_SAMPLES
 
     def __init__(self, template: Samples, noise: Samples, fs: float) -> None:
         shape, noise = checked_template(template), as_array("noise", noise)
@@ -87,6 +95,18 @@ class OptimalFilter:
         made._build(shape.cpu(), values.cpu(), positive("fs", fs, "Hz"), estimation_penalty(events or 0))
         return made
 
+    @staticmethod
+    def exact(template: Samples, noise: Samples, fs: float) -> OptimalFilter:
+        """Return the filter of least variance that has the template's length.
+
+        Args:
+            noise: Data without pulses, as one stream ``[samples]`` or as records ``[record, samples]``. NaN marks a
+                missing sample. Records may be longer than the template, and each may have its own baseline.
+        """
+        from torchdenoise.pulses.events.exact_filter import exact_filter
+
+        return exact_filter(template, noise, fs)
+
     def _build(self, template: Tensor, psd: Tensor, fs: float, penalty: float) -> None:
         self.template, self.psd, self.fs = template.numpy().copy(), psd.numpy().copy(), fs
         self.length = length = len(template)
@@ -95,23 +115,22 @@ class OptimalFilter:
         finite = psd[1:][psd[1:].isfinite()]
         usable = psd.isfinite() & (psd > 1e-26 * (finite.max() if len(finite) else 0))
         usable[0] = False
-        self._weight = ratio(count**2 * usable / (length * fs), torch.where(usable, psd, 0))
-        self._lags = torch.fft.fftfreq(length, 1 / length, dtype=torch.float64).round().long()
-        self._spectrum = rfft(template)
-        information = self._weight * power(self._spectrum)
+        weight = ratio(count**2 * usable / (length * fs), torch.where(usable, psd, 0))
+        spectrum = rfft(template)
+        information = weight * power(spectrum)
         if not information.sum() > 0:
             raise InputError("The noise spectrum is zero wherever the template has power. Pass real noise.")
         self._information = float(information.sum())
-        self._omega = 2 * math.pi * torch.fft.rfftfreq(length, dtype=torch.float64)
-        self._response = self._weight * self._spectrum.conj() / self._information
-        self._whitening = self._weight.sqrt().to(torch.complex128)
-        self._matched = self._whitening * self._spectrum.conj() / self._information
+        self._share = information / self._information
+        self._response = weight * spectrum.conj() / self._information
+        self._whitening = weight.sqrt().to(torch.complex128)
+        self._matched = self._whitening * spectrum.conj() / self._information
+        self._kernel = irfft(self._response.conj() * length / count, length)
         self.degrees_of_freedom = int((count * usable).sum())
         self.resolution = penalty / math.sqrt(self._information)
-        self.timing_resolution = penalty / (fs * math.sqrt(float((information * self._omega**2).sum())))
-        # After a step this short beside the filtered pulse's width, a parabola is as good as another evaluation.
-        self._settled = min(0.45, 0.01 * (self._information / float((information * self._omega**4).sum())) ** 0.25)
-        self._kernel = irfft(self._response.conj() * length / count, length)
+        omega = 2 * math.pi * torch.fft.rfftfreq(length, dtype=torch.float64)
+        self.timing_resolution = penalty / (fs * math.sqrt(float((information * omega**2).sum())))
+        self._search = ShiftSearch(length, self._share, self.resolution)
 
     @property
     def frequencies(self) -> np.ndarray:
@@ -130,7 +149,7 @@ class OptimalFilter:
     @property
     def information_share(self) -> np.ndarray:
         """Each bin's share of ``Σ |S|²/J``."""
-        return (self._response * self._spectrum).real.numpy()
+        return self._share.numpy().copy()
 
     @property
     def gain(self) -> np.ndarray:
@@ -170,8 +189,8 @@ class OptimalFilter:
             polarity: 1 or -1 to look only for amplitudes of that sign.
         """
         given = self._rows(events)
-        rows, step = given.reshape(-1, self.length), max(1, BATCH_SAMPLES // self.length)
-        reach = self.length // 2 if max_shift is None else min(self.length // 2, abs(max_shift) * self.fs)
+        rows, step = given.reshape(-1, self.length), max(1, self._batch_samples // self.length)
+        reach = self._reach(max_shift)
         with torch.set_grad_enabled(torch.is_grad_enabled() and getattr(given, "requires_grad", False)):
             batches = (rows[first : first + step] for first in range(0, len(rows), step))
             parts = list(threaded(lambda batch: self._fit(to_tensor(batch), reach, polarity), batches))
@@ -183,65 +202,22 @@ class OptimalFilter:
             amplitude, time, chi2 = (row.numpy()[()] for row in shaped)
         return PulseFit(amplitude, time, chi2, self.degrees_of_freedom - 2)
 
+    def _reach(self, max_shift: float | None) -> float:
+        return self.length // 2 if max_shift is None else min(self.length // 2, abs(max_shift) * self.fs)
+
     def _fit(self, events: Tensor, reach: float, polarity: int) -> Tensor:
+        filtered, energy = self._filtered(events)
+        shift, amplitude, explained = self._search(filtered, reach, polarity)
+        chi2 = (energy - explained * self._information).clamp(min=0)
+        return torch.stack([amplitude, (shift + 0 * amplitude.detach()) / self.fs, chi2])
+
+    def _filtered(self, events: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the spectrum of each event's amplitude against the shift, and its χ² without a pulse."""
         whitened = rfft(events.double()).mul_(self._whitening.to(events.device))
         energy = torch.linalg.vector_norm(torch.view_as_real(whitened).flatten(1), dim=1).square()
         matched = self._matched.to(events.device)
-        filtered = whitened * matched if whitened.requires_grad else whitened.mul_(matched)
-        with torch.no_grad():
-            shift, amplitude = self._peak(filtered, reach, polarity)
-        if filtered.requires_grad:
-            amplitude = self._derivatives(filtered, shift, 1)[0]
-        chi2 = (energy - amplitude**2 * self._information).clamp(min=0)
-        return torch.stack([amplitude, (shift + 0 * amplitude.detach()) / self.fs, chi2])
+        return whitened * matched if whitened.requires_grad else whitened.mul_(matched), energy
 
-    def _peak(self, filtered: Tensor, reach: float, polarity: int) -> tuple[Tensor, Tensor]:
-        """The highest sample of the filtered event, then Newton's method on its band-limited interpolation."""
-        ordinary = 1e-15 < self.resolution < 1e15
-        trace = irfft(filtered.to(torch.complex64) if ordinary else filtered, self.length)
-        lags = self._lags.to(trace.device)
-        allowed = None if reach >= self.length // 2 else (lags.abs() <= reach).nonzero()[:, 0]
-        candidates = trace if allowed is None else trace[:, allowed]
-        heights = candidates * polarity if polarity else candidates.abs()
-        # NumPy's argmax is several times faster than PyTorch's.
-        best = torch.from_numpy(heights.numpy().argmax(-1)) if heights.is_cpu else heights.argmax(-1)
-        start = lags[best if allowed is None else allowed[best]]
-        before, peak, after = trace.gather(1, (start[:, None] + lags[[-1, 0, 1]]) % self.length).double().unbind(1)
-        offset = (0.5 * (before - after) / (before - 2 * peak + after)).nan_to_num(0).clamp(-0.5, 0.5)
-        shift, amplitude = (start + offset).clamp(-reach, reach), torch.empty_like(peak)
-        rows: Any = slice(None)
-        for _ in range(NEWTON_STEPS):
-            value, slope, curvature = self._derivatives(filtered[rows], shift[rows], 3)
-            step = torch.where(curvature * peak[rows] < 0, -slope / curvature, 0).clamp(-0.5, 0.5)
-            step = (shift[rows] + step).clamp(-reach, reach) - shift[rows]
-            amplitude[rows] = value + step * (slope + step * curvature / 2)
-            shift[rows] += step
-            rows = torch.arange(len(shift), device=shift.device)[rows][step.abs() > self._settled]
-            if not len(rows):
-                break
-        return shift, amplitude
-
-    def _derivatives(self, filtered: Tensor, shift: Tensor, count: int) -> Tensor:
-        """``Re Σ F(ω)·(iω)ᵏ·exp(iω·shift)`` for ``k < count``.
-
-        Bin ``a·m + b`` has the phase of ``a·m`` times that of ``b``, so the sum is two small matrix products,
-        and needs √N sines and cosines for each event where the plain sum needs N.
-        """
-        bins, device = filtered.shape[-1], filtered.device
-        width = math.isqrt(bins) + 1
-        whole = bins // width * width
-        unit = 2j * math.pi / self.length
-        fine = torch.arange(width, dtype=torch.float64, device=device) * unit
-        coarse = torch.arange(bins // width + 1, dtype=torch.float64, device=device) * (width * unit)
-        powers = torch.stack([torch.ones_like(fine), fine, fine**2][:count], dim=-1)
-        inner = (shift[:, None] * fine).exp()[..., None] * powers
-        blocks = filtered[:, :whole].unflatten(1, (-1, width)) @ inner
-        blocks = torch.cat([blocks, filtered[:, None, whole:] @ inner[:, : bins - whole]], dim=1)
-        blocks = (blocks * (shift[:, None] * coarse).exp()[..., None]).unbind(-1)
-        terms = [blocks[0]]
-        if count > 1:
-            terms += [
-                coarse * blocks[0] + blocks[1],
-                coarse**2 * blocks[0] + 2 * coarse * blocks[1] + blocks[2],
-            ]
-        return torch.stack(terms).sum(-1).real
+    def whitener(self, order: int) -> Whitener:
+        """Return this filter's noise as the pulse fitter uses it, with up to ``order`` taps."""
+        return Whitener.from_psd(self.psd, self.fs, order)

@@ -12,8 +12,7 @@ from torchdenoise.pulses.events.survey import Survey, external_onsets, usual_ons
 from torchdenoise.pulses.model.fitted import Pulses
 from torchdenoise.pulses.model.learning import main_sign
 from torchdenoise.pulses.model.search import pairs_within
-from torchdenoise.pulses.model.shape import cropped
-from torchdenoise.pulses.model.template import PRETRIGGER, Landmarks, baseline
+from torchdenoise.pulses.model.template import PRETRIGGER, Landmarks, baseline, moved
 from torchdenoise.quality.clipping import masked
 from torchdenoise.quality.spans import merged, overlap_counts
 from torchdenoise.sources import pieces_of
@@ -114,9 +113,7 @@ def _at_usual_onset(template: np.ndarray, marks: Landmarks, pulses: Pulses) -> t
     onset = usual_onset(pulses)
     if onset is None or abs(onset - marks.onset) <= max(2, marks.rise // 2):
         return template, marks.onset
-    level, length, first = baseline(template), len(template), marks.onset - onset
-    tail = (template[-1] - level) * np.exp(-np.arange(1, length) / marks.decay)
-    return cropped(np.r_[template - level, tail], first, first + length) + level, onset
+    return moved(template, len(template), onset), onset
 
 
 def _largest_near(onsets: np.ndarray, pulses: Pulses, reach: int) -> np.ndarray:

@@ -32,8 +32,8 @@ class PulseOptions:
 
     Attributes:
         template: The pulse shape. Without it, the shape is found in the data.
-        rebuild: Use each method's own average pulse. The default is to do so when no template is given.
-        length: Of a template that is found in the data.
+        rebuild: Measure with the average pulse of the cleanest data. The default is to do so when no template is given.
+        length: The length of the events in a stream. A given template that is shorter has its tail continued.
         threshold: The trigger's, in σ of the optimally filtered stream.
         polarity: ``"positive"``, ``"negative"``, ``"both"``, or ``"auto"`` for that which holds most of the signal.
         times: Pulse onsets from an external trigger, which replace the threshold.

@@ -17,7 +17,7 @@ from torchdenoise.pulses.model.learning import PRECISE, Effort, Learned, learn, 
 from torchdenoise.pulses.model.other_versions import adapted, describes
 from torchdenoise.pulses.model.sample import Sample
 from torchdenoise.pulses.model.shape import PulseShape, cropped
-from torchdenoise.pulses.model.template import PRETRIGGER, average_pulse, checked_template
+from torchdenoise.pulses.model.template import PRETRIGGER, average_pulse, checked_template, lengthened
 from torchdenoise.quality.clipping import masked
 from torchdenoise.quality.glitches import unusable_spans
 from torchdenoise.sources import Sliceable, Span, evenly, sampled_spans
@@ -136,7 +136,9 @@ def _first_template(streams: Streams, options: PulseOptions) -> np.ndarray | Non
             raise InputError(
                 f"The template has {len(template)} samples and the events {streams.event_length}. Cut them alike."
             )
-        return template
+        if options.length is None or streams.event_length:
+            return template
+        return lengthened(template, max(len(template), Framing.from_seconds(options.length, streams.fs).length))
     if options.times is None or streams.event_length or len(onsets := external_onsets(streams, options)) < 2:
         return None
     length = max(16, min(LONGEST_AVERAGE, int(0.8 * np.median(np.diff(onsets)))))

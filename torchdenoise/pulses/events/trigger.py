@@ -15,7 +15,6 @@ from torchdenoise.pulses.model.template import baseline
 from torchdenoise.quality.clipping import masked
 from torchdenoise.quality.glitches import unusable_spans
 from torchdenoise.sources import Sliceable
-from torchdenoise.spectral.whitening import Whitener
 
 CHUNK = 2**21
 
@@ -45,7 +44,7 @@ def threshold_trigger(
             f"The trigger needs one continuous channel, at least as long as the template ({of.length} samples)."
         )
     shape, stream = PulseShape.of(of.template), masked(stream, unusable_spans(stream, segments)[0])
-    whitener = Whitener.from_psd(of.psd, of.fs, whitening_order(shape))
+    whitener = of.whitener(whitening_order(shape))
     learned = learn(sample_with_pulses(stream, segments, None), shape, threshold, whitener, smooth=False)
     assert learned is not None
     pulses = learned.fitter.find(stream, segments)

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchdenoise.errors import InputError, positive
 from torchdenoise.sources import as_array, to_tensor
-from torchdenoise.spectral.framing import Framing, one_sided
+from torchdenoise.spectral.framing import Framing
 
 PRETRIGGER = 0.25
 
@@ -107,20 +107,28 @@ def average_pulse(events: ArrayLike, align: bool = True) -> np.ndarray:
     return shape / np.abs(shape).max()
 
 
-def without_noise(average: np.ndarray, psd: np.ndarray, fs: float, weight: float) -> np.ndarray:
-    """Zero the bands where an average is only its own noise, which the optimal filter would take for signal.
+def moved(template: np.ndarray, length: int, onset: int) -> np.ndarray:
+    """Return ``length`` samples of the template, with the pulse's onset at the sample ``onset``.
 
-    ``weight`` is ``Σ aᵢ²`` of the events in it, and ``psd`` their noise.
+    Where the template ends too soon, its tail goes on decaying as it did in its last quarter.
     """
-    length, spectrum = len(average), np.fft.rfft(average)
-    noise = psd * length * fs / (one_sided(length) * weight)
-    excess = np.divide(np.abs(spectrum) ** 2, noise, out=np.zeros_like(noise), where=noise > 0)
-    edges = np.unique(np.geomspace(80, len(spectrum) + 79, 40).astype(int) - 79)
-    bands = list(zip(edges, [*edges[1:-1], len(spectrum)], strict=False))
-    real = [np.median(excess[low:high]) > 2 + 4 / np.sqrt(high - low) for low, high in bands]
-    for (low, high), keep in zip(bands, real, strict=True):
-        spectrum[low:high] *= keep or not any(real)
-    return np.fft.irfft(spectrum, length)
+    marks, level = Landmarks.of(template), baseline(template)
+    shape = template - level
+    part = max(1, (len(shape) - marks.peak) // 8)
+    before, last = shape[-2 * part : -part].mean(), shape[-part:].mean()
+    is_decaying = 0 < last * before < before**2
+    decay = min(part / math.log(before / last), len(shape)) if is_decaying else marks.decay
+    # The last sample alone may be noise, but a mean would put a step into a clean tail.
+    is_smooth = np.ptp(np.sign(np.diff(shape[-part - 2 :]))) == 0
+    end = shape[-1] if is_smooth else last * math.exp(-part / (2 * decay))
+    tail = end * np.exp(-np.arange(1, length + 1) / decay)
+    first = length + marks.onset - onset
+    return np.asarray(np.r_[np.zeros(length), shape, tail][first : first + length] + level)
+
+
+def lengthened(template: np.ndarray, length: int) -> np.ndarray:
+    """Return the template for events of another length, with the usual share of it before the pulse."""
+    return template if length == len(template) else moved(template, length, round(PRETRIGGER * length))
 
 
 def checked_template(template: Any) -> Tensor:

@@ -1,0 +1,143 @@
+"""The resolution against the length of the optimal filter.
+
+A long filter rejects steady lines without any sensor. So what cleaning gains depends on the length, and the gain at the
+events' length is only half of the answer.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+
+from torchdenoise.evaluation.metrics import (
+    BLOCKS,
+    Metrics,
+    jackknife_error,
+    resolution_replicas,
+    sigma_replicas,
+    template_replicas,
+)
+from torchdenoise.pulses.analysis import Analysis
+from torchdenoise.pulses.events.exact_filter import least_variance_kernel
+from torchdenoise.pulses.events.noise_choice import through_pulses
+from torchdenoise.pulses.events.noise_model import NoiseModel
+from torchdenoise.pulses.events.streams import PulseOptions
+from torchdenoise.pulses.events.survey import WANTED_WINDOWS
+from torchdenoise.pulses.model.template import PRETRIGGER, lengthened
+from torchdenoise.spectral.convolution import mix
+from torchdenoise.threads import by_name
+
+# The lengths that are tried, in units of the events' length, as far as the data hold enough filters of that length.
+FACTORS, LONGEST = (1, 2, 4, 8), 2**17
+# The noise is taken in stretches of up to this many events' lengths, so that the longest filter can slide.
+RUN = 64
+# The best length is the shortest whose resolution is within this share of the lowest.
+AS_GOOD = 0.005
+# A longer filter is advised where it improves the resolution by more than this share, and by two errors.
+WORTHWHILE = 0.03
+
+
+@dataclass(frozen=True)
+class LengthScan:
+    """By method, the ``replicas`` of its resolution at each of the lengths in ``seconds``. The first is the events'."""
+
+    seconds: list[float]
+    replicas: dict[str, list[np.ndarray]]
+
+    @property
+    def event_seconds(self) -> float:
+        return self.seconds[0]
+
+    @property
+    def at_event_length(self) -> dict[str, np.ndarray]:
+        return {name: own[0] for name, own in self.replicas.items()}
+
+    def at_best(self, name: str) -> np.ndarray:
+        return self.replicas[name][self._best(name)]
+
+    def best_seconds(self, name: str) -> float:
+        return self.seconds[self._best(name)]
+
+    def _best(self, name: str) -> int:
+        values = np.array([replicas[0] for replicas in self.replicas[name]])
+        return int(np.argmax(values <= (1 + AS_GOOD) * values.min()))
+
+    def rows(self, name: str) -> list[Metrics]:
+        """Return one method's scan as ``metrics.json`` holds it."""
+        return [
+            {"length": seconds, "resolution": float(replicas[0]), "resolution_error": jackknife_error(replicas)}
+            for seconds, replicas in zip(self.seconds, self.replicas[name], strict=True)
+        ]
+
+    def advice(self, name: str) -> str:
+        """Return a sentence that names the setting for a longer filter, or nothing if that would gain little."""
+        ratio = self.at_best(name) / self.replicas[name][0]
+        if not 1 - ratio[0] > max(WORTHWHILE, 2 * jackknife_error(ratio)):
+            return ""
+        subject = "raw's resolution, without any sensor," if name == "raw" else "the resolution after cleaning"
+        subject = subject if len(self.replicas) > 1 else "the resolution"
+        return (
+            f"A longer filter improves {subject} by {1 - ratio[0]:.0%}. "
+            f"To measure events with it, set template.length={self.best_seconds(name):.6g}."
+        )
+
+
+def scan_lengths(analysis: Analysis, options: PulseOptions) -> LengthScan:
+    """Measure every method with filters of several lengths. Pre-cut events have only their own."""
+    length = analysis.noise_choice.length
+    errors = {name: template_replicas(analysis, name) for name in analysis.methods}
+    first = {name: resolution_replicas(own) * errors[name] for name, own in analysis.methods.items()}
+    alone = LengthScan([length / analysis.fs], {name: [own] for name, own in first.items()})
+    if analysis.survey.streams.event_length:
+        return alone
+    noise = through_pulses(analysis.survey, analysis.noise_choice, analysis.spoiled, options, RUN)
+    sizes = np.diff(noise.spans)[:, 0]
+    lengths = [factor * length for factor in FACTORS if factor == 1 or _has_room(sizes, factor * length)]
+    if len(lengths) == 1:
+        return alone
+
+    def scanned(name: str) -> list[np.ndarray]:
+        sigmas = _sigmas(noise.pieces(name), [_template(analysis, name, own) for own in lengths])
+        # What the pulse fit leaves behind is in these stretches at every length, so only their ratios are used.
+        scale = first[name][0] / sigmas[0][0] * errors[name]
+        return [first[name], *(scale * sigma for sigma in sigmas[1:])]
+
+    return LengthScan([own / analysis.fs for own in lengths], by_name(scanned, analysis.methods, "Longer filters"))
+
+
+def _has_room(sizes: np.ndarray, length: int) -> bool:
+    """Whether a filter of this length can slide over enough of the stretches that have these ``sizes``."""
+    positions = (sizes - length).clip(0).sum()
+    return bool(length <= LONGEST and positions >= WANTED_WINDOWS * length and 2 * positions >= sizes.sum())
+
+
+def _template(analysis: Analysis, name: str, length: int) -> np.ndarray:
+    distortion = analysis.survey.streams.distortions.get(name)
+    if distortion is None:
+        return lengthened(analysis.methods[name].filter.template, length)
+    return distortion(lengthened(analysis.methods["raw"].filter.template, length))
+
+
+def _sigmas(pieces: list[np.ndarray], templates: list[np.ndarray]) -> list[np.ndarray]:
+    """Return the replicas of each template's σ. All are measured for pulses at the same times."""
+    longest = len(templates[-1])
+    pieces = [piece for piece in pieces if len(piece) >= longest]
+    model = NoiseModel.of(pieces, longest)
+    kernels = [least_variance_kernel(template, model) for template in templates]
+    taps = np.zeros((len(kernels), 1, longest))
+    for row, kernel in zip(taps[:, 0], kernels, strict=True):
+        first = round(PRETRIGGER * (longest - len(kernel.weights)))
+        row[first : first + len(kernel.weights)] = kernel.weights
+    reversed_taps = torch.from_numpy(taps).flip(-1)
+    total = sum(len(piece) - longest + 1 for piece in pieces)
+    sums, done = np.zeros((len(kernels), BLOCKS, 2)), 0
+    for piece in pieces:
+        squares = mix(torch.from_numpy(piece - piece[0])[None], reversed_taps).square_().numpy()
+        edges = (np.arange(BLOCKS + 1) * total // BLOCKS - done).clip(0, squares.shape[-1])
+        for block in np.flatnonzero(np.diff(edges)).tolist():
+            sums[:, block, 0] += squares[:, edges[block] : edges[block + 1]].sum(-1)
+        sums[..., 1] += np.diff(edges)
+        done += squares.shape[-1]
+    return [sigma_replicas(own) * kernel.penalty for own, kernel in zip(sums, kernels, strict=True)]
