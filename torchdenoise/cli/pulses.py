@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import torch
 
 from torchdenoise.batch.recordings import source_for, warn_if_unaligned
 from torchdenoise.cli import inputs
@@ -12,9 +13,11 @@ from torchdenoise.cli.settings import Config
 from torchdenoise.cli.study import study_of
 from torchdenoise.cli.terminal import Finished, print_table
 from torchdenoise.errors import InputError, warn
-from torchdenoise.evaluation.checks import doubts_of
+from torchdenoise.evaluation.checks import allowing_for_carried_pulses, doubts_of
 from torchdenoise.evaluation.event_table import event_columns
+from torchdenoise.evaluation.injection import inject
 from torchdenoise.evaluation.length_scan import scan_lengths
+from torchdenoise.evaluation.responses import Cleaners, Responder
 from torchdenoise.evaluation.scoring import Result, add_pulse_metrics, event_summary, on_timeline
 from torchdenoise.evaluation.spooling import Timeline
 from torchdenoise.evaluation.study import Study
@@ -41,7 +44,7 @@ def main(cfg: Config) -> Finished:
     page, protected = out.with_suffix(".html"), inputs.input_files(cfg, data)
     for path in (out, page):
         check_output(path, cfg["overwrite"], protected)
-    cleaners = {}
+    cleaners: Cleaners = {}
     if cfg["filter"]:
         model = load(inputs.the_filter(cfg), own_branch(cfg)).to(checked_device(cfg["device"]))
         data = inputs.aligned(cfg, data, model)
@@ -58,7 +61,9 @@ def main(cfg: Config) -> Finished:
     study = replace(study_of(cfg, data, source, cleaners["cleaned"][0] if cleaners else None), floor=None)
     noise = study.noise and versions_of(_live(study.noise, source.fs), source.fs, cleaners, study, None)
     streams = versions_of(_live(source, source.fs), source.fs, cleaners, study, None)
-    results = [_analyzed(source, row, own, noise[row] if noise else None, study) for row, own in enumerate(streams)]
+    results = [
+        _analyzed(source, row, own, noise[row] if noise else None, cleaners, study) for row, own in enumerate(streams)
+    ]
     options = ReportOptions({name: source.unit(name) for name in source.target_names})
     summaries = [_summary(result, options.unit(result.target)) for result in results]
     results[0].metrics["simulated"] = data.simulation is not None
@@ -88,7 +93,10 @@ def _live(source: Source, fs: float) -> Source:
     return source
 
 
-def _analyzed(source: RecordingSource, row: int, streams: Streams, noise: Streams | None, study: Study) -> Result:
+@torch.no_grad()
+def _analyzed(
+    source: RecordingSource, row: int, streams: Streams, noise: Streams | None, cleaners: Cleaners, study: Study
+) -> Result:
     name, timeline = source.target_names[row], Timeline.of(source)
     analysis = analyze(streams, on_timeline(study.pulses, timeline, source.fs), noise)
     if analysis is None:
@@ -102,7 +110,10 @@ def _analyzed(source: RecordingSource, row: int, streams: Streams, noise: Stream
         "simulated": False,
         **event_summary(analysis),
     }
+    respond = Responder.of(source, row, analysis, streams, cleaners, study.guard)
+    injected = inject(analysis, respond) if respond.carried else None
     scan = scan_lengths(analysis, study.pulses)
+    scan = allowing_for_carried_pulses(scan, analysis, respond, injected, metrics["notes"])
     calibrations = add_pulse_metrics(metrics["methods"], analysis, scan, study.scale, None, metrics["notes"])
     harmful = harms(scan.at_event_length, "optimal-filter resolution")
     metrics["notes"] += objections([*harmful, *doubts_of(metrics["methods"])])

@@ -6,9 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from torchdenoise.evaluation.injection import Injected, Responder, inject
-from torchdenoise.evaluation.metrics import Metrics, leave_block_out, with_ratio
+from torchdenoise.evaluation.injection import Injected
+from torchdenoise.evaluation.length_scan import LengthScan
+from torchdenoise.evaluation.metrics import Metrics, jackknife_error, leave_block_out, with_ratio
 from torchdenoise.evaluation.real_pulses import added_triggers, pulse_gain
+from torchdenoise.evaluation.responses import Responder
 from torchdenoise.evaluation.study import FLOOR
 from torchdenoise.evaluation.threshold import Thresholds, thresholds
 from torchdenoise.pulses.analysis import Analysis
@@ -17,6 +19,8 @@ from torchdenoise.threads import by_name
 # Beyond this many errors and these shares: a change of the pulses' height, and a resolution or its ratio to raw that
 # injection does not bear out. Pile-up alone costs injected pulses a few percent.
 ERRORS, HEIGHT, RESOLUTION, RATIO = 3.0, 0.002, 0.1, 0.05
+# Where a sensor carries the pulses, the σ of injected ones replaces the noise's if it is larger by this many errors.
+CARRIED_ERRORS = 1.0
 FROM_INJECTION = ("resolution_injected", "injected_gain", "threshold", "threshold_predicted", "false_rate")
 
 
@@ -50,10 +54,38 @@ def _spread_replicas(analysis: Analysis, name: str, injected: Injected) -> np.nd
     return np.asarray(penalty * np.sqrt((square - mean**2).clip(0)) / np.abs(1 + mean / injected.truth))
 
 
+def allowing_for_carried_pulses(
+    scan: LengthScan, analysis: Analysis, respond: Responder, injected: dict[str, Injected] | None, notes: list[str]
+) -> LengthScan:
+    """Where a sensor carries the pulses and they are measured worse than the noise says, quote what they get."""
+    for name in respond.carried:
+        sensors = " and ".join(map(repr, respond.carrying_sensors(name)))
+        if injected is None:
+            notes.append(
+                f"{sensors} carries the target's pulses, so the resolution after cleaning may be far worse than is "
+                "quoted. The data have no room for the injected pulses that would tell. Use more data."
+            )
+            continue
+        ratio = _spread_replicas(analysis, name, injected[name]) / _spread_replicas(analysis, "raw", injected["raw"])
+        factor = float(ratio[0] * scan.at_event_length["raw"][0] / scan.at_event_length[name][0])
+        error = jackknife_error(ratio) / float(ratio[0])
+        if factor > 1 + CARRIED_ERRORS * error:
+            scan = scan.worsened(name, factor, error)
+            notes.append(
+                f"{sensors} carries the target's pulses, so cleaning helps less at a pulse than between the pulses. "
+                "The resolution after cleaning is that of injected pulses which the sensor carries too. Pulses that "
+                "are too small to stand out in the sensor may also change their height."
+            )
+    return scan
+
+
 def check_by_injection(
-    analysis: Analysis, methods: dict[str, Metrics], respond: Responder, false_rate: float | None, notes: list[str]
+    analysis: Analysis,
+    methods: dict[str, Metrics],
+    injected: dict[str, Injected] | None,
+    false_rate: float | None,
+    notes: list[str],
 ) -> Thresholds | None:
-    injected = inject(analysis, respond)
     if injected is None:
         notes.append("The held-out data have no room for injected pulses, so the resolution is not checked.")
         for figures in methods.values():

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
+from torchdenoise.evaluation.responses import PulseTrain, Responder
 from torchdenoise.progress import tracked
 from torchdenoise.pulses.analysis import Analysis, disturbed
 from torchdenoise.pulses.model.cutting import cut
@@ -17,14 +18,14 @@ from torchdenoise.sources import Span, evenly
 
 # In σ of the noisiest method: large enough that the search for its time adds no bias.
 SIZE = 30.0
+# The same for the pulses whose height sets the threshold, where a sensor makes that height depend on the size.
+NEAR_THRESHOLD = 4.0
 # Short data are used several times over, to get towards the wanted count.
 WANTED, FEWEST, MAX_PASSES, SAMPLES = 600, 20, 4, 2**21
 # Slow pulses get more than those samples, for this many template lengths.
 LEAST_LENGTHS = 150
 # A pulse counts while its neighbours raise its variance by less than this factor, since a resolution is a lone one's.
 ALONE = 1.1
-# From a signal that is added to the start of the raw target, what is added to each method's version.
-Responder = Callable[[np.ndarray], dict[str, np.ndarray]]
 
 
 @dataclass(frozen=True)
@@ -34,11 +35,13 @@ class Injected:
     Attributes:
         amplitude: As measured, in order of time. ``truth`` is what its filter gives for the pulse alone.
         gains: For some of them, what cleaning leaves of the height.
+        small_gains: The measured over the true amplitude of pulses near the threshold.
     """
 
     amplitude: np.ndarray
     truth: float
     gains: np.ndarray
+    small_gains: np.ndarray
 
 
 def _pulse(analysis: Analysis) -> np.ndarray:
@@ -64,13 +67,6 @@ def _random_starts(analysis: Analysis, segments: list[Span], rng: np.random.Gene
     starts = starts[overlap_counts(analysis.spoiled, starts, length) == 0]
     near = pairs_within(starts + analysis.onset, analysis.selection.pulses.onsets, 2 * marks.rise + 2)[0]
     return np.delete(starts, near)
-
-
-def _train(pulse: np.ndarray, starts: np.ndarray, segments: list[Span]) -> np.ndarray:
-    signal, ends = np.zeros(segments[-1][1]), np.array(segments)[:, 1]
-    for start, end in zip(starts.tolist(), ends[np.searchsorted(ends, starts, "right")].tolist(), strict=True):
-        signal[start : min(end, start + len(pulse))] += pulse[: end - start]
-    return signal
 
 
 def _in_stream(
@@ -120,46 +116,71 @@ def _in_records(analysis: Analysis, responses: dict[str, np.ndarray]) -> dict[st
     return amplitudes
 
 
-def _passes(
-    analysis: Analysis, pulse: np.ndarray, respond: Responder
-) -> Iterator[tuple[np.ndarray, dict[str, np.ndarray], dict[str, np.ndarray]]]:
-    """The pulses' times and amplitudes, and some of the responses as events."""
+@dataclass(frozen=True)
+class _Pass:
+    """One ``train`` of pulses: the ``times`` and ``amplitudes`` of the usable ones, and each method's ``responses``."""
+
+    train: PulseTrain
+    times: np.ndarray
+    amplitudes: dict[str, np.ndarray]
+    responses: dict[str, np.ndarray]
+
+
+def _passes(analysis: Analysis, pulse: np.ndarray, respond: Responder) -> Iterator[_Pass]:
     streams, length, rng = analysis.survey.streams, len(analysis.selection.template), np.random.default_rng(0)
+    amplitude = float(analysis.methods["raw"].filter.fit(pulse[:length], analysis.selection.max_shift).amplitude)
     budget = max(LEAST_LENGTHS * length, min(SAMPLES, 2 * WANTED * length))
     segments = _head(streams.segments, min(budget, max(LEAST_LENGTHS, WANTED) * length), bool(streams.event_length))
     if streams.event_length:
-        starts = np.array(segments)[:, 0]
-        responses = respond(_train(pulse, starts, segments))
+        train = PulseTrain(pulse, amplitude, np.array(segments)[:, 0], segments)
+        responses = respond(train)
         amplitudes = _in_records(analysis, responses)
-        yield np.arange(len(amplitudes["raw"])), amplitudes, {n: cut(r, starts, length) for n, r in responses.items()}
+        yield _Pass(train, np.arange(len(amplitudes["raw"])), amplitudes, _some_events(train, responses, length))
         return
     count = 0
     for _ in tracked(range(min(MAX_PASSES, budget // segments[-1][1])), "Injecting pulses"):
         starts = _random_starts(analysis, _head(streams.inner_segments, segments[-1][1], False), rng)
         if count >= WANTED or not len(starts):
             continue
-        responses = respond(_train(pulse, starts, segments))
+        train = PulseTrain(pulse, amplitude, starts, segments)
+        responses = respond(train)
         amplitudes, usable = _in_stream(analysis, responses, starts, segments)
-        count, some = count + usable.sum(), evenly(starts, LEAST_LENGTHS)
-        yield (
-            starts[usable],
-            {n: a[usable] for n, a in amplitudes.items()},
-            {n: cut(r, some, length) for n, r in responses.items()},
-        )
+        count += usable.sum()
+        kept = {name: own[usable] for name, own in amplitudes.items()}
+        yield _Pass(train, starts[usable], kept, _some_events(train, responses, length))
+
+
+def _some_events(train: PulseTrain, responses: dict[str, np.ndarray], length: int) -> dict[str, np.ndarray]:
+    return {name: cut(response, evenly(train.starts, LEAST_LENGTHS), length) for name, response in responses.items()}
+
+
+def _gains(analysis: Analysis, events: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Return what each method leaves of the height of those pulses that are whole in all of them."""
+    whole, gains = np.isfinite(list(events.values())).all((0, 2)), {}
+    for name, own in analysis.methods.items():
+        distortion = analysis.survey.streams.distortions.get(name, np.asarray)
+        gains[name] = own.filter.amplitude(events[name][whole]) / own.filter.amplitude(distortion(events["raw"][whole]))
+    return gains
 
 
 def inject(analysis: Analysis, respond: Responder) -> dict[str, Injected] | None:
     """None if the data have room for too few pulses."""
     pulse, streams = _pulse(analysis), analysis.survey.streams
     passes = list(_passes(analysis, pulse, respond))
-    if sum(len(times) for times, _, _ in passes) < (1 if streams.event_length else FEWEST):
+    if sum(len(each.times) for each in passes) < (1 if streams.event_length else FEWEST):
         return None
-    order, events, results = np.argsort(np.concatenate([times for times, _, _ in passes])), passes[0][2], {}
-    whole = np.isfinite(list(events.values())).all((0, 2))
+    gains = small_gains = _gains(analysis, passes[0].responses)
+    if respond.carried:
+        small = passes[0].train.scaled(NEAR_THRESHOLD / SIZE)
+        small_gains = _gains(analysis, _some_events(small, respond(small), analysis.noise_choice.length))
+    if not len(gains["raw"]):
+        return None
+    order, results = np.argsort(np.concatenate([each.times for each in passes])), {}
     for name, own in analysis.methods.items():
         of, distortion = own.filter, streams.distortions.get(name, np.asarray)
-        truth = float(of.fit(distortion(pulse)[: of.length], analysis.selection.max_shift).amplitude)
-        gains = of.amplitude(events[name][whole]) / of.amplitude(distortion(events["raw"][whole]))
-        amplitude = np.concatenate([amplitudes[name] for _, amplitudes, _ in passes])[order]
-        results[name] = Injected(amplitude, truth, gains)
-    return results if whole.any() else None
+        height = float(of.fit(distortion(pulse)[: of.length], analysis.selection.max_shift).amplitude)
+        # A template that follows a change of the pulses reads the changed pulse as the raw one.
+        truth = passes[0].train.amplitude if name in respond.carried else height
+        amplitude = np.concatenate([each.amplitudes[name] for each in passes])[order]
+        results[name] = Injected(amplitude, truth, gains[name], small_gains[name] * height / truth)
+    return results

@@ -6,7 +6,7 @@ events' length is only half of the answer.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import torch
@@ -41,10 +41,23 @@ WORTHWHILE = 0.03
 
 @dataclass(frozen=True)
 class LengthScan:
-    """By method, the ``replicas`` of its resolution at each of the lengths in ``seconds``. The first is the events'."""
+    """By method, the ``replicas`` of its resolution at each of the lengths in ``seconds``. The first is the events'.
+
+    Attributes:
+        factors: For some methods, how many times worse pulses are measured than the noise between them says.
+    """
 
     seconds: list[float]
     replicas: dict[str, list[np.ndarray]]
+    factors: dict[str, float] = field(default_factory=dict)
+
+    def worsened(self, name: str, factor: float, error: float) -> LengthScan:
+        """Return the scan with one method's resolutions multiplied by a factor that has this relative ``error``."""
+        count = len(self.replicas[name][0]) - 1
+        # Replicas that lie alternately above and below have this error, and no correlation with the noise's own.
+        factors = factor * (1 + np.r_[0, (-1.0) ** np.arange(count)] * error / np.sqrt(count - 1))
+        own = [replicas * factors for replicas in self.replicas[name]]
+        return LengthScan(self.seconds, self.replicas | {name: own}, self.factors | {name: factor})
 
     @property
     def event_seconds(self) -> float:
@@ -90,7 +103,7 @@ def scan_lengths(analysis: Analysis, options: PulseOptions) -> LengthScan:
     errors = {name: template_replicas(analysis, name) for name in analysis.methods}
     first = {name: resolution_replicas(own) * errors[name] for name, own in analysis.methods.items()}
     alone = LengthScan([length / analysis.fs], {name: [own] for name, own in first.items()})
-    if analysis.survey.streams.event_length:
+    if analysis.survey.streams.event_length or len(analysis.noise_starts) < BLOCKS:
         return alone
     noise = through_pulses(analysis.survey, analysis.noise_choice, analysis.spoiled, options, RUN)
     sizes = np.diff(noise.spans)[:, 0]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -10,8 +11,9 @@ import torch
 
 from torchdenoise.errors import InputError
 from torchdenoise.evaluation import spooling
-from torchdenoise.evaluation.checks import check_by_injection, check_real_pulses, doubts_of
+from torchdenoise.evaluation.checks import allowing_for_carried_pulses, check_by_injection, check_real_pulses, doubts_of
 from torchdenoise.evaluation.energies import EnergyScale, measure_lines
+from torchdenoise.evaluation.injection import inject
 from torchdenoise.evaluation.length_scan import LengthScan, scan_lengths
 from torchdenoise.evaluation.metrics import (
     Metrics,
@@ -22,12 +24,12 @@ from torchdenoise.evaluation.metrics import (
     ringing,
     with_ratio,
 )
-from torchdenoise.evaluation.responses import Cleaners, responses
+from torchdenoise.evaluation.responses import Cleaners, Responder
 from torchdenoise.evaluation.study import FLOOR, Study
 from torchdenoise.evaluation.threshold import Thresholds
 from torchdenoise.evaluation.verdict import verdict
 from torchdenoise.evaluation.versions import with_sound_reference
-from torchdenoise.pulses.analysis import Analysis, analyze
+from torchdenoise.pulses.analysis import Analysis, Measurement, analyze
 from torchdenoise.pulses.energy.calibration import Calibration
 from torchdenoise.pulses.events.streams import PulseOptions, Streams
 from torchdenoise.sources import Source, sample_count
@@ -84,11 +86,12 @@ def evaluate(
         methods[name]["line_drop_db"] = float(10 * np.log10(before / after)) if after > 0 else 0.0
     judged, quantity, calibrations = spectra.rms, "noise RMS", {}
     if analysis is not None:
-        scan = scan_lengths(analysis, study.pulses)
+        respond = Responder.of(source, row, analysis, streams, cleaners, study.guard)
+        injected = inject(analysis, respond)
+        scan = allowing_for_carried_pulses(scan_lengths(analysis, study.pulses), analysis, respond, injected, notes)
         judged, quantity = scan.at_event_length, "optimal-filter resolution"
         calibrations = add_pulse_metrics(methods, analysis, scan, study.scale, notch, notes)
-        respond = partial(responses, source, row, streams, cleaners, study.guard)
-        thresholds = check_by_injection(analysis, methods, respond, study.false_rate, notes)
+        thresholds = check_by_injection(analysis, methods, injected, study.false_rate, notes)
         for name, figures in methods.items() if FLOOR in judged else ():
             figures["resolution_over_floor"] = float(judged[name][0] / judged[FLOOR][0])
     if spectra.cut > 0.02 * len(spectra.starts):
@@ -144,13 +147,18 @@ def add_pulse_metrics(
     """Enter every figure that the pulses and their noise give into ``methods``, and return the calibrations."""
     reference = analysis.survey.streams.reference
     with_ratio("resolution", scan.at_event_length, methods)
-    with_ratio("resolution_paper", {name: paper_replicas(m) for name, m in analysis.methods.items()}, methods)
+    from_noise: dict[str, Callable[[Measurement], np.ndarray]] = {
+        "resolution_paper": paper_replicas,
+        "resolution_predicted": predicted_replicas,
+        "timing_resolution": partial(predicted_replicas, order=2),
+    }
+    for key, replicas_of in from_noise.items():
+        replicas = {name: replicas_of(own) * scan.factors.get(name, 1) for name, own in analysis.methods.items()}
+        with_ratio(key, replicas, methods)
     with_ratio("resolution_long", {name: scan.at_best(name) for name in methods}, methods)
     for name, figures in methods.items():
         figures["long_length"] = scan.best_seconds(name)
         figures["length_scan"] = scan.rows(name)
-    with_ratio("resolution_predicted", {name: predicted_replicas(m) for name, m in analysis.methods.items()}, methods)
-    with_ratio("timing_resolution", {name: predicted_replicas(m, 2) for name, m in analysis.methods.items()}, methods)
     check_real_pulses(analysis, methods)
     resolutions = {name: figures["resolution"] for name, figures in methods.items()}
     try:

@@ -106,7 +106,7 @@ def thresholds(
     levels = {name: resolutions[name] * _gaussian_level(of, rate) for name, of in filters.items()}
 
     def needed_in(name: str) -> np.ndarray:
-        of, sigma, gains = filters[name], resolutions[name], injected[name].gains
+        of, sigma, gains = filters[name], resolutions[name], injected[name].small_gains
         if not is_measured:
             return _needed(sigma * ndtri((np.arange(TRIALS) + 0.5) / TRIALS), levels[name], gains)
         trace, count = _live_trace(analysis, name, segments, dead), max(FALSE_TRIGGERS, round(rate * seconds))

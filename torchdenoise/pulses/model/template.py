@@ -107,11 +107,8 @@ def average_pulse(events: ArrayLike, align: bool = True) -> np.ndarray:
     return shape / np.abs(shape).max()
 
 
-def moved(template: np.ndarray, length: int, onset: int) -> np.ndarray:
-    """Return ``length`` samples of the template, with the pulse's onset at the sample ``onset``.
-
-    Where the template ends too soon, its tail goes on decaying as it did in its last quarter.
-    """
+def continued(template: np.ndarray, length: int) -> np.ndarray:
+    """Return the template with ``length`` more samples, in which its tail goes on decaying as it did at its end."""
     marks, level = Landmarks.of(template), baseline(template)
     shape = template - level
     part = max(1, (len(shape) - marks.peak) // 8)
@@ -121,9 +118,13 @@ def moved(template: np.ndarray, length: int, onset: int) -> np.ndarray:
     # The last sample alone may be noise, but a mean would put a step into a clean tail.
     is_smooth = np.ptp(np.sign(np.diff(shape[-part - 2 :]))) == 0
     end = shape[-1] if is_smooth else last * math.exp(-part / (2 * decay))
-    tail = end * np.exp(-np.arange(1, length + 1) / decay)
-    first = length + marks.onset - onset
-    return np.asarray(np.r_[np.zeros(length), shape, tail][first : first + length] + level)
+    return np.concatenate([template, level + end * np.exp(-np.arange(1, length + 1) / decay)])
+
+
+def moved(template: np.ndarray, length: int, onset: int) -> np.ndarray:
+    """Return ``length`` samples of the template, with the pulse's onset at the sample ``onset``."""
+    first = length + Landmarks.of(template).onset - onset
+    return np.concatenate([np.full(length, baseline(template)), continued(template, length)])[first : first + length]
 
 
 def lengthened(template: np.ndarray, length: int) -> np.ndarray:
