@@ -19,8 +19,9 @@ from torchdenoise.threads import by_name
 # Beyond this many errors and these shares: a change of the pulses' height, and a resolution or its ratio to raw that
 # injection does not bear out. Pile-up alone costs injected pulses a few percent.
 ERRORS, HEIGHT, RESOLUTION, RATIO = 3.0, 0.002, 0.1, 0.05
-# Where a sensor carries the pulses, the σ of injected ones replaces the noise's if it is larger by this many errors.
-CARRIED_ERRORS = 1.0
+# Cleaning treats all carried pulses alike if what it leaves of them scatters by less than this share of the resolution.
+# Their resolution is then the noise's to 1%, which is known far better than the σ of injected pulses.
+ALIKE = 0.15
 FROM_INJECTION = ("resolution_injected", "injected_gain", "threshold", "threshold_predicted", "false_rate")
 
 
@@ -66,10 +67,12 @@ def allowing_for_carried_pulses(
                 "quoted. The data have no room for the injected pulses that would tell. Use more data."
             )
             continue
+        if injected[name].gains.std() * abs(injected[name].truth) < ALIKE * scan.at_event_length[name][0]:
+            continue
         ratio = _spread_replicas(analysis, name, injected[name]) / _spread_replicas(analysis, "raw", injected["raw"])
         factor = float(ratio[0] * scan.at_event_length["raw"][0] / scan.at_event_length[name][0])
         error = jackknife_error(ratio) / float(ratio[0])
-        if factor > 1 + CARRIED_ERRORS * error:
+        if factor > 1:
             scan = scan.worsened(name, factor, error)
             notes.append(
                 f"{sensors} carries the target's pulses, so cleaning helps less at a pulse than between the pulses. "

@@ -6,7 +6,7 @@ events' length is only half of the answer.
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import torch
@@ -44,11 +44,13 @@ class LengthScan:
     """By method, the ``replicas`` of its resolution at each of the lengths in ``seconds``. The first is the events'.
 
     Attributes:
+        penalties: At each length, the factor in the resolution for the errors of the filter's noise model.
         factors: For some methods, how many times worse pulses are measured than the noise between them says.
     """
 
     seconds: list[float]
     replicas: dict[str, list[np.ndarray]]
+    penalties: dict[str, list[float]]
     factors: dict[str, float] = field(default_factory=dict)
 
     def worsened(self, name: str, factor: float, error: float) -> LengthScan:
@@ -57,7 +59,7 @@ class LengthScan:
         # Replicas that lie alternately above and below have this error, and no correlation with the noise's own.
         factors = factor * (1 + np.r_[0, (-1.0) ** np.arange(count)] * error / np.sqrt(count - 1))
         own = [replicas * factors for replicas in self.replicas[name]]
-        return LengthScan(self.seconds, self.replicas | {name: own}, self.factors | {name: factor})
+        return replace(self, replicas=self.replicas | {name: own}, factors=self.factors | {name: factor})
 
     @property
     def event_seconds(self) -> float:
@@ -72,6 +74,12 @@ class LengthScan:
 
     def best_seconds(self, name: str) -> float:
         return self.seconds[self._best(name)]
+
+    def penalty_difference(self, name: str, at_best: bool) -> float:
+        """Return the share of a method's ratio to raw that comes from the errors of the two noise models."""
+        own, raw = (self.penalties[key][self._best(key) if at_best else 0] for key in (name, "raw"))
+        # Half of a penalty only undoes how the noise flatters a model that was fitted to it.
+        return abs(own / raw - 1) / 2
 
     def _best(self, name: str) -> int:
         values = np.array([replicas[0] for replicas in self.replicas[name]])
@@ -97,12 +105,21 @@ class LengthScan:
         )
 
 
+@dataclass(frozen=True)
+class _Slid:
+    """The ``replicas`` of one filter's σ, which include its ``penalty``."""
+
+    replicas: np.ndarray
+    penalty: float
+
+
 def scan_lengths(analysis: Analysis, options: PulseOptions) -> LengthScan:
     """Measure every method with filters of several lengths. Pre-cut events have only their own."""
     length = analysis.noise_choice.length
     errors = {name: template_replicas(analysis, name) for name in analysis.methods}
     first = {name: resolution_replicas(own) * errors[name] for name, own in analysis.methods.items()}
-    alone = LengthScan([length / analysis.fs], {name: [own] for name, own in first.items()})
+    penalties = {name: [own.filter.penalty] for name, own in analysis.methods.items()}
+    alone = LengthScan([length / analysis.fs], {name: [own] for name, own in first.items()}, penalties)
     if analysis.survey.streams.event_length or len(analysis.noise_starts) < BLOCKS:
         return alone
     noise = through_pulses(analysis.survey, analysis.noise_choice, analysis.spoiled, options, RUN)
@@ -111,13 +128,16 @@ def scan_lengths(analysis: Analysis, options: PulseOptions) -> LengthScan:
     if len(lengths) == 1:
         return alone
 
-    def scanned(name: str) -> list[np.ndarray]:
-        sigmas = _sigmas(noise.pieces(name), [_template(analysis, name, own) for own in lengths])
-        # What the pulse fit leaves behind is in these stretches at every length, so only their ratios are used.
-        scale = first[name][0] / sigmas[0][0] * errors[name]
-        return [first[name], *(scale * sigma for sigma in sigmas[1:])]
+    def scanned(name: str) -> list[_Slid]:
+        return _slid(noise.pieces(name), [_template(analysis, name, own) for own in lengths])
 
-    return LengthScan([own / analysis.fs for own in lengths], by_name(scanned, analysis.methods, "Longer filters"))
+    replicas = {}
+    for name, (same, *longer) in by_name(scanned, analysis.methods, "Longer filters").items():
+        # What the pulse fit leaves behind is in these stretches at every length, so only their ratios are used.
+        scale = first[name][0] / same.replicas[0] * errors[name]
+        replicas[name] = [first[name], *(scale * own.replicas for own in longer)]
+        penalties[name] += [own.penalty for own in longer]
+    return LengthScan([own / analysis.fs for own in lengths], replicas, penalties)
 
 
 def _has_room(sizes: np.ndarray, length: int) -> bool:
@@ -133,8 +153,8 @@ def _template(analysis: Analysis, name: str, length: int) -> np.ndarray:
     return distortion(lengthened(analysis.methods["raw"].filter.template, length))
 
 
-def _sigmas(pieces: list[np.ndarray], templates: list[np.ndarray]) -> list[np.ndarray]:
-    """Return the replicas of each template's σ. All are measured for pulses at the same times."""
+def _slid(pieces: list[np.ndarray], templates: list[np.ndarray]) -> list[_Slid]:
+    """Slide each template's filter along the noise. All are measured for pulses at the same times."""
     longest = len(templates[-1])
     pieces = [piece for piece in pieces if len(piece) >= longest]
     model = NoiseModel.of(pieces, longest)
@@ -153,4 +173,6 @@ def _sigmas(pieces: list[np.ndarray], templates: list[np.ndarray]) -> list[np.nd
             sums[:, block, 0] += squares[:, edges[block] : edges[block + 1]].sum(-1)
         sums[..., 1] += np.diff(edges)
         done += squares.shape[-1]
-    return [sigma_replicas(own) * kernel.penalty for own, kernel in zip(sums, kernels, strict=True)]
+    return [
+        _Slid(sigma_replicas(own) * kernel.penalty, kernel.penalty) for own, kernel in zip(sums, kernels, strict=True)
+    ]

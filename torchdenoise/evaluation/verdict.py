@@ -12,11 +12,18 @@ from torchdenoise.evaluation.metrics import Metrics, jackknife_error
 
 # Beside two errors, the shares by which a method must beat a simpler one, and lose to raw to be called harmful.
 BETTER, HARMFUL = 0.002, 0.01
+# Sound ways to build the optimal filter agree on a gain to this share of raw's resolution, so no error is smaller.
+LEAST_ERROR = 0.001
 
 
 def _excess(replicas: np.ndarray, other: np.ndarray) -> tuple[float, float]:
     ratio = np.divide(replicas, other, out=np.where(replicas > 0, 1e9, 1.0), where=other > 0)
     return float(ratio[0]) - 1, jackknife_error(ratio)
+
+
+def _gain_error(statistical: float, penalty_difference: float) -> float:
+    """The two filters' own errors are known only on average, so what they add to the gain is an error too."""
+    return float(np.linalg.norm([statistical, penalty_difference, LEAST_ERROR]))
 
 
 def _percent(share: float, error: float) -> str:
@@ -77,6 +84,7 @@ def verdict(
     chosen = next(name for name in names if not clearly_worse(name))
     shown = best if chosen == "raw" else chosen
     excess, error = _excess(replicas[shown], replicas["raw"])
+    error = error if scan is None else _gain_error(error, (1 + excess) * scan.penalty_difference(shown, False))
     events = "" if scan is None else f", for events of {scan.event_seconds:.3g} s"
     sentence = f"{chosen} improves the {quantity} by {_percent(-excess, error)} over raw, on held-out data{events}."
     if chosen == "raw" and rejected - {"notch"}:
@@ -88,6 +96,7 @@ def verdict(
     lengths = []
     if scan is not None:
         long_excess, long_error = _excess(scan.at_best(shown), scan.at_best("raw"))
+        long_error = _gain_error(long_error, (1 + long_excess) * scan.penalty_difference(shown, True))
         long_gain = -100 * long_excess + 0.0
         lengths = _about_lengths(scan, chosen, _percent(-long_excess, long_error))
     # The notch is only a baseline, so its faults are no news.

@@ -33,11 +33,11 @@ METHOD = (
     "Filters were fitted, and training was stopped, on the first part of the data alone. Every figure of merit comes "
     "from the rest, from the same windows for all methods, with the fitted pulses subtracted. "
     "RMS is the integral of Welch's spectrum without "
-    "its two lowest bins. Resolution is the σ of a unit-gain optimal filter, built anew from each method's own noise "
-    "and measured by sliding it along that noise; for pre-cut events it is predicted from the spectrum. "
+    "its two lowest bins. Resolution is the σ of the unit-gain filter of least variance, built anew from each method's "
+    "own noise and measured by sliding it along that noise; for pre-cut events it is predicted from the noise's "
+    "covariance. The paper's filter divides the pulse's spectrum by the noise's, and is worse beside loud lines. "
     "Errors are 1σ: a jackknife over contiguous blocks, applied to the ratios themselves. They describe this filter "
-    "on data like these, not the scatter between fits. The verdict's also holds the change of the gain when the "
-    "optimal filters are built from Hann windows."
+    "on data like these, not the scatter between fits."
 )
 HOW_TO = "Drag to zoom, and double-click to zoom out. Click in the legend to switch a curve on or off."
 # With Plotly's 2.3 MB and the pictures, this many numbers keep a page under 10 MB.
@@ -147,6 +147,14 @@ def pulse_sections(result: Result, options: ReportOptions) -> Iterator[Section]:
     if analysis is None:
         return
     energy_unit, figures = result.metrics["energy_unit"] or unit, tables.all_methods(result.metrics)
+    if result.scan is not None and len(result.scan.seconds) > 1:
+        caption = (
+            "The first point is the events' length. A longer filter rejects steady lines without any sensor, so less "
+            "is left for cleaning to gain. To measure events with a longer one, set template.length."
+        )
+        yield Section(
+            "Resolution against filter length", caption, pulse_figures.against_length(result.scan, looks, unit)
+        )
     if analysis.methods["raw"].average is not None:
         chart = pulse_figures.average_pulses(analysis, looks, "floor" if "floor" in looks else result.streams.reference)
         yield Section("Average pulses", "The same aligned events in each method's stream.", chart)
@@ -269,7 +277,7 @@ def comparison_report(comparison: Comparison, result: Result, options: ReportOpt
 
 def pulse_report(result: Result, summary: str, options: ReportOptions) -> str:
     metrics = result.metrics
-    method = "Events were triggered on the cleanest stream and fitted with a unit-gain optimal filter. Errors are 1σ."
+    method = "Events were triggered on the cleanest stream and fitted with the least-variance filter. Errors are 1σ."
     parts = _opening(
         result, summary, [tables.calibration_table(metrics, _recommended(result), options.unit(result.target))]
     )

@@ -6,7 +6,8 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from torchdenoise.evaluation.metrics import Metrics
+from torchdenoise.evaluation.length_scan import LengthScan
+from torchdenoise.evaluation.metrics import Metrics, jackknife_error
 from torchdenoise.evaluation.threshold import EFFICIENCY, Thresholds
 from torchdenoise.pulses.analysis import Analysis
 from torchdenoise.pulses.energy.calibration import Calibration
@@ -95,3 +96,17 @@ def efficiency(thresholds: Thresholds, looks: Looks, calibrations: Mapping[str, 
     curves.append(Curve(curves[0].x[[0, -1]], np.full(2, 100 * EFFICIENCY), GUIDE))
     axis = Axis(f"{'Energy' if calibrations else 'Amplitude'} [{unit}]")
     return Chart([[Panel(axis, Axis("Injected pulses found [%]"), curves)]])
+
+
+def against_length(scan: LengthScan, looks: Looks, unit: str) -> Chart:
+    """Draw each method's resolution against the filter's length, and its ratio to raw's at the same length."""
+    seconds, axis = np.array(scan.seconds), Axis("Length of the optimal filter [s]", log=True)
+    panels = []
+    for label, is_ratio in ((f"Resolution [{unit}]", False), ("Resolution / raw", True)):
+        curves = []
+        for name, look in looks.items():
+            replicas = np.array(scan.replicas[name]) / (np.array(scan.replicas["raw"]) if is_ratio else 1)
+            errors = np.array([jackknife_error(own) for own in replicas])
+            curves.append(Curve(seconds, replicas[:, 0], look, "joined", errors))
+        panels.append(Panel(axis, Axis(label), curves))
+    return Chart([panels])

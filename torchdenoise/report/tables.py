@@ -56,6 +56,20 @@ def headline(metrics: Metrics, unit: str) -> Table:
     return _table(title, metrics, columns)
 
 
+def other_filters(metrics: Metrics, unit: str) -> Table | None:
+    """Show the resolution with the paper's filter, and with the least-variance filter at each method's best length."""
+    if "long_length" not in metrics["methods"]["raw"]:
+        return None
+    columns = [
+        Column("Paper's filter", "resolution_paper", unit),
+        Column("Paper's / raw", "resolution_paper_ratio"),
+        Column("Best length [s]", "long_length"),
+        Column("At that length", "resolution_long", unit),
+        Column("Best / raw's best", "resolution_long_ratio"),
+    ]
+    return _table("The resolution with the paper's filter, and with a longer exact one", metrics, columns)
+
+
 def checks(metrics: Metrics, unit: str) -> Table | None:
     if not (rate := metrics["methods"]["raw"].get("false_rate")):
         return None
@@ -98,7 +112,8 @@ def solvers(metrics: Metrics, seconds: Mapping[str, float]) -> Table:
 
 def summary(metrics: Metrics, unit: str) -> list[Table]:
     """What follows the headline, in the terminal and in the report."""
-    tables = checks(metrics, unit), calibration_table(metrics, metrics["verdict"]["method"], unit), latencies(metrics)
+    calibration = calibration_table(metrics, metrics["verdict"]["method"], unit)
+    tables = other_filters(metrics, unit), checks(metrics, unit), calibration, latencies(metrics)
     return [table for table in tables if table]
 
 
@@ -151,7 +166,7 @@ def details(metrics: Metrics, unit: str) -> list[Table]:
     line = f"{metrics['notch_frequency']:.4g} Hz" if metrics.get("notch_frequency") else ""
     columns = [
         Column(f"Baseline σ at zero energy [{energy_unit}]", "energy_resolution"),
-        Column("σ predicted from the spectrum", "resolution_predicted", unit),
+        Column("σ predicted from the covariance", "resolution_predicted", unit),
         Column("Amplitude × σ(time)", "timing_resolution", f"{energy_unit or unit}·ms", 1e3 * gain),
         Column("Timing / raw", "timing_resolution_ratio"),
         Column(f"{line} peak lowered by [dB]", "line_drop_db"),

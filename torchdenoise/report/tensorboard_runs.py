@@ -20,7 +20,17 @@ from torchdenoise.report.pictures import picture
 from torchdenoise.report.style import method_looks
 from torchdenoise.threads import by_name
 
-HELD_OUT = ("rms", "rms_ratio", "resolution", "resolution_ratio", "resolution_injected", "threshold")
+HELD_OUT = (
+    "rms",
+    "rms_ratio",
+    "resolution",
+    "resolution_ratio",
+    "resolution_paper",
+    "resolution_long",
+    "long_length",
+    "resolution_injected",
+    "threshold",
+)
 
 
 def write_runs(comparison: Comparison, folder: Path, unit: str) -> None:
@@ -46,6 +56,9 @@ def write_runs(comparison: Comparison, folder: Path, unit: str) -> None:
             for row in (row for row in result.metrics.get("latencies", []) if name == f"linear-{row['solver']}"):
                 for key in {"resolution_ratio", "rms_ratio"} & set(row):
                     writer.add_scalar(f"latency/{key}_by_samples", row[key], round(row["latency"] * result.streams.fs))
+            for row in figures.get("length_scan", []):
+                samples = round(row["length"] * result.streams.fs)
+                writer.add_scalar("length/resolution_by_samples", row["resolution"], samples)
             if thresholds := result.thresholds:
                 shares = np.arange(151)
                 found = thresholds.efficiency(name, shares / 100 * thresholds.threshold("raw"))

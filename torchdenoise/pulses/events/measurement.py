@@ -14,7 +14,7 @@ from torchdenoise.pulses.events.selection import Selection
 from torchdenoise.pulses.events.survey import Survey
 from torchdenoise.pulses.model.cutting import BATCH_SAMPLES, batches
 from torchdenoise.pulses.model.fitted import Pulses
-from torchdenoise.pulses.model.template import Landmarks, weighted_sum
+from torchdenoise.pulses.model.template import Landmarks, baseline, weighted_sum
 from torchdenoise.sources import Sliceable
 
 # As a share of the sample rate. The amplitude from below it hardly depends on the arrival time.
@@ -80,11 +80,23 @@ def lone_events(
         yield slice(first, first + step), np.stack(batch)
 
 
-def average_of(name: str, learned: Survey, events: Selection, pulses: Pulses, weights: Weights) -> np.ndarray:
-    """Return the least-squares shape of a pulse of amplitude 1 in one version."""
-    parts = lone_events(name, learned, events, pulses, weights.rows)
-    sums = [weighted_sum(part, weights.amplitudes[rows], weights.shifts[rows]) for rows, part in parts]
-    return np.asarray(np.sum(sums, axis=0) / weights.total)
+@dataclass(frozen=True)
+class Average:
+    """The least-squares shape of a pulse of amplitude 1, from events that are ``aligned`` and from those ``as_cut``.
+
+    Moving an event by a part of a sample spreads a loud line over other frequencies, which events as cut avoid.
+    """
+
+    aligned: np.ndarray
+    as_cut: np.ndarray
+
+
+def average_of(name: str, learned: Survey, events: Selection, pulses: Pulses, weights: Weights) -> Average:
+    aligned, as_cut = np.zeros((2, len(events.template)))
+    for rows, part in lone_events(name, learned, events, pulses, weights.rows):
+        aligned += weighted_sum(part, weights.amplitudes[rows], weights.shifts[rows])
+        as_cut += weights.amplitudes[rows] @ (part - baseline(part))
+    return Average(aligned / weights.total, as_cut / weights.total)
 
 
 def fit_events(name: str, learned: Survey, events: Selection, pulses: Pulses, of: ExactFilter) -> np.ndarray:
@@ -102,7 +114,7 @@ def fit_events(name: str, learned: Survey, events: Selection, pulses: Pulses, of
 
 
 def measure(
-    fits: np.ndarray, of: ExactFilter, average: np.ndarray | None, noise: Sliceable, windows: np.ndarray
+    fits: np.ndarray, of: ExactFilter, average: Average | None, noise: Sliceable, windows: np.ndarray
 ) -> Measurement:
     """Join the rows of ``fit_events`` with what the filter makes of the noise ``windows``."""
     amplitude, shift, chi2, sharpness, level, scatter = fits
@@ -117,7 +129,7 @@ def measure(
     spectra /= spectra.mean(0).clip(np.finfo(np.float32).tiny)
     return Measurement(
         filter=of,
-        average=average,
+        average=None if average is None else average.aligned,
         amplitude=amplitude,
         shift=shift,
         chi2=chi2,

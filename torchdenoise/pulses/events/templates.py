@@ -12,7 +12,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from torchdenoise.pulses.events.exact_filter import ExactFilter
-from torchdenoise.pulses.events.measurement import Weights
+from torchdenoise.pulses.events.measurement import Average, Weights
 from torchdenoise.pulses.events.streams import Streams
 from torchdenoise.pulses.model.search import CHI2_MARGIN
 from torchdenoise.pulses.model.shape import KNOT_GROWTH, SPLINE_PRICE, lead_in, splines
@@ -76,7 +76,7 @@ def measured_shape(average: np.ndarray, of: ExactFilter, weight: float) -> Splin
 def templates_of(
     streams: Streams,
     filters: Mapping[str, ExactFilter],
-    averages: Mapping[str, np.ndarray],
+    averages: Mapping[str, Average],
     weights: Weights,
     rebuild: bool,
 ) -> Templates:
@@ -85,18 +85,18 @@ def templates_of(
     if len(weights.rows) < LEAST_AVERAGED:
         return Templates(given)
     reference, weight = streams.reference, weights.total
-    cleanest = measured_shape(averages[reference], filters[reference], weight)
+    cleanest = measured_shape(averages[reference].aligned, filters[reference], weight)
     if not cleanest.is_significant:
         return Templates(given)
 
     def own_shape(name: str) -> np.ndarray | None:
-        """Return the method's own shape if it is not the reference's, but for a change that the method declares."""
-        difference = averages[name] - streams.distortions.get(name, np.asarray)(averages[reference])
+        """Return the method's own shape if it is not the reference's. The notch's is known, and is not measured."""
         if name == reference or name in streams.distortions:
             return None
+        difference = averages[name].as_cut - averages[reference].as_cut
         if not smooth_part(difference, filters[name], weight).is_significant:
             return None
-        return measured_shape(averages[name], filters[name], weight).shape
+        return measured_shape(averages[name].aligned, filters[name], weight).shape
 
     own = by_name(own_shape, filters, "Comparing pulse shapes")
     shapes = {name: cleanest.shape if shape is None else shape for name, shape in own.items()}
