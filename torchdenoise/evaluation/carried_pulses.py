@@ -16,7 +16,7 @@ from torchdenoise.pulses.model.template import weighted_sum
 from torchdenoise.sources import Source
 
 # The largest events are read, up to this many, and fewer where all sensors' samples of them would exceed this number.
-MOST_EVENTS, LEAST_EVENTS, READ_SAMPLES = 64, 16, 2**22
+MOST_EVENTS, LEAST_EVENTS, READ_SAMPLES = 32, 16, 2**22
 # The median event must show this share of the average. Otherwise the average comes from a few coincidences.
 TYPICAL_SHARE = 0.5
 
@@ -45,7 +45,7 @@ def _typical_response(events: np.ndarray, rows: np.ndarray, analysis: Analysis) 
     weight = float(amplitudes @ amplitudes)
     average = weighted_sum(events, amplitudes, raw.shift[rows] * analysis.fs) / weight
     # The events stand in for the sensor's noise. A pulse in them still stands out, since it always comes at one time.
-    of = ExactFilter.of(raw.filter.template, list(events), analysis.fs)
+    of = ExactFilter.of(raw.filter.template, list(events), analysis.fs, refine=False)
     if not smooth_part(average, of, weight).is_significant:
         return None
     shape = measured_shape(average, of, weight).shape

@@ -199,7 +199,7 @@ def _fit_methods(
             models[method] = fit_array(members or [], fs, window, own, threaded)
         else:
             if report is None or report.measured.setup.options.model != own.model or own.model == "mixing":
-                report = decide(prepared, window, own if own.model == "mixing" else staged[own.model])
+                report = decide(prepared, window, own if own.model == "mixing" else staged[own.model], report)
                 shared_seconds = time.perf_counter() - started
                 started += shared_seconds
             models[method] = assemble(report, own)

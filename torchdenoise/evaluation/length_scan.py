@@ -31,8 +31,6 @@ from torchdenoise.threads import by_name
 
 # The lengths that are tried, in units of the events' length, as far as the data hold enough filters of that length.
 FACTORS, LONGEST = (1, 2, 4, 8), 2**17
-# The noise is taken in stretches of up to this many events' lengths, so that the longest filter can slide.
-RUN = 64
 # The best length is the shortest whose resolution is within this share of the lowest.
 AS_GOOD = 0.005
 # A longer filter is advised where it improves the resolution by more than this share, and by two errors.
@@ -116,13 +114,14 @@ class _Slid:
 def scan_lengths(analysis: Analysis, options: PulseOptions) -> LengthScan:
     """Measure every method with filters of several lengths. Pre-cut events have only their own."""
     length = analysis.noise_choice.length
-    errors = {name: template_replicas(analysis, name) for name in analysis.methods}
-    first = {name: resolution_replicas(own) * errors[name] for name, own in analysis.methods.items()}
+    first = {
+        name: resolution_replicas(own) * template_replicas(analysis, name) for name, own in analysis.methods.items()
+    }
     penalties = {name: [own.filter.penalty] for name, own in analysis.methods.items()}
     alone = LengthScan([length / analysis.fs], {name: [own] for name, own in first.items()}, penalties)
     if analysis.survey.streams.event_length or len(analysis.noise_starts) < BLOCKS:
         return alone
-    noise = through_pulses(analysis.survey, analysis.noise_choice, analysis.spoiled, options, RUN)
+    noise = through_pulses(analysis.survey, analysis.noise_choice, analysis.spoiled, options)
     sizes = np.diff(noise.spans)[:, 0]
     lengths = [factor * length for factor in FACTORS if factor == 1 or _has_room(sizes, factor * length)]
     if len(lengths) == 1:
@@ -134,7 +133,7 @@ def scan_lengths(analysis: Analysis, options: PulseOptions) -> LengthScan:
     replicas = {}
     for name, (same, *longer) in by_name(scanned, analysis.methods, "Longer filters").items():
         # What the pulse fit leaves behind is in these stretches at every length, so only their ratios are used.
-        scale = first[name][0] / same.replicas[0] * errors[name]
+        scale = first[name] / same.replicas
         replicas[name] = [first[name], *(scale * own.replicas for own in longer)]
         penalties[name] += [own.penalty for own in longer]
     return LengthScan([own / analysis.fs for own in lengths], replicas, penalties)

@@ -55,8 +55,11 @@ def prepare(source: Source, fs: float, window: float | str, options: FitOptions,
     return Prepared(quality, pulses, len(source.input_names))
 
 
-def decide(prepared: Prepared, window: float | str, options: FitOptions) -> FitReport:
-    """Measure the spectra, and let held-out samples choose each target's filter. Any solver can finish the result."""
+def decide(prepared: Prepared, window: float | str, options: FitOptions, earlier: FitReport | None = None) -> FitReport:
+    """Measure the spectra, and let held-out samples choose each target's filter. Any solver can finish the result.
+
+    ``earlier`` is the result for another model on the same data, if there is one.
+    """
     quality, pulses = prepared.quality, prepared.pulses
     for measured in measure_spectra(pulses, window, options):
         if not measured.is_last and not _has_room(measured.spectra):
@@ -68,7 +71,7 @@ def decide(prepared: Prepared, window: float | str, options: FitOptions) -> FitR
             outcome = validate(measured.spectra, measured.length, pulses.known)
         if isinstance(outcome, Choice):
             report = FitReport(quality, pulses, measured, outcome, prepared.sensors, learned)
-            return replace(report, other_choices=weigh_other_choice(report))
+            return replace(report, other_choices=weigh_other_choice(report, earlier))
     assert isinstance(outcome, Shortage)
     raise too_few_windows(measured, outcome)
 

@@ -26,12 +26,17 @@ KEPT = "transients kept"
 
 
 @torch.no_grad()
-def weigh_other_choice(report: FitReport) -> dict[int, OtherChoice]:
-    """Fit a sample with ``transients="noise"``, for the targets that keep transients which the sensors share."""
+def weigh_other_choice(report: FitReport, earlier: FitReport | None = None) -> dict[int, OtherChoice]:
+    """Fit a sample with ``transients="noise"``, for the targets that keep transients which the sensors share.
+
+    That is slow. So an ``earlier`` fit of another model to the same data lends its figures, if it had the same doubts.
+    """
     spectra, length = report.measured.spectra, report.measured.length
     targets = _sharing_targets(report)
     if not targets:
         return {}
+    if earlier is not None and _sharing_targets(earlier) == targets:
+        return earlier.other_choices
     options = replace(spectra.options.closed_form, transients="noise", regularize="auto")
     framing = spectra.framing
     sample = sample_of(report.quality.source.select(targets), max(TRIAL_SAMPLES, TRIAL_WINDOWS * framing.length))
@@ -40,7 +45,7 @@ def weigh_other_choice(report: FitReport) -> dict[int, OtherChoice]:
     cleaned = [Cleaned() for _ in targets]
     for spans in held_out_rounds(sample, framing.length):
         results = Trial.of(as_noise.without(spans), length, checks_drift=False).cleaned
-        cleaned = [earlier.followed_by(own, DEFAULT) for earlier, own in zip(cleaned, results, strict=True)]
+        cleaned = [before.followed_by(own, DEFAULT) for before, own in zip(cleaned, results, strict=True)]
 
     model = closed_form_model(spectra, report.choice)
     give_unmixing(model, report.pulses)

@@ -26,10 +26,8 @@ from torchdenoise.spectral.convolution import convolve
 SINGLE_STEPS = 48
 # White noise of this share of the power is added, so that rounding errors cannot make the model unstable.
 ROUNDING_FLOOR = 1e-13
-# Where prediction lowers the power by more than this factor, that floor would show in the later orders.
-PRECISE_GAIN = 1e4
-# The early orders end where the errors have come within this factor of their last power. A few of them do no harm.
-NEARLY_WHITE, FEW_ORDERS = 1.3, 8
+# The early orders end where the errors have come within this factor of their last power.
+NEARLY_WHITE = 1.3
 # Per early order, their second estimate uses stretches of this length, and this many samples in all. With the fewer
 # samples, its own errors would outweigh what it mends. Its cost is orders times samples, and is kept to about a second.
 STRETCH_PER_ORDER, SAMPLES_PER_ORDER, FEWEST_PER_ORDER, WEIGHTED_COST = 64, 400, 100, 3e8
@@ -62,27 +60,48 @@ class _Errors:
         return _Errors(self.auto[: steps + 1], cross, self.ends[..., :steps])
 
 
+@dataclass(frozen=True)
+class _Orders:
+    """Some reflection coefficients, the sum of the squared errors after each, and the ``_lattice`` of them all."""
+
+    reflection: np.ndarray
+    squares: np.ndarray
+    lattice: np.ndarray
+
+
 def burg(pieces: Sequence[np.ndarray], order: int) -> tuple[np.ndarray, np.ndarray]:
     """Return the reflection coefficients up to ``order``, and the mean squared prediction error that each leaves.
 
     Every piece must have more than ``order`` samples.
     """
-    counts = 2 * (sum(map(len, pieces)) - len(pieces) * np.arange(1, order + 1))
     # Both errors start as the data themselves. A step that reflects nothing puts them one sample apart.
     start = _correlated(pieces, pieces, order + 1)
-    reflection, squares = _recurse(_advanced(start, np.zeros(1)))
-    powers = squares / counts
+    orders = _recurse(_advanced(start, _lattice(np.zeros(1))))
+    return orders.reflection, orders.squares / (2 * pair_counts(pieces, order))
+
+
+def refined(pieces: Sequence[np.ndarray], reflection: np.ndarray, powers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Improve the result of ``burg`` for loud noise.
+
+    The early orders remove most of such noise. They are estimated again with more care, and the later orders start
+    anew from the errors that those leave, which also frees them of the loud noise's rounding errors.
+    """
+    order = len(reflection)
     early = min(order - 1, 1 + int(np.argmax(powers <= NEARLY_WHITE * powers[-1])))
-    is_precise = start.auto[0] / counts[0] <= PRECISE_GAIN * powers[-1]
+    if early == 0:
+        return reflection, powers
     is_affordable = FEWEST_PER_ORDER * early**2 <= WEIGHTED_COST
-    if early == 0 or (is_precise and (early <= FEW_ORDERS or not is_affordable)):
-        return reflection, powers
-    # The noise is loud, and the early orders remove most of it. The later ones start anew from what those leave.
     first = _weighted_reflection(pieces, early) if is_affordable else reflection[:early]
-    later, later_squares = _recurse(_correlated(*_prediction_errors(pieces, first), order - early))
-    if later_squares[-1] > squares[-1]:
+    later = _recurse(_correlated(*_prediction_errors(pieces, first), order - early))
+    later_powers = later.squares / (2 * pair_counts(pieces, order)[early:])
+    if later_powers[-1] > powers[-1]:
         return reflection, powers
-    return np.r_[first, later], np.r_[powers[:early], later_squares / counts[early:]]
+    return np.r_[first, later.reflection], np.r_[powers[:early], later_powers]
+
+
+def pair_counts(pieces: Sequence[np.ndarray], order: int) -> np.ndarray:
+    """Return the number of samples that measure each reflection coefficient up to ``order``."""
+    return np.asarray(sum(map(len, pieces)) - len(pieces) * np.arange(1, order + 1))
 
 
 def prediction_taps(reflection: np.ndarray) -> np.ndarray:
@@ -152,7 +171,8 @@ def _lag_sums(earlier: Sequence[np.ndarray], later: Sequence[np.ndarray], most: 
 
     def block_spectra(piece: np.ndarray, first: int) -> np.ndarray:
         samples = piece[first : first + (blocks_at_once + 1) * block]
-        return np.asarray(fft.rfft(np.pad(samples, (0, -len(samples) % block)).reshape(-1, block), 2 * block))
+        padded = np.concatenate([samples, np.zeros(-len(samples) % block)])
+        return np.asarray(fft.rfft(padded.reshape(-1, block), 2 * block))
 
     # A block that follows another lies half a transform later, which turns the sign of every other bin.
     half_turn = (-1.0) ** np.arange(block + 1)
@@ -166,16 +186,19 @@ def _lag_sums(earlier: Sequence[np.ndarray], later: Sequence[np.ndarray], most: 
     return np.asarray(fft.irfft(total, 2 * block)[: most + 1])
 
 
-def _recurse(errors: _Errors) -> tuple[np.ndarray, np.ndarray]:
-    """Return the next reflection coefficients, and the sum of the squared errors after each."""
+def _recurse(errors: _Errors) -> _Orders:
     if errors.steps <= SINGLE_STEPS:
         return _single_steps(errors)
-    early, early_squares = _recurse(errors.shortened(errors.steps // 2))
-    late, late_squares = _recurse(_advanced(errors, early))
-    return np.r_[early, late], np.r_[early_squares, late_squares]
+    early = _recurse(errors.shortened(errors.steps // 2))
+    late = _recurse(_advanced(errors, early.lattice))
+    reflection, squares = (
+        np.concatenate([early.reflection, late.reflection]),
+        np.concatenate([early.squares, late.squares]),
+    )
+    return _Orders(reflection, squares, _in_series(early.lattice, late.lattice))
 
 
-def _single_steps(errors: _Errors) -> tuple[np.ndarray, np.ndarray]:
+def _single_steps(errors: _Errors) -> _Orders:
     steps, auto, cross = errors.steps, errors.auto, errors.cross
     forward, backward = errors.ends.transpose(0, 2, 1).copy()
     reflection, squares = np.zeros(steps), np.zeros(steps)
@@ -192,7 +215,7 @@ def _single_steps(errors: _Errors) -> tuple[np.ndarray, np.ndarray]:
         auto -= forward @ forward[0]
         cross[left:] -= backward[:-1] @ forward[0]
         forward, backward = forward[1:], backward[:-1]
-    return reflection, squares
+    return _Orders(reflection, squares, _lattice(reflection))
 
 
 def _lattice(reflection: np.ndarray) -> np.ndarray:
@@ -201,24 +224,33 @@ def _lattice(reflection: np.ndarray) -> np.ndarray:
     The backward errors are made by the same two filters, reversed and in the other order.
     """
     steps = len(reflection)
-    if steps <= SINGLE_STEPS:
-        filters = np.zeros((2, steps + 1))
-        filters[0, 0] = 1
-        for step, k in enumerate(reflection.tolist()):
-            filters[:, : step + 1] += k * filters[::-1, step::-1]
-        return filters
-    early, late = _lattice(reflection[: steps // 2]), _lattice(reflection[steps // 2 :])
-    size = fft.next_fast_len(steps + 1, real=True)
+    groups = 1 << (max(0, steps - 1) // SINGLE_STEPS).bit_length()
+    each = -(-steps // groups)
+    # Reflections of zero at the end change neither filter.
+    grouped = np.concatenate([reflection, np.zeros(groups * each - steps)]).reshape(groups, each, 1, 1)
+    filters = np.zeros((groups, 2, each + 1))
+    filters[:, 0, 0] = 1
+    for step in range(each):
+        filters[..., : step + 1] += grouped[:, step] * filters[:, ::-1, step::-1]
+    while len(filters) > 1:
+        filters = _in_series(filters[::2], filters[1::2])
+    return filters[0, :, : steps + 1]
+
+
+def _in_series(early: np.ndarray, late: np.ndarray) -> np.ndarray:
+    """Return the lattice of one set of reflections after another. Each is ``[..., 2, taps]``."""
+    taps = early.shape[-1] + late.shape[-1] - 1
+    size = fft.next_fast_len(taps, real=True)
     late_spectra = fft.rfft(late, size)
-    spectra = late_spectra[0] * fft.rfft(early, size) + late_spectra[1] * fft.rfft(early[::-1, ::-1], size)
-    return np.asarray(fft.irfft(spectra, size)[:, : steps + 1])
+    through_forward = late_spectra[..., :1, :] * fft.rfft(early, size)
+    through_backward = late_spectra[..., 1:, :] * fft.rfft(early[..., ::-1, ::-1], size)
+    return np.asarray(fft.irfft(through_forward + through_backward, size)[..., :taps])
 
 
-def _advanced(errors: _Errors, reflection: np.ndarray) -> _Errors:
-    """Return the errors after these reflections, all applied at once."""
-    done, steps = len(reflection), errors.steps
+def _advanced(errors: _Errors, filters: np.ndarray) -> _Errors:
+    """Return the errors after some reflections, which are given as their ``_lattice``."""
+    done, steps = filters.shape[1] - 1, errors.steps
     left, size = steps - done, fft.next_fast_len(2 * steps + 1, real=True)
-    filters = _lattice(reflection)
     f_of_f, f_of_b = fft.rfft(filters, size)
     b_of_b, b_of_f = fft.rfft(filters[:, ::-1], size)
     # These are the correlations of pieces that are filtered with zeros before and after them.

@@ -109,15 +109,17 @@ class ExactFilter(OptimalFilter):
         self.timing_resolution = self.resolution / (fs * math.sqrt(self._timing_information()))
 
     @classmethod
-    def of(cls, template: np.ndarray, pieces: Sequence[np.ndarray], fs: float) -> ExactFilter:
-        """Build the filter from pieces of noise that have no missing sample."""
+    def of(cls, template: np.ndarray, pieces: Sequence[np.ndarray], fs: float, refine: bool = True) -> ExactFilter:
+        """Build the filter from pieces of noise that have no missing sample. ``refine`` is as in ``NoiseModel.of``."""
         longest = max(map(len, pieces), default=0)
         if longest < len(template):
             raise InputError(
                 f"The longest stretch of noise without NaN has {longest} samples, and the template has "
                 f"{len(template)}. Pass longer stretches, or a shorter template."
             )
-        return cls(template, NoiseModel.of(pieces, len(template)), _mean_periodogram(pieces, len(template), fs), fs)
+        return cls(
+            template, NoiseModel.of(pieces, len(template), refine), _mean_periodogram(pieces, len(template), fs), fs
+        )
 
     def for_template(self, template: np.ndarray) -> ExactFilter:
         """Return the filter for another pulse of the same length, in the same noise."""

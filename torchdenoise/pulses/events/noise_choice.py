@@ -18,9 +18,12 @@ from torchdenoise.quality.spans import merged
 from torchdenoise.sources import Sliceable, as_floats, evenly
 
 NOISE_SAMPLES = 2**24
+# The scan over the filter's length needs only ratios, which fewer samples tell.
+SCAN_SAMPLES = 2**20
 MIN_NOISE_WINDOWS = 8
 # Windows are taken in runs of this many neighbours, so that a filter can slide along them in a long recording too.
-RUN, LEAST_RUNS = 16, 16
+# The scan's longer filters need longer runs.
+RUN, SCAN_RUN, LEAST_RUNS = 16, 64, 16
 # The stretches between pulses need no model, so they are used where they hold this share of a stream.
 FREE_SHARE = 0.7
 # Or, among records, where there are this many without a pulse.
@@ -68,12 +71,10 @@ def choose_noise(survey: Survey, fitted: Mapping[str, Pulses], length: int, opti
     return NoiseChoice(versions, windows, "between" if between else "residuals", length)
 
 
-def through_pulses(
-    survey: Survey, chosen: NoiseChoice, spoiled: np.ndarray, options: PulseOptions, run: int
-) -> NoiseChoice:
-    """Choose the noise again in stretches of up to ``run`` windows, which go on through the subtracted pulses."""
+def through_pulses(survey: Survey, chosen: NoiseChoice, spoiled: np.ndarray, options: PulseOptions) -> NoiseChoice:
+    """Choose the noise again in long stretches, which go on through the subtracted pulses."""
     streams, avoided = (survey.streams, spoiled) if survey.noise is None else (survey.noise, spoiled[:0])
-    windows = _windows(streams, chosen.versions, avoided, chosen.length, options, run)
+    windows = _windows(streams, chosen.versions, avoided, chosen.length, options, SCAN_RUN, SCAN_SAMPLES)
     return replace(chosen, windows=windows, origin="residuals" if survey.noise is None else "separate")
 
 
@@ -84,10 +85,11 @@ def _windows(
     length: int,
     options: PulseOptions,
     run: int = RUN,
+    samples: int = NOISE_SAMPLES,
 ) -> np.ndarray:
     segments = streams.measured_segments
     offered = free_windows(segments, avoided, length)
-    runs = evenly(np.arange(0, len(offered), run), max(LEAST_RUNS, NOISE_SAMPLES // (length * run)))
+    runs = evenly(np.arange(0, len(offered), run), max(LEAST_RUNS, samples // (length * run)))
     offered = offered[np.isin(np.arange(len(offered)) // run * run, runs)]
     starts = quiet(offered, length, list(versions.values()), streams.sensors, options.rms_cut, options.sensor_cut)
     if len(starts) < MIN_NOISE_WINDOWS:

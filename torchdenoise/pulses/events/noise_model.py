@@ -16,13 +16,15 @@ from torch import Tensor
 from torchdenoise.errors import InputError
 from torchdenoise.quality.spans import runs
 from torchdenoise.sources import evenly
-from torchdenoise.spectral.burg import burg, prediction_taps
+from torchdenoise.spectral.burg import burg, pair_counts, prediction_taps, refined
 from torchdenoise.spectral.transforms import irfft, rfft
 
 # The highest order must be measured on this many samples, and the pieces must hold this many for each coefficient.
 LEAST_PAIRS, SAMPLES_PER_ORDER = 16, 3
 # The ends of the pieces cost most of the time. Past this many samples in them, the longest pieces are enough.
 END_SAMPLES, LEAST_PIECES, MOST_PIECES = 2**21, 32, 4096
+# Noise with this many times the power of what cannot be predicted of it is loud. Below that, refining gains under 0.3%.
+LOUD = 30.0
 # This many windows tell the difference between two filters to about 10%.
 TRIAL_WINDOWS, LEAST_TRIAL_WINDOWS, TRIAL_SAMPLES = 256, 32, 2**22
 
@@ -74,8 +76,11 @@ class NoiseModel:
     trials: np.ndarray
 
     @classmethod
-    def of(cls, pieces: Sequence[np.ndarray], length: int) -> NoiseModel:
-        """Fit the model for events of up to ``length`` samples, to pieces of noise that have no missing sample."""
+    def of(cls, pieces: Sequence[np.ndarray], length: int, refine: bool = True) -> NoiseModel:
+        """Fit the model for events of up to ``length`` samples, to pieces of noise that have no missing sample.
+
+        Without ``refine`` it is faster, and gives filters that are a few percent worse in loud noise.
+        """
         order = _highest_order(np.array([len(piece) - 1 for piece in pieces], dtype=np.int64), length)
         used = _longest([piece for piece in pieces if len(piece) > order + 1], order)
         differences = [np.diff(piece) for piece in used]
@@ -86,9 +91,11 @@ class NoiseModel:
         for piece in differences:
             piece /= scale
         reflection, powers = burg(differences, order)
-        pairs = sum(map(len, differences)) - len(differences) * np.arange(1, order + 1)
-        least = np.finfo(float).eps ** 2
-        return cls(reflection, powers.clip(least) * scale**2, pairs, _trial_windows(used, length))
+        variance = max(np.mean([piece.var() for piece in used]) / scale**2, powers[0])
+        if refine and variance > LOUD * powers[-1]:
+            reflection, powers = refined(differences, reflection, powers)
+        powers = powers.clip(np.finfo(float).eps ** 2) * scale**2
+        return cls(reflection, powers, pair_counts(differences, order), _trial_windows(used, length))
 
     def whitening_taps(self, order: int) -> np.ndarray:
         """Return the taps that turn the differences into white noise of unit variance."""
