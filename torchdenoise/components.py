@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import inspect
+import re
 from collections.abc import Callable
 from functools import partial
 from typing import Any, TypeAlias
@@ -17,6 +18,23 @@ def name_of(component: Any) -> str:
     """Return the name of an object's class, or of a class or function, also through a partial."""
     inner = component.func if isinstance(component, partial) else component
     return inner if isinstance(inner, str) else str(getattr(inner, "__name__", type(inner).__name__))
+
+
+def fingerprint(component: Any) -> list[str]:
+    """Return text that changes with a component's code or plain settings, and is the same in every process."""
+    inner = component.func if isinstance(component, partial) else component
+    is_object = not (inspect.isclass(inner) or inspect.isroutine(inner))
+    try:
+        code = inspect.getsource(type(inner) if is_object else inner)
+    except (OSError, TypeError):
+        code = ""
+    settings = dict(getattr(component, "keywords", {}))
+    if inspect.isfunction(inner):
+        settings |= inspect.getclosurevars(inner).nonlocals
+    elif is_object:
+        settings |= getattr(inner, "__dict__", {})
+    # The usual text of an object holds its address, which differs between processes.
+    return [name_of(component), code, re.sub(r" at 0x[0-9a-f]+", "", repr(sorted(settings.items())))]
 
 
 def built(role: str, component: Any, **known: Any) -> Any:

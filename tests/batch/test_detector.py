@@ -7,11 +7,13 @@ import time
 
 import numpy as np
 import pytest
+import torch
 from recordings import write_hdf5
 from synthetic import simple
 
 import torchdenoise as td
 from torchdenoise.batch.cluster import connected, mapper_on
+from torchdenoise.components import fingerprint
 
 
 @pytest.fixture
@@ -107,3 +109,14 @@ def test_two_workers_give_the_in_process_result_though_one_is_killed(detector, t
     assert killed and len(spread) == 10
     for theirs, ours in zip(spread, everything(tmp_path / "local", None), strict=True):
         np.testing.assert_allclose(theirs, ours, atol=1e-9)
+
+
+def test_a_changed_loss_of_the_same_name_is_another_request():
+    def loss_with(power):
+        def loss(residual):
+            return residual.abs().pow(power).mean()
+
+        return loss
+
+    assert fingerprint(loss_with(2)) == fingerprint(loss_with(2)) != fingerprint(loss_with(1))
+    assert fingerprint(torch.nn.HuberLoss(delta=1)) != fingerprint(torch.nn.HuberLoss(delta=2))

@@ -10,7 +10,6 @@ from pathlib import Path
 from typing import Any, Unpack
 
 import numpy as np
-import torch
 
 from torchdenoise.api import fit_options
 from torchdenoise.batch.cluster import DaskClient, mapper_on
@@ -20,7 +19,7 @@ from torchdenoise.batch.recordings import (
     describe_data,
     fit_channels,
 )
-from torchdenoise.components import Component, name_of
+from torchdenoise.components import Component, fingerprint
 from torchdenoise.errors import InputError, whole_number
 from torchdenoise.io.recording import Names, Recording, RecordingSource
 from torchdenoise.io.safely import PathLike, check_output, written_aside
@@ -97,8 +96,7 @@ def _plain(value: Any) -> Any:
     """Return an array or a plugged-in object in a form that JSON can hold, and that is the same in every process."""
     if not callable(value):
         return np.asarray(value).tolist()
-    keywords = getattr(value, "keywords", {})
-    return [name_of(value), repr(value if isinstance(value, torch.nn.Module) else keywords)]
+    return fingerprint(value)
 
 
 def _write_overview(outcomes: list[Outcome], targets: list[str], source: RecordingSource, folder: Path) -> None:
