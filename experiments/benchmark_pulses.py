@@ -16,7 +16,7 @@ def optimal_filter(events: int = 2000, length: int = 10_000) -> None:
     shifted = np.stack([np.roll(template, shift) for shift in rng.integers(-20, 20, events)])
     data, ours = 5 * shifted + rng.standard_normal((events, length)), td.OptimalFilter(template, noise, FS)
     time, fit = fastest(lambda: ours.fit(data))
-    print(f"Optimal filter with time and χ², {length}-sample events: {1e6 * time / events:.0f} µs each")
+    print(f"The paper's filter with time and χ², {length}-sample events: {1e6 * time / events:.0f} µs each")
     try:
         from qetpy import OF1x1
     except ImportError:
@@ -34,6 +34,21 @@ def optimal_filter(events: int = 2000, length: int = 10_000) -> None:
         f"  QETpy: {1e6 * peer / events:.0f} µs each, so we are {peer / time:.1f}×. "
         f"Amplitudes differ by {difference:.0e} at most."
     )
+
+
+def exact_filter(events: int = 2000, length: int = 10_000) -> None:
+    rng, template = np.random.default_rng(0), td.pulse_shape(FS, length / FS, 0.04, 0.4)
+    white = rng.standard_normal(round(3600 * FS))
+    holed = np.where(rng.random(len(white)) < 1e-5, np.nan, white)
+    loud = white + 1e4 * np.cos(0.37 * np.arange(len(white)))
+    for name, noise in {"white noise": white, "the same with 36 holes": holed, "a line of 77 dB": loud}.items():
+        time, made = fastest(lambda noise=noise: td.OptimalFilter.exact(template, noise, FS), 3)
+        print(f"Building the exact filter of {length} samples from an hour of {name}: {time:.2f} s")
+    data = 5 * template + rng.standard_normal((events, length))
+    print(f"  With time and χ²: {1e6 * fastest(lambda: made.fit(data))[0] / events:.0f} µs per event")
+    stream = white + np.tile(np.r_[30 * template, 0 * template], len(white) // (2 * length))
+    time, analysis = fastest(lambda: td.analyze_pulses(stream, FS, template=template), 2)
+    print(f"  Finding and measuring {len(analysis.starts)} pulses in that hour: {time:.1f} s")
 
 
 def bicoherence(epochs: int = 360, length: int = 10_000) -> None:
@@ -60,4 +75,5 @@ def bicoherence(epochs: int = 360, length: int = 10_000) -> None:
 if __name__ == "__main__":
     print(hardware())
     optimal_filter()
+    exact_filter()
     bicoherence()

@@ -1,6 +1,6 @@
 """Calibration, corrections, the verdict's errors and the threshold, for docs/results.md.
 
-    python experiments/energies.py [measured] [drift] [verdict] [threshold] [--seeds FIRST COUNT]
+    python experiments/energies.py [measured] [drift] [verdict] [loud] [scatter] [threshold] [--seeds FIRST COUNT]
 
 The scenes and the truths come from the tests' helpers. TORCHDENOISE_TEST_DATA names the measured data's folder.
 """
@@ -17,6 +17,7 @@ from torchdenoise.evaluation.energies import measure_lines
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 import energy_runs as runs  # noqa: E402
+import loud_noise  # noqa: E402
 
 
 def measured(_: range) -> None:
@@ -62,6 +63,33 @@ def verdict(seeds: range) -> None:
     print(f"Injected over quoted resolution: {np.mean(injected):.3f} ({min(injected):.2f} to {max(injected):.2f})")
 
 
+def loud(seeds: range) -> None:
+    """Both gains against dense solves, with half an hour of training and half an hour held out."""
+    misses, errors = [], []
+    for seed in seeds:
+        said, *truths = loud_noise.gains_and_truths(seed, 360_000)
+        misses.append(np.array([said["gain_percent"], said["gain_percent_long"]]) - truths)
+        errors.append([said["gain_percent_error"], said["gain_percent_long_error"]])
+        print(
+            f"{seed}: true {truths[0]:.2f}% and {truths[1]:.2f}%, off by {misses[-1].round(2)}. {said['text']}",
+            flush=True,
+        )
+    is_within = np.abs(misses) <= 2 * np.array(errors)
+    print(f"Of {len(misses)}, within two errors: {is_within.sum(0)}, and both gains in {is_within.all(1).sum()}")
+    print(f"Largest miss: {np.abs(misses).max(0).round(2)} points. Largest error: {np.max(errors, 0).round(2)}")
+
+
+def scatter(seeds: range) -> None:
+    """The scatter of the gains between recordings of one scene, beside their stated errors."""
+    verdicts = []
+    for seed in seeds:
+        made = td.simulate("calibration", 2400, seed=seed)
+        verdicts.append(td.compare(made.target, made.aux, made.fs, 8.0, td.Study([runs.METHOD])).metrics["verdict"])
+    for key in ("gain_percent", "gain_percent_long"):
+        gains, errors = np.array([[said[key], said[f"{key}_error"]] for said in verdicts]).T
+        print(f"{key}: {gains.mean():.1f}, scatter {gains.std(ddof=1):.2f}, stated {np.mean(errors**2) ** 0.5:.2f}")
+
+
 def threshold(seeds: range) -> None:
     ratios = []
     for y, x, template in map(runs.white_scene, seeds):
@@ -75,7 +103,7 @@ def threshold(seeds: range) -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (measured, drift, verdict, threshold)}
+    parts = {part.__name__: part for part in (measured, drift, verdict, loud, scatter, threshold)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts))
     parser.add_argument("--seeds", nargs=2, type=int, default=[9000, 5])

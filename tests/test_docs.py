@@ -22,6 +22,7 @@ def test_the_python_examples_run(tmp_path, monkeypatch, capsys):
     exec(blocks("neighbours.md", "python"), {})
     exec(blocks("causal.md", "python"), {})
     exec(blocks("clocks.md", "python"), {})
+    exec(blocks("optimal-filter.md", "python"), {})
     exec(blocks("reports.md", "python"), {})
     assert "improves the optimal-filter resolution" in capsys.readouterr().out
 

@@ -11,7 +11,9 @@ import numpy as np
 from torchdenoise.evaluation.spooling import Timeline
 from torchdenoise.pulses.analysis import Analysis
 from torchdenoise.pulses.events.exact_filter import ExactFilter
-from torchdenoise.pulses.events.templates import LEAST_AVERAGED, measured_shape, smooth_part
+from torchdenoise.pulses.events.noise_model import finite_pieces
+from torchdenoise.pulses.events.smooth_pulse import first_spans, measured_shape, shows_in_one_event
+from torchdenoise.pulses.events.templates import LEAST_AVERAGED
 from torchdenoise.pulses.model.template import weighted_sum
 from torchdenoise.sources import Source
 
@@ -30,24 +32,34 @@ def carried_pulses(source: Source, analysis: Analysis) -> dict[int, np.ndarray]:
     count = int(np.clip(READ_SAMPLES // (length * len(source.input_names)), LEAST_EVENTS, MOST_EVENTS))
     rows = np.sort(usable[np.argsort(-np.abs(raw.amplitude[usable]))[:count]])
     starts = Timeline.of(source).to_source(analysis.starts[rows]).tolist()
-    events = np.stack([source.read_inputs(start, start + length).double().cpu().numpy() for start in starts], axis=1)
+    events = np.stack([_sensors(source, start, start + length) for start in starts], axis=1)
+    # This may hold some of the sensor's pulses too, which only makes the test more cautious.
+    noise = [_sensors(source, *span) for span in first_spans(source.segments, length)]
     shapes = {}
     for sensor, own in enumerate(events):
         is_whole = np.isfinite(own).all(1) & (np.ptp(own, axis=1) > 0)
+        pieces = [piece for piece in finite_pieces([part[sensor] for part in noise]) if len(piece) >= length]
         if is_whole.sum() >= LEAST_AVERAGED:
-            shapes[sensor] = _typical_response(own[is_whole], rows[is_whole], analysis)
+            # A sensor that is constant but for the pulses has no other noise to go by.
+            pieces = pieces if any(np.ptp(piece) for piece in pieces) else list(own[is_whole])
+            of = ExactFilter.of(raw.filter.template, pieces, analysis.fs, refine=False)
+            shapes[sensor] = _typical_response(
+                own[is_whole], raw.amplitude[rows[is_whole]], raw.shift[rows[is_whole]], of
+            )
     return {sensor: shape for sensor, shape in shapes.items() if shape is not None}
 
 
-def _typical_response(events: np.ndarray, rows: np.ndarray, analysis: Analysis) -> np.ndarray | None:
-    raw = analysis.methods["raw"]
-    amplitudes = raw.amplitude[rows]
+def _sensors(source: Source, start: int, stop: int) -> np.ndarray:
+    return source.read_inputs(start, stop).double().cpu().numpy()
+
+
+def _typical_response(
+    events: np.ndarray, amplitudes: np.ndarray, shifts: np.ndarray, of: ExactFilter
+) -> np.ndarray | None:
+    """A response that one event's noise hides is left out. Its small effect shows in ``pulse_gain``."""
     weight = float(amplitudes @ amplitudes)
-    average = weighted_sum(events, amplitudes, raw.shift[rows] * analysis.fs) / weight
-    # The events stand in for the sensor's noise. A pulse in them still stands out, since it always comes at one time.
-    of = ExactFilter.of(raw.filter.template, list(events), analysis.fs, refine=False)
-    if not smooth_part(average, of, weight).is_significant:
+    if not shows_in_one_event(amplitudes @ events / weight, of, amplitudes):
         return None
-    shape = measured_shape(average, of, weight).shape
+    shape = measured_shape(weighted_sum(events, amplitudes, shifts * of.fs) / weight, of, weight).shape
     typical = float(np.median(of.for_template(shape).amplitude(events) / amplitudes))
     return shape if typical > TYPICAL_SHARE else None

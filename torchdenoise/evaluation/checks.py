@@ -9,18 +9,25 @@ import numpy as np
 from torchdenoise.evaluation.injection import Injected
 from torchdenoise.evaluation.length_scan import LengthScan
 from torchdenoise.evaluation.metrics import Metrics, jackknife_error, leave_block_out, with_ratio
-from torchdenoise.evaluation.real_pulses import added_triggers, pulse_gain
+from torchdenoise.evaluation.real_pulses import added_triggers, height_change, transient_excess
 from torchdenoise.evaluation.responses import Responder
 from torchdenoise.evaluation.study import FLOOR
 from torchdenoise.evaluation.threshold import Thresholds, thresholds
 from torchdenoise.pulses.analysis import Analysis
 from torchdenoise.threads import by_name
 
-# Beyond this many errors and these shares: a change of the pulses' height, and a resolution or its ratio to raw that
-# injection does not bear out. Pile-up alone costs injected pulses a few percent.
-ERRORS, HEIGHT, RESOLUTION, RATIO = 3.0, 0.002, 0.1, 0.05
-# Cleaning treats all carried pulses alike if what it leaves of them scatters by less than this share of the resolution.
-# Their resolution is then the noise's to 1%, which is known far better than the σ of injected pulses.
+# A finding counts if it exceeds this many errors, and also its own share below.
+ERRORS = 3.0
+# A change of the pulses' height by this share moves a narrow line visibly.
+HEIGHT = 0.002
+# The shares by which injected pulses may miss the resolution, and its ratio to raw. Pile-up alone costs a few percent.
+RESOLUTION, RATIO = 0.1, 0.05
+# Real pulses may scatter by this many times the quoted resolution before it is doubted. That σ is known only roughly.
+SCATTER = 1.5
+# Transients matter in a noise whose σ is this many times its σ between them. Chance gives about 1.03.
+TRANSIENTS = 1.2
+# If cleaning scatters the injected pulses' heights by less than this share of the resolution, that widens a line by
+# 1% at most. The resolution from the noise then stands, as it is more precise than the σ of injected pulses.
 ALIKE = 0.15
 FROM_INJECTION = ("resolution_injected", "injected_gain", "threshold", "threshold_predicted", "false_rate")
 
@@ -39,15 +46,21 @@ class Doubt:
 def check_real_pulses(analysis: Analysis, methods: dict[str, Metrics]) -> None:
     def figures_of(name: str) -> Metrics:
         added = np.zeros(0, dtype=np.int64) if name in ("raw", FLOOR) else added_triggers(analysis, name)
-        gain, error = pulse_gain(analysis, name, added) or (None, 0.0)
-        return {"pulse_gain": gain, "pulse_gain_error": error, "added_triggers": len(added)}
+        change = height_change(analysis, name, added)
+        return {
+            "pulse_gain": change.gain,
+            "pulse_gain_error": change.error,
+            "pulse_scatter": change.scatter,
+            "added_triggers": len(added),
+            "transient_excess": transient_excess(analysis, name),
+        }
 
     for name, figures in by_name(figures_of, methods, "Checking the real pulses").items():
         methods[name] |= figures
 
 
 def _spread_replicas(analysis: Analysis, name: str, injected: Injected) -> np.ndarray:
-    """Over the pulses' gain, or a method that shrinks them would look better for it."""
+    """Return the σ of injected pulses. It is divided by their gain, or a method that shrinks them would look better."""
     offsets = injected.amplitude - injected.truth
     mean, square = leave_block_out(np.c_[offsets, offsets**2]).T
     # In a stream they lie on the noise that the filter was made from.
@@ -64,7 +77,7 @@ def allowing_for_carried_pulses(
         if injected is None:
             notes.append(
                 f"{sensors} carries the target's pulses, so the resolution after cleaning may be far worse than is "
-                "quoted. The data have no room for the injected pulses that would tell. Use more data."
+                "quoted. Too few injected pulses came through as usable events to tell. Check the width of a line."
             )
             continue
         if injected[name].gains.std() * abs(injected[name].truth) < ALIKE * scan.at_event_length[name][0]:
@@ -77,7 +90,7 @@ def allowing_for_carried_pulses(
             notes.append(
                 f"{sensors} carries the target's pulses, so cleaning helps less at a pulse than between the pulses. "
                 "The resolution after cleaning is that of injected pulses which the sensor carries too. Pulses that "
-                "are too small to stand out in the sensor may also change their height."
+                "are too small to stand out in the sensor can come out far too large or too small."
             )
     return scan
 
@@ -118,6 +131,25 @@ def _mismatch(figures: Metrics, ending: str, share: float) -> float:
     return float(np.expm1(excess)) if abs(excess) > max(share, share / 2 + ERRORS * error) else 0.0
 
 
+def _doubts_from_real_data(name: str, figures: Metrics, raw: Metrics) -> list[Doubt]:
+    if name in ("raw", "notch") or not figures["resolution"]:
+        return []
+    doubts = []
+    if (scatter := figures["pulse_scatter"] / figures["resolution"]) > SCATTER:
+        finding = (
+            "cleaning scatters the real pulses' heights by {} times the quoted resolution, so a sensor carries a "
+            "varying share of them"
+        )
+        doubts.append(Doubt(name, finding, f"{scatter:.1f}", scatter))
+    if (excess := raw["transient_excess"] / figures["transient_excess"]) > TRANSIENTS:
+        finding = (
+            "cleaning removes transients that raise raw's σ by a factor of {} or more, and the gain counts them as "
+            "noise. If they are the detector's own pulses, which a sensor carries, set transients=signal"
+        )
+        doubts.append(Doubt(name, finding, f"{excess:.1f}", excess, disqualifies=False))
+    return doubts
+
+
 def doubts_of(methods: dict[str, Metrics]) -> list[Doubt]:
     doubts = []
     for name, figures in ((name, figures) for name, figures in methods.items() if name != FLOOR):
@@ -127,6 +159,7 @@ def doubts_of(methods: dict[str, Metrics]) -> list[Doubt]:
             doubts.append(Doubt(name, finding, f"{change:+.2%}", abs(change)))
         elif name != "notch" and abs(change := (figures.get("injected_gain") or 1) - 1) > HEIGHT:
             doubts.append(Doubt(name, "injected pulses' height changes by {}", f"{change:+.2%}", abs(change)))
+        doubts += _doubts_from_real_data(name, figures, methods["raw"])
         if added := figures.get("added_triggers"):
             doubts.append(Doubt(name, "cleaning adds triggers that raw rules out ({})", str(added), added))
         if (excess := _mismatch(figures, "_ratio", RATIO)) > 0:

@@ -41,6 +41,8 @@ WORTHWHILE = 0.03
 class LengthScan:
     """By method, the ``replicas`` of its resolution at each of the lengths in ``seconds``. The first is the events'.
 
+    Replicas are a figure's value, followed by its values without each block of the data in turn. They give its error.
+
     Attributes:
         penalties: At each length, the factor in the resolution for the errors of the filter's noise model.
         factors: For some methods, how many times worse pulses are measured than the noise between them says.
@@ -76,7 +78,7 @@ class LengthScan:
     def penalty_difference(self, name: str, at_best: bool) -> float:
         """Return the share of a method's ratio to raw that comes from the errors of the two noise models."""
         own, raw = (self.penalties[key][self._best(key) if at_best else 0] for key in (name, "raw"))
-        # Half of a penalty only undoes how the noise flatters a model that was fitted to it.
+        # A penalty leads from the model's own noise to new noise. A perfect model's σ lies halfway between the two.
         return abs(own / raw - 1) / 2
 
     def _best(self, name: str) -> int:
@@ -95,11 +97,12 @@ class LengthScan:
         ratio = self.at_best(name) / self.replicas[name][0]
         if not 1 - ratio[0] > max(WORTHWHILE, 2 * jackknife_error(ratio)):
             return ""
-        subject = "raw's resolution, without any sensor," if name == "raw" else "the resolution after cleaning"
-        subject = subject if len(self.replicas) > 1 else "the resolution"
+        data = "raw data, with no sensor," if name == "raw" else "the cleaned data"
+        seconds = f"{self.best_seconds(name):.6g}"
         return (
-            f"A longer filter improves {subject} by {1 - ratio[0]:.0%}. "
-            f"To measure events with it, set template.length={self.best_seconds(name):.6g}."
+            f"An optimal filter of {seconds} s gives {data} a resolution that is {1 - ratio[0]:.0%} better than with "
+            f"{self.event_seconds:.3g} s. To measure events with it, set template.length={seconds}, or in Python the "
+            "pulse option length."
         )
 
 

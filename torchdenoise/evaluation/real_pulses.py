@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.ndimage import maximum_filter1d
@@ -13,8 +14,13 @@ from torchdenoise.pulses.events.optimal_filter import OptimalFilter
 from torchdenoise.pulses.model.cutting import batches, cut
 from torchdenoise.pulses.model.search import pairs_within
 from torchdenoise.sources import Sliceable, Span, evenly
+from torchdenoise.spectral.robust import robust_spread
 
 PIECE = 2**20
+# This many windows of noise tell a σ to 5%.
+COMPARED_WINDOWS = 200
+# Noise is locked to the pulses if its mean, at this many times before them, is this many times what chance gives.
+LOCKED_TRIALS, LOCKED = 8, 2.0
 # In σ: of the cleaned stream for a pulse to be clear, and of the raw one for it to be ruled out there.
 CLEAR, RULED_OUT = 6.0, 4.5
 
@@ -34,8 +40,21 @@ def peaks_of(trace: np.ndarray, of: OptimalFilter, least: float) -> np.ndarray:
     return np.flatnonzero((trace > least) & (trace == maximum_filter1d(trace, 4 * half_width + 1)))
 
 
-def pulse_gain(analysis: Analysis, name: str, added: np.ndarray) -> tuple[float, float] | None:
-    """Return the real pulses' height over that of the same events in raw, and its error.
+@dataclass(frozen=True)
+class HeightChange:
+    """The real pulses' height over that of the same events in raw, as a ``gain`` with its ``error``.
+
+    Attributes:
+        scatter: The σ by which cleaning changes their amplitudes beyond what it does to the noise. It is 0 if unclear.
+    """
+
+    gain: float | None = None
+    error: float = 0.0
+    scatter: float = 0.0
+
+
+def height_change(analysis: Analysis, name: str, added: np.ndarray) -> HeightChange:
+    """Compare the real pulses with the same events in raw.
 
     Both go through one filter. That is raw's, which is blind to a line that a pulser may be locked to, unless the
     method has changed the pulses' shape.
@@ -47,7 +66,7 @@ def pulse_gain(analysis: Analysis, name: str, added: np.ndarray) -> tuple[float,
     real = analysis.usable & (np.abs(sizes) > CLEAR * analysis.methods[streams.reference].filter.resolution)
     real[pairs_within(analysis.starts, added, own.filter.length // 4)[0]] = False
     if not real.any():
-        return None
+        return HeightChange()
 
     def changes(versions: Mapping[str, Sliceable], starts: np.ndarray) -> np.ndarray:
         pairs = zip(*(batches(versions[key], starts, own.filter.length) for key in (name, "raw")), strict=True)
@@ -57,9 +76,36 @@ def pulse_gain(analysis: Analysis, name: str, added: np.ndarray) -> tuple[float,
     before = own.amplitude[real] - (0 if keeps_shape else change)
     excess = sizes @ change / (sizes @ before)
     # The events' own scatter, and no less than what cleaning changes of the noise.
-    least = changes(analysis.noise, evenly(analysis.noise_starts, 200)).std() * np.linalg.norm(sizes)
-    error = max(least, np.linalg.norm(sizes * (change - excess * before)))
-    return float(1 + excess), float(error / abs(sizes @ before))
+    in_noise = changes(analysis.noise, evenly(analysis.noise_starts, COMPARED_WINDOWS))
+    uneven = change - excess * before
+    error = max(in_noise.std() * np.linalg.norm(sizes), np.linalg.norm(sizes * uneven))
+    if not streams.event_length:
+        # The stretches before the pulses show what a line that the pulser is locked to leaves in the mean.
+        leads = np.linspace(1, 2, LOCKED_TRIALS) * own.filter.length
+        some = evenly(analysis.starts[real], COMPARED_WINDOWS // 4)
+        means = np.array([np.nan_to_num(changes(analysis.noise, some - round(lead))).mean() for lead in leads])
+        locked = float(np.sqrt(np.mean(means**2)))
+        if locked > LOCKED * in_noise.std() / np.sqrt(len(some)):
+            error = max(error, locked * np.abs(sizes).sum())
+    return HeightChange(float(1 + excess), float(error / abs(sizes @ before)), _extra_scatter(uneven, in_noise))
+
+
+def _extra_scatter(at_pulses: np.ndarray, in_noise: np.ndarray) -> float:
+    """Return the σ that the first values have beyond the second's. A few outliers and a chance excess count as none."""
+    own, usual = robust_spread(at_pulses), float(in_noise.std())
+    chance = RULED_OUT * np.sqrt(1 / len(at_pulses) + 1 / len(in_noise))
+    return float(np.sqrt(own**2 - usual**2)) if own > (1 + chance) * usual else 0.0
+
+
+def transient_excess(analysis: Analysis, name: str) -> float:
+    """Return the σ of a method's filtered noise over its σ between transients, which is 1 for Gaussian noise."""
+    spans = evenly(analysis.noise_choice.spans, COMPARED_WINDOWS)
+    of, most = analysis.methods[name].filter, max(PIECE // (4 * len(spans)), 1)
+    parts = [filtered(analysis.noise[name], of.kernel, a, min(a + most, b - of.length + 1)) for a, b in spans.tolist()]
+    trace = np.concatenate(parts)
+    trace = trace[np.isfinite(trace)]
+    between = robust_spread(trace)
+    return float(trace.std() / between) if between > 0 else 1.0
 
 
 def added_triggers(analysis: Analysis, name: str) -> np.ndarray:

@@ -1,4 +1,7 @@
-"""Which method to use. What speaks against one comes first."""
+"""Which method to use. What speaks against one comes first.
+
+Figures come as replicas: the value, and then its values without each block of the data in turn, which give its error.
+"""
 
 from __future__ import annotations
 

@@ -25,12 +25,14 @@ from torchdenoise.spectral.convolution import convolve
 # Up to this many orders, single steps are faster than splitting the work in two with FFTs.
 SINGLE_STEPS = 48
 # White noise of this share of the power is added, so that rounding errors cannot make the model unstable.
-ROUNDING_FLOOR = 1e-13
+# Those errors grow with the order to the power 1.5, and the second number keeps the floor well above them.
+ROUNDING_FLOOR, FLOOR_GROWTH = 1e-13, 1e-18
 # The early orders end where the errors have come within this factor of their last power.
-NEARLY_WHITE = 1.3
-# Per early order, their second estimate uses stretches of this length, and this many samples in all. With the fewer
-# samples, its own errors would outweigh what it mends. Its cost is orders times samples, and is kept to about a second.
-STRETCH_PER_ORDER, SAMPLES_PER_ORDER, FEWEST_PER_ORDER, WEIGHTED_COST = 64, 400, 100, 3e8
+NEARLY_WHITE = 1.03
+# They are estimated again on stretches of this many samples per order, and on this many samples per order in all.
+STRETCH_PER_ORDER, SAMPLES_PER_ORDER = 64, 2000
+# That costs orders times samples. This product takes about a second, and leaves the most orders 100 samples each.
+WEIGHTED_COST, MOST_EARLY = 3e8, 1700
 LARGEST_REFLECTION = 1 - 1e-12
 # The correlations are summed in blocks of at least this many samples, and this many samples are transformed at once.
 BLOCK_SAMPLES, BATCH_SAMPLES = 2**11, 2**17
@@ -77,7 +79,7 @@ def burg(pieces: Sequence[np.ndarray], order: int) -> tuple[np.ndarray, np.ndarr
     # Both errors start as the data themselves. A step that reflects nothing puts them one sample apart.
     start = _correlated(pieces, pieces, order + 1)
     orders = _recurse(_advanced(start, _lattice(np.zeros(1))))
-    return orders.reflection, orders.squares / (2 * pair_counts(pieces, order))
+    return orders.reflection, _powers(orders, pair_counts(pieces, order))
 
 
 def refined(pieces: Sequence[np.ndarray], reflection: np.ndarray, powers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -87,16 +89,23 @@ def refined(pieces: Sequence[np.ndarray], reflection: np.ndarray, powers: np.nda
     anew from the errors that those leave, which also frees them of the loud noise's rounding errors.
     """
     order = len(reflection)
-    early = min(order - 1, 1 + int(np.argmax(powers <= NEARLY_WHITE * powers[-1])))
+    # Each order lowers the power a little by chance alone.
+    true_powers = powers * np.exp(np.cumsum(1 / pair_counts(pieces, order)))
+    early = min(order - 1, MOST_EARLY, 1 + int(np.argmax(true_powers <= NEARLY_WHITE * true_powers[-1])))
     if early == 0:
         return reflection, powers
-    is_affordable = FEWEST_PER_ORDER * early**2 <= WEIGHTED_COST
-    first = _weighted_reflection(pieces, early) if is_affordable else reflection[:early]
+    first = _weighted_reflection(pieces, early)
     later = _recurse(_correlated(*_prediction_errors(pieces, first), order - early))
-    later_powers = later.squares / (2 * pair_counts(pieces, order)[early:])
-    if later_powers[-1] > powers[-1]:
-        return reflection, powers
+    later_powers = _powers(later, pair_counts(pieces, order)[early:])
     return np.r_[first, later.reflection], np.r_[powers[:early], later_powers]
+
+
+def _powers(orders: _Orders, pairs: np.ndarray) -> np.ndarray:
+    """Return the mean squared errors. Once the pieces have lost half their samples, the reflections give them."""
+    powers = orders.squares / (2 * pairs)
+    measured = int((2 * pairs >= pairs[0]).sum())
+    powers[measured:] = powers[measured - 1] * np.cumprod(1 - orders.reflection[measured:] ** 2)
+    return np.asarray(powers)
 
 
 def pair_counts(pieces: Sequence[np.ndarray], order: int) -> np.ndarray:
@@ -156,7 +165,7 @@ def _correlated(forward: Sequence[np.ndarray], backward: Sequence[np.ndarray], s
         auto = _lag_sums(forward, forward, steps) + _lag_sums(backward, backward, steps)
         ahead = _lag_sums(forward, backward, steps)
         behind = _lag_sums(backward, forward, steps)
-    auto[0] *= 1 + ROUNDING_FLOOR
+    auto[0] *= 1 + ROUNDING_FLOOR + FLOOR_GROWTH * steps**1.5
 
     def ends(own: Sequence[np.ndarray], other: Sequence[np.ndarray]) -> list[np.ndarray]:
         return [piece[:steps] for piece in own] + [piece[::-1][:steps] for piece in other]

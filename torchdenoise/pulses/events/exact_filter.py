@@ -14,7 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchdenoise.errors import InputError, positive
+from torchdenoise.errors import InputError, positive, warn
 from torchdenoise.pulses.events.noise_model import InverseCovariance, NoiseModel, finite_pieces
 from torchdenoise.pulses.events.optimal_filter import BATCH_SAMPLES, OptimalFilter, periodograms
 from torchdenoise.pulses.events.shift_search import ShiftSearch
@@ -28,6 +28,8 @@ from torchdenoise.spectral.whitening import MAX_ORDER, Whitener
 ORDER_SHARES = (1, 0.75, 0.5, 0.35, 0.25, 0.125, 0.0625)
 # A lower order is not worth trying where the estimate's errors add less than this share to the variance.
 NEGLIGIBLE_ERROR = 1e-3
+# Stretches of noise that are shorter than the template are left out. Past a third of the data, that is worth a warning.
+LEAST_WHOLE = 2 / 3
 # The amplitude's σ is computed at this many shifts per sample, and a spline joins them.
 SHIFTS_PER_SAMPLE = 8
 
@@ -99,7 +101,7 @@ class ExactFilter(OptimalFilter):
         self._kernel = torch.from_numpy(kernel.weights)
         count = torch.as_tensor(one_sided(length))
         self._response = rfft(self._kernel).conj().resolve_conj() * count / length
-        # A shift turns the differences round in a ring, which the last slope closes without a step.
+        # Shifts are circular, so the differences need as many samples as the event. The last one is repeated.
         differences = torch.from_numpy(np.diff(template))
         self._spectrum = rfft(torch.cat([differences, differences[-1:]]))
         weighted, information = self.inverse(differences)
@@ -135,7 +137,7 @@ class ExactFilter(OptimalFilter):
 
     @cached_property
     def _search(self) -> ShiftSearch:  # type: ignore[override]
-        """Unlike the paper's filter, this one learns more of a pulse at some places in the event than at others."""
+        """The search for a pulse's time. It needs the amplitude's σ at every shift, which is not constant here."""
         from scipy.interpolate import CubicSpline
 
         length = self.length
@@ -199,4 +201,11 @@ def exact_filter(template: Samples, noise: Samples, fs: float) -> ExactFilter:
     if given.ndim not in (1, 2):
         raise InputError(f"noise has shape {tuple(given.shape)}. Pass one stream [samples], or [record, samples].")
     pieces = finite_pieces(list(np.atleast_2d(as_floats(to_tensor(given).numpy()))))
-    return ExactFilter.of(shape, pieces, rate)
+    made = ExactFilter.of(shape, pieces, rate)
+    sizes = np.array([len(piece) for piece in pieces])
+    if (share := sizes[sizes >= len(shape)].sum() / sizes.sum()) < LEAST_WHOLE:
+        warn(
+            f"Only {share:.0%} of the noise lies in stretches without NaN that are as long as the template. The filter "
+            "may be worse than the best one, and its resolution wrong. Pass noise with fewer holes, or fill short ones."
+        )
+    return made

@@ -19,6 +19,12 @@ from torchdenoise.spectral.framing import Framing
 from torchdenoise.spectral.robust import robust_spread
 from torchdenoise.threads import threaded
 
+# In the logarithm of a window's RMS, no spread counts as smaller than this.
+LEAST_SPREAD = 0.02
+# Steady lines that beat give the RMS a few separate values, which a robust σ takes for outliers. So the spread is also
+# at least the quantile that lies one σ up, as far as such beats can explain that.
+ONE_SIGMA, MOST_BEATING = 0.84, 0.1
+
 
 def free_windows(segments: Sequence[Span], occupied: np.ndarray, length: int, hop: int | None = None) -> np.ndarray:
     """Starts of windows, by default side by side, that touch none of the ``occupied`` spans, ``[span, 2]``."""
@@ -41,7 +47,8 @@ def rms_excess(stream: Any, starts: np.ndarray, length: int) -> np.ndarray:
     if not good.any() or not np.median(rms[good]) > 0:
         return np.where(good, 0.0, np.inf)
     logs = np.log(np.maximum(rms / np.median(rms[good]), 1e-9))
-    return np.where(good, logs / max(robust_spread(logs[good]), 0.02), np.inf)
+    beating = min(np.quantile(logs[good], ONE_SIGMA), MOST_BEATING)
+    return np.where(good, logs / max(robust_spread(logs[good]), beating, LEAST_SPREAD), np.inf)
 
 
 def quiet(

@@ -104,8 +104,8 @@ class NoiseModel:
     def estimation_error(self, order: int, length: int, peak: int) -> float:
         """Return the share by which errors of the model raise a filter's variance on new noise.
 
-        Each sample of the event weighs in through the coefficient of its distance from the pulse's ``peak``. On the
-        noise that the model was fitted to, the variance is too low by the same share.
+        A sample that lies ``m`` samples from the pulse's ``peak`` is weighted by the coefficient of order ``m``, and
+        adds that coefficient's variance. On the model's own noise, the variance is too low by the same share.
         """
         sides = peak, length - 1 - peak
         return float(sum((1 / self.pairs[: min(order, side)]).sum() for side in sides))

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from torchdenoise.errors import InputError
+from torchdenoise.pulses.events.smooth_pulse import sampled_pieces, shape_in_noise
 from torchdenoise.pulses.events.streams import PulseOptions, Streams
 from torchdenoise.pulses.model.cutting import cut
 from torchdenoise.pulses.model.discovery import discover, sample_with_pulses
@@ -34,6 +35,8 @@ AVERAGED_SAMPLES = 2**23
 # The noise's slowest frequencies need this much data, however many pulses a shorter sample holds.
 LEAST_SAMPLE = 2**19
 LONGEST_RINGING = 2**17
+# An average at an external trigger is fitted with splines if its noise spans this share of its peak.
+NOISY_AVERAGE = 0.3
 Drift = Callable[[np.ndarray], np.ndarray]
 
 
@@ -123,9 +126,21 @@ def survey(
         learned = learn(sample, shape, options.threshold, whitener, options.template is None, effort)
     if learned is None:
         raise InputError("The data are too short, or have too many gaps, to tell their noise. Use more data.")
+    if options.length is not None and noise is None and effort is PRECISE and not streams.event_length:
+        learned = _for_long_events(learned, sample, options, streams.fs)
     if template is None:
         template = _template_of(learned, noise or streams, streams.event_length, options)
     return Survey(streams, sample, learned, template, holes, saturated, noise)
+
+
+def _for_long_events(learned: Learned, sample: Sample, options: PulseOptions, fs: float) -> Learned:
+    """A long event holds other pulses. They are fitted through as long a filter, or their errors would widen it."""
+    marks = learned.fitter.shape.marks
+    length = Framing.from_seconds(options.length or 0, fs).length
+    if length <= 2 * learned.fitter.whitener.order or not len(learned.pulses):
+        return learned
+    effort = replace(PRECISE, decays=length // (marks.decay + marks.rise) + 1)
+    return learn(sample, learned, options.threshold, None, options.template is None, effort) or learned
 
 
 def _first_template(streams: Streams, options: PulseOptions) -> np.ndarray | None:
@@ -144,7 +159,13 @@ def _first_template(streams: Streams, options: PulseOptions) -> np.ndarray | Non
     length = max(16, min(LONGEST_AVERAGE, int(0.8 * np.median(np.diff(onsets)))))
     length = length if options.length is None else Framing.from_seconds(options.length, streams.fs).length
     starts = evenly(onsets, max(64, AVERAGED_SAMPLES // length)) - round(PRETRIGGER * length)
-    return average_pulse(cut(streams.versions[streams.reference], starts, length), align=False)
+    stream = streams.versions[streams.reference]
+    events = cut(stream, starts, length)
+    average = average_pulse(events, align=False)
+    # Whatever the average holds before the trigger is noise.
+    if np.ptp(average[: max(2, round(PRETRIGGER * length / 2))]) < NOISY_AVERAGE:
+        return average
+    return shape_in_noise(events, sampled_pieces(stream, streams.segments, length), streams.fs)
 
 
 def _template_of(learned: Learned, noise: Streams, event_length: int | None, options: PulseOptions) -> np.ndarray:

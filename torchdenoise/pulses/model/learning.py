@@ -113,9 +113,11 @@ def learn(
         if usable.sum() >= MIN_PULSES:
             trust, weights = weights_of(solution, quality, tolerance, usable)
             step = reshaped(chunk.fit, solution, residual, trust, weights, growth, smooth)
-            if step is None:
+            if step is not None:
+                shape, delay, growth = step.shape, step.delay, step.growth
+            # A given template is known to be a pulse, so it goes on to the full whitening filter all the same.
+            elif smooth or not rough:
                 break
-            shape, delay, growth = step.shape, step.delay, step.growth
     return learned
 
 
