@@ -7,7 +7,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from torchdenoise.errors import InputError
 from torchdenoise.pulses.events.exact_filter import ExactFilter
 from torchdenoise.pulses.events.noise_model import finite_pieces
 from torchdenoise.pulses.model.search import CHI2_MARGIN
@@ -81,15 +80,12 @@ def sampled_pieces(stream: Sliceable, segments: Sequence[Span], length: int) -> 
     return finite_pieces([as_floats(stream[start:stop]) for start, stop in first_spans(segments, length)])
 
 
-def shape_in_noise(events: np.ndarray, noise: Sequence[np.ndarray], fs: float) -> np.ndarray:
-    """Return the pulse, with a peak of 1 or −1, that begins at the trigger of ``events`` whose average is noisy."""
+def shape_in_noise(events: np.ndarray, noise: Sequence[np.ndarray], fs: float) -> np.ndarray | None:
+    """Return the pulse that begins at the trigger of these events, with a peak of 1 or −1. None if none shows."""
     events, length = events[np.isfinite(events).all(1)], events.shape[1]
+    if not any(len(piece) >= length for piece in noise):
+        return None
     # Only its onset matters, which places the knots.
     nominal = pulse_shape(1.0, float(length), length / 200, length / 20)
     fit = measured_shape(events.mean(0), ExactFilter.of(nominal, noise, fs), len(events))
-    if not fit.is_significant:
-        raise InputError(
-            f"The average of the {len(events)} events at the trigger times shows no pulse above its noise. Check the "
-            "times, or give the shape with template.path, or with template.rise and template.decay."
-        )
-    return np.asarray(fit.shape / np.abs(fit.shape).max())
+    return np.asarray(fit.shape / np.abs(fit.shape).max()) if fit.is_significant else None

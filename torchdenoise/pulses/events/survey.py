@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from torchdenoise.errors import InputError
+from torchdenoise.errors import InputError, warn
 from torchdenoise.pulses.events.smooth_pulse import sampled_pieces, shape_in_noise
 from torchdenoise.pulses.events.streams import PulseOptions, Streams
 from torchdenoise.pulses.model.cutting import cut
@@ -165,7 +165,13 @@ def _first_template(streams: Streams, options: PulseOptions) -> np.ndarray | Non
     # Whatever the average holds before the trigger is noise.
     if np.ptp(average[: max(2, round(PRETRIGGER * length / 2))]) < NOISY_AVERAGE:
         return average
-    return shape_in_noise(events, sampled_pieces(stream, streams.segments, length), streams.fs)
+    shape = shape_in_noise(events, sampled_pieces(stream, streams.segments, length), streams.fs)
+    if shape is None:
+        warn(
+            f"The average of {len(events)} events at the trigger times shows no pulse above its noise, so the "
+            "amplitudes mean little. Check the times, or give template.path, or template.rise and template.decay."
+        )
+    return average if shape is None else shape
 
 
 def _template_of(learned: Learned, noise: Streams, event_length: int | None, options: PulseOptions) -> np.ndarray:
