@@ -53,13 +53,12 @@ def drift(seeds: range) -> None:
 def verdict(seeds: range) -> None:
     pulls, injected = [], []
     for seed in seeds:
-        metrics, *truths = runs.verdict_and_truth(seed)
+        metrics, truth = runs.verdict_and_truth(seed)
         said, figures = metrics["verdict"], metrics["methods"][runs.METHOD]
-        pulls.append((said["gain_percent"] - np.array(truths)) / max(said["gain_percent_error"], 1e-9))
+        pulls.append((said["gain_percent"] - truth) / max(said["gain_percent_error"], 1e-9))
         injected.append(figures["resolution_injected"] / figures["resolution"])
-        print(f"{seed}: true {truths[0]:.1f}%. {said['text']}", flush=True)
-    own, rebuilt = (np.abs(pulls) < 2).sum(0)
-    print(f"Of {len(pulls)}, within two errors: {own} of the truth for their own filters, {rebuilt} for new ones")
+        print(f"{seed}: true {truth:.1f}%. {said['text']}", flush=True)
+    print(f"Of {len(pulls)}, {(np.abs(pulls) < 2).sum()} are within two errors of the truth")
     print(f"Injected over quoted resolution: {np.mean(injected):.3f} ({min(injected):.2f} to {max(injected):.2f})")
 
 

@@ -54,28 +54,21 @@ def corrected_sizes(seed, drift, follows, **scene):
 def verdict_and_truth(seed):
     """In turn a quiet, a busy and a crowded run, and one whose sensors are other detectors.
 
-    The true gains, in percent, are of the streams without the true pulses: through the run's own optimal filters, and
-    through filters built anew from Welch's spectrum.
+    The true gain, in percent, is that of the streams without the true pulses, through the run's own optimal filters.
     """
     if seed % 4 == 3:
         scene = towers.tower(seed)
-        noise, pulses, aux, template = (
-            scene.noise[0],
-            scene.pulses[0],
-            np.r_[scene.aux, scene.targets[1:]],
-            towers.TEMPLATE,
-        )
+        noise, pulses, aux = scene.noise[0], scene.pulses[0], np.r_[scene.aux, scene.targets[1:]]
     else:
         run = runs.calorimeter(seed, (60, 10, 3)[seed % 4])
-        noise, pulses, aux, template = run.noise, run.pulses, run.aux, run.template
+        noise, pulses, aux = run.noise, run.pulses, run.aux
     comparison, half = td.compare(noise + pulses, aux, 125.0, 8.0, td.Study([METHOD])), len(noise) // 2
     left = comparison.models[METHOD].denoise((noise + pulses)[half:], aux[:, half:]) - pulses[half:]
     filters = [comparison.results[0].analysis.methods[name].filter for name in (METHOD, "raw")]
     after, before = (
         runs.slid_through(x, of.kernel, of.template) for x, of in zip((left, noise[half:]), filters, strict=True)
     )
-    rebuilt = runs.slid_resolution(left, template) / runs.slid_resolution(noise[half:], template)
-    return comparison.metrics, 100 * (1 - after / before), 100 * (1 - rebuilt)
+    return comparison.metrics, 100 * (1 - after / before)
 
 
 def gaussian_threshold(template, sigma, fs, false_rate):

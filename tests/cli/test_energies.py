@@ -1,8 +1,12 @@
 """Calibrated event tables, and the ranking of sensors by resolution."""
 
 import csv
+import json
+import re
+from pathlib import Path
 
 import h5py
+import loud_noise as loud
 import numpy as np
 import pytest
 from calibration_runs import shape
@@ -68,3 +72,23 @@ def test_inspect_prefers_the_sensor_in_the_pulses_band_to_a_louder_line(cli):
     sensors["cable"] = 0.05 * pulses + 0.1 * rng.standard_normal(len(time))
     np.savez("run.npz", fs=1000.0, det=pulses + 10 * mains + 2 * slow + rng.standard_normal(len(time)), **sensors)
     assert "data.aux=[acc," in cli("inspect", "run.npz", "data.target=det")
+
+
+@pytest.mark.slow
+def test_run_draws_the_scan_and_names_the_length_at_which_pulses_then_measures(cli):
+    from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+    noise, aux = loud.scene(1, 120_000, "comb", 30)
+    times = np.arange(5, 1190, 6.0) + np.random.default_rng(0).integers(200, size=198) / loud.FS
+    np.savez("run.npz", fs=loud.FS, det=loud.with_pulses(noise, times, 100), acc=aux[0])
+    np.savez("shape.npz", fs=loud.FS, template=loud.template(200))
+    settings = "run.npz", "data.target=det", "template.path=shape.npz"
+    cli("run", *settings, "methods=[linear-analytic]", "window=5", "out=results")
+    raw = json.loads(Path("results/metrics.json").read_text())["methods"]["raw"]
+    assert "Resolution against filter length" in Path("results/report.html").read_text(encoding="utf-8")
+    drawn = EventAccumulator("results/tensorboard/raw").Reload().Scalars("length/resolution_by_samples")
+    assert [point.step for point in drawn] == [round(row["length"] * loud.FS) for row in raw["length_scan"]]
+    setting = re.search(r"template\.length=\d+", cli("pulses", *settings, "out=short.csv")).group()
+    cli("pulses", *settings, setting, "out=long.csv")
+    short, long = (np.nanstd(read_csv(name)["amplitude"].astype(float)) for name in ("short.csv", "long.csv"))
+    assert long < 0.85 * short and long == pytest.approx(raw["resolution_long"], rel=0.2)

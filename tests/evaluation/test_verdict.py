@@ -99,7 +99,7 @@ def test_records_get_the_checks_too():
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", [7002, 7003])
 def test_the_verdicts_gain_is_true_in_a_crowded_run_and_with_pulsing_sensors(seed):
-    metrics, truth, _ = verdict_and_truth(seed)
+    metrics, truth = verdict_and_truth(seed)
     verdict = metrics["verdict"]
     assert verdict["method"] == METHOD and abs(verdict["gain_percent"] - truth) < 3 * verdict["gain_percent_error"] < 4
 
