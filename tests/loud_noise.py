@@ -58,7 +58,7 @@ def scene(seed, samples, kind, decibels):
     return noise, sources + 1e-4 * rng.standard_normal(sources.shape)
 
 
-def dense_sigma(noise, length):
+def dense_sigma(noise, length, pulse_shape=None):
     """Return the σ of the filter that has the least variance in the first half, as it slides along the second."""
     half, size = len(noise) // 2, length - 1
     differences = np.diff(noise)
@@ -70,7 +70,7 @@ def dense_sigma(noise, length):
         lost = first[row - 1] * first[row - 1 : size - 1]
         gained = first[count + row - 1] * first[count + row - 1 : count + size - 1]
         products[row, row:] = products[row - 1, row - 1 : -1] - lost + gained
-    shape = np.diff(template(length))
+    shape = np.diff(template(length) if pulse_shape is None else pulse_shape)
     weights = linalg.solve(products + np.triu(products, 1).T, shape, assume_a="sym")
     return signal.fftconvolve(differences[half:-length], weights[::-1] / (weights @ shape), "valid").std()
 

@@ -6,6 +6,7 @@ from pathlib import Path
 import calibration_runs as runs
 import numpy as np
 import pytest
+from loud_noise import dense_sigma
 from recordings import write_ljh
 from synthetic import halves, measured_set, simple
 
@@ -108,10 +109,12 @@ def test_a_stream_adapts_through_crowded_pulses_and_resumes(tmp_path):
 def test_the_template_does_not_depend_on_the_denoisers_window():
     made = td.simulate("simulation", 600, seed=41)
     results = [td.compare(made.target, made.aux, made.fs, window, td.Study([METHOD])) for window in (2.0, 8.0)]
-    assert len({result.results[0].analysis.methods["raw"].filter.length for result in results}) == 1
+    (length,) = {result.results[0].analysis.methods["raw"].filter.length for result in results}
+    shape = td.pulse_shape(made.fs, length / made.fs, 0.01, 0.1)
+    floor, raw = (dense_sigma(noise, length, shape) for noise in (made.floor, made.target - made.pulses))
     for result in results:
         assert result.metrics["methods"][METHOD]["resolution"] == pytest.approx(made.floor_resolution, rel=0.06)
-        assert 20 < result.metrics["verdict"]["gain_percent"] < 30
+        assert result.metrics["verdict"]["gain_percent"] == pytest.approx(100 * (1 - floor / raw), abs=1.5)
 
 
 def test_the_calibration_experiment_reaches_the_floor_and_reports_its_cuts(cli):
