@@ -24,7 +24,7 @@ HEIGHT = 0.002
 RESOLUTION, RATIO = 0.1, 0.05
 # Real pulses may scatter by this many times the quoted resolution before it is doubted. That σ is known only roughly.
 SCATTER = 1.5
-# Transients matter in a noise whose σ is this many times its σ between them. Chance gives about 1.03.
+# Transients matter in a noise whose σ is this many times its σ between them. Gaussian noise gives about 1.
 TRANSIENTS = 1.2
 # If cleaning scatters the injected pulses' heights by less than this share of the resolution, that widens a line by
 # 1% at most. The resolution from the noise then stands, as it is more precise than the σ of injected pulses.

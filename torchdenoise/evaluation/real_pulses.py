@@ -19,6 +19,8 @@ from torchdenoise.spectral.robust import robust_spread
 PIECE = 2**20
 # This many windows of noise tell a σ to 5%.
 COMPARED_WINDOWS = 200
+# An excess of scatter counts beyond this many errors. That is cautious, since it rejects a method.
+SCATTER_ERRORS = 4.5
 # Noise is locked to the pulses if its mean, at this many times before them, is this many times what chance gives.
 LOCKED_TRIALS, LOCKED = 8, 2.0
 # In σ: of the cleaned stream for a pulse to be clear, and of the raw one for it to be ruled out there.
@@ -75,9 +77,9 @@ def height_change(analysis: Analysis, name: str, added: np.ndarray) -> HeightCha
     sizes, change = sizes[real], np.nan_to_num(changes(streams.versions, analysis.starts[real]))
     before = own.amplitude[real] - (0 if keeps_shape else change)
     excess = sizes @ change / (sizes @ before)
-    # The events' own scatter, and no less than what cleaning changes of the noise.
     in_noise = changes(analysis.noise, evenly(analysis.noise_starts, COMPARED_WINDOWS))
     uneven = change - excess * before
+    # The error is the events' own scatter, and no less than what cleaning changes of the noise.
     error = max(in_noise.std() * np.linalg.norm(sizes), np.linalg.norm(sizes * uneven))
     if not streams.event_length:
         # The stretches before the pulses show what a line that the pulser is locked to leaves in the mean.
@@ -93,7 +95,7 @@ def height_change(analysis: Analysis, name: str, added: np.ndarray) -> HeightCha
 def _extra_scatter(at_pulses: np.ndarray, in_noise: np.ndarray) -> float:
     """Return the σ that the first values have beyond the second's. A few outliers and a chance excess count as none."""
     own, usual = robust_spread(at_pulses), float(in_noise.std())
-    chance = RULED_OUT * np.sqrt(1 / len(at_pulses) + 1 / len(in_noise))
+    chance = SCATTER_ERRORS * np.sqrt(1 / len(at_pulses) + 1 / len(in_noise))
     return float(np.sqrt(own**2 - usual**2)) if own > (1 + chance) * usual else 0.0
 
 

@@ -89,14 +89,15 @@ def refined(pieces: Sequence[np.ndarray], reflection: np.ndarray, powers: np.nda
     anew from the errors that those leave, which also frees them of the loud noise's rounding errors.
     """
     order = len(reflection)
+    pairs = pair_counts(pieces, order)
     # Each order lowers the power a little by chance alone.
-    true_powers = powers * np.exp(np.cumsum(1 / pair_counts(pieces, order)))
+    true_powers = powers * np.exp(np.cumsum(1 / pairs))
     early = min(order - 1, MOST_EARLY, 1 + int(np.argmax(true_powers <= NEARLY_WHITE * true_powers[-1])))
     if early == 0:
         return reflection, powers
     first = _weighted_reflection(pieces, early)
     later = _recurse(_correlated(*_prediction_errors(pieces, first), order - early))
-    later_powers = _powers(later, pair_counts(pieces, order)[early:])
+    later_powers = _powers(later, pairs[early:])
     return np.r_[first, later.reflection], np.r_[powers[:early], later_powers]
 
 
@@ -124,7 +125,7 @@ def _weighted_reflection(pieces: Sequence[np.ndarray], order: int) -> np.ndarray
 
     Over a stretch with sharp ends, the products of two loud lines do not average to zero. That misplaces the lines a
     little, and mending it costs the later orders a few percent of the resolution. Unlike a taper on the data, a weight
-    on the errors does not broaden the lines (Kaveh and Lippert, 1983).
+    on the errors does not broaden the lines.
     """
     length = min(STRETCH_PER_ORDER * order, int(np.median([len(piece) for piece in pieces])))
     hop = max(1, length // 4)

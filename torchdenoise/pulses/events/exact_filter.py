@@ -105,8 +105,8 @@ class ExactFilter(OptimalFilter):
         differences = torch.from_numpy(np.diff(template))
         self._spectrum = rfft(torch.cat([differences, differences[-1:]]))
         weighted, information = self.inverse(differences)
-        self._information = float(information)
-        self._matched = self._spectrum.conj() * count / (length * self._information)
+        self.information = float(information)
+        self._matched = self._spectrum.conj() * count / (length * self.information)
         self._share = (weighted * self._matched).real
         self.timing_resolution = self.resolution / (fs * math.sqrt(self._timing_information()))
 
@@ -133,7 +133,7 @@ class ExactFilter(OptimalFilter):
         slope = irfft(1j * omega * self._spectrum, self.length)[:-1]
         weighted, information = self.inverse(slope)
         shared = float((weighted * self._matched).real.sum())
-        return max(float(information) / self._information - shared**2, np.finfo(float).tiny)
+        return max(float(information) / self.information - shared**2, np.finfo(float).tiny)
 
     @cached_property
     def _search(self) -> ShiftSearch:  # type: ignore[override]
@@ -150,7 +150,7 @@ class ExactFilter(OptimalFilter):
         products = irfft(rfft(shifted).conj()[:, None] * self.inverse.spectra, length)
         changes = products[:, 0] ** 2 - products[:, 1] ** 2
         information = first[:, None] + changes.cumsum(-1) - changes[:, :1]
-        relative = (information.T.flatten() / self._information).numpy().clip(np.finfo(np.float32).eps)
+        relative = (information.T.flatten() / self.information).numpy().clip(np.finfo(np.float32).eps)
         shifts = np.arange(len(relative) + 1) / SHIFTS_PER_SAMPLE
         spread = CubicSpline(shifts, np.r_[relative, relative[0]] ** -0.5, extrapolate="periodic")
         return ShiftSearch(length, self._share, self.resolution, spread)
@@ -171,13 +171,13 @@ class ExactFilter(OptimalFilter):
     def fit_with_low_pass(
         self, events: np.ndarray, max_shift: float, polarity: int, low_pass: np.ndarray
     ) -> np.ndarray:
-        """Return four rows: the amplitude, time and χ² of ``fit``, and the amplitude with the bins weighted so."""
+        """Return four rows: the amplitude, time and χ² of ``fit``, and the amplitude through the ``low_pass``."""
         reach, weights = self._reach(max_shift), torch.from_numpy(low_pass)
         filtered, energy = self._filtered(torch.from_numpy(events))
-        shift, amplitude, explained = self._search(filtered, reach, polarity)
-        chi2 = (energy - explained * self._information).clamp(min=0)
+        fitted = self._fit(filtered, energy, reach, polarity)
+        shift = fitted[1] * self.fs
         lower = self._search.amplitude_near(filtered * (weights / (weights @ self._share)), shift, reach)
-        return torch.stack([amplitude, (shift + 0 * amplitude) / self.fs, chi2, lower]).numpy()
+        return torch.cat([fitted, lower[None]]).numpy()
 
 
 def _mean_periodogram(pieces: Sequence[np.ndarray], length: int, fs: float) -> np.ndarray:

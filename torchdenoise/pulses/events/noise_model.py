@@ -20,10 +20,10 @@ from torchdenoise.spectral.burg import burg, pair_counts, prediction_taps, refin
 from torchdenoise.spectral.transforms import irfft, rfft
 
 # The highest order must be measured on this many samples, and the pieces must hold this many for each coefficient.
-LEAST_PAIRS, SAMPLES_PER_ORDER = 16, 3
+LEAST_PAIRS, SAMPLES_PER_COEFFICIENT = 16, 3
 # The ends of the pieces cost most of the time. Past this many samples in them, the longest pieces are enough.
 END_SAMPLES, LEAST_PIECES, MOST_PIECES = 2**21, 32, 4096
-# Noise with this many times the power of what cannot be predicted of it is loud. Below that, refining gains under 0.3%.
+# The model is refined where the noise has this many times the power of its unpredictable part. That doubles the time.
 LOUD = 30.0
 # This many windows tell the difference between two filters to about 10%.
 TRIAL_WINDOWS, LEAST_TRIAL_WINDOWS, TRIAL_SAMPLES = 256, 32, 2**22
@@ -128,7 +128,7 @@ def _highest_order(sizes: np.ndarray, length: int) -> int:
     sizes = np.sort(sizes)[::-1]
     totals = np.cumsum(sizes)
     counts = np.arange(1, len(sizes) + 1)
-    possible = np.minimum.reduce([sizes - 1, (totals - LEAST_PAIRS) // counts, totals // SAMPLES_PER_ORDER])
+    possible = np.minimum.reduce([sizes - 1, (totals - LEAST_PAIRS) // counts, totals // SAMPLES_PER_COEFFICIENT])
     order = min(length - 2, int(possible[2 * totals >= sizes.sum()].max(initial=0)))
     if order < 1:
         raise InputError(

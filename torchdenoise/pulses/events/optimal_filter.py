@@ -56,6 +56,7 @@ class OptimalFilter:
 
     Attributes:
         psd: The mean unwindowed periodogram of the noise.
+        information: The χ² that a pulse of amplitude 1 explains.
         resolution: The predicted σ of the amplitude.
         timing_resolution: The predicted amplitude × σ of the time, in seconds.
     """
@@ -120,14 +121,14 @@ class OptimalFilter:
         information = weight * power(spectrum)
         if not information.sum() > 0:
             raise InputError("The noise spectrum is zero wherever the template has power. Pass real noise.")
-        self._information = float(information.sum())
-        self._share = information / self._information
-        self._response = weight * spectrum.conj() / self._information
+        self.information = float(information.sum())
+        self._share = information / self.information
+        self._response = weight * spectrum.conj() / self.information
         self._whitening = weight.sqrt().to(torch.complex128)
-        self._matched = self._whitening * spectrum.conj() / self._information
+        self._matched = self._whitening * spectrum.conj() / self.information
         self._kernel = irfft(self._response.conj() * length / count, length)
         self.degrees_of_freedom = int((count * usable).sum())
-        self.resolution = penalty / math.sqrt(self._information)
+        self.resolution = penalty / math.sqrt(self.information)
         omega = 2 * math.pi * torch.fft.rfftfreq(length, dtype=torch.float64)
         self.timing_resolution = penalty / (fs * math.sqrt(float((information * omega**2).sum())))
         self._search = ShiftSearch(length, self._share, self.resolution)
@@ -193,7 +194,7 @@ class OptimalFilter:
         reach = self._reach(max_shift)
         with torch.set_grad_enabled(torch.is_grad_enabled() and getattr(given, "requires_grad", False)):
             batches = (rows[first : first + step] for first in range(0, len(rows), step))
-            parts = list(threaded(lambda batch: self._fit(to_tensor(batch), reach, polarity), batches))
+            parts = list(threaded(lambda batch: self._fit(*self._filtered(to_tensor(batch)), reach, polarity), batches))
         results = torch.cat(parts, dim=1) if parts else torch.zeros(3, 0)
         shaped = [row.reshape(given.shape[:-1]) for row in results]
         if isinstance(given, Tensor):
@@ -205,10 +206,10 @@ class OptimalFilter:
     def _reach(self, max_shift: float | None) -> float:
         return self.length // 2 if max_shift is None else min(self.length // 2, abs(max_shift) * self.fs)
 
-    def _fit(self, events: Tensor, reach: float, polarity: int) -> Tensor:
-        filtered, energy = self._filtered(events)
+    def _fit(self, filtered: Tensor, energy: Tensor, reach: float, polarity: int) -> Tensor:
+        """Return the amplitude, time and χ² of each event, from what ``_filtered`` gives."""
         shift, amplitude, explained = self._search(filtered, reach, polarity)
-        chi2 = (energy - explained * self._information).clamp(min=0)
+        chi2 = (energy - explained * self.information).clamp(min=0)
         return torch.stack([amplitude, (shift + 0 * amplitude.detach()) / self.fs, chi2])
 
     def _filtered(self, events: Tensor) -> tuple[Tensor, Tensor]:

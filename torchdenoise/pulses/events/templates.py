@@ -71,7 +71,7 @@ def templates_of(
 
 def _mismatch_notes(measured: SplineFit, of: ExactFilter, weights: Weights) -> list[str]:
     """A filter for the wrong shape finds less of a real pulse than its resolution promises."""
-    matched = weights.total * (of.amplitude(measured.shape) ** 2 * float(of.inverse.times(of.template) @ of.template))
+    matched = weights.total * of.amplitude(measured.shape) ** 2 * of.information
     # As in ``shows_in_one_event``, the difference must exceed what a locked line could leave in the average.
     missed = SplineFit(measured.shape, (measured.chi2 - matched) / len(weights.rows), measured.parameters)
     loss = 1 - np.sqrt(matched / measured.chi2)
