@@ -23,7 +23,6 @@ from torchdenoise.evaluation.spooling import Timeline
 from torchdenoise.evaluation.study import Study
 from torchdenoise.evaluation.verdict import harms, objections
 from torchdenoise.evaluation.versions import versions_of
-from torchdenoise.io.recording import RecordingSource
 from torchdenoise.io.safely import check_output, written_aside
 from torchdenoise.io.tables import table_format, write_columns
 from torchdenoise.pulses.analysis import analyze
@@ -60,9 +59,11 @@ def main(cfg: Config) -> Finished:
     source.warn_of_gaps()
     study = replace(study_of(cfg, data, source, cleaners["cleaned"][0] if cleaners else None), floor=None)
     noise = study.noise and versions_of(_live(study.noise, source.fs), source.fs, cleaners, study, None)
-    streams = versions_of(_live(source, source.fs), source.fs, cleaners, study, None)
+    without_dropouts = _live(source, source.fs)
+    streams = versions_of(without_dropouts, source.fs, cleaners, study, None)
     results = [
-        _analyzed(source, row, own, noise[row] if noise else None, cleaners, study) for row, own in enumerate(streams)
+        _analyzed(without_dropouts, row, own, noise[row] if noise else None, cleaners, study)
+        for row, own in enumerate(streams)
     ]
     options = ReportOptions({name: source.unit(name) for name in source.target_names})
     summaries = [_summary(result, options.unit(result.target)) for result in results]
@@ -95,10 +96,10 @@ def _live(source: Source, fs: float) -> Source:
 
 @torch.no_grad()
 def _analyzed(
-    source: RecordingSource, row: int, streams: Streams, noise: Streams | None, cleaners: Cleaners, study: Study
+    source: Source, row: int, streams: Streams, noise: Streams | None, cleaners: Cleaners, study: Study
 ) -> Result:
     name, timeline = source.target_names[row], Timeline.of(source)
-    analysis = analyze(streams, on_timeline(study.pulses, timeline, source.fs), noise)
+    analysis = analyze(streams, on_timeline(study.pulses, timeline, streams.fs), noise)
     if analysis is None:
         raise InputError(
             f"No pulses were found in {name!r} to build a template from. "
