@@ -117,3 +117,15 @@ def test_lines_that_beat_do_not_cut_the_noise_into_pieces():
     analysis = td.analyze_pulses(target, FS, template=loud.template(200))
     sigma = np.correlate(noise, analysis.methods["raw"].filter.kernel, "valid").std()
     assert len(analysis.noise_choice.spans) == 1 and sigma == pytest.approx(loud.dense_sigma(noise, 200), rel=0.03)
+
+
+@pytest.mark.slow
+def test_only_solvers_that_reach_one_filter_share_their_evaluation():
+    made = td.simulate("simulation", duration=300, seed=3)
+    study = td.Study(methods=["linear-analytic", "linear-gradient", "quadratic-analytic"])
+    comparison = td.compare(made.target, made.aux, made.fs, 2.0, study)
+    result, half = comparison.results[0], len(made.target) // 2
+    assert result.streams.twins == {"linear-gradient": "linear-analytic"}
+    later = {name: values[half:] for name, values in made.aux.items()}
+    own = comparison.models["linear-gradient"].denoise(made.target[half:], later)
+    assert np.std(own - result.streams.versions["linear-gradient"][:]) < 1e-3 * np.std(own)

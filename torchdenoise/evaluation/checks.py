@@ -14,7 +14,6 @@ from torchdenoise.evaluation.responses import Responder
 from torchdenoise.evaluation.study import FLOOR
 from torchdenoise.evaluation.threshold import Thresholds, thresholds
 from torchdenoise.pulses.analysis import Analysis
-from torchdenoise.threads import by_name
 
 # A finding counts if it exceeds this many errors, and also its own share below.
 ERRORS = 3.0
@@ -55,7 +54,7 @@ def check_real_pulses(analysis: Analysis, methods: dict[str, Metrics]) -> None:
             "transient_excess": transient_excess(analysis, name),
         }
 
-    for name, figures in by_name(figures_of, methods, "Checking the real pulses").items():
+    for name, figures in analysis.survey.streams.by_method(figures_of, "Checking the real pulses").items():
         methods[name] |= figures
 
 

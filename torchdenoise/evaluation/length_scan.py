@@ -27,7 +27,6 @@ from torchdenoise.pulses.events.streams import PulseOptions
 from torchdenoise.pulses.events.survey import WANTED_WINDOWS
 from torchdenoise.pulses.model.template import PRETRIGGER, lengthened
 from torchdenoise.spectral.convolution import mix
-from torchdenoise.threads import by_name
 
 # The lengths that are tried, in units of the events' length, as far as the data hold enough filters of that length.
 FACTORS, LONGEST = (1, 2, 4, 8), 2**17
@@ -134,7 +133,7 @@ def scan_lengths(analysis: Analysis, options: PulseOptions) -> LengthScan:
         return _slid(noise.pieces(name), [_template(analysis, name, own) for own in lengths])
 
     replicas = {}
-    for name, (same, *longer) in by_name(scanned, analysis.methods, "Longer filters").items():
+    for name, (same, *longer) in analysis.survey.streams.by_method(scanned, "Longer filters").items():
         # What the pulse fit leaves behind is in these stretches at every length, so only their ratios are used.
         scale = first[name] / same.replicas
         replicas[name] = [first[name], *(scale * own.replicas for own in longer)]

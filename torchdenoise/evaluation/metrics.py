@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -17,9 +18,8 @@ from torchdenoise.pulses.events.optimal_filter import estimation_penalty
 from torchdenoise.pulses.events.streams import PulseOptions, Streams
 from torchdenoise.pulses.model.cutting import batches, cut
 from torchdenoise.pulses.model.template import Landmarks
-from torchdenoise.sources import evenly
+from torchdenoise.sources import Sliceable, evenly
 from torchdenoise.spectral.framing import MIN_WINDOW_SAMPLES, Framing, power, window_spectra
-from torchdenoise.threads import threaded
 
 BLOCKS = 20
 # A filter is slid along the noise if the windows leave room for this share of its length on average.
@@ -97,17 +97,21 @@ def noise_spectra(streams: Streams, analysis: Analysis | None, length: int, opti
             options.sensor_cut,
         )
         if len(starts) >= 4:
-            psd, window_rms = {}, {}
-            spectra = threaded(partial(window_psds, starts=starts, framing=framing), versions.values())
-            for name, each in zip(versions, spectra, strict=True):
-                psd[name], window_rms[name] = (
-                    leave_block_out(each),
-                    np.sqrt(each[:, 2:].sum(-1) / framing.seconds),
-                )
+            measured = streams.by_method(partial(_psd_and_rms, versions, starts, framing), "Noise spectra")
+            psd = {name: own[0] for name, own in measured.items()}
+            window_rms = {name: own[1] for name, own in measured.items()}
             return NoiseSpectra(framing, starts, offered - len(starts), psd, window_rms)
     raise InputError(
         "The held-out data hold too few windows that are free of pulses and gaps. Use more data, or raise holdout."
     )
+
+
+def _psd_and_rms(
+    versions: Mapping[str, Sliceable], starts: np.ndarray, framing: Framing, name: str
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the replicas of one version's spectrum, and the RMS of each of its windows."""
+    each = window_psds(versions[name], starts, framing)
+    return leave_block_out(each), np.sqrt(each[:, 2:].sum(-1) / framing.seconds)
 
 
 def resolution_replicas(measurement: Measurement) -> np.ndarray:

@@ -20,7 +20,6 @@ from torchdenoise.pulses.events.streams import Streams
 from torchdenoise.pulses.model.template import continued
 from torchdenoise.sources import Source, SourceView, Span, split
 from torchdenoise.streaming.chunks import cleaned_chunks
-from torchdenoise.threads import by_name
 
 # By method: its model, and its memory if it adapts.
 Cleaners = dict[str, tuple[Denoiser, float | None]]
@@ -123,7 +122,7 @@ class Responder:
             distortion = self.streams.distortions.get(name, np.asarray)
             return np.concatenate([distortion(signal[start:stop]) for start, stop in train.segments])
 
-        return by_name(change_of, self.streams.versions, "Injecting pulses")
+        return self.streams.by_method(change_of, "Injecting pulses")
 
     def _cleaned(self, name: str, train: PulseTrain, signal: np.ndarray) -> np.ndarray:
         model, memory = self.cleaners[name]

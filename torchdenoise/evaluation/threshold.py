@@ -14,7 +14,6 @@ from torchdenoise.pulses.analysis import Analysis
 from torchdenoise.pulses.events.optimal_filter import OptimalFilter
 from torchdenoise.quality.spans import merged
 from torchdenoise.sources import Span, evenly
-from torchdenoise.threads import by_name
 
 EFFICIENCY = 0.9
 # The default rate is the one that gives this many false triggers in the noise, so that its real tails set the level.
@@ -120,7 +119,7 @@ def thresholds(
 
     return Thresholds(
         float(rate),
-        by_name(needed_in, filters, "Thresholds"),
+        analysis.survey.streams.by_method(needed_in, "Thresholds"),
         {name: float(level + resolutions[name] * ndtri(EFFICIENCY)) for name, level in levels.items()},
         float(FALSE_TRIGGERS / seconds) if is_measured else None,
     )

@@ -134,12 +134,14 @@ def remove_pulses(setup: Setup, window: int) -> Removal | None:
         return stream, Sample.of(masked(stream, holes), spans)
 
     model = pilot_filter(replace(setup, source=sample_of(part, PILOT_SAMPLES)), longest, FIRST_LEFT)
-    cleaned, sample = cleaned_by(model)
+    cleaned = cleaned_stream(model, source, 0)
     if spans != source.segments and model is not None:
         # Cleaning may reveal so many pulses that a smaller sample does.
-        spans = sample_with_pulses(masked(cleaned, holes), spans, source.event_length, SAMPLE_WINDOWS * longest).spans
+        sample = sample_with_pulses(masked(cleaned, holes), spans, source.event_length, SAMPLE_WINDOWS * longest)
+        spans = sample.spans
         part = Excerpt(source, spans)
-        cleaned, sample = cleaned_by(model)
+    else:
+        sample = Sample.of(masked(cleaned, holes), spans)
     learned = discover(sample, event_length=source.event_length, effort=QUICK)
     if learned is None and model is not None and _has_cancelled(Sample.of(masked(raw, holes), spans), sample):
         # Pulses that leak into a sensor have bent the first filter, and it has bent them out of shape in turn.

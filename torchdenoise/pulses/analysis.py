@@ -15,7 +15,7 @@ from torchdenoise.pulses.energy.corrections import Events, corrected
 from torchdenoise.pulses.energy.drift import without_drift
 from torchdenoise.pulses.energy.gain_terms import Conditions
 from torchdenoise.pulses.events.exact_filter import ExactFilter
-from torchdenoise.pulses.events.measurement import Measurement, Weights, average_of, fit_events, measure
+from torchdenoise.pulses.events.measurement import Average, Measurement, Weights, average_of, fit_events, measure
 from torchdenoise.pulses.events.noise_choice import NoiseChoice, choose_noise
 from torchdenoise.pulses.events.optimal_filter import OptimalFilter
 from torchdenoise.pulses.events.selection import (
@@ -35,7 +35,6 @@ from torchdenoise.pulses.model.search import CHI2_MARGIN
 from torchdenoise.quality.clipping import masked
 from torchdenoise.quality.dropouts import dropout_note, dropout_spans
 from torchdenoise.sources import Samples, Sliceable, as_array, as_floats
-from torchdenoise.threads import by_name
 
 # In thresholds: smaller pulses are timed too poorly to add to the average.
 AVERAGED = 1.5
@@ -134,11 +133,11 @@ def analyze(streams: Streams, options: PulseOptions, noise: Streams | None = Non
     if learned is None:
         return None
     events = select_events(learned, options)
-    fitted = by_name(partial(_fitted_in, learned, events.pulses), streams.versions, "Fitting each method's pulses")
+    fitted = streams.by_method(partial(_fitted_in, learned, events.pulses), "Fitting each method's pulses")
     learned = without_drift(learned, fitted, len(events.template))
     quiet = choose_noise(learned, fitted, len(events.template), options)
     reference = streams.reference
-    filters = by_name(partial(_first_filter, streams, events.template, quiet), streams.versions, "Measuring the noise")
+    filters = streams.by_method(partial(_first_filter, streams, events.template, quiet), "Measuring the noise")
     amplitude, shift, chi2 = fit_events(reference, learned, events, events.pulses, filters[reference])[:3]
     flags = events.flags | {"incomplete": events.flags["incomplete"] | ~np.isfinite(amplitude)}
     flags["chi2"] = flags["chi2"] | disturbed(filters[reference], amplitude, chi2) & ~flags["saturated"]
@@ -148,11 +147,9 @@ def analyze(streams: Streams, options: PulseOptions, noise: Streams | None = Non
     averaged = usable & (np.abs(amplitude) > smallest)
     # All methods weight by the same amplitudes, so their templates, and their resolutions, share one unit.
     weights = Weights(np.flatnonzero(averaged), amplitude[averaged], shift[averaged] * streams.fs * (not external))
-    averages = by_name(
-        lambda name: average_of(name, learned, events, fitted[name], weights),
-        streams.versions if averaged.any() else (),
-        "Average pulses",
-    )
+    averages: dict[str, Average] = {}
+    if averaged.any():
+        averages = streams.by_method(lambda name: average_of(name, learned, events, fitted[name], weights), "Averages")
     rebuild = options.template is None if options.rebuild is None else options.rebuild
     templates = templates_of(streams, filters, averages, weights, rebuild)
 
@@ -161,7 +158,7 @@ def analyze(streams: Streams, options: PulseOptions, noise: Streams | None = Non
         fits = fit_events(name, learned, events, fitted[name], of)
         return measure(fits, of, averages.get(name), quiet.versions[name], quiet.windows)
 
-    methods = by_name(measured, streams.versions, "Optimal filters")
+    methods = streams.by_method(measured, "Optimal filters")
     methods, corrections = _with_corrections(methods, events, usable & ~flags["guarded"], streams)
     return Analysis(
         streams.fs,

@@ -15,7 +15,6 @@ from torchdenoise.pulses.events.survey import Drift, Survey
 from torchdenoise.pulses.model.cutting import batches
 from torchdenoise.pulses.model.fitted import Pulses
 from torchdenoise.sources import Sliceable, Span, as_floats
-from torchdenoise.threads import by_name
 
 BLOCK_TEMPLATES, MIN_BLOCKS = 4, 5
 # In a drift the level changes this much more from block to block than that change does. In noise it is 0.7
@@ -67,11 +66,10 @@ def without_drift(survey: Survey, fitted: Mapping[str, Pulses], length: int) -> 
     streams = survey.streams
     if streams.event_length:
         return survey
-    drifts = by_name(
+    drifts = streams.by_method(
         lambda name: _drift(
             fitted[name].removed_from(survey.version(name)), streams.segments, BLOCK_TEMPLATES * length
         ),
-        streams.versions,
         "Looking for drift",
     )
     versions = {name: steadied(stream, drifts[name]) for name, stream in streams.versions.items()}

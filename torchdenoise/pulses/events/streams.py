@@ -4,13 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, TypedDict
+from typing import Any, TypedDict, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from torchdenoise.errors import one_of, positive
 from torchdenoise.sources import Samples, Span
+from torchdenoise.threads import by_name
+
+Result = TypeVar("Result")
 
 
 class PulseKeywords(TypedDict, total=False):
@@ -64,6 +67,7 @@ class Streams:
         guarded: Spans, ``[span, 2]``, where the guard acted.
         margin: Samples at each segment's ends that give no noise windows.
         distortions: What a method does to a pulse, if it does anything.
+        twins: For each method that has the same filter as an earlier one, the name of that one.
     """
 
     versions: Mapping[str, Any]
@@ -75,6 +79,12 @@ class Streams:
     guarded: np.ndarray = field(default_factory=lambda: np.zeros((0, 2), dtype=np.int64))
     margin: int = 0
     distortions: Mapping[str, Callable[[np.ndarray], np.ndarray]] = field(default_factory=dict)
+    twins: Mapping[str, str] = field(default_factory=dict)
+
+    def by_method(self, function: Callable[[str], Result], task: str) -> dict[str, Result]:
+        """Call a function with each version's name, side by side. Twins share one result."""
+        results = by_name(function, [name for name in self.versions if name not in self.twins], task)
+        return {name: results[self.twins.get(name, name)] for name in self.versions}
 
     @property
     def measured_segments(self) -> list[Span]:

@@ -15,7 +15,6 @@ from torchdenoise.pulses.events.exact_filter import ExactFilter
 from torchdenoise.pulses.events.measurement import Average, Weights
 from torchdenoise.pulses.events.smooth_pulse import SplineFit, measured_shape, shows_in_one_event
 from torchdenoise.pulses.events.streams import Streams
-from torchdenoise.threads import by_name
 
 # With fewer pulses, one odd event would decide the average.
 LEAST_AVERAGED = 3
@@ -57,7 +56,7 @@ def templates_of(
             return None
         return measured_shape(averages[name].aligned, filters[name], weight).shape
 
-    own = by_name(own_shape, filters, "Comparing pulse shapes")
+    own = streams.by_method(own_shape, "Comparing pulse shapes")
     shapes = {name: cleanest.shape if shape is None else shape for name, shape in own.items()}
     if not rebuild:
         # A given template describes the raw pulses, and sets the unit.

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from torchdenoise.sources import Sliceable, Span, as_floats
+from torchdenoise.threads import threaded
 
 
 @dataclass(frozen=True)
@@ -25,7 +26,8 @@ class Sample:
     @classmethod
     def of(cls, stream: Sliceable, spans: Sequence[Span], count: float = 0.0) -> Sample:
         edges = np.cumsum([0, *(stop - start for start, stop in spans)]).tolist()
-        values = np.concatenate([as_floats(stream[start:stop]) for start, stop in spans])
+        # A stream may be cleaned as it is read, which is worth both cores.
+        values = np.concatenate(list(threaded(lambda span: as_floats(stream[span[0] : span[1]]), spans)))
         return cls(values, list(zip(edges, edges[1:], strict=False)), list(spans), count)
 
 
