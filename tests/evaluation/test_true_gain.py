@@ -4,6 +4,7 @@ import loud_noise as loud
 import numpy as np
 import pytest
 from loud_noise import FS, METHOD
+from scipy import signal
 
 import torchdenoise as td
 
@@ -129,3 +130,47 @@ def test_only_solvers_that_reach_one_filter_share_their_evaluation():
     later = {name: values[half:] for name, values in made.aux.items()}
     own = comparison.models["linear-gradient"].denoise(made.target[half:], later)
     assert np.std(own - result.streams.versions["linear-gradient"][:]) < 1e-3 * np.std(own)
+
+
+def with_share_in_sensor(height, shares, timed=False):
+    """The verdict on a resonance that a sensor sees, together with these shares of the pulses."""
+    rng, times = (
+        np.random.default_rng(4),
+        np.arange(5, 890, 8.0) + np.random.default_rng(5).integers(200, size=111) / FS,
+    )
+    mode = loud.unit(signal.lfilter(*signal.iirpeak(2, 1, FS), rng.standard_normal(SAMPLES)))
+    target = loud.with_pulses(rng.standard_normal(SAMPLES) + 3 * mode, times, height)
+    sensor = loud.with_pulses(mode + 0.05 * rng.standard_normal(SAMPLES), times, height * shares)
+    options = td.PulseOptions(times=times if timed else None)
+    run = td.compare(target, sensor, FS, 2.0, td.Study([METHOD], pulses=options), template=loud.template(256))
+    return run.metrics
+
+
+@pytest.mark.slow
+def test_faint_pulses_that_a_sensor_takes_away_are_not_a_silent_gain():
+    assert "faint pulses" in with_share_in_sensor(6, 0.32)["verdict"]["text"]
+    timed = with_share_in_sensor(1.5, 0.1, timed=True)
+    assert timed["methods"][METHOD]["pulse_gain"] < 0.85 and METHOD in timed["verdict"]["rejected"]
+
+
+@pytest.mark.slow
+def test_a_share_in_a_few_pulses_rejects_the_method_and_leaves_raws_resolution_alone():
+    plain, carried = with_share_in_sensor(30, 0.0), with_share_in_sensor(30, np.resize([0.05, 0, 0, 0, -0.05, 0], 111))
+    assert plain["verdict"]["method"] == METHOD and METHOD in carried["verdict"]["rejected"]
+    assert carried["methods"]["raw"]["resolution"] == pytest.approx(plain["methods"]["raw"]["resolution"], rel=0.04)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("line", [300, 3000])
+def test_records_that_all_hold_a_pulse_are_measured_under_a_loud_line(line):
+    rng, shape = np.random.default_rng(6), loud.template(256)
+    noise = (loud.own_noise(rng, 240_000) + line * np.cos(0.4 * np.arange(240_000))).reshape(800, 300)[:, :256]
+    best = td.OptimalFilter.exact(shape, noise[400:], FS).resolution
+    raw = td.analyze_pulses(noise[:400] + 40 * shape, FS, template=shape).methods["raw"]
+    assert raw.amplitude.mean() == pytest.approx(40, abs=0.3) and raw.amplitude.std() < 1.2 * best
+    assert raw.filter.resolution == pytest.approx(raw.amplitude.std(), rel=0.2)
+
+
+def test_a_few_lengths_of_noise_get_a_warning():
+    with pytest.warns(td.DataWarning, match="only 6 times as long"):
+        td.OptimalFilter.exact(loud.template(200), np.random.default_rng(7).standard_normal((3, 400)), FS)

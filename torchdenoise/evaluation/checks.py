@@ -9,7 +9,13 @@ import numpy as np
 from torchdenoise.evaluation.injection import Injected
 from torchdenoise.evaluation.length_scan import LengthScan
 from torchdenoise.evaluation.metrics import Metrics, jackknife_error, leave_block_out, with_ratio
-from torchdenoise.evaluation.real_pulses import added_triggers, height_change, transient_excess
+from torchdenoise.evaluation.real_pulses import (
+    added_triggers,
+    height_change,
+    line_excess,
+    removed_faint_pulses,
+    transient_excess,
+)
 from torchdenoise.evaluation.responses import Responder
 from torchdenoise.evaluation.study import FLOOR
 from torchdenoise.evaluation.threshold import Thresholds, thresholds
@@ -18,16 +24,18 @@ from torchdenoise.pulses.analysis import Analysis
 # A finding counts if it exceeds this many errors, and also its own share below.
 ERRORS = 3.0
 # A change of the pulses' height by this share moves a narrow line visibly.
-HEIGHT = 0.002
+HEIGHT_TOLERANCE = 0.002
 # The shares by which injected pulses may miss the resolution, and its ratio to raw. Pile-up alone costs a few percent.
-RESOLUTION, RATIO = 0.1, 0.05
+RESOLUTION_TOLERANCE, RATIO_TOLERANCE = 0.1, 0.05
 # Real pulses may scatter by this many times the quoted resolution before it is doubted. That σ is known only roughly.
 SCATTER = 1.5
+# A line that is this many times as wide as the resolution takes back much of a gain.
+WIDE_LINE = 2.0
 # Transients matter in a noise whose σ is this many times its σ between them. Gaussian noise gives about 1.
 TRANSIENTS = 1.2
 # If cleaning scatters the injected pulses' heights by less than this share of the resolution, that widens a line by
 # 1% at most. The resolution from the noise then stands, as it is more precise than the σ of injected pulses.
-ALIKE = 0.15
+HARMLESS_SCATTER = 0.15
 FROM_INJECTION = ("resolution_injected", "injected_gain", "threshold", "threshold_predicted", "false_rate")
 
 
@@ -52,6 +60,8 @@ def check_real_pulses(analysis: Analysis, methods: dict[str, Metrics]) -> None:
             "pulse_scatter": change.scatter,
             "added_triggers": len(added),
             "transient_excess": transient_excess(analysis, name),
+            "removed_pulses": removed_faint_pulses(analysis, name),
+            "line_excess": line_excess(analysis, name),
         }
 
     for name, figures in analysis.survey.streams.by_method(figures_of, "Checking the real pulses").items():
@@ -79,7 +89,7 @@ def allowing_for_carried_pulses(
                 "quoted. Too few injected pulses came through as usable events to tell. Check the width of a line."
             )
             continue
-        if injected[name].gains.std() * abs(injected[name].truth) < ALIKE * scan.at_event_length[name][0]:
+        if injected[name].gains.std() * abs(injected[name].truth) < HARMLESS_SCATTER * scan.at_event_length[name][0]:
             continue
         ratio = _spread_replicas(analysis, name, injected[name]) / _spread_replicas(analysis, "raw", injected["raw"])
         factor = float(ratio[0] * scan.at_event_length["raw"][0] / scan.at_event_length[name][0])
@@ -146,6 +156,18 @@ def _doubts_from_real_data(name: str, figures: Metrics, raw: Metrics) -> list[Do
             "noise. If they are the detector's own pulses, which a sensor carries, set transients=signal"
         )
         doubts.append(Doubt(name, finding, f"{excess:.1f}", excess, disqualifies=False))
+    elif removed := figures["removed_pulses"]:
+        finding = (
+            "cleaning removes {} faint pulses of one sign that the raw data show, and the gain counts them as noise. "
+            "If they are the detector's own, a sensor carries them and the gain is false. Leave that sensor out"
+        )
+        doubts.append(Doubt(name, finding, str(removed), removed, disqualifies=False))
+    if (width := figures["line_excess"] or 0) > WIDE_LINE and raw["line_excess"] < SCATTER:
+        finding = (
+            "the narrowest line is {} times as wide as the resolution after cleaning, and raw's is not. The gain holds "
+            "for the baseline. At the line's energy it is smaller, so quote the line's own width there"
+        )
+        doubts.append(Doubt(name, finding, f"{width:.1f}", width, disqualifies=False))
     return doubts
 
 
@@ -153,27 +175,20 @@ def doubts_of(methods: dict[str, Metrics]) -> list[Doubt]:
     doubts = []
     for name, figures in ((name, figures) for name, figures in methods.items() if name != FLOOR):
         change = (figures.get("pulse_gain") or 1) - 1
-        if abs(change) > HEIGHT / 2 + max(HEIGHT / 2, ERRORS * figures.get("pulse_gain_error", 0)):
+        if abs(change) > HEIGHT_TOLERANCE / 2 + max(HEIGHT_TOLERANCE / 2, ERRORS * figures.get("pulse_gain_error", 0)):
             finding = "the real pulses' height changes by {}, so a sensor carries them"
             doubts.append(Doubt(name, finding, f"{change:+.2%}", abs(change)))
-        elif name != "notch" and abs(change := (figures.get("injected_gain") or 1) - 1) > HEIGHT:
+        elif name != "notch" and abs(change := (figures.get("injected_gain") or 1) - 1) > HEIGHT_TOLERANCE:
             doubts.append(Doubt(name, "injected pulses' height changes by {}", f"{change:+.2%}", abs(change)))
         doubts += _doubts_from_real_data(name, figures, methods["raw"])
         if added := figures.get("added_triggers"):
             doubts.append(Doubt(name, "cleaning adds triggers that raw rules out ({})", str(added), added))
-        if (excess := _mismatch(figures, "_ratio", RATIO)) > 0:
+        if (excess := _mismatch(figures, "_ratio", RATIO_TOLERANCE)) > 0:
             finding = "injected pulses gain less than the resolution says (their σ over raw's is {} larger)"
             doubts.append(Doubt(name, finding, f"{excess:.0%}", excess))
-        elif excess := _mismatch(figures, "", RESOLUTION):
+        elif excess := _mismatch(figures, "", RESOLUTION_TOLERANCE):
             # What raw shares is a doubt about the number, but no reason to prefer raw.
             is_own = excess > 0 and not _mismatch(methods["raw"], "", 0)
-            doubts.append(
-                Doubt(
-                    name,
-                    "the σ of injected pulses differs from the resolution by {}",
-                    f"{excess:+.0%}",
-                    abs(excess),
-                    is_own,
-                )
-            )
+            finding = "the σ of injected pulses differs from the resolution by {}, so quote the larger of the two"
+            doubts.append(Doubt(name, finding, f"{excess:+.0%}", abs(excess), is_own))
     return doubts

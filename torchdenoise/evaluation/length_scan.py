@@ -55,7 +55,8 @@ class LengthScan:
     def worsened(self, name: str, factor: float, error: float) -> LengthScan:
         """Return the scan with one method's resolutions multiplied by a factor that has this relative ``error``."""
         count = len(self.replicas[name][0]) - 1
-        # Replicas that lie alternately above and below have this error, and no correlation with the noise's own.
+        # The factor's error must reach the jackknife. So the replicas get the factor too high and too low in turn, by
+        # as much as gives that error. A pattern that alternates is not correlated with the noise's own replicas.
         factors = factor * (1 + np.r_[0, (-1.0) ** np.arange(count)] * error / np.sqrt(count - 1))
         own = [replicas * factors for replicas in self.replicas[name]]
         return replace(self, replicas=self.replicas | {name: own}, factors=self.factors | {name: factor})

@@ -9,6 +9,8 @@ import numpy as np
 from scipy.ndimage import maximum_filter1d
 
 from torchdenoise.pulses.analysis import Analysis
+from torchdenoise.pulses.energy.lines import find_lines
+from torchdenoise.pulses.energy.peaks import same_events
 from torchdenoise.pulses.events.noise import filtered
 from torchdenoise.pulses.events.optimal_filter import OptimalFilter
 from torchdenoise.pulses.model.cutting import batches, cut
@@ -21,6 +23,15 @@ PIECE = 2**20
 COMPARED_WINDOWS = 200
 # An excess of scatter counts beyond this many errors. That is cautious, since it rejects a method.
 SCATTER_ERRORS = 4.5
+# This share of the pulses may be spoiled by something else than cleaning, such as a glitch.
+OUTLIERS = 0.02
+# In σ: Gaussian noise seldom passes this level, and passes it as often upwards as downwards.
+FAINT = 4.0
+# Pulses count as removed if cleaning leaves less than this share of their height. Selecting them on raw's noise
+# alone cannot lower it that far.
+REMOVED = 0.5
+# A line with this many events tells its width to 15%.
+LINE_EVENTS = 25
 # Noise is locked to the pulses if its mean, at this many times before them, is this many times what chance gives.
 LOCKED_TRIALS, LOCKED = 8, 2.0
 # In σ: of the cleaned stream for a pulse to be clear, and of the raw one for it to be ruled out there.
@@ -66,6 +77,9 @@ def height_change(analysis: Analysis, name: str, added: np.ndarray) -> HeightCha
     own = raw if keeps_shape else analysis.methods[name]
     sizes, distortion = analysis.methods[streams.reference].amplitude, streams.distortions.get(name, np.asarray)
     real = analysis.usable & (np.abs(sizes) > CLEAR * analysis.methods[streams.reference].filter.resolution)
+    if analysis.selection.is_timed and real.sum() < analysis.usable.sum() / 2:
+        # Cleaning may have pushed them below the threshold, and those that it left above are no fair sample.
+        sizes, real = np.ones(len(sizes)), analysis.usable.copy()
     real[pairs_within(analysis.starts, added, own.filter.length // 4)[0]] = False
     if not real.any():
         return HeightChange()
@@ -76,6 +90,8 @@ def height_change(analysis: Analysis, name: str, added: np.ndarray) -> HeightCha
 
     sizes, change = sizes[real], np.nan_to_num(changes(streams.versions, analysis.starts[real]))
     before = own.amplitude[real] - (0 if keeps_shape else change)
+    if abs(sizes @ before) < CLEAR * own.filter.resolution * np.linalg.norm(sizes) and np.ptp(sizes) == 0:
+        return HeightChange()
     excess = sizes @ change / (sizes @ before)
     in_noise = changes(analysis.noise, evenly(analysis.noise_starts, COMPARED_WINDOWS))
     uneven = change - excess * before
@@ -94,7 +110,9 @@ def height_change(analysis: Analysis, name: str, added: np.ndarray) -> HeightCha
 
 def _extra_scatter(at_pulses: np.ndarray, in_noise: np.ndarray) -> float:
     """Return the σ that the first values have beyond the second's. A few outliers and a chance excess count as none."""
-    own, usual = robust_spread(at_pulses), float(in_noise.std())
+    offsets = np.sort(np.abs(at_pulses - np.median(at_pulses)))
+    kept = offsets[: max(1, int((1 - OUTLIERS) * len(offsets)) - 1)]
+    own, usual = float(np.sqrt(np.mean(kept**2))), float(in_noise.std())
     chance = SCATTER_ERRORS * np.sqrt(1 / len(at_pulses) + 1 / len(in_noise))
     return float(np.sqrt(own**2 - usual**2)) if own > (1 + chance) * usual else 0.0
 
@@ -108,6 +126,29 @@ def transient_excess(analysis: Analysis, name: str) -> float:
     trace = trace[np.isfinite(trace)]
     between = robust_spread(trace)
     return float(trace.std() / between) if between > 0 else 1.0
+
+
+def removed_faint_pulses(analysis: Analysis, name: str) -> int:
+    """Return how many pulses, too faint to be events after cleaning, the raw data show and this method removes."""
+    of, segments = analysis.methods["raw"].filter, analysis.survey.streams.measured_segments
+    if name == "raw" or analysis.survey.noise is not None or analysis.survey.streams.event_length:
+        return 0
+    start, stop = max(segments, key=lambda span: span[1] - span[0])
+    stop = min(stop - of.length, start + max(PIECE, COMPARED_WINDOWS * of.length))
+    raw, cleaned = (np.nan_to_num(filtered(analysis.noise[key], of.kernel, start, stop)) for key in ("raw", name))
+    level = FAINT * robust_spread(raw)
+    upward, downward = (peaks_of(sign * raw, of, level) for sign in (1, -1))
+    peaks, excess = max(upward, downward, key=len), abs(len(upward) - len(downward))
+    is_one_sided = excess > FAINT * np.sqrt(len(upward) + len(downward))
+    return excess if is_one_sided and np.median(cleaned[peaks] / raw[peaks]) < REMOVED else 0
+
+
+def line_excess(analysis: Analysis, name: str) -> float | None:
+    """Return the width of the narrowest line of the spectrum over the method's resolution. None without a line."""
+    reference, own = analysis.methods[analysis.survey.streams.reference], analysis.methods[name]
+    lines = find_lines(np.where(analysis.usable, reference.corrected, np.nan), reference.filter.resolution)
+    full = [line.peak for line in lines if line.is_clear and line.peak.count >= LINE_EVENTS]
+    return min((same_events(peak, own.corrected).sigma / own.filter.resolution for peak in full), default=None)
 
 
 def added_triggers(analysis: Analysis, name: str) -> np.ndarray:

@@ -176,9 +176,18 @@ def add_pulse_metrics(
                 measurement.average, analysis.methods[reference].filter.template, notch, analysis.fs
             )
     if analysis.noise_origin == "residuals":
-        notes.append(
-            "Little of the data is free of pulses, so the noise is measured on the residuals of the pulse fit, "
-            "allowing for the noise that the fit takes out."
-        )
+        notes.append(_residuals_note(bool(analysis.survey.streams.event_length)))
     notes += analysis.notes + lines.notes
     return lines.calibrations
+
+
+def _residuals_note(are_records: bool) -> str:
+    note = (
+        "Little of the data is free of pulses for as long as an event, so the noise is measured on the residuals of "
+        "the pulse fit, allowing for the noise that the fit takes out."
+    )
+    in_records = (
+        " In records, that can put a resolution off by 5% beyond its stated error, and by 20% beside a loud line. "
+        "Give records without pulses as noise.path."
+    )
+    return note + in_records if are_records else note

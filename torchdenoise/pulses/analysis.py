@@ -180,7 +180,7 @@ def analyze(streams: Streams, options: PulseOptions, noise: Streams | None = Non
         events,
         fitted,
         quiet,
-        templates.noise_share if rebuild or options.template is None else 0.0,
+        templates.noise_factor if rebuild or options.template is None else 0.0,
     )
 
 

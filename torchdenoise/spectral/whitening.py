@@ -12,6 +12,7 @@ from scipy import fft
 from scipy.linalg import solve_toeplitz
 
 from torchdenoise.sources import Span, evenly
+from torchdenoise.spectral.burg import burg, prediction_taps
 from torchdenoise.spectral.convolution import convolve
 from torchdenoise.spectral.framing import MIN_WINDOW_SAMPLES, Framing
 from torchdenoise.spectral.robust import loud_windows, octave_powers
@@ -25,6 +26,8 @@ SPECTRUM_SAMPLES = 2**21
 # Even a faint pulse would bend the filter, so windows count as loud sooner here than elsewhere. The padded spectra
 # need more bins in their lowest octave for that.
 LOUD, FIRST_OCTAVE = 2.0, 16
+# A line that is this many times the median of a record's spectrum hides the noise beside it from a tapered window.
+LEAKING_RANGE = 10.0
 
 
 def causal(x: np.ndarray, taps: np.ndarray) -> np.ndarray:
@@ -77,6 +80,16 @@ class Whitener:
         return cls(tuple(filters))
 
     @classmethod
+    def from_records(cls, differences: np.ndarray, order: int) -> Whitener:
+        """From the first differences of records, by Burg's method. A taper would smear a line over their whole band."""
+        scale = np.abs(differences).max()
+        reflection, powers = burg(list(differences / scale), order)
+        powers = np.r_[np.mean((differences / scale) ** 2), powers].clip(np.finfo(float).eps ** 2)
+        orders = (2**level - 1 for level in range(int(order).bit_length()))
+        filters = (prediction_taps(reflection[:count]) / (scale * np.sqrt(powers[count])) for count in orders)
+        return cls(tuple(np.convolve(taps, [1, -1]) for taps in filters))
+
+    @classmethod
     def from_psd(cls, psd: np.ndarray, fs: float, order: int) -> Whitener:
         """From a one-sided PSD. Bins without a value are filled in from their neighbours."""
         bins = np.arange(len(psd))
@@ -91,14 +104,23 @@ class Whitener:
         holes = np.flatnonzero(~np.isfinite(noise))
         order = min(int(order), MAX_ORDER, (len(noise) - len(holes)) // SAMPLES_PER_TAP)
         # A window of differences takes one sample more.
-        length = min(WINDOW_ORDERS * order, max(stop - start for start, stop in segments) - 1)
+        longest = max(stop - start for start, stop in segments) - 1
+        length = min(WINDOW_ORDERS * order, longest)
         while length >= MIN_WINDOW_SAMPLES:
             starts = Framing(length, 1.0).starts((start, stop - 1) for start, stop in segments)
             starts = starts[np.searchsorted(holes, starts) == np.searchsorted(holes, starts + length + 1)]
             if len(starts) >= MIN_WINDOWS:
                 starts = evenly(starts, max(4 * MIN_WINDOWS, min(MAX_WINDOWS, SPECTRUM_SAMPLES // length)))
                 frames = np.diff(sliding_window_view(noise, length + 1)[starts])
-                return cls.from_differences(_calm_spectrum(frames), min(order, length))
+                spectra = _padded_spectra(frames)
+                is_calm = ~loud_windows(octave_powers(spectra, FIRST_OCTAVE), LOUD)
+                # Data without noise still need a metric.
+                is_calm |= not spectra[is_calm].any()
+                spectrum = spectra[is_calm].mean(0)
+                are_records = longest < MIN_WINDOWS * length < len(noise)
+                if are_records and spectrum.max() > LEAKING_RANGE * np.median(spectrum) > 0:
+                    return cls.from_records(frames[is_calm], min(order, length - length // 4))
+                return cls.from_differences(spectrum, min(order, length))
             length //= 2
         return None
 
@@ -143,13 +165,10 @@ class Whitener:
                 yield self.filters[level], index, np.hstack([np.zeros_like(own), own])
 
 
-def _calm_spectrum(frames: np.ndarray) -> np.ndarray:
+def _padded_spectra(frames: np.ndarray) -> np.ndarray:
     length = frames.shape[-1]
     # The differences have no mean to remove, but a drift gives them one, and that is noise too.
     window = np.sin(np.pi * (np.arange(length) + 0.5) / length) ** 2
     # Padded, so that the autocorrelation does not wrap round.
     spectra = fft.rfft(frames * (window / np.linalg.norm(window)), 2 * fft.next_fast_len(length, real=True))
-    spectra = spectra.real**2 + spectra.imag**2
-    spectrum = spectra[~loud_windows(octave_powers(spectra, FIRST_OCTAVE), LOUD)].mean(0)
-    # Data without noise still need a metric.
-    return spectrum if spectrum.any() else spectra.mean(0)
+    return np.asarray(spectra.real**2 + spectra.imag**2)

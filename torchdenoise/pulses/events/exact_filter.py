@@ -30,6 +30,8 @@ ORDER_SHARES = (1, 0.75, 0.5, 0.35, 0.25, 0.125, 0.0625)
 NEGLIGIBLE_ERROR = 1e-3
 # Stretches of noise that are shorter than the template are left out. Past a third of the data, that is worth a warning.
 LEAST_WHOLE = 2 / 3
+# With less noise than this, in lengths of the template, the resolution is uncertain by over a fifth.
+FEW_LENGTHS = 24
 # The amplitude's σ is computed at this many shifts per sample, and a spline joins them.
 SHIFTS_PER_SAMPLE = 8
 
@@ -207,5 +209,10 @@ def exact_filter(template: Samples, noise: Samples, fs: float) -> ExactFilter:
         warn(
             f"Only {share:.0%} of the noise lies in stretches without NaN that are as long as the template. The filter "
             "may be worse than the best one, and its resolution wrong. Pass noise with fewer holes, or fill short ones."
+        )
+    elif (lengths := sizes.sum() / len(shape)) < FEW_LENGTHS:
+        warn(
+            f"The noise is only {lengths:.3g} times as long as the template, so the resolution may be wrong by "
+            f"{1 / math.sqrt(lengths):.0%}. Pass at least {FEW_LENGTHS} such lengths, and preferably a hundred."
         )
     return made

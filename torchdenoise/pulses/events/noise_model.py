@@ -24,7 +24,7 @@ LEAST_PAIRS, SAMPLES_PER_COEFFICIENT = 16, 3
 # The ends of the pieces cost most of the time. Past this many samples in them, the longest pieces are enough.
 END_SAMPLES, LEAST_PIECES, MOST_PIECES = 2**21, 32, 4096
 # The model is refined where the noise has this many times the power of its unpredictable part. That doubles the time.
-LOUD = 30.0
+REFINING_RANGE = 30.0
 # This many windows tell the difference between two filters to about 10%.
 TRIAL_WINDOWS, LEAST_TRIAL_WINDOWS, TRIAL_SAMPLES = 256, 32, 2**22
 
@@ -92,7 +92,7 @@ class NoiseModel:
             piece /= scale
         reflection, powers = burg(differences, order)
         variance = max(np.mean([piece.var() for piece in used]) / scale**2, powers[0])
-        if refine and variance > LOUD * powers[-1]:
+        if refine and variance > REFINING_RANGE * powers[-1]:
             reflection, powers = refined(differences, reflection, powers)
         powers = powers.clip(np.finfo(float).eps ** 2) * scale**2
         return cls(reflection, powers, pair_counts(differences, order), _trial_windows(used, length))

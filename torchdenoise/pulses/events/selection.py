@@ -35,6 +35,7 @@ class Selection:
         max_shift: How far the optimal filter may move from ``starts``, in seconds, and ``polarity`` its sign.
         resolved: Whether an event's amplitude is as precise as a lone pulse's.
         wrong_sign: How many triggers the choice of polarity dropped.
+        is_timed: Whether an external trigger gave the events' times.
     """
 
     template: np.ndarray
@@ -47,6 +48,7 @@ class Selection:
     flags: dict[str, np.ndarray]
     resolved: np.ndarray
     wrong_sign: int
+    is_timed: bool
 
 
 def occupied_by(pulses: Pulses, marks: Landmarks) -> np.ndarray:
@@ -89,7 +91,8 @@ def select_events(survey: Survey, options: PulseOptions) -> Selection:
     # What a neighbour's poor fit leaves behind is in this event too.
     beside_poor = overlap_counts(occupied_by(pulses[pulses.poor], shape.marks), starts, length) > 0
     resolved = ~flags["pileup"] | (inflation < RESOLVED * lone) & (own >= 0) & ~beside_poor
-    return Selection(template, starts, onset, pulses, own, max_shift, polarity, flags, resolved, wrong_sign)
+    is_timed = options.times is not None and not streams.event_length
+    return Selection(template, starts, onset, pulses, own, max_shift, polarity, flags, resolved, wrong_sign, is_timed)
 
 
 def _flags(

@@ -17,7 +17,7 @@ from torchdenoise.sources import Sliceable, Span, as_floats
 # The spacings of the knots that are tried, in units of the pulse fitter's.
 KNOT_SPACINGS = (4, 2, 1, 0.5, 0.25)
 # Combinations of splines that the noise hides by more than this factor in power are left out of a fit.
-HIDDEN = 1e-11
+LEAST_EIGENVALUE = 1e-11
 # This many events' lengths of data are enough to weight such a fit.
 NOISE_LENGTHS = 64
 
@@ -55,7 +55,7 @@ def smooth_part(average: np.ndarray, of: ExactFilter, weight: float, spacing: fl
     curves = np.pad(curves[curves.any(1)], ((0, 0), (first, 0)))
     weighted = of.inverse.times(curves)
     projections = weighted @ average
-    coefficients, _, rank, _ = np.linalg.lstsq(weighted @ curves.T, projections, rcond=HIDDEN)
+    coefficients, _, rank, _ = np.linalg.lstsq(weighted @ curves.T, projections, rcond=LEAST_EIGENVALUE)
     return SplineFit(coefficients @ curves, weight * float(coefficients @ projections), int(rank))
 
 

@@ -24,10 +24,10 @@ MISMATCH = 0.03
 
 @dataclass(frozen=True)
 class Templates:
-    """The ``shapes`` by method. A measured one holds the noise of one event times ``noise_share``."""
+    """The ``shapes`` by method. A measured one holds the noise of one event times ``noise_factor``."""
 
     shapes: dict[str, np.ndarray]
-    noise_share: float = 0.0
+    noise_factor: float = 0.0
     notes: list[str] = field(default_factory=list)
 
 
@@ -64,20 +64,27 @@ def templates_of(
         is_like_raw = {name: name == "raw" or own[name] is None and own["raw"] is None for name in own}
         shapes = {name: given["raw"] if is_like_raw[name] else shape / unit for name, shape in shapes.items()}
     shapes |= {name: distortion(shapes["raw"]) for name, distortion in streams.distortions.items()}
-    notes = [] if rebuild or own["raw"] is not None else _mismatch_notes(cleanest, filters[reference], weights)
+    notes = []
+    if not rebuild and own["raw"] is None and (loss := _mismatch_loss(cleanest, filters[reference], weights)):
+        # Aligning the events spreads a loud line over the average, so the events as cut must show the loss too.
+        as_cut = measured_shape(averages[reference].as_cut, filters[reference], weight)
+        notes = [_mismatch_note(loss)] if _mismatch_loss(as_cut, filters[reference], weights) else []
     return Templates(shapes, weight**-0.5, notes)
 
 
-def _mismatch_notes(measured: SplineFit, of: ExactFilter, weights: Weights) -> list[str]:
-    """A filter for the wrong shape finds less of a real pulse than its resolution promises."""
-    matched = weights.total * of.amplitude(measured.shape) ** 2 * of.information
-    # As in ``shows_in_one_event``, the difference must exceed what a locked line could leave in the average.
-    missed = SplineFit(measured.shape, (measured.chi2 - matched) / len(weights.rows), measured.parameters)
-    loss = 1 - np.sqrt(matched / measured.chi2)
-    if not missed.is_significant or loss <= MISMATCH:
-        return []
-    return [
+def _mismatch_loss(measured: SplineFit, of: ExactFilter, weights: Weights) -> float:
+    """Return the share of the measured pulses' signal-to-noise ratio that a filter loses, or 0 if it hardly matters."""
+    found_chi2 = weights.total * of.amplitude(measured.shape) ** 2 * of.information
+    # As in ``shows_in_one_event``, what is missed of each event must exceed what a locked line could leave there.
+    missed_per_event = (measured.chi2 - found_chi2) / len(weights.rows)
+    is_clear = SplineFit(measured.shape, missed_per_event, measured.parameters).is_significant
+    loss = 1 - float(np.sqrt(found_chi2 / measured.chi2))
+    return loss if is_clear and loss > MISMATCH else 0.0
+
+
+def _mismatch_note(loss: float) -> str:
+    return (
         f"The given template is not the shape of the measured pulses, which lose {loss:.0%} of their signal-to-noise "
         "ratio through it. The quoted resolution holds for pulses of the template's shape. To measure with the "
         "pulses' own shape, set template.rebuild=true."
-    ]
+    )

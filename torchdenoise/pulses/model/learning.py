@@ -19,6 +19,7 @@ from torchdenoise.pulses.model.reshaping import looked_at, reshaped, weights_of
 from torchdenoise.pulses.model.sample import Sample
 from torchdenoise.pulses.model.search import MAX_LOOKS, Quality, Search, Tolerance
 from torchdenoise.pulses.model.shape import KNOT_GROWTH, MIN_DECAYS, Basis, PulseShape
+from torchdenoise.sources import evenly
 from torchdenoise.spectral.robust import robust_spread
 from torchdenoise.spectral.whitening import Whitener
 
@@ -28,6 +29,12 @@ FIRST_MISFIT = 0.03
 ANNEALING = 5.0
 ROUGH_ROUNDS, ROUGH_LOOKS = 3, 3
 SETTLED_COUNT = 0.03
+# Segments count as records if they are shorter than this many whitened pulses, and if there are so many of them.
+RECORD_REACHES, MIN_RECORDS = 4, 32
+# The trigger's σ is measured at so many places in so many records, which tells it to about 2%.
+PLACES_IN_RECORD, MAX_RECORDS = 8, 256
+# In σ: an output beyond this is a pulse that has not been found yet.
+OUTLYING = 3.0
 
 
 @dataclass(frozen=True)
@@ -135,13 +142,25 @@ def noise_metric(
     whitener = known or Whitener.of(noise, sample.segments, whitening_order(shape, effort))
     if whitener is None or (known and pulses is None):
         return whitener
-    basis = Basis(shape.plain, whitener)
-    fit = Chunk(noise, whole_segments(sample.segments), basis).fit
-    trace = fit.filtered(fit.whitened)
-    at = np.arange(0, len(trace), max(1, len(trace) // 2**15))
-    spread = robust_spread(trace[at[fit.good[at] & fit.good[at + basis.core[0].stop - 1]]])
+    spread = _trigger_spread(Chunk(noise, whole_segments(sample.segments), Basis(shape.plain, whitener)))
     # Noise that was measured elsewhere is the least that there is.
     return whitener.scaled(1 / spread) if spread > (1 if known else 1e-3) else whitener
+
+
+def _trigger_spread(chunk: Chunk) -> float:
+    """Return the σ of the trigger's output in a chunk of noise. It is 1 if the whitener is right."""
+    fit, core = chunk.fit, chunk.basis.core[0].stop
+    lengths = np.diff(chunk.spans)[:, 0]
+    if lengths.max() < RECORD_REACHES * chunk.basis.reach and len(lengths) >= MIN_RECORDS and np.ptp(lengths) == 0:
+        # A record cuts every pulse short, and by another amount at each place in it.
+        places = np.linspace(0, max(0, lengths[0] - core), PLACES_IN_RECORD).astype(np.int64)
+        starts = (evenly(chunk.firsts, MAX_RECORDS)[:, None] + places).ravel()
+        pulses = ((start, fit.columns(start)[0]) for start in starts[fit.good[starts]].tolist())
+        outputs = [pulse @ fit.whitened[start : start + len(pulse)] / np.linalg.norm(pulse) for start, pulse in pulses]
+        return float(np.sqrt(np.mean(np.square(outputs).clip(max=(OUTLYING * robust_spread(np.array(outputs))) ** 2))))
+    trace = fit.filtered(fit.whitened)
+    at = np.arange(0, len(trace), max(1, len(trace) // 2**15))
+    return robust_spread(trace[at[fit.good[at] & fit.good[at + core - 1]]])
 
 
 def main_sign(sizes: np.ndarray) -> int:

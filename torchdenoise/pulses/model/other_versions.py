@@ -16,6 +16,8 @@ from torchdenoise.spectral.whitening import Whitener
 
 # A version whose resolution is below this share of the reference's is the better one to fit in.
 QUIETER = 0.97
+# In σ of their χ²: how far the heights may miss before the version gets its own fit. That only costs time.
+HEIGHT_MARGIN = 3.0
 
 
 def describes(learned: Learned, sample: Sample) -> bool:
@@ -30,7 +32,11 @@ def describes(learned: Learned, sample: Sample) -> bool:
     sizes, curves = (pulses.size * ~pulses.poor)[rows], basis.core[1]
     common = sizes @ projections(chunk.fit.whitened, starts, curves)
     limit = len(curves) + CHI2_MARGIN * np.sqrt(2 * len(curves))
-    return bool(common @ common <= limit * (sizes @ sizes) and basis.resolution > QUIETER * pulses.resolution)
+    has_same_shape = common @ common <= limit * (sizes @ sizes)
+    # A sensor that carries a varying share of the pulses changes each one's height by another amount.
+    missed = projections(chunk.fit.whitened, starts[sizes != 0], basis.whitened[:1])[:, 0]
+    has_same_heights = missed @ missed <= len(missed) + HEIGHT_MARGIN * np.sqrt(2 * len(missed))
+    return bool(has_same_shape and has_same_heights and basis.resolution > QUIETER * pulses.resolution)
 
 
 def adapted(learned: Learned, sample: Sample, shape: PulseShape, whitener: Whitener | None) -> PulseFitter:
