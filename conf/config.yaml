@@ -51,6 +51,14 @@ trigger:
   times: null
   false_rate: null
 
+pulser:
+  channel: null
+  times: null
+  period: null
+
+shape:
+  cut: 4.0
+
 noise:
   path: null
   rms_cut: 5.0

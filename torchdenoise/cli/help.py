@@ -28,6 +28,8 @@ Pulses
   template.path=FILE     a pulse, or records to average (default: found in the data)
   template.rise=S template.decay=S template.length=S
   trigger.threshold=6    in sigma; also trigger.polarity, trigger.channel=NAME, trigger.times=FILE
+  pulser.channel=NAME    marks a heater's or an LED's pulses; also pulser.times=FILE or pulser.period=S
+  shape.cut=4            the highest shape score of a usable event, in sigma
   noise.path=FILE        a pulse-free recording for the optimal filter
   'calibration.energies=[960,3500]'   known lines, in calibration.unit (default: keV)
   'calibration.peaks=[A,B]'   their rough amplitudes, where the match is in doubt

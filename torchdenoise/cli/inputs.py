@@ -90,14 +90,11 @@ def targets_of(cfg: Config, data: Data) -> list[str]:
 
 
 def sensors_of(cfg: Config, data: Data) -> list[str] | None:
-    """A trigger channel is no sensor: subtracting it would take the pulses out."""
-    recording, given, trigger = (
-        data.recording,
-        channel_names(data.recording, cfg["data"]["aux"]),
-        cfg["trigger"]["channel"],
-    )
-    if given is None and trigger:
-        left_out = recording.resolve([trigger, *targets_of(cfg, data)])
+    """A trigger's or a pulser's channel is no sensor: subtracting it would take the pulses out."""
+    recording, given = data.recording, channel_names(data.recording, cfg["data"]["aux"])
+    flags = [name for name in (cfg["trigger"]["channel"], cfg["pulser"]["channel"]) if name]
+    if given is None and flags:
+        left_out = recording.resolve([*flags, *targets_of(cfg, data)])
         return [name for name in recording.names if name not in left_out]
     return given
 
@@ -203,6 +200,7 @@ def input_files(cfg: Config, data: Data) -> list[PathLike]:
     named = [
         cfg["template"]["path"],
         cfg["trigger"]["times"],
+        cfg["pulser"]["times"],
         *(cfg["noise"]["path"] or ()),
         *(cfg["filter"] or ()),
     ]

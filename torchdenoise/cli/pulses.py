@@ -12,7 +12,7 @@ from torchdenoise.cli.components import own_branch
 from torchdenoise.cli.settings import Config
 from torchdenoise.cli.study import study_of
 from torchdenoise.cli.terminal import Finished, print_table
-from torchdenoise.errors import InputError, warn
+from torchdenoise.errors import warn
 from torchdenoise.evaluation.checks import allowing_for_carried_pulses, doubts_of
 from torchdenoise.evaluation.event_table import event_columns
 from torchdenoise.evaluation.injection import inject
@@ -27,6 +27,7 @@ from torchdenoise.io.safely import check_output, written_aside
 from torchdenoise.io.tables import table_format, write_columns
 from torchdenoise.pulses.analysis import analyze
 from torchdenoise.pulses.events.streams import Streams
+from torchdenoise.pulses.events.survey import NoPulses
 from torchdenoise.quality.live import live
 from torchdenoise.report.numbers import quantity
 from torchdenoise.report.page import ReportOptions, pulse_report
@@ -99,12 +100,10 @@ def _analyzed(
     source: Source, row: int, streams: Streams, noise: Streams | None, cleaners: Cleaners, study: Study
 ) -> Result:
     name, timeline = source.target_names[row], Timeline.of(source)
-    analysis = analyze(streams, on_timeline(study.pulses, timeline, streams.fs), noise)
-    if analysis is None:
-        raise InputError(
-            f"No pulses were found in {name!r} to build a template from. "
-            "Give template.path, or template.rise and template.decay."
-        )
+    try:
+        analysis = analyze(streams, on_timeline(study.pulses, timeline, streams.fs), noise)
+    except NoPulses as refusal:
+        raise NoPulses(refusal.reason, name) from None
     metrics: dict[str, Any] = {
         "methods": {method: {} for method in streams.versions},
         "notes": [],

@@ -12,7 +12,9 @@ from collections.abc import Callable
 from hydra.core.override_parser.types import Quote, QuotedString
 
 TEXT_LISTS = {"data.path", "data.target", "data.aux", "data.names", "noise.path", "filter"}
-TEXTS = {"out", "template.path", "template.channel", "trigger.channel", "trigger.times", "calibration.unit"}
+# Each of these is a file, or a list of seconds.
+TIMES = {"trigger.times", "pulser.times"}
+TEXTS = {"out", "template.path", "template.channel", "trigger.channel", "pulser.channel", "calibration.unit"} | TIMES
 TEXTS |= {f"data.{key}" for key in ("dtype", "delimiter", "decimal", "encoding")}
 TEXTS |= {f"trainer.{key}" for key in ("resume", "log_dir", "checkpoint_dir")} | {"cluster.address", "device"}
 PLAIN = re.compile(r"(?!(?:true|false|null|inf|nan)$)[a-z_/][a-z0-9_/.*-]*", re.IGNORECASE | re.ASCII)
@@ -62,7 +64,7 @@ def text_override(key: str, typed: str, sweeping: bool, is_reference: IsReferenc
         if text in ("null", ""):
             return "null"
         is_list = text.startswith("[") and text.endswith("]") and not os.path.exists(text)
-        if is_list and (key in TEXT_LISTS or key == "trigger.times"):
+        if is_list and key in TEXT_LISTS | TIMES:
             return f"[{','.join(name(part) for part in _parts(text[1:-1]) if part)}]"
         return name(text)
 

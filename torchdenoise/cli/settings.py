@@ -9,7 +9,7 @@ from typing import Any
 
 from omegaconf import DictConfig, OmegaConf
 
-from torchdenoise.cli.quoting import TEXT_LISTS, TEXTS, escaped
+from torchdenoise.cli.quoting import TEXT_LISTS, TEXTS, TIMES, escaped
 from torchdenoise.errors import InputError, suggestion, warn
 
 Config = dict[str, Any]
@@ -19,7 +19,7 @@ GROUPS = ("data", "model", "solver", "trainer", *COMPONENTS, "experiment")
 FREE_FORM = (*COMPONENTS, "model.branch", "trainer.optimizer_options", "neighbours")
 # A command adds these to its settings. Some saved configs hold them.
 INTERNAL = ("job", "launch")
-FILES = ("data.path", "noise.path", "template.path", "trigger.times", "trainer.resume", "filter")
+FILES = ("data.path", "noise.path", "template.path", "trainer.resume", "filter", *TIMES)
 
 
 def leaves(tree: Config, prefix: str = "") -> Iterator[tuple[str, Any]]:
@@ -70,7 +70,7 @@ def _checked_value(key: str, value: Any, default: Any) -> Any:
     items = value if isinstance(value, list) else [value]
     if any(isinstance(item, bool | list | dict) or item is None for item in items):
         raise InputError(f"{key} is {value!r}, which is not text. In a config file, put such a name in quotes.")
-    listed = key in TEXT_LISTS or (key == "trigger.times" and isinstance(value, list))
+    listed = key in TEXT_LISTS or (key in TIMES and isinstance(value, list))
     return [str(item) for item in items] if listed else str(value)
 
 
@@ -112,6 +112,6 @@ def repeatable(cfg: Config) -> Config:
     """Settings that read the same files from any folder, and do not replace the results that they made."""
     cfg = copy.deepcopy(cfg) | {"overwrite": False}
     for key, value in leaves(copy.deepcopy(cfg)):
-        if key in FILES and not (key == "trigger.times" and isinstance(value, list)):
+        if key in FILES and not (key in TIMES and isinstance(value, list)):
             _put(cfg, key, _mapped(value, lambda path: os.path.abspath(os.path.expanduser(path))))
     return cfg

@@ -11,11 +11,11 @@ from typing import TYPE_CHECKING, Unpack
 import numpy as np
 
 from torchdenoise.api import fit_options
-from torchdenoise.errors import InputError
+from torchdenoise.errors import InputError, positive
 from torchdenoise.evaluation import spooling
 from torchdenoise.evaluation.latency_scan import SOLVERS, figures_at
 from torchdenoise.evaluation.metrics import Metrics
-from torchdenoise.evaluation.scoring import Result, evaluate
+from torchdenoise.evaluation.scoring import Result, evaluate, on_timeline
 from torchdenoise.evaluation.solvers import solver_figures
 from torchdenoise.evaluation.study import METHODS, Study
 from torchdenoise.evaluation.versions import versions_of
@@ -27,8 +27,9 @@ from torchdenoise.pipeline.assembly import assemble
 from torchdenoise.pipeline.spectra import is_auto
 from torchdenoise.pipeline.stages import check_request, decide, prepare, window_for
 from torchdenoise.progress import tracked
+from torchdenoise.pulses.events.given_times import Clock, on_clock
 from torchdenoise.pulses.events.streams import Streams
-from torchdenoise.pulses.events.survey import survey
+from torchdenoise.pulses.events.survey import NoPulses, survey
 from torchdenoise.pulses.model.discovery import SAMPLE_SIZES
 from torchdenoise.pulses.model.learning import QUICK
 from torchdenoise.quality.live import Dropouts, live
@@ -97,7 +98,10 @@ def compare(
     settings, study = fit_options(**options), study or Study()
     if settings.template is not None:
         study = replace(study, pulses=replace(study.pulses, template=settings.template))
-    return compare_source(array_source(target, aux), fs, window, settings, study)
+    source = array_source(target, aux)
+    clock = Clock(positive("fs", fs, "Hz"), source.segments, source.event_length)
+    study = replace(study, pulses=on_clock(study.pulses, clock))
+    return compare_source(source, fs, window, settings, study)
 
 
 @outside_inference_mode()
@@ -256,8 +260,11 @@ def _template_in(train: Source, cleaner: Denoiser, study: Study) -> np.ndarray |
     streams = Streams(
         {"cleaned": version}, cleaner.fs, spooling.Timeline.of(head).segments, "cleaned", head.event_length
     )
-    learned = survey(streams, replace(study.pulses, times=None), effort=QUICK)
-    return None if learned is None else learned.template
+    options = on_timeline(replace(study.pulses, times=None), spooling.Timeline.of(head), cleaner.fs)
+    try:
+        return survey(streams, options, effort=QUICK).template
+    except NoPulses:
+        return None
 
 
 def line_frequency(model: Denoiser) -> float:

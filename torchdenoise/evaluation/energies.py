@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -12,8 +12,16 @@ from torchdenoise.evaluation.metrics import Metrics
 from torchdenoise.pulses.analysis import Analysis
 from torchdenoise.pulses.energy.calibration import CURVES, Calibration, calibration_of
 from torchdenoise.pulses.energy.line_matching import match_amplitudes, match_energies
-from torchdenoise.pulses.energy.lines import Line, find_lines
-from torchdenoise.pulses.energy.peaks import Peak, fit_peak, peak_near, same_events, weighted_ratio
+from torchdenoise.pulses.energy.lines import Line, find_lines, with_pairs_split
+from torchdenoise.pulses.energy.peaks import (
+    Peak,
+    fit_peak,
+    fitted_together,
+    peak_near,
+    same_events,
+    split_peak,
+    weighted_ratio,
+)
 
 # As shares: a change of gain that two lines cannot vouch for, and an error between the lines that is worth a warning.
 NONLINEAR, ROUGH_CURVE = 0.1, 0.01
@@ -21,6 +29,8 @@ NONLINEAR, ROUGH_CURVE = 0.1, 0.01
 NEARBY = 0.003
 # And the share beyond the others' by which it may miss its line without a warning.
 STRAY = 0.03
+# In its σ: this near to a line, another one may have been taken for a part of it.
+COVERED = 3.0
 
 
 @dataclass(frozen=True)
@@ -73,6 +83,7 @@ def _by_amplitude(
 ) -> dict[int, Peak]:
     peaks = {index: line.peak for index, line in enumerate(match_amplitudes(lines, rough)) if line}
     factor = np.median([peak.mean / rough[index] for index, peak in peaks.items()] or [1])
+    peaks |= _hidden_in_neighbours(amplitudes, resolution, peaks, factor * np.array(rough))
     centres = [peaks[index].mean if index in peaks else factor * value for index, value in enumerate(rough)]
     for index in (index for index, peak in peaks.items() if abs(peak.mean / (factor * rough[index]) - 1) > STRAY):
         notes.append(f"The line at {centres[index]:.5g} was taken for calibration.peaks={rough[index]:g}. Check that.")
@@ -86,17 +97,38 @@ def _by_amplitude(
     return dict(sorted(peaks.items()))
 
 
+def _hidden_in_neighbours(
+    amplitudes: np.ndarray, resolution: float, peaks: dict[int, Peak], expected: np.ndarray
+) -> dict[int, Peak]:
+    """Split each line that covers the ``expected`` amplitude of another, for which no line was found."""
+    found: dict[int, Peak] = {}
+    for index, peak in peaks.items():
+        covered = np.flatnonzero(np.abs(expected - peak.mean) < COVERED * peak.sigma).tolist()
+        hidden = [other for other in covered if other not in peaks and other not in found]
+        if hidden:
+            group = sorted([index, *hidden], key=lambda own: expected[own])
+            parts = split_peak(amplitudes, peak, resolution, expected[group].tolist())[0]
+            found |= dict(zip(group, parts, strict=True)) if all(part.count >= 2 for part in parts) else {}
+    return found
+
+
 def _named_peaks(analysis: Analysis, reference: str, scale: EnergyScale, notes: list[str]) -> dict[int, Peak]:
-    """By their index in the scale's energies."""
+    """Return the named lines by their index in the scale's energies, each fitted together with its neighbours."""
     if not len(scale.energies):
         return {}
     best = analysis.methods[reference]
-    amplitudes, resolution = np.where(analysis.usable, best.corrected, np.nan), best.filter.resolution
-    lines, rough = (
-        find_lines(amplitudes, resolution),
-        (list(scale.amplitudes) or list(scale.truth))[: len(scale.energies)],
-    )
-    return _by_amplitude(amplitudes, resolution, lines, rough, notes) if rough else _by_pattern(lines, scale, notes)
+    amplitudes, resolution = np.where(analysis.in_spectrum, best.corrected, np.nan), best.filter.resolution
+    lines = with_pairs_split(amplitudes, find_lines(amplitudes, resolution), resolution)
+    rough = (list(scale.amplitudes) or list(scale.truth))[: len(scale.energies)]
+    named = _by_amplitude(amplitudes, resolution, lines, rough, notes) if rough else _by_pattern(lines, scale, notes)
+    others = [line.peak for line in lines if line.is_clear and not _overlaps(line.peak, named.values())]
+    peaks = sorted([*named.values(), *others], key=lambda peak: peak.mean)
+    refitted = dict(zip(map(id, peaks), fitted_together(amplitudes, peaks, resolution), strict=True))
+    return {index: refitted[id(peak)] for index, peak in named.items()}
+
+
+def _overlaps(peak: Peak, others: Iterable[Peak]) -> bool:
+    return any((peak.members & other.members).sum() > min(peak.count, other.count) / 2 for other in others)
 
 
 def _curve_doubts(made: Calibration, unit: str) -> list[str]:

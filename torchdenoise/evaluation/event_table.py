@@ -43,4 +43,9 @@ def event_columns(result: Result, source: RecordingSource) -> dict[str, np.ndarr
         "baseline": measured.baseline,
         "pretrigger_rms": measured.pretrigger_rms,
         "corrected_amplitude": measured.corrected,
+        "kind": analysis.kind,
+        "rise_time": analysis.rise_time,
+        "decay_time": analysis.decay_time,
+        "shape_score": analysis.shape_score,
+        "usable": analysis.usable,
     }

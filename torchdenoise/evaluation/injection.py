@@ -9,7 +9,8 @@ import numpy as np
 
 from torchdenoise.evaluation.responses import PulseTrain, Responder
 from torchdenoise.progress import tracked
-from torchdenoise.pulses.analysis import Analysis, disturbed
+from torchdenoise.pulses.analysis import Analysis
+from torchdenoise.pulses.events.judging import disturbed
 from torchdenoise.pulses.model.cutting import cut
 from torchdenoise.pulses.model.search import pairs_within
 from torchdenoise.pulses.model.shape import cropped
@@ -91,7 +92,7 @@ def _in_stream(
             else survey.fitted_in(name, survey.version(name)[:stop] + response, segments, found)
         )
         events = [
-            pulses.event(stream, a, a + length, row, survey.holes) for a, row in zip(firsts, own[usable], strict=True)
+            pulses.event(stream, a, a + length, [row], survey.holes) for a, row in zip(firsts, own[usable], strict=True)
         ]
         fit, amplitudes[name] = (
             of.fit(np.reshape(events, (-1, length)), selection.max_shift),

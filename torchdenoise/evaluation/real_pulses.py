@@ -76,8 +76,8 @@ def height_change(analysis: Analysis, name: str, added: np.ndarray) -> HeightCha
     keeps_shape = np.array_equal(analysis.methods[name].filter.template, raw.filter.template)
     own = raw if keeps_shape else analysis.methods[name]
     sizes, distortion = analysis.methods[streams.reference].amplitude, streams.distortions.get(name, np.asarray)
-    real = analysis.usable & (np.abs(sizes) > CLEAR * analysis.methods[streams.reference].filter.resolution)
-    if analysis.selection.is_timed and real.sum() < analysis.usable.sum() / 2:
+    real = analysis.in_spectrum & (np.abs(sizes) > CLEAR * analysis.methods[streams.reference].filter.resolution)
+    if analysis.selection.given_shifts is not None and real.sum() < analysis.usable.sum() / 2:
         # Cleaning may have pushed them below the threshold, and those that it left above are no fair sample.
         sizes, real = np.ones(len(sizes)), analysis.usable.copy()
     real[pairs_within(analysis.starts, added, own.filter.length // 4)[0]] = False
@@ -146,7 +146,7 @@ def removed_faint_pulses(analysis: Analysis, name: str) -> int:
 def line_excess(analysis: Analysis, name: str) -> float | None:
     """Return the width of the narrowest line of the spectrum over the method's resolution. None without a line."""
     reference, own = analysis.methods[analysis.survey.streams.reference], analysis.methods[name]
-    lines = find_lines(np.where(analysis.usable, reference.corrected, np.nan), reference.filter.resolution)
+    lines = find_lines(np.where(analysis.in_spectrum, reference.corrected, np.nan), reference.filter.resolution)
     full = [line.peak for line in lines if line.is_clear and line.peak.count >= LINE_EVENTS]
     return min((same_events(peak, own.corrected).sigma / own.filter.resolution for peak in full), default=None)
 
@@ -171,7 +171,7 @@ def added_triggers(analysis: Analysis, name: str) -> np.ndarray:
     for start, row in candidates:
         change = np.subtract(*(cut(streams.versions[key], np.array([start]), of.length)[0] for key in (name, "raw")))
         if abs(put_in := change @ kernel) > CLEAR / 2 * of.resolution:
-            event = pulses.event(stream, start, start + of.length, row, survey.holes)
+            event = pulses.event(stream, start, start + of.length, analysis.selection.rows_of(row), survey.holes)
             height, in_raw = event @ kernel, (event - change) @ raw_kernel
             is_clear = abs(height) > CLEAR * of.resolution and put_in / height > 0.5
             if is_clear and in_raw / height < 0.5 and abs(height - in_raw) > RULED_OUT * raw.resolution:

@@ -8,6 +8,7 @@ from functools import partial
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 
 from torchdenoise.errors import InputError
 from torchdenoise.evaluation import spooling
@@ -54,9 +55,13 @@ class Result:
 
 
 def on_timeline(options: PulseOptions, timeline: spooling.Timeline, fs: float) -> PulseOptions:
-    if options.times is None:
-        return options
-    return replace(options, times=timeline.from_source(np.round(np.asarray(options.times, dtype=float) * fs)) / fs)
+    """Return the options with their times moved from the source onto the timeline. Those in its gaps are left out."""
+
+    def moved(times: ArrayLike | None) -> np.ndarray | None:
+        # Half a sample keeps a time in the segment of its nearest sample.
+        return None if times is None else (timeline.from_source(np.asarray(times, dtype=float) * fs + 0.5) - 0.5) / fs
+
+    return replace(options, times=moved(options.times), pulser_times=moved(options.pulser_times))
 
 
 @torch.no_grad()
@@ -73,10 +78,6 @@ def evaluate(
         if study.pulses.template is not None and len(source.target_names) == 1:
             raise
         notes.append(f"No resolution is given. {error}")
-    if analysis is None and not notes:
-        notes.append(
-            "No pulses were found, so no resolution is given. Give template.path, or template.rise and template.decay."
-        )
     spectra = noise_spectra(noise or streams, None if noise else analysis, streams.margin, study.pulses)
     methods: dict[str, Metrics] = {name: {"rms": None, "resolution": None} for name in streams.versions}
     with_ratio("rms", spectra.rms, methods)

@@ -19,10 +19,11 @@ from torchdenoise.nn.denoiser import Denoiser
 from torchdenoise.nn.targets import gather_targets
 from torchdenoise.pipeline.pilot import pilot_filter
 from torchdenoise.pulses.crosstalk.channel_pulses import ChannelPulses, channel_stream
-from torchdenoise.pulses.model.discovery import SPIKE, discover, sample_with_pulses
+from torchdenoise.pulses.model.discovery import discover, sample_with_pulses
 from torchdenoise.pulses.model.fitted import Pulses, bridge
 from torchdenoise.pulses.model.learning import QUICK, Learned, learn
 from torchdenoise.pulses.model.sample import Sample
+from torchdenoise.pulses.model.spikes import SPIKE
 from torchdenoise.quality.clipping import masked
 from torchdenoise.quality.coupled_events import has_coupled
 from torchdenoise.quality.glitches import unusable_spans
@@ -109,9 +110,11 @@ def removal_of(found: ChannelPulses, source: Source) -> Removal:
 
 def _in_source(pulses: Pulses, sample: Sample) -> Pulses:
     """From the sample's own count of samples back to the source's."""
+    pulses = pulses.with_steps_as_rows()
     offsets = np.array(sample.spans)[:, 0] - np.array(sample.segments)[:, 0]
     moved = offsets[np.searchsorted([start for start, _ in sample.segments], pulses.segments[:, 0])]
-    return Pulses.join([replace(pulses, onsets=pulses.onsets + moved, segments=pulses.segments + moved[:, None])])
+    table = replace(pulses, onsets=pulses.onsets + moved, segments=pulses.segments + moved[:, None])
+    return Pulses.join([table]).with_steps_apart()
 
 
 def _has_cancelled(raw: Sample, cleaned: Sample) -> bool:

@@ -16,7 +16,6 @@ from torchdenoise.pipeline.quality import Quality
 from torchdenoise.pipeline.sensor_pulses import crosstalk_entries, crosstalk_warnings
 from torchdenoise.pipeline.spectra import Measured
 from torchdenoise.pipeline.validation import Choice, TargetChoice
-from torchdenoise.pulses.events.selection import occupied_by
 from torchdenoise.pulses.model.recognition import is_tidy
 from torchdenoise.quality.spans import runs
 from torchdenoise.quality.veto import Reason
@@ -143,7 +142,7 @@ class FitReport:
             pulses = pulses[pulses.is_inside]
             decay = marks.decay / framing.fs
             report["pulses"] = {"subtracted": len(pulses), "poor": int(pulses.poor.sum()), "decay": decay}
-            cuts.append(_cut("pulses, subtracted", name, 0, occupied_by(pulses, marks) / framing.fs))
+            cuts.append(_cut("pulses, subtracted", name, 0, pulses.occupied() / framing.fs))
         return report
 
     def _warnings(self) -> Iterator[str]:

@@ -14,32 +14,30 @@ from torchdenoise.errors import InputError, positive, warn
 from torchdenoise.pulses.energy.corrections import Events, corrected
 from torchdenoise.pulses.energy.drift import without_drift
 from torchdenoise.pulses.energy.gain_terms import Conditions
+from torchdenoise.pulses.events.event_shapes import EventShapes
 from torchdenoise.pulses.events.exact_filter import ExactFilter
+from torchdenoise.pulses.events.given_times import Clock, on_clock
+from torchdenoise.pulses.events.judging import doubts_about, judge_events
 from torchdenoise.pulses.events.measurement import Average, Measurement, Weights, average_of, fit_events, measure
 from torchdenoise.pulses.events.noise_choice import NoiseChoice, choose_noise
-from torchdenoise.pulses.events.optimal_filter import OptimalFilter
 from torchdenoise.pulses.events.selection import (
     FLAGS,
     Selection,
     live_samples,
-    occupied_by,
     select_events,
     spoiled_spans,
 )
 from torchdenoise.pulses.events.streams import PulseKeywords, PulseOptions, Streams
 from torchdenoise.pulses.events.survey import Survey, survey
 from torchdenoise.pulses.events.templates import templates_of
+from torchdenoise.pulses.events.timed_events import shifts_at_given_times
 from torchdenoise.pulses.model.fitted import Pulses
-from torchdenoise.pulses.model.recognition import MIN_PULSES, TIDY, variation
-from torchdenoise.pulses.model.search import CHI2_MARGIN
 from torchdenoise.quality.clipping import masked
 from torchdenoise.quality.dropouts import dropout_note, dropout_spans
 from torchdenoise.sources import Samples, Sliceable, as_array, as_floats
 
 # In thresholds: smaller pulses are timed too poorly to add to the average.
 AVERAGED = 1.5
-# The factor on the usual χ², which leaves room for noise whose level changes.
-DISTURBED = 4.0
 
 
 @dataclass(frozen=True)
@@ -49,7 +47,8 @@ class Analysis:
     Attributes:
         starts: The events' first samples.
         occupied: The spans, ``[span, 2]``, that pulses take up.
-        usable: The ``good`` events, and the piled-up ones that are measured as precisely.
+        usable: The events whose amplitude can be trusted and that pass the shape cut. Among them are the ``good``
+            ones, and those beside another pulse or a step that are measured as precisely.
         live_time: Seconds in which a pulse would have been found.
         cuts: How many triggers had the other polarity, and how many events have each flag.
         noise_origin: ``"separate"``, ``"between"`` the pulses, or the pulse fit's ``"residuals"``.
@@ -59,6 +58,8 @@ class Analysis:
         survey, selection, fitted: How the pulses were found, and each method's fit of them.
         noise_choice: The windows on which the noise was measured.
         template_noise: A measured template holds the noise of one event times this. It is 0 for a given template.
+        shapes: Each event's rise time, decay time and shape score, which are also attributes of their own.
+        in_spectrum: The usable events, and the pulser's whose amplitude can be trusted. Lines are made from these.
     """
 
     fs: float
@@ -81,10 +82,30 @@ class Analysis:
     fitted: Mapping[str, Pulses]
     noise_choice: NoiseChoice
     template_noise: float
+    shapes: EventShapes
+    in_spectrum: np.ndarray
 
     @property
     def good(self) -> np.ndarray:
-        return ~(self.flags["pileup"] | self.flags["saturated"] | self.flags["incomplete"] | self.flags["chi2"])
+        """Marks the usable events that have nothing else in them."""
+        return np.asarray(self.usable & ~(self.flags["pileup"] | self.flags["step"]))
+
+    @property
+    def kind(self) -> np.ndarray:
+        """For each event, ``"pulser"`` or ``"particle"``."""
+        return np.where(self.selection.is_pulser, "pulser", "particle")
+
+    @property
+    def rise_time(self) -> np.ndarray:
+        return self.shapes.rise_time
+
+    @property
+    def decay_time(self) -> np.ndarray:
+        return self.shapes.decay_time
+
+    @property
+    def shape_score(self) -> np.ndarray:
+        return self.shapes.score
 
     def times(self, method: str) -> np.ndarray:
         return (self.starts + self.onset) / self.fs + np.nan_to_num(self.methods[method].shift)
@@ -116,56 +137,52 @@ def analyze_pulses(
             array.shape[1] if array.ndim > 1 else None,
         )
 
-    analysis = analyze(
-        streams("target", target), PulseOptions(**options), None if noise is None else streams("noise", noise)
-    )
-    if analysis is None:
-        raise InputError("No pulses were found to build a template from. Give template=.")
+    data = streams("target", target)
+    settings = on_clock(PulseOptions(**options), Clock(data.fs, data.segments, data.event_length))
+    analysis = analyze(data, settings, None if noise is None else streams("noise", noise))
     for message in analysis.notes:
         warn(message)
     return analysis
 
 
 @torch.no_grad()
-def analyze(streams: Streams, options: PulseOptions, noise: Streams | None = None) -> Analysis | None:
-    """None if there is no template and no pulse to make one from."""
+def analyze(streams: Streams, options: PulseOptions, noise: Streams | None = None) -> Analysis:
+    """Find the events and measure them in each version. Raises ``NoPulses`` if there is nothing to measure with."""
     learned = survey(streams, options, noise)
-    if learned is None:
-        return None
     events = select_events(learned, options)
     fitted = streams.by_method(partial(_fitted_in, learned, events.pulses), "Fitting each method's pulses")
     learned = without_drift(learned, fitted, len(events.template))
     quiet = choose_noise(learned, fitted, len(events.template), options)
     reference = streams.reference
     filters = streams.by_method(partial(_first_filter, streams, events.template, quiet), "Measuring the noise")
-    amplitude, shift, chi2 = fit_events(reference, learned, events, events.pulses, filters[reference])[:3]
-    flags = events.flags | {"incomplete": events.flags["incomplete"] | ~np.isfinite(amplitude)}
-    flags["chi2"] = flags["chi2"] | disturbed(filters[reference], amplitude, chi2) & ~flags["saturated"]
-    usable = events.resolved & ~(flags["saturated"] | flags["incomplete"] | flags["chi2"])
+    shifts = _given_shifts(learned, events, filters[reference])
+    amplitude, shift, chi2 = fit_events(reference, learned, events, events.pulses, filters[reference], shifts)[:3]
+    verdicts = judge_events(learned, events, filters[reference], (amplitude, shift, chi2), options.shape_cut)
+    flags, usable = verdicts.flags, verdicts.usable
     external = options.times is not None and not streams.event_length
     smallest = 0 if external else AVERAGED * options.threshold * filters[reference].resolution
-    averaged = usable & (np.abs(amplitude) > smallest)
+    averaged = usable & (events.family == 0) & (np.abs(amplitude) > smallest)
     # All methods weight by the same amplitudes, so their templates, and their resolutions, share one unit.
     weights = Weights(np.flatnonzero(averaged), amplitude[averaged], shift[averaged] * streams.fs * (not external))
     averages: dict[str, Average] = {}
     if averaged.any():
         averages = streams.by_method(lambda name: average_of(name, learned, events, fitted[name], weights), "Averages")
-    rebuild = options.template is None if options.rebuild is None else options.rebuild
+    rebuild = options.template is None and learned.learned.is_smooth if options.rebuild is None else options.rebuild
     templates = templates_of(streams, filters, averages, weights, rebuild)
 
     def measured(name: str) -> Measurement:
         of = filters[name].for_template(templates.shapes[name])
-        fits = fit_events(name, learned, events, fitted[name], of)
+        fits = fit_events(name, learned, events, fitted[name], of, shifts)
         return measure(fits, of, averages.get(name), quiet.versions[name], quiet.windows)
 
     methods = streams.by_method(measured, "Optimal filters")
-    methods, corrections = _with_corrections(methods, events, usable & ~flags["guarded"], streams)
+    methods, corrections = _with_corrections(methods, events, verdicts.in_spectrum & ~flags["guarded"], streams)
     return Analysis(
         streams.fs,
         events.starts,
         events.onset,
         flags,
-        occupied_by(events.pulses, learned.learned.fitter.shape.marks),
+        events.pulses.occupied(),
         quiet.windows[:, 0],
         methods,
         usable,
@@ -174,14 +191,28 @@ def analyze(streams: Streams, options: PulseOptions, noise: Streams | None = Non
         quiet.origin,
         quiet.versions,
         spoiled_spans(learned, events.pulses),
-        _doubts(learned, flags) + templates.notes,
+        doubts_about(learned, events, verdicts, options) + templates.notes,
         corrections,
         learned,
         events,
         fitted,
         quiet,
         templates.noise_factor if rebuild or options.template is None else 0.0,
+        verdicts.shapes,
+        verdicts.in_spectrum,
     )
+
+
+def _given_shifts(learned: Survey, events: Selection, of: ExactFilter) -> np.ndarray | None:
+    """Return the shifts at which an external trigger's events are measured, or None if there is no such trigger."""
+    if events.given_shifts is None:
+        return None
+    reference = learned.streams.reference
+    amplitude, free = fit_events(reference, learned, events, events.pulses, of)[:2]
+    rows = np.flatnonzero(np.isfinite(amplitude) & np.isfinite(events.given_shifts))
+    alike = Weights(rows, np.ones(len(rows)), np.zeros(len(rows)))
+    average = average_of(reference, learned, events, events.pulses, alike).as_cut if len(rows) else events.template
+    return shifts_at_given_times(events.given_shifts, amplitude, free, of, average, events.max_shift)
 
 
 def _first_filter(streams: Streams, template: np.ndarray, quiet: NoiseChoice, name: str) -> ExactFilter:
@@ -203,8 +234,8 @@ def _with_corrections(
 ) -> tuple[dict[str, Measurement], list[str]]:
     tails = np.array(
         [
-            events.pulses.signal(at, at + 1, without=own)[0]
-            for at, own in zip(events.starts + events.onset, events.own, strict=True)
+            events.pulses.signal(at, at + 1, without=events.rows_of(own))[0]
+            for at, own in zip(events.starts + events.onset, events.own.tolist(), strict=True)
         ]
     )
     measured = {
@@ -217,23 +248,3 @@ def _with_corrections(
     }
     amplitudes, causes = corrected(measured, streams.reference, usable)
     return {name: replace(m, corrected=amplitudes[name]) for name, m in methods.items()}, causes
-
-
-def disturbed(of: OptimalFilter, amplitude: np.ndarray, chi2: np.ndarray) -> np.ndarray:
-    """Events whose χ² is far above what noise and the usual misfit of one template give: a step or a burst in them."""
-    freedom, size = of.degrees_of_freedom, amplitude / of.resolution
-    clear = np.abs(size) > np.sqrt(freedom)
-    misfit = np.quantile((chi2[clear] - freedom) / size[clear] ** 2, 0.9).clip(0) if clear.any() else 0
-    return np.asarray(chi2 > DISTURBED * (freedom + CHI2_MARGIN * np.sqrt(freedom) + misfit * size**2))
-
-
-def _doubts(learned: Survey, flags: dict[str, np.ndarray]) -> list[str]:
-    notes, varied = [], variation(learned.learned.fitter)
-    if len(learned.learned.typical) >= MIN_PULSES and varied > TIDY:
-        notes.append(
-            f"Pulses of one size differ in shape by {varied:.0%}: they are of several kinds, or rise within a sample. "
-            "One optimal filter measures them all, so their amplitudes can be off by far more than the resolution."
-        )
-    if len(flags["chi2"]) and (share := flags["chi2"].mean()) > TIDY:
-        notes.append(f"{share:.0%} of the events do not have the shape of the others. They have the flag chi2.")
-    return notes

@@ -1,4 +1,4 @@
-"""Finding samples that an ADC held at its limit, or wrapped round it."""
+"""Finding samples that an ADC or an amplifier held at its limit, or that wrapped round it."""
 
 from __future__ import annotations
 
@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from torchdenoise.io.lazy import by_rows
+from torchdenoise.quality.flat_tops import clipping_level
 from torchdenoise.quality.spans import merged, runs
 from torchdenoise.sources import Sliceable, Span, as_floats, pieces_of
 
@@ -80,7 +81,22 @@ def saturated_spans(stream: Sliceable, segments: Sequence[Span]) -> np.ndarray:
         for first, last in _wrapped(x, high - low, edges[(edges > start) & (edges < start + len(x))] - start):
             mask[first:last] = True
         found += [(start + first, start + last) for first, last in runs(mask) if start + first < stop]
+    if not found and high > low:
+        found = _under_noise(stream, pieces, edges, np.array(extremes))
     return merged(np.array(found, dtype=np.int64).reshape(-1, 2))
+
+
+def _under_noise(stream: Sliceable, pieces: list[Span], edges: np.ndarray, extremes: np.ndarray) -> list[Span]:
+    """Return the spans that were clipped before noise was added. ``extremes`` are each piece's highest and lowest."""
+    found = []
+    for sign, peaks in zip((1, -1), extremes.T, strict=True):
+        start, stop = pieces[int(np.nanargmax(sign * peaks))]
+        # A record's end is no edge of a pulse.
+        breaks = edges[(edges > start) & (edges < stop)] - start
+        level = clipping_level(np.insert(sign * as_floats(stream[start:stop]), breaks, np.nan))
+        for start, stop in pieces if level is not None else ():
+            found += [(start + a, start + b) for a, b in runs(sign * as_floats(stream[start:stop]) > level)]
+    return found
 
 
 def masked(stream: Sliceable, spans: np.ndarray) -> Sliceable:

@@ -1,4 +1,4 @@
-"""Finding what happens within one sample, and so is no pulse: glitches and steps."""
+"""Finding glitches of one sample, and all else that a pulse fit must treat as a hole."""
 
 from collections.abc import Sequence
 
@@ -12,19 +12,17 @@ from torchdenoise.spectral.robust import sigma_about_zero
 
 # In σ of such changes, and the share by which the samples beside one may miss the pattern.
 FAR_OUT, BACK = 10.0, 0.2
+# The noise around a glitch is measured over this many samples on each side.
+AROUND = 32
 
 
 def _far_out(sizes: np.ndarray) -> np.ndarray:
     sampled = sizes[:: max(1, len(sizes) // 2**14)]
     sampled = sampled[sampled > 0]
-    return np.flatnonzero(sizes > (FAR_OUT * sigma_about_zero(sampled) if len(sampled) else np.inf))
-
-
-def steps_in(x: np.ndarray) -> np.ndarray:
-    """The samples at which the level has jumped at once. A pulse with a rise that short looks the same."""
-    change = np.abs(np.diff(x))
-    at = _far_out(change[1:-1]) + 1
-    return np.asarray(at[np.maximum(change[at - 1], change[at + 1]) < BACK * change[at]] + 1)
+    at = np.flatnonzero(sizes > (FAR_OUT * sigma_about_zero(sampled) if len(sampled) else np.inf))
+    # In a stretch of louder noise, they must stand out from that.
+    around = sizes[(at[:, None] + np.arange(-AROUND, AROUND + 1, 2)).clip(0, len(sizes) - 1)]
+    return np.asarray(at[sizes[at] > FAR_OUT / 2 * sigma_about_zero(np.nan_to_num(around), axis=1)])
 
 
 def glitch_spans(stream: Sliceable, segments: Sequence[Span]) -> np.ndarray:

@@ -32,14 +32,14 @@ def amplitude_spectrum(
 ) -> Chart:
     """All good events, then the noise peak and each calibration line on its own."""
     scale = {name: calibrations.get(name, Calibration(1.0, 0.0)) for name in looks}
-    events = {name: scale[name](analysis.methods[name].corrected[analysis.usable]) for name in looks}
+    events = {name: scale[name](analysis.methods[name].corrected[analysis.in_spectrum]) for name in looks}
     quantity, counts = "Energy" if calibrations else "Amplitude", Axis("Events")
     span = 1.05 * np.nan_to_num(np.concatenate([[0], *events.values()]))
     # Fine enough to zoom into a line, as far as the events can fill the bins.
-    bins = min(np.ptp(span) / (peaks[0]["sigma"] or 1), 4 * analysis.usable.sum())
+    bins = min(np.ptp(span) / (peaks[0]["sigma"] or 1), 4 * analysis.in_spectrum.sum())
     edges = np.histogram_bin_edges(span, int(np.clip(np.nan_to_num(bins), FEWEST_BINS, MOST_BINS)))
     curves = [histogram(events[name], edges, look) for name, look in looks.items()]
-    title = f"Bins of {edges[1] - edges[0]:.3g} {unit}" if analysis.usable.any() else "No pulses in these data"
+    title = f"Bins of {edges[1] - edges[0]:.3g} {unit}" if analysis.in_spectrum.any() else "No pulses in these data"
     panels = []
     for peak in peaks:
         energy, reach = peak["energy"], 4.5 * (peak["sigma"] or 1)

@@ -6,8 +6,8 @@ from dataclasses import astuple
 import numpy as np
 
 from torchdenoise.pulses.crosstalk.unmixing import PulsingSensor, Unmixing
+from torchdenoise.pulses.model.fit_quality import Tolerance
 from torchdenoise.pulses.model.fitter import PulseFitter
-from torchdenoise.pulses.model.search import Tolerance
 from torchdenoise.pulses.model.shape import PulseShape
 from torchdenoise.pulses.model.template import Landmarks
 from torchdenoise.spectral.whitening import Whitener

@@ -28,6 +28,7 @@ SHARED_NOISE = 0.5
 RIDGE = 1e-6
 # The factor by which no line may get wider.
 WIDER = 2.0
+REPORTED_AS = {"sharpness": "arrival time", "phase": "arrival time", "unwrapped baseline": "baseline"}
 Terms = dict[str, int]
 
 
@@ -113,6 +114,10 @@ def _change(before: _Fit, after: _Fit, lines: _Lines) -> float:
     return float(np.linalg.norm((after.gain - before.gain)[lines.rows] * after.sigmas))
 
 
+def _baseline_terms(terms: Terms) -> Terms:
+    return {cause: size for cause, size in terms.items() if REPORTED_AS.get(cause, cause) == "baseline"}
+
+
 def _chosen_terms(events: Events, lines: _Lines) -> tuple[Terms, _Fit]:
     """One change at a time, the best first, for as long as the evidence calls for one."""
     terms: Terms = {}
@@ -122,12 +127,13 @@ def _chosen_terms(events: Events, lines: _Lines) -> tuple[Terms, _Fit]:
             terms | {cause: size}
             for cause, sizes in CAUSES.items()
             for size in sizes
+            if cause != "unwrapped baseline" or events.conditions.unwrapped_baseline is not None
             if size > terms.get(cause, -1) and sum((terms | {cause: size}).values()) + len(terms) < room
         ]
         fits = [_fit(events, lines, trial) for trial in trials]
         scores = [
             (fit.likelihood - best.likelihood - EVIDENCE - (sum(trial.values()) - sum(terms.values())) / 2)
-            * (trial.get("baseline") == terms.get("baseline") or _change(best, fit, lines) > SHARED_NOISE)
+            * (_baseline_terms(trial) == _baseline_terms(terms) or _change(best, fit, lines) > SHARED_NOISE)
             for trial, fit in zip(trials, fits, strict=True)
         ]
         if max(scores, default=0) <= 0:
@@ -169,5 +175,5 @@ def corrected(
     if chosen is None:
         return {name: events.amplitude for name, events in methods.items()}, []
     results = {name: events.amplitude * np.exp(-_fit(events, *chosen).gain) for name, events in methods.items()}
-    causes = ("arrival time" if cause in ("sharpness", "phase") else cause for cause in chosen[1])
+    causes = (REPORTED_AS.get(cause, cause) for cause in chosen[1])
     return results, list(dict.fromkeys(causes))

@@ -3,8 +3,11 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
+
+from torchdenoise.pulses.energy.flux_jumps import without_flux_jumps
 
 EVENTS_PER_COLUMN = 4
 TIME_KNOTS, PHASE_KNOTS = (2, 4, 8, 12, 16, 24, 32, 48, 64), (3, 6, 12)
@@ -27,6 +30,11 @@ class Conditions:
     time: np.ndarray
     phase: np.ndarray
     sharpness: np.ndarray
+
+    @cached_property
+    def unwrapped_baseline(self) -> np.ndarray | None:
+        """The baseline without its jumps by whole flux quanta, or None if it has none."""
+        return without_flux_jumps(self.baseline)
 
 
 def _scaled(values: np.ndarray, known: np.ndarray, beyond: float = 0.0) -> np.ndarray:
@@ -73,6 +81,7 @@ def _at_its_size(values: np.ndarray, amplitude: np.ndarray, known: np.ndarray) -
 
 CAUSES = {
     "baseline": (1, 2, 3),
+    "unwrapped baseline": (1, 2, 3),
     "pile-up": (1,),
     "time": (0, *TIME_KNOTS),
     "sharpness": (1, 2),
@@ -84,6 +93,9 @@ def columns(cause: str, size: int, conditions: Conditions, amplitude: np.ndarray
     """``[event, column]``. ``known`` are the rows of the events in lines."""
     if cause == "baseline":
         return _powers(conditions.baseline, known, size, BEYOND)
+    if cause == "unwrapped baseline":
+        unwrapped = conditions.unwrapped_baseline
+        return _powers(conditions.baseline if unwrapped is None else unwrapped, known, size, BEYOND)
     if cause == "pile-up":
         return _powers(conditions.tail, known, size, BEYOND)
     if cause == "time":

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import xlogy
 
 from torchdenoise.errors import InputError
-from torchdenoise.pulses.energy.peaks import MIN_EVENTS, Peak, peak_near
+from torchdenoise.pulses.energy.peaks import MIN_EVENTS, Peak, peak_near, split_peak
 
 # In σ over the higher of its two sides. A weak line may be chance, and counts only where a pattern expects it.
 WEAK, SPLIT, CLEAR = 3.2, 4.0, 5.0
@@ -19,6 +19,9 @@ WIDEST, FLAT = 0.12, 0.3
 # A continuum may fall as fast as this power of the amplitude, which must not make its edge a line.
 STEEPEST = 3.0
 MAX_LINES = 40
+# One line is two if that raises the log-likelihood by this much, and if they lie apart by this share of their
+# amplitude. A closer doublet is usually named by its mean energy.
+PAIR_EVIDENCE, PAIR_DISTANCE = 5.0, 0.02
 
 
 @dataclass(frozen=True)
@@ -95,3 +98,18 @@ def find_lines(amplitudes: np.ndarray, resolution: float, blur: float = 0.0) -> 
         if peak.count >= MIN_EVENTS and not is_tail:
             lines.append(Line(peak, float(significance)))
     return sorted(lines, key=lambda line: line.peak.mean)
+
+
+def with_pairs_split(amplitudes: np.ndarray, lines: list[Line], resolution: float) -> list[Line]:
+    """Return the lines with each that is really two sparse ones split in two."""
+    result = []
+    for line in lines:
+        peaks = [line.peak]
+        if line.peak.count >= 3 * MIN_EVENTS and 3 * line.peak.sigma > PAIR_DISTANCE * line.peak.mean:
+            (lower, upper), evidence = split_peak(amplitudes, line.peak, resolution)
+            is_apart = upper.mean - lower.mean > max(GAP * (lower.sigma + upper.sigma), PAIR_DISTANCE * line.peak.mean)
+            if is_apart and evidence > PAIR_EVIDENCE and min(lower.count, upper.count) >= MIN_EVENTS:
+                peaks = [lower, upper]
+        total = sum(peak.count for peak in peaks)
+        result += [Line(peak, line.significance * np.sqrt(peak.count / total)) for peak in peaks]
+    return result

@@ -1,13 +1,15 @@
-"""Unbinned fits of a peak on a flat background, and the ratio of two widths."""
+"""Fits of peaks on their background, and the ratio of two widths."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from torchdenoise.errors import InputError, warn
+from torchdenoise.pulses.energy.line_shapes import FittedLine, fit_lines
 from torchdenoise.spectral.robust import robust_spread
 
 MIN_EVENTS = 4
@@ -113,32 +115,16 @@ def _on_background(values: np.ndarray, inside: np.ndarray, own: np.ndarray, boun
     return weighted_peak(values, weights, _background_factors(plain.mean, plain.sigma, float(own.mean()), bounds))
 
 
-def _cut_off(values: np.ndarray, inside: np.ndarray, start: Peak, bounds: tuple[float, float]) -> Peak:
-    """A peak whose tails reach past the bounds. The values inside them are narrower than it is."""
-    from scipy.optimize import minimize
-    from scipy.special import ndtr
-
-    x, (low, high) = (values[inside] - start.mean) / start.sigma, (np.array(bounds) - start.mean) / start.sigma
-
-    def densities(at: np.ndarray, mean: float, sigma: float, share: float) -> tuple[np.ndarray, np.ndarray]:
-        line = share * gaussian(at - mean, sigma) / (ndtr((high - mean) / sigma) - ndtr((low - mean) / sigma))
-        return line, line + (1 - share) / (high - low)
-
-    limits = [(low, high), (0.1, high - low), (1e-3, 1 - 1e-9)]
-    guess = [0, 1, min(0.99, start.weights.sum() / len(x))]
-    best = minimize(lambda p: -np.log(densities(x, *p)[1]).sum(), guess, bounds=limits).x
-    grid, line = np.linspace(low, high, 2000), densities(x, *best)
-    expected = densities(grid, *best)[1]
-    slopes = np.array([(densities(grid, *(best - step))[1] - expected) / 1e-6 for step in 1e-6 * np.eye(3)])
-    errors = np.linalg.pinv(slopes / expected @ slopes.T * len(x) * (grid[1] - grid[0])).diagonal()[:2] ** 0.5
-    weights = np.zeros(len(values))
-    weights[inside] = line[0] / line[1]
-    mean, sigma, mean_error, sigma_error = (start.sigma * np.r_[best[:2], errors]).tolist()
-    return Peak(start.mean + mean, sigma, mean_error, sigma_error, weights > 0.5, weights)
+def peak_of(line: FittedLine) -> Peak:
+    return Peak(line.mean, line.sigma, line.mean_error, line.sigma_error, line.in_line > 0.5, line.in_core)
 
 
 def fit_peak(values: ArrayLike, bounds: tuple[float, float] | None = None) -> Peak:
-    """Maximum likelihood. With ``bounds``, of a Gaussian on a flat background between them."""
+    """Fit a Gaussian by maximum likelihood.
+
+    With ``bounds`` it stands on a flat background between them. That background gets a step, and the peak a low-energy
+    tail, if the values ask for them. The mean and σ are then those of the Gaussian core.
+    """
     values = np.asarray(values, dtype=float).reshape(-1)
     inside = _inside(values, bounds)
     if bounds is None:
@@ -147,8 +133,48 @@ def fit_peak(values: ArrayLike, bounds: tuple[float, float] | None = None) -> Pe
     peak = _on_background(values, inside, weights, bounds)
     if weights.mean() < 0.7 and likelihood + len(weights) * np.log(bounds[1] - bounds[0]) < CHANCE:
         warn(f"No peak stands out from a flat background between {bounds[0]:g} and {bounds[1]:g}. Check the bounds.")
-    is_cut = min(peak.mean - bounds[0], bounds[1] - peak.mean) < WHOLE * peak.sigma and np.isfinite(bounds).all()
-    return _cut_off(values, inside, peak, bounds) if is_cut else peak
+    if not np.isfinite(bounds).all() or not peak.sigma > 0:
+        return peak
+    shaped = fit_lines(values, bounds, [(peak.mean, peak.sigma)], narrowest=0.0)
+    # Where the bounds cut off its sides, the values within them are narrower than the peak is.
+    is_cut = min(peak.mean - bounds[0], bounds[1] - peak.mean) < WHOLE * peak.sigma
+    return peak_of(shaped.lines[0]) if is_cut or not shaped.is_plain else peak
+
+
+def fitted_together(values: np.ndarray, peaks: Sequence[Peak], resolution: float) -> list[Peak]:
+    """Fit again those of these rising peaks that overlap, or that have a step or a tail."""
+    means, sigmas = np.reshape([(peak.mean, max(peak.sigma, resolution)) for peak in peaks], (-1, 2)).T
+    is_apart = np.diff(means) > WHOLE * (sigmas[1:] + sigmas[:-1])
+    # A group's range stops where its neighbours' sides begin.
+    lows, highs = np.r_[0, means + WHOLE * sigmas], np.r_[means - WHOLE * sigmas, np.inf]
+    refitted = list(peaks)
+    for group in np.split(np.arange(len(peaks)), np.flatnonzero(is_apart) + 1) if len(peaks) else ():
+        first, last = group[0], group[-1]
+        low = max(lows[first], means[first] - REACH * sigmas[first])
+        high = min(highs[last + 1], means[last] + REACH * sigmas[last])
+        fit = fit_lines(values, (low, high), list(zip(means[group], sigmas[group], strict=True)), resolution)
+        is_sound = all(line.in_core.sum() >= MIN_EVENTS / 2 for line in fit.lines)
+        if is_sound and (len(group) > 1 or not fit.is_plain):
+            refitted[first : last + 1] = map(peak_of, fit.lines)
+    return refitted
+
+
+def split_peak(
+    values: np.ndarray, peak: Peak, resolution: float, centres: Sequence[float] | None = None
+) -> tuple[list[Peak], float]:
+    """Fit several lines in the place of one, and return them with their gain in log-likelihood.
+
+    They start at the rising ``centres``, or else as two lines on each side of the mean.
+    """
+    centres = [peak.mean - peak.sigma, peak.mean + peak.sigma] if centres is None else centres
+    sigma = max(resolution, min(np.diff(centres)) / 4)
+    bounds = (
+        min(peak.mean - 2 * peak.sigma, centres[0] - 4 * sigma),
+        max(peak.mean + 2 * peak.sigma, centres[-1] + 4 * sigma),
+    )
+    several = fit_lines(values, bounds, [(centre, sigma) for centre in centres], resolution, may_have_shape=False)
+    one = fit_lines(values, bounds, [(peak.mean, peak.sigma)], resolution)
+    return [peak_of(line) for line in several.lines], several.log_likelihood - one.log_likelihood
 
 
 def peak_near(values: np.ndarray, centre: float, sigma: float, resolution: float, others: ArrayLike) -> Peak:

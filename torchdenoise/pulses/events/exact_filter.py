@@ -171,15 +171,23 @@ class ExactFilter(OptimalFilter):
         return power(self.inverse(torch.from_numpy(np.diff(events)))[0]).numpy()
 
     def fit_with_low_pass(
-        self, events: np.ndarray, max_shift: float, polarity: int, low_pass: np.ndarray
+        self, events: np.ndarray, max_shift: float, polarity: int, low_pass: np.ndarray, times: np.ndarray | None = None
     ) -> np.ndarray:
-        """Return four rows: the amplitude, time and χ² of ``fit``, and the amplitude through the ``low_pass``."""
+        """Return four rows: the amplitude, time and χ² of ``fit``, and the amplitude through the ``low_pass``.
+
+        If the ``times`` are given, in seconds after the template's, nothing is searched for.
+        """
         reach, weights = self._reach(max_shift), torch.from_numpy(low_pass)
         filtered, energy = self._filtered(torch.from_numpy(events))
-        fitted = self._fit(filtered, energy, reach, polarity)
-        shift = fitted[1] * self.fs
-        lower = self._search.amplitude_near(filtered * (weights / (weights @ self._share)), shift, reach)
-        return torch.cat([fitted, lower[None]]).numpy()
+        smoothed = filtered * (weights / (weights @ self._share))
+        if times is None:
+            fitted = self._fit(filtered, energy, reach, polarity)
+            lower = self._search.amplitude_near(smoothed, fitted[1] * self.fs, reach)
+            return torch.cat([fitted, lower[None]]).numpy()
+        shift = torch.from_numpy(times * self.fs)
+        amplitude, explained = self._search.at(filtered, shift)
+        chi2 = (energy - explained * self.information).clamp(min=0)
+        return torch.stack([amplitude, shift / self.fs, chi2, self._search.at(smoothed, shift)[0]]).numpy()
 
 
 def _mean_periodogram(pieces: Sequence[np.ndarray], length: int, fs: float) -> np.ndarray:

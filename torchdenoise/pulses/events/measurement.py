@@ -76,7 +76,9 @@ def lone_events(
     for first in range(0, len(rows), step):
         chosen = rows[first : first + step]
         pairs = zip(events.starts[chosen].tolist(), events.own[chosen].tolist(), strict=True)
-        batch = [pulses.event(stream, start, start + length, own, learned.holes) for start, own in pairs]
+        batch = [
+            pulses.event(stream, start, start + length, events.rows_of(own), learned.holes) for start, own in pairs
+        ]
         yield slice(first, first + step), np.stack(batch)
 
 
@@ -99,14 +101,24 @@ def average_of(name: str, learned: Survey, events: Selection, pulses: Pulses, we
     return Average(aligned / weights.total, as_cut / weights.total)
 
 
-def fit_events(name: str, learned: Survey, events: Selection, pulses: Pulses, of: ExactFilter) -> np.ndarray:
-    """Return six rows with a column per event: amplitude, shift, χ², sharpness, baseline and pretrigger RMS."""
+def fit_events(
+    name: str, learned: Survey, events: Selection, pulses: Pulses, of: ExactFilter, shifts: np.ndarray | None = None
+) -> np.ndarray:
+    """Return six rows with a column per event: amplitude, shift, χ², sharpness, baseline and pretrigger RMS.
+
+    ``of`` is the particles' filter, and each other family gets its own. Without ``shifts``, the best are searched for.
+    """
     results = np.zeros((6, len(events.starts)))
     low_pass = 1 / (1 + (of.frequencies / (SMOOTH_BAND * of.fs)) ** 6)
     before = max(2, events.onset - 2 - Landmarks.of(events.template).rise)
-    for rows, part in lone_events(name, learned, events, pulses, np.arange(len(events.starts))):
-        results[:4, rows] = of.fit_with_low_pass(part, events.max_shift, events.polarity, low_pass)
-        results[4:, rows] = part[:, :before].mean(1), part[:, :before].std(1)
+    distortion = learned.streams.distortions.get(name, np.asarray)
+    for family in np.unique(events.family).tolist():
+        members = np.flatnonzero(events.family == family)
+        own_filter = of.for_template(distortion(events.other_templates[family - 1])) if family else of
+        for batch, part in lone_events(name, learned, events, pulses, members):
+            rows, times = members[batch], None if shifts is None else shifts[members[batch]]
+            results[:4, rows] = own_filter.fit_with_low_pass(part, events.max_shift, events.polarity, low_pass, times)
+            results[4:, rows] = part[:, :before].mean(1), part[:, :before].std(1)
     amplitude, lower = results[0], results[3]
     results[3] = np.divide(lower, amplitude, out=np.ones_like(lower), where=amplitude > 0) - 1
     results[4] += learned.drift_at(name, events.starts + before // 2)

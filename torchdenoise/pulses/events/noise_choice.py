@@ -10,10 +10,11 @@ import numpy as np
 from torchdenoise.errors import InputError
 from torchdenoise.pulses.events.noise import free_windows, quiet
 from torchdenoise.pulses.events.noise_model import finite_pieces
-from torchdenoise.pulses.events.selection import occupied_by, spoiled_spans
+from torchdenoise.pulses.events.selection import spoiled_spans
 from torchdenoise.pulses.events.streams import PulseOptions, Streams
 from torchdenoise.pulses.events.survey import Survey
 from torchdenoise.pulses.model.fitted import Pulses
+from torchdenoise.pulses.model.sample import with_white_noise
 from torchdenoise.quality.spans import merged
 from torchdenoise.sources import Sliceable, as_floats, evenly
 
@@ -37,12 +38,16 @@ ORIGINS = {
 
 @dataclass(frozen=True)
 class NoiseChoice:
-    """``windows`` is ``[window, 2]``: each one's first sample, and how far it can slide on."""
+    """``windows`` is ``[window, 2]``: each one's first sample, and how far it can slide on.
+
+    ``floor`` is the variance of the white noise that fills the spectrum's empty bands.
+    """
 
     versions: Mapping[str, Sliceable]
     windows: np.ndarray
     origin: str
     length: int
+    floor: float
 
     @property
     def spans(self) -> np.ndarray:
@@ -53,22 +58,24 @@ class NoiseChoice:
 
     def pieces(self, name: str) -> list[np.ndarray]:
         """Return one version's noise in those stretches, split at any missing sample."""
-        return finite_pieces([as_floats(self.versions[name][start:stop]) for start, stop in self.spans.tolist()])
+        stream, spans = self.versions[name], self.spans.tolist()
+        return finite_pieces([with_white_noise(as_floats(stream[a:b]), self.floor, seed=a) for a, b in spans])
 
 
 def choose_noise(survey: Survey, fitted: Mapping[str, Pulses], length: int, options: PulseOptions) -> NoiseChoice:
     """Choose the windows of the events' ``length`` on which each version's noise is measured."""
     if survey.noise is not None:
         versions, nothing = survey.noise.versions, np.zeros((0, 2), dtype=np.int64)
-        return NoiseChoice(versions, _windows(survey.noise, versions, nothing, length, options), "separate", length)
+        windows = _windows(survey.noise, versions, nothing, length, options)
+        return NoiseChoice(versions, windows, "separate", length, survey.sample.floor)
     streams, pulses = survey.streams, fitted[survey.streams.reference]
     versions = {name: own.removed_from(survey.version(name)) for name, own in fitted.items()}
     spoiled = spoiled_spans(survey, pulses)
-    occupied = np.concatenate([occupied_by(pulses, survey.learned.fitter.shape.marks), spoiled])
+    occupied = np.concatenate([pulses.occupied(), spoiled])
     free, usable = (len(free_windows(streams.measured_segments, spans, length)) for spans in (occupied, spoiled))
     between = free >= FREE_SHARE * usable or bool(streams.event_length and free >= FREE_RECORDS)
     windows = _windows(streams, versions, occupied if between else spoiled, length, options)
-    return NoiseChoice(versions, windows, "between" if between else "residuals", length)
+    return NoiseChoice(versions, windows, "between" if between else "residuals", length, survey.sample.floor)
 
 
 def through_pulses(survey: Survey, chosen: NoiseChoice, spoiled: np.ndarray, options: PulseOptions) -> NoiseChoice:

@@ -51,6 +51,12 @@ class ShiftSearch:
             height = self._derivatives(filtered, shift, 1)[0] * spread
         return shift, height * spread, height**2
 
+    def at(self, filtered: Tensor, shift: Tensor) -> tuple[Tensor, Tensor]:
+        """Return each event's amplitude at a given shift, and the χ² that the pulse explains there."""
+        spread = self._spreads(shift, 1)[0]
+        height = self._derivatives(filtered, shift, 1)[0] * spread
+        return height * spread, height**2
+
     def amplitude_near(self, filtered: Tensor, shift: Tensor, reach: float) -> Tensor:
         """Return the amplitude at the peak that lies nearest to ``shift``."""
         sign = self._derivatives(filtered, shift, 1)[0].sign()

@@ -9,7 +9,7 @@ from typing import Any, TypedDict, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from torchdenoise.errors import one_of, positive
+from torchdenoise.errors import InputError, one_of, positive
 from torchdenoise.sources import Samples, Span
 from torchdenoise.threads import by_name
 
@@ -27,6 +27,9 @@ class PulseKeywords(TypedDict, total=False):
     times: ArrayLike | None
     rms_cut: float
     sensor_cut: float | None
+    pulser_times: ArrayLike | None
+    pulser_period: float | None
+    shape_cut: float | None
 
 
 @dataclass(frozen=True)
@@ -39,8 +42,12 @@ class PulseOptions:
         length: The length of the events in a stream. A given template that is shorter has its tail continued.
         threshold: The trigger's, in σ of the optimally filtered stream.
         polarity: ``"positive"``, ``"negative"``, ``"both"``, or ``"auto"`` for that which holds most of the signal.
-        times: Pulse onsets from an external trigger, which replace the threshold.
+        times: Pulse onsets from an external trigger, which replace the threshold. The events are measured at these
+            times. For records, give one time from the start of a record, or one for each record.
         rms_cut, sensor_cut: For noise windows, in robust σ above the usual RMS.
+        pulser_times, pulser_period: When a heater or an LED fires. Without either, a train of equal pulses with a
+            steady period is taken for one.
+        shape_cut: The highest shape score, in σ, with which an event is usable. None makes no such cut.
     """
 
     template: Samples | None = None
@@ -51,11 +58,22 @@ class PulseOptions:
     times: ArrayLike | None = None
     rms_cut: float = 5.0
     sensor_cut: float | None = None
+    pulser_times: ArrayLike | None = None
+    pulser_period: float | None = None
+    shape_cut: float | None = 4.0
 
     def __post_init__(self) -> None:
         one_of("trigger.polarity", self.polarity, ["auto", "positive", "negative", "both"])
         positive("trigger.threshold", self.threshold, "σ")
         positive("noise.rms_cut", self.rms_cut, "σ")
+        if self.shape_cut is not None:
+            positive("shape.cut", self.shape_cut, "σ")
+        if self.pulser_period is not None:
+            positive("pulser.period", self.pulser_period, "seconds")
+        if self.pulser_period is not None and self.pulser_times is not None:
+            raise InputError(
+                "The pulser is given twice. Set only one of pulser.channel, pulser.times and pulser.period."
+            )
 
 
 @dataclass(frozen=True)

@@ -4,20 +4,25 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 
 from torchdenoise.errors import InputError, warn
+from torchdenoise.pulses.events.families import family_start
+from torchdenoise.pulses.events.kinds import of_pulser
 from torchdenoise.pulses.events.smooth_pulse import sampled_pieces, shape_in_noise
 from torchdenoise.pulses.events.streams import PulseOptions, Streams
 from torchdenoise.pulses.model.cutting import cut
-from torchdenoise.pulses.model.discovery import discover, sample_with_pulses
-from torchdenoise.pulses.model.fitted import Pulses
-from torchdenoise.pulses.model.fitter import PulseFitter
+from torchdenoise.pulses.model.discovery import Refusal, examine, sample_with_pulses
+from torchdenoise.pulses.model.empty_bands import noise_floor
+from torchdenoise.pulses.model.fitted import Pulses, Seeds
+from torchdenoise.pulses.model.fitter import Family, PulseFitter
 from torchdenoise.pulses.model.learning import PRECISE, Effort, Learned, learn, whitening_order
 from torchdenoise.pulses.model.other_versions import adapted, describes
+from torchdenoise.pulses.model.recognition import MIN_PULSES
 from torchdenoise.pulses.model.sample import Sample
-from torchdenoise.pulses.model.shape import PulseShape, cropped
+from torchdenoise.pulses.model.shape import PulseShape, aligned, cropped
 from torchdenoise.pulses.model.template import PRETRIGGER, average_pulse, checked_template, lengthened
 from torchdenoise.quality.clipping import masked
 from torchdenoise.quality.glitches import unusable_spans
@@ -40,9 +45,26 @@ NOISY_AVERAGE = 0.3
 Drift = Callable[[np.ndarray], np.ndarray]
 
 
-def external_onsets(streams: Streams, options: PulseOptions) -> np.ndarray:
-    onsets = np.unique(np.round(np.asarray(options.times, dtype=float) * streams.fs).astype(np.int64))
-    return onsets[(onsets >= 0) & (onsets < streams.segments[-1][1])]
+class NoPulses(InputError):
+    """The data hold no pulse to make a template from. The message says what they do hold."""
+
+    def __init__(self, reason: str, target: str = "") -> None:
+        self.reason = reason
+        super().__init__(
+            f"No pulses were found{target and f' in {target!r}'} to build a template from. {reason} To take such "
+            "transients for pulses all the same, give template.path, or template.rise and template.decay (in Python, "
+            "template=)."
+        )
+
+    def __reduce__(self) -> tuple[type, tuple[str]]:
+        return NoPulses, (self.reason,)
+
+
+def given_samples(streams: Streams, options: PulseOptions) -> np.ndarray:
+    """Return the external trigger's times in samples, rising and at most one for each sample."""
+    samples = np.sort(np.asarray(options.times, dtype=float) * streams.fs)
+    whole, first = np.unique(np.round(samples), return_index=True)
+    return np.asarray(samples[first[(whole >= 0) & (whole < streams.segments[-1][1])]])
 
 
 @dataclass(frozen=True)
@@ -89,48 +111,66 @@ class Survey:
         gets a fit of its own: what the reference's fit left there would count as its noise.
         """
         distortion = self.streams.distortions.get(name, np.asarray)
-        shape = _distorted(self.learned.fitter.shape, distortion)
+        families = [replace(own, shape=_distorted(own.shape, distortion)) for own in self.learned.fitter.families]
+        length = len(aligned([family.shape for family in families])[0].mean)
 
         def distorted(table: Pulses) -> Pulses:
-            return replace(table, components=distortion(cropped(table.components, 0, len(shape.mean))))
+            # The steps have a table of their own, and keep their shape.
+            shapes = (replace(own, components=distortion(cropped(own.components, 0, length))) for own in table.shapes)
+            return replace(table, shapes=tuple(shapes)) if name in self.streams.distortions else table
 
         if name not in self.fitters:
-            sample = Sample.of(self.version(name), self.sample.spans)
+            sample = Sample.of(self.version(name), self.sample.spans).with_floor(self.sample.floor)
             learned, self.fitters[name] = replace(self.learned, pulses=distorted(self.learned.pulses)), None
             if len(learned.pulses) and not describes(learned, sample):
-                whitener = _whitener_of(self.noise, name, whitening_order(learned.fitter.shape))
-                self.fitters[name] = adapted(learned, sample, shape, whitener)
+                whitener = _whitener_of(self.noise, name, learned.fitter.shape, sample.floor)
+                self.fitters[name] = adapted(learned, sample, families, whitener)
         fitter = self.fitters[name]
         return distorted(pulses) if fitter is None else fitter.refit(stream, segments, pulses)
 
 
-def survey(
-    streams: Streams, options: PulseOptions, noise: Streams | None = None, effort: Effort = PRECISE
-) -> Survey | None:
-    """None if there is no template and no pulse to make one from."""
+def survey(streams: Streams, options: PulseOptions, noise: Streams | None = None, effort: Effort = PRECISE) -> Survey:
+    """Learn the pulses' shapes and their noise. Raises ``NoPulses`` without a template or a pulse to make one from."""
     raw = streams.versions.get("raw", streams.versions[streams.reference])
     holes, saturated = unusable_spans(raw, streams.segments)
     stream = masked(streams.versions[streams.reference], holes)
     sample = sample_with_pulses(stream, streams.segments, streams.event_length, LEAST_SAMPLE * (effort is PRECISE))
-    template = _first_template(streams, options)
-    if template is None:
-        learned = discover(sample, options.threshold, streams.event_length, effort=effort)
+    sample = sample.with_floor(noise_floor(sample))
+    template, smooth = _first_template(streams, options), options.template is None
+    split = partial(_further_families, streams, options, sample, template)
+
+    def learned_from(start: PulseShape | Learned) -> Learned:
+        shape = start if isinstance(start, PulseShape) else start.fitter.shape
+        whitener = _whitener_of(noise, streams.reference, shape, sample.floor)
+        learned = learn(sample, start, options.threshold, whitener, smooth, effort, split=split)
         if learned is None:
-            return None
-        if noise is not None:
-            whitener = _whitener_of(noise, streams.reference, whitening_order(learned.fitter.shape))
-            learned = learn(sample, learned, options.threshold, whitener, effort=effort)
+            raise InputError("The data are too short, or have too many gaps, to tell their noise. Use more data.")
+        return learned
+
+    if template is None:
+        outcome = examine(sample, options.threshold, streams.event_length, effort, split)
+        if isinstance(outcome, Refusal):
+            raise NoPulses(outcome.reason)
+        learned = outcome if noise is None else learned_from(outcome)
     else:
-        shape = PulseShape.of(template)
-        whitener = _whitener_of(noise, streams.reference, whitening_order(shape))
-        learned = learn(sample, shape, options.threshold, whitener, options.template is None, effort)
-    if learned is None:
-        raise InputError("The data are too short, or have too many gaps, to tell their noise. Use more data.")
+        learned = learned_from(PulseShape.of(template))
     if options.length is not None and noise is None and effort is PRECISE and not streams.event_length:
         learned = _for_long_events(learned, sample, options, streams.fs)
     if template is None:
         template = _template_of(learned, noise or streams, streams.event_length, options)
     return Survey(streams, sample, learned, template, holes, saturated, noise)
+
+
+def _further_families(
+    streams: Streams, options: PulseOptions, sample: Sample, template: np.ndarray | None, learned: Learned
+) -> tuple[list[Family], Seeds] | None:
+    pulses = learned.pulses
+    onset = usual_onset(pulses) if streams.event_length else None
+    if len(pulses) < 2 * MIN_PULSES or (streams.event_length and onset is None):
+        return None
+    spans, segments = np.array(sample.spans)[:, 0], np.array(sample.segments)[:, 0]
+    in_stream = pulses.onsets + (spans - segments)[np.searchsorted(segments, pulses.segments[:, 0])]
+    return family_start(sample, learned, of_pulser(pulses, in_stream, streams, options), template, onset)
 
 
 def _for_long_events(learned: Learned, sample: Sample, options: PulseOptions, fs: float) -> Learned:
@@ -154,8 +194,9 @@ def _first_template(streams: Streams, options: PulseOptions) -> np.ndarray | Non
         if options.length is None or streams.event_length:
             return template
         return lengthened(template, max(len(template), Framing.from_seconds(options.length, streams.fs).length))
-    if options.times is None or streams.event_length or len(onsets := external_onsets(streams, options)) < 2:
+    if options.times is None or streams.event_length or len(samples := given_samples(streams, options)) < 2:
         return None
+    onsets = np.round(samples).astype(np.int64)
     length = max(16, min(LONGEST_AVERAGE, int(0.8 * np.median(np.diff(onsets)))))
     length = length if options.length is None else Framing.from_seconds(options.length, streams.fs).length
     starts = evenly(onsets, max(64, AVERAGED_SAMPLES // length)) - round(PRETRIGGER * length)
@@ -203,11 +244,11 @@ def usual_onset(pulses: Pulses) -> int | None:
     return middle if (np.abs(onsets - middle) <= length // 16).mean() > 0.5 else None
 
 
-def _whitener_of(noise: Streams | None, name: str, order: int) -> Whitener | None:
+def _whitener_of(noise: Streams | None, name: str, shape: PulseShape, floor: float) -> Whitener | None:
     if noise is None:
         return None
     sample = Sample.of(noise.versions[name], sampled_spans(noise.segments, SPECTRUM_SAMPLES, noise.event_length))
-    return Whitener.of(sample.values, sample.segments, order)
+    return Whitener.of(sample.with_floor(floor).values, sample.segments, whitening_order(shape))
 
 
 def _distorted(shape: PulseShape, distortion: Callable[[np.ndarray], np.ndarray]) -> PulseShape:

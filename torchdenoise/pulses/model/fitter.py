@@ -3,26 +3,25 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
 import torch
 
 from torchdenoise.progress import announce
-from torchdenoise.pulses.model.fitted import Pulses
-from torchdenoise.pulses.model.joint_fit import JointFit, Solution
-from torchdenoise.pulses.model.search import Quality, Search, Tolerance
-from torchdenoise.pulses.model.shape import Basis, PulseShape
-from torchdenoise.quality.glitches import steps_in
+from torchdenoise.pulses.model.fit_quality import Quality, Tolerance
+from torchdenoise.pulses.model.fitted import COLUMNS, Pulses, Seeds
+from torchdenoise.pulses.model.joint_fit import Guess, JointFit, Solution
+from torchdenoise.pulses.model.search import Search
+from torchdenoise.pulses.model.shape import Basis, PulseShape, aligned
+from torchdenoise.pulses.model.transient_model import TransientModel
 from torchdenoise.sources import Sliceable, Span, as_floats
 from torchdenoise.spectral.whitening import Whitener
 from torchdenoise.threads import threaded
 
 THRESHOLD = 6.0
 CHUNK_SAMPLES = 2**19
-# Samples from onset to peak.
-SLOWER_THAN_A_STEP = 6
 
 
 @dataclass(frozen=True)
@@ -41,72 +40,108 @@ def whole_segments(segments: Sequence[Span]) -> list[Piece]:
 class Chunk:
     """Pieces laid end to end for one ``JointFit``, with holes between them that no pulse can bridge."""
 
-    def __init__(self, stream: Sliceable, pieces: Sequence[Piece], basis: Basis, length: int = 0) -> None:
-        self.basis, gap = basis, max(length + basis.whitener.order, basis.reach)
+    def __init__(self, stream: Sliceable, pieces: Sequence[Piece], model: TransientModel, length: int = 0) -> None:
+        self.model, self.basis = model, model.main
+        gap = max(length + model.whitener.order, model.reach)
         self.spans, self.segments = (np.array([getattr(p, name) for p in pieces]) for name in ("span", "segment"))
         ends = np.cumsum(np.diff(self.spans)[:, 0] + gap)
         self.firsts = ends - np.diff(self.spans)[:, 0]
         samples = np.full(ends[-1] + gap, np.nan)
         for first, (start, stop) in zip(self.firsts.tolist(), self.spans.tolist(), strict=True):
             samples[first : first + stop - start] = as_floats(stream[start:stop])
-        if basis.marks.rise >= SLOWER_THAN_A_STEP:
-            # Whitening starts afresh after a hole, on the new baseline.
-            samples[steps_in(samples)] = np.nan
-        self.fit = JointFit(samples, basis)
+        self.fit = JointFit(samples, model)
 
-    def placed(self, onsets: np.ndarray, segment_starts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Where the shapes of pulses start in this chunk, and which of the pulses those are."""
-        piece = np.searchsorted(self.segments[:, 0], segment_starts).clip(max=len(self.spans) - 1)
-        starts = onsets - self.basis.marks.onset
-        here = (self.segments[piece, 0] == segment_starts) & (starts < self.spans[piece, 1])
+    def placed(self, seeds: Seeds) -> tuple[Guess, np.ndarray]:
+        """Return those of the transients that lie in this chunk, and their rows among the ``seeds``."""
+        piece = np.searchsorted(self.segments[:, 0], seeds.segment_starts).clip(max=len(self.spans) - 1)
+        starts = seeds.onsets - self.basis.marks.onset
+        here = (self.segments[piece, 0] == seeds.segment_starts) & (starts < self.spans[piece, 1])
         here &= starts + self.basis.components.shape[-1] > self.spans[piece, 0]
-        starts = (starts - self.spans[piece, 0] + self.firsts[piece])[here]
-        order = np.argsort(starts, kind="stable")
-        return starts[order], np.flatnonzero(here)[order]
+        starts = starts - self.spans[piece, 0] + self.firsts[piece]
+        rows = np.flatnonzero(here)[np.argsort(starts[here], kind="stable")]
+        resolutions = np.array([shape.resolution for shape in self.model.shapes])[seeds.family]
+        return Guess(starts, seeds.amplitudes / resolutions, seeds.family)[rows], rows
 
     def table(self, solution: Solution, poor: np.ndarray) -> Pulses:
-        basis, lead = self.basis, self.basis.marks.onset
+        """Return the solution on the stream's own samples, with the steps as rows among the pulses."""
         piece = np.searchsorted(self.firsts + np.diff(self.spans)[:, 0], solution.starts, "right")
         piece = piece.clip(max=len(self.spans) - 1)
-        onsets = solution.starts + lead - self.firsts[piece] + self.spans[piece, 0]
-        drawn = solution.drawn(np.random.default_rng(int(self.spans[0, 0])))
-        columns = onsets, self.segments[piece], solution.coefficients, drawn, poor, solution.inflation
-        return Pulses(*columns, basis.components, lead, basis.resolution)
+        level = self.fit.level.at(solution.starts)
+        return Pulses(
+            onsets=solution.starts + self.basis.marks.onset - self.firsts[piece] + self.spans[piece, 0],
+            segments=self.segments[piece],
+            coefficients=solution.coefficients,
+            drawn=solution.drawn(np.random.default_rng(int(self.spans[0, 0])), level),
+            poor=poor,
+            inflation=solution.inflation * level**2,
+            family=solution.family,
+            level=level,
+            shapes=self.model.shapes,
+        )
+
+
+@dataclass(frozen=True)
+class Family:
+    """Pulses of one shape, and how far they miss it."""
+
+    shape: PulseShape
+    tolerance: Tolerance
 
 
 @dataclass(frozen=True)
 class PulseFitter:
-    """All that is needed to find and fit one channel's pulses. ``learning.learn`` makes one from data."""
+    """All that is needed to find and fit one channel's pulses. ``learning.learn`` makes one from data.
+
+    Attributes:
+        shape, tolerance: Those of the particles' pulses.
+        others: Further families, such as a heater's. Only an analysis of events learns them, so no file holds them.
+    """
 
     shape: PulseShape
     whitener: Whitener
     tolerance: Tolerance = Tolerance()
     threshold: float = THRESHOLD
     signs: tuple[int, ...] = (1, -1)
+    others: tuple[Family, ...] = ()
+
+    @property
+    def families(self) -> list[Family]:
+        return [Family(self.shape, self.tolerance), *self.others]
+
+    @property
+    def tolerances(self) -> list[Tolerance]:
+        return [family.tolerance for family in self.families]
+
+    def with_families(self, families: Sequence[Family]) -> PulseFitter:
+        return replace(self, shape=families[0].shape, tolerance=families[0].tolerance, others=tuple(families[1:]))
 
     @cached_property
+    def model(self) -> TransientModel:
+        shapes = aligned([family.shape for family in self.families])
+        return TransientModel([Basis(shape, self.whitener) for shape in shapes])
+
+    @property
     def basis(self) -> Basis:
-        return Basis(self.shape, self.whitener)
+        return self.model.main
 
     def find(self, stream: Sliceable, segments: Sequence[Span], known: Pulses | None = None) -> Pulses:
         """All the pulses. Those ``known`` from a similar stream only save time."""
         plan = self._plan(segments)
-        return _stitched(self._over(partial(self._find, stream, known), plan), plan, self.basis.reach)
+        return _stitched(
+            self._over(partial(self._find, stream, known), plan), plan, self.basis.reach
+        ).with_steps_apart()
 
     def refit(self, stream: Sliceable, segments: Sequence[Span], pulses: Pulses) -> Pulses:
         """The same pulses at the same samples, row for row, as they are in this stream."""
-        plan, components = self._plan(segments), len(self.basis.spreads)
-        coefficients, drawn = np.zeros((2, len(pulses), components))
-        poor, inflation = np.zeros(len(pulses), dtype=bool), np.ones(len(pulses))
-        for rows, part in self._over(partial(self._refit, stream, pulses), plan):
-            coefficients[rows], drawn[rows], poor[rows], inflation[rows] = (
-                part.coefficients,
-                part.drawn,
-                part.poor,
-                part.inflation,
-            )
-        columns = pulses.onsets, pulses.segments, coefficients, drawn, poor, inflation
-        return Pulses(*columns, self.basis.components, self.basis.marks.onset, self.basis.resolution)
+        wanted = pulses.with_steps_as_rows()
+        blank = np.zeros((len(wanted), self.model.width))
+        table = replace(
+            wanted[np.arange(len(wanted))], coefficients=blank, drawn=blank.copy(), shapes=self.model.shapes
+        )
+        for rows, part in self._over(partial(self._refit, stream, pulses.seeds()), self._plan(segments)):
+            for name in set(COLUMNS) - {"onsets", "segments"}:
+                getattr(table, name)[rows] = getattr(part, name)
+        return table.with_steps_apart()
 
     def _plan(self, segments: Sequence[Span]) -> list[list[Piece]]:
         """Long segments are split and short ones gathered. No chunk has two pieces of one segment."""
@@ -135,21 +170,20 @@ class PulseFitter:
         return results
 
     def _find(self, stream: Sliceable, known: Pulses | None, pieces: list[Piece]) -> Pulses:
-        chunk = Chunk(stream, pieces, self.basis)
-        starts, sizes = np.zeros(0, dtype=np.int64), np.zeros(0)
-        if known is not None:
-            starts, rows = chunk.placed(known.onsets, known.segments[:, 0])
-            sizes = known.amplitude[rows] / self.basis.resolution
-        search = Search(chunk.fit, self.threshold, self.tolerance, self.signs)
-        solution, residual = search.without_satellites(*search.run(starts, sizes))
-        return chunk.table(solution, Quality.of(chunk.fit, solution, residual).is_poor(solution.size, self.tolerance))
+        chunk = Chunk(stream, pieces, self.model)
+        search = Search(chunk.fit, self.threshold, self.tolerances, self.signs)
+        guess = Guess.empty() if known is None else chunk.placed(known.seeds())[0]
+        solution, residual = search.without_satellites(*search.run(guess))
+        return chunk.table(solution, Quality.of(chunk.fit, solution, residual).is_poor(solution, self.tolerances))
 
-    def _refit(self, stream: Sliceable, pulses: Pulses, pieces: list[Piece]) -> tuple[np.ndarray, Pulses]:
-        chunk = Chunk(stream, pieces, self.basis)
-        starts, rows = chunk.placed(pulses.onsets, pulses.segments[:, 0])
-        solution = chunk.fit.solve(starts, pulses.amplitude[rows] / self.basis.resolution)
-        quality = Quality.of(chunk.fit, solution, chunk.fit.residual(solution))
-        table = chunk.table(solution, quality.is_poor(solution.size, self.tolerance))
+    def _refit(self, stream: Sliceable, seeds: Seeds, pieces: list[Piece]) -> tuple[np.ndarray, Pulses]:
+        chunk = Chunk(stream, pieces, self.model)
+        fit, (guess, rows) = chunk.fit, chunk.placed(seeds)
+        solution = fit.solve(guess)
+        residual = fit.residual(solution)
+        trace = fit.filtered(residual)
+        fit.level = fit.level.of_broadband(residual, fit.good, trace).with_band(fit.good, trace)
+        table = chunk.table(solution, Quality.of(fit, solution, residual).is_poor(solution, self.tolerances))
         own = _between(table, pieces, pieces[0].own[0], pieces[-1].own[1])
         return rows[own], table[own]
 

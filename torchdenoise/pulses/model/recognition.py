@@ -22,6 +22,10 @@ CLEAR_MEDIAN, CLEAR_LARGEST = 1.5, 5.0
 TIDY = 0.15
 # As a share of the peak.
 SWING = 0.2
+# A shape that turns more than twice and swings back by this share of its peak is a resonance.
+RINGING = 0.5
+# A pulse stays above this share of its peak for this many samples.
+GLITCH_LEVEL, GLITCH_SAMPLES = 0.3, 3
 
 
 def variation(fitter: PulseFitter) -> float:
@@ -49,7 +53,7 @@ def _rings(fitter: PulseFitter, pulses: Pulses) -> bool:
     return bool(np.abs(size[swinging]).sum() > 0.5 * np.abs(size).sum())
 
 
-def _oscillates(shape: PulseShape) -> bool:
+def oscillates(shape: PulseShape) -> bool:
     """Whether it swings to and fro, as after a knock. A pulse's undershoot and its echo are two turns at most."""
     signs = np.sign(shape.mean[np.abs(shape.mean) > SWING * np.abs(shape.mean).max()])
     return bool(np.count_nonzero(np.diff(signs)) > 2)
@@ -58,13 +62,13 @@ def _oscillates(shape: PulseShape) -> bool:
 def is_hopeless(fitter: PulseFitter, pulses: Pulses, first: bool) -> bool:
     """On the ``first`` round the shape is still a guess, so a bad fit counts only if the triggers go both ways."""
     two_sided = abs(_signal(pulses).sum()) < 0.5 * np.abs(_signal(pulses)).sum()
-    if two_sided and _oscillates(fitter.shape):
+    if two_sided and oscillates(fitter.shape):
         return True
     return _rings(fitter, pulses) or (_scatter(fitter, pulses) > MAX_LEARNABLE_SCATTER and (two_sided or not first))
 
 
 def _comes_back(fitter: PulseFitter, pulses: Pulses, sample: Sample) -> bool:
-    """Whitening is blind to the baseline, so a step can pass for a slow pulse. The samples themselves tell."""
+    """Whether the samples return to the baseline. A shape that is learned from steps can be slow enough to fit them."""
     marks, noise = fitter.shape.marks, pulses.removed_from(sample.values)[:]
     before, after = pulses.onsets - 2, pulses.onsets + marks.rise + 3 * marks.decay
     inside = (
@@ -75,14 +79,37 @@ def _comes_back(fitter: PulseFitter, pulses: Pulses, sample: Sample) -> bool:
     return len(stays) < MIN_PULSES or bool(np.quantile(stays, 0.25) < 0.5)
 
 
-def are_pulses(fitter: PulseFitter, pulses: Pulses, typical: np.ndarray, sample: Sample) -> bool:
-    """Pulses share a shape that goes one way and comes back. ``typical`` are the sizes of those that fit it."""
-    if len(typical) < MIN_PULSES or _scatter(fitter, pulses) > MAX_SCATTER:
-        return False
-    swing, sizes = fitter.shape.mean * fitter.shape.sign, np.sort(typical) / fitter.threshold
-    one_sided, wider_than_a_glitch = swing.min() > -0.5, (swing > 0.3).sum() >= 3
-    clear = np.median(sizes) > CLEAR_MEDIAN or sizes[-MIN_PULSES] > CLEAR_LARGEST
-    return bool(one_sided and wider_than_a_glitch and clear and _comes_back(fitter, pulses, sample))
+def why_no_pulses(
+    fitter: PulseFitter, pulses: Pulses, typical: np.ndarray, sample: Sample, was_given_up: bool
+) -> str | None:
+    """Return a sentence on why these transients are no pulses, or None if they are.
+
+    ``typical`` are the sizes of those that fit the learned shape.
+    """
+    steps = 0 if pulses.steps is None else len(pulses.steps)
+    if steps > len(pulses) and (len(typical) < MIN_PULSES or variation(fitter) > TIDY):
+        return f"The data hold {steps} steps of the baseline, which do not come back as a pulse does."
+    if len(pulses) < MIN_PULSES:
+        return (
+            f"Only {len(pulses)} transients pass the trigger at {fitter.threshold:g} σ, and a shape needs {MIN_PULSES}."
+        )
+    seen = f"The data hold {len(pulses)} transients of up to {np.abs(pulses.size).max():.0f} σ"
+    if _rings(fitter, pulses) or (oscillates(fitter.shape) and (was_given_up or _undershoot(fitter.shape) > RINGING)):
+        return f"{seen}, but they swing to and fro, as after a knock."
+    if was_given_up or len(typical) < MIN_PULSES or _scatter(fitter, pulses) > MAX_SCATTER:
+        return f"{seen}, but they do not share a shape."
+    if not _comes_back(fitter, pulses, sample):
+        return f"{seen}, but they are steps of the baseline, which do not come back as a pulse does."
+    if (fitter.shape.mean * fitter.shape.sign > GLITCH_LEVEL).sum() < GLITCH_SAMPLES:
+        return f"{seen}, but they last under {GLITCH_SAMPLES} samples, like glitches."
+    sizes = np.sort(typical) / fitter.threshold
+    if np.median(sizes) <= CLEAR_MEDIAN and sizes[-MIN_PULSES] <= CLEAR_LARGEST:
+        return f"{seen}, but they crowd just above the trigger, as the tails of noise do."
+    return None
+
+
+def _undershoot(shape: PulseShape) -> float:
+    return float(-(shape.mean * shape.sign).min())
 
 
 def is_tidy(fitter: PulseFitter, pulses: Pulses) -> bool:

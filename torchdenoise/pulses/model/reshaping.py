@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import fft
 from scipy.linalg import cho_solve, solve_triangular
 
+from torchdenoise.pulses.model.fit_quality import Quality, Tolerance, expected_misfit
 from torchdenoise.pulses.model.joint_fit import JointFit, Solution, projections
-from torchdenoise.pulses.model.search import Quality, Tolerance, pairs_within
+from torchdenoise.pulses.model.search import pairs_within
 from torchdenoise.pulses.model.shape import (
     KNOT_GROWTH,
     MAX_COMPONENTS,
@@ -27,8 +29,8 @@ from torchdenoise.spectral.robust import sigma_about_zero
 # Each step looks this much further out than the shape reaches so far.
 LOOKING_ON = 1.6
 MAX_DECAYS, LONGEST_IN_ORDERS = 200, 4
-# A tail is kept while all pulses together show it with this many σ.
-TAIL_SIGNIFICANCE = 5.0
+# A tail is kept while all pulses together show it with this many σ. The last so many splines tell its noise.
+TAIL_SIGNIFICANCE, TAIL_CURVES = 5.0, 6
 # Pulses below this many σ say little about the shape's variations.
 MIN_SIGNAL_TO_NOISE = 30.0
 TREND_TERMS, PULSES_PER_TERM = 5, 6
@@ -63,6 +65,8 @@ def reshaped(
     weights: np.ndarray,
     growth: float,
     smooth: bool,
+    family: int = 0,
+    longest: int | None = None,
 ) -> Reshaped | None:
     """A better mean, and the variations that go with size, with timing and with the variations known so far.
 
@@ -72,8 +76,12 @@ def reshaped(
         trust, weights: From ``weights_of``.
         growth: Of the splines' knots.
         smooth: Whether the mean is all splines. If not, they only correct it.
+        family: The one whose shape this is.
+        longest: The most samples that the shape may get.
     """
-    basis, size = fit.basis, solution.size
+    basis, members = fit.model.families[family], solution.family == family
+    solution, trust, weights = solution.of_family(family, len(basis.components)), trust[members], weights[members]
+    size = solution.size
     length = looked_at(basis)
     period = _period(solution.starts[trust > 0], basis)
     curves = cropped(splines(min(length, period or length), basis.marks.onset, growth), 0, length)
@@ -115,7 +123,10 @@ def reshaped(
     variations = np.vstack([learned, usual_variations(mean) / (1 + telling.sum())])
 
     total = float(np.sqrt(weights @ size**2))
-    stop = _end_of(mean, marks, basis, total)
+    # What the fits of other pulses leave in the tail makes it less certain than noise alone would.
+    tail_noise = (weights @ left[:, -TAIL_CURVES:] ** 2).mean() / trust.sum()
+    stop = _end_of(mean, marks, basis, total / np.sqrt(max(1, tail_noise)))
+    stop = min(stop, max(longest or stop, marks.peak + MIN_DECAYS * marks.decay))
     start, fade = marks.onset - lead_in(marks), _fade(stop, length)
     mean, variations, trend = (cropped(part * fade, start, stop) / peak for part in (mean, variations, trend @ rows))
     unit = basis.resolution * peak
@@ -131,16 +142,16 @@ def reshaped(
 
 
 def weights_of(
-    solution: Solution, quality: Quality, tolerance: Tolerance, usable: np.ndarray
+    solution: Solution, quality: Quality, tolerances: Sequence[Tolerance], usable: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Per pulse, the trust from 0 to 1 that it is typical, and that over the variance of its residual.
 
     Unresolved pairs, glitches and other kinds of event fit far worse than the rest.
     """
-    expected = tolerance.noise * quality.freedom + (tolerance.misfit * solution.size) ** 2
+    expected = tolerances[0].noise * quality.freedom + (expected_misfit(solution, tolerances) / quality.level) ** 2
     excess = (quality.chi2 / expected - 1).clip(0) / 2
     trust = usable / (1 + excess**2)
-    return trust, trust * quality.freedom / expected
+    return trust, trust * quality.freedom / (expected * quality.level**2)
 
 
 def _distinct(sizes: np.ndarray) -> int:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -10,6 +10,7 @@ import numpy as np
 from scipy import fft
 
 from torchdenoise.pulses.model.template import Landmarks, baseline
+from torchdenoise.spectral.robust import sigma_about_zero
 from torchdenoise.spectral.whitening import Whitener
 
 MAX_COMPONENTS = 10
@@ -27,6 +28,8 @@ TREND_DOUBT = 0.05
 KNOT_GROWTH = 0.14
 # In χ²: about the log of a shape's number of samples, as in the Bayesian information criterion.
 SPLINE_PRICE = 6.0
+# The splines miss an edge by this share of the peak, and by this many times the noise in the shape.
+LATE_EDGE, LATE_EDGE_SIGMAS = 0.1, 8.0
 
 
 def splines(length: int, onset: int, growth: float = KNOT_GROWTH) -> np.ndarray:
@@ -96,6 +99,27 @@ class PulseShape:
     def template(self, length: int, onset: int) -> np.ndarray:
         first = self.marks.onset - onset
         return cropped(self.mean, first, first + length)
+
+
+def aligned(shapes: Sequence[PulseShape]) -> list[PulseShape]:
+    """Return the shapes padded with zeros, so that all have their onset at one sample and the same length."""
+    lead = max(shape.marks.onset for shape in shapes)
+    after = max(len(shape.mean) - shape.marks.onset for shape in shapes)
+
+    def padded(shape: PulseShape) -> PulseShape:
+        marks, delay = shape.marks, lead - shape.marks.onset
+        moved = shape.mapped(lambda rows: cropped(rows, -delay, marks.onset + after))
+        return replace(moved, marks=Landmarks(lead, marks.peak + delay, marks.decay))
+
+    return [padded(shape) for shape in shapes]
+
+
+def has_late_edge(shape: PulseShape) -> bool:
+    """Whether the shape has a sharp edge far from its onset, where the splines' knots are too far apart for it."""
+    curves = splines(len(shape.mean), shape.marks.onset)
+    missed = shape.mean - np.linalg.lstsq(curves @ curves.T, curves @ shape.mean, rcond=None)[0] @ curves
+    late = np.abs(missed[shape.marks.peak :])
+    return bool(late.max() > max(LATE_EDGE, LATE_EDGE_SIGMAS * sigma_about_zero(late[: 2 * shape.marks.decay])))
 
 
 def lead_in(marks: Landmarks) -> int:

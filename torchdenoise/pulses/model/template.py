@@ -15,6 +15,8 @@ from torchdenoise.sources import as_array, to_tensor
 from torchdenoise.spectral.framing import Framing
 
 PRETRIGGER = 0.25
+# A top is flat if its highest sample comes this many times later than the first one above this share of it.
+FLAT_TOP_RISES, TOP = 3, 0.97
 
 
 def pulse_shape(fs: float, length: float, rise: float, decay: float, pretrigger: float = PRETRIGGER) -> np.ndarray:
@@ -44,12 +46,12 @@ class Landmarks:
         peak = int(np.abs(shape).argmax())
         shape = shape / shape[peak]
         below = np.flatnonzero(shape[:peak] < 0.02)
+        onset = int(below[-1]) if len(below) else 0
+        risen = onset + int(np.argmax(shape[onset:] > TOP))
+        # On a flat top, the highest sample is only noise.
+        peak = risen if peak - onset > FLAT_TOP_RISES * (risen - onset + 1) else peak
         fallen = np.flatnonzero(shape[peak:] < 1 / math.e)
-        return cls(
-            int(below[-1]) if len(below) else 0,
-            peak,
-            max(1, int(fallen[0]) if len(fallen) else len(shape) - peak),
-        )
+        return cls(onset, peak, max(1, int(fallen[0]) if len(fallen) else len(shape) - peak))
 
     @property
     def rise(self) -> int:

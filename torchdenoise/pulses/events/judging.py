@@ -1,0 +1,120 @@
+"""Which events can be used, and what a user should know about the rest."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from torchdenoise.pulses.events.event_shapes import EventShapes, event_shapes
+from torchdenoise.pulses.events.exact_filter import ExactFilter
+from torchdenoise.pulses.events.optimal_filter import OptimalFilter
+from torchdenoise.pulses.events.selection import NOISY, Selection
+from torchdenoise.pulses.events.streams import PulseOptions
+from torchdenoise.pulses.events.survey import Survey
+from torchdenoise.pulses.model.fit_quality import CHI2_MARGIN
+from torchdenoise.pulses.model.recognition import MIN_PULSES, TIDY, variation
+
+# The factor on the usual χ², which leaves room for noise whose level changes.
+DISTURBED = 4.0
+# A pulser is worth a warning if under this share of its given times have an event.
+FOUND_SHARE = 0.5
+# Louder noise is worth a warning if it costs this share of the events.
+NOISY_SHARE = 0.05
+
+
+@dataclass(frozen=True)
+class Verdicts:
+    """Per event. ``usable`` and ``in_spectrum`` are as in ``Analysis``."""
+
+    flags: dict[str, np.ndarray]
+    shapes: EventShapes
+    usable: np.ndarray
+    in_spectrum: np.ndarray
+
+
+def judge_events(
+    survey: Survey,
+    events: Selection,
+    of: ExactFilter,
+    fits: tuple[np.ndarray, np.ndarray, np.ndarray],
+    shape_cut: float | None,
+) -> Verdicts:
+    """Judge the events by their amplitudes, shifts and χ² in the cleanest data, where ``of`` is the filter."""
+    amplitude, shift, chi2 = fits
+    flags = events.flags | {"incomplete": events.flags["incomplete"] | ~np.isfinite(amplitude)}
+    is_disturbed = disturbed(of, amplitude, chi2) & ~flags["saturated"] & ~flags["noisy"]
+    flags["chi2"] = flags["chi2"] | is_disturbed
+    is_whole = ~(flags["saturated"] | flags["incomplete"])
+    is_trusted = events.resolved & is_whole & ~(flags["chi2"] | flags["noisy"])
+    shapes = event_shapes(survey, events, of, shift, is_whole, is_trusted)
+    is_unlike = shapes.score > (np.inf if shape_cut is None else shape_cut)
+    # A pulser's pulse is no particle's, but nothing is wrong with it.
+    flags["chi2"] = flags["chi2"] | (is_unlike & ~events.is_pulser)
+    usable = is_trusted & ~is_unlike
+    return Verdicts(flags, shapes, usable, usable | (is_trusted & events.is_pulser & (events.family != 0)))
+
+
+def disturbed(of: OptimalFilter, amplitude: np.ndarray, chi2: np.ndarray) -> np.ndarray:
+    """Mark the events whose χ² is far above what noise and the usual misfit of one template give, as a burst's is."""
+    freedom, size = of.degrees_of_freedom, amplitude / of.resolution
+    clear = np.abs(size) > np.sqrt(freedom)
+    misfit = np.quantile((chi2[clear] - freedom) / size[clear] ** 2, 0.9).clip(0) if clear.any() else 0
+    return np.asarray(chi2 > DISTURBED * (freedom + CHI2_MARGIN * np.sqrt(freedom) + misfit * size**2))
+
+
+def doubts_about(survey: Survey, events: Selection, verdicts: Verdicts, options: PulseOptions) -> list[str]:
+    """Return what a user should know of the events before quoting them."""
+    notes = _about_pulser(survey, events, verdicts, options) + _about_families(events, verdicts.shapes)
+    flags, varied = verdicts.flags, variation(survey.learned.fitter)
+    if len(survey.learned.typical) >= MIN_PULSES and varied > TIDY:
+        notes.append(
+            f"Pulses of one size differ in shape by {varied:.0%}: they are of several kinds, or rise within a sample. "
+            "One optimal filter measures them all, so their amplitudes can be off by far more than the resolution."
+        )
+    if len(events.starts) and (share := (flags["chi2"] & (events.family == 0)).mean()) > TIDY:
+        notes.append(f"{share:.0%} of the events do not have the shape of the others. They have the flag chi2.")
+    if len(events.starts) and (share := flags["noisy"].mean()) > NOISY_SHARE:
+        notes.append(
+            f"{share:.0%} of the events lie in noise that is over {NOISY:g} times as loud as usual. They have the flag "
+            "noisy and are not usable. The threshold is higher there, and the quoted resolution does not hold."
+        )
+    return notes
+
+
+def _about_families(events: Selection, shapes: EventShapes) -> list[str]:
+    def described(members: np.ndarray) -> str:
+        rise, decay = (np.median(times[members]) for times in (shapes.rise_time, shapes.decay_time))
+        return f"{members.sum()} events with a rise of {rise:.3g} s and a decay of {decay:.3g} s"
+
+    is_measured = ~events.is_pulser & np.isfinite(shapes.rise_time)
+    families = [is_measured & (events.family == index) for index in range(len(events.other_templates) + 1)]
+    others = [described(members) for members in families[1:] if members.sum() >= MIN_PULSES]
+    if not others or not families[0].any():
+        return []
+    return [
+        f"The pulses have more than one shape. {described(families[0])} are taken for the particles. Beside them are "
+        f"{', and '.join(others)}, which the shape cut is against. If those are the particles, give their shape as the "
+        "template. If they are a pulser's, set pulser.channel, pulser.times or pulser.period."
+    ]
+
+
+def _about_pulser(survey: Survey, events: Selection, verdicts: Verdicts, options: PulseOptions) -> list[str]:
+    tagged = int(events.is_pulser.sum())
+    if options.pulser_period is not None and not tagged:
+        return [
+            f"No pulses repeat with pulser.period={options.pulser_period:g} s, so none is tagged. Check the period."
+        ]
+    if options.pulser_times is not None and tagged < FOUND_SHARE * max(1, given := np.size(options.pulser_times)):
+        return [
+            f"The pulser fires {given} times in these data, and only {tagged} events were found at those times. Check "
+            "pulser.channel, pulser.times or pulser.period."
+        ]
+    others = ~events.is_pulser & (events.family == 0)
+    is_pulsers_shape = tagged > others.sum() and not events.family[events.is_pulser].any()
+    if is_pulsers_shape and options.template is None and verdicts.flags["chi2"][others].sum() > others.sum() / 2:
+        return [
+            f"The template is the pulser's, and most of the {others.sum()} other events do not have its shape. They "
+            "are too few, or too unlike each other, to give their own. Give the particles' shape as the template."
+        ]
+    return []
