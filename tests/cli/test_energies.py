@@ -9,6 +9,7 @@ import h5py
 import loud_noise as loud
 import numpy as np
 import pytest
+import real_electronics as scenes
 from calibration_runs import shape
 from energy_runs import X_RAY_LINES, X_RAY_PEAKS
 from pyarrow import parquet
@@ -16,6 +17,7 @@ from scipy import signal
 from synthetic import measured
 
 COLUMNS = ["baseline", "pretrigger_rms", "corrected_amplitude"]
+SHAPE_COLUMNS = ["kind", "rise_time", "decay_time", "shape_score", "usable"]
 
 
 def read_csv(path):
@@ -50,7 +52,7 @@ def test_every_format_holds_the_same_table_with_extrapolation_flagged(cli):
         cli("pulses", "records.npz", "calibration.energies=[2,5]", f"out={ending}.{ending}")
     text, columnar = read_csv("csv.csv"), parquet.read_table("parquet.parquet").to_pydict()
     with h5py.File("h5.h5") as file:
-        assert list(file) == list(text) == list(columnar) and list(text)[7:] == COLUMNS
+        assert list(file) == list(text) == list(columnar) and list(text)[7:] == COLUMNS + SHAPE_COLUMNS
         assert file["flags"].asstr()[:].tolist() == columnar["flags"] == [""] * 120 + ["extrapolated"]
         for name in ("time", "energy", *COLUMNS):
             assert file[name][:].tolist() == columnar[name] == text[name].astype(float).tolist()
@@ -92,3 +94,23 @@ def test_run_draws_the_scan_and_names_the_length_at_which_pulses_then_measures(c
     cli("pulses", *settings, setting, "out=long.csv")
     short, long = (np.nanstd(read_csv(name)["amplitude"].astype(float)) for name in ("short.csv", "long.csv"))
     assert long < 0.85 * short and long == pytest.approx(raw["resolution_long"], rel=0.2)
+
+
+def test_a_heaters_flag_and_trigger_times_on_the_files_clock_reach_the_table(cli):
+    fixed = {"families": ["particle", "heater"], "loud": 1, "steps": 0, "clipped": False, "high_pass": None}
+    scene = scenes.draw(0, 50_000, 40, bessel=0.2, sizes=(40, 300), **fixed)
+    flag, is_heater = np.zeros(50_000), scene.kinds == "heater"
+    flag[scene.times[is_heater].astype(int)[:, None] + np.arange(4)] = 1
+    with h5py.File("run.h5", "w") as file:
+        file["det"], file["heater"], file.attrs["fs"], file.attrs["start"] = scene.values, flag, 100.0, 1.7e9
+    np.savetxt("times.txt", 1.7e9 + scene.times / 100, fmt="%.4f")
+    given = "pulses", "run.h5", "data.target=det", "overwrite=true"
+    cli(*given, "pulser.channel=heater")
+    events = read_csv("events.csv")
+    nearest = np.abs(100 * events["time"].astype(float)[:, None] - scene.times).argmin(1)
+    assert ((events["kind"] == "pulser") == is_heater[nearest]).all()
+    assert not (events["usable"] == "True")[is_heater[nearest]].any() and np.mean(events["usable"] == "True") > 0.7
+    cli(*given, "trigger.times=times.txt")
+    assert len(read_csv("events.csv")["time"]) == len(scene.times)
+    assert "outside the data" in cli(*given, "trigger.times=[9000,9001]", fails=True)
+    assert "only one" in cli(*given, "pulser.channel=heater", "pulser.period=60", fails=True)

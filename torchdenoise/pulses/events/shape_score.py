@@ -22,6 +22,8 @@ REWEIGHTINGS = 8
 HALF_WEIGHT_CHI2 = 12.0
 # A scatter that comes from a median is as precise as a variance from this share of the events.
 MEDIAN_EFFICIENCY = 0.37
+# No direction scatters by less than this share of the widest. Below that lie effects of second order, with long tails.
+LEAST_SCATTER = 0.5
 # What is left of a change with size is measured on this many events of about one size, and counts beyond this factor.
 NEIGHBOURS, CHANCE_EXCESS = 61, 1.3
 FEWEST_PARTICLES = 3
@@ -55,16 +57,24 @@ def shape_scores(
         scatter = _scatter(left[is_telling], size[is_telling], noise[is_telling])
         # Beyond the largest particles, a scatter that those were too small to show may matter.
         unseen = (size / np.sort(size[known])[-FEWEST_PARTICLES] - 1).clip(0)[:, None]
-        own = (scatter * size[:, None]) ** 2 + unseen**2
+        own = (scatter.clip(LEAST_SCATTER * scatter.max()) * size[:, None]) ** 2 + unseen**2
         squares = left**2 / (noise + own)
         weights = known / (noise + own).mean(1) / (1 + (squares.sum(1) / HALF_WEIGHT_CHI2) ** 2)
     # A scatter from few events is itself uncertain, so the deviations follow Student's distribution.
     freedom = max(2, MEDIAN_EFFICIENCY * is_telling.sum()) / (own / (noise + own)).clip(1e-3) ** 2
     chi2 = (special.ndtri(special.stdtr(freedom, -np.sqrt(squares)).clip(SMALLEST_CHANCE)) ** 2).sum(1)
+    chi2 = _with_full_freedom(chi2, (noise + (scatter * size[:, None]) ** 2 + unseen**2) / (noise + own))
     chi2 /= _local_excess(chi2, size, known, deviations.shape[1])
     chance = special.chdtrc(deviations.shape[1], chi2)
     scores[rows] = np.where(chance > SMALLEST_CHANCE, -special.ndtri(chance / 2), np.sqrt(chi2))
     return scores
+
+
+def _with_full_freedom(chi2: np.ndarray, variances: np.ndarray) -> np.ndarray:
+    """Return the χ² of unit terms that is as likely as this sum of terms with smaller ``variances`` (Satterthwaite)."""
+    scale = (variances**2).sum(1) / variances.sum(1)
+    chance = special.chdtrc(variances.sum(1) / scale, chi2 / scale)
+    return np.where(chance > SMALLEST_CHANCE, special.chdtri(variances.shape[1], chance), chi2)
 
 
 def _trend_terms(size: np.ndarray, phase: np.ndarray, is_telling: np.ndarray) -> np.ndarray:
@@ -106,7 +116,7 @@ def _scatter(left: np.ndarray, size: np.ndarray, noise: np.ndarray) -> np.ndarra
     large = size >= np.median(size) if len(size) >= PULSES_PER_TERM * left.shape[1] else np.ones(len(size), dtype=bool)
     # Half of the events lie within the median of a Gaussian. Each one needs this much scatter to be among them.
     needed = ((SIGMA_PER_MEDIAN * left[large]) ** 2 - noise[large]) / size[large, None] ** 2
-    return np.sqrt(np.median(needed, axis=0).clip(0))
+    return np.asarray(np.sqrt(np.median(needed, axis=0).clip(0)))
 
 
 def _local_excess(chi2: np.ndarray, size: np.ndarray, known: np.ndarray, freedom: int) -> np.ndarray | float:

@@ -94,12 +94,12 @@ def why_no_pulses(
             f"Only {len(pulses)} transients pass the trigger at {fitter.threshold:g} σ, and a shape needs {MIN_PULSES}."
         )
     seen = f"The data hold {len(pulses)} transients of up to {np.abs(pulses.size).max():.0f} σ"
+    if not _comes_back(fitter, pulses, sample):
+        return f"{seen}, but they are steps of the baseline, which do not come back as a pulse does."
     if _rings(fitter, pulses) or (oscillates(fitter.shape) and (was_given_up or _undershoot(fitter.shape) > RINGING)):
         return f"{seen}, but they swing to and fro, as after a knock."
     if was_given_up or len(typical) < MIN_PULSES or _scatter(fitter, pulses) > MAX_SCATTER:
         return f"{seen}, but they do not share a shape."
-    if not _comes_back(fitter, pulses, sample):
-        return f"{seen}, but they are steps of the baseline, which do not come back as a pulse does."
     if (fitter.shape.mean * fitter.shape.sign > GLITCH_LEVEL).sum() < GLITCH_SAMPLES:
         return f"{seen}, but they last under {GLITCH_SAMPLES} samples, like glitches."
     sizes = np.sort(typical) / fitter.threshold

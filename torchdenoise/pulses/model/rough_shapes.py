@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Sequence
+from itertools import chain
 
 import numpy as np
 
@@ -130,8 +131,8 @@ def rough_shapes(sample: Sample, found: Sequence[Spikes], event_length: int | No
         yield PulseShape.of(template)
     longest = max(stop - start for start, stop in sample.segments) // (2 if event_length else 16)
     tried: list[PulseShape] = []
-    for spikes in found:
-        shape = _unusual_pulse(spikes, longest) or rough_shape(spikes, longest)
+    unusual = (_unusual_pulse(spikes, longest) for spikes in found)
+    for shape in chain(unusual, (rough_shape(spikes, longest) for spikes in found)):
         if shape is not None and len(tried) < MAX_TRIES and not any(_alike(shape, other) for other in tried):
             tried.append(shape)
             yield shape
