@@ -173,7 +173,7 @@ class PulseFitter:
         chunk = Chunk(stream, pieces, self.model)
         search = Search(chunk.fit, self.threshold, self.tolerances, self.signs)
         guess = Guess.empty() if known is None else chunk.placed(known.seeds())[0]
-        solution, residual = search.without_satellites(*search.run(guess))
+        solution, residual = search.finished(*search.run(guess))
         return chunk.table(solution, Quality.of(chunk.fit, solution, residual).is_poor(solution, self.tolerances))
 
     def _refit(self, stream: Sliceable, seeds: Seeds, pieces: list[Piece]) -> tuple[np.ndarray, Pulses]:

@@ -6,13 +6,14 @@ usual reading.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import chain, permutations
 
 import numpy as np
 from scipy import fft
 
-from torchdenoise.pulses.model.fit_quality import Tolerance, expected_misfit
+from torchdenoise.pulses.model.fit_quality import Quality, Tolerance, expected_misfit
 from torchdenoise.pulses.model.fitted import STEP
 from torchdenoise.pulses.model.joint_fit import RIDGE, Guess, JointFit, Solution, prior_rows, projections
 from torchdenoise.pulses.model.shape import cropped
@@ -28,8 +29,8 @@ FAINT = 100.0
 LASTING = 0.5
 # Pulses that are not found yet can pass for a step. So a step must gain this share of the χ² that it leaves behind.
 UNEXPLAINED = 0.5
-# Two pulses are tried as a pair of steps within this many widths, and with sizes within this factor. At most this many
-# pairs are tried in a chunk, and only where it holds other steps.
+# Two pulses are tried as a pair of steps within this many widths, and with sizes within this factor. That is done only
+# where there are other steps. At most this many pairs of each sort are tried in a chunk.
 PAIR_WIDTHS, PAIR_FACTOR, MOST_PAIRS = 8, 2.5, 20
 # Two pulses whose filtered shapes overlap by more than this share can each take the other's place.
 INTERCHANGEABLE = 0.5
@@ -118,33 +119,47 @@ class KindContest:
         fitted = pulse @ step.sharp_step
         return float(abs((step.sharp_step - fitted @ pulse) @ step.whitened[0]) / np.linalg.norm(fitted))
 
-    def with_step_pairs(
+    def with_pairs(
         self, solution: Solution, residual: np.ndarray, settle: Callable[[Guess], Solution], threshold: float
     ) -> Guess | None:
-        """Return the transients with two steps wherever those beat two pulses of opposite signs. None if nowhere.
+        """Return the transients with pairs wherever those are likelier, or None if nowhere.
 
-        A baseline that jumps and soon jumps back is no step when either edge is tried alone.
+        These are the readings that no change of one transient at a time leads to. ``settle`` fits each of them.
         """
-        starts, size, is_pulse = solution.starts, solution.size, solution.family != STEP
         guess, has_changed = solution.guess(), False
-        marks, reach = self.model.main.marks, self.model.reach
-        for row in evenly(np.flatnonzero(is_pulse & (size < 0)), MOST_PAIRS).tolist() if not is_pulse.all() else ():
-            is_near = np.abs(starts - starts[row]) < PAIR_WIDTHS * (marks.rise + marks.decay)
-            partners = np.flatnonzero(is_pulse & is_near & (size > 0))
-            partners = partners[np.abs(np.log(size[partners] / -size[row])) < np.log(PAIR_FACTOR)]
-            around = np.abs(guess.starts - starts[row]) < 2 * reach
-            price = (threshold * self.fit.level.at(starts[[row]])[0]) ** 2
-            trials = [guess[around]]
-            for partner in partners.tolist():
-                pair = np.array([row, partner])
-                edges = [self._step_start(solution, own, residual) for own in pair.tolist()]
-                steps = Guess(np.array(edges), np.abs(size[pair]), np.full(2, STEP))
-                trials.append(guess[around & ~np.isin(guess.starts, starts[pair])] + steps)
-            fits = [settle(trial) for trial in trials] if len(partners) else []
-            scores = [own.gain - price * len(own.starts) - PRICE * (own.family == STEP).sum() for own in fits]
-            if fits and (best := int(np.argmax(scores))):
+        for rows, pairs in chain(self._step_pairs(solution, residual), self._mixed_pairs(solution, residual)):
+            around = np.abs(guess.starts - solution.starts[rows[0]]) < 2 * self.model.reach
+            others = guess[around & ~np.isin(guess.starts, solution.starts[rows])]
+            fits = [settle(guess[around]), *(settle(others + pair) for pair in pairs)]
+            level = self.fit.level.at(solution.starts[rows[:1]])[0]
+            prices = [threshold**2 * len(own.starts) + PRICE * np.count_nonzero(own.family) for own in fits]
+            if best := int(np.argmax([own.gain for own in fits] - level**2 * np.array(prices))):
                 guess, has_changed = guess[~around] + fits[best].guess(), True
         return guess if has_changed else None
+
+    def _step_pairs(self, solution: Solution, residual: np.ndarray) -> Iterator[tuple[list[int], list[Guess]]]:
+        """Offer two steps for two pulses of opposite signs, since a baseline may jump and soon jump back."""
+        starts, size, is_pulse, marks = solution.starts, solution.size, solution.family != STEP, self.model.main.marks
+        for row in evenly(np.flatnonzero(is_pulse & (size < 0)), MOST_PAIRS).tolist() if not is_pulse.all() else ():
+            is_near = np.abs(starts - starts[row]) < PAIR_WIDTHS * (marks.rise + marks.decay)
+            is_alike = (size > -size[row] / PAIR_FACTOR) & (size < -size[row] * PAIR_FACTOR)
+            for partner in np.flatnonzero(is_pulse & is_near & is_alike).tolist():
+                edges = np.array([self._step_start(solution, own, residual) for own in (row, partner)])
+                yield [row, partner], [Guess(edges, np.abs(size[[row, partner]]), np.full(2, STEP))]
+
+    def _mixed_pairs(self, solution: Solution, residual: np.ndarray) -> Iterator[tuple[list[int], list[Guess]]]:
+        """Offer two pulses of different families, close together, for each pulse that is poorly fitted."""
+        if len(self.model.families) == 1 or self.keeps_families:
+            return
+        is_poor = Quality.of(self.fit, solution, residual).is_poor(solution, self.tolerances)
+        rise, orders = self.model.main.marks.rise, list(permutations(range(len(self.model.families)), 2))
+        for row in evenly(
+            np.flatnonzero(is_poor & (solution.family != STEP) & (solution.size > 0)), MOST_PAIRS
+        ).tolist():
+            rows = np.flatnonzero(np.abs(solution.starts - solution.starts[row]) <= 2 * rise)
+            if solution.strength[rows].max() == solution.strength[row]:
+                starts, sizes = solution.starts[row] + np.array([0, rise // 2 + 1]), np.full(2, solution.size[row] / 2)
+                yield [row, *rows.tolist()], [Guess(starts, sizes, np.array(order)) for order in orders]
 
     def _step_start(self, solution: Solution, row: int, residual: np.ndarray) -> int:
         signal, first = self._alone(solution, row, residual)

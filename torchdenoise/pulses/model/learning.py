@@ -127,7 +127,7 @@ def learn(
         guess = Guess.empty() if seeds is None else chunk.placed(seeds)[0]
         solution, residual = search.run(guess, ROUGH_LOOKS if rough else MAX_LOOKS)
         if round_ >= ROUGH_ROUNDS:
-            solution, residual = search.without_satellites(solution, residual)
+            solution, residual = search.finished(solution, residual)
         whole = _whole(chunk, solution)
         if round_ == 0 and len(families) == 1 and main_sign(solution.size[whole]) < 0:
             families, pulses, seeds = [replace(families[0], shape=families[0].shape.mapped(np.negative))], None, None

@@ -22,8 +22,8 @@ CLEAR_MEDIAN, CLEAR_LARGEST = 1.5, 5.0
 TIDY = 0.15
 # As a share of the peak.
 SWING = 0.2
-# A shape that turns more than twice and swings back by this share of its peak is a resonance.
-RINGING = 0.5
+# As a share of the peak. A shape that swings back this far, and turns more than twice, is a resonance.
+DEEP_UNDERSHOOT = 0.5
 # A pulse stays above this share of its peak for this many samples.
 GLITCH_LEVEL, GLITCH_SAMPLES = 0.3, 3
 
@@ -96,7 +96,7 @@ def why_no_pulses(
     seen = f"The data hold {len(pulses)} transients of up to {np.abs(pulses.size).max():.0f} σ"
     if not _comes_back(fitter, pulses, sample):
         return f"{seen}, but they are steps of the baseline, which do not come back as a pulse does."
-    if _rings(fitter, pulses) or (oscillates(fitter.shape) and (was_given_up or _undershoot(fitter.shape) > RINGING)):
+    if _rings(fitter, pulses) or (oscillates(fitter.shape) and (was_given_up or swings_back(fitter.shape))):
         return f"{seen}, but they swing to and fro, as after a knock."
     if was_given_up or len(typical) < MIN_PULSES or _scatter(fitter, pulses) > MAX_SCATTER:
         return f"{seen}, but they do not share a shape."
@@ -108,8 +108,9 @@ def why_no_pulses(
     return None
 
 
-def _undershoot(shape: PulseShape) -> float:
-    return float(-(shape.mean * shape.sign).min())
+def swings_back(shape: PulseShape) -> bool:
+    """Whether the shape undershoots by over half of its height."""
+    return bool(-(shape.mean * shape.sign).min() > DEEP_UNDERSHOOT)
 
 
 def is_tidy(fitter: PulseFitter, pulses: Pulses) -> bool:

@@ -184,9 +184,6 @@ class Search:
             if look == 0:
                 new += self._tails(solution)
             if not len(new.starts):
-                if better := self.contest.with_step_pairs(solution, residual, self.settled, self.threshold):
-                    solution, residual = self._decided(better)
-                    trace = fit.filtered(residual)
                 return self._above_local_noise(solution, residual, trace)
             solution, residual = self._decided(solution.guess() + new)
         return solution, residual
@@ -219,7 +216,13 @@ class Search:
             trace = fit.filtered(residual)
         return solution, residual
 
-    def without_satellites(self, solution: Solution, residual: np.ndarray) -> tuple[Solution, np.ndarray]:
+    def finished(self, solution: Solution, residual: np.ndarray) -> tuple[Solution, np.ndarray]:
+        """Return the result of ``run`` after the decisions that need a shape which is no longer rough."""
+        solution, residual = self._without_satellites(solution, residual)
+        better = self.contest.with_pairs(solution, residual, self.settled, self.threshold)
+        return (solution, residual) if better is None else self._decided(better)
+
+    def _without_satellites(self, solution: Solution, residual: np.ndarray) -> tuple[Solution, np.ndarray]:
         """Something of another shape is one poorly fitted event, not a heap of small pulses that patch it up."""
         for _ in range(MAX_STEPS):
             quality, size = Quality.of(self.fit, solution, residual), solution.strength
