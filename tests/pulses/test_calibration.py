@@ -94,6 +94,7 @@ def test_two_close_lines_do_not_bend_the_spline_with_their_errors():
     assert made(3000.0) == pytest.approx(3000, abs=2)
 
 
+@pytest.mark.slow
 def test_a_peaks_errors_allow_for_its_background():
     rng = np.random.default_rng(0)
     peaks = [td.fit_peak(np.r_[rng.normal(10, 2, 150), rng.uniform(-50, 50, 1500)], (-50, 50)) for _ in range(150)]

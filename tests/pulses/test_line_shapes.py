@@ -11,13 +11,15 @@ from torchdenoise.pulses.energy.peaks import fitted_together, peak_near
 
 
 def line_with(rng, extra):
-    below = {"step": rng.uniform(-20, 0, 3000), "tail": -rng.exponential(3, 900), "nothing": []}[extra]
+    below = {"step": rng.uniform(-20, 0, 3000), "tail": -rng.exponential(3, 900), "nothing": []}
+    below = (below | {"slope": rng.exponential(15, 6000) - 20})[extra]
     true = np.r_[np.zeros(2000), rng.uniform(-20, 20, 600), below]
     return 600 + true + rng.standard_normal(len(true))
 
 
-@pytest.mark.parametrize("extra", ["nothing", "step", "tail"])
-def test_a_step_or_a_tail_does_not_move_a_line_and_the_errors_cover_the_truth(extra):
+@pytest.mark.slow
+@pytest.mark.parametrize("extra", ["nothing", "step", "tail", "slope"])
+def test_a_step_a_tail_or_a_slope_does_not_move_a_line_and_the_errors_cover_the_truth(extra):
     peaks = [td.fit_peak(line_with(np.random.default_rng(seed), extra), (588, 612)) for seed in range(20)]
     pulls = np.array([[(p.mean - 600) / p.mean_error, (p.sigma - 1) / p.sigma_error] for p in peaks])
     assert np.abs(pulls.mean(0)).max() < 0.8 and 0.6 < pulls.std(0).min() <= pulls.std(0).max() < 1.5
@@ -57,3 +59,9 @@ def test_flux_jumps_between_records_do_not_hide_the_gains_drift():
     assert (
         "baseline" in analysis.corrections and raw.corrected.std() < 2 * raw.filter.resolution < raw.amplitude.std() / 5
     )
+
+
+def test_a_doublet_that_is_fitted_as_one_peak_gets_a_warning():
+    values = np.random.default_rng(3).normal([[100], [103.5]], 1, (2, 2000))
+    with pytest.warns(td.DataWarning, match="second line"):
+        td.fit_peak(values, (90, 115))

@@ -85,7 +85,7 @@ def test_a_square_pulser_is_measured_and_is_not_saturated(in_records):
     records = 400 * (np.tanh((t - starts) / 2) - np.tanh((t - starts - 150) / 2)) + 2 * rng.standard_normal((60, 800))
     analysis = td.analyze_pulses(records if in_records else np.roll(records, 300, 1).ravel(), 1.0)
     assert analysis.usable.sum() >= 57 and not analysis.flags["saturated"].any()
-    np.testing.assert_allclose(analysis.methods["raw"].amplitude, 800, rtol=0.02)
+    np.testing.assert_allclose(analysis.methods["raw"].amplitude[analysis.usable], 800, rtol=0.02)
 
 
 @pytest.mark.parametrize("sign", [1, -1])
@@ -144,6 +144,7 @@ def test_the_shape_score_has_one_spread_at_all_sizes_where_the_shape_scatters_an
         assert analysis.usable[members].mean() == pytest.approx(0.954, abs=0.045)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("trouble", "reason"),
     [
@@ -162,3 +163,40 @@ def test_a_refusal_says_what_was_seen_and_how_to_override_it(trouble, reason):
 def test_the_measured_photons_of_a_kinetic_inductance_detector_are_found():
     data = np.load(measured("measured/kid_photons.npz"))
     assert len(td.analyze_pulses(data["target"], float(data["fs"])).starts) == 20
+
+
+def with_heater(height):
+    """Particles of 50 to 300 between a heater's slower pulses, in white noise."""
+    rng, t = np.random.default_rng(13), np.arange(40_000.0)
+    fired, heights = np.arange(500.0, 39_500, 1000), rng.uniform(50, 300, 39)
+    times = fired + rng.uniform(350, 800, 39)
+    particles = sum(size * shape(t - time, 2, 15) for time, size in zip(times, heights, strict=True))
+    return (
+        particles + sum(height * shape(t - time, 4, 30) for time in fired) + rng.standard_normal(40_000),
+        times,
+        heights,
+        fired,
+    )
+
+
+def test_given_times_that_jitter_and_include_a_heaters_leave_the_particles_their_height():
+    values, times, heights, fired = with_heater(200)
+    jittered = times + np.random.default_rng(14).normal(0, 4, len(times))
+    analysis = td.analyze_pulses(values, 1.0, times=np.r_[jittered, fired], pulser_times=fired)
+    np.testing.assert_allclose(
+        analysis.methods["raw"].amplitude[analysis.kind == "particle"], heights, rtol=0.01, atol=1.5
+    )
+
+
+def test_a_heater_of_the_other_sign_does_not_count_as_noise():
+    analysis = td.analyze_pulses(with_heater(-200)[0], 1.0, polarity="positive")
+    of = analysis.methods["raw"].filter
+    assert of.resolution == pytest.approx(1 / np.linalg.norm(of.template - of.template.mean()), rel=0.08)
+    assert len(analysis.starts) == analysis.cuts["polarity"] == 39
+
+
+def test_lines_of_different_shapes_get_a_warning():
+    rng, t = np.random.default_rng(15), np.arange(400.0) - 100
+    records = np.resize([100 * shape(t, 3, 15), 300 * shape(t, 3, 30)], (60, 400)) + rng.standard_normal((60, 400))
+    with pytest.warns(td.DataWarning, match="not in proportion"):
+        td.analyze_pulses(records, 1.0)

@@ -163,7 +163,7 @@ def analyze(streams: Streams, options: PulseOptions, noise: Streams | None = Non
     smallest = 0 if external else AVERAGED * options.threshold * filters[reference].resolution
     averaged = usable & (events.family == 0) & (np.abs(amplitude) > smallest)
     # All methods weight by the same amplitudes, so their templates, and their resolutions, share one unit.
-    weights = Weights(np.flatnonzero(averaged), amplitude[averaged], shift[averaged] * streams.fs * (not external))
+    weights = Weights(np.flatnonzero(averaged), amplitude[averaged], shift[averaged] * streams.fs)
     averages: dict[str, Average] = {}
     if averaged.any():
         averages = streams.by_method(lambda name: average_of(name, learned, events, fitted[name], weights), "Averages")

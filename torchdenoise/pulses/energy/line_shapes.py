@@ -7,13 +7,15 @@ from the absorber leaves a tail. Either pulls a plain Gaussian towards low energ
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-# A step or a tail is taken if it raises the log-likelihood by this much. Chance does that once in some 300 fits.
-STEP_EVIDENCE, TAIL_EVIDENCE = 4.0, 5.0
-# A line with fewer events than this shows neither.
+# A step, a tail or a slope is taken if it raises the log-likelihood by this much. Chance seldom does that.
+STEP_EVIDENCE, TAIL_EVIDENCE, SLOPE_EVIDENCE = 4.0, 5.0, 4.0
+# The most by which the background's logarithm changes across the bounds.
+STEEPEST = 10.0
+# A line with fewer events than this shows none of those.
 SHAPED_EVENTS = 40
 # The decay length of a tail, in σ of its line: where a fit starts, and its limits. A shorter tail only shifts the line.
 TAIL_LENGTH, TAIL_LIMITS = 2.5, (1.0, 8.0)
@@ -38,30 +40,46 @@ class FittedLine:
 
 @dataclass(frozen=True)
 class LinesFit:
-    """``is_plain`` says that the data asked for neither a step nor a tail."""
+    """``is_plain`` says that the data asked for no step, tail or slope.
+
+    ``misfit`` is Kolmogorov's distance between the values and the model, times the root of their number.
+    """
 
     lines: list[FittedLine]
     log_likelihood: float
     is_plain: bool
+    misfit: float
 
 
 @dataclass(frozen=True)
 class _Model:
-    """A table with one row of parameters per line, which of its entries are ``free``, and the flat background."""
+    """A table with one row of parameters per line, which of its entries are ``free``, and the smooth background.
+
+    That background has the share ``flat`` of the events. Its logarithm rises by ``slope`` across the bounds,
+    or is level if that is None.
+    """
 
     table: np.ndarray
     free: np.ndarray
     flat: float
+    slope: float | None = None
     log_likelihood: float = -np.inf
 
     @property
+    def score(self) -> float:
+        """The log-likelihood, less the evidence that each step, tail and slope must bring."""
+        prices = STEP_EVIDENCE * self.free[:, STEP].sum() + TAIL_EVIDENCE * self.free[:, TAIL].sum()
+        return float(self.log_likelihood - prices - SLOPE_EVIDENCE * (self.slope is not None))
+
+    @property
     def vector(self) -> np.ndarray:
-        return np.r_[self.table[self.free], self.flat]
+        return np.r_[self.table[self.free], self.flat, [] if self.slope is None else self.slope]
 
     def at(self, vector: np.ndarray, log_likelihood: float = -np.inf) -> _Model:
-        table = self.table.copy()
-        table[self.free] = vector[:-1]
-        return _Model(table, self.free, float(vector[-1]), log_likelihood)
+        table, count = self.table.copy(), int(self.free.sum())
+        table[self.free] = vector[:count]
+        slope = None if self.slope is None else float(vector[-1])
+        return _Model(table, self.free, float(vector[count]), slope, log_likelihood)
 
     def parts(self, x: np.ndarray, bounds: tuple[float, float]) -> np.ndarray:
         """Return ``[core or tail or step, line, value]``. Each part holds its share of the events within the bounds."""
@@ -79,7 +97,11 @@ class _Model:
         return np.asarray(self.table[:, CORE:].T[..., None] * shapes_and_integrals(x)[0] / inside)
 
     def density(self, x: np.ndarray, bounds: tuple[float, float]) -> np.ndarray:
-        return np.asarray(self.parts(x, bounds).sum((0, 1)) + self.flat / (bounds[1] - bounds[0]) + 1e-300)
+        from scipy.special import exprel
+
+        width, slope = bounds[1] - bounds[0], self.slope or 0.0
+        background = self.flat * np.exp(slope * (x - bounds[0]) / width) / (width * exprel(slope))
+        return np.asarray(self.parts(x, bounds).sum((0, 1)) + background + 1e-300)
 
 
 def fit_lines(
@@ -105,9 +127,12 @@ def fit_lines(
     table[:, [MEAN, SIGMA, LENGTH]] = np.c_[(means - origin) / unit, sigmas / unit, np.full(len(means), TAIL_LENGTH)]
     table[:, CORE] = [max(0.01, 0.9 * np.mean(np.abs(x[inside] - row[MEAN]) < 2 * row[SIGMA])) for row in table]
     free = np.tile(np.isin(np.arange(STEP + 1), [MEAN, SIGMA, CORE]), (len(means), 1))
-    best = plain = data.fitted(_Model(table, free, max(0.02, 1 - table[:, CORE].sum())))
-    for line in np.flatnonzero(may_have_shape & (plain.table[:, CORE] * counts.sum() >= SHAPED_EVENTS)).tolist():
-        best = _with_best_shape(data, best, line)
+    first = _Model(table, free, max(0.02, 1 - table[:, CORE].sum()))
+    best = plain = data.fitted(first)
+    if may_have_shape:
+        has_background = plain.flat * counts.sum() >= SHAPED_EVENTS
+        backgrounds = [plain, data.fitted(replace(first, slope=0.0))] if has_background else [plain]
+        best = max((_with_best_shapes(data, model) for model in backgrounds), key=lambda model: model.score)
     errors = data.errors(best) * unit
     chances = np.zeros((3, len(means), len(values)))
     chances[..., inside] = best.parts(x[inside], data.bounds) / best.density(x[inside], data.bounds)
@@ -115,24 +140,26 @@ def fit_lines(
         FittedLine(origin + unit * row[MEAN], unit * row[SIGMA], error[MEAN], error[SIGMA], core, core + tail)
         for row, error, core, tail in zip(best.table, errors, chances[0], chances[1], strict=True)
     ]
-    return LinesFit(lines, best.log_likelihood - counts.sum() * np.log(unit), best is plain)
+    return LinesFit(lines, best.log_likelihood - counts.sum() * np.log(unit), best is plain, data.misfit(best))
 
 
-def _with_best_shape(data: _Data, model: _Model, line: int) -> _Model:
-    """Give one line a step, a tail or both, as far as each earns its place."""
-    offers = {STEP: STEP_EVIDENCE, TAIL: TAIL_EVIDENCE}
-    while offers:
-        trials = {}
-        for part in offers:
-            table, free = model.table.copy(), model.free.copy()
-            free[line, [part, LENGTH] if part == TAIL else part] = True
-            table[line, part] = table[line, CORE] / 10
-            trials[part] = data.fitted(_Model(table, free, model.flat))
-        part = max(offers, key=lambda own: trials[own].log_likelihood - offers[own])
-        if trials[part].log_likelihood - offers.pop(part) <= model.log_likelihood:
-            break
-        model = trials[part]
+def _with_best_shapes(data: _Data, model: _Model) -> _Model:
+    """Give each full line a step, a tail or both, as far as each earns its place."""
+    for line in np.flatnonzero(model.table[:, CORE] * data.counts.sum() >= SHAPED_EVENTS).tolist():
+        for _ in (STEP, TAIL):
+            trials = [data.fitted(_with_part(model, line, part)) for part in (STEP, TAIL) if not model.free[line, part]]
+            best = max(trials, key=lambda trial: trial.score)
+            if best.score <= model.score:
+                break
+            model = best
     return model
+
+
+def _with_part(model: _Model, line: int, part: int) -> _Model:
+    table, free = model.table.copy(), model.free.copy()
+    free[line, [part, LENGTH] if part == TAIL else part] = True
+    table[line, part] = table[line, CORE] / 10
+    return replace(model, table=table, free=free)
 
 
 @dataclass(frozen=True)
@@ -156,6 +183,7 @@ class _Data:
             return float(expected - 1 - self.counts @ np.log(model.density(self.x, self.bounds)) / total)
 
         limits = [*self._limits(start)[start.free], (1e-9, 2)]
+        limits += [] if start.slope is None else [(-STEEPEST, STEEPEST)]
         result = minimize(cost, start.vector, method="SLSQP", bounds=limits, options={"ftol": 1e-4 / total})
         return start.at(result.x, -total * result.fun)
 
@@ -169,6 +197,13 @@ class _Data:
         limits[:, MEAN] = np.c_[edges[:-1], edges[1:]]
         return limits
 
+    def misfit(self, model: _Model) -> float:
+        grid = np.linspace(*self.bounds, GRID)
+        cumulative = np.cumsum(model.density(grid, self.bounds))
+        expected = np.interp(self.x + BIN_SHARE / 2, grid + (grid[1] - grid[0]) / 2, cumulative / cumulative[-1])
+        total = self.counts.sum()
+        return float(np.abs(np.cumsum(self.counts) / total - expected).max() * np.sqrt(total))
+
     def errors(self, model: _Model) -> np.ndarray:
         """Return the errors of the table's entries, from the Fisher information."""
         grid, step = np.linspace(*self.bounds, GRID), 1e-6
@@ -181,5 +216,5 @@ class _Data:
         floor = 1 / (self.counts.sum() * np.ptp(self.bounds))
         information = slopes / (density + floor) @ slopes.T * self.counts.sum() * (grid[1] - grid[0])
         errors = np.zeros(model.table.shape)
-        errors[model.free] = np.sqrt(np.linalg.pinv(information, hermitian=True).diagonal()[:-1].clip(0))
+        errors[model.free] = np.sqrt(np.linalg.pinv(information, hermitian=True).diagonal()[: model.free.sum()].clip(0))
         return errors

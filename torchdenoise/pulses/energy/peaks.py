@@ -19,6 +19,8 @@ CHANCE = 6.0
 REACH = 8.0
 # In σ: bounds that are nearer than this cut off some of the peak.
 WHOLE = 4.5
+# In Kolmogorov's test of a fitted model, chance passes this value in far under one fit in a hundred.
+POOR_FIT = 1.3
 
 
 @dataclass(frozen=True)
@@ -122,8 +124,8 @@ def peak_of(line: FittedLine) -> Peak:
 def fit_peak(values: ArrayLike, bounds: tuple[float, float] | None = None) -> Peak:
     """Fit a Gaussian by maximum likelihood.
 
-    With ``bounds`` it stands on a flat background between them. That background gets a step, and the peak a low-energy
-    tail, if the values ask for them. The mean and σ are then those of the Gaussian core.
+    With ``bounds`` it stands on a flat background between them. That background gets a step or a slope, and the peak a
+    low-energy tail, if the values ask for them. The mean and σ are then those of the Gaussian core.
     """
     values = np.asarray(values, dtype=float).reshape(-1)
     inside = _inside(values, bounds)
@@ -131,14 +133,21 @@ def fit_peak(values: ArrayLike, bounds: tuple[float, float] | None = None) -> Pe
         return weighted_peak(values, inside * 1.0)
     weights, likelihood = _weights(values[inside], bounds[1] - bounds[0])
     peak = _on_background(values, inside, weights, bounds)
-    if weights.mean() < 0.7 and likelihood + len(weights) * np.log(bounds[1] - bounds[0]) < CHANCE:
+    stands_out = weights.mean() >= 0.7 or likelihood + len(weights) * np.log(bounds[1] - bounds[0]) >= CHANCE
+    if not stands_out:
         warn(f"No peak stands out from a flat background between {bounds[0]:g} and {bounds[1]:g}. Check the bounds.")
     if not np.isfinite(bounds).all() or not peak.sigma > 0:
         return peak
     shaped = fit_lines(values, bounds, [(peak.mean, peak.sigma)], narrowest=0.0)
     # Where the bounds cut off its sides, the values within them are narrower than the peak is.
     is_cut = min(peak.mean - bounds[0], bounds[1] - peak.mean) < WHOLE * peak.sigma
-    return peak_of(shaped.lines[0]) if is_cut or not shaped.is_plain else peak
+    peak = peak_of(shaped.lines[0]) if is_cut or not shaped.is_plain else peak
+    if stands_out and (shaped.misfit > POOR_FIT or peak.count < MIN_EVENTS):
+        warn(
+            f"One peak on a smooth background does not describe the values between {bounds[0]:g} and {bounds[1]:g}, so "
+            "its mean and σ may be off by more than their errors. Look for a second line, and narrow the bounds."
+        )
+    return peak
 
 
 def fitted_together(values: np.ndarray, peaks: Sequence[Peak], resolution: float) -> list[Peak]:

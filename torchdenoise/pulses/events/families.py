@@ -3,6 +3,9 @@
 One flexible shape has been learned for all pulses. Each clear pulse is then placed by its rise and its decay. Pulses
 form a family if they are a pulser's, or if they cluster apart from others of the same size. A shape that only changes
 with the size, as a saturating detector's does, is one family.
+
+A pulse of another shape may have been fitted as several transients. The largest of those is called their leader, and
+the others its patches.
 """
 
 from __future__ import annotations
@@ -34,7 +37,7 @@ SPREAD, SPREAD_SIGMAS, ROUGHNESS = 0.01, 3.5, 0.1
 # A pulser is a family of its own if it lies this far from all others. Families lie this many σ of their pulses apart.
 SEPARATION, SEPARATION_SIGMAS = 0.02, 4.0
 # Any other family must lie this far away. Neighbouring lines of a saturating sensor can differ by half of that.
-UNTOLD_SEPARATION = 0.1
+CLUSTER_SEPARATION = 0.1
 # The middle between two families holds at most this share of the smaller one's count.
 GAP_SHARE = 0.25
 # A stretched pulse takes the place of several, or of a step, if it leaves no more than this share of itself.
@@ -97,19 +100,19 @@ def family_start(
     of_pulser = is_pulser[placed.rows]
     groups = _groups(placed, np.flatnonzero(~of_pulser))
     if groups and template is not None:
-        given = stretcher.fit(
-            moved(_like(template, shape), before + after, before) * CLEAR_SIZE**2 * table.resolution
-        ).place
+        # The template is placed like a pulse that is far above the noise.
+        large_pulse = CLEAR_SIZE**2 * table.resolution * moved(_like(template, shape), before + after, before)
+        given = stretcher.fit(large_pulse).place
         groups.insert(0, groups.pop(int(np.argmin([np.linalg.norm(placed.centre(own) - given) for own in groups]))))
     groups = _with_pulser(placed, groups[:MAX_FAMILIES], np.flatnonzero(of_pulser))
     known = int((np.bincount(learned.pulses.family) >= MIN_PULSES).sum())
     # Pulses of another family that have strayed among the particles pull their shape away from its own cluster.
     is_mixed = len(groups) > 1 and np.linalg.norm(placed.centre(groups[0])) > SEPARATION
     # The first look saw only a rough shape, and may have split what is one family.
-    is_undone = len(groups) == 1 and (table.family[placed.rows[groups[0]]] > 0).sum() > max(
+    was_split_wrongly = len(groups) == 1 and (table.family[placed.rows[groups[0]]] > 0).sum() > max(
         MIN_PULSES, (table.family > 0).sum() / 2
     )
-    if len(groups) <= max(1, known) and not is_mixed and not is_undone:
+    if len(groups) <= max(1, known) and not is_mixed and not was_split_wrongly:
         return None
     logs = [placed.mean_stretch(members) for members in groups]
     lengths = [before + round(max(1, np.exp(own[1])) * len(shape.mean)) for own in logs]
@@ -131,7 +134,7 @@ def _place(sample: Sample, learned: Learned, stretcher: Stretcher, before: int) 
     pulses, marks = learned.pulses, learned.fitter.shape.marks
     table, width = pulses.with_steps_as_rows(), marks.rise + marks.decay
     # A step that points the pulses' way may be a slower pulse.
-    heights = table.amplitude * np.where(table.family == STEP, learned.fitter.shape.sign, 1)
+    heights = np.where(table.family == STEP, table.amplitude * learned.fitter.shape.sign, np.abs(table.amplitude))
     order = np.argsort(table.onsets)
     row, other = pairs_within(table.onsets, table.onsets[order], PATCHES * width)
     other = order[other]
@@ -225,7 +228,7 @@ def _are_apart(placed: _Placed, rows: np.ndarray, cluster: np.ndarray, group: np
     is_precise = placed.errors < separation / SEPARATION_SIGMAS
     cluster, group, rows = (members[is_precise[members]] for members in (cluster, group, rows))
     fewest = min(len(cluster), len(group))
-    if separation < UNTOLD_SEPARATION or fewest < MIN_PULSES:
+    if separation < CLUSTER_SEPARATION or fewest < MIN_PULSES:
         return False
     between = np.linalg.norm(placed.points[rows] - placed.centre(group) - axis / 2, axis=1) < separation / 4
     has_gap = between.sum() <= GAP_SHARE * fewest
@@ -243,9 +246,8 @@ def _differs_from_sides(placed: _Placed, members: np.ndarray, others: np.ndarray
     others = others[np.argsort(sizes[others])]
     above = np.searchsorted(sizes[others], sizes[members])
     is_between = (above > 0) & (above < len(others))
-    own, lower, upper = (
-        placed.points[rows] for rows in (members[is_between], *others[above[is_between] + [[-1], [0]]])
-    )
+    own = placed.points[members[is_between]]
+    lower, upper = placed.points[others[above[is_between] - 1]], placed.points[others[above[is_between]]]
     differs = np.linalg.norm(upper - lower, axis=1) < np.linalg.norm(own - (upper + lower) / 2, axis=1) / 2
     return bool(differs.sum() >= max(MIN_PULSES - 1, len(differs) / 2))
 

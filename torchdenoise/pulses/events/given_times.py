@@ -84,7 +84,8 @@ class Clock:
         assert self.event_length
         if self.record_times is None:
             raise InputError(
-                "pulser.period needs the times of the records, and these data state none. Use pulser.channel."
+                "pulser.period needs the times of the records, and these data state none. "
+                "Use pulser.channel or pulser.times."
             )
         order, duration = np.argsort(self.record_times), self.event_length / self.fs
         return np.asarray((order[with_period(self.record_times[order], period, duration / 8)] + 0.5) * duration)

@@ -8,6 +8,7 @@ import numpy as np
 
 from torchdenoise.pulses.events.event_shapes import EventShapes, event_shapes
 from torchdenoise.pulses.events.exact_filter import ExactFilter
+from torchdenoise.pulses.events.families import CLEAR_SIZE
 from torchdenoise.pulses.events.optimal_filter import OptimalFilter
 from torchdenoise.pulses.events.selection import NOISY, Selection
 from torchdenoise.pulses.events.streams import PulseOptions
@@ -19,13 +20,20 @@ from torchdenoise.pulses.model.recognition import MIN_PULSES, TIDY, variation
 DISTURBED = 4.0
 # A pulser is worth a warning if under this share of its given times have an event.
 FOUND_SHARE = 0.5
-# Louder noise is worth a warning if it costs this share of the events.
-NOISY_SHARE = 0.05
+# A change of the decay time with size is worth a warning from this logarithm on.
+LARGE_CHANGE = 0.25
+# Louder noise, or saturation that is poorly fitted, is worth a warning if it touches this share of the events.
+NOTABLE_SHARE = 0.05
 
 
 @dataclass(frozen=True)
 class Verdicts:
-    """Per event. ``usable`` and ``in_spectrum`` are as in ``Analysis``."""
+    """Per event.
+
+    An event is whole if it is neither saturated nor incomplete. It is trusted if, beyond that, it is well fitted, lies
+    in the usual noise and loses little to its neighbours. It is ``usable`` if it also passes the shape cut.
+    ``in_spectrum`` adds the pulser's trusted events to those.
+    """
 
     flags: dict[str, np.ndarray]
     shapes: EventShapes
@@ -66,6 +74,7 @@ def disturbed(of: OptimalFilter, amplitude: np.ndarray, chi2: np.ndarray) -> np.
 def doubts_about(survey: Survey, events: Selection, verdicts: Verdicts, options: PulseOptions) -> list[str]:
     """Return what a user should know of the events before quoting them."""
     notes = _about_pulser(survey, events, verdicts, options) + _about_families(events, verdicts.shapes)
+    notes += _about_change_with_size(events, verdicts) + _about_saturation(events)
     flags, varied = verdicts.flags, variation(survey.learned.fitter)
     if len(survey.learned.typical) >= MIN_PULSES and varied > TIDY:
         notes.append(
@@ -74,12 +83,39 @@ def doubts_about(survey: Survey, events: Selection, verdicts: Verdicts, options:
         )
     if len(events.starts) and (share := (flags["chi2"] & (events.family == 0)).mean()) > TIDY:
         notes.append(f"{share:.0%} of the events do not have the shape of the others. They have the flag chi2.")
-    if len(events.starts) and (share := flags["noisy"].mean()) > NOISY_SHARE:
+    if len(events.starts) and (share := flags["noisy"].mean()) > NOTABLE_SHARE:
         notes.append(
             f"{share:.0%} of the events lie in noise that is over {NOISY:g} times as loud as usual. They have the flag "
-            "noisy and are not usable. The threshold is higher there, and the quoted resolution does not hold."
+            "noisy and are not usable. The threshold is higher there. One resolution cannot describe both levels."
         )
     return notes
+
+
+def _about_change_with_size(events: Selection, verdicts: Verdicts) -> list[str]:
+    rows = np.flatnonzero(verdicts.usable & (events.own >= 0) & (events.family == 0))
+    sizes = np.abs(events.pulses.size[events.own[rows]])
+    rows = rows[np.argsort(sizes)][np.sort(sizes) > CLEAR_SIZE]
+    if len(rows) < 4 * MIN_PULSES:
+        return []
+    small, *_, large = (float(np.median(verdicts.shapes.decay_time[part])) for part in np.array_split(rows, 4))
+    if abs(np.log(large / small)) < LARGE_CHANGE:
+        return []
+    return [
+        f"The decay time is {small:.3g} s in the smallest pulses and {large:.3g} s in the largest. One optimal filter "
+        "measures them all, so the amplitudes are not in proportion to the heights. Calibrate with several lines. If "
+        "these are two kinds of pulse, give the particles' shape as the template."
+    ]
+
+
+def _about_saturation(events: Selection) -> list[str]:
+    saturated = np.flatnonzero(events.flags["saturated"] & (events.own >= 0))
+    misfits = int(events.pulses.poor[events.own[saturated]].sum())
+    if misfits < max(MIN_PULSES, NOTABLE_SHARE * len(events.starts)):
+        return []
+    return [
+        f"{misfits} saturated pulses do not have the shape of any family, and none can be learned from clipped pulses. "
+        "What their fits leave behind gives false events and worsens the resolution. If they are a pulser's, lower it."
+    ]
 
 
 def _about_families(events: Selection, shapes: EventShapes) -> list[str]:
@@ -94,7 +130,7 @@ def _about_families(events: Selection, shapes: EventShapes) -> list[str]:
         return []
     return [
         f"The pulses have more than one shape. {described(families[0])} are taken for the particles. Beside them are "
-        f"{', and '.join(others)}, which the shape cut is against. If those are the particles, give their shape as the "
+        f"{', and '.join(others)}, which fail the shape cut. If those are the particles, give their shape as the "
         "template. If they are a pulser's, set pulser.channel, pulser.times or pulser.period."
     ]
 
@@ -108,7 +144,8 @@ def _about_pulser(survey: Survey, events: Selection, verdicts: Verdicts, options
     if options.pulser_times is not None and tagged < FOUND_SHARE * max(1, given := np.size(options.pulser_times)):
         return [
             f"The pulser fires {given} times in these data, and only {tagged} events were found at those times. Check "
-            "pulser.channel, pulser.times or pulser.period."
+            "pulser.channel, pulser.times or pulser.period. "
+            "If its pulses have the other sign, set trigger.polarity=both."
         ]
     others = ~events.is_pulser & (events.family == 0)
     is_pulsers_shape = tagged > others.sum() and not events.family[events.is_pulser].any()

@@ -15,7 +15,7 @@ LONGEST_LATENCY = 4
 def of_pulser(pulses: Pulses, onsets: np.ndarray, streams: Streams, options: PulseOptions) -> np.ndarray:
     """Mark the pulser's pulses. ``onsets`` are their samples in the ``streams``, where a table may count its own."""
     marks, marked = pulses.shapes[0].marks, np.zeros(len(pulses), dtype=bool)
-    rows = np.flatnonzero(pulses.is_inside & (pulses.size > 0))
+    rows = np.flatnonzero(pulses.is_inside)
     tolerance, width = max(2.0, marks.rise / 2), marks.rise + marks.decay
     if options.pulser_times is not None:
         times = np.sort(np.asarray(options.pulser_times, dtype=float)) * streams.fs

@@ -60,7 +60,7 @@ def with_period(onsets: np.ndarray, period: float, tolerance: float) -> np.ndarr
 def periodic(onsets: np.ndarray, sizes: np.ndarray, tolerance: float, shortest: float) -> np.ndarray:
     """Mark the pulses of a train whose period nobody gave: one above ``shortest`` with which their sizes repeat."""
     nothing = np.zeros(len(onsets), dtype=bool)
-    rows = np.flatnonzero(sizes > LEAST_SIZE)[:MOST_PULSES]
+    rows = np.flatnonzero(np.abs(sizes) > LEAST_SIZE)[:MOST_PULSES]
     first, second = np.triu_indices(len(rows), 1)
     gaps = onsets[rows][second] - onsets[rows][first]
     gaps = np.sort(gaps[_are_alike(sizes[rows][first], sizes[rows][second]) & (gaps > shortest)])

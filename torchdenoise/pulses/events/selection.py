@@ -87,6 +87,7 @@ def select_events(survey: Survey, options: PulseOptions) -> Selection:
     elif given is not None:
         onset = onset if options.template is not None else round(PRETRIGGER * length)
         starts, given = np.round(given).astype(np.int64) - onset, given - np.round(given)
+        max_shift = (marks.rise + marks.decay) / streams.fs
         pulses = _with_unseen(survey, pulses, starts + marks.onset, marks)
         own = _largest_near(starts + marks.onset, pulses, marks.rise + marks.decay)
     parts = _parts_of_single_events(pulses)

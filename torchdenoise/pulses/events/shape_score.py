@@ -14,7 +14,7 @@ from scipy import special
 from torchdenoise.spectral.robust import SIGMA_PER_MEDIAN
 
 # In σ. Smaller pulses hardly show the trend or the scatter of the shape.
-TELLING_SIZE = 30.0
+CLEAR_SIZE = 30.0
 # The trend gets a term for this many such pulses, and at most this many pieces in the size and in the phase.
 PULSES_PER_TERM, MAX_PIECES = 6, 8
 REWEIGHTINGS = 8
@@ -48,44 +48,44 @@ def shape_scores(
     # A pulse of the other sign is scored like its mirror image.
     deviations, size = deviations[rows] * np.where(size[rows] < 0, -1, 1)[:, None], np.abs(size[rows]).clip(1)
     noise = noise[rows, None]
-    is_telling = known & (size >= min(TELLING_SIZE, np.sort(size[known])[-FEWEST_PARTICLES]))
-    design = _trend_terms(size, phase[rows], is_telling) * size[:, None]
-    weights = known / (noise[:, 0] + (size / np.median(size[is_telling])) ** 2)
+    is_clear = known & (size >= min(CLEAR_SIZE, np.sort(size[known])[-FEWEST_PARTICLES]))
+    design = _trend_terms(size, phase[rows], is_clear) * size[:, None]
+    weights = known / (noise[:, 0] + (size / np.median(size[is_clear])) ** 2)
     for _ in range(REWEIGHTINGS):
         left = _without_trend(deviations, design, weights)
-        left = left @ _principal_axes(left[is_telling] / size[is_telling, None])
-        scatter = _scatter(left[is_telling], size[is_telling], noise[is_telling])
+        left = left @ _principal_axes(left[is_clear] / size[is_clear, None])
+        scatter = _scatter(left[is_clear], size[is_clear], noise[is_clear])
         # Beyond the largest particles, a scatter that those were too small to show may matter.
-        unseen = (size / np.sort(size[known])[-FEWEST_PARTICLES] - 1).clip(0)[:, None]
-        own = (scatter.clip(LEAST_SCATTER * scatter.max()) * size[:, None]) ** 2 + unseen**2
+        extrapolated = (size / np.sort(size[known])[-FEWEST_PARTICLES] - 1).clip(0)[:, None]
+        own = (scatter.clip(LEAST_SCATTER * scatter.max()) * size[:, None]) ** 2 + extrapolated**2
         squares = left**2 / (noise + own)
         weights = known / (noise + own).mean(1) / (1 + (squares.sum(1) / HALF_WEIGHT_CHI2) ** 2)
     # A scatter from few events is itself uncertain, so the deviations follow Student's distribution.
-    freedom = max(2, MEDIAN_EFFICIENCY * is_telling.sum()) / (own / (noise + own)).clip(1e-3) ** 2
-    chi2 = (special.ndtri(special.stdtr(freedom, -np.sqrt(squares)).clip(SMALLEST_CHANCE)) ** 2).sum(1)
-    chi2 = _with_full_freedom(chi2, (noise + (scatter * size[:, None]) ** 2 + unseen**2) / (noise + own))
+    student = max(2, MEDIAN_EFFICIENCY * is_clear.sum()) / (own / (noise + own)).clip(1e-3) ** 2
+    chi2 = (special.ndtri(special.stdtr(student, -np.sqrt(squares)).clip(SMALLEST_CHANCE)) ** 2).sum(1)
+    chi2 = _as_unit_terms(chi2, (noise + (scatter * size[:, None]) ** 2 + extrapolated**2) / (noise + own))
     chi2 /= _local_excess(chi2, size, known, deviations.shape[1])
     chance = special.chdtrc(deviations.shape[1], chi2)
     scores[rows] = np.where(chance > SMALLEST_CHANCE, -special.ndtri(chance / 2), np.sqrt(chi2))
     return scores
 
 
-def _with_full_freedom(chi2: np.ndarray, variances: np.ndarray) -> np.ndarray:
+def _as_unit_terms(chi2: np.ndarray, variances: np.ndarray) -> np.ndarray:
     """Return the χ² of unit terms that is as likely as this sum of terms with smaller ``variances`` (Satterthwaite)."""
     scale = (variances**2).sum(1) / variances.sum(1)
     chance = special.chdtrc(variances.sum(1) / scale, chi2 / scale)
     return np.where(chance > SMALLEST_CHANCE, special.chdtri(variances.shape[1], chance), chi2)
 
 
-def _trend_terms(size: np.ndarray, phase: np.ndarray, is_telling: np.ndarray) -> np.ndarray:
-    """Return ``[event, term]``: as many terms in the size and the phase as the telling events can fix."""
-    room = int(is_telling.sum()) // PULSES_PER_TERM
-    energy, pieces = size / size[is_telling].max(), min(MAX_PIECES, (room - 3) // 2)
+def _trend_terms(size: np.ndarray, phase: np.ndarray, is_clear: np.ndarray) -> np.ndarray:
+    """Return ``[event, term]``: as many terms in the size and the phase as the clear events can fix."""
+    most_terms = int(is_clear.sum()) // PULSES_PER_TERM
+    energy, pieces = size / size[is_clear].max(), min(MAX_PIECES, (most_terms - 3) // 2)
     if pieces < 1:
-        return np.stack([np.ones(len(size)), energy, phase, phase**2][: max(1, room)], axis=1)
+        return np.stack([np.ones(len(size)), energy, phase, phase**2][: max(1, most_terms)], axis=1)
 
     def straight_pieces(values: np.ndarray) -> list[np.ndarray]:
-        knots = np.quantile(values[is_telling], np.arange(1, pieces) / pieces)
+        knots = np.quantile(values[is_clear], np.arange(1, pieces) / pieces)
         return [values, *((values - knot).clip(0) for knot in knots)]
 
     return np.stack(

@@ -46,7 +46,7 @@ class Stretch:
     @property
     def place(self) -> np.ndarray:
         """A point for the event's rise and decay. Two points lie as far apart as the share by which pulses differ."""
-        return np.asarray(self.deviations[:2] / max(1, abs(self.size)))
+        return np.asarray(self.deviations[:2] / math.copysign(max(1, abs(self.size)), self.size))
 
 
 class Stretcher:
@@ -90,7 +90,8 @@ class Stretcher:
         size = abs(float(self._node(0, 0, 0.0)[0][0] @ event))
         spacing = 2.0 ** math.floor(math.log2(SHIFT_PRECISION * rise / math.sqrt(max(1, size))))
         shift, unstretched = self._at_best_time(event, round(shift / spacing) * spacing, spacing)
-        node, visited = (0, 0, shift), set()
+        node = 0, 0, shift
+        visited: set[tuple[int, int, float]] = set()
         while node not in visited and len(visited) < MAX_STEPS:
             visited.add(node)
             weights, factor = self._node(*node)

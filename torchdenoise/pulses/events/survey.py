@@ -9,12 +9,13 @@ from functools import partial
 import numpy as np
 
 from torchdenoise.errors import InputError, warn
-from torchdenoise.pulses.events.families import family_start
+from torchdenoise.pulses.events.families import CLEAR_SIZE, family_start
 from torchdenoise.pulses.events.kinds import of_pulser
+from torchdenoise.pulses.events.pulser import at_times
 from torchdenoise.pulses.events.smooth_pulse import sampled_pieces, shape_in_noise
 from torchdenoise.pulses.events.streams import PulseOptions, Streams
 from torchdenoise.pulses.model.cutting import cut
-from torchdenoise.pulses.model.discovery import Refusal, examine, sample_with_pulses
+from torchdenoise.pulses.model.discovery import Refusal, examine, sample_with_pulses, spike_count
 from torchdenoise.pulses.model.empty_bands import noise_floor
 from torchdenoise.pulses.model.fitted import Pulses, Seeds
 from torchdenoise.pulses.model.fitter import Family, PulseFitter
@@ -23,9 +24,10 @@ from torchdenoise.pulses.model.other_versions import adapted, describes
 from torchdenoise.pulses.model.recognition import MIN_PULSES
 from torchdenoise.pulses.model.sample import Sample
 from torchdenoise.pulses.model.shape import PulseShape, aligned, cropped
-from torchdenoise.pulses.model.template import PRETRIGGER, average_pulse, checked_template, lengthened
+from torchdenoise.pulses.model.template import PRETRIGGER, Landmarks, average_pulse, checked_template, lengthened
 from torchdenoise.quality.clipping import masked
 from torchdenoise.quality.glitches import unusable_spans
+from torchdenoise.quality.spans import overlap_counts
 from torchdenoise.sources import Sliceable, Span, evenly, sampled_spans
 from torchdenoise.spectral.convolution import fast_length
 from torchdenoise.spectral.framing import Framing
@@ -42,6 +44,8 @@ LEAST_SAMPLE = 2**19
 LONGEST_RINGING = 2**17
 # An average at an external trigger is fitted with splines if its noise spans this share of its peak.
 NOISY_AVERAGE = 0.3
+# A clipped pulse is left out of learning for this many decay times, if that leaves this many other pulses.
+CLIPPED_DECAYS, UNCLIPPED_PULSES = 8, 10
 Drift = Callable[[np.ndarray], np.ndarray]
 
 
@@ -121,6 +125,7 @@ class Survey:
 
         if name not in self.fitters:
             sample = Sample.of(self.version(name), self.sample.spans).with_floor(self.sample.floor)
+            sample.values[np.isnan(self.sample.values)] = np.nan
             learned, self.fitters[name] = replace(self.learned, pulses=distorted(self.learned.pulses)), None
             if len(learned.pulses) and not describes(learned, sample):
                 whitener = _whitener_of(self.noise, name, learned.fitter.shape, sample.floor)
@@ -135,9 +140,10 @@ def survey(streams: Streams, options: PulseOptions, noise: Streams | None = None
     holes, saturated = unusable_spans(raw, streams.segments)
     stream = masked(streams.versions[streams.reference], holes)
     sample = sample_with_pulses(stream, streams.segments, streams.event_length, LEAST_SAMPLE * (effort is PRECISE))
+    sample = _without_clipped_pulses(sample, saturated)
     sample = sample.with_floor(noise_floor(sample))
     template, smooth = _first_template(streams, options), options.template is None
-    split = partial(_further_families, streams, options, sample, template)
+    split = partial(_further_families, streams, options, sample, None if smooth else template)
 
     def learned_from(start: PulseShape | Learned) -> Learned:
         shape = start if isinstance(start, PulseShape) else start.fitter.shape
@@ -158,7 +164,55 @@ def survey(streams: Streams, options: PulseOptions, noise: Streams | None = None
         learned = _for_long_events(learned, sample, options, streams.fs)
     if template is None:
         template = _template_of(learned, noise or streams, streams.event_length, options)
+    elif options.template is None and _shows_its_shape(learned, sample, streams, options):
+        # The average at an external trigger holds every family, and is blurred by the trigger's jitter.
+        template = _in_place_of(template, learned)
     return Survey(streams, sample, learned, template, holes, saturated, noise)
+
+
+def _without_clipped_pulses(sample: Sample, saturated: np.ndarray) -> Sample:
+    """Return the sample with its clipped pulses as holes, unless it would then hold too little to learn from.
+
+    They show no shape, and those of a family that is always clipped would count as noise.
+    """
+    if not len(saturated):
+        return sample
+    values, base = sample.values.copy(), np.nanmedian(sample.values)
+    for (start, stop), (first, last) in zip(sample.spans, sample.segments, strict=True):
+        for begin, end in (saturated[(saturated[:, 0] >= start) & (saturated[:, 1] < stop)] - start + first).tolist():
+            tail = np.abs(sample.values[end : min(last, end + LONGEST_AVERAGE)] - base)
+            decay = int(np.argmax(np.r_[tail, 0] < np.nan_to_num(tail[0], nan=np.inf) / np.e))
+            values[max(first, begin - decay) : min(last, end + CLIPPED_DECAYS * decay)] = np.nan
+    masked_sample = replace(sample, values=values)
+    has_enough = np.isnan(values).mean() < 1 / 2 and spike_count(masked_sample) >= UNCLIPPED_PULSES
+    return masked_sample if has_enough else sample
+
+
+def _shows_its_shape(learned: Learned, sample: Sample, streams: Streams, options: PulseOptions) -> bool:
+    """Whether the pulses at most of an external trigger's times are large enough to show their shape one by one."""
+    onsets = _in_stream(learned.pulses, sample)[learned.pulses.size > CLEAR_SIZE]
+    given, marks = given_samples(streams, options), learned.fitter.shape.marks
+    given = given[overlap_counts(np.array(sample.spans), given, 1) > 0]
+    return bool(
+        at_times(onsets, given, marks.rise + marks.decay, len(learned.fitter.shape.mean)).sum()
+        > max(MIN_PULSES, len(given) / 2)
+    )
+
+
+def _in_stream(pulses: Pulses, sample: Sample) -> np.ndarray:
+    """Return the onsets of a sample's pulses as samples of the stream that it was taken from."""
+    spans, segments = np.array(sample.spans)[:, 0], np.array(sample.segments)[:, 0]
+    return np.asarray(pulses.onsets + (spans - segments)[np.searchsorted(segments, pulses.segments[:, 0])])
+
+
+def _in_place_of(average: np.ndarray, learned: Learned) -> np.ndarray:
+    """Return the particles' learned shape, with the length of an average pulse and with its rise at the same time."""
+    shape, marks = learned.fitter.shape, Landmarks.of(average)
+    risen = [
+        int(np.argmax(np.abs(own[: at + 1]) > abs(own[at]) / 2))
+        for own, at in ((average, marks.peak), (shape.mean, shape.marks.peak))
+    ]
+    return shape.template(len(average), shape.marks.onset + risen[0] - risen[1]) / learned.fitter.basis.noiseless_peak()
 
 
 def _further_families(
@@ -168,9 +222,8 @@ def _further_families(
     onset = usual_onset(pulses) if streams.event_length else None
     if len(pulses) < 2 * MIN_PULSES or (streams.event_length and onset is None):
         return None
-    spans, segments = np.array(sample.spans)[:, 0], np.array(sample.segments)[:, 0]
-    in_stream = pulses.onsets + (spans - segments)[np.searchsorted(segments, pulses.segments[:, 0])]
-    return family_start(sample, learned, of_pulser(pulses, in_stream, streams, options), template, onset)
+    is_pulser = of_pulser(pulses, _in_stream(pulses, sample), streams, options)
+    return family_start(sample, learned, is_pulser, template, onset)
 
 
 def _for_long_events(learned: Learned, sample: Sample, options: PulseOptions, fs: float) -> Learned:

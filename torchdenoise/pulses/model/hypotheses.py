@@ -1,7 +1,7 @@
 """What a transient is: a pulse of one family or another, a step, a part of its neighbour, or nothing.
 
 Every choice compares the χ² of the joint fit, which is −2 times the log-likelihood, and charges a price for the less
-usual reading.
+usual reading. Here a ``gain`` is the χ² that a fit explains.
 """
 
 from __future__ import annotations
@@ -26,7 +26,7 @@ STEP_HINT = 0.25
 # In σ: below this size, a pulse may not show which of two similar families it belongs to.
 FAINT = 100.0
 # A step must keep this share of its highest excursion. Otherwise its edge is only standing in for a fast pulse.
-LASTING = 0.5
+LEAST_KEPT_SHARE = 0.5
 # Pulses that are not found yet can pass for a step. So a step must gain this share of the χ² that it leaves behind.
 UNEXPLAINED = 0.5
 # Two pulses are tried as a pair of steps within this many widths, and with sizes within this factor. That is done only
@@ -81,7 +81,7 @@ class KindContest:
         has_changed = False
         for row in np.flatnonzero(self._doubtful(solution, residual, misfits)).tolist():
             start, family = int(solution.starts[row]), int(solution.family[row])
-            # A verdict stands until what lies around the transient has changed.
+            # A verdict stands until the χ² that is left around the transient has changed by about an eighth.
             around = residual[start : start + self.model.reach]
             state = start, family, round(8 * np.log1p(around @ around))
             if state in self._confirmed:
@@ -100,7 +100,8 @@ class KindContest:
         fit, model = self.fit, self.model
         level = fit.level.at(solution.starts)
         lasting = projections(residual, solution.starts, model.step.whitened[:1])[:, 0]
-        expected = np.array([self._left_by_step(family) for family in range(len(model.families))] + [0.0])
+        # The last entry is for the steps themselves, which are always tried again.
+        expected = np.array([*map(self._left_by_step, range(len(model.families))), 0.0])
         hints_at_step = np.abs(lasting) > np.maximum(STEP_HINT * expected[solution.family] * solution.strength, level)
         doubtful = hints_at_step & (lasting * solution.size * model.main.shape.sign > 0)
         doubtful |= solution.family == STEP
@@ -110,8 +111,9 @@ class KindContest:
                 doubtful |= (left > PRICE * level**2 + misfits**2 + len(basis.whitened)) & (solution.family != family)
             # A faint pulse fits any family, and then belongs to the particles'.
             doubtful |= (solution.family > 0) & (solution.strength < FAINT * level)
-        # Without its rise, the tail of one kind looks like that of any other.
-        return np.asarray(doubtful & fit.good[solution.starts + model.main.marks.onset])
+        # Without its rise and its peak, the tail of one kind looks like that of any other.
+        marks = model.main.marks
+        return np.asarray(doubtful & fit.good[solution.starts + marks.onset] & fit.good[solution.starts + marks.peak])
 
     def _left_by_step(self, family: int) -> float:
         """Return the lasting part that is left of a step which is fitted as a pulse of size 1."""
@@ -194,7 +196,7 @@ class KindContest:
         noise = self.tolerances[0].noise * level**2 * (samples + 3 * np.sqrt(2 * samples))
         unexplained = max(0.0, signal @ signal - step.gain - noise)
         course = step.coefficients @ self.model.step.components
-        is_lasting = abs(course[-1]) > LASTING * np.abs(course).max()
+        is_lasting = abs(course[-1]) > LEAST_KEPT_SHARE * np.abs(course).max()
         return step if is_lasting and advantage > price + UNEXPLAINED * unexplained else pulse
 
     def _fitted(

@@ -132,7 +132,10 @@ def learn(
         if round_ == 0 and len(families) == 1 and main_sign(solution.size[whole]) < 0:
             families, pulses, seeds = [replace(families[0], shape=families[0].shape.mapped(np.negative))], None, None
             continue
-        quality, usable = Quality.of(chunk.fit, solution, residual), whole & (solution.size > 0)
+        quality, usable = (
+            Quality.of(chunk.fit, solution, residual),
+            whole & ((solution.size > 0) | (solution.family > 0)),
+        )
         families = _with_measured_tolerances(families, solution, quality, usable)
         measured = fitter.with_families(families)
         poor = quality.is_poor(solution, measured.tolerances)

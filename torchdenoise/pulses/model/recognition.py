@@ -97,7 +97,7 @@ def why_no_pulses(
     if not _comes_back(fitter, pulses, sample):
         return f"{seen}, but they are steps of the baseline, which do not come back as a pulse does."
     if _rings(fitter, pulses) or (oscillates(fitter.shape) and (was_given_up or swings_back(fitter.shape))):
-        return f"{seen}, but they swing to and fro, as after a knock."
+        return f"{seen}, but they swing both ways, like the ringing after a knock or like steps of the baseline."
     if was_given_up or len(typical) < MIN_PULSES or _scatter(fitter, pulses) > MAX_SCATTER:
         return f"{seen}, but they do not share a shape."
     if (fitter.shape.mean * fitter.shape.sign > GLITCH_LEVEL).sum() < GLITCH_SAMPLES:

@@ -111,9 +111,9 @@ def reshaped(
     deviations = deviations - centre
     deviations[:, 1] = 0
     largest = float(np.abs(size[trust > 0.5 * trust.max()]).max())
-    seen = np.sort(size[trust > 0.5 * trust.max()]) / largest
+    seen = np.sort(np.abs(size)[trust > 0.5 * trust.max()]) / largest
     terms = min(TREND_TERMS, int(trust.sum()) // PULSES_PER_TERM, _distinct(seen))
-    powers = np.vander((size / largest).clip(seen[0], 1), terms, increasing=True)
+    powers = np.vander((np.abs(size) / largest).clip(seen[0], 1), terms, increasing=True)
     # The trend has the variations' weights. With the mean's, giants alone would set it, and it could be wild elsewhere.
     telling = trust * size**2 / (size**2 + MIN_SIGNAL_TO_NOISE**2)
     trend = _trend(powers, deviations, telling / telling.sum())

@@ -25,6 +25,8 @@ MOVE = 0.6
 MAX_NEIGHBOURS = 80
 # A trigger beside a larger one is a part of that one's misfit, unless it is this much above what is still left.
 SATELLITE = 2.0
+# A clipped pulse's own core may lie in its hole, so its fit is judged over this many times that length.
+CLIPPED_CORES = 3
 
 
 def pairs_within(here: np.ndarray, there: np.ndarray, reach: float) -> tuple[np.ndarray, np.ndarray]:
@@ -51,6 +53,7 @@ class Search:
         # After every hole there may be the tail of a pulse whose rise is not in the data.
         self.tails = np.flatnonzero(fit.good[1:] & ~fit.good[:-1]) - marks.peak - marks.decay // 2
         self.signs = signs
+        self._clipped_starts, self._clipped_misfits = np.zeros(0, dtype=np.int64), np.zeros(0)
         self._tried: dict[int, float] = {}
 
     @cached_property
@@ -66,7 +69,10 @@ class Search:
         own, other = pairs_within(starts, known.starts, self.basis.reach)
         lags = starts[own] - known.starts[other]
         is_beside_larger = (known.strength[other] > np.abs(sizes[own])) & (lags != 0)
-        left = expected_misfit(known, self.tolerances)[other] * self._misfit_profile[lags + self.basis.reach]
+        misfits = expected_misfit(known, self.tolerances)
+        clipped, measured = pairs_within(known.starts, self._clipped_starts, self.basis.marks.rise + 1)
+        misfits[clipped] = np.maximum(misfits[clipped], self._clipped_misfits[measured])
+        left = misfits[other] * self._misfit_profile[lags + self.basis.reach]
         power = np.bincount(own, (left * is_beside_larger) ** 2, len(starts))
         return np.sqrt((self.threshold * self.fit.level.at(starts)) ** 2 + MISFIT_MARGIN**2 * power)
 
@@ -178,6 +184,7 @@ class Search:
         for look in range(looks):
             trace = fit.filtered(residual)
             fit.level = fit.level.of_broadband(residual, fit.good, trace)
+            self._measure_clipped(solution, residual)
             new = Guess.of_particles(*self._proposals(trace, solution))
             if look >= PATCHING_LOOKS:
                 new = new[~self._beside_misfits(new.starts, solution, residual)]
@@ -187,6 +194,14 @@ class Search:
                 return self._above_local_noise(solution, residual, trace)
             solution, residual = self._decided(solution.guess() + new)
         return solution, residual
+
+    def _measure_clipped(self, known: Solution, residual: np.ndarray) -> None:
+        """Measure what each clipped pulse's fit leaves. No shape is learned from those, so it may be far from usual."""
+        good, marks, length = self.fit.good, self.basis.marks, CLIPPED_CORES * self.basis.core[0].stop
+        starts = known.starts[good[known.starts + marks.onset] & ~good[known.starts + marks.peak]]
+        left = np.array([(part := residual[start : start + length]) @ part for start in starts.tolist()])
+        noise = 2 * self.tolerances[0].noise * length * self.fit.level.at(starts) ** 2
+        self._clipped_starts, self._clipped_misfits = starts, np.sqrt((left - noise).clip(0))
 
     def _tails(self, known: Solution) -> Guess:
         """Return a pulse for the tail that may follow each hole, unless one is known there."""
