@@ -200,3 +200,13 @@ def test_lines_of_different_shapes_get_a_warning():
     records = np.resize([100 * shape(t, 3, 15), 300 * shape(t, 3, 30)], (60, 400)) + rng.standard_normal((60, 400))
     with pytest.warns(td.DataWarning, match="not in proportion"):
         td.analyze_pulses(records, 1.0)
+
+
+@pytest.mark.slow
+def test_a_heater_that_always_clips_is_named_and_does_not_spoil_the_particles_template():
+    values, times, heights, _ = with_heater(1500)
+    with pytest.warns(td.DataWarning, match="saturated pulses do not have the shape"):
+        analysis = td.analyze_pulses(values.clip(max=1000), 1.0)
+    raw, usable = analysis.methods["raw"], analysis.usable
+    truth = heights[np.abs(analysis.times("raw")[usable, None] - times).argmin(1)]
+    assert usable.sum() > 15 and np.abs(raw.amplitude[usable] / truth - 1).max() < 0.03

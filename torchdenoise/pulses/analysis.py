@@ -168,7 +168,7 @@ def analyze(streams: Streams, options: PulseOptions, noise: Streams | None = Non
     if averaged.any():
         averages = streams.by_method(lambda name: average_of(name, learned, events, fitted[name], weights), "Averages")
     rebuild = options.template is None and learned.learned.is_smooth if options.rebuild is None else options.rebuild
-    templates = templates_of(streams, filters, averages, weights, rebuild)
+    templates = templates_of(streams, filters, averages, weights, rebuild, options.template is not None)
 
     def measured(name: str) -> Measurement:
         of = filters[name].for_template(templates.shapes[name])

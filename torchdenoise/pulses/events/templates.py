@@ -15,11 +15,14 @@ from torchdenoise.pulses.events.exact_filter import ExactFilter
 from torchdenoise.pulses.events.measurement import Average, Weights
 from torchdenoise.pulses.events.smooth_pulse import SplineFit, measured_shape, shows_in_one_event
 from torchdenoise.pulses.events.streams import Streams
+from torchdenoise.pulses.model.template import Landmarks, baseline
 
 # With fewer pulses, one odd event would decide the average.
 LEAST_AVERAGED = 3
 # A given template is reported if it costs the measured pulses more than this share of their signal-to-noise ratio.
 MISMATCH = 0.03
+# In σ of an amplitude from all pulses together. The highest sample of their average is several times noisier.
+PEAK_SIGMAS = 10.0
 
 
 @dataclass(frozen=True)
@@ -37,8 +40,12 @@ def templates_of(
     averages: Mapping[str, Average],
     weights: Weights,
     rebuild: bool,
+    is_given: bool,
 ) -> Templates:
-    """Return each method's template. The ``filters`` have the given or learned one, which ``rebuild`` replaces."""
+    """Return each method's template. The ``filters`` have the given or learned one, which ``rebuild`` replaces.
+
+    A template that ``is_given`` sets the unit of the amplitudes. Otherwise they are the pulses' heights.
+    """
     given = {name: of.template for name, of in filters.items()}
     if len(weights.rows) < LEAST_AVERAGED:
         return Templates(given)
@@ -63,6 +70,9 @@ def templates_of(
         unit = filters["raw"].amplitude(shapes["raw"])
         is_like_raw = {name: name == "raw" or own[name] is None and own["raw"] is None for name in own}
         shapes = {name: given["raw"] if is_like_raw[name] else shape / unit for name, shape in shapes.items()}
+    elif not is_given:
+        height = _height_of(shapes["raw"], filters[reference].resolution / np.sqrt(weight))
+        shapes = {name: shape / height for name, shape in shapes.items()}
     shapes |= {name: distortion(shapes["raw"]) for name, distortion in streams.distortions.items()}
     notes = []
     if not rebuild and own["raw"] is None and (loss := _mismatch_loss(cleanest, filters[reference], weights)):
@@ -70,6 +80,17 @@ def templates_of(
         as_cut = measured_shape(averages[reference].as_cut, filters[reference], weight)
         notes = [_mismatch_note(loss)] if _mismatch_loss(as_cut, filters[reference], weights) else []
     return Templates(shapes, weight**-0.5, notes)
+
+
+def _height_of(shape: np.ndarray, noise: float) -> float:
+    """Return the height of an average pulse between its samples, or 1 if it differs from that only by its ``noise``.
+
+    The learned shape, whose unit it has, is blurred over a sample and so reads sharp pulses a little high.
+    """
+    before, top, after = np.abs(shape - baseline(shape))[(Landmarks.of(shape).peak + np.arange(-1, 2)) % len(shape)]
+    is_peak = top >= max(before, after) and before + after < 2 * top
+    height = top + (after - before) ** 2 / (8 * (2 * top - before - after)) if is_peak else 1.0
+    return float(height) if PEAK_SIGMAS * noise < abs(height - 1) < MISMATCH else 1.0
 
 
 def _mismatch_loss(measured: SplineFit, of: ExactFilter, weights: Weights) -> float:

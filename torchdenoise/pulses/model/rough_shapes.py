@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Sequence
-from itertools import chain
+from itertools import islice
 
 import numpy as np
 
@@ -130,9 +130,11 @@ def rough_shapes(sample: Sample, found: Sequence[Spikes], event_length: int | No
     if event_length and (template := template_from_records(sample.values.reshape(-1, event_length))) is not None:
         yield PulseShape.of(template)
     longest = max(stop - start for start, stop in sample.segments) // (2 if event_length else 16)
+    # The median of a few weak pulses may only seem unusual, so the exponentials are tried all the same.
+    yield from islice(filter(None, (_unusual_pulse(spikes, longest) for spikes in found)), 1)
     tried: list[PulseShape] = []
-    unusual = (_unusual_pulse(spikes, longest) for spikes in found)
-    for shape in chain(unusual, (rough_shape(spikes, longest) for spikes in found)):
+    for spikes in found:
+        shape = rough_shape(spikes, longest)
         if shape is not None and len(tried) < MAX_TRIES and not any(_alike(shape, other) for other in tried):
             tried.append(shape)
             yield shape
