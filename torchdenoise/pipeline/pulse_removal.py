@@ -22,7 +22,6 @@ from torchdenoise.pulses.crosstalk.channel_pulses import ChannelPulses, channel_
 from torchdenoise.pulses.model.discovery import discover, sample_with_pulses
 from torchdenoise.pulses.model.fitted import Pulses, bridge
 from torchdenoise.pulses.model.learning import QUICK, Learned, learn
-from torchdenoise.pulses.model.recognition import swings_back
 from torchdenoise.pulses.model.sample import Sample
 from torchdenoise.pulses.model.spikes import SPIKE
 from torchdenoise.quality.clipping import masked
@@ -147,8 +146,7 @@ def remove_pulses(setup: Setup, window: int) -> Removal | None:
     else:
         sample = Sample.of(masked(cleaned, holes), spans)
     learned = discover(sample, event_length=source.event_length, effort=QUICK)
-    may_be_bent = learned is None or swings_back(learned.fitter.shape)
-    if may_be_bent and model is not None and _has_cancelled(Sample.of(masked(raw, holes), spans), sample):
+    if learned is None and model is not None and _has_cancelled(Sample.of(masked(raw, holes), spans), sample):
         # Pulses that leak into a sensor have bent the first filter, and it has bent them out of shape in turn.
         model = None
         cleaned, sample = cleaned_by(model)

@@ -14,6 +14,7 @@ from torchdenoise.pulses.model.recognition import (
     MIN_PULSES,
     description_cost,
     is_tidy,
+    swings_back,
     variation,
     why_no_pulses,
 )
@@ -42,18 +43,22 @@ def examine(
     event_length: int | None = None,
     effort: Effort = PRECISE,
     split: Splitter | None = None,
+    any_shape: bool = True,
 ) -> Learned | Refusal:
-    """Return what can be learned of the sample's pulses, or why it holds none."""
+    """Return what can be learned of the sample's pulses, or why it holds none.
+
+    Without ``any_shape``, only pulses that go mostly one way count.
+    """
     spikes = spikes_in(sample)
     separate = [own for own in spikes if not lie_in_bursts(own)]
     found, reasons = [], []
-    for shape in rough_shapes(sample, separate, event_length):
+    for shape in rough_shapes(sample, separate, event_length, any_shape):
         learned = learn(sample, shape, threshold, None, not has_late_edge(shape), effort, doubting=True, split=split)
         if learned is None:
             reasons.append("The data are too short, or have too many gaps, to tell their noise.")
         elif reason := why_no_pulses(learned.fitter, learned.pulses, learned.typical, sample, learned.was_given_up):
             reasons.append(reason)
-        else:
+        elif any_shape or not swings_back(learned.fitter.shape):
             found.append(learned)
             if is_tidy(learned.fitter, learned.pulses):
                 break
@@ -72,8 +77,12 @@ def examine(
 def discover(
     sample: Sample, threshold: float = THRESHOLD, event_length: int | None = None, effort: Effort = PRECISE
 ) -> Learned | None:
-    """Return what ``examine`` learns, or None if the sample holds no pulses."""
-    outcome = examine(sample, threshold, event_length, effort)
+    """Return what ``examine`` learns, or None if the sample holds no pulses that go mostly one way.
+
+    This serves the noise fit, where nobody has said that a channel holds pulses. A transient that swings both ways is
+    then more likely a disturbance, such as a heartbeat, which the sensors should cancel.
+    """
+    outcome = examine(sample, threshold, event_length, effort, any_shape=False)
     return outcome if isinstance(outcome, Learned) else None
 
 

@@ -125,13 +125,19 @@ def _unusual_pulse(spikes: Spikes, longest: int) -> PulseShape | None:
     return shape if (has_undershoot or has_late_edge(shape)) and not oscillates(shape) else None
 
 
-def rough_shapes(sample: Sample, found: Sequence[Spikes], event_length: int | None) -> Iterator[PulseShape]:
-    """Yield shapes to try, the likeliest first. The spikes that were ``found`` give their time constants."""
+def rough_shapes(
+    sample: Sample, found: Sequence[Spikes], event_length: int | None, any_shape: bool
+) -> Iterator[PulseShape]:
+    """Yield shapes to try, the likeliest first. The spikes that were ``found`` give their time constants.
+
+    With ``any_shape``, a median pulse that undershoots or is square is tried too.
+    """
     if event_length and (template := template_from_records(sample.values.reshape(-1, event_length))) is not None:
         yield PulseShape.of(template)
     longest = max(stop - start for start, stop in sample.segments) // (2 if event_length else 16)
     # The median of a few weak pulses may only seem unusual, so the exponentials are tried all the same.
-    yield from islice(filter(None, (_unusual_pulse(spikes, longest) for spikes in found)), 1)
+    if any_shape:
+        yield from islice(filter(None, (_unusual_pulse(spikes, longest) for spikes in found)), 1)
     tried: list[PulseShape] = []
     for spikes in found:
         shape = rough_shape(spikes, longest)
