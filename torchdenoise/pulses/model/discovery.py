@@ -12,6 +12,7 @@ from torchdenoise.pulses.model.learning import PRECISE, Effort, Learned, Splitte
 from torchdenoise.pulses.model.recognition import (
     MAX_SCATTER,
     MIN_PULSES,
+    TIDY,
     description_cost,
     is_tidy,
     swings_back,
@@ -47,7 +48,7 @@ def examine(
 ) -> Learned | Refusal:
     """Return what can be learned of the sample's pulses, or why it holds none.
 
-    Without ``any_shape``, only pulses that go mostly one way count.
+    Without ``any_shape``, only pulses that go mostly one way, and that far outnumber the steps, count.
     """
     spikes = spikes_in(sample)
     separate = [own for own in spikes if not lie_in_bursts(own)]
@@ -58,7 +59,7 @@ def examine(
             reasons.append("The data are too short, or have too many gaps, to tell their noise.")
         elif reason := why_no_pulses(learned.fitter, learned.pulses, learned.typical, sample, learned.was_given_up):
             reasons.append(reason)
-        elif any_shape or not swings_back(learned.fitter.shape):
+        elif any_shape or _are_plain(learned):
             found.append(learned)
             if is_tidy(learned.fitter, learned.pulses):
                 break
@@ -72,6 +73,12 @@ def examine(
         return Refusal(f"Fewer than {MIN_PULSES} transients of one sign stand out from the noise by {SPIKE:g} σ.")
     why = "they are glitches of one sample, or do not decay" if separate else "they lie in bursts that swing both ways"
     return Refusal(f"The data hold {len(spikes[0].at)} transients, but {why}.")
+
+
+def _are_plain(learned: Learned) -> bool:
+    """Whether the pulses go mostly one way, with few steps. Pulses and many steps can fit almost anything."""
+    steps = 0 if learned.pulses.steps is None else len(learned.pulses.steps)
+    return not swings_back(learned.fitter.shape) and steps <= TIDY * len(learned.pulses)
 
 
 def discover(
