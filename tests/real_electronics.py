@@ -114,8 +114,8 @@ def counts(scene, analysis):
     is_real = near.any(1)
     # Two pulses within a part of their rise may be one event or two.
     truths = np.array([[*scene.heights[row], *[scene.heights[row].sum()] * 4][:4] for row in near])
-    truth = truths[np.arange(len(truths)), np.abs(raw.amplitude[:, None] - truths).argmin(1)]
-    errors = np.abs(raw.amplitude - truth)
+    truth = truths[np.arange(len(truths)), np.abs(raw.corrected[:, None] - truths).argmin(1)]
+    errors = np.abs(raw.corrected - truth)
     is_wrong = is_real & (errors > 5 * raw.filter.resolution) & (errors > 0.005 * truth)
     found = near.any(0)[separated]
     return np.array([len(found), found.sum(), usable.sum(), (usable & ~is_real).sum(), (usable & is_wrong).sum()])

@@ -11,6 +11,7 @@ import numpy as np
 import torch
 
 from torchdenoise.errors import InputError, positive, warn
+from torchdenoise.pulses.energy.aliasing import aliasing_factors
 from torchdenoise.pulses.energy.corrections import Events, corrected
 from torchdenoise.pulses.energy.drift import without_drift
 from torchdenoise.pulses.energy.gain_terms import Conditions
@@ -247,4 +248,9 @@ def _with_corrections(
         for name, m in methods.items()
     }
     amplitudes, causes = corrected(measured, streams.reference, usable)
+    particles = usable & (events.family == 0)
+    factors = {name: aliasing_factors(m.amplitude, m.sharpness, particles) for name, m in methods.items()}
+    if "arrival time" not in causes and factors[streams.reference] is not None:
+        amplitudes |= {name: amplitudes[name] * own for name, own in factors.items() if own is not None}
+        causes = [*causes, "arrival time"]
     return {name: replace(m, corrected=amplitudes[name]) for name, m in methods.items()}, causes

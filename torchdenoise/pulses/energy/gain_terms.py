@@ -69,7 +69,7 @@ def _periodic(phase: np.ndarray, known: np.ndarray, count: int) -> np.ndarray:
     return np.stack([np.interp(phase, knots, row, period=1) for row in np.eye(len(knots))], axis=1)
 
 
-def _at_its_size(values: np.ndarray, amplitude: np.ndarray, known: np.ndarray) -> np.ndarray:
+def without_size_trend(values: np.ndarray, amplitude: np.ndarray, known: np.ndarray) -> np.ndarray:
     """Without the broad trend that a shape gives which changes with energy. No line is wide enough for one."""
     rows = np.isfinite(values) & (amplitude > 0)
     size = (amplitude / amplitude[known].max()).clip(0, 4)
@@ -101,5 +101,5 @@ def columns(cause: str, size: int, conditions: Conditions, amplitude: np.ndarray
     if cause == "time":
         return _spline(conditions.time, known, size) if size else _powers(conditions.time, known, 1)
     if cause == "sharpness":
-        return _powers(_at_its_size(conditions.sharpness, amplitude, known), known, size, BEYOND)
+        return _powers(without_size_trend(conditions.sharpness, amplitude, known), known, size, BEYOND)
     return _periodic(conditions.phase, known, size)
