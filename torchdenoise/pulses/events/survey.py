@@ -46,6 +46,8 @@ LONGEST_RINGING = 2**17
 NOISY_AVERAGE = 0.3
 # A clipped pulse is left out of learning for this many decay times, if that leaves this many other pulses.
 CLIPPED_DECAYS, UNCLIPPED_PULSES = 8, 10
+# Fewer clipped pulses than this are strays, which the robust noise estimate ignores by itself.
+CLIPPED_FAMILY = 10
 Drift = Callable[[np.ndarray], np.ndarray]
 
 
@@ -173,9 +175,9 @@ def survey(streams: Streams, options: PulseOptions, noise: Streams | None = None
 def _without_clipped_pulses(sample: Sample, saturated: np.ndarray) -> Sample:
     """Return the sample with its clipped pulses as holes, unless it would then hold too little to learn from.
 
-    They show no shape, and those of a family that is always clipped would count as noise.
+    They show no shape, and those of a family that is always clipped would count as noise. A few do no such harm.
     """
-    if not len(saturated):
+    if len(saturated) < CLIPPED_FAMILY:
         return sample
     values, base = sample.values.copy(), np.nanmedian(sample.values)
     for (start, stop), (first, last) in zip(sample.spans, sample.segments, strict=True):
