@@ -182,6 +182,10 @@ def _resolved(
         # A pulse on the edge of a step may be only a part of that edge.
         edge = 2 * pulses.shapes[0].marks.rise + 2
         is_precise[pairs_within(_of_events(pulses.onsets, own, 0), pulses.steps.onsets, edge)[0]] = False
+        # A slow rise of the baseline is fitted as a run of steps, with lower pulses between them that are no events.
+        events, steps = pairs_within(starts + length // 2, pulses.steps.onsets, length // 2 + 1)
+        is_lower = np.abs(_of_events(pulses.amplitude, own, 0.0)[events]) < np.abs(pulses.steps.amplitude[steps])
+        is_precise[events[is_lower]] = False
     return np.asarray(is_precise | ~(flags["pileup"] | flags["step"]))
 
 
