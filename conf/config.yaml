@@ -15,6 +15,8 @@ defaults:
 out: null
 overwrite: false
 filter: null
+recipe: null
+save_recipe: null
 
 window: auto
 regularize: auto
@@ -58,6 +60,9 @@ pulser:
 
 shape:
   cut: 4.0
+
+coincidence:
+  window: null
 
 noise:
   path: null

@@ -27,6 +27,7 @@ __all__ = [
     "OptimalFilter",
     "OptimalFilterLoss",
     "PulseOptions",
+    "Recipe",
     "Recording",
     "Stream",
     "Study",
@@ -62,6 +63,7 @@ if TYPE_CHECKING:
     from torchdenoise.batch.apply_detector import apply_detector
     from torchdenoise.batch.detector import fit_detector
     from torchdenoise.batch.recordings import align_recording, apply, fit_recording
+    from torchdenoise.campaign.recipe import Recipe
     from torchdenoise.errors import DataWarning, InputError
     from torchdenoise.evaluation.comparison import compare
     from torchdenoise.evaluation.energies import EnergyScale
@@ -97,6 +99,7 @@ else:
         "batch.apply_detector": ["apply_detector"],
         "batch.detector": ["fit_detector"],
         "batch.recordings": ["fit_recording", "apply", "align_recording"],
+        "campaign.recipe": ["Recipe"],
         "quality.clocks.aligning": ["align", "Alignment"],
         "errors": ["InputError", "DataWarning"],
         "solvers.options": ["TrainerOptions"],

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from contextlib import ExitStack
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -21,8 +22,8 @@ from torchdenoise.batch.recordings import (
     with_live_targets,
 )
 from torchdenoise.components import Component
-from torchdenoise.errors import InputError, whole_number
-from torchdenoise.io.recording import Recording
+from torchdenoise.errors import InputError, listing, recorded_warnings, warn, whole_number
+from torchdenoise.io.recording import Names, Recording
 from torchdenoise.io.safely import PathLike, check_output, reading, written_aside
 from torchdenoise.io.writers import file_name, hdf5_writer, stored_record
 from torchdenoise.nn.denoiser import Denoiser
@@ -45,10 +46,11 @@ def apply_detector(
     group_size: int = MAX_GROUP,
     device: str = "cpu",
     branch: Component | None = None,
+    target: Names | None = None,
 ) -> list[Outcome]:
     """Clean each target of the filters, or of a folder of them, into ``out/<channel>.h5``.
 
-    ``branch`` is as for ``load``.
+    ``branch`` is as for ``load``, and ``target`` picks some of the channels.
     """
     folder = check_output(out, True, recording.paths, folder=True).absolute()
     whole_number("cluster.group_size", group_size, 1, 256)
@@ -59,6 +61,13 @@ def apply_detector(
     items = [(name, path.absolute(), row) for path in paths for row, name in enumerate(_target_names(path))]
     if len({item[0] for item in items}) < len(items):
         raise InputError("Two of the filters are for the same channel. Give one filter for each.")
+    if target is not None:
+        wanted = recording.resolve(target)
+        items = [item for item in items if item[0] in wanted]
+        if absent := [name for name in wanted if name not in {item[0] for item in items}]:
+            warn(f"There is no filter for {listing(absent, 6)}, which data.target names.")
+        if not items:
+            raise InputError("data.target names none of the filters' channels. Leave it out to clean all of them.")
     task = partial(_apply_group, recording, folder, guard, memory, overwrite, device, branch)
     return run_channels(
         task,
@@ -112,17 +121,17 @@ def _apply_group(
         together = gather_targets([(model, 0) for model, _ in members]).to(checked_device(device))
         warn_if_unaligned(together, recording)
         layouts = [cleaned_layout(model, source_for(model, recording), guard, memory) for model, _ in members]
-        with ExitStack() as stack, torch.no_grad():
+        with ExitStack() as stack, torch.no_grad(), recorded_warnings() as notes:
             writers = []
             for layout, (_, output) in zip(layouts, members, strict=True):
                 layout.record["data"] = data_key(recording)
                 aside = stack.enter_context(written_aside(output, True, recording.paths))
                 writers.append(stack.enter_context(hdf5_writer(aside, layout)))
             for start, values, flags in cleaned_chunks(
-                together, with_live_targets(source_for(together, recording)), guard, memory, mapper
+                together, with_live_targets(source_for(together, recording)), guard, memory, mapper, watch=True
             ):
                 for row, (layout, write) in enumerate(zip(layouts, writers, strict=True)):
                     note_flags(layout, start, flags[row : row + 1])
                     write(start, values[row : row + 1])
-        outcomes += [outcome_of(model, "done", output) for model, output in members]
+        outcomes += [replace(outcome_of(model, "done", output), notes=tuple(notes)) for model, output in members]
     return outcomes

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from torchdenoise.batch.cluster import DaskClient, run_groups
-from torchdenoise.errors import InputError
+from torchdenoise.errors import InputError, warn
 from torchdenoise.io.recording import Recording
 from torchdenoise.io.safely import written_aside
 from torchdenoise.io.writers import write_table
@@ -28,7 +28,8 @@ SUMMARY = "summary.csv"
 class Outcome:
     """``status`` is done, skipped or failed. ``rms_ratio`` is cleaned over raw, as expected on held-out data.
 
-    ``expected`` is what a fit expects of each sensor and neighbour, band by band.
+    ``expected`` is what a fit expects of each sensor and neighbour, band by band. ``notes`` are the warnings
+    that its group gave while it was cleaned, which a worker cannot show by itself.
     """
 
     channel: str
@@ -37,6 +38,7 @@ class Outcome:
     file: str = ""
     message: str = ""
     expected: SensorGains | None = field(default=None, compare=False, repr=False)
+    notes: tuple[str, ...] = field(default=(), compare=False, repr=False)
 
     @property
     def gain_db(self) -> float | None:
@@ -75,6 +77,8 @@ def run_channels(
             [Outcome(item[0], "failed", message="Its workers kept dying.") for item in group] if lost else result
         )
         announce("Channels", len(outcomes), sum(map(len, groups)))
+    for note in dict.fromkeys(note for outcome in outcomes for note in outcome.notes):
+        warn(note)
     outcomes.sort(key=lambda outcome: (outcome.rms_ratio is None, outcome.rms_ratio, outcome.channel))
     with written_aside(out / SUMMARY, overwrite=True) as aside:
         rows = ([o.channel, o.status, o.gain_db, o.rms_ratio, o.file, o.message] for o in outcomes)

@@ -16,6 +16,7 @@ from torchdenoise.io.writers import Layout, write_channels
 from torchdenoise.nn.array import ArrayDenoiser
 from torchdenoise.nn.cleaning import warn_if_much_guarded
 from torchdenoise.nn.denoiser import Denoiser
+from torchdenoise.nn.targets import gather_targets
 from torchdenoise.pipeline.array import fit_with
 from torchdenoise.quality.clocks.aligning import aligned_recording
 from torchdenoise.quality.clocks.estimate import MOST_OFFSET
@@ -79,33 +80,40 @@ def describe_data(model: Denoiser, source: RecordingSource) -> None:
         describe_data(member, source)
 
 
+def names_in(recording: Recording, role: str, own: list[str], given: Names | None) -> list[str]:
+    """Return the recording's names for a filter's ``own`` targets or sensors. Those ``given`` stand in for them."""
+    if given is not None:
+        found = recording.resolve(given)
+        if set(found) == set(own):
+            return own
+        if len(found) != len(own) or any(name in own and own.index(name) != i for i, name in enumerate(found)):
+            raise InputError(
+                f"data.{role} names {listing(found)}, but the filter has {listing(own)}. Give one for each, in order."
+            )
+        return found
+    for name in own:
+        if name not in recording.pieces and not any(n.endswith(f"/{name}") for n in recording.pieces):
+            unnamed = own == default_names(role, len(own))
+            raise InputError(
+                f"The filter needs the channel {name!r}, which {recording.label} lacks."
+                f"{'' if unnamed else suggestion(name, recording.names)} It has: {listing(recording.names)}. "
+                f"If they are named differently here, list them with data.{role}."
+            )
+    return recording.resolve(own) if own else []
+
+
+def chosen_rows(names: list[str], recording: Recording, target: Names | None) -> list[int] | None:
+    """Return the rows of the filter's targets that ``target`` picks, or None unless it picks only some of them."""
+    found = set() if target is None else set(recording.resolve(target))
+    return [row for row, name in enumerate(names) if name in found] if found and found < set(names) else None
+
+
 def source_for(
     model: Denoiser, recording: Recording, target: Names | None = None, aux: Names | None = None
 ) -> RecordingSource:
     """The filter's channels in a recording, matched by name. ``target`` and ``aux`` name stand-ins for them."""
-
-    def find(role: str, own: list[str], given: Names | None) -> list[str]:
-        if given is not None:
-            found = recording.resolve(given)
-            if set(found) == set(own):
-                return own
-            if len(found) != len(own) or any(name in own and own.index(name) != i for i, name in enumerate(found)):
-                raise InputError(
-                    f"data.{role} names {listing(found)}, but the filter has {listing(own)}. "
-                    "Give one for each, in order."
-                )
-            return found
-        for name in own:
-            if name not in recording.pieces and not any(n.endswith(f"/{name}") for n in recording.pieces):
-                unnamed = own == default_names(role, len(own))
-                raise InputError(
-                    f"The filter needs the channel {name!r}, which {recording.label} lacks."
-                    f"{'' if unnamed else suggestion(name, recording.names)} It has: {listing(recording.names)}. "
-                    f"If they are named differently here, list them with data.{role}."
-                )
-        return recording.resolve(own) if own else []
-
-    source = RecordingSource(recording, find("target", model.target_names, target), find("aux", model.input_names, aux))
+    targets = names_in(recording, "target", model.target_names, target)
+    source = RecordingSource(recording, targets, names_in(recording, "aux", model.input_names, aux))
     model.check_rate(source.fs)
     for own, name in zip(model.target_names + model.input_names, source.target_names + source.input_names, strict=True):
         fitted = model.info.get("units", {}).get(own)
@@ -188,18 +196,27 @@ def apply(
     overwrite: bool = False,
     client: DaskClient | None = None,
 ) -> dict[str, Any]:
-    """Clean a recording into an HDF5, NPZ or CSV file, and return the record that is stored with it."""
-    source = source_for(model, recording, target, aux)
+    """Clean a recording into an HDF5, NPZ or CSV file, and return the record that is stored with it.
+
+    ``target`` picks some of the filter's targets, or names a stand-in for each.
+    """
+    rows, inputs = chosen_rows(model.target_names, recording, target), [*recording.paths, model.loaded_from]
+    if rows is not None and not isinstance(model, ArrayDenoiser):
+        loaded_from, model = model.loaded_from, gather_targets([(model, row) for row in rows])
+        model.loaded_from, target, rows = loaded_from, None, None
+    # The targets of an array are each other's sensors, so all are read and only the chosen ones are written.
+    source, written = source_for(model, recording, None if rows else target, aux), rows or slice(None)
     source.warn_of_gaps()
     warn_if_unaligned(model, recording)
-    layout = cleaned_layout(model, source, guard, memory)
+    layout = cleaned_layout(model, source.select(rows) if rows else source, guard, memory)
 
     def chunks() -> Iterator[tuple[int, np.ndarray]]:
-        for start, values, flags in cleaned_chunks(model, with_live_targets(source), guard, memory, mapper_on(client)):
-            note_flags(layout, start, flags)
-            yield start, values
+        live_source = with_live_targets(source)
+        for start, values, flags in cleaned_chunks(model, live_source, guard, memory, mapper_on(client), watch=True):
+            note_flags(layout, start, flags[written])
+            yield start, values[written]
 
-    write_channels(out, layout, chunks(), overwrite, [*recording.paths, *filter(None, [model.loaded_from])])
+    write_channels(out, layout, chunks(), overwrite, [path for path in inputs if path])
     spans = [span for own in layout.record["guarded_samples"].values() for span in own]
     warn_if_much_guarded(model, sum(stop - start for start, stop in spans), source.length * len(layout.names))
     return layout.record

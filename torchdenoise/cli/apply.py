@@ -10,7 +10,7 @@ from torchdenoise.cli.components import own_branch
 from torchdenoise.cli.fit import is_folder, print_outcomes
 from torchdenoise.cli.settings import Config
 from torchdenoise.cli.terminal import Finished
-from torchdenoise.errors import InputError
+from torchdenoise.errors import InputError, warn
 from torchdenoise.io.opening import expand
 from torchdenoise.solvers.options import checked_device
 from torchdenoise.storage.filter_file import load
@@ -34,6 +34,9 @@ def main(cfg: Config) -> Finished:
         if many:
             size = cfg["cluster"]["group_size"]
             shared |= {"client": client, "group_size": size, "device": cfg["device"], "branch": branch}
+            shared["target"] = inputs.channel_names(recording, cfg["data"]["target"])
+            if cfg["data"]["aux"]:
+                warn("data.aux has no effect here, because each filter of a folder reads its sensors by their names.")
             return print_outcomes(apply_detector(filters, recording, out, **shared), out)
         model = load(filters[0], branch).to(checked_device(cfg["device"]))
         target, aux = (inputs.channel_names(recording, cfg["data"][key]) for key in ("target", "aux"))

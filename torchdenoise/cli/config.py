@@ -109,6 +109,7 @@ class Application:
     def __init__(self, arguments: Arguments) -> None:
         self.arguments, self.typed = arguments, " ".join(arguments.overrides) or "the config"
         self.defaults = {key: value for key, value in _our_config().items() if key != "hydra"}
+        self.simulates = False
         self._open_config()
         with config_errors(self.typed):
             self.overrides = self._translated()
@@ -211,10 +212,22 @@ class Application:
             return
         if data.get("target") or data.get("aux"):
             raise InputError("Channels were named but no file. Give it with data.path.")
+        self.simulates = True
         if self.is_plain or "experiment" not in choices:
             ConfigStore.instance().store(BASE, _our_config(SIMULATION))
         else:
             self.overrides = [SIMULATION, *self.overrides]
+
+    @property
+    def typed_keys(self) -> tuple[str, ...]:
+        return tuple(map(_key, self.arguments.overrides))
+
+    @property
+    def baseline(self) -> Config:
+        """The defaults, with what a built-in experiment sets for all commands at once."""
+        chosen = self.composed.hydra.runtime.choices.get("experiment") or ("simulation" if self.simulates else None)
+        is_ours = chosen and chosen in options_of("experiment")
+        return _our_config(f"experiment={chosen}") if is_ours else self.defaults
 
     @property
     def fixed(self) -> list[str]:

@@ -153,12 +153,15 @@ def options_of(cfg: Config, template: Any) -> FitOptions:
     return fit_options(**fit_keywords(cfg, template))
 
 
-def template_of(cfg: Config, data: Data, fs: float, target: str, event_length: int | None = None) -> np.ndarray | None:
+def template_of(
+    cfg: Config, data: Data, fs: float, target: str, event_length: int | None = None, first_target: str = ""
+) -> np.ndarray | None:
+    """Return the template for a target. In a file that has none of its name, the ``first_target``'s stands in."""
     from torchdenoise.pulses.model.template import PRETRIGGER, pulse_shape
 
     settings = cfg["template"]
     if settings["path"]:
-        return _template_from_file(settings, fs, target)
+        return _template_from_file(settings, fs, [target, first_target])
     if settings["rise"] is None and settings["decay"] is None:
         return data.simulation.template if data.simulation and settings["length"] is None else None
     if settings["rise"] is None or settings["decay"] is None:
@@ -175,11 +178,11 @@ def template_of(cfg: Config, data: Data, fs: float, target: str, event_length: i
     return pulse_shape(fs, settings["length"] or usual, settings["rise"], settings["decay"], pretrigger)
 
 
-def _template_from_file(settings: Config, fs: float, target: str) -> np.ndarray:
+def _template_from_file(settings: Config, fs: float, targets: list[str]) -> np.ndarray:
     from torchdenoise.pulses.model.template import average_pulse
 
     recording = open_recording(settings["path"])
-    name = settings["channel"] or next((n for n in (target, "template") if n in recording.names), None)
+    name = settings["channel"] or next((n for n in (*targets, "template") if n in recording.names), None)
     if name is None and len(recording.names) > 1:
         raise InputError(
             f"{settings['path']} holds {listing(recording.names)}. Choose the pulse with template.channel."
@@ -195,16 +198,17 @@ def _template_from_file(settings: Config, fs: float, target: str) -> np.ndarray:
     )
 
 
-def input_files(cfg: Config, data: Data) -> list[PathLike]:
+def input_files(cfg: Config, data: Data | None) -> list[PathLike]:
     """Everything that is read, which no output may replace."""
     named = [
+        cfg["recipe"],
         cfg["template"]["path"],
         cfg["trigger"]["times"],
         cfg["pulser"]["times"],
         *(cfg["noise"]["path"] or ()),
         *(cfg["filter"] or ()),
     ]
-    return [*data.recording.paths, *(path for path in named if isinstance(path, str))]
+    return [*(data.recording.paths if data else ()), *(path for path in named if isinstance(path, str))]
 
 
 def the_filter(cfg: Config) -> str:

@@ -18,6 +18,7 @@ from torchdenoise.cli.arguments import Arguments
 from torchdenoise.cli.config import Application, config_errors
 from torchdenoise.cli.quoting import escaped, quoted
 from torchdenoise.cli.settings import Config, as_yaml, checked
+from torchdenoise.cli.unused import warn_of_unused
 from torchdenoise.errors import InputError
 from torchdenoise.io.safely import written_aside
 
@@ -30,6 +31,8 @@ class Job:
     """Hydra's task function. Launchers send it to other processes and machines.
 
     Attributes:
+        baseline: The settings before the user's own: the defaults, or those of a built-in experiment.
+        typed: The keys on the command line, which count as given even if they have their default value.
         rows: Where each job of a sweep leaves its row of the table. Not every sweeper hands results back.
         numbered: Whether outputs get the job's number. ``distinct`` says that ``out`` already tells the jobs apart.
         distinct_folders: The folders of a training that do so too.
@@ -37,6 +40,8 @@ class Job:
 
     command: str
     defaults: Config
+    baseline: Config
+    typed: tuple[str, ...]
     started: str
     rows: Path | None = None
     numbered: bool = False
@@ -63,7 +68,9 @@ class Job:
         with terminal.reporting():
             with config_errors("the config"):
                 cfg = checked(composed, self.defaults)
+            warn_of_unused(self.command, cfg, self.baseline)
             cfg["launch"] = {
+                "typed": self.typed,
                 "started": self.started,
                 "distinct": self.distinct,
                 "distinct_folders": self.distinct_folders,
@@ -80,7 +87,13 @@ def launch(arguments: Arguments) -> None:
     application = Application(arguments)
     if arguments.cfg or arguments.info:
         return _show(application)
-    job = Job(arguments.command, application.defaults, time.strftime("%Y%m%d-%H%M%S"))
+    job = Job(
+        arguments.command,
+        application.defaults,
+        application.baseline,
+        application.typed_keys,
+        time.strftime("%Y%m%d-%H%M%S"),
+    )
     if application.sweeping:
         return _sweep(application, job)
 

@@ -1,127 +1,152 @@
-"""``torchdenoise pulses``."""
+"""``torchdenoise pulses``. Without a recipe, it learns each channel's pulses from the data themselves."""
 
-from dataclasses import replace
-from typing import Any
+from __future__ import annotations
 
-import numpy as np
-import torch
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 
-from torchdenoise.batch.recordings import source_for, warn_if_unaligned
-from torchdenoise.cli import inputs
-from torchdenoise.cli.components import own_branch
+from torchdenoise.batch.cluster import connected, run_groups
+from torchdenoise.campaign.channel_events import ChannelEvents, Summary
+from torchdenoise.campaign.events import campaign_summary, run_table
+from torchdenoise.campaign.learning import Lesson, learn_channel
+from torchdenoise.campaign.processing import failure_sentence
+from torchdenoise.campaign.recipe import ChannelRecipe
+from torchdenoise.cli import campaign, inputs
+from torchdenoise.cli.event_files import EventFiles
+from torchdenoise.cli.filters import Filters
+from torchdenoise.cli.recipes import coincidence_window, recipe_from
 from torchdenoise.cli.settings import Config
 from torchdenoise.cli.study import study_of
 from torchdenoise.cli.terminal import Finished, print_table
-from torchdenoise.errors import warn
-from torchdenoise.evaluation.checks import allowing_for_carried_pulses, doubts_of
-from torchdenoise.evaluation.event_table import event_columns
-from torchdenoise.evaluation.injection import inject
-from torchdenoise.evaluation.length_scan import scan_lengths
-from torchdenoise.evaluation.responses import Cleaners, Responder
-from torchdenoise.evaluation.scoring import Result, add_pulse_metrics, event_summary, on_timeline
-from torchdenoise.evaluation.spooling import Timeline
-from torchdenoise.evaluation.study import Study
-from torchdenoise.evaluation.verdict import harms, objections
-from torchdenoise.evaluation.versions import versions_of
-from torchdenoise.io.safely import check_output, written_aside
-from torchdenoise.io.tables import table_format, write_columns
-from torchdenoise.pulses.analysis import analyze
-from torchdenoise.pulses.events.streams import Streams
-from torchdenoise.pulses.events.survey import NoPulses
-from torchdenoise.quality.live import live
+from torchdenoise.errors import InputError, recorded_warnings, warn
+from torchdenoise.evaluation.scoring import Result
+from torchdenoise.io.recording import RecordingSource
+from torchdenoise.io.safely import check_output
+from torchdenoise.progress import announce
+from torchdenoise.report import markup
+from torchdenoise.report.campaign import Spectrum, campaign_parts, channel_table
 from torchdenoise.report.numbers import quantity
-from torchdenoise.report.page import ReportOptions, pulse_report
-from torchdenoise.report.tables import calibration_table, energy_resolution, events_sentence
-from torchdenoise.solvers.options import checked_device
-from torchdenoise.sources import Source
-from torchdenoise.storage.filter_file import load
-from torchdenoise.version import __version__
+from torchdenoise.report.page import ReportOptions, pulse_parts
+from torchdenoise.report.tables import Table, calibration_table, energy_resolution, events_sentence
+from torchdenoise.threads import Mapper
+
+
+@dataclass(frozen=True)
+class _Learned:
+    """What is kept of one channel once its samples are let go. Only the first channel has a ``page``."""
+
+    recipe: ChannelRecipe
+    events: ChannelEvents
+    sentence: str
+    lines: Table | None
+    page: list[str]
+    notes: list[str]
 
 
 def main(cfg: Config) -> Finished:
-    out, data = inputs.output(cfg, "events.csv"), inputs.open_data(cfg)
-    kind = table_format(out)
-    page, protected = out.with_suffix(".html"), inputs.input_files(cfg, data)
-    for path in (out, page):
-        check_output(path, cfg["overwrite"], protected)
-    cleaners: Cleaners = {}
-    if cfg["filter"]:
-        model = load(inputs.the_filter(cfg), own_branch(cfg)).to(checked_device(cfg["device"]))
-        data = inputs.aligned(cfg, data, model)
-        warn_if_unaligned(model, data.recording)
-        source = source_for(
-            model,
-            data.recording,
-            *(inputs.channel_names(data.recording, cfg["data"][k]) for k in ("target", "aux")),
-        )
-        cleaners = {"cleaned": (model, cfg["memory"])}
+    if cfg["recipe"]:
+        return campaign.main(cfg)
+    data, filters = inputs.open_data(cfg), Filters.of(cfg)
+    files = EventFiles(inputs.output(cfg, "events.csv"), inputs.input_files(cfg, data))
+    files.check(cfg["overwrite"])
+    coincidence_window(cfg)
+    if cfg["save_recipe"]:
+        check_output(cfg["save_recipe"], cfg["overwrite"], files.protected)
+    data = data if filters is None else inputs.aligned(cfg, data, filters.first)
+    outcomes = _learn_all(cfg, dict(_lessons(cfg, data, filters)))
+    learned = [own for own in outcomes.values() if isinstance(own, _Learned)]
+    causes = {name: own for name, own in outcomes.items() if isinstance(own, Exception)}
+    if not learned:
+        raise next(iter(causes.values()))
+    failed = [{"file": data.recording.label, "channel": name, "cause": str(cause)} for name, cause in causes.items()]
+    recipe = recipe_from(cfg, data.recording, [own.recipe for own in learned], cfg["memory"])
+    unit, window = recipe.settings.energy_unit, recipe.coincidence_window
+    about = {"energy_unit": unit, "coincidence_window": window, "recipe": None}
+
+    def draw(summary: Summary, spectrum: Spectrum) -> str:
+        if len(outcomes) == 1:
+            return markup.document(learned[0].recipe.name, learned[0].page)
+        return markup.document(f"{len(outcomes)} channels", campaign_parts(summary, spectrum) + learned[0].page)
+
+    table = run_table([own.events for own in learned], window, data.recording.label)
+    runs = [(table, [own.events.summary for own in learned])]
+    summary = files.write(runs, unit, lambda done: campaign_summary(done, failed, about), draw, cfg["overwrite"])
+    if cfg["save_recipe"]:
+        recipe.save(cfg["save_recipe"], cfg["overwrite"])
+    _print(learned, summary, len(outcomes) > 1)
+    print(f"Wrote {files.table}, the live time to {files.summary}, and the template and spectrum to {files.page}.")
+    if cfg["save_recipe"]:
+        print(f"For the events of other runs: torchdenoise pulses FILES recipe={cfg['save_recipe']}")
+    return Finished(files.table)
+
+
+def _lessons(cfg: Config, data: inputs.Data, filters: Filters | None) -> Iterator[tuple[str, Lesson | InputError]]:
+    """Yield each target with all that is needed to learn from it, or with the reason why that is not possible."""
+    recording = data.recording
+    given, aux = (inputs.channel_names(recording, cfg["data"][key]) for key in ("target", "aux"))
+    if filters is None:
+        targets = {name: name for name in recording.resolve(inputs.targets_of(cfg, data))}
     else:
-        source = data.recording.select(inputs.targets_of(cfg, data), cfg["data"]["aux"] or [])
-    source.warn_of_gaps()
-    study = replace(study_of(cfg, data, source, cleaners["cleaned"][0] if cleaners else None), floor=None)
-    noise = study.noise and versions_of(_live(study.noise, source.fs), source.fs, cleaners, study, None)
-    without_dropouts = _live(source, source.fs)
-    streams = versions_of(without_dropouts, source.fs, cleaners, study, None)
-    results = [
-        _analyzed(without_dropouts, row, own, noise[row] if noise else None, cleaners, study)
-        for row, own in enumerate(streams)
-    ]
-    options = ReportOptions({name: source.unit(name) for name in source.target_names})
-    summaries = [_summary(result, options.unit(result.target)) for result in results]
-    results[0].metrics["simulated"] = data.simulation is not None
-    parts = [event_columns(result, source) for result in results]
-    columns = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
-    about = {"energy_unit": study.scale.unit, "version": __version__}
-    with (
-        written_aside(out, cfg["overwrite"], protected) as table,
-        written_aside(page, cfg["overwrite"], protected) as html,
-    ):
-        write_columns(table, kind, columns, about)
-        html.write_text(pulse_report(results[0], summaries[0], options), encoding="utf-8")
-    for note in (note for result in results for note in result.metrics["notes"]):
-        warn(note)
-    for result, summary in zip(results, summaries, strict=True):
-        print(summary)
-        if lines := calibration_table(result.metrics, result.streams.reference, options.unit(result.target)):
-            print_table(**vars(lines))
-    print(f"Wrote {out}, and the template and spectrum to {page}.")
-    return Finished(out)
+        targets = filters.targets_in(recording, given)
+    grid = None
+    for own, name in targets.items():
+        try:
+            if filters is None:
+                model, source = None, recording.select(name, aux or [], exclude=list(targets))
+            else:
+                model, source = filters.alone(own, recording, targets, aux)
+            if not source.event_length:
+                # The times of all streams count from the first target's first sample.
+                grid = grid or source.grid
+                source = RecordingSource(recording, source.target_names, source.input_names, grid)
+            source.warn_of_gaps()
+            study = study_of(cfg, data, source, model, list(targets.values()))
+        except InputError as error:
+            yield name, error
+            continue
+        pulses = replace(study.pulses, false_rate=study.false_rate)
+        if (
+            filters is not None
+            and own in filters.templates
+            and not (cfg["template"]["path"] or cfg["template"]["rise"])
+        ):
+            template = filters.templates[own]
+            if source.event_length in (None, len(template)):
+                pulses = replace(pulses, template=template)
+            else:
+                warn(f"The fused filter's template is not used, since {name!r} has records of another length.")
+        yield name, Lesson(source, model, replace(study, pulses=pulses, floor=None))
 
 
-def _live(source: Source, fs: float) -> Source:
-    source, notes = live(source, fs)
-    for note in notes:
-        warn(note)
-    return source
+def _learn_all(cfg: Config, lessons: dict[str, Lesson | InputError]) -> dict[str, _Learned | Exception]:
+    outcomes: dict[str, _Learned | Exception] = {}
+    tasks = [(name, own) for name, own in lessons.items() if isinstance(own, Lesson)]
+    with connected(cfg["cluster"]["workers"], cfg["cluster"]["address"]) as client:
+        marked = [(name, lesson, index == 0) for index, (name, lesson) in enumerate(tasks)]
+        for (name, *_), outcome in run_groups(_learn, marked, client):
+            outcomes[name] = outcome
+            announce("Channels", len(outcomes), len(tasks))
+    return {name: own if isinstance(own, InputError) else outcomes[name] for name, own in lessons.items()}
 
 
-@torch.no_grad()
-def _analyzed(
-    source: Source, row: int, streams: Streams, noise: Streams | None, cleaners: Cleaners, study: Study
-) -> Result:
-    name, timeline = source.target_names[row], Timeline.of(source)
+def _learn(task: tuple[str, Lesson, bool], _: Mapper) -> _Learned | Exception:
+    _name, lesson, has_page = task
+    options = ReportOptions({lesson.name: lesson.source.unit(lesson.name)})
     try:
-        analysis = analyze(streams, on_timeline(study.pulses, timeline, streams.fs), noise)
-    except NoPulses as refusal:
-        raise NoPulses(refusal.reason, name) from None
-    metrics: dict[str, Any] = {
-        "methods": {method: {} for method in streams.versions},
-        "notes": [],
-        "simulated": False,
-        **event_summary(analysis),
-    }
-    respond = Responder.of(source, row, analysis, streams, cleaners, study.guard)
-    injected = inject(analysis, respond) if respond.carried else None
-    scan = scan_lengths(analysis, study.pulses)
-    scan = allowing_for_carried_pulses(scan, analysis, respond, injected, metrics["notes"])
-    calibrations = add_pulse_metrics(metrics["methods"], analysis, scan, study.scale, None, metrics["notes"])
-    harmful = harms(scan.at_event_length, "optimal-filter resolution")
-    metrics["notes"] += objections([*harmful, *doubts_of(metrics["methods"])])
-    metrics["energy_unit"] = study.scale.unit if calibrations else None
-    return Result(name, row, streams, timeline, analysis, None, calibrations, metrics, scan=scan)
+        with recorded_warnings() as notes:
+            result, recipe, events = learn_channel(lesson)
+            sentence, unit = _sentence(result, options.unit(lesson.name)), options.unit(lesson.name)
+            page = pulse_parts(result, sentence, options) if has_page else []
+    except Exception as error:
+        return error
+    notes += result.metrics["notes"]
+    events = replace(events, summary=events.summary | {"notes": notes})
+    return _Learned(
+        recipe, events, sentence, calibration_table(result.metrics, result.streams.reference, unit), page, notes
+    )
 
 
-def _summary(result: Result, unit: str) -> str:
+def _sentence(result: Result, unit: str) -> str:
     assert result.analysis is not None and result.scan is not None
     advice = result.scan.advice(result.streams.reference)
     figures = result.metrics["methods"][result.streams.reference]
@@ -130,3 +155,17 @@ def _summary(result: Result, unit: str) -> str:
         f"{result.target}: {events_sentence(len(result.analysis.starts), result.metrics)} "
         f"Baseline resolution {quantity(figures['resolution'], figures['resolution_error'], unit)}{energy}. {advice}"
     ).rstrip()
+
+
+def _print(learned: list[_Learned], summary: Summary, has_several: bool) -> None:
+    for failure in summary["failed"]:
+        warn(failure_sentence(failure))
+    for own in learned:
+        for note in own.notes:
+            warn(f"{own.recipe.name}: {note}" if has_several else note)
+    for own in learned:
+        print(own.sentence)
+        if own.lines:
+            print_table(**vars(own.lines))
+    if has_several:
+        print_table(**vars(channel_table(summary)))

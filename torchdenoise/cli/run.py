@@ -7,8 +7,12 @@ from pathlib import Path
 
 import numpy as np
 
+from torchdenoise.batch.detector import OVERVIEW
+from torchdenoise.batch.outcomes import outcome_of
 from torchdenoise.batch.recordings import check_has_sensors, describe_data
 from torchdenoise.cli import inputs, process, terminal
+from torchdenoise.cli.filters import Filters
+from torchdenoise.cli.recipes import recipe_of_run
 from torchdenoise.cli.settings import Config, as_yaml, repeatable
 from torchdenoise.cli.study import study_of
 from torchdenoise.cli.terminal import Finished
@@ -17,13 +21,17 @@ from torchdenoise.evaluation.comparison import Comparison, compare_source
 from torchdenoise.evaluation.study import METHODS
 from torchdenoise.io.safely import check_output, folder_written_aside
 from torchdenoise.io.writers import file_name
+from torchdenoise.nn.diagnostics import sensor_gains
 from torchdenoise.nn.features import MODELS
+from torchdenoise.nn.targets import gather_targets
 from torchdenoise.report import tables
+from torchdenoise.report.overview import overview_page
 from torchdenoise.report.page import ReportOptions, comparison_report
 from torchdenoise.report.tensorboard_runs import write_runs
 from torchdenoise.storage.fused import FusedFilter
 
 FILES = ("metrics.json", "report.html", "config.yaml")
+RECIPE = "recipe.npz"
 # Files that an earlier run would otherwise leave mixed in with this one's.
 LEFTOVERS = (
     "tensorboard/*/events.out.tfevents.*",
@@ -31,6 +39,8 @@ LEFTOVERS = (
     "filters/*-gradient.npz",
     "filters/*-minibatch.npz",
     "fused/*.npz",
+    RECIPE,
+    OVERVIEW,
 )
 
 
@@ -68,11 +78,16 @@ def main(cfg: Config) -> Finished:
     for name in FILES:
         check_output(out / name, cfg["overwrite"])
     options = inputs.options_of(cfg | {"solver": {"name": None}}, None)
-    data = inputs.aligned(cfg, inputs.open_data(cfg))
-    source = inputs.source_of(cfg, data)
+    data, filters = inputs.open_data(cfg), Filters.of(cfg)
+    chosen = cfg if filters is None else filters.with_own_channels(cfg, data.recording)
+    data = inputs.aligned(chosen, data)
+    source = inputs.source_of(chosen, data)
+    if cfg["save_recipe"]:
+        check_output(cfg["save_recipe"], cfg["overwrite"], inputs.input_files(cfg, data))
     check_has_sensors(source, options)
     report = _report_options(cfg, {name: source.unit(name) for name in source.target_names + source.input_names})
     study = replace(study_of(cfg, data, source), methods=methods_of(cfg), checkpoint_dir=out / "checkpoints")
+    study = study if filters is None else replace(study, given=filters.given_for(source, study.noise))
     trained = [method for method in study.methods if not method.endswith("analytic")]
     if options.trainer.resume and not cfg["methods"] and cfg["solver"]["name"] is None and not options.minibatch_reason:
         # A command that resumes one training of the gradient solver needs no list of methods.
@@ -96,14 +111,21 @@ def main(cfg: Config) -> Finished:
         )
         for model in comparison.models.values():
             describe_data(model, source)
+        recipe = recipe_of_run(cfg, comparison, source, study)
+        if recipe is not None:
+            recipe.save(folder / RECIPE)
         _write(comparison, folder, report)
         (folder / "config.yaml").write_text(as_yaml(repeatable(cfg)), encoding="utf-8")
         earlier -= {out / path.relative_to(folder) for path in folder.rglob("*")}
     for path in earlier:
         path.unlink()
+    if cfg["save_recipe"] and recipe is None:
+        warn(f"No channel shows pulses, so there is no recipe to write to {cfg['save_recipe']}.")
+    elif cfg["save_recipe"] and recipe is not None:
+        recipe.save(cfg["save_recipe"], overwrite=True)
     for result in comparison.results:
         for note in result.metrics["notes"]:
-            warn(note)
+            warn(f"{result.target}: {note}" if comparison.results[1:] else note)
     print(f"Wrote {out / 'report.html'}. For the training curves: tensorboard --logdir {out / 'tensorboard'}\n")
     for result in comparison.results:
         print(result.metrics["verdict"]["text"] + " (Simulated.)" * result.metrics["simulated"])
@@ -112,7 +134,24 @@ def main(cfg: Config) -> Finished:
             print(tables.events_sentence(result.metrics["events"], result.metrics))
         for table in tables.summary(result.metrics, report.unit(result.target)):
             terminal.print_table(**vars(table))
+    if recipe is not None:
+        print(f"For the events of other runs: torchdenoise pulses FILES recipe={cfg['save_recipe'] or out / RECIPE}")
+    if comparison.results[1:]:
+        print(f"For all channels on one page, open {out / OVERVIEW}.")
+        terminal.print_table(**vars(tables.channels([result.metrics for result in comparison.results], report.units)))
     return Finished(out, comparison.figure_of_merit)
+
+
+def _overview(comparison: Comparison, report: ReportOptions) -> str:
+    outcomes, first = [], next(iter(comparison.models.values()))
+    for result in comparison.results:
+        model = gather_targets([(comparison.models.get(result.metrics["verdict"]["method"], first), result.row)])
+        outcomes.append(replace(outcome_of(model, "done", Path()), expected=sensor_gains(model)))
+    sensors = [
+        name for name in first.input_names if all(name in own.expected.sensors for own in outcomes if own.expected)
+    ]
+    table = tables.channels([result.metrics for result in comparison.results], report.units)
+    return overview_page(outcomes, sensors, comparison.results[0].metrics["simulated"], table)
 
 
 def _write(comparison: Comparison, folder: Path, report: ReportOptions) -> None:
@@ -126,5 +165,7 @@ def _write(comparison: Comparison, folder: Path, report: ReportOptions) -> None:
                 FusedFilter(model, result.analysis.methods[name].filter, result.row).save(
                     folder / "fused" / f"{name}{suffix}.npz"
                 )
+    if comparison.results[1:]:
+        (folder / OVERVIEW).write_text(_overview(comparison, report), encoding="utf-8")
     write_runs(comparison, folder / "tensorboard", report.unit(comparison.results[0].target))
     (folder / "metrics.json").write_text(json.dumps(comparison.metrics, indent=1))

@@ -19,7 +19,7 @@ GROUPS = ("data", "model", "solver", "trainer", *COMPONENTS, "experiment")
 FREE_FORM = (*COMPONENTS, "model.branch", "trainer.optimizer_options", "neighbours")
 # A command adds these to its settings. Some saved configs hold them.
 INTERNAL = ("job", "launch")
-FILES = ("data.path", "noise.path", "template.path", "trainer.resume", "filter", *TIMES)
+FILES = ("data.path", "noise.path", "template.path", "trainer.resume", "filter", "recipe", *TIMES)
 
 
 def leaves(tree: Config, prefix: str = "") -> Iterator[tuple[str, Any]]:

@@ -2,50 +2,50 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from torchdenoise.batch.recordings import align_recording
+from torchdenoise.campaign.given_times import with_times_in
 from torchdenoise.cli.inputs import Data, reading_options, simulated_targets, template_of
 from torchdenoise.cli.settings import Config
 from torchdenoise.errors import InputError
 from torchdenoise.evaluation.energies import EnergyScale
 from torchdenoise.evaluation.study import Study
-from torchdenoise.io.lazy import by_rows
 from torchdenoise.io.opening import open_recording
 from torchdenoise.io.recording import RecordingSource
 from torchdenoise.nn.denoiser import Denoiser
-from torchdenoise.pulses.events.given_times import Clock, on_clock
 from torchdenoise.pulses.events.streams import PulseOptions
-from torchdenoise.pulses.events.trigger import external_trigger
 
 
-def study_of(cfg: Config, data: Data, source: RecordingSource, model: Denoiser | None = None) -> Study:
-    """``model`` is the filter that will clean the data, if there is one already."""
+def study_of(
+    cfg: Config, data: Data, source: RecordingSource, model: Denoiser | None = None, targets: Sequence[str] = ()
+) -> Study:
+    """Return the settings for a source.
+
+    Args:
+        model: The filter that will clean the data, if there is one already.
+        targets: All that the command works on, if the source has only one of them.
+    """
     made, calibration, template = data.simulation, cfg["calibration"], cfg["template"]
-    trigger, pulser = cfg["trigger"], cfg["pulser"]
-    if len(given := [f"pulser.{key}" for key, value in pulser.items() if value is not None]) > 1:
-        raise InputError(f"{' and '.join(given)} each say when the pulser fires. Set only one of them.")
+    trigger, pulser, targets = cfg["trigger"], cfg["pulser"], targets or source.target_names
+    check_pulser(cfg)
     pulses = PulseOptions(
-        template=template_of(cfg, data, source.fs, source.target_names[0], source.event_length),
+        template=template_of(cfg, data, source.fs, source.target_names[0], source.event_length, targets[0]),
         rebuild=template["rebuild"],
         length=template["length"],
         threshold=cfg["trigger"]["threshold"],
         polarity=cfg["trigger"]["polarity"],
-        times=None if trigger["channel"] else _listed_times("trigger.times", trigger["times"]),
+        times=None if trigger["channel"] else listed_times("trigger.times", trigger["times"]),
         rms_cut=cfg["noise"]["rms_cut"],
         sensor_cut=cfg["noise"]["sensor_cut"],
-        pulser_times=_listed_times("pulser.times", pulser["times"]),
+        pulser_times=listed_times("pulser.times", pulser["times"]),
         pulser_period=pulser["period"],
         shape_cut=cfg["shape"]["cut"],
     )
-    pulses = on_clock(pulses, _clock_of(source))
-    if trigger["channel"]:
-        pulses = replace(pulses, times=_edges_of(trigger["channel"], source, trigger["level"]))
-    if pulser["channel"]:
-        pulses = replace(pulses, pulser_times=_edges_of(pulser["channel"], source, None))
+    pulses = with_times_in(source, pulses, trigger["channel"], trigger["level"], pulser["channel"])
     truth = made.lines if made and len(made.lines) == len(calibration["energies"]) else ()
     return Study(
         holdout=cfg["holdout"],
@@ -58,7 +58,7 @@ def study_of(cfg: Config, data: Data, source: RecordingSource, model: Denoiser |
             calibration["energies"], calibration["peaks"], calibration["unit"], truth, calibration["curve"]
         ),
         floor=made and _ideal(made, source.target_names),
-        noise=_noise_source(cfg, source, model),
+        noise=_noise_source(cfg, source, model, len(targets) == 1),
         latencies=cfg["latencies"],
         false_rate=cfg["trigger"]["false_rate"],
     )
@@ -69,22 +69,12 @@ def _ideal(made: Any, targets: list[str]) -> np.ndarray | None:
     return np.stack([own[name].floor + own[name].pulses for name in targets]) if set(targets) <= set(own) else None
 
 
-def _clock_of(source: RecordingSource) -> Clock:
-    stated = [piece.event_times for piece in source.recording.pieces[source.grid] if piece.event_times is not None]
-    has_all = bool(source.event_length) and sum(map(len, stated)) == len(source.segments)
-    return Clock(
-        source.fs, source.segments, source.event_length, source.start, np.concatenate(stated) if has_all else None
-    )
+def check_pulser(cfg: Config) -> None:
+    if len(given := [f"pulser.{key}" for key, value in cfg["pulser"].items() if value is not None]) > 1:
+        raise InputError(f"{' and '.join(given)} each say when the pulser fires. Set only one of them.")
 
 
-def _edges_of(name: str, source: RecordingSource, level: float | None) -> np.ndarray:
-    """Return the seconds from the first sample at which a channel leaves its resting level."""
-    channel = RecordingSource(source.recording, source.target_names[:1], source.recording.resolve(name)[:1])
-    values = by_rows((channel.length,), float, lambda start, stop: channel.read_inputs(start, stop)[0].numpy())
-    return external_trigger(values, source.fs, level)
-
-
-def _listed_times(setting: str, given: list[float] | str | None) -> np.ndarray | None:
+def listed_times(setting: str, given: list[float] | str | None) -> np.ndarray | None:
     """Return the seconds in a list or in a file, on whichever clock they were given."""
     if given is None:
         return None
@@ -103,12 +93,14 @@ def _listed_times(setting: str, given: list[float] | str | None) -> np.ndarray |
         ) from error
 
 
-def _noise_source(cfg: Config, source: RecordingSource, model: Denoiser | None) -> RecordingSource | None:
+def _noise_source(
+    cfg: Config, source: RecordingSource, model: Denoiser | None, is_alone: bool
+) -> RecordingSource | None:
     if not cfg["noise"]["path"]:
         return None
     options: Config = reading_options(cfg) | {"layout": "auto"}
     recording = open_recording(cfg["noise"]["path"], **options)
-    lone = len(recording.names) == 1 and len(source.target_names) == 1
+    lone = len(recording.names) == 1 and is_alone
     noise = RecordingSource(
         recording,
         recording.names if lone else recording.resolve(source.target_names),

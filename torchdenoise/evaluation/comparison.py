@@ -13,9 +13,11 @@ import numpy as np
 from torchdenoise.api import fit_options
 from torchdenoise.errors import InputError, positive
 from torchdenoise.evaluation import spooling
+from torchdenoise.evaluation.given_filter import add_given_figures, with_given_version
 from torchdenoise.evaluation.latency_scan import SOLVERS, figures_at
 from torchdenoise.evaluation.metrics import Metrics
 from torchdenoise.evaluation.scoring import Result, evaluate, on_timeline
+from torchdenoise.evaluation.sensor_sets import sensor_sets
 from torchdenoise.evaluation.solvers import solver_figures
 from torchdenoise.evaluation.study import METHODS, Study
 from torchdenoise.evaluation.versions import versions_of
@@ -34,7 +36,7 @@ from torchdenoise.pulses.model.discovery import SAMPLE_SIZES
 from torchdenoise.pulses.model.learning import QUICK
 from torchdenoise.quality.live import Dropouts, live
 from torchdenoise.solvers.options import FitKeywords, FitOptions, TrainerOptions, warn_if_nothing_trains
-from torchdenoise.sources import Samples, Sensors, Source, array_source, row_of, sample_count, split
+from torchdenoise.sources import Excerpt, Samples, Sensors, Source, array_source, row_of, sample_count, split
 from torchdenoise.threads import outside_inference_mode, threaded
 
 if TYPE_CHECKING:
@@ -128,7 +130,15 @@ def compare_source(source: Source, fs: float, window: float | str, options: FitO
     )
     results = []
     for row, streams in enumerate(all_streams):
-        result = evaluate(test, row, streams, all_noise and all_noise[row] or None, cleaners, study, frequency)
+        noise = all_noise[row] if all_noise else None
+        if given := study.given.get(test.target_names[row]):
+            streams = with_given_version(streams, given.model, Excerpt(given.source, test.segments), study.guard)
+            if noise is not None and given.noise is not None:
+                noise = with_given_version(noise, given.model, given.noise, study.guard)
+        result = evaluate(test, row, streams, noise, cleaners, study, frequency)
+        if given:
+            add_given_figures(result)
+        result.metrics.update(sensor_sets(result, test, cleaners, study))
         result.metrics["notes"] += [note for model in models.values() for note in model.info["warnings"]]
         result.metrics["notes"] += [f"In the held-out data, {note}" for note in dropouts.notes(fs)]
         if (share := np.diff(streams.guarded).sum() / sample_count(test)) > MUCH_GUARDED:

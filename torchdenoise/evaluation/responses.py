@@ -95,7 +95,7 @@ class Responder:
         cls, source: Source, row: int, analysis: Analysis, streams: Streams, cleaners: Cleaners, guard: bool
     ) -> Responder:
         """Measure which sensors carry the pulses, once for each set of sensors that a method uses."""
-        views = {name: _for_target(source, row, model) for name, (model, _) in cleaners.items()}
+        views = {name: for_target(source, row, model) for name, (model, _) in cleaners.items()}
         distinct = {tuple(view.input_names): view for view, _ in views.values()}
         measured = {names: carried_pulses(view, analysis) for names, view in distinct.items()}
         carried = {
@@ -109,7 +109,7 @@ class Responder:
         return cls(source, row, streams, cleaners, guard, {name: own for name, own in carried.items() if own})
 
     def carrying_sensors(self, name: str) -> list[str]:
-        view, _ = _for_target(self.source, self.row, self.cleaners[name][0])
+        view, _ = for_target(self.source, self.row, self.cleaners[name][0])
         return [view.input_names[sensor] for sensor in self.carried[name]]
 
     def __call__(self, train: PulseTrain) -> dict[str, np.ndarray]:
@@ -126,7 +126,7 @@ class Responder:
 
     def _cleaned(self, name: str, train: PulseTrain, signal: np.ndarray) -> np.ndarray:
         model, memory = self.cleaners[name]
-        view, model = _for_target(self.source, self.row, model)
+        view, model = for_target(self.source, self.row, model)
         leaked = {sensor: train.in_sensor(shape) for sensor, shape in self.carried.get(name, {}).items()}
         if model.unmixing:
             # A real pulse would bring its crosstalk along, and cleaning counts on that.
@@ -138,7 +138,7 @@ class Responder:
         return np.concatenate([values[0] for _, values, _ in chunks])[: len(signal)]
 
 
-def _for_target(source: Source, row: int, model: Denoiser) -> tuple[Source, Denoiser]:
+def for_target(source: Source, row: int, model: Denoiser) -> tuple[Source, Denoiser]:
     """Return the data and the filter of one target alone."""
     if isinstance(model, ArrayDenoiser):
         return model.views(source)[row], model.members[row]

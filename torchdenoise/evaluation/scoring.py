@@ -26,7 +26,7 @@ from torchdenoise.evaluation.metrics import (
     with_ratio,
 )
 from torchdenoise.evaluation.responses import Cleaners, Responder
-from torchdenoise.evaluation.study import FLOOR, Study
+from torchdenoise.evaluation.study import FLOOR, GIVEN, Study
 from torchdenoise.evaluation.threshold import Thresholds
 from torchdenoise.evaluation.verdict import verdict
 from torchdenoise.evaluation.versions import with_sound_reference
@@ -112,7 +112,7 @@ def evaluate(
         "verdict": verdict(
             judged,
             quantity,
-            lambda name: name != FLOOR and (name != "notch" or analysis is not None),
+            lambda name: name not in (FLOOR, GIVEN) and (name != "notch" or analysis is not None),
             doubts_of(methods),
             scan,
         ),

@@ -64,14 +64,14 @@ def copied(read: Callable[[int, int], Tensor], source: Source) -> list[LazyArray
 
 
 def cleaned(
-    model: Denoiser, source: Source, guard: bool, memory: float | None = None
+    model: Denoiser, source: Source, guard: bool, memory: float | None = None, watch: bool = False
 ) -> tuple[list[LazyArray], list[np.ndarray]]:
     """Per target, the cleaned stream and the spans of it where the guard acted."""
     spans: list[list[Span]] = [[] for _ in model.target_names]
 
     def chunks() -> Iterator[np.ndarray]:
         position = 0
-        for _, values, flags in cleaned_chunks(model, source, guard, memory):
+        for _, values, flags in cleaned_chunks(model, source, guard, memory, watch=watch):
             for own, row in zip(spans, flags, strict=True):
                 own += [(position + first, position + last) for first, last in runs(row)]
             position += values.shape[-1]

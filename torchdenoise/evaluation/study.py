@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchdenoise.errors import InputError, one_of, positive
 from torchdenoise.evaluation.energies import EnergyScale
+from torchdenoise.nn.denoiser import Denoiser
 from torchdenoise.pulses.events.streams import PulseOptions
 from torchdenoise.solvers.options import FitOptions
 from torchdenoise.sources import Source
@@ -26,7 +27,16 @@ METHODS = (
     "mixing-minibatch",
     "network-minibatch",
 )
-FLOOR = "floor"
+FLOOR, GIVEN = "floor", "given"
+
+
+@dataclass(frozen=True)
+class GivenFilter:
+    """A filter of one target that is scored as it is, with its channels in the data and in any separate ``noise``."""
+
+    model: Denoiser
+    source: Source
+    noise: Source | None = None
 
 
 @dataclass(frozen=True)
@@ -43,6 +53,7 @@ class Study:
         false_rate: Triggers per second from noise, at which thresholds are compared. The default is the lowest
             that the data can show.
         latencies: Also measure the linear model at each of these, with both solvers.
+        given: By target, an earlier filter to hold against the new fits.
     """
 
     methods: Sequence[str] = ("linear-analytic", "linear-gradient", "quadratic-analytic", "quadratic-gradient")
@@ -59,6 +70,7 @@ class Study:
     checkpoint_dir: Path | None = None
     false_rate: float | None = None
     latencies: Sequence[float] = ()
+    given: Mapping[str, GivenFilter] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         for method in self.methods or [""]:

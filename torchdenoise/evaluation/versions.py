@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
 from dataclasses import replace
 from functools import partial
 from itertools import combinations
@@ -34,8 +35,9 @@ def versions_of(
     cleaners: dict[str, tuple[Denoiser, float | None]],
     study: Study,
     notch: float | None,
+    watched: Collection[str] = (),
 ) -> list[Streams]:
-    """Each target raw, notched and as every model cleans it."""
+    """Return each target raw, notched and as every model cleans it. The ``watched`` ones warn if they add noise."""
     timeline = spooling.Timeline.of(source)
     versions = {"raw": spooling.copied(source.read_targets, source)}
     if notch:
@@ -48,7 +50,7 @@ def versions_of(
         if name in twins:
             versions[name], guarded[name] = versions[twins[name]], guarded[twins[name]]
         else:
-            versions[name], guarded[name] = spooling.cleaned(model, source, study.guard, memory)
+            versions[name], guarded[name] = spooling.cleaned(model, source, study.guard, memory, name in watched)
     if (floor := study.floor) is not None:
         versions[FLOOR] = spooling.copied(
             lambda start, stop: torch.atleast_2d(to_tensor(floor[..., start:stop])), source

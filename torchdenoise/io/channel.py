@@ -29,6 +29,7 @@ class Channel:
         pretrigger: For pre-cut data that record it, the samples before the trigger.
         rate_source, start_source: Where in the file ``fs`` and ``start`` came from.
         doubt: Why the file's rate could not be taken or, beside an ``fs``, why that may be wrong.
+        file: The path of the file that holds it.
     """
 
     name: str
@@ -43,6 +44,7 @@ class Channel:
     rate_source: str = ""
     start_source: str = ""
     doubt: str = ""
+    file: str = ""
 
 
 @dataclass(frozen=True)

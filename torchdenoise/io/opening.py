@@ -131,7 +131,7 @@ def _read(path: Path, options: ReadOptions) -> Contents:
     module, function = reader.split(".")
     with reading(path, description):
         contents = getattr(importlib.import_module(f"torchdenoise.io.readers.{module}"), function)(path, options)
-    channels = [item for item in contents if isinstance(item, Channel)]
+    channels = [replace(item, file=str(path)) for item in contents if isinstance(item, Channel)]
     skipped = [item for item in contents if isinstance(item, Skipped)]
     lost = [f"{item.name!r} {item.reason}" for item in skipped if item.lost]
     if not channels:

@@ -25,6 +25,7 @@ class Placed:
     offset: float
     step: float
     data: Any
+    file: str = ""
 
     def read(self, start: int, stop: int) -> np.ndarray:
         if self.step == 1 and self.offset == round(self.offset):
@@ -47,4 +48,4 @@ def place(piece: Channel, origin: Channel, joining: bool) -> Placed:
             f"{piece.name!r} starts {offset / origin.fs:.3g} s from {origin.name!r}, past the limit of "
             f"{MAX_GRID_SAMPLES:,} samples. Check that their clocks agree."
         )
-    return Placed(round(offset), round(offset + len(piece.data) / step), offset, step, piece.data)
+    return Placed(round(offset), round(offset + len(piece.data) / step), offset, step, piece.data, piece.file)

@@ -212,9 +212,8 @@ class RecordingSource:
                         f"The events of {name!r} and {self.grid!r} differ in length or rate. Cut them alike."
                     )
                 first = placed[-1].last if placed else 0
-                placed.append(
-                    Placed(first, first + len(piece.data) * self.event_length, first, 1, flattened(piece.data))
-                )
+                last = first + len(piece.data) * self.event_length
+                placed.append(Placed(first, last, first, 1, flattened(piece.data), piece.file))
                 continue
             new = place(piece, self.origin, joining=name == self.grid)
             # Stretches that still overlap have the same samples there.
@@ -236,7 +235,7 @@ class RecordingSource:
         if loses_records or self.unpaired[name] > (1 - LEAST_PAIRED) * len(chosen):
             raise InputError(self.not_cut_together(name))
         records = flattened(reordered(pieces, chosen))
-        return [Placed(0, len(records), 0, 1, records)]
+        return [Placed(0, len(records), 0, 1, records, pieces[0].file)]
 
     def not_cut_together(self, name: str) -> str:
         return (
@@ -282,6 +281,19 @@ class RecordingSource:
                 f"{lengths[1] / lengths[0]:.0f} times the samples of the other. "
                 "If their rates differ, give each its own fs in the file."
             )
+
+    @property
+    def record_times(self) -> np.ndarray | None:
+        """The time of each record's first sample, if the data are records and all of them state it."""
+        stated = [piece.event_times for piece in self.recording.pieces[self.grid] if piece.event_times is not None]
+        has_all = bool(self.event_length) and sum(map(len, stated)) == len(self.segments)
+        return np.concatenate(stated) if has_all else None
+
+    def files_at(self, samples: np.ndarray) -> np.ndarray:
+        """Return the path of the file that holds each of these samples of the first target."""
+        pieces = self._placed[self.target_names[0]]
+        index = np.searchsorted([piece.first for piece in pieces], samples, side="right") - 1
+        return np.array([piece.file for piece in pieces], dtype=str)[index.clip(0)]
 
     def unit(self, name: str) -> str:
         return self.recording.pieces[name][0].unit

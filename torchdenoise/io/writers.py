@@ -12,7 +12,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, TextIO
 from urllib.parse import quote
 
 import h5py
@@ -62,13 +62,15 @@ def file_name(channel: str) -> str:
     return re.sub(r"^\.", "%2E", quote(channel, safe=""))
 
 
+def write_rows(file: TextIO, rows: Iterable[Sequence[Any]]) -> None:
+    safe = ([spreadsheet_safe(cell) if isinstance(cell, str) else cell for cell in row] for row in rows)
+    csv.writer(file, lineterminator="\n").writerows(safe)
+
+
 def write_table(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
     with path.open("w", newline="", encoding="utf-8") as file:
-        writer = csv.writer(file, lineterminator="\n")
-        for part in ([header], rows):
-            writer.writerows(
-                [spreadsheet_safe(cell) if isinstance(cell, str) else cell for cell in row] for row in part
-            )
+        write_rows(file, [header])
+        write_rows(file, rows)
 
 
 def output_format(path: PathLike) -> str:
@@ -104,7 +106,7 @@ def _write_hdf5(path: Path, layout: Layout, chunks: Chunks) -> None:
             write(start, values)
 
 
-class _PatientFile(io.FileIO):
+class PatientFile(io.FileIO):
     """Keeps a write's error for later. HDF5 crashes if it meets a full disk while closing a file."""
 
     error: OSError | None = None
@@ -133,7 +135,7 @@ class _PatientFile(io.FileIO):
 @contextmanager
 def hdf5_writer(path: Path, layout: Layout) -> Iterator[Callable[[int, np.ndarray], None]]:
     shared = {"fs": layout.fs} | ({} if layout.start is None else {"start": layout.start})
-    with _PatientFile(path, "w+") as handle, h5py.File(handle, "w", track_order=True) as file:
+    with PatientFile(path, "w+") as handle, h5py.File(handle, "w", track_order=True) as file:
         file.attrs.update(shared)
         datasets = []
         for name, unit in zip(layout.names, layout.units, strict=True):

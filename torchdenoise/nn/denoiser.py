@@ -349,7 +349,7 @@ class Denoiser(nn.Module):
         if fs is not None:
             self.check_rate(fs)
         warn_if_bare(self, guard)
-        cleaned, flags = clean_arrays(self, target, aux, guard)
+        cleaned, flags = clean_arrays(self, target, aux, guard, watch=True)
         warn_if_much_guarded(self, int(flags.sum()), math.prod(flags.shape))
         return cleaned
 
@@ -367,7 +367,7 @@ class Denoiser(nn.Module):
         self, target: Samples, aux: Sensors | None = None
     ) -> tuple[np.ndarray | Tensor, np.ndarray | Tensor]:
         """As ``denoise``, and a mask of the samples where the guard acted."""
-        return clean_arrays(self, target, aux, guard=True)
+        return clean_arrays(self, target, aux, guard=True, watch=True)
 
     def check_rate(self, fs: float) -> None:
         if abs(positive("fs", fs, "Hz") / self.fs - 1) > 1e-4:

@@ -89,10 +89,10 @@ def _residuals_without(model: Denoiser, target: int, sets: Sequence[set[int]]) -
     """``[set, frequency]``, each without that set of sensors."""
     dropped = [model.features_using(list(sensors)) for sensors in sets]
     with serially(is_large(model.features.count, model.framing.length)):
-        return torch.stack(list(threaded(partial(_residual_without, model, target), dropped)))
+        return torch.stack(list(threaded(partial(residual_without, model, target), dropped)))
 
 
-def _residual_without(model: Denoiser, target: int, dropped: Tensor) -> Tensor:
+def residual_without(model: Denoiser, target: int, dropped: Tensor) -> Tensor:
     if dropped.all():
         return model.statistics.raw[target]
     change = model.transfer_layer.response[target].detach() - model.response_without(target, dropped)

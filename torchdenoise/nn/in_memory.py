@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from torchdenoise.nn.cleaning import Block, plan_blocks
+from torchdenoise.nn.loudness import LoudnessWatch
 from torchdenoise.sources import ArraySource, as_array, sample_count, to_tensor
 from torchdenoise.spectral.allocation import empty
 from torchdenoise.threads import threaded
@@ -20,18 +21,21 @@ if TYPE_CHECKING:
     from torchdenoise.nn.denoiser import Denoiser
 
 
-def clean_arrays(model: Denoiser, target: Any, aux: Any, guard: bool) -> tuple[Any, Any]:
-    """The cleaned target and the guard's flags, of the same kind and shape as ``target``."""
+def clean_arrays(model: Denoiser, target: Any, aux: Any, guard: bool, watch: bool = False) -> tuple[Any, Any]:
+    """Return the cleaned target and the guard's flags, of the same kind and shape as ``target``.
+
+    With ``watch``, a target that has become louder gives a warning.
+    """
     target = as_array("target", target)
     source = model.source_of(target, aux)
     tensors = [data for data in (source.targets, source.inputs) if isinstance(data, Tensor)]
     if tensors:
         placed = model if tensors[0].device == model.device else _replica(model, tensors[0].device)
         dtype = to_tensor(tensors[0][..., :0]).dtype
-        cleaned, flags = _clean_source(placed, source, guard, dtype, torch.empty)
+        cleaned, flags = _clean_source(placed, source, guard, dtype, torch.empty, watch)
         return cleaned.reshape(target.shape), flags.reshape(target.shape)
     with torch.no_grad():
-        results = _clean_source(model, source, guard, model.compute_dtype, empty)
+        results = _clean_source(model, source, guard, model.compute_dtype, empty, watch)
     values, mask = (result.cpu().numpy().reshape(target.shape) for result in results)
     if np.ma.isMaskedArray(target):
         return np.ma.masked_array(values, mask=np.ma.getmaskarray(target).copy()), mask
@@ -49,7 +53,7 @@ def _replica(model: Denoiser, device: torch.device) -> Denoiser:
 
 
 def _clean_source(
-    model: Denoiser, source: ArraySource, guard: bool, dtype: torch.dtype, allocate: Callable[..., Tensor]
+    model: Denoiser, source: ArraySource, guard: bool, dtype: torch.dtype, allocate: Callable[..., Tensor], watch: bool
 ) -> tuple[Tensor, Tensor]:
     shape, cleaner = (len(model.target_names), sample_count(source)), model.cleaner(guard, dtype)
     cleaned = allocate(shape, dtype=to_tensor(source.targets[..., :0]).dtype, device=model.device)
@@ -61,6 +65,10 @@ def _clean_source(
             cleaned[:, block.start : block.stop], flags[:, block.start : block.stop] = cleaner.block(source, block)
 
     list(threaded(fill, plan_blocks(model, source)))
+    if watch:
+        loudness = LoudnessWatch(model)
+        loudness.look_over(source, cleaned.detach().cpu().numpy())
+        loudness.warn()
     if source.event_length is None:
         return cleaned, flags
     events = len(source.segments), source.event_length

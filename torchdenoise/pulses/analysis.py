@@ -11,27 +11,35 @@ import numpy as np
 import torch
 
 from torchdenoise.errors import InputError, positive, warn
-from torchdenoise.pulses.energy.aliasing import aliasing_factors
+from torchdenoise.pulses.energy.aliasing import Aliasing
 from torchdenoise.pulses.energy.corrections import Events, corrected
 from torchdenoise.pulses.energy.drift import without_drift
 from torchdenoise.pulses.energy.gain_terms import Conditions
+from torchdenoise.pulses.energy.lasting import LastingGain
 from torchdenoise.pulses.events.event_shapes import EventShapes
 from torchdenoise.pulses.events.exact_filter import ExactFilter
 from torchdenoise.pulses.events.given_times import Clock, on_clock
 from torchdenoise.pulses.events.judging import doubts_about, judge_events
-from torchdenoise.pulses.events.measurement import Average, Measurement, Weights, average_of, fit_events, measure
+from torchdenoise.pulses.events.live_time import live_spans
+from torchdenoise.pulses.events.measurement import (
+    Average,
+    Measurement,
+    Weights,
+    average_of,
+    fit_events,
+    given_shifts,
+    measure,
+)
 from torchdenoise.pulses.events.noise_choice import NoiseChoice, choose_noise
 from torchdenoise.pulses.events.selection import (
     FLAGS,
     Selection,
-    live_samples,
     select_events,
     spoiled_spans,
 )
 from torchdenoise.pulses.events.streams import PulseKeywords, PulseOptions, Streams
 from torchdenoise.pulses.events.survey import Survey, survey
 from torchdenoise.pulses.events.templates import templates_of
-from torchdenoise.pulses.events.timed_events import shifts_at_given_times
 from torchdenoise.pulses.model.fitted import Pulses
 from torchdenoise.quality.clipping import masked
 from torchdenoise.quality.dropouts import dropout_note, dropout_spans
@@ -61,6 +69,7 @@ class Analysis:
         template_noise: A measured template holds the noise of one event times this. It is 0 for a given template.
         shapes: Each event's rise time, decay time and shape score, which are also attributes of their own.
         in_spectrum: The usable events, and the pulser's whose amplitude can be trusted. Lines are made from these.
+        lasting_gain: The part of the reference's corrections that will also hold in another run.
     """
 
     fs: float
@@ -85,6 +94,7 @@ class Analysis:
     template_noise: float
     shapes: EventShapes
     in_spectrum: np.ndarray
+    lasting_gain: LastingGain
 
     @property
     def good(self) -> np.ndarray:
@@ -150,13 +160,14 @@ def analyze_pulses(
 def analyze(streams: Streams, options: PulseOptions, noise: Streams | None = None) -> Analysis:
     """Find the events and measure them in each version. Raises ``NoPulses`` if there is nothing to measure with."""
     learned = survey(streams, options, noise)
-    events = select_events(learned, options)
+    learned = learned.with_threshold(options.threshold_for(learned.learned.fitter, streams.fs))
+    events = select_events(learned, learned.found(), options)
     fitted = streams.by_method(partial(_fitted_in, learned, events.pulses), "Fitting each method's pulses")
     learned = without_drift(learned, fitted, len(events.template))
     quiet = choose_noise(learned, fitted, len(events.template), options)
     reference = streams.reference
     filters = streams.by_method(partial(_first_filter, streams, events.template, quiet), "Measuring the noise")
-    shifts = _given_shifts(learned, events, filters[reference])
+    shifts = given_shifts(learned, events, filters[reference])
     amplitude, shift, chi2 = fit_events(reference, learned, events, events.pulses, filters[reference], shifts)[:3]
     verdicts = judge_events(learned, events, filters[reference], (amplitude, shift, chi2), options.shape_cut)
     flags, usable = verdicts.flags, verdicts.usable
@@ -177,7 +188,8 @@ def analyze(streams: Streams, options: PulseOptions, noise: Streams | None = Non
         return measure(fits, of, averages.get(name), quiet.versions[name], quiet.windows)
 
     methods = streams.by_method(measured, "Optimal filters")
-    methods, corrections = _with_corrections(methods, events, verdicts.in_spectrum & ~flags["guarded"], streams)
+    in_lines = verdicts.in_spectrum & ~flags["guarded"]
+    methods, corrections, lasting = _with_corrections(methods, events, in_lines, streams)
     return Analysis(
         streams.fs,
         events.starts,
@@ -187,7 +199,7 @@ def analyze(streams: Streams, options: PulseOptions, noise: Streams | None = Non
         quiet.windows[:, 0],
         methods,
         usable,
-        live_samples(learned, events.pulses) / streams.fs,
+        float(np.diff(live_spans(learned, events.pulses)).sum()) / streams.fs,
         {"polarity": events.wrong_sign} | {flag: int(flags[flag].sum()) for flag in FLAGS},
         quiet.origin,
         quiet.versions,
@@ -201,19 +213,8 @@ def analyze(streams: Streams, options: PulseOptions, noise: Streams | None = Non
         templates.noise_factor if rebuild or options.template is None else 0.0,
         verdicts.shapes,
         verdicts.in_spectrum,
+        lasting,
     )
-
-
-def _given_shifts(learned: Survey, events: Selection, of: ExactFilter) -> np.ndarray | None:
-    """Return the shifts at which an external trigger's events are measured, or None if there is no such trigger."""
-    if events.given_shifts is None:
-        return None
-    reference = learned.streams.reference
-    amplitude, free = fit_events(reference, learned, events, events.pulses, of)[:2]
-    rows = np.flatnonzero(np.isfinite(amplitude) & np.isfinite(events.given_shifts))
-    alike = Weights(rows, np.ones(len(rows)), np.zeros(len(rows)))
-    average = average_of(reference, learned, events, events.pulses, alike).as_cut if len(rows) else events.template
-    return shifts_at_given_times(events.given_shifts, amplitude, free, of, average, events.max_shift)
 
 
 def _first_filter(streams: Streams, template: np.ndarray, quiet: NoiseChoice, name: str) -> ExactFilter:
@@ -232,13 +233,8 @@ def _fitted_in(learned: Survey, pulses: Pulses, name: str) -> Pulses:
 
 def _with_corrections(
     methods: dict[str, Measurement], events: Selection, usable: np.ndarray, streams: Streams
-) -> tuple[dict[str, Measurement], list[str]]:
-    tails = np.array(
-        [
-            events.pulses.signal(at, at + 1, without=events.rows_of(own))[0]
-            for at, own in zip(events.starts + events.onset, events.own.tolist(), strict=True)
-        ]
-    )
+) -> tuple[dict[str, Measurement], list[str], LastingGain]:
+    tails = events.tails()
     measured = {
         name: Events(
             m.amplitude,
@@ -247,10 +243,14 @@ def _with_corrections(
         )
         for name, m in methods.items()
     }
-    amplitudes, causes = corrected(measured, streams.reference, usable)
+    amplitudes, causes, lasting = corrected(measured, streams.reference, usable)
     particles = usable & (events.family == 0)
-    factors = {name: aliasing_factors(m.amplitude, m.sharpness, particles) for name, m in methods.items()}
-    if "arrival time" not in causes and factors[streams.reference] is not None:
-        amplitudes |= {name: amplitudes[name] * own for name, own in factors.items() if own is not None}
-        causes = [*causes, "arrival time"]
-    return {name: replace(m, corrected=amplitudes[name]) for name, m in methods.items()}, causes
+    aliasing = {name: Aliasing.of(m.amplitude, m.sharpness, particles) for name, m in methods.items()}
+    if "arrival time" not in causes and aliasing[streams.reference] is not None:
+        for name, own in aliasing.items():
+            if own is not None:
+                amplitudes[name] = amplitudes[name] * own.factors(
+                    methods[name].amplitude, methods[name].sharpness, particles
+                )
+        causes, lasting = [*causes, "arrival time"], replace(lasting, aliasing=aliasing[streams.reference])
+    return {name: replace(m, corrected=amplitudes[name]) for name, m in methods.items()}, causes, lasting

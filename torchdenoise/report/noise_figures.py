@@ -147,3 +147,12 @@ def against_latency(rows: Sequence[Metrics], floor: Metrics | None) -> Chart:
             curves.append(Curve(latency[[0, -1]], np.full(2, floor[key]), replace(GUIDE, label="floor")))
         panels.append(Panel(Axis("Latency [ms]"), Axis(label), curves))
     return Chart([panels])
+
+
+def given_over_time(blocks: Sequence[Metrics], refit: str) -> Chart:
+    middles = np.array([(block["start"] + block["stop"]) / 2 for block in blocks])
+    curves = []
+    for name, key in (("given", "given_ratio"), (refit, "refit_ratio")):
+        values, errors = (np.array([block[own] for block in blocks]) for own in (key, f"{key}_error"))
+        curves.append(Curve(middles, values, method_look(name), "joined", errors))
+    return Chart([[Panel(Axis("Time [s]"), Axis("Noise / raw"), curves)]])

@@ -97,9 +97,15 @@ def _help_by_channel(outcomes: Sequence[Outcome], gains: Sequence[SensorGains], 
     return markup.table(table, shades=best[:MOST_ROWS, shown] / max(1.0, best.max(initial=0)))
 
 
-def overview_page(outcomes: Sequence[Outcome], sensors: Sequence[str], simulated: bool = False) -> str:
-    """``outcomes`` in the channels' own order. Inputs beyond the ``sensors`` are neighbours."""
-    parts = [markup.paragraph(_summary(outcomes) + " (Simulated.)" * simulated, "verdict"), markup.paragraph(EXPECTED)]
+def overview_page(
+    outcomes: Sequence[Outcome], sensors: Sequence[str], simulated: bool = False, held_out: Table | None = None
+) -> str:
+    """Return the page for the ``outcomes``, which are in the channels' own order.
+
+    Inputs beyond the ``sensors`` are neighbours. ``held_out`` is what a run has measured, and comes first.
+    """
+    parts = [] if held_out is None else [markup.table(held_out), markup.heading("What the fits expect")]
+    parts += [markup.paragraph(_summary(outcomes) + " (Simulated.)" * simulated, "verdict"), markup.paragraph(EXPECTED)]
     failures = [[o.channel, o.message] for o in outcomes if o.status == "failed"]
     parts += [markup.table(Table("Failures", ["Channel", "Cause"], failures[:MOST_ROWS]))] * bool(failures)
     chart = _gain_chart(outcomes, simulated)

@@ -99,6 +99,11 @@ def filter_sections(comparison: Comparison, result: Result, options: ReportOptio
             "Least squares, and the taps trained on the optimal-filter loss. The guard's own delay is not counted."
         )
         yield Section("Noise against latency", caption, noise_figures.against_latency(scan, result.metrics["floor"]))
+    if blocks := result.metrics.get("given_over_time"):
+        caption = "The given filter is used as it is. The refit was made on the first part of these data."
+        yield Section(
+            "The given filter over time", caption, noise_figures.given_over_time(blocks, result.metrics["refit"])
+        )
     if options.zooms:
         caption = "With the pulses left in." if noise.framing.length < model.framing.length else "Without the pulses."
         yield Section(
@@ -275,13 +280,12 @@ def comparison_report(comparison: Comparison, result: Result, options: ReportOpt
     return markup.document(result.target, parts + _closing(result, rest, setting + METHOD))
 
 
-def pulse_report(result: Result, summary: str, options: ReportOptions) -> str:
+def pulse_parts(result: Result, summary: str, options: ReportOptions) -> list[str]:
+    """Return the parts of the page that shows what ``pulses`` has learned of one channel."""
     metrics = result.metrics
     method = "Events were triggered on the cleanest stream and fitted with the least-variance filter. Errors are 1σ."
     parts = _opening(
         result, summary, [tables.calibration_table(metrics, _recommended(result), options.unit(result.target))]
     )
     parts += [markup.paragraph(HOW_TO), *_evidence(pulse_sections(result, options), metrics["simulated"])]
-    return markup.document(
-        result.target, parts + _closing(result, tables.details(metrics, options.unit(result.target)), method)
-    )
+    return parts + _closing(result, tables.details(metrics, options.unit(result.target)), method)

@@ -22,6 +22,7 @@ COLOURS = {
     "sensors": "#56B4E9",
     "neighbours": "#CC79A7",
     "both": "#0072B2",
+    "given": "#A50026",
     "floor": "#999999",
 }
 SERIES = (

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,7 +10,7 @@ import numpy as np
 from torchdenoise.evaluation.metrics import Metrics
 from torchdenoise.nn.diagnostics import CrosstalkMatrix
 from torchdenoise.pulses.events.noise_choice import ORIGINS
-from torchdenoise.report.numbers import Scale, with_error
+from torchdenoise.report.numbers import Scale, quantity, with_error
 
 
 @dataclass(frozen=True)
@@ -98,6 +98,48 @@ def latencies(metrics: Metrics) -> Table | None:
     return Table("The linear model against latency", ["Latency [ms]", "Solver", *keys], rows) if rows else None
 
 
+def given_over_time(metrics: Metrics) -> Table | None:
+    if not (blocks := metrics.get("given_over_time")):
+        return None
+    keys = {"Given / raw": "given_ratio", "Refit / raw": "refit_ratio", "Given / refit": "given_over_refit"}
+    rows = [
+        [f"{row['start']:.0f} to {row['stop']:.0f}", *(with_error(row[k], row[f"{k}_error"]) for k in keys.values())]
+        for row in blocks
+    ]
+    title = f"The {metrics['verdict']['quantity']} with the given filter and with {metrics['refit']}, over time"
+    return Table(title, ["Time [s]", *keys], rows)
+
+
+def sensor_sets(metrics: Metrics) -> Table | None:
+    """Show what the held-out data lose as one sensor after another is unplugged."""
+    if not (sets := metrics.get("sensor_sets")):
+        return None
+    needed = metrics["needed_sensors"]
+    spare = [name for name in sets[0]["sensors"] if name not in needed]
+    finding = f"{', '.join(spare)} can be unplugged together" if spare else "No sensor can be unplugged"
+    rows = [
+        [", ".join(own["sensors"]) or "none", with_error(100 * own["cost"], 100 * own["cost_error"])] for own in sets
+    ]
+    header = ["Sensors that stay", f"The {metrics['verdict']['quantity']} is worse by [%]"]
+    return Table(f"{finding} at a cost of under 1%", header, rows)
+
+
+def channels(targets: Sequence[Metrics], units: Mapping[str, str]) -> Table:
+    """Show one row for each target of a run."""
+    rows = []
+    for metrics in targets:
+        verdict = metrics["verdict"]
+        figures, unit = metrics["methods"][verdict["method"]], units.get(metrics["target"]) or "data units"
+        resolution = figures["resolution"] and quantity(figures["resolution"], figures["resolution_error"], unit)
+        energy = f"{figures['energy_resolution']:.4g} {metrics['energy_unit']}" if "calibration" in figures else "–"
+        gain = with_error(verdict["gain_percent"], verdict["gain_percent_error"]) if verdict["method"] != "raw" else "–"
+        rms, sensors = with_error(figures["rms_ratio"], figures["rms_ratio_error"]), metrics.get("needed_sensors")
+        needed = "–" if sensors is None else ", ".join(sensors) or "none"
+        rows.append([metrics["target"], verdict["method"], gain, resolution or "–", energy, rms, needed])
+    header = ["Channel", "Method", "Gain [%]", "Resolution", "In energy", "RMS / raw", "Sensors needed"]
+    return Table(f"All {len(rows)} channels, on held-out{' simulated' * targets[0]['simulated']} data", header, rows)
+
+
 def solvers(metrics: Metrics, seconds: Mapping[str, float]) -> Table:
     """Show each fitted method by the same held-out loss, and say how its weights were arrived at."""
     rows = []
@@ -113,7 +155,13 @@ def solvers(metrics: Metrics, seconds: Mapping[str, float]) -> Table:
 def summary(metrics: Metrics, unit: str) -> list[Table]:
     """What follows the headline, in the terminal and in the report."""
     calibration = calibration_table(metrics, metrics["verdict"]["method"], unit)
-    tables = other_filters(metrics, unit), checks(metrics, unit), calibration, latencies(metrics)
+    tables: tuple[Table | None, ...] = (
+        other_filters(metrics, unit),
+        checks(metrics, unit),
+        calibration,
+        latencies(metrics),
+    )
+    tables += given_over_time(metrics), sensor_sets(metrics)
     return [table for table in tables if table]
 
 

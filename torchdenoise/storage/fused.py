@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from torch.nn.functional import pad
 
 from torchdenoise.errors import InputError
-from torchdenoise.io.safely import PathLike, written_aside
+from torchdenoise.io.safely import PathLike, reading, written_aside
 from torchdenoise.nn.denoiser import Denoiser
 from torchdenoise.nn.targets import gather_targets
 from torchdenoise.pulses.events.optimal_filter import OptimalFilter
@@ -16,6 +16,12 @@ from torchdenoise.sources import Samples, Sensors
 from torchdenoise.spectral.convolution import convolve
 from torchdenoise.storage.archive import to_bytes
 from torchdenoise.storage.filter_file import filter_arrays
+
+
+def stored_template(path: PathLike) -> np.ndarray | None:
+    """Return the template of a fused filter's file, or None for a plain filter or a checkpoint."""
+    with reading(path, "a filter"), np.load(path, allow_pickle=False) as file:
+        return np.asarray(file["template"]) if "template" in file.files else None
 
 
 class FusedFilter:

@@ -44,6 +44,10 @@ class ArrayStream(Stream):
     def flush(self) -> Any:
         return self._joined([member.flush() for member in self.members])
 
+    def stop_watching(self) -> None:
+        for member in self.members:
+            member.stop_watching()
+
     def refresh(self) -> None:
         for member in self.members:
             member.refresh()

@@ -9,18 +9,29 @@ import numpy as np
 from torchdenoise.errors import InputError
 from torchdenoise.nn.cleaning import clean_blocks, plan_blocks, warn_if_bare
 from torchdenoise.nn.denoiser import Denoiser
+from torchdenoise.nn.loudness import LoudnessWatch
 from torchdenoise.progress import announce
 from torchdenoise.sources import Source, sample_count
 from torchdenoise.streaming.array_stream import stream_of
 from torchdenoise.threads import Mapper, threaded
 
 Cleaned = tuple[int, np.ndarray, np.ndarray]
+# A chunk is watched for loudness in this many places, which costs a few percent of its cleaning.
+STRETCHES_PER_CHUNK = 4
 
 
 def cleaned_chunks(
-    model: Denoiser, source: Source, guard: bool = True, memory: float | None = None, mapper: Mapper = threaded
+    model: Denoiser,
+    source: Source,
+    guard: bool = True,
+    memory: float | None = None,
+    mapper: Mapper = threaded,
+    watch: bool = False,
 ) -> Iterator[Cleaned]:
-    """The first sample, the cleaned targets and the guard's flags of each chunk, in order."""
+    """Yield the first sample, the cleaned targets and the guard's flags of each chunk, in order.
+
+    With ``watch``, a target that has become louder gives a warning at the end.
+    """
     warn_if_bare(model, guard)
     if memory is None:
         blocks = clean_blocks(model, source, guard, mapper=mapper)
@@ -29,11 +40,14 @@ def cleaned_chunks(
         )
     else:
         chunks = _adapting(model, source, guard, memory)
-    done, total = 0, sample_count(source)
-    for chunk in chunks:
-        done += chunk[1].shape[-1]
+    done, total, loudness = 0, sample_count(source), LoudnessWatch(model)
+    for start, values, flags in chunks:
+        done += values.shape[-1]
+        if watch:
+            loudness.look_over(source, values, start, STRETCHES_PER_CHUNK)
         announce("Cleaning", done, total)
-        yield chunk
+        yield start, values, flags
+    loudness.warn()
 
 
 def _adapting(model: Denoiser, source: Source, guard: bool, memory: float) -> Iterator[Cleaned]:
@@ -43,6 +57,7 @@ def _adapting(model: Denoiser, source: Source, guard: bool, memory: float) -> It
     for block in plan_blocks(model, source):
         if block.start == block.segment[0]:
             stream = stream_of(model, memory, guard)
+            stream.stop_watching()
         start = block.segment[0] + stream.emitted
         data = (read(block.start, block.stop).cpu().numpy() for read in (source.read_targets, source.read_inputs))
         target, aux = data

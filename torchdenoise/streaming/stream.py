@@ -19,6 +19,7 @@ from torchdenoise.nn.denoiser import PRECISIONS, Denoiser
 from torchdenoise.nn.targets import own_module_of
 from torchdenoise.sources import Samples, Sensors, as_array, to_tensor
 from torchdenoise.streaming.adaptation import Adaptation
+from torchdenoise.streaming.watch import StreamWatch
 
 # With a latency, the guard works on this many samples at a time, since a call costs more than a few samples do.
 GUARDED_STEP = 256
@@ -52,7 +53,12 @@ class Stream:
         self._chunks = [torch.zeros(targets + inputs, 0, dtype=torch.float64, device=model.device)]
         self.waiting = torch.zeros(2, targets, 0, dtype=torch.float64, device=model.device)
         self.form = {"flat": targets == 1, "tensor": False, "single": False, "dtype": model.precision}
+        self._watch: StreamWatch | None = StreamWatch(self.model)
         self.refresh()
+
+    def stop_watching(self) -> None:
+        """Do not check whether the output is louder than the input."""
+        self._watch = None
 
     @property
     def latency(self) -> float:
@@ -114,6 +120,8 @@ class Stream:
         """End the recording and return the samples that are still inside."""
         self._clean_up_to(self.pushed)
         self.finished = True
+        if self._watch is not None:
+            self._watch.judge()
         return self._present(self._take(self.pushed))
 
     def _clean_up_to(self, end: int) -> None:
@@ -126,6 +134,9 @@ class Stream:
                     self._adapt(self.adaptation)
                 stop = min(end, (self.cleaned // interval + 1) * interval)
             results.append(self._clean(self.cleaned, stop))
+            if self._watch is not None:
+                own = self.buffer[:, self.cleaned - self.buffer_start : stop - self.buffer_start]
+                self._watch.add(own, results[-1][0])
             if self.adaptation:
                 raw = self.buffer[: len(results[-1][0]), self.cleaned - self.buffer_start : stop - self.buffer_start]
                 self.adaptation.pulses.remember(torch.stack([raw, results[-1][0]]).cpu().numpy(), stop)

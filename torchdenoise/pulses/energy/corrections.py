@@ -8,10 +8,12 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from torchdenoise.pulses.energy.gain_terms import CAUSES, EVENTS_PER_COLUMN, Conditions, columns
+from torchdenoise.pulses.energy.gain_terms import CAUSES, EVENTS_PER_COLUMN, Conditions, SizeTrend, columns, values_of
+from torchdenoise.pulses.energy.lasting import LastingGain, grid_for
 from torchdenoise.pulses.energy.lines import find_lines
 from torchdenoise.pulses.energy.peaks import REACH, gaussian
 from torchdenoise.sources import evenly
@@ -50,6 +52,11 @@ class _Lines:
     reach: np.ndarray
     weights: np.ndarray
 
+    @property
+    def known(self) -> np.ndarray:
+        """The rows of the events that are more likely in a line than under it."""
+        return self.rows[self.weights > 0.5]
+
     @classmethod
     def of(cls, amplitude: np.ndarray, resolution: float, blur: float) -> _Lines | None:
         peaks = [line.peak for line in find_lines(amplitude, resolution, blur) if line.is_clear]
@@ -69,9 +76,13 @@ _Choice = tuple[_Lines, Terms, np.ndarray]
 
 @dataclass(frozen=True)
 class _Fit:
-    """``gain`` is its log, per event. ``sigmas`` turn a change of it into its RMS over the lines, in σ of the noise."""
+    """``gain`` is its log, per event. ``sigmas`` turn a change of it into its RMS over the lines, in σ of the noise.
+
+    ``slopes`` are those of each cause's columns.
+    """
 
     gain: np.ndarray
+    slopes: dict[str, np.ndarray]
     likelihood: float
     weights: np.ndarray
     sigmas: np.ndarray
@@ -79,8 +90,9 @@ class _Fit:
 
 def _fit(events: Events, lines: _Lines, terms: Terms, weights: np.ndarray | None = None) -> _Fit:
     """Given ``weights``, each event's chance of being in its line is not estimated anew."""
-    rows, line, known = lines.rows, lines.line, lines.rows[lines.weights > 0.5]
-    parts = [columns(cause, size, events.conditions, events.amplitude, known) for cause, size in terms.items()]
+    rows, line, known = lines.rows, lines.line, lines.known
+    values = {cause: values_of(cause, events.conditions, events.amplitude, known) for cause in terms}
+    parts = [columns(cause, size, values[cause], known) for cause, size in terms.items()]
     everywhere = np.hstack([np.zeros((len(events.amplitude), 0)), *parts])
     amplitude = np.nan_to_num(events.amplitude[rows]).clip(events.resolution)
     logs, own = np.log(amplitude), lines.weights if weights is None else weights
@@ -107,7 +119,8 @@ def _fit(events: Events, lines: _Lines, terms: Terms, weights: np.ndarray | None
         np.einsum("kc,ck->k", everywhere[rows] - np.average(everywhere[rows], 0, precision), estimator[:count]) * left
     )
     gain -= np.average(gain[rows], weights=precision)
-    return _Fit(gain, float(np.log(total).sum()), own, np.sqrt(precision / (precision @ least**2)))
+    by_cause = dict(zip(terms, np.split(slopes, np.cumsum([part.shape[1] for part in parts], dtype=int)), strict=False))
+    return _Fit(gain, by_cause, float(np.log(total).sum()), own, np.sqrt(precision / (precision @ least**2)))
 
 
 def _change(before: _Fit, after: _Fit, lines: _Lines) -> float:
@@ -163,17 +176,44 @@ def _best_correction(events: Events, usable: np.ndarray, blurs: tuple[float, ...
     return chosen
 
 
-def corrected(
-    methods: Mapping[str, Events], reference: str, usable: np.ndarray
-) -> tuple[dict[str, np.ndarray], list[str]]:
-    """Each method's corrected amplitudes, and what they are corrected for.
+def _lasting_gain(events: Events, lines: _Lines, terms: Terms, weights: np.ndarray) -> LastingGain:
+    """Tabulate the terms that will hold in another run. A drift with time does not, so the baseline stands in."""
+    known, whole = lines.known, _fit(events, lines, terms, weights)
+    steady = {cause: size for cause, size in terms.items() if cause in ("pile-up", "sharpness", "phase")}
+    fits = {cause: (size, whole) for cause, size in steady.items()}
+    degree = 1 if "time" in terms else terms.get("baseline", 1)
+    without, along = (_fit(events, lines, own, weights) for own in (steady, steady | {"baseline": degree}))
+    is_related = along.likelihood - without.likelihood > EVIDENCE and _change(without, along, lines) > SHARED_NOISE
+    # A SQUID locks at any flux quantum, so its baseline says nothing of another run's gain.
+    if is_related and "unwrapped baseline" not in terms:
+        fits["baseline"] = degree, along
+    curves = {}
+    for cause, (size, fit) in fits.items():
+        values = values_of(cause, events.conditions, events.amplitude, known)
+        grid = grid_for(cause, values[known])
+        gains = columns(cause, size, np.r_[values, grid], known) @ fit.slopes[cause]
+        curves[cause] = np.stack([grid, gains[len(values) :] - gains[known].mean()])
+    trend = SizeTrend.of(events.conditions.sharpness, events.amplitude, known) if "sharpness" in curves else None
+    return LastingGain(curves, trend)
+
+
+class Corrected(NamedTuple):
+    """Each method's corrected ``amplitudes``, their ``causes``, and the part of the reference's that is ``lasting``."""
+
+    amplitudes: dict[str, np.ndarray]
+    causes: list[str]
+    lasting: LastingGain
+
+
+def corrected(methods: Mapping[str, Events], reference: str, usable: np.ndarray) -> Corrected:
+    """Correct each method's amplitudes.
 
     The ``reference`` tells the lines and the terms. Every method then gets its own fit of those.
     """
     best = methods[reference]
     chosen = _best_correction(best, usable, BLURS) or _best_correction(best, usable, BLURS[1:])
     if chosen is None:
-        return {name: events.amplitude for name, events in methods.items()}, []
+        return Corrected({name: events.amplitude for name, events in methods.items()}, [], LastingGain({}))
     results = {name: events.amplitude * np.exp(-_fit(events, *chosen).gain) for name, events in methods.items()}
     causes = (REPORTED_AS.get(cause, cause) for cause in chosen[1])
-    return results, list(dict.fromkeys(causes))
+    return Corrected(results, list(dict.fromkeys(causes)), _lasting_gain(best, *chosen))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -69,14 +69,32 @@ def _periodic(phase: np.ndarray, known: np.ndarray, count: int) -> np.ndarray:
     return np.stack([np.interp(phase, knots, row, period=1) for row in np.eye(len(knots))], axis=1)
 
 
-def without_size_trend(values: np.ndarray, amplitude: np.ndarray, known: np.ndarray) -> np.ndarray:
-    """Without the broad trend that a shape gives which changes with energy. No line is wide enough for one."""
-    rows = np.isfinite(values) & (amplitude > 0)
-    size = (amplitude / amplitude[known].max()).clip(0, 4)
-    design = np.vander(size - np.median(size[known]), 3, increasing=True)
-    weighted, ridge = design[rows].T * size[rows].clip(max=1) ** 2, np.diag([0, 1e-3, 1e-3])
-    trend = np.linalg.solve(weighted @ design[rows] + ridge * weighted[0].sum(), weighted @ values[rows])
-    return np.asarray(values - design @ trend)
+@dataclass(frozen=True)
+class SizeTrend:
+    """The broad trend of a quantity with the amplitude, as from a shape that changes with energy.
+
+    It is a parabola in the amplitude over the ``largest``, about the ``middle``. No line is wide enough to show it.
+    """
+
+    largest: float
+    middle: float
+    coefficients: np.ndarray
+
+    @classmethod
+    def of(cls, values: np.ndarray, amplitude: np.ndarray, known: np.ndarray) -> SizeTrend:
+        largest = float(amplitude[known].max())
+        flat = cls(largest, float(np.median(amplitude[known] / largest)), np.zeros(3))
+        rows = np.isfinite(values) & (amplitude > 0)
+        design = flat._powers(amplitude[rows])
+        weighted, ridge = design.T * (amplitude[rows] / largest).clip(max=1) ** 2, np.diag([0, 1e-3, 1e-3])
+        normal = weighted @ design + ridge * weighted[0].sum()
+        return replace(flat, coefficients=np.linalg.solve(normal, weighted @ values[rows]))
+
+    def _powers(self, amplitude: np.ndarray) -> np.ndarray:
+        return np.vander((amplitude / self.largest).clip(0, 4) - self.middle, 3, increasing=True)
+
+    def removed_from(self, values: np.ndarray, amplitude: np.ndarray) -> np.ndarray:
+        return np.asarray(values - self._powers(amplitude) @ self.coefficients)
 
 
 CAUSES = {
@@ -89,17 +107,19 @@ CAUSES = {
 }
 
 
-def columns(cause: str, size: int, conditions: Conditions, amplitude: np.ndarray, known: np.ndarray) -> np.ndarray:
-    """``[event, column]``. ``known`` are the rows of the events in lines."""
-    if cause == "baseline":
-        return _powers(conditions.baseline, known, size, BEYOND)
-    if cause == "unwrapped baseline":
-        unwrapped = conditions.unwrapped_baseline
-        return _powers(conditions.baseline if unwrapped is None else unwrapped, known, size, BEYOND)
-    if cause == "pile-up":
-        return _powers(conditions.tail, known, size, BEYOND)
-    if cause == "time":
-        return _spline(conditions.time, known, size) if size else _powers(conditions.time, known, 1)
+def values_of(cause: str, conditions: Conditions, amplitude: np.ndarray, known: np.ndarray) -> np.ndarray:
+    """Return each event's value of one cause. ``known`` are the rows of the events in lines."""
     if cause == "sharpness":
-        return _powers(without_size_trend(conditions.sharpness, amplitude, known), known, size, BEYOND)
-    return _periodic(conditions.phase, known, size)
+        return SizeTrend.of(conditions.sharpness, amplitude, known).removed_from(conditions.sharpness, amplitude)
+    if cause == "unwrapped baseline" and conditions.unwrapped_baseline is not None:
+        return conditions.unwrapped_baseline
+    return {"pile-up": conditions.tail, "time": conditions.time, "phase": conditions.phase}.get(
+        cause, conditions.baseline
+    )
+
+
+def columns(cause: str, size: int, values: np.ndarray, known: np.ndarray) -> np.ndarray:
+    """Return ``[event, column]`` from the ``values_of`` a cause."""
+    if cause == "time":
+        return _spline(values, known, size) if size else _powers(values, known, 1)
+    return _periodic(values, known, size) if cause == "phase" else _powers(values, known, size, BEYOND)

@@ -129,6 +129,12 @@ class ExactFilter(OptimalFilter):
         """Return the filter for another pulse of the same length, in the same noise."""
         return self if np.array_equal(template, self.template) else ExactFilter(template, self.model, self.psd, self.fs)
 
+    def settled(self) -> ExactFilter:
+        """Return this filter with a noise model that has only its own order, which is small enough to store."""
+        model, order = self.model, self._order
+        own = NoiseModel(model.reflection[:order], model.powers[:order], model.pairs[:order], model.trials[:0])
+        return ExactFilter(self.template, own, self.psd, self.fs)
+
     def _timing_information(self) -> float:
         """Return the information on the shift in samples, with the amplitude free, over that on the amplitude."""
         omega = 2 * math.pi * torch.fft.rfftfreq(self.length, dtype=torch.float64)

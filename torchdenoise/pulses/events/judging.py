@@ -11,6 +11,7 @@ from torchdenoise.pulses.events.exact_filter import ExactFilter
 from torchdenoise.pulses.events.families import CLEAR_SIZE
 from torchdenoise.pulses.events.optimal_filter import OptimalFilter
 from torchdenoise.pulses.events.selection import NOISY, Selection
+from torchdenoise.pulses.events.shape_score import ShapeSample
 from torchdenoise.pulses.events.streams import PulseOptions
 from torchdenoise.pulses.events.survey import Survey
 from torchdenoise.pulses.model.fit_quality import CHI2_MARGIN
@@ -37,8 +38,17 @@ class Verdicts:
 
     flags: dict[str, np.ndarray]
     shapes: EventShapes
+    is_trusted: np.ndarray
     usable: np.ndarray
     in_spectrum: np.ndarray
+
+
+@dataclass(frozen=True)
+class Standards:
+    """What sound events were like in another run: its ``particles``, and the ``usual_misfit`` of its template."""
+
+    particles: ShapeSample
+    misfit: float
 
 
 def judge_events(
@@ -47,27 +57,38 @@ def judge_events(
     of: ExactFilter,
     fits: tuple[np.ndarray, np.ndarray, np.ndarray],
     shape_cut: float | None,
+    standards: Standards | None = None,
 ) -> Verdicts:
-    """Judge the events by their amplitudes, shifts and χ² in the cleanest data, where ``of`` is the filter."""
+    """Judge the events by their amplitudes, shifts and χ² in the cleanest data, where ``of`` is the filter.
+
+    Without ``standards``, they are held against each other.
+    """
     amplitude, shift, chi2 = fits
+    particles, misfit = (None, None) if standards is None else (standards.particles, standards.misfit)
     flags = events.flags | {"incomplete": events.flags["incomplete"] | ~np.isfinite(amplitude)}
-    is_disturbed = disturbed(of, amplitude, chi2) & ~flags["saturated"] & ~flags["noisy"]
+    is_disturbed = disturbed(of, amplitude, chi2, misfit) & ~flags["saturated"] & ~flags["noisy"]
     flags["chi2"] = flags["chi2"] | is_disturbed
     is_whole = ~(flags["saturated"] | flags["incomplete"])
     is_trusted = events.resolved & is_whole & ~(flags["chi2"] | flags["noisy"])
-    shapes = event_shapes(survey, events, of, shift, is_whole, is_trusted)
+    shapes = event_shapes(survey, events, of, shift, is_whole, is_trusted, particles)
     is_unlike = shapes.score > (np.inf if shape_cut is None else shape_cut)
     # A pulser's pulse is no particle's, but nothing is wrong with it.
     flags["chi2"] = flags["chi2"] | (is_unlike & ~events.is_pulser)
     usable = is_trusted & ~is_unlike
-    return Verdicts(flags, shapes, usable, usable | (is_trusted & events.is_pulser & (events.family != 0)))
+    return Verdicts(flags, shapes, is_trusted, usable, usable | (is_trusted & events.is_pulser & (events.family != 0)))
 
 
-def disturbed(of: OptimalFilter, amplitude: np.ndarray, chi2: np.ndarray) -> np.ndarray:
-    """Mark the events whose χ² is far above what noise and the usual misfit of one template give, as a burst's is."""
+def usual_misfit(of: OptimalFilter, amplitude: np.ndarray, chi2: np.ndarray) -> float:
+    """Return the share of a large pulse's χ² that one template leaves, in nine events out of ten."""
     freedom, size = of.degrees_of_freedom, amplitude / of.resolution
     clear = np.abs(size) > np.sqrt(freedom)
-    misfit = np.quantile((chi2[clear] - freedom) / size[clear] ** 2, 0.9).clip(0) if clear.any() else 0
+    return float(np.quantile((chi2[clear] - freedom) / size[clear] ** 2, 0.9).clip(0)) if clear.any() else 0.0
+
+
+def disturbed(of: OptimalFilter, amplitude: np.ndarray, chi2: np.ndarray, misfit: float | None = None) -> np.ndarray:
+    """Mark the events whose χ² is far above what noise and the usual ``misfit`` give, as a burst's is."""
+    freedom, size = of.degrees_of_freedom, amplitude / of.resolution
+    misfit = usual_misfit(of, amplitude, chi2) if misfit is None else misfit
     return np.asarray(chi2 > DISTURBED * (freedom + CHI2_MARGIN * np.sqrt(freedom) + misfit * size**2))
 
 
@@ -83,12 +104,16 @@ def doubts_about(survey: Survey, events: Selection, verdicts: Verdicts, options:
         )
     if len(events.starts) and (share := (flags["chi2"] & (events.family == 0)).mean()) > TIDY:
         notes.append(f"{share:.0%} of the events do not have the shape of the others. They have the flag chi2.")
-    if len(events.starts) and (share := flags["noisy"].mean()) > NOTABLE_SHARE:
-        notes.append(
-            f"{share:.0%} of the events lie in noise that is over {NOISY:g} times as loud as usual. They have the flag "
-            "noisy and are not usable. The threshold is higher there. One resolution cannot describe both levels."
-        )
-    return notes
+    return notes + about_loud_noise(flags["noisy"])
+
+
+def about_loud_noise(is_noisy: np.ndarray) -> list[str]:
+    if not len(is_noisy) or is_noisy.mean() <= NOTABLE_SHARE:
+        return []
+    return [
+        f"{is_noisy.mean():.0%} of the events lie in noise that is over {NOISY:g} times as loud as usual. They have "
+        "the flag noisy and are not usable. The threshold is higher there. One resolution cannot describe both levels."
+    ]
 
 
 def _about_change_with_size(events: Selection, verdicts: Verdicts) -> list[str]:

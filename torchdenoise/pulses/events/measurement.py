@@ -12,6 +12,7 @@ from torchdenoise.pulses.events.noise import slid
 from torchdenoise.pulses.events.optimal_filter import OptimalFilter
 from torchdenoise.pulses.events.selection import Selection
 from torchdenoise.pulses.events.survey import Survey
+from torchdenoise.pulses.events.timed_events import shifts_at_given_times
 from torchdenoise.pulses.model.cutting import BATCH_SAMPLES, batches
 from torchdenoise.pulses.model.fitted import Pulses
 from torchdenoise.pulses.model.template import Landmarks, baseline, weighted_sum
@@ -123,6 +124,18 @@ def fit_events(
     results[3] = np.divide(lower, amplitude, out=np.ones_like(lower), where=amplitude > 0) - 1
     results[4] += learned.drift_at(name, events.starts + before // 2)
     return results
+
+
+def given_shifts(learned: Survey, events: Selection, of: ExactFilter) -> np.ndarray | None:
+    """Return the shifts at which an external trigger's events are measured, or None if there is no such trigger."""
+    if events.given_shifts is None:
+        return None
+    reference = learned.streams.reference
+    amplitude, free = fit_events(reference, learned, events, events.pulses, of)[:2]
+    rows = np.flatnonzero(np.isfinite(amplitude) & np.isfinite(events.given_shifts))
+    alike = Weights(rows, np.ones(len(rows)), np.zeros(len(rows)))
+    average = average_of(reference, learned, events, events.pulses, alike).as_cut if len(rows) else events.template
+    return shifts_at_given_times(events.given_shifts, amplitude, free, of, average, events.max_shift)
 
 
 def measure(

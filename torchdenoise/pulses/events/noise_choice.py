@@ -56,6 +56,11 @@ class NoiseChoice:
         # A window that cannot slide on ends its stretch, even if another record follows at once.
         return np.asarray(merged(np.stack([starts, starts + self.length + room - 1], axis=1)) + [0, 1])
 
+    def limited_to(self, count: int) -> NoiseChoice:
+        """Return the choice with about ``count`` windows at most, in runs that are spread over the recording."""
+        firsts = evenly(np.arange(0, len(self.windows), RUN), max(1, count // RUN))
+        return replace(self, windows=self.windows[np.isin(np.arange(len(self.windows)) // RUN * RUN, firsts)])
+
     def pieces(self, name: str) -> list[np.ndarray]:
         """Return one version's noise in those stretches, split at any missing sample."""
         stream, spans = self.versions[name], self.spans.tolist()

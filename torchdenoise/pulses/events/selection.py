@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -14,15 +15,11 @@ from torchdenoise.pulses.model.fitted import Pulses
 from torchdenoise.pulses.model.learning import main_sign
 from torchdenoise.pulses.model.search import pairs_within
 from torchdenoise.pulses.model.template import PRETRIGGER, Landmarks, baseline, moved
-from torchdenoise.quality.clipping import masked
 from torchdenoise.quality.spans import merged, overlap_counts
-from torchdenoise.sources import pieces_of
 
 FLAGS = ("pileup", "saturated", "incomplete", "guarded", "chi2", "step", "noisy")
 # A piled-up event is as good as a lone one while its neighbours raise its variance by less than this factor.
 RESOLVED = 1.3
-# Two pulses whose filtered shapes overlap by more than this are found as one, unless they are very large.
-UNRESOLVED = 0.9
 # In thresholds.
 CLEAR = 2.0
 # In noise that is this many times louder than usual, one event in 500 is off by five times the quoted resolution.
@@ -68,9 +65,23 @@ class Selection:
         """Return the rows of the fitted pulses that make up the event of this row."""
         return self.parts.get(own, [own])
 
+    def tails(self) -> np.ndarray:
+        """Return the height of the other pulses at each event's onset."""
+        events = zip(self.starts + self.onset, self.own.tolist(), strict=True)
+        return np.array([self.pulses.signal(at, at + 1, without=self.rows_of(own))[0] for at, own in events])
 
-def select_events(survey: Survey, options: PulseOptions) -> Selection:
-    streams, pulses, template = survey.streams, survey.found(), survey.template
+    def only(self, rows: np.ndarray) -> Selection:
+        """Return some of the events. The others stay among the ``pulses``."""
+        per_event = "starts", "own", "resolved", "is_pulser", "family", "noise"
+        chosen: dict[str, Any] = {name: getattr(self, name)[rows] for name in per_event}
+        shifts = None if self.given_shifts is None else self.given_shifts[rows]
+        flags = {flag: marked[rows] for flag, marked in self.flags.items()}
+        return replace(self, flags=flags, given_shifts=shifts, **chosen)
+
+
+def select_events(survey: Survey, pulses: Pulses, options: PulseOptions, joins_pairs: bool | None = None) -> Selection:
+    """Make events of the ``pulses``. ``joins_pairs`` says whether two within one rise are one event, if it is known."""
+    streams, template = survey.streams, survey.template
     marks, shape, length = Landmarks.of(template), survey.learned.fitter.shape, len(template)
     upward = int(np.sign(template[marks.peak] - baseline(template)[0]))
     usual = main_sign(pulses.size[pulses.is_inside & ~pulses.poor] * shape.sign * upward) * upward
@@ -90,7 +101,7 @@ def select_events(survey: Survey, options: PulseOptions) -> Selection:
         max_shift = (marks.rise + marks.decay) / streams.fs
         pulses = _with_unseen(survey, pulses, starts + marks.onset, marks)
         own = _largest_near(starts + marks.onset, pulses, marks.rise + marks.decay)
-    parts = _parts_of_single_events(pulses)
+    parts = _parts_of_single_events(pulses, joins_pairs)
     is_part = np.isin(np.arange(len(pulses)), [row for leader, rows in parts.items() for row in rows if row != leader])
     if not streams.event_length and given is None:
         counts = pulses.is_inside & ~is_part
@@ -127,7 +138,7 @@ def _of_events(column: np.ndarray, own: np.ndarray, without: float) -> np.ndarra
     return np.append(column, np.array(without, dtype=column.dtype))[own]
 
 
-def _parts_of_single_events(pulses: Pulses) -> dict[int, list[int]]:
+def _parts_of_single_events(pulses: Pulses, joins_pairs: bool | None) -> dict[int, list[int]]:
     """Return, by the row of the largest, the pulses within one rise of each other that make up one event.
 
     Two events come that close only by chance. Where it happens far more often, it is one pulse whose rise varies.
@@ -137,7 +148,8 @@ def _parts_of_single_events(pulses: Pulses) -> dict[int, list[int]]:
     gaps = np.where(are_alike & pulses.is_inside[:-1] & pulses.is_inside[1:], np.diff(pulses.onsets), np.inf)
     is_close = gaps <= reach
     by_chance = ((gaps > reach) & (gaps <= (1 + CHANCE_RISES) * reach)).sum() / CHANCE_RISES
-    if is_close.sum() <= FREQUENT_PAIRS * by_chance + FREQUENT_PAIRS_SIGMAS * np.sqrt(1 + by_chance):
+    are_frequent = is_close.sum() > FREQUENT_PAIRS * by_chance + FREQUENT_PAIRS_SIGMAS * np.sqrt(1 + by_chance)
+    if not (are_frequent if joins_pairs is None else joins_pairs):
         return {}
     groups = np.split(np.arange(len(pulses)), np.flatnonzero(~is_close) + 1)
     return {int(rows[np.abs(pulses.size[rows]).argmax()]): rows.tolist() for rows in groups if len(rows) > 1}
@@ -272,15 +284,3 @@ def _poorly_fitted(pulses: Pulses) -> np.ndarray:
 def spoiled_spans(survey: Survey, pulses: Pulses) -> np.ndarray:
     """``[span, 2]``: where subtracting the fit does not leave noise."""
     return merged(np.concatenate([_poorly_fitted(pulses), survey.holes]))
-
-
-def live_samples(survey: Survey, pulses: Pulses) -> float:
-    """Those in which one more pulse would have been found."""
-    basis, stream = survey.learned.fitter.basis, survey.version(survey.streams.reference)
-    transients = pulses.with_steps_as_rows()
-    marks, inside = basis.marks, transients[transients.is_inside]
-    # Of two pulses that are taken for one, only the second is lost.
-    dead = np.where(inside.poor, marks.rise + marks.decay, min(marks.rise, int((basis.side_lobes > UNRESOLVED).sum())))
-    spans = merged(np.stack([inside.onsets, np.minimum(inside.onsets + dead, inside.segments[:, 1])], axis=1))
-    live = masked(stream, spans)
-    return float(sum(np.isfinite(live[start:stop]).sum() for start, stop in pieces_of(survey.streams.segments, 2**20)))

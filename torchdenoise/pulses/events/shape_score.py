@@ -7,6 +7,8 @@ All of that is measured on the particles themselves.
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import special
@@ -28,6 +30,24 @@ LEAST_SCATTER = 0.5
 NEIGHBOURS, CHANCE_EXCESS = 61, 1.3
 FEWEST_PARTICLES = 3
 SMALLEST_CHANCE = 1e-300
+
+
+@dataclass(frozen=True)
+class ShapeSample:
+    """What ``shape_scores`` needs to know of some events."""
+
+    deviations: np.ndarray
+    size: np.ndarray
+    phase: np.ndarray
+    noise: np.ndarray
+
+    def __getitem__(self, rows: np.ndarray) -> ShapeSample:
+        return ShapeSample(self.deviations[rows], self.size[rows], self.phase[rows], self.noise[rows])
+
+    def scores_of(self, others: ShapeSample) -> np.ndarray:
+        """Score other events, with these as the particles. None of the others has a say in another's score."""
+        both = {name: np.concatenate([own, vars(others)[name]]) for name, own in vars(self).items()}
+        return shape_scores(**both, is_particle=np.arange(len(both["size"])) < len(self.size))[len(self.size) :]
 
 
 def shape_scores(

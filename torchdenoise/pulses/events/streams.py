@@ -9,11 +9,14 @@ from typing import Any, TypedDict, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from torchdenoise.errors import InputError, one_of, positive
+from torchdenoise.errors import InputError, one_of, positive, warn
+from torchdenoise.pulses.model.fitter import PulseFitter
 from torchdenoise.sources import Samples, Span
 from torchdenoise.threads import by_name
 
 Result = TypeVar("Result")
+# In σ. Below this, noise gives a trigger within every few dozen pulse widths.
+LOWEST_THRESHOLD = 3.0
 
 
 class PulseKeywords(TypedDict, total=False):
@@ -30,6 +33,7 @@ class PulseKeywords(TypedDict, total=False):
     pulser_times: ArrayLike | None
     pulser_period: float | None
     shape_cut: float | None
+    false_rate: float | None
 
 
 @dataclass(frozen=True)
@@ -48,6 +52,7 @@ class PulseOptions:
         pulser_times, pulser_period: When a heater or an LED fires. Without either, a train of equal pulses with a
             steady period is taken for one.
         shape_cut: The highest shape score, in σ, with which an event is usable. None makes no such cut.
+        false_rate: The triggers per second that Gaussian noise may give. It replaces the ``threshold``.
     """
 
     template: Samples | None = None
@@ -61,11 +66,14 @@ class PulseOptions:
     pulser_times: ArrayLike | None = None
     pulser_period: float | None = None
     shape_cut: float | None = 4.0
+    false_rate: float | None = None
 
     def __post_init__(self) -> None:
         one_of("trigger.polarity", self.polarity, ["auto", "positive", "negative", "both"])
         positive("trigger.threshold", self.threshold, "σ")
         positive("noise.rms_cut", self.rms_cut, "σ")
+        if self.false_rate is not None:
+            positive("trigger.false_rate", self.false_rate, "Hz")
         if self.shape_cut is not None:
             positive("shape.cut", self.shape_cut, "σ")
         if self.pulser_period is not None:
@@ -74,6 +82,20 @@ class PulseOptions:
             raise InputError(
                 "The pulser is given twice. Set only one of pulser.channel, pulser.times and pulser.period."
             )
+
+    def threshold_for(self, fitter: PulseFitter, fs: float) -> float:
+        """Return the trigger's threshold in σ. For a false rate, that follows from Rice's formula."""
+        if self.false_rate is None:
+            return self.threshold
+        correlation = np.clip(fitter.basis.overlaps[1, 0, 0], -1, 1)
+        crossings = fs * np.arccos(correlation) / (2 * np.pi) * (2 if self.polarity == "both" else 1)
+        highest = crossings * np.exp(-(LOWEST_THRESHOLD**2) / 2)
+        if self.false_rate > highest:
+            warn(
+                f"trigger.false_rate={self.false_rate:g} would put the threshold below {LOWEST_THRESHOLD:g} σ, where "
+                f"the triggers run into each other. It stays there, which gives about {highest:.2g} per second."
+            )
+        return float(np.sqrt(2 * np.log(crossings / min(self.false_rate, highest))))
 
 
 @dataclass(frozen=True)

@@ -102,6 +102,12 @@ class Survey:
     def version(self, name: str) -> Sliceable:
         return masked(self.streams.versions[name], self.holes)
 
+    def with_threshold(self, threshold: float) -> Survey:
+        fitter = self.learned.fitter
+        if threshold == fitter.threshold:
+            return self
+        return replace(self, learned=replace(self.learned, fitter=replace(fitter, threshold=threshold)))
+
     def found(self) -> Pulses:
         whole = self.sample.spans == self.sample.segments == self.streams.segments
         known = self.learned.pulses if whole else None

@@ -94,7 +94,7 @@ class PulseFitter:
 
     Attributes:
         shape, tolerance: Those of the particles' pulses.
-        others: Further families, such as a heater's. Only an analysis of events learns them, so no file holds them.
+        others: Further families, such as a heater's. Only an analysis of events learns them.
     """
 
     shape: PulseShape

@@ -22,7 +22,7 @@ from torchdenoise.pulses.model.sample import Sample
 from torchdenoise.pulses.model.search import MAX_LOOKS, Search
 from torchdenoise.pulses.model.shape import KNOT_GROWTH, MIN_DECAYS, Basis, PulseShape
 from torchdenoise.pulses.model.transient_model import TransientModel
-from torchdenoise.sources import evenly
+from torchdenoise.sources import Span, evenly
 from torchdenoise.spectral.robust import robust_spread
 from torchdenoise.spectral.whitening import Whitener
 
@@ -191,14 +191,14 @@ def noise_metric(
     whitener = known or Whitener.of(noise, sample.segments, whitening_order(shape, effort))
     if whitener is None or (known and pulses is None):
         return whitener
-    model = TransientModel([Basis(shape.plain, whitener)])
-    spread = _trigger_spread(Chunk(noise, whole_segments(sample.segments), model))
+    spread = trigger_spread(noise, sample.segments, shape, whitener)
     # Noise that was measured elsewhere is the least that there is.
     return whitener.scaled(1 / spread) if spread > (1 if known else 1e-3) else whitener
 
 
-def _trigger_spread(chunk: Chunk) -> float:
-    """Return the σ of the trigger's output in a chunk of noise. It is 1 if the whitener is right."""
+def trigger_spread(noise: np.ndarray, segments: Sequence[Span], shape: PulseShape, whitener: Whitener) -> float:
+    """Return the σ of the trigger's output in some noise. It is 1 if the whitener is right."""
+    chunk = Chunk(noise, whole_segments(segments), TransientModel([Basis(shape.plain, whitener)]))
     fit, core = chunk.fit, chunk.basis.core[0].stop
     lengths = np.diff(chunk.spans)[:, 0]
     if lengths.max() < RECORD_REACHES * chunk.basis.reach and len(lengths) >= MIN_RECORDS and np.ptp(lengths) == 0:

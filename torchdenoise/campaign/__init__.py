@@ -1,0 +1,1 @@
+"""Calibrating once, and turning many runs of many channels into one table of events."""

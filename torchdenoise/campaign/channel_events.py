@@ -1,0 +1,169 @@
+"""The events of one channel in one run, with all that is needed to count them."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from torchdenoise.evaluation.spooling import Timeline
+from torchdenoise.io.recording import RecordingSource
+from torchdenoise.io.safely import written_aside
+from torchdenoise.pulses.events.event_shapes import EventShapes
+from torchdenoise.pulses.events.selection import FLAGS, Selection
+from torchdenoise.pulses.events.streams import PulseOptions
+from torchdenoise.pulses.events.survey import Survey
+from torchdenoise.pulses.recipes.efficiency import amplitude_of_one_sigma, efficiency_of
+from torchdenoise.pulses.recipes.exposure import Exposure
+from torchdenoise.pulses.recipes.pulse_recipe import PulseRecipe
+from torchdenoise.storage.archive import as_json, inside, nested, read_arrays, to_bytes
+
+Columns = dict[str, np.ndarray]
+Summary = dict[str, Any]
+# The version of the files in which finished channels wait. They can always be made again.
+PART_VERSION = 1
+
+
+@dataclass(frozen=True)
+class ChannelEvents:
+    """``clock`` is each event's time on the clock that the run's channels share. ``summary`` holds what JSON can."""
+
+    columns: Columns
+    clock: np.ndarray
+    summary: Summary
+
+    def save(self, path: Path) -> None:
+        about = {"format_version": np.array(PART_VERSION), "kind": np.array("events"), "summary": as_json(self.summary)}
+        with written_aside(path, overwrite=True) as aside:
+            aside.write_bytes(to_bytes(about | nested(self.columns, "column") | {"clock": self.clock}))
+
+    @classmethod
+    def load(cls, path: Path) -> ChannelEvents:
+        arrays = read_arrays(path, path, "events", PART_VERSION)
+        return cls(inside(arrays, "column"), arrays["clock"], json.loads(str(arrays["summary"])))
+
+
+@dataclass(frozen=True)
+class Measured:
+    """One channel's events, whether a recipe measured them or they taught one. Each array has an entry per event.
+
+    Attributes:
+        fits: The six rows of ``fit_events``.
+        flags: The usual ones, and any that only a recipe gives.
+    """
+
+    survey: Survey
+    events: Selection
+    fits: np.ndarray
+    corrected: np.ndarray
+    flags: Mapping[str, np.ndarray]
+    shapes: EventShapes
+    usable: np.ndarray
+
+    @property
+    def usual_correction(self) -> float:
+        """The median of the corrected amplitude over the plain one."""
+        rows = np.isfinite(self.corrected) & (self.fits[0] != 0)
+        return float(np.median(self.corrected[rows] / self.fits[0][rows])) if rows.any() else 1.0
+
+
+def channel_events(measured: Measured, recipe: PulseRecipe, source: RecordingSource, summary: Summary) -> ChannelEvents:
+    """Make the table of a source with one target."""
+    events, count, timeline = measured.events, len(measured.corrected), Timeline.of(source)
+    amplitude, shift, chi2, _, baseline, pretrigger_rms = measured.fits
+    energy, flags = np.full(count, np.nan), {flag: measured.flags[flag] for flag in (*FLAGS, *measured.flags)}
+    if recipe.calibration is not None:
+        energy = recipe.calibration(measured.corrected)
+        flags["extrapolated"] = recipe.calibration.is_extrapolated(measured.corrected, recipe.line_margin)
+    samples, record_times = timeline.to_source(events.starts + events.onset), source.record_times
+    if record_times is None:
+        time, origin = samples / source.fs + np.nan_to_num(shift), source.start
+    else:
+        time, origin = record_times - record_times[0] + events.onset / source.fs + np.nan_to_num(shift), record_times[0]
+    columns = {
+        "time": time,
+        "amplitude": amplitude,
+        "energy": energy,
+        "chi2": chi2,
+        "flags": np.array(["|".join(flag for flag in flags if flags[flag][row]) for row in range(count)], dtype=str),
+        "degrees_of_freedom": np.full(count, recipe.filter.degrees_of_freedom - 2),
+        "channel": np.full(count, summary["channel"]),
+        "baseline": baseline,
+        "pretrigger_rms": pretrigger_rms,
+        "corrected_amplitude": measured.corrected,
+        "file": source.files_at(samples),
+        "timestamp": time + (np.nan if origin is None else origin),
+        "kind": np.where(events.is_pulser, "pulser", "particle"),
+        "rise_time": measured.shapes.rise_time,
+        "decay_time": measured.shapes.decay_time,
+        "shape_score": measured.shapes.score,
+        "usable": measured.usable,
+    }
+    counts = {"events": count, "usable_particles": int((measured.usable & ~events.is_pulser).sum())}
+    about = {"file": str(source.files_at(np.array([source.segments[0][0]]))[0]), "start": origin and float(origin)}
+    return ChannelEvents(columns, time + (origin or 0.0), summary | about | counts)
+
+
+def counting_summary(
+    measured: Measured,
+    recipe: PulseRecipe,
+    source: RecordingSource,
+    options: PulseOptions,
+    exposure: Exposure,
+    resolution: float,
+    passing_share: float | None = None,
+) -> Summary:
+    """Return the good time, live time, resolution, threshold and efficiency, in energy if there is a calibration.
+
+    Args:
+        resolution: The σ of the amplitude.
+        passing_share: Of the largest pulses that pass the shape cut, if their shape has changed.
+    """
+    survey, events, correction = measured.survey, measured.events, measured.usual_correction
+
+    def energy_of(amplitude: Any) -> Any:
+        own = np.asarray(amplitude, dtype=float) * correction
+        return (own if recipe.calibration is None else recipe.calibration(own)).tolist()
+
+    summary: Summary = {
+        "channel": source.target_names[0],
+        "unit": source.unit(source.target_names[0]),
+        "is_calibrated": recipe.calibration is not None,
+        "good_time": _in_seconds(exposure.good, source).tolist(),
+        "live_time": float(np.diff(exposure.live).sum() / source.fs),
+        "resolution": energy_of(resolution) if np.isfinite(resolution) else None,
+        "threshold": None,
+        "efficiency": None,
+    }
+    if source.event_length or options.times is not None:
+        # Another trigger chose these events, and its efficiency is not known here.
+        return summary
+    one_sigma = abs(amplitude_of_one_sigma(survey, events, recipe))
+    summary["threshold"] = energy_of(survey.learned.fitter.threshold * one_sigma)
+    if (efficiency := efficiency_of(survey, events, recipe, options, exposure.live)) is not None:
+        amplitudes, shares = efficiency.amplitudes, efficiency.shares
+        largest = max(recipe.largest / correction, np.abs(measured.fits[0][measured.usable]).max(initial=0))
+        if largest > amplitudes[-1]:
+            amplitudes, shares = np.r_[amplitudes, largest], np.r_[shares, shares[-1]]
+        if passing_share is not None:
+            shares = np.r_[shares[:-1], shares[-1] * passing_share]
+        summary["efficiency"] = {
+            "energy": energy_of(amplitudes),
+            "efficiency": shares.tolist(),
+            "trials": efficiency.trials,
+        }
+    return summary
+
+
+def _in_seconds(spans: np.ndarray, source: RecordingSource) -> np.ndarray:
+    """Return spans of the timeline in the seconds of the table's ``time``."""
+    if source.record_times is None:
+        firsts = Timeline.of(source).to_source(spans[:, 0]) / source.fs
+    else:
+        record, within = np.divmod(spans[:, 0], source.event_length or 1)
+        firsts = source.record_times[record] - source.record_times[0] + within / source.fs
+    return np.stack([firsts, firsts + np.diff(spans)[:, 0] / source.fs], axis=1)

@@ -1,0 +1,180 @@
+"""One channel of one run, through its recipe."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+
+from torchdenoise.batch.recordings import align_recording, source_for, warn_if_unaligned
+from torchdenoise.campaign.channel_events import ChannelEvents, Measured, Summary, channel_events, counting_summary
+from torchdenoise.campaign.given_times import clock_of, with_times_in
+from torchdenoise.campaign.recipe import ChannelRecipe, Settings
+from torchdenoise.campaign.runs import has_channel
+from torchdenoise.errors import InputError, recorded_warnings, warn
+from torchdenoise.evaluation.scoring import on_timeline
+from torchdenoise.evaluation.spooling import Timeline
+from torchdenoise.evaluation.study import Study
+from torchdenoise.evaluation.versions import versions_of
+from torchdenoise.io.lazy import by_rows
+from torchdenoise.io.recording import Recording, RecordingSource
+from torchdenoise.pulses.events.exact_filter import ExactFilter
+from torchdenoise.pulses.events.noise_choice import choose_noise
+from torchdenoise.pulses.events.streams import PulseOptions, Streams
+from torchdenoise.pulses.recipes.exposure import NO_SPANS, Exposure, unresponsive_spans
+from torchdenoise.pulses.recipes.processing import Processed, options_of, process
+from torchdenoise.pulses.recipes.pulse_recipe import PulseRecipe
+from torchdenoise.pulses.recipes.ranges import doubts_about_run, passing_share_if_changed
+from torchdenoise.quality.live import live
+from torchdenoise.quality.spans import overlap_counts
+from torchdenoise.sources import Source, as_floats
+
+# The gain from cleaning is measured on this many windows of noise, which gives it to about two points.
+GAIN_WINDOWS = 128
+
+
+@dataclass(frozen=True)
+class Request:
+    """What a user may add to a recipe for some runs. Times are in seconds, and ``sensors`` stand in for its own."""
+
+    pulser_times: Sequence[float] | None = None
+    pulser_period: float | None = None
+    trigger_times: Sequence[float] | None = None
+    sensors: Sequence[str] | None = None
+    device: str = "cpu"
+
+
+def process_channel(
+    recording: Recording, channel: ChannelRecipe, settings: Settings, request: Request
+) -> ChannelEvents:
+    """Return the events, with every warning among the ``notes`` of their summary."""
+    with recorded_warnings() as notes:
+        events = _events(recording, channel.alone(), settings, request)
+    return replace(events, summary=events.summary | {"notes": notes})
+
+
+def without_dropouts(source: Source, fs: float) -> Source:
+    source, notes = live(source, fs)
+    for note in notes:
+        warn(note)
+    return source
+
+
+@torch.no_grad()
+def _events(recording: Recording, channel: ChannelRecipe, settings: Settings, request: Request) -> ChannelEvents:
+    source, recipe = _source(recording, channel, settings, request), channel.pulses
+    source.warn_of_gaps()
+    cleaners = {} if channel.denoiser is None else {"cleaned": (channel.denoiser.to(request.device), settings.memory)}
+    study = Study(guard=settings.guard)
+    streams = versions_of(without_dropouts(source, source.fs), source.fs, cleaners, study, None, watched=cleaners)[0]
+    options = options_of(recipe, on_timeline(_times(source, recipe, settings, request), Timeline.of(source), source.fs))
+    run = process(streams, recipe, options)
+    for note in doubts_about_run(run, recipe):
+        warn(note)
+    excluded = _excluded_spans(run, recipe, options)
+    in_doubt = overlap_counts(excluded, run.events.starts + run.events.onset, 1) > 0
+    flags, verdicts = run.verdicts.flags | {"gain": in_doubt}, run.verdicts
+    measured = Measured(
+        run.survey, run.events, run.fits, run.corrected, flags, verdicts.shapes, verdicts.usable & ~in_doubt
+    )
+    exposure = Exposure.of(run.survey, run.events, excluded)
+    summary = counting_summary(
+        measured, recipe, source, options, exposure, run.resolution, passing_share_if_changed(run)
+    )
+    summary |= _pulser_summary(run) | {"gain_from_cleaning": _gain_from_cleaning(run, streams, recipe, options)}
+    return channel_events(measured, recipe, source, summary | {"channel": channel.name})
+
+
+def _source(recording: Recording, channel: ChannelRecipe, settings: Settings, request: Request) -> RecordingSource:
+    source = recording.select(channel.name, [])
+    if abs(source.fs / channel.pulses.filter.fs - 1) > 1e-4:
+        raise InputError(
+            f"The recipe was made at {channel.pulses.filter.fs:g} Hz, but the data are at {source.fs:g} Hz. Make a "
+            "recipe from a calibration run at the data's rate, or give data.fs if the file's rate is wrong."
+        )
+    target, unit = source.target_names, source.unit(source.grid)
+    if unit and channel.unit and unit != channel.unit:
+        warn(f"The samples are in {unit}, but the recipe was made in {channel.unit}. Convert them, or calibrate again.")
+    if channel.denoiser is None:
+        return source
+    if missing := [name for name in channel.sensors if not request.sensors and not has_channel(recording, name)]:
+        raise InputError(
+            f"The recipe cleans it with {missing[0]!r}, which is missing. Add that sensor's file, or list the sensors' "
+            "new names with data.aux."
+        )
+    sensors = list(request.sensors or channel.sensors)
+    if settings.align:
+        recording = align_recording(recording, target, sensors, model=channel.denoiser, max_offset=settings.max_offset)
+    warn_if_unaligned(channel.denoiser, recording)
+    return source_for(channel.denoiser, recording, target, sensors)
+
+
+def _times(source: RecordingSource, recipe: PulseRecipe, settings: Settings, request: Request) -> PulseOptions:
+    """Return when the trigger and the pulser fire. The pulser's period stands in for a channel that is missing."""
+    if settings.has_trigger_times and request.trigger_times is None:
+        raise InputError("The recipe was made for events at listed times. Give this run's with trigger.times.")
+    options = PulseOptions(times=request.trigger_times, pulser_period=request.pulser_period)
+    is_told = request.pulser_times is not None or request.pulser_period is not None
+    flag = None if is_told else settings.pulser_channel
+    if flag and not has_channel(source.recording, flag):
+        warn(f"The pulser's channel {flag!r} is missing, so its pulses are looked for by their period.")
+        flag = None
+    if not is_told and not flag and recipe.pulser is not None and np.isfinite(recipe.pulser.period):
+        options = replace(options, pulser_period=recipe.pulser.period)
+    trigger = None if request.trigger_times is not None else settings.trigger_channel
+    options = with_times_in(source, options, trigger, settings.trigger_level, flag)
+    if request.pulser_times is None:
+        return options
+    # One list may hold the times of all runs, so those outside this one are no news.
+    with recorded_warnings():
+        inside = clock_of(source).from_first_sample("pulser.times", request.pulser_times, is_exact=False)
+    return replace(options, pulser_times=inside)
+
+
+def _excluded_spans(run: Processed, recipe: PulseRecipe, options: PulseOptions) -> np.ndarray:
+    """Return the samples at which the gain is in doubt, or at which the detector did not respond to its pulser."""
+    streams, spans = run.survey.streams, NO_SPANS
+    if run.gain.track is not None:
+        # The two pulses beside a step are themselves in no doubt.
+        onsets = run.gain.track.in_doubt + run.events.onset + [1, 0]
+        spans = onsets.clip(0, streams.segments[-1][1]).astype(np.int64)
+    if recipe.pulser is None or options.pulser_times is None or streams.event_length:
+        return spans
+    silent = unresponsive_spans(run.survey, run.events, np.asarray(options.pulser_times) * streams.fs)
+    if len(silent):
+        warn(
+            f"For {np.diff(silent).sum() / streams.fs:.0f} s the pulser fires and no pulse shows, so the detector "
+            "seems dead there. That time is not counted as live."
+        )
+    return np.concatenate([spans, silent])
+
+
+def _pulser_summary(run: Processed) -> Summary:
+    track, gains = run.gain.track, np.exp(run.gain.events[run.is_reference])
+    return {
+        "scale_is_checked": track is not None,
+        "pulser_pulses": int(run.is_reference.sum()),
+        "gain": None if track is None else float(np.median(gains)),
+        "gain_range": None if track is None else [float(gains.min()), float(gains.max())],
+        "gain_steps": None if track is None else len(track.steps),
+        "pulser_scatter": None if track is None or len(track.times) < 2 else track.scatter,
+    }
+
+
+def _gain_from_cleaning(run: Processed, streams: Streams, recipe: PulseRecipe, options: PulseOptions) -> float | None:
+    """Return the share by which cleaning improves the resolution in this run, with the best filter for each side."""
+    if streams.reference == "raw" or not np.isfinite(run.resolution):
+        return None
+    name, of = streams.reference, recipe.filter
+    choice = choose_noise(run.survey, {name: run.events.pulses}, of.length, options)
+    raw, cleaned, noise = streams.versions["raw"], streams.versions[name], choice.versions[name]
+
+    def raw_noise(start: int, stop: int) -> np.ndarray:
+        return np.asarray(noise[start:stop] + as_floats(raw[start:stop]) - as_floats(cleaned[start:stop]))
+
+    versions = {"raw": by_rows((len(raw),), float, raw_noise), name: noise}
+    choice = replace(choice, versions=versions).limited_to(GAIN_WINDOWS)
+    before, after = (ExactFilter.of(of.template, choice.pieces(own), of.fs).resolution for own in versions)
+    return float(1 - after / before)

@@ -1,0 +1,84 @@
+"""The events of several channels as one table, and the summary that goes with it."""
+
+from __future__ import annotations
+
+import zlib
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from torchdenoise.campaign.channel_events import ChannelEvents, Columns, Summary
+from torchdenoise.version import __version__
+
+SUMMARY_VERSION = 1
+# A group's number is a number made from its run's name, followed by its own count within the run. Together they stay
+# below 2**53, so that a reader of floats keeps them apart.
+RUN_NUMBERS, GROUPS_PER_RUN = 9 * 10**7, 10**8
+# The channels' efficiencies in several runs are averaged at this many energies.
+POINTS = 64
+
+
+class Events(dict[str, np.ndarray]):
+    """One array per column, so that ``pandas.DataFrame(events)`` works. ``summary`` is what the JSON file holds."""
+
+    def __init__(self, columns: Columns, summary: Summary) -> None:
+        super().__init__(columns)
+        self.summary = summary
+
+
+def run_table(channels: Sequence[ChannelEvents], window: float, name: str) -> Columns:
+    """Join the channels of the run with this ``name``, and group the particles within ``window`` seconds."""
+    columns = stacked([own.columns for own in channels])
+    clock, count = np.concatenate([own.clock for own in channels]), len(columns["time"])
+    channel = np.repeat(np.arange(len(channels)), [len(own.clock) for own in channels])
+    rows = np.flatnonzero(columns["kind"] == "particle")
+    rows = rows[np.argsort(clock[rows], kind="stable")]
+    within = np.cumsum(np.diff(clock[rows], prepend=-np.inf) > window) - 1
+    hit = np.unique(within * len(channels) + channel[rows]) // len(channels)
+    group, multiplicity, total = np.full(count, -1), np.zeros(count, dtype=np.int64), np.full(count, np.nan)
+    group[rows] = zlib.crc32(name.encode()) % RUN_NUMBERS * GROUPS_PER_RUN + within
+    multiplicity[rows] = np.bincount(hit)[within]
+    total[rows] = np.bincount(within, columns["energy"][rows])[within]
+    return columns | {"group": group, "multiplicity": multiplicity, "total_energy": total}
+
+
+def stacked(tables: Sequence[Columns]) -> Columns:
+    return {name: np.concatenate([table[name] for table in tables]) for name in tables[0]}
+
+
+def campaign_summary(done: Sequence[Summary], failed: Sequence[Summary], about: dict[str, Any]) -> Summary:
+    """Gather the summaries of each channel's runs. Those that ``failed`` have a file, a channel and a cause."""
+    by_channel: dict[str, list[Summary]] = {}
+    for own in done:
+        by_channel.setdefault(own["channel"], []).append(own)
+    channels = {name: _over_runs(runs, about["energy_unit"]) for name, runs in by_channel.items()}
+    header = {"format_version": SUMMARY_VERSION, "kind": "events", "version": __version__}
+    return header | about | {"channels": channels, "failed": list(failed)}
+
+
+def _over_runs(runs: Sequence[Summary], energy_unit: str) -> Summary:
+    good_time = [[(run["start"] or 0.0) + edge for edge in span] for run in runs for span in run["good_time"]]
+    thresholds = [run["threshold"] for run in runs if run["threshold"] is not None]
+    left_out = "channel", "unit", "is_calibrated"
+    return {
+        "energy_unit": energy_unit if runs[0]["is_calibrated"] else runs[0]["unit"] or "data units",
+        "is_calibrated": runs[0]["is_calibrated"],
+        "good_time": good_time,
+        "live_time": sum(run["live_time"] for run in runs),
+        "threshold": max(thresholds, default=None),
+        "efficiency": _mean_efficiency([run for run in runs if run["efficiency"] and run["live_time"]]),
+        "runs": [{key: value for key, value in run.items() if key not in left_out} for run in runs],
+    }
+
+
+def _mean_efficiency(runs: Sequence[Summary]) -> Summary | None:
+    """Average the runs' curves, each weighted by its live time."""
+    if not runs:
+        return None
+    curves = [(run["efficiency"]["energy"], run["efficiency"]["efficiency"]) for run in runs]
+    every = np.unique(np.concatenate([energies for energies, _ in curves]))
+    grid = np.quantile(every, np.linspace(0, 1, min(POINTS, len(every))), method="nearest")
+    shares = np.average([np.interp(grid, *curve) for curve in curves], axis=0, weights=[r["live_time"] for r in runs])
+    trials = sum(run["efficiency"]["trials"] for run in runs)
+    return {"energy": grid.tolist(), "efficiency": shares.tolist(), "trials": trials}

@@ -1,0 +1,107 @@
+"""``torchdenoise pulses recipe=FILE``."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from pathlib import Path
+
+from torchdenoise.batch.cluster import connected
+from torchdenoise.campaign.channel_run import Request
+from torchdenoise.campaign.processing import Campaign, chosen_channels, warn_of_flaws
+from torchdenoise.campaign.recipe import Recipe
+from torchdenoise.cli import inputs, terminal
+from torchdenoise.cli.components import own_branch
+from torchdenoise.cli.event_files import EventFiles, stored_summary
+from torchdenoise.cli.recipes import changed_reading, coincidence_window
+from torchdenoise.cli.settings import Config
+from torchdenoise.cli.study import check_pulser, listed_times
+from torchdenoise.cli.terminal import Finished
+from torchdenoise.errors import InputError
+from torchdenoise.io.opening import expand
+from torchdenoise.io.safely import check_output
+from torchdenoise.pulses.events.streams import PulseOptions
+from torchdenoise.report import markup
+from torchdenoise.report.campaign import campaign_parts, channel_table
+from torchdenoise.solvers.options import checked_device
+
+
+def main(cfg: Config) -> Finished:
+    if not cfg["data"]["path"]:
+        raise InputError("A recipe needs files to process. Name them: torchdenoise pulses FILES recipe=FILE")
+    paths, recipe = expand(cfg["data"]["path"]), _with_given_settings(cfg, _recipe(cfg))
+    files = EventFiles(inputs.output(cfg, "events.csv"), [*paths, *inputs.input_files(cfg, None)])
+    files.check(overwrite=True)
+    check_output(files.parts, True, folder=True)
+    channels = chosen_channels(recipe, _names(cfg["data"]["target"], recipe))
+    campaign = Campaign(recipe, channels, files.parts.absolute(), _request(cfg), changed_reading(cfg))
+    campaign.add_files(paths)
+    overwrite = cfg["overwrite"] or _only_adds_to(files, campaign)
+    files.check(overwrite)
+    with connected(cfg["cluster"]["workers"], cfg["cluster"]["address"]) as client:
+        campaign.process(client)
+    summary = files.write(
+        campaign.tables(),
+        recipe.settings.energy_unit,
+        campaign.summary,
+        lambda *contents: markup.document("campaign", campaign_parts(*contents)),
+        overwrite,
+    )
+    warn_of_flaws(summary)
+    terminal.print_table(**vars(channel_table(summary)))
+    if campaign.skipped:
+        print(f"Skipped {campaign.skipped} channels of runs that were already done, and are kept in {files.parts}.")
+    print(f"Wrote {files.table}, the live times and efficiencies to {files.summary}, and the page {files.page}.")
+    return Finished(files.table)
+
+
+def _recipe(cfg: Config) -> Recipe:
+    return Recipe.load(Path(cfg["recipe"]).expanduser(), own_branch(cfg))
+
+
+def _names(given: list[str] | None, recipe: Recipe) -> list[str] | None:
+    """``a,b`` is a list too, unless a channel has that name."""
+    return given[0].split(",") if given and len(given) == 1 and given[0] not in recipe.channels else given
+
+
+def _with_given_settings(cfg: Config, recipe: Recipe) -> Recipe:
+    """The trigger, the shape cut and the channels of flags can be changed without calibrating again."""
+    trigger, usual, typed = cfg["trigger"], PulseOptions(), cfg["launch"]["typed"]
+    cuts = PulseOptions(threshold=trigger["threshold"], false_rate=trigger["false_rate"], shape_cut=cfg["shape"]["cut"])
+    has_threshold = "trigger.threshold" in typed or cuts.threshold != usual.threshold or cuts.false_rate is not None
+    has_cut = "shape.cut" in typed or cuts.shape_cut != usual.shape_cut
+    channels = {
+        name: replace(own, pulses=own.pulses.with_cuts(cuts, has_threshold, has_cut))
+        for name, own in recipe.channels.items()
+    }
+    given = {
+        "pulser_channel": cfg["pulser"]["channel"],
+        "trigger_channel": trigger["channel"],
+        "trigger_level": trigger["level"],
+        "coincidence_window": coincidence_window(cfg),
+    }
+    if cfg["data"]["align"] or "data.align" in typed:
+        given |= {"align": cfg["data"]["align"], "max_offset": cfg["data"]["max_offset"]}
+    settings = replace(recipe.settings, **{key: value for key, value in given.items() if value is not None})
+    return replace(recipe, channels=channels, settings=settings)
+
+
+def _request(cfg: Config) -> Request:
+    check_pulser(cfg)
+    pulser, trigger = (listed_times(f"{key}.times", cfg[key]["times"]) for key in ("pulser", "trigger"))
+    sensors = cfg["data"]["aux"]
+    return Request(
+        pulser_times=None if pulser is None else pulser.tolist(),
+        pulser_period=PulseOptions(pulser_period=cfg["pulser"]["period"]).pulser_period,
+        trigger_times=None if trigger is None or cfg["trigger"]["channel"] else trigger.tolist(),
+        sensors=sensors[0].split(",") if sensors and len(sensors) == 1 else sensors,
+        device=str(checked_device(cfg["device"])),
+    )
+
+
+def _only_adds_to(files: EventFiles, campaign: Campaign) -> bool:
+    """Whether the outputs that exist are those of a campaign whose every event this one will write again."""
+    earlier = stored_summary(files.summary)
+    if earlier is None or earlier.get("table") != files.table.name and files.table.exists():
+        return False
+    made = {run.get("part") for channel in earlier["channels"].values() for run in channel["runs"]}
+    return made <= {part.name for own in campaign.parts.values() for part in own.values()}

@@ -1,0 +1,83 @@
+"""The settings that were given, and that a command has no use for."""
+
+from __future__ import annotations
+
+from torchdenoise.cli.settings import Config, leaves
+from torchdenoise.errors import listing, warn
+
+READING = ("data", "scenario", "duration", "seed")
+WRITING = ("out", "overwrite")
+FITTING = (
+    *("model", "solver", "trainer", "loss", "callbacks", "logger", "optimizer", "scheduler"),
+    *("window", "regularize", "veto", "transients", "neighbours", "latency", "precision", "device", "seed"),
+)
+TEMPLATE = tuple(f"template.{key}" for key in ("path", "channel", "rise", "decay", "length"))
+# These channels are no sensors, which matters to every command that chooses sensors.
+FLAG_CHANNELS = ("trigger.channel", "pulser.channel")
+EVENTS = ("template", "trigger", "pulser", "shape", "noise", "calibration", "coincidence")
+CLEANING = ("filter", "guard", "memory", "device", "model.branch")
+COMPARING = ("methods", "latencies", "holdout", "notch", "report")
+CLUSTER = ("cluster.workers", "cluster.address")
+# By command, the settings and the groups of settings that it reads.
+USED = {
+    "run": (*READING, *WRITING, *FITTING, *EVENTS, *CLEANING, *COMPARING, "save_recipe"),
+    "fit": (*READING, *WRITING, *FITTING, *TEMPLATE, *FLAG_CHANNELS, "cluster"),
+    "apply": (*READING, *WRITING, *CLEANING, "cluster"),
+    "pulses": (*READING, *WRITING, *EVENTS, *CLEANING, *CLUSTER, "save_recipe"),
+    "inspect": (*READING, *TEMPLATE, *FLAG_CHANNELS, "transients"),
+    "bicoherence": (*READING, *WRITING, "window", "veto", "noise.rms_cut", "f1", "f2"),
+    "simulate": (*WRITING, "scenario", "duration", "seed"),
+    "export": (*WRITING, "filter"),
+}
+USED_WITH_RECIPE = (
+    *("recipe", "data", *WRITING, *CLUSTER, "trigger", "pulser", "shape", "coincidence"),
+    *("device", "model.branch"),
+)
+
+
+def _is_within(key: str, names: tuple[str, ...]) -> bool:
+    return any(key == name or key.startswith(f"{name}.") for name in names)
+
+
+def _reasons(command: str, cfg: Config) -> list[tuple[tuple[str, ...], str]]:
+    """Return the settings that this command does read, but not beside the others that are set, each with the reason."""
+    trigger, is_recipe = cfg["trigger"], command == "pulses" and bool(cfg["recipe"])
+    has_own_trigger = bool(trigger["channel"] or trigger["times"])
+    is_uncleaned = command == "pulses" and not cfg["filter"] and not is_recipe
+    rules = [
+        (cfg["data"]["path"], ("scenario", "duration"), "they describe a simulation, and the data are from a file"),
+        (cfg["data"]["path"] and command not in ("run", "fit"), ("seed",), "nothing here is random"),
+        (is_uncleaned, (*CLEANING, "data.align", "data.max_offset"), "without filter= nothing is cleaned"),
+        (is_uncleaned and cfg["noise"]["sensor_cut"] is None, ("data.aux",), "without filter= nothing is cleaned"),
+        (command == "bicoherence", ("data.align", "data.max_offset"), "bicoherence does not align channels"),
+        (not cfg["data"]["align"] and command != "inspect", ("data.max_offset",), "data.align is false"),
+        (not trigger["channel"] and not is_recipe, ("trigger.level",), "there is no trigger.channel"),
+        (trigger["channel"], ("trigger.times",), "trigger.channel gives the times"),
+        (trigger["false_rate"] and command == "pulses", ("trigger.threshold",), "trigger.false_rate sets it"),
+        (has_own_trigger and command == "pulses", ("trigger.false_rate",), "an external trigger gives the events"),
+        (is_recipe, ("trigger.polarity",), "the recipe fixes it"),
+        (not cfg["template"]["path"], ("template.channel",), "there is no template.path"),
+        (cfg["template"]["path"], ("template.rise", "template.decay"), "template.path gives the shape"),
+        (not cfg["calibration"]["energies"], ("calibration",), "there are no calibration.energies"),
+        (cfg["cluster"]["address"], ("cluster.workers",), "cluster.address names a cluster that is running"),
+    ]
+    return [(names, reason) for applies, names, reason in rules if applies]
+
+
+def warn_of_unused(command: str, cfg: Config, baseline: Config) -> None:
+    """Warn of each setting that differs from the ``baseline`` and changes nothing."""
+    is_recipe = command == "pulses" and cfg["recipe"]
+    used, usual, reasons = (
+        USED_WITH_RECIPE if is_recipe else USED[command],
+        dict(leaves(baseline)),
+        _reasons(command, cfg),
+    )
+    unread = "the recipe fixes all that pulses needs" if is_recipe else f"{command} has no use for that"
+    by_reason: dict[str, list[str]] = {}
+    for key, value in leaves(cfg):
+        if key in usual and value != usual[key]:
+            own = [reason for names, reason in reasons if _is_within(key, names)] if _is_within(key, used) else [unread]
+            for reason in own[:1]:
+                by_reason.setdefault(reason, []).append(key)
+    for reason, keys in by_reason.items():
+        warn(f"{listing(keys)} {'has' if len(keys) == 1 else 'have'} no effect here, because {reason}.")

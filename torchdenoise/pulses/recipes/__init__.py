@@ -1,0 +1,1 @@
+"""Fixing what one run has taught about a detector's pulses, and measuring other runs with it."""
