@@ -40,7 +40,10 @@ def test_a_calibration_run_gives_the_filter_and_the_figures_of_a_quiet_one(make,
     assert runs.quoted_over_true(run, comparison, METHOD) == pytest.approx((1, 1), abs=tolerance)
     from_residuals = len(run.times) * len(run.template) > 0.5 * len(run.noise)
     assert comparison.metrics["noise_origin"] == ("residuals" if from_residuals else "between")
-    assert ["residuals" in note for note in comparison.metrics["notes"]] == [True] * from_residuals
+    notes = comparison.metrics["notes"]
+    # The measured pulses really do decay more slowly the larger they are, and that is worth its note.
+    expected = ["residuals"] * from_residuals + ["The decay time is"] * (window == 0.04)
+    assert len(notes) == len(expected) and all(words in note for words, note in zip(expected, notes, strict=True))
 
 
 @pytest.mark.slow

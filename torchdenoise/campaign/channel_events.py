@@ -19,13 +19,15 @@ from torchdenoise.pulses.events.streams import PulseOptions
 from torchdenoise.pulses.events.survey import Survey
 from torchdenoise.pulses.recipes.efficiency import amplitude_of_one_sigma, efficiency_of
 from torchdenoise.pulses.recipes.exposure import Exposure
-from torchdenoise.pulses.recipes.pulse_recipe import PulseRecipe
+from torchdenoise.pulses.recipes.pulse_recipe import EnergyRecipe, PulseRecipe
 from torchdenoise.storage.archive import as_json, inside, nested, read_arrays, to_bytes
 
 Columns = dict[str, np.ndarray]
 Summary = dict[str, Any]
 # The version of the files in which finished channels wait. They can always be made again.
 PART_VERSION = 1
+# The error of the scale is listed at these multiples of the highest line.
+ERROR_ENERGIES = (0.0, 0.1, 0.25, 0.5, 0.75, 1.0, 1.25, 1.5, 2.0, 2.5, 3.0)
 
 
 @dataclass(frozen=True)
@@ -76,9 +78,11 @@ def channel_events(measured: Measured, recipe: PulseRecipe, source: RecordingSou
     events, count, timeline = measured.events, len(measured.corrected), Timeline.of(source)
     amplitude, shift, chi2, _, baseline, pretrigger_rms = measured.fits
     energy, flags = np.full(count, np.nan), {flag: measured.flags[flag] for flag in (*FLAGS, *measured.flags)}
-    if recipe.calibration is not None:
-        energy = recipe.calibration(measured.corrected)
-        flags["extrapolated"] = recipe.calibration.is_extrapolated(measured.corrected, recipe.line_margin)
+    if recipe.energies is not None:
+        energy, flags["extrapolated"] = (
+            recipe.energies(measured.corrected),
+            recipe.energies.is_extrapolated(measured.corrected),
+        )
     samples, record_times = timeline.to_source(events.starts + events.onset), source.record_times
     if record_times is None:
         time, origin = samples / source.fs + np.nan_to_num(shift), source.start
@@ -127,12 +131,13 @@ def counting_summary(
 
     def energy_of(amplitude: Any) -> Any:
         own = np.asarray(amplitude, dtype=float) * correction
-        return (own if recipe.calibration is None else recipe.calibration(own)).tolist()
+        return (own if recipe.energies is None else recipe.energies(own)).tolist()
 
     summary: Summary = {
         "channel": source.target_names[0],
         "unit": source.unit(source.target_names[0]),
-        "is_calibrated": recipe.calibration is not None,
+        "is_calibrated": recipe.energies is not None,
+        "scale_error": None if recipe.energies is None else _scale_error(recipe.energies),
         "good_time": _in_seconds(exposure.good, source).tolist(),
         "live_time": float(np.diff(exposure.live).sum() / source.fs),
         "resolution": energy_of(resolution) if np.isfinite(resolution) else None,
@@ -157,6 +162,11 @@ def counting_summary(
             "trials": efficiency.trials,
         }
     return summary
+
+
+def _scale_error(energies: EnergyRecipe) -> Summary:
+    grid = max(energies.calibration.energies) * np.array(ERROR_ENERGIES)
+    return {"energy": grid.tolist(), "error": energies.errors_at(grid).tolist()}
 
 
 def _in_seconds(spans: np.ndarray, source: RecordingSource) -> np.ndarray:

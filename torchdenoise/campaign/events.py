@@ -60,10 +60,11 @@ def campaign_summary(done: Sequence[Summary], failed: Sequence[Summary], about: 
 def _over_runs(runs: Sequence[Summary], energy_unit: str) -> Summary:
     good_time = [[(run["start"] or 0.0) + edge for edge in span] for run in runs for span in run["good_time"]]
     thresholds = [run["threshold"] for run in runs if run["threshold"] is not None]
-    left_out = "channel", "unit", "is_calibrated"
+    left_out = "channel", "unit", "is_calibrated", "scale_error"
     return {
         "energy_unit": energy_unit if runs[0]["is_calibrated"] else runs[0]["unit"] or "data units",
         "is_calibrated": runs[0]["is_calibrated"],
+        "scale_error": runs[0]["scale_error"],
         "good_time": good_time,
         "live_time": sum(run["live_time"] for run in runs),
         "threshold": max(thresholds, default=None),

@@ -31,7 +31,7 @@ from torchdenoise.pulses.events.streams import PulseOptions, Streams
 from torchdenoise.pulses.events.survey import NoPulses
 from torchdenoise.pulses.recipes.exposure import Exposure
 from torchdenoise.pulses.recipes.processing import options_of
-from torchdenoise.pulses.recipes.pulse_recipe import PulseRecipe
+from torchdenoise.pulses.recipes.pulse_recipe import EnergyRecipe, PulseRecipe
 from torchdenoise.sources import Source
 
 # In σ of the widest line: its own events are not extrapolated.
@@ -77,12 +77,19 @@ class Lesson:
         return None if noise is None else self.streams_of(without_dropouts(noise, self.source.fs))
 
     def recipe_from(self, analysis: Analysis, calibration: Calibration | None, lines: list[Metrics]) -> ChannelRecipe:
-        margin = 0.0
-        if calibration is not None:
-            margin = LINE_REACH * max(line["sigma"] / abs(calibration.slope(line["amplitude"])) for line in lines)
-        pulses = PulseRecipe.of(analysis, self.options, calibration, float(margin))
+        energies = None if calibration is None else _energies(calibration, lines, self.study.scale.curve)
+        pulses = PulseRecipe.of(analysis, self.options, energies)
         sensors = [] if self.denoiser is None else self.source.input_names
         return ChannelRecipe(self.name, self.source.unit(self.name), pulses, self.denoiser, sensors)
+
+
+def _energies(calibration: Calibration, lines: list[Metrics], curve: str) -> EnergyRecipe:
+    """``lines`` begin with the noise's peak."""
+    widest = max(line["sigma"] / abs(calibration.slope(line["amplitude"])) for line in lines)
+    errors = [
+        max(line["residual_error"], line["sigma_of_noise"] / np.sqrt(max(1, line["events"]))) for line in lines[1:]
+    ]
+    return EnergyRecipe(calibration, np.array(errors), float(LINE_REACH * widest), follows_gain=curve == "auto")
 
 
 @torch.no_grad()

@@ -56,6 +56,7 @@ COMMANDS = {
         "\n  'methods=[...]'        such as linear-analytic (default: each model up to model=, and linear-minibatch)"
         "\n  trigger.false_rate=HZ  at which the energy thresholds are compared"
         "\n  'latencies=[0,0.02]'   also plot the analytic and gradient solvers against latency"
+        "\n  filter=FILE            also score this filter as it is, beside the new fits"
         "\n  memory=SECONDS         also compare a stream that adapts\n" + DATA + "\n" + FIT + "\n" + PULSES,
     ),
     "inspect": (
@@ -82,9 +83,14 @@ COMMANDS = {
     ),
     "pulses": (
         "write one row per event: time, amplitude, energy, chi2, flags",
-        ["data.path=run2.h5 filter=filter.npz out=events.csv"],
-        "\n  filter=FILE            clean with this filter first (optional)"
-        "\n  out=FILE               .csv, .h5 or .parquet\n" + DATA + "\n" + PULSES,
+        ["physics*.h5 recipe=results/recipe.npz out=events.csv", "data.path=run2.h5 filter=filter.npz out=events.csv"],
+        "\n  recipe=FILE            take everything from this recipe, and treat each file as a run of its own"
+        "\n  filter=FILE            without a recipe: clean with this filter, or a folder of them, first"
+        "\n  save_recipe=FILE       without a recipe: write one from what is learned here"
+        "\n  out=FILE               .csv, .h5 or .parquet; the live time and efficiency go into a JSON file beside it"
+        "\n  trigger.false_rate=HZ  set the threshold by the triggers per second that noise may give"
+        "\n  coincidence.window=S   particles within this time form a group (default: the longest rise)"
+        "\n  cluster.workers=N      share the channels and files out on a local Dask cluster\n" + DATA + "\n" + PULSES,
     ),
     "bicoherence": (
         "plot phase coupling between frequencies",
@@ -95,9 +101,9 @@ COMMANDS = {
     ),
     "simulate": (
         "write a simulated recording",
-        ["experiment=cuore out=mock.h5"],
+        ["experiment=cuore out=mock.h5", "experiment=campaign out=campaign"],
         "\n  experiment=NAME        simulation, light_detector, cuore, heating, rattling, drift, calibration, tower"
-        "\n                         or online"
+        "\n                         or online; or campaign, for a folder with a calibration run and physics runs"
         "\n  duration=SECONDS seed=N",
     ),
     "export": (

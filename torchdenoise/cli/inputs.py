@@ -22,6 +22,7 @@ from torchdenoise.quality.clocks.estimate import Clock
 from torchdenoise.solvers.options import LOG_DIR, FitOptions
 
 SIMULATED_TARGET, SIMULATED_TRIGGER = "det", "led_trigger"
+CAMPAIGN = "campaign"
 
 
 @dataclass(frozen=True)
@@ -55,6 +56,8 @@ def open_data(cfg: Config) -> Data:
         return Data(open_recording(cfg["data"]["path"], **reading_options(cfg)))
     if not cfg["scenario"]:
         raise InputError("No data were given. Name a file with data.path, or a simulation with experiment=.")
+    if cfg["scenario"] == CAMPAIGN:
+        raise InputError("A campaign is several files. Write them first: torchdenoise simulate experiment=campaign")
     from torchdenoise.simulation.scenarios import simulate
 
     made = simulate(cfg["scenario"], cfg["duration"], cfg["seed"])

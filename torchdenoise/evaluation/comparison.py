@@ -23,7 +23,7 @@ from torchdenoise.evaluation.study import METHODS, Study
 from torchdenoise.evaluation.versions import versions_of
 from torchdenoise.nn.cleaning import MUCH_GUARDED
 from torchdenoise.nn.denoiser import Denoiser
-from torchdenoise.nn.targets import filter_of
+from torchdenoise.nn.targets import filter_of, warnings_about
 from torchdenoise.pipeline.array import NO_SENSOR, fit_array, fit_with, plan_array
 from torchdenoise.pipeline.assembly import assemble
 from torchdenoise.pipeline.spectra import is_auto
@@ -139,7 +139,7 @@ def compare_source(source: Source, fs: float, window: float | str, options: FitO
         if given:
             add_given_figures(result)
         result.metrics.update(sensor_sets(result, test, cleaners, study))
-        result.metrics["notes"] += [note for model in models.values() for note in model.info["warnings"]]
+        result.metrics["notes"] += [note for model in models.values() for note in warnings_about(model, row)]
         result.metrics["notes"] += [f"In the held-out data, {note}" for note in dropouts.notes(fs)]
         if (share := np.diff(streams.guarded).sum() / sample_count(test)) > MUCH_GUARDED:
             result.metrics["notes"].append(

@@ -45,6 +45,12 @@ def gather_targets(rows: Sequence[tuple[Denoiser, int]]) -> Denoiser:
     return gathered
 
 
+def warnings_about(model: Denoiser, row: int) -> list[str]:
+    """Return the fit's warnings, without those that name only its other targets."""
+    own, others = repr(model.target_names[row]), [repr(name) for name in model.target_names]
+    return [note for note in model.info["warnings"] if own in note or not any(name in note for name in others)]
+
+
 def sensor_key(model: Denoiser) -> str:
     """Equal for models that treat their sensors alike, so that they can share the sensors' transforms."""
     features = model.features

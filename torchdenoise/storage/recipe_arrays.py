@@ -15,12 +15,12 @@ from torchdenoise.pulses.events.judging import Standards
 from torchdenoise.pulses.events.noise_model import NoiseModel
 from torchdenoise.pulses.events.shape_score import ShapeSample
 from torchdenoise.pulses.model.fitter import Family, PulseFitter
-from torchdenoise.pulses.recipes.pulse_recipe import PulseRecipe
+from torchdenoise.pulses.recipes.pulse_recipe import EnergyRecipe, PulseRecipe
 from torchdenoise.pulses.recipes.pulser import Pulser
 from torchdenoise.storage.archive import Arrays, as_json, inside, nested
 from torchdenoise.storage.fitter_arrays import fitter_arrays, fitter_from_arrays
 
-SETTINGS = ("polarity", "shape_cut", "rms_cut", "joins_pairs", "floor", "scale", "line_margin", "resolution", "largest")
+SETTINGS = ("polarity", "shape_cut", "rms_cut", "joins_pairs", "floor", "scale", "resolution", "largest")
 
 
 def pulse_recipe_arrays(recipe: PulseRecipe) -> Arrays:
@@ -38,7 +38,7 @@ def pulse_recipe_arrays(recipe: PulseRecipe) -> Arrays:
         **_fields(recipe.standards.particles, "particles"),
         **_fields(recipe.pulser, "pulser"),
         **nested(_gain_arrays(recipe.lasting), "gain"),
-        **nested(_calibration_arrays(recipe.calibration), "calibration"),
+        **nested(_calibration_arrays(recipe.energies), "calibration"),
     }
     for index, family in enumerate(fitter.families):
         arrays |= fitter_arrays(fitter.with_families([family]), f"family/{index}")
@@ -57,7 +57,7 @@ def pulse_recipe_from_arrays(arrays: Arrays, fs: float) -> PulseRecipe:
         standards=Standards(_made(ShapeSample, arrays, "particles"), float(arrays["misfit"])),
         lasting=_gain(inside(arrays, "gain")),
         pulser=_made(Pulser, arrays, "pulser"),
-        calibration=_calibration(inside(arrays, "calibration")),
+        energies=_energies(inside(arrays, "calibration")),
         baselines=(low, high),
         **json.loads(str(arrays["settings"])),
     )
@@ -97,16 +97,21 @@ def _gain(arrays: Arrays) -> LastingGain:
     return LastingGain(inside(arrays, "curve"), _made(SizeTrend, arrays, "sharpness_trend"), aliasing)
 
 
-def _calibration_arrays(made: Calibration | None) -> Arrays:
-    if made is None:
+def _calibration_arrays(energies: EnergyRecipe | None) -> Arrays:
+    if energies is None:
         return {}
-    arrays = {name: np.asarray(own) for name, own in vars(made).items() if name != "spline"}
+    made, fields = energies.calibration, vars(energies) | vars(energies.calibration)
+    arrays = {name: np.asarray(own) for name, own in fields.items() if name not in ("calibration", "spline")}
     return arrays | ({} if made.spline is None else {"spline/x": made.spline.x, "spline/c": made.spline.c})
 
 
-def _calibration(arrays: Arrays) -> Calibration | None:
+def _energies(arrays: Arrays) -> EnergyRecipe | None:
     if not arrays:
         return None
+    return EnergyRecipe(_calibration(arrays), arrays["errors"], float(arrays["margin"]), bool(arrays["follows_gain"]))
+
+
+def _calibration(arrays: Arrays) -> Calibration:
     lines: dict[str, Any] = {name: tuple(arrays[name].tolist()) for name in ("amplitudes", "energies", "leave_one_out")}
     terms: dict[str, Any] = {name: float(arrays[name]) for name in ("linear", "quadratic", "straight_from")}
     made = Calibration(**terms, **lines)

@@ -69,14 +69,19 @@ def shape_scores(
     deviations, size = deviations[rows] * np.where(size[rows] < 0, -1, 1)[:, None], np.abs(size[rows]).clip(1)
     noise = noise[rows, None]
     is_clear = known & (size >= min(CLEAR_SIZE, np.sort(size[known])[-FEWEST_PARTICLES]))
+    is_large = is_clear & (size >= np.median(size[is_clear]))
     design = _trend_terms(size, phase[rows], is_clear) * size[:, None]
     weights = known / (noise[:, 0] + (size / np.median(size[is_clear])) ** 2)
     for _ in range(REWEIGHTINGS):
         left = _without_trend(deviations, design, weights)
-        left = left @ _principal_axes(left[is_clear] / size[is_clear, None])
+        axes = _principal_axes(left[is_clear] / size[is_clear, None])
+        left, trend = left @ axes, (deviations - left) @ axes / size[:, None]
         scatter = _scatter(left[is_clear], size[is_clear], noise[is_clear])
-        # Beyond the largest particles, a scatter that those were too small to show may matter.
-        extrapolated = (size / np.sort(size[known])[-FEWEST_PARTICLES] - 1).clip(0)[:, None]
+        # Beyond the largest particles, a scatter that those were too small to show may matter, and the trend may go on.
+        beyond = (size / np.sort(size[known])[-FEWEST_PARTICLES] - 1).clip(0)[:, None]
+        extrapolated = beyond * np.hypot(
+            1, size[:, None] * trend[is_large].std(0) * (size > size[known].max())[:, None]
+        )
         own = (scatter.clip(LEAST_SCATTER * scatter.max()) * size[:, None]) ** 2 + extrapolated**2
         squares = left**2 / (noise + own)
         weights = known / (noise + own).mean(1) / (1 + (squares.sum(1) / HALF_WEIGHT_CHI2) ** 2)
@@ -100,7 +105,8 @@ def _as_unit_terms(chi2: np.ndarray, variances: np.ndarray) -> np.ndarray:
 def _trend_terms(size: np.ndarray, phase: np.ndarray, is_clear: np.ndarray) -> np.ndarray:
     """Return ``[event, term]``: as many terms in the size and the phase as the clear events can fix."""
     most_terms = int(is_clear.sum()) // PULSES_PER_TERM
-    energy, pieces = size / size[is_clear].max(), min(MAX_PIECES, (most_terms - 3) // 2)
+    # The last piece may lie within one line, so its slope says nothing of larger pulses.
+    energy, pieces = (size / size[is_clear].max()).clip(max=1), min(MAX_PIECES, (most_terms - 3) // 2)
     if pieces < 1:
         return np.stack([np.ones(len(size)), energy, phase, phase**2][: max(1, most_terms)], axis=1)
 

@@ -11,6 +11,7 @@ from torchdenoise.errors import InputError
 from torchdenoise.pulses.energy.drift import without_drift
 from torchdenoise.pulses.energy.gain_terms import Conditions
 from torchdenoise.pulses.events.exact_filter import ExactFilter
+from torchdenoise.pulses.events.families import CLEAR_SIZE
 from torchdenoise.pulses.events.judging import Verdicts, judge_events
 from torchdenoise.pulses.events.measurement import fit_events, given_shifts
 from torchdenoise.pulses.events.noise import slid
@@ -31,7 +32,8 @@ from torchdenoise.sources import sampled_spans
 
 # The trigger's σ is measured to a few percent. Noise that is louder than the recipe's by less keeps its threshold.
 SAME_NOISE = 1.05
-MOST_ROUNDS = 4
+# Where the cores of the large pulses fill this share of the time, the small ones may raise the noise.
+CROWDED = 0.05
 
 
 @dataclass(frozen=True)
@@ -123,25 +125,24 @@ def _survey(streams: Streams, recipe: PulseRecipe) -> Survey:
 
 
 def _at_this_noise(fitter: PulseFitter, sample: Sample) -> tuple[PulseFitter, Pulses]:
-    """Return the fitter with its threshold raised by as much as this noise is louder, and the sample's pulses.
+    """Return the fitter with its threshold raised by as much as this noise is louder, and the sample's large pulses.
 
-    With the pulses left in, the noise seems too loud. Each round takes out those that the last one could find.
+    Only the large pulses are taken out at first, since louder noise would give a flood of small ones.
     """
 
-    def spread_of(noise: np.ndarray) -> float:
-        spread = trigger_spread(noise, sample.segments, fitter.shape, fitter.whitener)
+    def spread_without(pulses: Pulses) -> float:
+        spread = trigger_spread(pulses.removed_from(sample.values)[:], sample.segments, fitter.shape, fitter.whitener)
         return spread if spread > SAME_NOISE else 1.0
 
     def scaled(spread: float) -> PulseFitter:
         return fitter if spread == 1 else replace(fitter, whitener=fitter.whitener.scaled(1 / spread))
 
-    spread, pulses = spread_of(sample.values), None
-    for _ in range(MOST_ROUNDS):
+    pulses = replace(fitter, threshold=max(fitter.threshold, CLEAR_SIZE)).find(sample.values, sample.segments)
+    spread = spread_without(pulses)
+    # Frequent small pulses can pass for louder noise.
+    if spread > 1 and len(pulses) * fitter.basis.core[0].stop > CROWDED * len(sample.values):
         pulses = scaled(spread).find(sample.values, sample.segments, pulses)
-        before, spread = spread, spread_of(pulses.removed_from(sample.values)[:])
-        if spread == 1 or spread * SAME_NOISE > before:
-            break
-    assert pulses is not None
+        spread = spread_without(pulses)
     return scaled(spread), pulses
 
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from torchdenoise.pulses.analysis import Analysis
 from torchdenoise.pulses.energy.calibration import Calibration
+from torchdenoise.pulses.energy.extrapolation import continued_energies, scale_errors
 from torchdenoise.pulses.energy.gain_terms import Conditions
 from torchdenoise.pulses.energy.lasting import LastingGain
 from torchdenoise.pulses.events.exact_filter import ExactFilter
@@ -26,6 +27,31 @@ STRAY_BASELINES = 0.01
 
 
 @dataclass(frozen=True)
+class EnergyRecipe:
+    """From corrected amplitudes to energies.
+
+    Attributes:
+        errors: The σ of the position of each of the calibration's lines, in energy.
+        margin: How far beyond the outermost lines an amplitude may lie without counting as extrapolated.
+        follows_gain: Whether the gain's trend goes on above the highest line, instead of the calibration's own curve.
+    """
+
+    calibration: Calibration
+    errors: np.ndarray
+    margin: float
+    follows_gain: bool
+
+    def __call__(self, amplitude: np.ndarray) -> np.ndarray:
+        return continued_energies(self.calibration, amplitude) if self.follows_gain else self.calibration(amplitude)
+
+    def is_extrapolated(self, amplitude: np.ndarray) -> np.ndarray:
+        return self.calibration.is_extrapolated(amplitude, self.margin)
+
+    def errors_at(self, energies: np.ndarray) -> np.ndarray:
+        return scale_errors(np.array(self.calibration.energies), self.errors, energies)
+
+
+@dataclass(frozen=True)
 class PulseRecipe:
     """What a calibration run has taught about one detector.
 
@@ -36,7 +62,6 @@ class PulseRecipe:
         joins_pairs: Whether two pulses within one rise are one event.
         floor: The variance of the white noise that fills the spectrum's empty bands.
         scale: The factor from an amplitude at the ``lasting`` gain to one on the calibration's scale.
-        line_margin: How far beyond the outermost lines an amplitude may lie without counting as extrapolated.
         resolution, baselines, largest: The σ of the amplitude, the lowest and highest baseline and the largest usable
             amplitude, all in the calibration run.
     """
@@ -52,16 +77,13 @@ class PulseRecipe:
     lasting: LastingGain
     scale: float
     pulser: Pulser | None
-    calibration: Calibration | None
-    line_margin: float
+    energies: EnergyRecipe | None
     resolution: float
     baselines: tuple[float, float]
     largest: float
 
     @classmethod
-    def of(
-        cls, analysis: Analysis, options: PulseOptions, calibration: Calibration | None, line_margin: float
-    ) -> PulseRecipe:
+    def of(cls, analysis: Analysis, options: PulseOptions, energies: EnergyRecipe | None) -> PulseRecipe:
         """Fix what an analysis has learned in its cleanest version."""
         events, measured = analysis.selection, analysis.methods[analysis.survey.streams.reference]
         of, particles = measured.filter.settled(), analysis.shapes.particles
@@ -83,8 +105,7 @@ class PulseRecipe:
             lasting=analysis.lasting_gain,
             scale=scale,
             pulser=pulser,
-            calibration=calibration,
-            line_margin=line_margin,
+            energies=energies,
             resolution=float(np.sqrt(squares / count)) * measured.filter.penalty,
             baselines=(float(low), float(high)),
             largest=float(np.abs(measured.corrected[analysis.in_spectrum]).max(initial=0)),
