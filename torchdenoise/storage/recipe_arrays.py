@@ -29,6 +29,7 @@ def pulse_recipe_arrays(recipe: PulseRecipe) -> Arrays:
         "settings": as_json({name: getattr(recipe, name) for name in SETTINGS}),
         "baselines": np.array(recipe.baselines),
         "template": of.template,
+        "other_templates": recipe.other_templates,
         "kernel": of.kernel,
         "noise/psd": of.psd,
         "noise/reflection": of.model.reflection,
@@ -54,6 +55,7 @@ def pulse_recipe_from_arrays(arrays: Arrays, fs: float) -> PulseRecipe:
     return PulseRecipe(
         fitter=_fitter(arrays),
         filter=ExactFilter(template, model, noise["psd"], fs),
+        other_templates=arrays["other_templates"],
         standards=Standards(_made(ShapeSample, arrays, "particles"), float(arrays["misfit"])),
         lasting=_gain(inside(arrays, "gain")),
         pulser=_made(Pulser, arrays, "pulser"),

@@ -1,29 +1,27 @@
-"""Following the gain through a run with a pulser's pulses: a smooth drift between steps.
+"""Following the gain through a run with a pulser's pulses: a smooth drift, with steps.
 
-The gain at any time is a straight line through the nearby pulses. How many are nearby, where the steps are and which
-pulses are spoiled is all decided by how well each pulse is predicted from the others.
+The drift is a smoothing spline, whose slope takes a random walk. A step, and a pulse that is spoiled by a particle
+under it, are each one more term. How smooth the drift is and which terms there are is decided by the likelihood.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
-from torchdenoise.spectral.robust import sigma_about_zero
-
-# The σ of the Gaussian weights that are tried, in pulses.
-SMOOTHINGS = (0.7, 1.0, 1.5, 2.2, 3.3, 5.0, 8.0, 12.0, 20.0)
-# Weights count out to this many of their σ.
-REACH = 3
-# A step, or leaving a pulse out, must lower the χ² of the predictions by this much. Chance does so once in 10⁶.
-EVIDENCE = 25.0
-# In pulses squared: it keeps the slope finite where one pulse has all the weight.
-SLOPE_RIDGE = 0.01
-# Steps are tried in this many gaps at a time, and at most this share of the pulses gives a step or is left out.
-TRIED_GAPS, MOST_CHANGES = 3, 0.25
+# The drift is tried with these numbers of pulses as its smoothing length.
+SMOOTHINGS = np.geomspace(0.3, 300, 16)
+# In χ², the price of a step or of a spoiled pulse. Chance pays it once in 10⁶.
+PRICE = 25.0
+# At most this share of the pulses, and at most this many, give such a term.
+TERM_SHARE, MOST_TERMS = 0.25, 60
+# The search ends at a term that misses its price by this share, or after so many in a row that have not paid it.
+UNPROMISING, MOST_UNPAID = 0.7, 8
 # With fewer pulses, nothing tells which of two that disagree is right.
 FEWEST_PULSES = 4
+# More pulses than this are followed in groups, since the work grows with the cube of their number.
+MOST_POINTS = 600
 
 
 @dataclass(frozen=True)
@@ -31,94 +29,101 @@ class GainTrack:
     """Gains are logarithms, and times may have any unit.
 
     Attributes:
-        times, gains: Of the pulses that are believed.
-        stretch: For each of them, how many steps lie before it.
-        noise: The σ of each one's gain.
-        smoothing: One of the ``SMOOTHINGS``.
+        times, drift: The smooth part of the gain at each pulse.
+        steps: ``[step, 3]``: the times of the pulses before and after each step, and the change of the gain.
+        in_doubt: ``[span, 2]``: the times that may lie on either side of a step, or whose gain rests on one odd pulse.
+        scatter: The RMS by which the pulses that are not spoiled miss what the others predict.
+        cost: Minus twice the log-likelihood, with the price of the terms. It compares two tracks of the same pulses.
     """
 
     times: np.ndarray
-    gains: np.ndarray
-    stretch: np.ndarray
-    noise: np.ndarray
-    smoothing: float = SMOOTHINGS[0]
+    drift: np.ndarray
+    steps: np.ndarray
+    in_doubt: np.ndarray
+    scatter: float
+    cost: float
 
     @classmethod
     def of(cls, times: np.ndarray, gains: np.ndarray, noise: np.ndarray) -> GainTrack:
-        """Follow one or more pulses, which must be in order of time."""
-        track = cls(times, gains, np.zeros(len(times), dtype=np.int64), noise)._best_smoothed()
-        for _ in range(int(MOST_CHANGES * len(times)) if len(times) >= FEWEST_PULSES else 0):
-            best = min(track._changes(), key=GainTrack._cost)._best_smoothed()
-            if track._cost() - best._cost() < EVIDENCE * max(1.0, float(sigma_about_zero(best._pulls()))) ** 2:
-                break
-            track = best
-        return track
+        """Follow one or more pulses, which must be in order of time. ``noise`` is the σ of each one's gain."""
+        if len(times) < FEWEST_PULSES:
+            level = np.full(len(times), np.median(gains))
+            return cls(times, level, np.zeros((0, 3)), np.zeros((0, 2)), float(gains.std()), 0.0)
+        groups = np.array_split(np.arange(len(times)), min(len(times), MOST_POINTS))
+        middles, medians = (np.array([np.median(own[rows]) for rows in groups]) for own in (times, gains))
+        fit = _Drift(middles, medians, np.array([np.median(noise[rows]) / np.sqrt(len(rows)) for rows in groups]))
+        terms, smoothing, cost = fit.likeliest()
+        drift, heights, misses = fit.solved(terms, smoothing)
+        count = len(groups)
+        gaps = np.array([term for term in terms if term < count - 1], dtype=np.int64)
+        # A step may lie anywhere within the two groups beside it.
+        before, after = times[[groups[gap][0] for gap in gaps]], times[[groups[gap + 1][-1] for gap in gaps]]
+        steps = np.stack([before, after, heights[np.array(terms) < count - 1]], axis=1)
+        in_doubt = np.stack([np.where(gaps == 0, -np.inf, before), np.where(gaps == count - 2, np.inf, after)], axis=1)
+        scatter = float(np.sqrt(np.mean(misses**2) * len(times) / count))
+        return cls(middles, drift, steps, in_doubt, scatter, cost)
 
     def at(self, times: np.ndarray) -> np.ndarray:
         """Return the gain at these times. Between the two pulses beside a step, it is that of the nearer one."""
-        nearest = np.searchsorted((self.times[1:] + self.times[:-1]) / 2, times)
-        return self._line_at(times, nearest, leaves_out=False)
+        has_passed = times[:, None] > self.steps[:, :2].mean(1)
+        return np.asarray(np.interp(times, self.times, self.drift) + has_passed @ self.steps[:, 2])
 
-    @property
-    def scatter(self) -> float:
-        """The RMS by which the pulses miss what the others predict."""
-        return float(np.sqrt(np.mean((self._pulls() * self.noise) ** 2)))
 
-    @property
-    def steps(self) -> np.ndarray:
-        """``[step, 3]``: the times of the pulses before and after each step, and the change of the gain."""
-        before = np.flatnonzero(np.diff(self.stretch))
-        first, second = self.times[before], self.times[before + 1]
-        return np.stack([first, second, self.at(second) - self.at(first)], axis=1)
+class _Drift:
+    """The gains in σ, on the modes of the spline's curvature, where the drift and the noise are both independent.
 
-    @property
-    def in_doubt(self) -> np.ndarray:
-        """``[span, 2]``: the times that may lie on either side of a step, or whose gain rests on one odd pulse."""
-        spans = self.steps[:, :2]
-        if len(spans) and self.stretch[0] != self.stretch[1]:
-            spans[0, 0] = -np.inf
-        if len(spans) and self.stretch[-1] != self.stretch[-2]:
-            spans[-1, 1] = np.inf
-        return spans
+    Terms are numbered: first a step in each gap, and then each pulse but the outermost two as a spoiled one.
+    """
 
-    def _line_at(self, times: np.ndarray, nearest: np.ndarray, leaves_out: bool) -> np.ndarray:
-        """Return a weighted straight line at each time, through the stretch of the ``nearest`` pulse."""
-        count, reach = len(self.times), int(np.ceil(REACH * self.smoothing))
-        spacing = float(np.median(np.diff(self.times))) if count > 1 else 1.0
-        rows = nearest[:, None] + np.arange(-reach, reach + 1)
-        counts = (rows >= 0) & (rows < count) & ~(leaves_out & (rows == nearest[:, None]))
-        rows = rows.clip(0, count - 1)
-        counts &= self.stretch[rows] == self.stretch[nearest, None]
-        # Far from any pulse, the line is followed for one spacing only.
-        times = times.clip(self.times[nearest] - spacing, self.times[nearest] + spacing)
-        lags = (self.times[rows] - times[:, None]) / spacing
-        exponents = np.where(counts, -0.5 * (lags / self.smoothing) ** 2 - 2 * np.log(self.noise[rows]), -1e300)
-        weights = np.exp(exponents - exponents.max(1, keepdims=True))
-        weights /= weights.sum(1, keepdims=True)
-        centre, mean = (weights * lags).sum(1), (weights * self.gains[rows]).sum(1)
-        lags -= centre[:, None]
-        slope = (weights * lags * self.gains[rows]).sum(1) / ((weights * lags**2).sum(1) + SLOPE_RIDGE)
-        return np.where(counts.any(1), mean - slope * centre, self.gains[nearest])
+    def __init__(self, times: np.ndarray, gains: np.ndarray, noise: np.ndarray) -> None:
+        count, self.gains, self.noise = len(times), gains, noise
+        gaps = (np.diff(times) / np.median(np.diff(times)).clip(1e-9)).clip(1e-3)
+        slopes = np.diff(np.eye(count), axis=0) / gaps[:, None]
+        bends = np.diff(slopes, axis=0) / np.sqrt((gaps[1:] + gaps[:-1]) / 2)[:, None] * (noise / np.median(noise))
+        # A straight line costs nothing, so its two modes are left out.
+        _, roots, self.modes = np.linalg.svd(bends, full_matrices=False)
+        self.stiffness = roots**2
+        self.shapes = np.hstack([np.tri(count, count - 1, -1), np.eye(count)[:, 1:-1]])
+        self.data, self.terms = self.modes @ (gains / noise), self.modes @ (self.shapes / noise[:, None])
 
-    def _pulls(self) -> np.ndarray:
-        """Return by how many σ each pulse misses what the others predict."""
-        return np.asarray((self.gains - self._line_at(self.times, np.arange(len(self.times)), True)) / self.noise)
+    def _weights(self, smoothing: float) -> np.ndarray:
+        """Return the share of each mode's variance that is noise, and not drift."""
+        return np.asarray(1 / (1 + 1 / (smoothing**4 * self.stiffness)))
 
-    def _cost(self) -> float:
-        return float((self._pulls() ** 2).sum())
+    def _costs(self, chosen: list[int], smoothing: float) -> tuple[float, np.ndarray]:
+        """Return the cost with the ``chosen`` terms, and that with each further one."""
+        weights = self._weights(smoothing)
+        columns = np.c_[self.data, self.terms] * np.sqrt(weights)[:, None]
+        known = np.linalg.qr(columns[:, 1:][:, chosen])[0]
+        columns -= known @ (known.T @ columns)
+        left, others, freedom = columns[:, 0], columns[:, 1:], len(weights)
+        gains = (left @ others) ** 2 / ((others**2).sum(0) + 1e-9 / np.median(self.noise) ** 2)
+        chi2 = (left @ left - np.r_[0, gains]).clip(0)
+        # A pulser may jitter by more than the noise, but not by less.
+        excess = (chi2 / freedom).clip(1)
+        costs = chi2 / excess + freedom * np.log(excess) - np.log(weights).sum() + PRICE * len(chosen)
+        return float(costs[0]), costs[1:] + PRICE
 
-    def _best_smoothed(self) -> GainTrack:
-        return min((replace(self, smoothing=smoothing) for smoothing in SMOOTHINGS), key=GainTrack._cost)
+    def likeliest(self) -> tuple[list[int], float, float]:
+        """Return the terms, the smoothing and their cost.
 
-    def _changes(self) -> list[GainTrack]:
-        """Return the track without its worst pulse, and with a step in each of the likeliest gaps."""
-        pulls, index = self._pulls(), np.arange(len(self.times))
-        jumps = np.abs(np.diff(pulls)) * (np.diff(self.stretch) == 0)
-        changes = [replace(self, stretch=self.stretch + (index > gap)) for gap in np.argsort(-jumps)[:TRIED_GAPS]]
-        # A pulse at the end of a stretch has no neighbour to show that it alone is odd, and that it is no step.
-        is_inner = np.r_[False, self.stretch[2:] == self.stretch[:-2], False]
-        if is_inner.any():
-            kept = index != (np.abs(pulls) * is_inner).argmax()
-            rest = GainTrack(self.times[kept], self.gains[kept], self.stretch[kept], self.noise[kept], self.smoothing)
-            changes.insert(0, rest)
-        return changes
+        Terms are added past one that does not pay for itself, since several spoiled pulses hide each other.
+        """
+        chosen: list[int] = []
+        best, unpaid = (list(chosen), SMOOTHINGS[-1], np.inf), 0
+        for _ in range(1 + min(MOST_TERMS, int(TERM_SHARE * len(self.gains)))):
+            costs, further = zip(*(self._costs(chosen, own) for own in SMOOTHINGS), strict=True)
+            if min(costs) < best[2]:
+                best, unpaid = (list(chosen), SMOOTHINGS[int(np.argmin(costs))], min(costs)), 0
+            if np.min(further) > min(costs) + UNPROMISING * PRICE or (unpaid := unpaid + 1) > MOST_UNPAID:
+                break
+            chosen.append(int(np.min(further, axis=0).argmin()))
+        return best
+
+    def solved(self, chosen: list[int], smoothing: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return the drift, the height of each term, and by how much each pulse misses what the others predict."""
+        weights, terms = self._weights(smoothing), self.terms[:, chosen]
+        heights = np.linalg.lstsq(terms * np.sqrt(weights)[:, None], self.data * np.sqrt(weights), rcond=None)[0]
+        residual = self.noise * (self.modes.T @ (weights * (self.data - terms @ heights)))
+        drift = self.gains - self.shapes[:, chosen] @ heights - residual
+        return drift, heights, residual / (weights @ self.modes**2)

@@ -24,6 +24,7 @@ from torchdenoise.pulses.model.fitter import PulseFitter
 from torchdenoise.pulses.model.learning import Learned, trigger_spread
 from torchdenoise.pulses.model.sample import Sample
 from torchdenoise.pulses.model.shape import KNOT_GROWTH
+from torchdenoise.pulses.model.template import moved
 from torchdenoise.pulses.recipes.pulse_recipe import PulseRecipe
 from torchdenoise.pulses.recipes.pulser import RunGain, gain_in_run
 from torchdenoise.quality.clipping import masked
@@ -103,7 +104,10 @@ def events_among(survey: Survey, pulses: Pulses, recipe: PulseRecipe, options: P
     # The shape score counts in σ of the recipe's noise, and the fitter in σ of this run's.
     louder = survey.learned.fitter.basis.resolution / recipe.fitter.basis.resolution
     family = events.family if recipe.pulser is None else np.where(events.is_pulser, recipe.pulser.family, events.family)
-    return replace(events, family=family, noise=events.noise * louder**2)
+    # The pulser's amplitude must keep its unit, so its template is not made anew from the fitter's shape.
+    is_moved = not np.array_equal(events.template, recipe.filter.template)
+    others = [moved(own, len(own), events.onset) if is_moved else own for own in recipe.other_templates]
+    return replace(events, family=family, other_templates=others, noise=events.noise * louder**2)
 
 
 def judged_events(survey: Survey, events: Selection, recipe: PulseRecipe) -> Judged:

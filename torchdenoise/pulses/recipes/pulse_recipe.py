@@ -11,9 +11,11 @@ from torchdenoise.pulses.energy.calibration import Calibration
 from torchdenoise.pulses.energy.extrapolation import continued_energies, scale_errors
 from torchdenoise.pulses.energy.gain_terms import Conditions
 from torchdenoise.pulses.energy.lasting import LastingGain
+from torchdenoise.pulses.events.event_shapes import EventShapes, event_shapes
 from torchdenoise.pulses.events.exact_filter import ExactFilter
 from torchdenoise.pulses.events.judging import Standards, usual_misfit
 from torchdenoise.pulses.events.measurement import fit_events
+from torchdenoise.pulses.events.shape_score import ShapeSample
 from torchdenoise.pulses.events.streams import PulseOptions
 from torchdenoise.pulses.model.fitter import PulseFitter
 from torchdenoise.pulses.model.template import Landmarks, baseline
@@ -57,7 +59,7 @@ class PulseRecipe:
 
     Attributes:
         fitter: The pulse shapes, the noise and the threshold with which pulses are found.
-        filter: The particles' optimal filter.
+        filter: The particles' optimal filter. The ``other_templates`` are those of the families from 1 on.
         polarity, shape_cut, rms_cut: As in ``PulseOptions``.
         joins_pairs: Whether two pulses within one rise are one event.
         floor: The variance of the white noise that fills the spectrum's empty bands.
@@ -68,6 +70,7 @@ class PulseRecipe:
 
     fitter: PulseFitter
     filter: ExactFilter
+    other_templates: np.ndarray
     polarity: str
     shape_cut: float | None
     rms_cut: float
@@ -86,22 +89,23 @@ class PulseRecipe:
     def of(cls, analysis: Analysis, options: PulseOptions, energies: EnergyRecipe | None) -> PulseRecipe:
         """Fix what an analysis has learned in its cleanest version."""
         events, measured = analysis.selection, analysis.methods[analysis.survey.streams.reference]
-        of, particles = measured.filter.settled(), analysis.shapes.particles
-        kept = particles[evenly(np.argsort(np.abs(particles.size)), MOST_PARTICLES)]
+        of = measured.filter.settled()
+        particles, pulser_shapes = _shapes_through(analysis, of)
         levels = measured.baseline[analysis.in_spectrum]
         low, high = np.quantile(levels, [STRAY_BASELINES, 1 - STRAY_BASELINES]) if len(levels) else (-np.inf, np.inf)
         squares, count = measured.sliding.sum(0)
         is_upward = events.template[Landmarks.of(events.template).peak] > baseline(events.template)[0]
-        pulser, scale = _on_calibrations_scale(analysis, of)
+        pulser, scale = _on_calibrations_scale(analysis, of, pulser_shapes)
         return cls(
             fitter=analysis.survey.learned.fitter,
             filter=of,
+            other_templates=np.reshape(events.other_templates, (-1, of.length)),
             polarity="both" if options.polarity == "both" else "positive" if is_upward else "negative",
             shape_cut=options.shape_cut,
             rms_cut=options.rms_cut,
             joins_pairs=bool(events.parts),
             floor=analysis.survey.sample.floor,
-            standards=Standards(kept, usual_misfit(of, measured.amplitude, measured.chi2)),
+            standards=Standards(particles, usual_misfit(of, measured.amplitude, measured.chi2)),
             lasting=analysis.lasting_gain,
             scale=scale,
             pulser=pulser,
@@ -118,7 +122,20 @@ class PulseRecipe:
         return replace(self, fitter=fitter, shape_cut=options.shape_cut if shape_cut else self.shape_cut)
 
 
-def _on_calibrations_scale(analysis: Analysis, of: ExactFilter) -> tuple[Pulser | None, float]:
+def _shapes_through(analysis: Analysis, of: ExactFilter) -> tuple[ShapeSample, EventShapes]:
+    """Return typical particles, and the shapes of the pulser's pulses, as the recipe's own filter sees them."""
+    events, measured = analysis.selection, analysis.methods[analysis.survey.streams.reference]
+
+    def shapes_of(rows: np.ndarray) -> EventShapes:
+        rows = evenly(rows[np.argsort(np.abs(measured.amplitude[rows]))], MOST_PARTICLES)
+        every = np.ones(len(rows), dtype=bool)
+        return event_shapes(analysis.survey, events.only(rows), of, measured.shift[rows], every, every)
+
+    particles = shapes_of(np.flatnonzero(analysis.usable & (events.family == 0))).particles
+    return particles, shapes_of(np.flatnonzero(analysis.in_spectrum & events.is_pulser))
+
+
+def _on_calibrations_scale(analysis: Analysis, of: ExactFilter, shapes: EventShapes) -> tuple[Pulser | None, float]:
     """Return the pulser's levels and the recipe's scale.
 
     Both are set so that the recipe gives this run's particles, on average, the amplitudes that were calibrated.
@@ -147,7 +164,7 @@ def _on_calibrations_scale(analysis: Analysis, of: ExactFilter) -> tuple[Pulser 
         levels=levels * scale_with(levels) / scale,
         family=int(np.bincount(events.family[is_reference]).argmax()),
         period=np.nan if analysis.survey.streams.event_length else period_of(times[events.is_pulser] / of.fs),
-        rise_time=float(np.median(analysis.rise_time[is_reference])),
-        decay_time=float(np.median(analysis.decay_time[is_reference])),
+        rise_time=float(np.median(shapes.rise_time)),
+        decay_time=float(np.median(shapes.decay_time)),
     )
     return pulser, scale

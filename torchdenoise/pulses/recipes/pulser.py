@@ -88,7 +88,7 @@ def gain_in_run(
 ) -> RunGain:
     """Follow the gain with the events that ``is_reference`` marks as sound pulses of a pulser with these ``levels``.
 
-    The baseline's relation fills in between the pulses, if the pulses themselves are better predicted with it.
+    The baseline's relation fills in between the pulses, if the pulses themselves are likelier with it.
     """
     expected, rows = lasting.of_baseline(baseline), np.flatnonzero(is_reference)
     gains = _gains_of_pulses(amplitudes[rows], levels) if len(levels) else np.full(len(rows), np.nan)
@@ -99,11 +99,6 @@ def gain_in_run(
     track = GainTrack.of(times[rows], gains - expected[rows], noise)
     if lasting.follows_baseline and len(rows) >= FEWEST_PULSES:
         alone = GainTrack.of(times[rows], gains, noise)
-        if _roughness(alone) < _roughness(track):
+        if alone.cost < track.cost:
             return RunGain(alone.at(times), alone)
     return RunGain(expected + track.at(times), track)
-
-
-def _roughness(track: GainTrack) -> tuple[int, float]:
-    """A track that needs fewer steps is the better one, and then that which predicts its pulses best."""
-    return len(track.steps), track.scatter
