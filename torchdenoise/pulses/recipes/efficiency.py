@@ -61,7 +61,7 @@ def efficiency_of(
 
     threshold, rng = survey.learned.fitter.threshold, np.random.default_rng(0)
     unit = amplitude_of_one_sigma(survey, events, recipe)
-    trials = np.zeros((3, 0))
+    trials = np.zeros((4, 0))
     for _ in range(MOST_PASSES):
         onsets = evenly(_random_onsets(survey, live, recipe.filter.length, rng), WANTED)
         near = rng.uniform(max(0, threshold - NEAR), threshold + NEAR, len(onsets))
@@ -70,10 +70,10 @@ def efficiency_of(
         usable = _become_usable(
             survey, events, _table(survey, events.pulses, onsets, np.sign(unit) * sizes), recipe, options
         )
-        trials = np.hstack([trials, [sizes, _noise_under(survey, events, recipe, onsets) / abs(unit), usable]])
+        trials = np.hstack([trials, [sizes, usable, *_noise_under(survey, events, recipe, onsets, abs(unit))]])
         if trials.shape[1] > 0.75 * WANTED:
             break
-    sizes, noise, usable = trials
+    sizes, usable, noise, mirrored = trials
     is_near = sizes <= threshold + NEAR
     if min(is_near.sum(), (~is_near).sum()) < FEWEST * NEAR_SHARE:
         return None
@@ -87,7 +87,7 @@ def efficiency_of(
     chance = isotonic_regression(outcomes, weights=weights).x
     seen = np.r_[seen, max(seen[-1] + 1, PLATEAU[0] * threshold)]
     grid = np.linspace(0, PLATEAU[0] * threshold + NEAR, POINTS)
-    shares = np.interp(grid[:, None] + np.r_[noise, -noise], seen, chance, left=0).mean(1)
+    shares = np.interp(grid[:, None] + np.r_[noise, mirrored], seen, chance, left=0).mean(1)
     return Efficiency(grid * abs(unit), shares, len(sizes))
 
 
@@ -107,12 +107,18 @@ def _table(survey: Survey, like: Pulses, onsets: np.ndarray, sizes: np.ndarray) 
     return Pulses(onsets, segments, coefficients, coefficients, family > 0, ones, family, ones, like.shapes)
 
 
-def _noise_under(survey: Survey, events: Selection, recipe: PulseRecipe, onsets: np.ndarray) -> np.ndarray:
-    """Return the amplitude that the noise alone gives at each onset."""
-    noise, amplitudes = events.pulses.removed_from(survey.version(survey.streams.reference)), np.zeros(len(onsets))
-    for rows, windows in batches(noise, onsets - events.onset, recipe.filter.length):
-        amplitudes[rows] = recipe.filter.amplitude(windows)
-    return np.nan_to_num(amplitudes)
+def _noise_under(survey: Survey, events: Selection, recipe: PulseRecipe, onsets: np.ndarray, unit: float) -> np.ndarray:
+    """Return ``[2, onset]``: the σ that the noise adds to a pulse at the threshold, as it is and turned over.
+
+    The trigger takes the best time, so that is a little more than the noise's amplitude at the onset.
+    """
+    noise, of = events.pulses.removed_from(survey.version(survey.streams.reference)), recipe.filter
+    height, added = survey.learned.fitter.threshold * unit, np.zeros((2, len(onsets)))
+    for rows, windows in batches(noise, onsets - events.onset, of.length):
+        added[:, rows] = (
+            of.fit(height * of.template + np.stack([windows, -windows]), events.max_shift, 1).amplitude - height
+        )
+    return np.nan_to_num(added / unit)
 
 
 def _become_usable(
