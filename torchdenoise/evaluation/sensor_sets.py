@@ -77,16 +77,22 @@ def _expectation(result: Result, model: Denoiser, count: int) -> Callable[[Senso
     return expected
 
 
+def _among_best(resolutions: dict[int, float]) -> list[int]:
+    """Return the sensors that tie for the best, in their own order, so that all targets keep the same one of twins."""
+    best = min(resolutions.values())
+    return sorted(row for row, own in resolutions.items() if own <= (1 + TOLERANCE / 4) * best)
+
+
 def _order(expected: Callable[[Sensors], float], count: int) -> tuple[list[int], int]:
     """Return the sensors with the most needed first, and how many of them are expected to be enough."""
     everything = frozenset(range(count))
     goal, chosen = (1 + TOLERANCE / 2) * expected(everything), frozenset[int]()
     while expected(chosen) > goal:
-        chosen |= {min(everything - chosen, key=lambda row: expected(chosen | {row}))}
+        chosen |= {_among_best({row: expected(chosen | {row}) for row in everything - chosen})[0]}
     # A sensor that was the best alone may be needless beside those that came later.
     order, left = sorted(everything - chosen, key=lambda row: expected(chosen | {row})), chosen
     while left:
-        spare = min(left, key=lambda row: expected(left - {row}))
+        spare = _among_best({row: expected(left - {row}) for row in left})[-1]
         order, left = [spare, *order], left - {spare}
     return order, len(chosen)
 

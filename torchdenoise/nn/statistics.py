@@ -13,6 +13,8 @@ from torchdenoise.spectral.wiener import NormalEquations, Support, on_grid
 
 # Half-overlapping Hann windows repeat each other enough to raise a variance by this factor.
 OVERLAP = 1 + 2 / 36
+# A solution without smoothing also fits chance, but never so well that it misses only this share as much.
+NEARLY_ALL = 0.5
 
 
 class NoiseStatistics(nn.Module):
@@ -88,10 +90,13 @@ class NoiseStatistics(nn.Module):
         takeover = torch.zeros_like(result[kept])
         for level, z, node_yy in pyramid.levels(g_xy[:, kept], g_yy):
             takeover += pyramid.pruned(level, z, node_yy)[0] * (self.level[target] == level)
-        result[kept] = response[kept] + taper(
-            takeover, auto_spectra(g_xx)[kept], self.length, self.delays[target, kept]
-        )
-        return result
+        auto, delays = auto_spectra(g_xx)[kept], self.delays[target, kept]
+        result[kept] = response[kept] + taper(takeover, auto, self.length, delays)
+        # Twins can have large, rough weights that cancel. One of them must then take the other's over bin by bin.
+        unsmoothed = torch.zeros_like(result)
+        unsmoothed[kept] = response[kept] + pyramid.factors[0].solve(g_xy[:, kept])[0] * phase[kept]
+        missed = [ratio(self._power_of(response - own), self.residual[target]).sum() for own in (unsmoothed, result)]
+        return unsmoothed if missed[0] < NEARLY_ALL * missed[1] else result
 
     @torch.no_grad()
     def taps_without(self, response: Tensor, support: Support, weight: Tensor, target: int, dropped: Tensor) -> Tensor:

@@ -116,7 +116,11 @@ def sensor_sets(metrics: Metrics) -> Table | None:
         return None
     needed = metrics["needed_sensors"]
     spare = [name for name in sets[0]["sensors"] if name not in needed]
-    finding = f"{', '.join(spare)} can be unplugged together" if spare else "No sensor can be unplugged"
+    finding = (
+        f"{', '.join(spare)} can be unplugged{' together' * (len(spare) > 1)}"
+        if spare
+        else "No sensor can be unplugged"
+    )
     rows = [
         [", ".join(own["sensors"]) or "none", with_error(100 * own["cost"], 100 * own["cost_error"])] for own in sets
     ]
