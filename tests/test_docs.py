@@ -4,6 +4,7 @@ import shlex
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 DOCS = Path(__file__).parents[1] / "docs"
@@ -29,7 +30,8 @@ def test_the_python_examples_run(tmp_path, monkeypatch, capsys):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "name", ["command-line.md", "cluster.md", "neighbours.md", "energies.md", "causal.md", "../README.md"]
+    "name",
+    ["command-line.md", "campaigns.md", "cluster.md", "neighbours.md", "energies.md", "causal.md", "../README.md"],
 )
 def test_the_commands_have_valid_settings(cli, name):
     commands = [
@@ -45,7 +47,11 @@ def test_the_tutorial_ends_at_the_right_energy(cli):
     printed = [cli(*shlex.split(line)[1:]) for line in blocks("tutorial.md", "sh").splitlines()]
     assert "linear-analytic improves" in printed[2]
     exec(blocks("tutorial.md", "python"), results := {})
-    assert results["line"].mean == pytest.approx(2614.5, abs=1) and results["sound"].mean() > 0.9
+    assert results["line"].mean == pytest.approx(1460.8, rel=1e-3)
+    truth = np.genfromtxt("campaign/truth.csv", delimiter=",", names=True, dtype=None, encoding="utf-8")
+    true_rate = (truth["energy"] == 1460.8).sum() / (9 * 1800)
+    assert results["line"].count / results["exposure"] == pytest.approx(true_rate, rel=0.1)
+    exec(blocks("campaigns.md", "python"), {})
 
 
 @pytest.mark.slow

@@ -17,7 +17,8 @@ from scipy import signal
 from synthetic import measured
 
 COLUMNS = ["baseline", "pretrigger_rms", "corrected_amplitude"]
-SHAPE_COLUMNS = ["kind", "rise_time", "decay_time", "shape_score", "usable"]
+SHAPE_COLUMNS = ["file", "timestamp", "kind", "rise_time", "decay_time", "shape_score", "usable"]
+GROUP_COLUMNS = ["group", "multiplicity", "total_energy"]
 
 
 def read_csv(path):
@@ -52,7 +53,7 @@ def test_every_format_holds_the_same_table_with_extrapolation_flagged(cli):
         cli("pulses", "records.npz", "calibration.energies=[2,5]", f"out={ending}.{ending}")
     text, columnar = read_csv("csv.csv"), parquet.read_table("parquet.parquet").to_pydict()
     with h5py.File("h5.h5") as file:
-        assert list(file) == list(text) == list(columnar) and list(text)[7:] == COLUMNS + SHAPE_COLUMNS
+        assert list(file) == list(text) == list(columnar) and list(text)[7:] == COLUMNS + SHAPE_COLUMNS + GROUP_COLUMNS
         assert file["flags"].asstr()[:].tolist() == columnar["flags"] == [""] * 120 + ["extrapolated"]
         for name in ("time", "energy", *COLUMNS):
             assert file[name][:].tolist() == columnar[name] == text[name].astype(float).tolist()

@@ -137,9 +137,7 @@ def _excluded_spans(run: Processed, recipe: PulseRecipe, options: PulseOptions) 
     """Return the samples at which the gain is in doubt, or at which the detector did not respond to its pulser."""
     streams, spans = run.survey.streams, NO_SPANS
     if run.gain.track is not None:
-        # The two pulses beside a step are themselves in no doubt.
-        onsets = run.gain.track.in_doubt + run.events.onset + [1, 0]
-        spans = onsets.clip(0, streams.segments[-1][1]).astype(np.int64)
+        spans = run.gain.track.spans_in_doubt(run.events.onset, streams.segments[-1][1])
     if recipe.pulser is None or options.pulser_times is None or streams.event_length:
         return spans
     silent = unresponsive_spans(run.survey, run.events, np.asarray(options.pulser_times) * streams.fs)

@@ -141,7 +141,7 @@ def _own_events(
     own, survey, events = analysis.methods[analysis.survey.streams.reference], analysis.survey, analysis.selection
     fits = np.stack([own.amplitude, own.shift, own.chi2, own.sharpness, own.baseline, own.pretrigger_rms])
     measured = Measured(survey, events, fits, own.corrected, analysis.flags, analysis.shapes, analysis.usable)
-    options, exposure = options_of(recipe, lesson.options), Exposure.of(survey, events)
+    options, exposure = options_of(recipe, lesson.options), Exposure.of(survey, events, analysis.gain_in_doubt)
     summary = counting_summary(measured, recipe, lesson.source, options, exposure, figures["resolution"])
     gain = None if lesson.denoiser is None else 1 - figures["resolution_ratio"]
     return channel_events(measured, recipe, lesson.source, summary | {"gain_from_cleaning": gain, "notes": notes})

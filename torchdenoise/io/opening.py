@@ -77,10 +77,14 @@ def _warn_of_doubts(recording: Recording) -> None:
 
 
 @lru_cache(maxsize=4)
-def _reopen(stamped: tuple[tuple[str, int], ...], options: str) -> Recording:
+def _reopen(stamped: tuple[tuple[str, str, int], ...], options: str) -> Recording:
+    """``stamped`` has each file's absolute path, its path as the user gave it, and the time of its last change."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DataWarning)
-        return open_recording([path for path, _ in stamped], **json.loads(options))
+        recording = open_recording([path for path, _, _ in stamped], **json.loads(options))
+    given = {path: own for path, own, _ in stamped}
+    recording.pieces = {name: [replace(p, file=given[p.file]) for p in own] for name, own in recording.pieces.items()}
+    return recording
 
 
 def natural_order(text: Any) -> list[Any]:

@@ -69,7 +69,7 @@ class Recording:
         if self.opened_from is None:
             return super().__reduce_ex__(protocol)
         paths, options = self.opened_from
-        stamped = tuple((str(path.absolute()), path.stat().st_mtime_ns) for path in paths)
+        stamped = tuple((str(path.absolute()), str(path), path.stat().st_mtime_ns) for path in paths)
         return self.reopen, (stamped, json.dumps(options))
 
     def retimed(self, corrections: Mapping[str, tuple[float, float]], origin: float) -> Recording:

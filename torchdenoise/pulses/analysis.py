@@ -11,11 +11,9 @@ import numpy as np
 import torch
 
 from torchdenoise.errors import InputError, positive, warn
-from torchdenoise.pulses.energy.aliasing import Aliasing
-from torchdenoise.pulses.energy.corrections import Events, corrected
 from torchdenoise.pulses.energy.drift import without_drift
-from torchdenoise.pulses.energy.gain_terms import Conditions
 from torchdenoise.pulses.energy.lasting import LastingGain
+from torchdenoise.pulses.energy.stabilising import stabilised
 from torchdenoise.pulses.events.event_shapes import EventShapes
 from torchdenoise.pulses.events.exact_filter import ExactFilter
 from torchdenoise.pulses.events.given_times import Clock, on_clock
@@ -43,6 +41,7 @@ from torchdenoise.pulses.events.templates import templates_of
 from torchdenoise.pulses.model.fitted import Pulses
 from torchdenoise.quality.clipping import masked
 from torchdenoise.quality.dropouts import dropout_note, dropout_spans
+from torchdenoise.quality.spans import overlap_counts, without_spans
 from torchdenoise.sources import Samples, Sliceable, as_array, as_floats
 
 # In thresholds: smaller pulses are timed too poorly to add to the average.
@@ -70,6 +69,7 @@ class Analysis:
         shapes: Each event's rise time, decay time and shape score, which are also attributes of their own.
         in_spectrum: The usable events, and the pulser's whose amplitude can be trusted. Lines are made from these.
         lasting_gain: The part of the reference's corrections that will also hold in another run.
+        gain_in_doubt: The spans beside a step of the gain. Only if there are any, the ``flags`` include ``gain``.
     """
 
     fs: float
@@ -95,6 +95,7 @@ class Analysis:
     shapes: EventShapes
     in_spectrum: np.ndarray
     lasting_gain: LastingGain
+    gain_in_doubt: np.ndarray
 
     @property
     def good(self) -> np.ndarray:
@@ -189,31 +190,34 @@ def analyze(streams: Streams, options: PulseOptions, noise: Streams | None = Non
 
     methods = streams.by_method(measured, "Optimal filters")
     in_lines = verdicts.in_spectrum & ~flags["guarded"]
-    methods, corrections, lasting = _with_corrections(methods, events, in_lines, streams)
+    gain = stabilised(methods, events, in_lines, streams)
+    methods = {name: replace(own, corrected=gain.amplitudes[name]) for name, own in methods.items()}
+    is_sure = overlap_counts(gain.in_doubt, events.starts + events.onset, 1) == 0
     return Analysis(
         streams.fs,
         events.starts,
         events.onset,
-        flags,
+        flags if is_sure.all() else flags | {"gain": ~is_sure},
         events.pulses.occupied(),
         quiet.windows[:, 0],
         methods,
-        usable,
-        float(np.diff(live_spans(learned, events.pulses)).sum()) / streams.fs,
+        usable & is_sure,
+        float(np.diff(without_spans(live_spans(learned, events.pulses), gain.in_doubt)).sum()) / streams.fs,
         {"polarity": events.wrong_sign} | {flag: int(flags[flag].sum()) for flag in FLAGS},
         quiet.origin,
         quiet.versions,
         spoiled_spans(learned, events.pulses),
-        doubts_about(learned, events, verdicts, options) + templates.notes,
-        corrections,
+        doubts_about(learned, events, verdicts, options) + templates.notes + gain.notes,
+        gain.causes,
         learned,
         events,
         fitted,
         quiet,
         templates.noise_factor if rebuild or options.template is None else 0.0,
         verdicts.shapes,
-        verdicts.in_spectrum,
-        lasting,
+        verdicts.in_spectrum & is_sure,
+        gain.lasting,
+        gain.in_doubt,
     )
 
 
@@ -229,28 +233,3 @@ def _fitted_in(learned: Survey, pulses: Pulses, name: str) -> Pulses:
         if name == streams.reference
         else learned.fitted_in(name, learned.version(name), streams.segments, pulses)
     )
-
-
-def _with_corrections(
-    methods: dict[str, Measurement], events: Selection, usable: np.ndarray, streams: Streams
-) -> tuple[dict[str, Measurement], list[str], LastingGain]:
-    tails = events.tails()
-    measured = {
-        name: Events(
-            m.amplitude,
-            m.filter.resolution,
-            Conditions(m.baseline, tails, events.starts * 1.0, m.shift * streams.fs, m.sharpness),
-        )
-        for name, m in methods.items()
-    }
-    amplitudes, causes, lasting = corrected(measured, streams.reference, usable)
-    particles = usable & (events.family == 0)
-    aliasing = {name: Aliasing.of(m.amplitude, m.sharpness, particles) for name, m in methods.items()}
-    if "arrival time" not in causes and aliasing[streams.reference] is not None:
-        for name, own in aliasing.items():
-            if own is not None:
-                amplitudes[name] = amplitudes[name] * own.factors(
-                    methods[name].amplitude, methods[name].sharpness, particles
-                )
-        causes, lasting = [*causes, "arrival time"], replace(lasting, aliasing=aliasing[streams.reference])
-    return {name: replace(m, corrected=amplitudes[name]) for name, m in methods.items()}, causes, lasting

@@ -63,6 +63,19 @@ class GainTrack:
         scatter = float(np.sqrt(np.mean(misses**2) * len(times) / count))
         return cls(middles, drift, steps, in_doubt, scatter, cost)
 
+    def spans_in_doubt(self, onset: int, end: int) -> np.ndarray:
+        """Return ``in_doubt`` as spans of samples up to the ``end``, for times that lie ``onset`` before each pulse."""
+        # The two pulses beside a step are themselves in no doubt.
+        return np.asarray((self.in_doubt + onset + [1, 0]).clip(0, end).astype(np.int64))
+
+    def about_steps(self) -> str:
+        count, largest = len(self.steps), self.steps[np.abs(self.steps[:, 2]).argmax(), 2]
+        return (
+            f"The pulser shows {count} step{'s' * (count > 1)} of the gain, of up to {np.expm1(largest):+.2%}, which "
+            "the energies follow. Events between the two pulses beside a step have the flag gain and are not usable, "
+            "and that time is not counted as live."
+        )
+
     def at(self, times: np.ndarray) -> np.ndarray:
         """Return the gain at these times. Between the two pulses beside a step, it is that of the nearer one."""
         has_passed = times[:, None] > self.steps[:, :2].mean(1)

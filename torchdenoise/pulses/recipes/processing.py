@@ -121,7 +121,7 @@ def _survey(streams: Streams, recipe: PulseRecipe) -> Survey:
     holes, saturated = unusable_spans(streams.versions["raw"], streams.segments)
     spans = sampled_spans(streams.segments, LEAST_SAMPLE, streams.event_length)
     sample = Sample.of(masked(streams.versions[streams.reference], holes), spans).with_floor(recipe.floor)
-    if not np.nan_to_num(np.diff(sample.values)).any():
+    if not any(np.nan_to_num(np.diff(streams.versions["raw"][start:stop])).any() for start, stop in spans):
         raise InputError("It is dead: its samples are constant or missing throughout. Check the channel.")
     fitter, pulses = _at_this_noise(recipe.fitter, sample)
     learned = Learned(fitter, pulses, np.zeros(0), KNOT_GROWTH)

@@ -11,6 +11,7 @@ from torchdenoise.pulses.energy.calibration import Calibration
 from torchdenoise.pulses.energy.extrapolation import continued_energies, scale_errors
 from torchdenoise.pulses.energy.gain_terms import Conditions
 from torchdenoise.pulses.energy.lasting import LastingGain
+from torchdenoise.pulses.energy.pulser_levels import levels_of
 from torchdenoise.pulses.events.event_shapes import EventShapes, event_shapes
 from torchdenoise.pulses.events.exact_filter import ExactFilter
 from torchdenoise.pulses.events.judging import Standards, usual_misfit
@@ -19,7 +20,7 @@ from torchdenoise.pulses.events.shape_score import ShapeSample
 from torchdenoise.pulses.events.streams import PulseOptions
 from torchdenoise.pulses.model.fitter import PulseFitter
 from torchdenoise.pulses.model.template import Landmarks, baseline
-from torchdenoise.pulses.recipes.pulser import Pulser, gain_in_run, levels_of, period_of
+from torchdenoise.pulses.recipes.pulser import Pulser, gain_in_run, period_of
 from torchdenoise.sources import evenly
 
 # This many particles fix the shape score's trend and scatter to a few percent.

@@ -64,13 +64,8 @@ def _about_scale(run: Processed, recipe: PulseRecipe) -> list[str]:
         )
         return [f"The energy scale is unchecked, because {cause}. {instead} Check it on a known line."]
     notes, fs = [], run.survey.streams.fs
-    if len(steps := track.steps):
-        largest = steps[np.abs(steps[:, 2]).argmax()]
-        notes.append(
-            f"The pulser shows {len(steps)} step{'s' * (len(steps) > 1)} of the gain, of up to "
-            f"{np.expm1(largest[2]):+.2%}, which the energies follow. Events between the two pulses beside a step have "
-            "the flag gain and are not usable, and that time is not counted as live."
-        )
+    if len(track.steps):
+        notes.append(track.about_steps())
     unexplained = np.expm1(np.median((run.gain.events - recipe.lasting.of_baseline(run.fits[4]))[run.is_reference]))
     if abs(unexplained) > (UNEXPLAINED if has_relation else UNEXPLAINED_WITHOUT_RELATION):
         notes.append(

@@ -1,0 +1,73 @@
+import numpy as np
+import pytest
+
+import torchdenoise as td
+from torchdenoise.pulses.energy.extrapolation import continued_energies, scale_errors
+from torchdenoise.pulses.energy.lasting import LastingGain
+from torchdenoise.pulses.energy.pulser_gain import GainTrack
+from torchdenoise.pulses.energy.pulser_levels import levels_of
+from torchdenoise.pulses.recipes.pulser import gain_in_run
+
+NOISE = 7e-4
+
+
+def drift(times):
+    return 0.003 * np.sin(times / 460 + 1) + 0.0014 * np.sin(times / 130)
+
+
+def track_of(seed, count=60, extra=lambda times: 0):
+    times = np.linspace(12, 3560, count)
+    gains = drift(times) + extra(times) + NOISE * np.random.default_rng(seed).standard_normal(count)
+    return GainTrack.of(times, gains, np.full(count, NOISE))
+
+
+def test_a_smooth_drift_is_followed_better_than_one_pulse_tells_it_and_gives_no_step():
+    times = np.linspace(12, 3560, 500)
+    tracks = [track_of(seed) for seed in range(20)]
+    assert not any(len(track.steps) for track in tracks)
+    assert np.std([track.at(times) - drift(times) for track in tracks]) < 0.7 * NOISE
+    assert np.mean([track.scatter for track in tracks]) == pytest.approx(1.15 * NOISE, rel=0.15)
+
+
+@pytest.mark.parametrize("count", [60, 5000])
+def test_a_step_is_found_within_a_drift_and_only_its_own_gap_is_in_doubt(count):
+    for seed in range(5 if count < 100 else 1):
+        track = track_of(seed, count, lambda times: -0.01 * (times > 1750))
+        ((before, after),) = track.in_doubt
+        assert before < 1750 < after < before + 61
+        times = np.r_[np.linspace(12, before), np.linspace(after, 3560)]
+        assert np.abs(track.at(times) - drift(times) + 0.01 * (times > 1750)).max() < 3 * NOISE
+
+
+def test_several_spoiled_pulses_do_not_hide_each_other():
+    track = track_of(0, extra=lambda times: 0.02 * np.isin(np.arange(60), [5, 17, 30, 41, 52]))
+    assert not len(track.steps) and np.abs(track.at(track.times) - drift(track.times)).max() < 3 * NOISE
+
+
+def test_an_odd_last_pulse_leaves_the_end_in_doubt():
+    track = track_of(0, extra=lambda times: 0.02 * (times == times[-1]))
+    assert track.in_doubt.tolist() == [[track.times[-2], np.inf]]
+
+
+def test_a_pulser_that_takes_turns_with_two_amplitudes_gives_one_gain():
+    amplitudes = np.tile([1000.0, 3500.0], 15) + np.random.default_rng(0).standard_normal(30)
+    levels, every = levels_of(amplitudes, 1.0), np.ones(30, dtype=bool)
+    assert levels == pytest.approx([1000, 3500], abs=1)
+    gain = gain_in_run(np.arange(30.0), 0.93 * amplitudes, np.zeros(30), every, 1.0, LastingGain({}), levels)
+    assert np.exp(gain.events) == pytest.approx(0.93, abs=5e-4)
+
+
+@pytest.mark.parametrize("response", [lambda e: e * (1 - 6e-6 * e), lambda e: e / (1 + 6e-6 * e)])
+def test_far_above_the_lines_a_saturating_detector_is_read_better_than_by_the_parabola(response):
+    lines = np.array([583.2, 911.2, 2614.5])
+    calibration, far = td.calibrate(response(lines), lines), np.array([response(5407.0)])
+    assert continued_energies(calibration, response(lines)) == pytest.approx(calibration(response(lines)))
+    assert abs(continued_energies(calibration, far)[0] - 5407) < min(3, abs(calibration(far)[0] - 5407))
+
+
+def test_the_scales_error_is_the_scatter_of_repeated_calibrations():
+    rng, lines, errors = np.random.default_rng(0), np.array([583.2, 911.2, 2614.5]), np.array([0.3, 0.5, 0.3])
+    energies = np.array([100.0, 1460.0, 5400.0])
+    measured = lines + errors * rng.standard_normal((400, 3))
+    repeats = [td.calibrate(own, lines, errors=10 * errors)(energies) for own in measured]
+    assert scale_errors(lines, errors, energies) == pytest.approx(np.std(repeats, axis=0), rel=0.12)

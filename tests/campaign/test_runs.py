@@ -1,0 +1,67 @@
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import torchdenoise as td
+from torchdenoise.campaign.channel_events import ChannelEvents
+from torchdenoise.campaign.events import run_table
+from torchdenoise.campaign.recipe import Settings
+from torchdenoise.campaign.runs import runs_among
+
+REFERENCE = Path(__file__).parents[2] / "checkpoints" / "reference_v1_recipe"
+
+
+def test_files_form_runs_by_their_channels_and_their_times(tmp_path):
+    contents = {"a1": (0, 10, "a"), "b1": (0, 10, "b"), "a2": (20, 10, "a"), "again": (0, 10, "a"), "acc": (0, 25, "x")}
+    for name, (start, seconds, channel) in contents.items():
+        np.savez(tmp_path / f"{name}.npz", fs=10.0, start=1.7e9 + start, **{channel: np.arange(10.0 * seconds) % 7})
+    (tmp_path / "cut.npz").write_bytes(b"PK\x03\x04")
+    runs, unreadable = runs_among([tmp_path / f"{name}.npz" for name in [*contents, "cut"]], ["a", "b"], Settings(), {})
+    assert [[path.stem for path in run.files] for run in runs] == [["a1", "b1", "acc"], ["a2", "acc"], ["again", "acc"]]
+    assert list(unreadable) == [str(tmp_path / "cut.npz")]
+
+
+def test_particles_are_grouped_across_channels_and_a_pulser_is_not():
+    def channel(times, energies, kinds):
+        columns = {"time": np.array(times), "energy": np.array(energies), "kind": np.array(kinds)}
+        return ChannelEvents(columns, columns["time"], {})
+
+    first = channel([1.0, 5.0, 9.0], [100.0, 2000.0, 7.0], ["particle", "pulser", "particle"])
+    second = channel([1.04, 5.0, 9.2], [50.0, 30.0, 8.0], ["particle"] * 3)
+    table = run_table([first, second], 0.1, "run1.h5")
+    assert table["multiplicity"].tolist() == [2, 0, 1, 2, 1, 1]
+    np.testing.assert_array_equal(table["total_energy"], [150, np.nan, 7, 150, 30, 8])
+    assert table["group"][0] == table["group"][3] and len(set(table["group"])) == 5
+    assert set(table["group"]) & set(run_table([first, second], 0.1, "run2.h5")["group"]) == {-1}
+
+
+def reference_events(recipe):
+    stored = np.load(f"{REFERENCE}_data.npz")
+    recording = td.Recording.from_arrays({name: stored[name] for name in ("det1", "acc", "heater")}, 125.0)
+    with pytest.warns(td.DataWarning, match="baseline has left"):
+        return recipe.process(recording), stored
+
+
+def test_the_reference_recipe_gives_the_events_that_it_gave_and_survives_saving(tmp_path):
+    recipe = td.Recipe.load(f"{REFERENCE}.npz")
+    events, stored = reference_events(recipe)
+    assert events["energy"] == pytest.approx(stored["expected_energy"], abs=0.05, nan_ok=True)
+    is_particle = events["usable"] & (events["kind"] == "particle")
+    assert is_particle.sum() > 5
+    # One event's σ is 4 keV here.
+    assert events["energy"][is_particle] == pytest.approx(stored["true_energy"][is_particle], abs=15)
+    assert events["time"] == pytest.approx(stored["expected_time"], abs=1e-3)
+    assert (events["kind"] == stored["expected_kind"]).all() and (events["usable"] == stored["expected_usable"]).all()
+    recipe.save(tmp_path / "again.npz")
+    np.testing.assert_array_equal(
+        reference_events(td.Recipe.load(tmp_path / "again.npz"))[0]["energy"], events["energy"]
+    )
+
+
+def test_a_file_that_is_no_recipe_of_this_release_is_refused(tmp_path):
+    np.savez(tmp_path / "new.npz", **dict(np.load(f"{REFERENCE}.npz")) | {"format_version": 2})
+    with pytest.raises(td.InputError, match="newer release"):
+        td.Recipe.load(tmp_path / "new.npz")
+    with pytest.raises(td.InputError, match="is a filter file, not a recipe"):
+        td.Recipe.load(REFERENCE.with_name("reference_v1_filter.npz"))

@@ -1,0 +1,34 @@
+import numpy as np
+import pytest
+
+from torchdenoise.cli import unused
+from torchdenoise.cli.config import compose
+from torchdenoise.cli.help import COMMANDS
+from torchdenoise.cli.settings import leaves
+
+
+def test_every_setting_is_used_by_some_command_and_every_command_lists_real_ones():
+    keys = [key for key, _ in leaves(compose("fit", []))]
+    listed = {name for names in [*unused.USED.values(), unused.USED_WITH_RECIPE] for name in names}
+    assert set(unused.USED) == set(COMMANDS)
+    assert all(any(key == name or key.startswith(f"{name}.") for name in listed) for key in keys)
+    assert all(any(key == name or key.startswith(f"{name}.") for key in keys) for name in listed)
+
+
+@pytest.mark.parametrize(
+    ("settings", "words"),
+    [
+        (["holdout=0.3", "trigger.threshold=5"], "holdout, trigger.threshold have no effect here, because fit has"),
+        (["duration=5"], "duration has no effect here, because they describe a simulation"),
+        (["data.max_offset=5"], "data.align is false"),
+    ],
+)
+def test_a_setting_without_effect_is_named(cli, settings, words):
+    noise = np.random.default_rng(0).standard_normal((2, 4000))
+    np.savez("run.npz", fs=100.0, det=noise.sum(0), acc=noise[0])
+    assert words in cli("fit", "run.npz", "data.target=det", "window=0.5", *settings)
+
+
+def test_what_a_built_in_experiment_sets_for_other_commands_is_no_news(cli):
+    assert "warning" not in cli("simulate", "experiment=calibration", "duration=20")
+    assert "warning" not in cli("simulate", "duration=20", "out=other.h5")
