@@ -82,7 +82,7 @@ def _reopen(stamped: tuple[tuple[str, str, int], ...], options: str) -> Recordin
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DataWarning)
         recording = open_recording([path for path, _, _ in stamped], **json.loads(options))
-    given = {path: own for path, own, _ in stamped}
+    recording.given_paths = given = {path: own for path, own, _ in stamped}
     recording.pieces = {name: [replace(p, file=given[p.file]) for p in own] for name, own in recording.pieces.items()}
     return recording
 

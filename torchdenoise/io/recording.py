@@ -35,6 +35,7 @@ class Recording:
 
     Attributes:
         skipped: What else the files hold, and why it is no channel.
+        given_paths: In a worker, which opens the files by their absolute paths, each one's path as it was given.
         clocks: After ``align_recording``, what was found for each sensor.
     """
 
@@ -42,6 +43,7 @@ class Recording:
         self.label = label
         self.opened_from: tuple[list[Path], dict[str, Any]] | None = None
         self.reopen: Callable[..., Recording] | None = None
+        self.given_paths: dict[str, str] = {}
         self.skipped: dict[str, str] = {}
         self.clocks: dict[str, Any] = {}
         self._retimed_from: tuple[Any, ...] | None = None
@@ -69,7 +71,10 @@ class Recording:
         if self.opened_from is None:
             return super().__reduce_ex__(protocol)
         paths, options = self.opened_from
-        stamped = tuple((str(path.absolute()), str(path), path.stat().st_mtime_ns) for path in paths)
+        stamped = tuple(
+            (str(path.absolute()), self.given_paths.get(str(path), str(path)), path.stat().st_mtime_ns)
+            for path in paths
+        )
         return self.reopen, (stamped, json.dumps(options))
 
     def retimed(self, corrections: Mapping[str, tuple[float, float]], origin: float) -> Recording:
