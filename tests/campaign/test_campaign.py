@@ -121,6 +121,40 @@ def test_a_step_within_the_calibration_run_is_taken_out_of_its_lines(cli):
     assert abs(bias(*matched(read("later.csv"), later.truth[later.truth["channel"] == "det1"]))) < 1.5e-3
 
 
+def test_three_times_the_noise_and_a_heater_between_samples_cost_no_events_and_no_spare_sensor_is_missed(
+    cli, results, monkeypatch
+):
+    monkeypatch.setattr(campaign, "HEATER_PERIOD", 50.0013)
+    monkeypatch.setattr(campaign, "NOISE_VOLTS", 3 * campaign.NOISE_VOLTS)
+    run = campaign.simulate_run(PHYSICS, SECONDS, 16, 1)
+    write("loud.h5", {name: own for name, own in run.channels.items() if name not in ("acc_twin", "mic")})
+    said = cli("pulses", "loud.h5", f"recipe={results}/recipe.npz", "data.target=det1")
+    assert "The data lack acc_twin, mic" in said and "noise has left" in said
+    truth, found, is_usable = matched(read(), run.truth)
+    channel = json.loads(Path("events.json").read_text())["channels"]["det1"]
+    assert is_usable[truth["energy"] > 100].mean() > 0.85 and channel["efficiency"]["efficiency"][-1] > 0.85
+    assert channel["runs"][0]["pulser_pulses"] >= 19 and channel["runs"][0]["resolution"] < 7
+
+
+def test_clipping_ends_the_efficiency_and_a_copy_of_a_run_is_noticed(cli, results):
+    run = physics("run.h5", 17)
+    write("run.h5", run.channels | {"det1": run.channels["det1"].clip(max=0.75)})
+    shutil.copy("run.h5", "copy.h5")
+    assert "counted twice" in cli("pulses", "run.h5", "copy.h5", f"recipe={results}/recipe.npz", "data.target=det1")
+    curve = json.loads(Path("events.json").read_text())["channels"]["det1"]["efficiency"]
+    assert np.interp([2800, 3300], curve["energy"], curve["efficiency"]) == pytest.approx([1, 0], abs=0.1)
+
+
+def test_a_calibration_with_lines_alone_keeps_particles_below_them(cli):
+    lines = replace(campaign.RUNS["calibration"], lines={583.2: 0.3, 911.2: 0.3, 2614.5: 0.4}, roughness=0)
+    write("source.h5", campaign.simulate_run(lines, 1200, 18, 1).channels)
+    cli("pulses", "source.h5", "data.target=det1", "pulser.channel=heater", "save_recipe=own.npz")
+    later = campaign.simulate_run(replace(PHYSICS, lines={60.0: 0.5, 200.0: 0.5}, roughness=0), SECONDS, 19, 1)
+    write("later.h5", later.channels)
+    assert "energies are NaN" in cli("pulses", "later.h5", "recipe=own.npz", "out=later.csv")
+    assert matched(read("later.csv"), later.truth)[2].mean() > 0.9
+
+
 def test_a_false_rate_sets_the_trigger(cli, results):
     physics("quiet.h5", 4, 3000, spacing=1e6)
     cli("pulses", "quiet.h5", f"recipe={results}/recipe.npz", "trigger.false_rate=0.01", "data.target=det1")
@@ -178,7 +212,8 @@ def test_a_kill_loses_nothing_finished_and_workers_finish_the_rest(cli, results)
     assert finished == {path: path.stat().st_mtime_ns for path in finished}
     before = read()
     shutil.copy("run0.h5", "run3.h5")
-    assert "Skipped 6 " in cli(*arguments)
+    next(iter(finished)).write_bytes(b"damaged")
+    assert "Skipped 5 of the 8 " in cli(*arguments)
     np.testing.assert_allclose(
         read()[read()["file"] == "run3.h5"]["energy"], before[before["file"] == "run0.h5"]["energy"]
     )

@@ -6,7 +6,7 @@ from torchdenoise.pulses.energy.extrapolation import continued_energies, scale_e
 from torchdenoise.pulses.energy.lasting import LastingGain
 from torchdenoise.pulses.energy.pulser_gain import GainTrack
 from torchdenoise.pulses.energy.pulser_levels import levels_of
-from torchdenoise.pulses.recipes.pulser import gain_in_run
+from torchdenoise.pulses.recipes.pulser import Pulser, gain_in_run
 
 NOISE = 7e-4
 
@@ -44,6 +44,19 @@ def test_several_spoiled_pulses_do_not_hide_each_other():
     assert not len(track.steps) and np.abs(track.at(track.times) - drift(track.times)).max() < 3 * NOISE
 
 
+def test_repeated_steps_are_not_put_down_to_a_pulser_that_was_steady_in_the_calibration():
+    times = np.linspace(12, 3560, 60)
+    gains = 0.01 * (times // 300 % 2) + NOISE / 2 * np.random.default_rng(0).standard_normal(60)
+    track = GainTrack.of(times, gains, np.full(60, NOISE / 2), most_excess=2)
+    assert len(track.steps) == 11 or track.scatter > 2.5 * NOISE / 2
+
+
+def test_the_time_around_two_high_pulses_or_a_low_one_is_in_doubt():
+    for rows, height in (([20, 21], 0.02), ([20], -0.02)):
+        track = track_of(0, extra=lambda times, rows=rows, height=height: height * np.isin(np.arange(60), rows))
+        assert track.in_doubt.min() == track.times[19] and track.in_doubt.max() == track.times[rows[-1] + 1]
+
+
 def test_an_odd_last_pulse_leaves_the_end_in_doubt():
     track = track_of(0, extra=lambda times: 0.02 * (times == times[-1]))
     assert track.in_doubt.tolist() == [[track.times[-2], np.inf]]
@@ -53,7 +66,9 @@ def test_a_pulser_that_takes_turns_with_two_amplitudes_gives_one_gain():
     amplitudes = np.tile([1000.0, 3500.0], 15) + np.random.default_rng(0).standard_normal(30)
     levels, every = levels_of(amplitudes, 1.0), np.ones(30, dtype=bool)
     assert levels == pytest.approx([1000, 3500], abs=1)
-    gain = gain_in_run(np.arange(30.0), 0.93 * amplitudes, np.zeros(30), every, 1.0, LastingGain({}), levels)
+    gain = gain_in_run(
+        np.arange(30.0), 0.93 * amplitudes, np.zeros(30), every, 1.0, LastingGain({}), Pulser(levels, 0, 1.0, 0.1, 1.0)
+    )
     assert np.exp(gain.events) == pytest.approx(0.93, abs=5e-4)
 
 

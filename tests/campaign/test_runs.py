@@ -7,19 +7,33 @@ import torchdenoise as td
 from torchdenoise.campaign.channel_events import ChannelEvents
 from torchdenoise.campaign.events import run_table
 from torchdenoise.campaign.recipe import Settings
-from torchdenoise.campaign.runs import runs_among
+from torchdenoise.campaign.runs import companions_of, describe_files, runs_among
 
 REFERENCE = Path(__file__).parents[2] / "checkpoints" / "reference_v1_recipe"
 
 
-def test_files_form_runs_by_their_channels_and_their_times(tmp_path):
-    contents = {"a1": (0, 10, "a"), "b1": (0, 10, "b"), "a2": (20, 10, "a"), "again": (0, 10, "a"), "acc": (0, 25, "x")}
-    for name, (start, seconds, channel) in contents.items():
-        np.savez(tmp_path / f"{name}.npz", fs=10.0, start=1.7e9 + start, **{channel: np.arange(10.0 * seconds) % 7})
-    (tmp_path / "cut.npz").write_bytes(b"PK\x03\x04")
-    runs, unreadable = runs_among([tmp_path / f"{name}.npz" for name in [*contents, "cut"]], ["a", "b"], Settings(), {})
-    assert [[path.stem for path in run.files] for run in runs] == [["a1", "b1", "acc"], ["a2", "acc"], ["again", "acc"]]
-    assert list(unreadable) == [str(tmp_path / "cut.npz")]
+def runs_of(folder, contents):
+    """``contents`` has each file's start, seconds and channels. Returns the runs, and each file's companions."""
+    for name, (start, seconds, channels) in contents.items():
+        stated = {} if start is None else {"start": 1.7e9 + start}
+        np.savez(folder / f"{name}.npz", fs=10.0, **stated, **dict.fromkeys(channels, np.arange(10.0 * seconds) % 7))
+    files, _ = describe_files([folder / f"{name}.npz" for name in contents], ["A", "B"], ["x", "h"], Settings(), {})
+    companions = {f.path.stem: [p.stem for p in companions_of(f, ["x"], files)] for f in files if f.detectors}
+    return [[file.path.stem for file in run] for run in runs_among(files)], companions
+
+
+def test_files_form_runs_by_their_detectors_and_their_times(tmp_path):
+    contents = {"a": (0, 10, "Ah"), "b1": (0, 5, "Bh"), "b2": (5, 5, "Bh"), "later": (20, 10, "ABx"), "x": (0, 25, "x")}
+    runs, companions = runs_of(tmp_path, contents)
+    assert runs == [["a", "b1", "b2"], ["later"]]
+    assert companions == {"a": ["x"], "b1": ["x"], "b2": ["x"], "later": []}
+
+
+def test_files_without_times_form_runs_by_their_names_or_say_that_they_cannot(tmp_path):
+    named = {"r1_A": (None, 5, "A"), "r2_A": (None, 5, "A"), "r2_B": (None, 5, "B")}
+    assert runs_of(tmp_path, named)[0] == [["r1_A"], ["r2_A", "r2_B"]]
+    with pytest.warns(td.DataWarning, match="no coincidences"):
+        assert len(runs_of(tmp_path, dict(zip("pqr", named.values(), strict=True)))[0]) == 3
 
 
 def test_particles_are_grouped_across_channels_and_a_pulser_is_not():

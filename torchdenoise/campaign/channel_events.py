@@ -14,10 +14,11 @@ from torchdenoise.evaluation.spooling import Timeline
 from torchdenoise.io.recording import RecordingSource
 from torchdenoise.io.safely import written_aside
 from torchdenoise.pulses.events.event_shapes import EventShapes
+from torchdenoise.pulses.events.measurement import Fits
 from torchdenoise.pulses.events.selection import FLAGS, Selection
 from torchdenoise.pulses.events.streams import PulseOptions
 from torchdenoise.pulses.events.survey import Survey
-from torchdenoise.pulses.recipes.efficiency import amplitude_of_one_sigma, efficiency_of
+from torchdenoise.pulses.recipes.efficiency import amplitude_of_one_sigma, clipping_amplitude, efficiency_of
 from torchdenoise.pulses.recipes.exposure import Exposure
 from torchdenoise.pulses.recipes.pulse_recipe import EnergyRecipe, PulseRecipe
 from torchdenoise.storage.archive import as_json, inside, nested, read_arrays, to_bytes
@@ -54,13 +55,12 @@ class Measured:
     """One channel's events, whether a recipe measured them or they taught one. Each array has an entry per event.
 
     Attributes:
-        fits: The six rows of ``fit_events``.
         flags: The usual ones, and any that only a recipe gives.
     """
 
     survey: Survey
     events: Selection
-    fits: np.ndarray
+    fits: Fits
     corrected: np.ndarray
     flags: Mapping[str, np.ndarray]
     shapes: EventShapes
@@ -69,8 +69,8 @@ class Measured:
     @property
     def usual_correction(self) -> float:
         """The median of the corrected amplitude over the plain one."""
-        rows = np.isfinite(self.corrected) & (self.fits[0] != 0)
-        return float(np.median(self.corrected[rows] / self.fits[0][rows])) if rows.any() else 1.0
+        rows = np.isfinite(self.corrected) & (self.fits.amplitude != 0)
+        return float(np.median(self.corrected[rows] / self.fits.amplitude[rows])) if rows.any() else 1.0
 
 
 def channel_events(measured: Measured, recipe: PulseRecipe, source: RecordingSource, summary: Summary) -> ChannelEvents:
@@ -119,13 +119,13 @@ def counting_summary(
     options: PulseOptions,
     exposure: Exposure,
     resolution: float,
-    passing_share: float | None = None,
+    passing: np.ndarray | None = None,
 ) -> Summary:
     """Return the good time, live time, resolution, threshold and efficiency, in energy if there is a calibration.
 
     Args:
         resolution: The σ of the amplitude.
-        passing_share: Of the largest pulses that pass the shape cut, if their shape has changed.
+        passing: ``[2, point]``: amplitudes, and the share of them that pass the shape cut, if the shape has changed.
     """
     survey, events, correction = measured.survey, measured.events, measured.usual_correction
 
@@ -143,6 +143,7 @@ def counting_summary(
         "resolution": energy_of(resolution) if np.isfinite(resolution) else None,
         "threshold": None,
         "efficiency": None,
+        "clips_at": None,
     }
     if source.event_length or options.times is not None:
         # Another trigger chose these events, and its efficiency is not known here.
@@ -150,12 +151,10 @@ def counting_summary(
     one_sigma = abs(amplitude_of_one_sigma(survey, events, recipe))
     summary["threshold"] = energy_of(survey.learned.fitter.threshold * one_sigma)
     if (efficiency := efficiency_of(survey, events, recipe, options, exposure.live)) is not None:
-        amplitudes, shares = efficiency.amplitudes, efficiency.shares
-        largest = max(recipe.largest / correction, np.abs(measured.fits[0][measured.usable]).max(initial=0))
-        if largest > amplitudes[-1]:
-            amplitudes, shares = np.r_[amplitudes, largest], np.r_[shares, shares[-1]]
-        if passing_share is not None:
-            shares = np.r_[shares[:-1], shares[-1] * passing_share]
+        largest = max(recipe.largest / correction, np.abs(measured.fits.amplitude[measured.usable]).max(initial=0))
+        clips_at = clipping_amplitude(survey, events, measured.fits)
+        amplitudes, shares = efficiency.continued(largest, passing, clips_at)
+        summary["clips_at"] = None if clips_at is None else energy_of(clips_at)
         summary["efficiency"] = {
             "energy": energy_of(amplitudes),
             "efficiency": shares.tolist(),

@@ -13,20 +13,21 @@ from torchdenoise.campaign.channel_events import ChannelEvents, Measured, Summar
 from torchdenoise.campaign.given_times import clock_of, with_times_in
 from torchdenoise.campaign.recipe import ChannelRecipe, Settings
 from torchdenoise.campaign.runs import has_channel
-from torchdenoise.errors import InputError, recorded_warnings, warn
+from torchdenoise.errors import InputError, listing, recorded_warnings, warn
 from torchdenoise.evaluation.scoring import on_timeline
 from torchdenoise.evaluation.spooling import Timeline
 from torchdenoise.evaluation.study import Study
 from torchdenoise.evaluation.versions import versions_of
 from torchdenoise.io.lazy import by_rows
 from torchdenoise.io.recording import Recording, RecordingSource
+from torchdenoise.nn.unplugged import without_absent_sensors
 from torchdenoise.pulses.events.exact_filter import ExactFilter
 from torchdenoise.pulses.events.noise_choice import choose_noise
 from torchdenoise.pulses.events.streams import PulseOptions, Streams
 from torchdenoise.pulses.recipes.exposure import NO_SPANS, Exposure, unresponsive_spans
 from torchdenoise.pulses.recipes.processing import Processed, options_of, process
 from torchdenoise.pulses.recipes.pulse_recipe import PulseRecipe
-from torchdenoise.pulses.recipes.ranges import doubts_about_run, passing_share_if_changed
+from torchdenoise.pulses.recipes.ranges import doubts_about_run, passing_if_changed
 from torchdenoise.quality.live import live
 from torchdenoise.quality.spans import overlap_counts
 from torchdenoise.sources import Source, as_floats
@@ -66,11 +67,17 @@ def without_dropouts(source: Source, fs: float) -> Source:
 def _events(recording: Recording, channel: ChannelRecipe, settings: Settings, request: Request) -> ChannelEvents:
     source, recipe = _source(recording, channel, settings, request), channel.pulses
     source.warn_of_gaps()
-    cleaners = {} if channel.denoiser is None else {"cleaned": (channel.denoiser.to(request.device), settings.memory)}
-    study = Study(guard=settings.guard)
-    streams = versions_of(without_dropouts(source, source.fs), source.fs, cleaners, study, None, watched=cleaners)[0]
+    live_source, cleaners = without_dropouts(source, source.fs), {}
+    if channel.denoiser is not None:
+        denoiser, present = channel.denoiser.to(request.device), _present_sensors(recording, channel, request)
+        if len(present) < len(channel.sensors):
+            denoiser, live_source = without_absent_sensors(denoiser, live_source, present)
+        cleaners["cleaned"] = denoiser, settings.memory
+    streams = versions_of(live_source, source.fs, cleaners, Study(guard=settings.guard), None, watched=cleaners)[0]
     options = options_of(recipe, on_timeline(_times(source, recipe, settings, request), Timeline.of(source), source.fs))
     run = process(streams, recipe, options)
+    if recipe.energies is None:
+        warn("The recipe has no calibration for it, so its energies are NaN. Make one with calibration.energies.")
     for note in doubts_about_run(run, recipe):
         warn(note)
     excluded = _excluded_spans(run, recipe, options)
@@ -80,11 +87,18 @@ def _events(recording: Recording, channel: ChannelRecipe, settings: Settings, re
         run.survey, run.events, run.fits, run.corrected, flags, verdicts.shapes, verdicts.usable & ~in_doubt
     )
     exposure = Exposure.of(run.survey, run.events, excluded)
-    summary = counting_summary(
-        measured, recipe, source, options, exposure, run.resolution, passing_share_if_changed(run)
-    )
+    summary = counting_summary(measured, run.recipe, source, options, exposure, run.resolution, passing_if_changed(run))
     summary |= _pulser_summary(run) | {"gain_from_cleaning": _gain_from_cleaning(run, streams, recipe, options)}
     return channel_events(measured, recipe, source, summary | {"channel": channel.name})
+
+
+def _present_sensors(recording: Recording, channel: ChannelRecipe, request: Request) -> list[int]:
+    """Return the rows of the recipe's sensors that this run has."""
+    given = set(request.sensors or channel.sensors)
+    are_renamed = not given <= set(channel.sensors)
+    return [
+        row for row, name in enumerate(channel.sensors) if are_renamed or name in given and has_channel(recording, name)
+    ]
 
 
 def _source(recording: Recording, channel: ChannelRecipe, settings: Settings, request: Request) -> RecordingSource:
@@ -99,11 +113,15 @@ def _source(recording: Recording, channel: ChannelRecipe, settings: Settings, re
         warn(f"The samples are in {unit}, but the recipe was made in {channel.unit}. Convert them, or calibrate again.")
     if channel.denoiser is None:
         return source
-    if missing := [name for name in channel.sensors if not request.sensors and not has_channel(recording, name)]:
-        raise InputError(
-            f"The recipe cleans it with {missing[0]!r}, which is missing. Add that sensor's file, or list the sensors' "
-            "new names with data.aux."
-        )
+    present = [channel.sensors[row] for row in _present_sensors(recording, channel, request)]
+    if missing := [name for name in channel.sensors if name not in present]:
+        if not present or settings.align:
+            raise InputError(
+                f"The recipe cleans it with {listing(missing)}, which the data lack. Add the sensors' file, or list "
+                "their new names with data.aux."
+            )
+        warn(f"The data lack {listing(missing)}, which the recipe cleans it with. Its other sensors stand in.")
+        return recording.select(target, present)
     sensors = list(request.sensors or channel.sensors)
     if settings.align:
         recording = align_recording(recording, target, sensors, model=channel.denoiser, max_offset=settings.max_offset)

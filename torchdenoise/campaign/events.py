@@ -9,6 +9,9 @@ from typing import Any
 import numpy as np
 
 from torchdenoise.campaign.channel_events import ChannelEvents, Columns, Summary
+from torchdenoise.io.metadata import posix_scale
+from torchdenoise.pulses.recipes.efficiency import cut_off
+from torchdenoise.sources import evenly
 from torchdenoise.version import __version__
 
 SUMMARY_VERSION = 1
@@ -16,7 +19,9 @@ SUMMARY_VERSION = 1
 # below 2**53, so that a reader of floats keeps them apart.
 RUN_NUMBERS, GROUPS_PER_RUN = 9 * 10**7, 10**8
 # The channels' efficiencies in several runs are averaged at this many energies.
-POINTS = 64
+POINTS = 128
+# In seconds. Many files state their start only to a second.
+LEAST_OVERLAP = 2.0
 
 
 class Events(dict[str, np.ndarray]):
@@ -47,12 +52,27 @@ def stacked(tables: Sequence[Columns]) -> Columns:
     return {name: np.concatenate([table[name] for table in tables]) for name in tables[0]}
 
 
+def _with_overlaps_noted(runs: list[Summary]) -> list[Summary]:
+    """Add a note to each run that covers the time of an earlier one. Clocks that start anew in each run say nothing."""
+    noted, reached, holder = list(runs), -np.inf, ""
+    dated = [row for row, run in enumerate(runs) if run["good_time"] and posix_scale(run["start"] or 0) == 1]
+    for row in sorted(dated, key=lambda row: runs[row]["start"]):
+        run = runs[row]
+        first, last = run["start"] + run["good_time"][0][0], run["start"] + run["good_time"][-1][1]
+        if (overlap := min(last, reached) - first) > LEAST_OVERLAP:
+            note = f"It overlaps {holder} for {overlap:.0f} s. If that is the same data, its events are counted twice."
+            noted[row] = run | {"notes": [*run["notes"], note]}
+        if last > reached:
+            reached, holder = last, run["file"]
+    return noted
+
+
 def campaign_summary(done: Sequence[Summary], failed: Sequence[Summary], about: dict[str, Any]) -> Summary:
     """Gather the summaries of each channel's runs. Those that ``failed`` have a file, a channel and a cause."""
     by_channel: dict[str, list[Summary]] = {}
     for own in done:
         by_channel.setdefault(own["channel"], []).append(own)
-    channels = {name: _over_runs(runs, about["energy_unit"]) for name, runs in by_channel.items()}
+    channels = {name: _over_runs(_with_overlaps_noted(runs), about["energy_unit"]) for name, runs in by_channel.items()}
     header = {"format_version": SUMMARY_VERSION, "kind": "events", "version": __version__}
     return header | about | {"channels": channels, "failed": list(failed)}
 
@@ -79,7 +99,14 @@ def _mean_efficiency(runs: Sequence[Summary]) -> Summary | None:
         return None
     curves = [(run["efficiency"]["energy"], run["efficiency"]["efficiency"]) for run in runs]
     every = np.unique(np.concatenate([energies for energies, _ in curves]))
-    grid = np.quantile(every, np.linspace(0, 1, min(POINTS, len(every))), method="nearest")
+    grid = evenly(every, POINTS)
+    limits = [run["clips_at"] for run in runs if run["clips_at"] is not None]
+    # A run in which no pulse was large enough to clip has the same limit as the others.
+    curves = [
+        (energies[:-1], shares[:-1]) if run["clips_at"] else (energies, shares)
+        for run, (energies, shares) in zip(runs, curves, strict=True)
+    ]
     shares = np.average([np.interp(grid, *curve) for curve in curves], axis=0, weights=[r["live_time"] for r in runs])
+    grid, shares = cut_off(grid, shares, float(np.median(limits)) if limits else None)
     trials = sum(run["efficiency"]["trials"] for run in runs)
     return {"energy": grid.tolist(), "efficiency": shares.tolist(), "trials": trials}

@@ -27,6 +27,7 @@ from torchdenoise.io.recording import RecordingSource
 from torchdenoise.nn.denoiser import Denoiser
 from torchdenoise.pulses.analysis import Analysis, analyze
 from torchdenoise.pulses.energy.calibration import Calibration
+from torchdenoise.pulses.events.measurement import Fits
 from torchdenoise.pulses.events.streams import PulseOptions, Streams
 from torchdenoise.pulses.events.survey import NoPulses
 from torchdenoise.pulses.recipes.exposure import Exposure
@@ -139,7 +140,7 @@ def _own_events(
     lesson: Lesson, analysis: Analysis, recipe: PulseRecipe, figures: Metrics, notes: list[str]
 ) -> ChannelEvents:
     own, survey, events = analysis.methods[analysis.survey.streams.reference], analysis.survey, analysis.selection
-    fits = np.stack([own.amplitude, own.shift, own.chi2, own.sharpness, own.baseline, own.pretrigger_rms])
+    fits = Fits(own.amplitude, own.shift, own.chi2, own.sharpness, own.baseline, own.pretrigger_rms)
     measured = Measured(survey, events, fits, own.corrected, analysis.flags, analysis.shapes, analysis.usable)
     options, exposure = options_of(recipe, lesson.options), Exposure.of(survey, events, analysis.gain_in_doubt)
     summary = counting_summary(measured, recipe, lesson.source, options, exposure, figures["resolution"])

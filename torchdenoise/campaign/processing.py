@@ -6,38 +6,52 @@ import fnmatch
 import hashlib
 import json
 import tempfile
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import partial
+from functools import lru_cache, partial
+from itertools import islice
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from torchdenoise.batch.cluster import DaskClient, run_groups
 from torchdenoise.campaign.channel_events import ChannelEvents, Columns, Summary
 from torchdenoise.campaign.channel_run import Request, process_channel
 from torchdenoise.campaign.events import Events, campaign_summary, run_table, stacked
 from torchdenoise.campaign.recipe import ChannelRecipe, Recipe, Settings
-from torchdenoise.campaign.runs import has_channel, open_like_calibration, runs_among
+from torchdenoise.campaign.runs import companions_of, describe_files, has_channel, open_like_calibration, runs_among
 from torchdenoise.errors import InputError, listing, suggestion, warn
 from torchdenoise.io.opening import expand
 from torchdenoise.io.recording import Names, Recording
-from torchdenoise.io.safely import PathLike
+from torchdenoise.io.safely import PathLike, reading
 from torchdenoise.progress import announce
 from torchdenoise.threads import Mapper
 from torchdenoise.version import __version__
 
 # This many channels of runs are handed to a cluster at once, which bounds the memory of their recipes.
 TASKS_AT_ONCE = 512
+MISSING = "It is missing from the data."
+
+
+@dataclass(frozen=True)
+class Part:
+    """The events of one ``channel`` in one ``file``, which are kept at the ``path``.
+
+    ``data`` is the recording, or that file with those that bring its sensors.
+    """
+
+    file: str
+    channel: str
+    path: Path
+    data: tuple[Path, ...] | Recording
 
 
 @dataclass(frozen=True)
 class Task:
-    """One channel of one run. Its events go into the file ``part``."""
-
-    run: str
-    channel: ChannelRecipe
-    part: Path
-    recording: Recording | None = None
+    recipe: ChannelRecipe
+    recording: Recording
+    path: Path
 
 
 @dataclass
@@ -47,9 +61,9 @@ class Campaign:
     Attributes:
         folder: Where the events of finished channels are kept.
         reading: Reading options that replace the recipe's.
-        parts: By run, the file of each channel that is done or still to do.
+        runs: For each run, the parts that are done or still to do.
         failed: For each channel or file that gave no events, its file, its name and the cause.
-        skipped: How many channels of runs were found finished.
+        skipped: How many parts were found finished.
     """
 
     recipe: Recipe
@@ -57,76 +71,90 @@ class Campaign:
     folder: Path
     request: Request = Request()
     reading: Mapping[str, Any] = field(default_factory=dict)
-    parts: dict[str, dict[str, Path]] = field(default_factory=dict)
+    runs: dict[str, list[Part]] = field(default_factory=dict)
     failed: list[Summary] = field(default_factory=list)
     skipped: int = 0
-    _runs: dict[str, list[Path] | Recording] = field(default_factory=dict)
 
-    def add_files(self, files: Sequence[Path]) -> None:
-        runs, unreadable = runs_among(files, self.recipe.channels, self.recipe.settings, self.reading)
-        self.failed += [{"file": file, "channel": None, "cause": cause} for file, cause in unreadable.items()]
-        for run in runs:
-            stamps = [[str(path), path.stat().st_size, path.stat().st_mtime_ns] for path in run.files]
-            self._add(str(run.paths[0]), run.files, run.detectors, stamps)
+    @property
+    def parts(self) -> list[Part]:
+        return [part for run in self.runs.values() for part in run]
+
+    def add_files(self, paths: Sequence[Path]) -> None:
+        needed = {name: self._needed_beside(name) for name in self.channels}
+        others = {name for names in needed.values() for name in names}
+        files, useless = describe_files(paths, self.recipe.channels, others, self.recipe.settings, self.reading)
+        for path, cause in useless.items():
+            self._fail(path, None, cause)
+        for run in runs_among(files):
+            parts = self.runs[str(run[0].path)] = []
+            for name in self.channels:
+                holders = [file for file in run if name in file.detectors]
+                if not holders:
+                    self._fail(str(run[0].path), name, MISSING)
+                for file in holders:
+                    try:
+                        data = (file.path, *companions_of(file, needed[name], files))
+                        parts.append(self._part(str(file.path), name, data))
+                    except InputError as error:
+                        self._fail(str(file.path), name, str(error))
 
     def add_recording(self, recording: Recording) -> None:
-        self._add(recording.label, recording, {name for name in self.channels if has_channel(recording, name)}, [])
+        present = [name for name in self.channels if has_channel(recording, name)]
+        self.runs[recording.label] = [self._part("", name, recording) for name in present]
+        for name in (name for name in self.channels if name not in present):
+            self._fail(recording.label, name, MISSING)
 
-    def _add(self, run: str, data: list[Path] | Recording, detectors: set[str], stamps: list[Any]) -> None:
-        shared = json.dumps([__version__, stamps, vars(self.recipe.settings), vars(self.request), self.reading])
-        self._runs[run], self.parts[run] = data, {}
-        for name in self.channels:
-            if name in detectors:
-                digest = hashlib.sha256((shared + self.recipe.channels[name].fingerprint).encode()).hexdigest()
-                self.parts[run][name] = self.folder / f"{digest[:32]}.npz"
-            else:
-                self.failed.append({"file": run, "channel": name, "cause": "It is missing from the data."})
+    def _needed_beside(self, name: str) -> list[str]:
+        settings, sensors = self.recipe.settings, self.request.sensors or self.recipe.channels[name].sensors
+        return [other for other in (*sensors, settings.pulser_channel, settings.trigger_channel) if other]
+
+    def _part(self, file: str, name: str, data: tuple[Path, ...] | Recording) -> Part:
+        """A part is named after all that it depends on, so a file of that name is a finished one."""
+        paths = () if isinstance(data, Recording) else data
+        stamps = [[str(path.resolve()), path.stat().st_size, path.stat().st_mtime_ns] for path in paths]
+        settings = [vars(self.recipe.settings) | {"coincidence_window": None}, vars(self.request), self.reading]
+        key = json.dumps([__version__, stamps, settings, self.recipe.channels[name].fingerprint])
+        return Part(file, name, self.folder / f"{hashlib.sha256(key.encode()).hexdigest()[:32]}.npz", data)
+
+    def _fail(self, file: str, channel: str | None, cause: str) -> None:
+        self.failed.append({"file": file, "channel": channel, "cause": cause})
 
     def process(self, client: DaskClient | None) -> None:
         """Process what is not yet done. Raises an error only if nothing at all has succeeded."""
-        total = sum(map(len, self.parts.values()))
-        done = self.skipped = sum(part.exists() for own in self.parts.values() for part in own.values())
-        for batch in self._batches(TASKS_AT_ONCE if client else 1):
-            for task, outcome in run_groups(partial(_run_task, self.recipe.settings, self.request), batch, client):
+        pending = {part.path: part for part in self.parts if not _is_finished(part.path)}
+        self.skipped, causes = len(self.parts) - len(pending), dict[Path, str]()
+        work, done = partial(_run_task, self.recipe.settings, self.request), 0
+        tasks = self._tasks(pending.values(), causes)
+        while batch := list(islice(tasks, TASKS_AT_ONCE if client else 1)):
+            for task, outcome in run_groups(work, batch, client):
                 if outcome is not None:
-                    self._fail(task, outcome if isinstance(outcome, str) else "Its workers kept dying.")
+                    causes[task.path] = outcome if isinstance(outcome, str) else "Its workers kept dying."
                 done += 1
-                announce("Channels", done, total)
-        if not any(self.parts.values()):
-            wanted = f"None of the files has a channel of the recipe ({listing(self.channels, 4)}). Check data.path."
+                announce("Channels", done, len(pending))
+        for path in (path for path in pending if path in causes):
+            self._fail(pending[path].file, pending[path].channel, causes[path])
+        self.runs = {name: [part for part in run if part.path not in causes] for name, run in self.runs.items()}
+        if not self.parts:
+            wanted = f"None of the files has a detector of the recipe ({listing(self.channels, 4)}). Check data.path."
             raise InputError(f"No channel succeeded. {failure_sentence(self.failed[0])}" if self.failed else wanted)
 
-    def _fail(self, task: Task, cause: str) -> None:
-        del self.parts[task.run][task.channel.name]
-        self.failed.append({"file": task.run, "channel": task.channel.name, "cause": cause})
-
-    def _batches(self, size: int) -> Iterator[list[Task]]:
-        batch: list[Task] = []
-        for run, data in self._runs.items():
-            pending = [
-                Task(run, self.recipe.channels[n], part) for n, part in self.parts[run].items() if not part.exists()
-            ]
+    def _tasks(self, parts: Iterable[Part], causes: dict[Path, str]) -> Iterator[Task]:
+        """Yield a task for each part whose files open, and enter why the others do not into ``causes``."""
+        opened = lru_cache(maxsize=2)(partial(open_like_calibration, settings=self.recipe.settings, given=self.reading))
+        for part in parts:
             try:
-                is_open = isinstance(data, Recording) or not pending
-                recording: Any = data if is_open else open_like_calibration(data, self.recipe.settings, self.reading)  # type: ignore[arg-type]
+                recording = part.data if isinstance(part.data, Recording) else opened(part.data)
             except InputError as error:
-                for task in pending:
-                    self._fail(task, str(error))
+                causes[part.path] = str(error)
                 continue
-            for task in pending:
-                batch.append(Task(run, task.channel.alone(), task.part, recording))
-                if len(batch) == size:
-                    yield batch
-                    batch = []
-        yield batch
+            yield Task(self.recipe.channels[part.channel].alone(), recording, part.path)
 
     def tables(self) -> Iterator[tuple[Columns, list[Summary]]]:
-        """Yield each run's table, and the summaries of its channels."""
-        for number, (run, parts) in enumerate(self.parts.items()):
-            if channels := [ChannelEvents.load(part) for part in parts.values()]:
-                table = run_table(channels, self.recipe.coincidence_window, run)
-                pairs = zip(channels, parts.values(), strict=True)
-                yield table, [own.summary | {"run": number, "part": part.name} for own, part in pairs]
+        """Yield each run's table, and the summaries of its parts."""
+        for number, (name, parts) in enumerate(self.runs.items()):
+            if channels := [_events_of(part) for part in parts]:
+                table = run_table(channels, self.recipe.coincidence_window, name)
+                yield table, [events.summary | {"run": number} for events in channels]
 
     def summary(self, done: Sequence[Summary]) -> Summary:
         made_with = {"files": self.recipe.info.get("files", []), "version": self.recipe.info.get("version")}
@@ -140,12 +168,28 @@ class Campaign:
 
 def _run_task(settings: Settings, request: Request, task: Task, _: Mapper) -> str | None:
     """Return why the channel failed, or None once its events are on disk."""
-    assert task.recording is not None
     try:
-        process_channel(task.recording, task.channel, settings, request).save(task.part)
+        process_channel(task.recording, task.recipe, settings, request).save(task.path)
     except Exception as error:
         return str(error) if isinstance(error, InputError) else repr(error)
     return None
+
+
+def _is_finished(path: Path) -> bool:
+    try:
+        with reading(path, "events"):
+            ChannelEvents.load(path)
+    except InputError:
+        return False
+    return True
+
+
+def _events_of(part: Part) -> ChannelEvents:
+    """The file is named as it was given this time, which need not be as it was when the part was made."""
+    events = ChannelEvents.load(part.path)
+    file = part.file or events.summary["file"]
+    columns = events.columns | ({"file": np.full(len(events.clock), file)} if part.file else {})
+    return ChannelEvents(columns, events.clock, events.summary | {"file": file, "part": part.path.name})
 
 
 def failure_sentence(failure: Summary) -> str:

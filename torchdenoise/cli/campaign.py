@@ -16,7 +16,7 @@ from torchdenoise.cli.recipes import changed_reading, coincidence_window
 from torchdenoise.cli.settings import Config
 from torchdenoise.cli.study import check_pulser, listed_times
 from torchdenoise.cli.terminal import Finished
-from torchdenoise.errors import InputError
+from torchdenoise.errors import InputError, warn
 from torchdenoise.io.opening import expand
 from torchdenoise.io.safely import check_output
 from torchdenoise.pulses.events.streams import PulseOptions
@@ -29,6 +29,7 @@ def main(cfg: Config) -> Finished:
     if not cfg["data"]["path"]:
         raise InputError("A recipe needs files to process. Name them: torchdenoise pulses FILES recipe=FILE")
     paths, recipe = expand(cfg["data"]["path"]), _with_given_settings(cfg, _recipe(cfg))
+    _warn_of_unused(cfg, recipe)
     files = EventFiles(inputs.output(cfg, "events.csv"), [*paths, *inputs.input_files(cfg, None)])
     files.check(overwrite=True)
     check_output(files.parts, True, folder=True)
@@ -49,7 +50,9 @@ def main(cfg: Config) -> Finished:
     warn_of_flaws(summary)
     terminal.print_table(**vars(channel_table(summary)))
     if campaign.skipped:
-        print(f"Skipped {campaign.skipped} channels of runs that were already done, and are kept in {files.parts}.")
+        print(
+            f"Skipped {campaign.skipped} of the {len(campaign.parts)} parts, which were already done in {files.parts}."
+        )
     print(f"Wrote {files.table}, the live times and efficiencies to {files.summary}, and the page {files.page}.")
     return Finished(files.table)
 
@@ -101,7 +104,16 @@ def _request(cfg: Config) -> Request:
 def _only_adds_to(files: EventFiles, campaign: Campaign) -> bool:
     """Whether the outputs that exist are those of a campaign whose every event this one will write again."""
     earlier = stored_summary(files.summary)
-    if earlier is None or earlier.get("table") != files.table.name and files.table.exists():
+    if earlier is None:
         return False
+    is_another_table = files.table.exists() and earlier.get("table") != files.table.name
     made = {run.get("part") for channel in earlier["channels"].values() for run in channel["runs"]}
-    return made <= {part.name for own in campaign.parts.values() for part in own.values()}
+    return not is_another_table and made <= {part.path.name for part in campaign.parts}
+
+
+def _warn_of_unused(cfg: Config, recipe: Recipe) -> None:
+    if cfg["trigger"]["level"] is not None and not recipe.settings.trigger_channel:
+        warn("trigger.level has no effect here, because there is no trigger.channel.")
+    given = [f"data.{key}" for key in ("aux", "align") if cfg["data"][key]]
+    if given and all(channel.denoiser is None for channel in recipe.channels.values()):
+        warn(f"The recipe cleans no channel, so it has no use for {' or '.join(given)}.")

@@ -83,7 +83,10 @@ COMMANDS = {
     ),
     "pulses": (
         "write one row per event: time, amplitude, energy, chi2, flags",
-        ["physics*.h5 recipe=results/recipe.npz out=events.csv", "data.path=run2.h5 filter=filter.npz out=events.csv"],
+        [
+            "data.path=physics*.h5 recipe=results/recipe.npz out=events.csv",
+            "data.path=run2.h5 filter=filter.npz out=events.csv",
+        ],
         "\n  recipe=FILE            take everything from this recipe, and treat each file as a run of its own"
         "\n  filter=FILE            without a recipe: clean with this filter, or a folder of them, first"
         "\n  save_recipe=FILE       without a recipe: write one from what is learned here"

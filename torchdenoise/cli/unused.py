@@ -55,7 +55,7 @@ def _reasons(command: str, cfg: Config) -> list[tuple[tuple[str, ...], str]]:
         (trigger["channel"], ("trigger.times",), "trigger.channel gives the times"),
         (trigger["false_rate"] and command == "pulses", ("trigger.threshold",), "trigger.false_rate sets it"),
         (has_own_trigger and command == "pulses", ("trigger.false_rate",), "an external trigger gives the events"),
-        (is_recipe, ("trigger.polarity",), "the recipe fixes it"),
+        (is_recipe, ("trigger.polarity",), "the recipe holds it"),
         (not cfg["template"]["path"], ("template.channel",), "there is no template.path"),
         (cfg["template"]["path"], ("template.rise", "template.decay"), "template.path gives the shape"),
         (not cfg["calibration"]["energies"], ("calibration",), "there are no calibration.energies"),
@@ -72,7 +72,7 @@ def warn_of_unused(command: str, cfg: Config, baseline: Config) -> None:
         dict(leaves(baseline)),
         _reasons(command, cfg),
     )
-    unread = "the recipe fixes all that pulses needs" if is_recipe else f"{command} has no use for that"
+    unread = "the recipe already holds all that pulses needs" if is_recipe else f"{command} has no use for that"
     by_reason: dict[str, list[str]] = {}
     for key, value in leaves(cfg):
         if key in usual and value != usual[key]:

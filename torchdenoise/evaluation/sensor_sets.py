@@ -6,7 +6,6 @@ fit's own spectra put the sensors in order. Held-out data then measure each set 
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cache
@@ -23,6 +22,7 @@ from torchdenoise.io.lazy import by_rows
 from torchdenoise.nn.denoiser import Denoiser
 from torchdenoise.nn.diagnostics import residual_without
 from torchdenoise.nn.losses import signal_density
+from torchdenoise.nn.unplugged import without_sensors
 from torchdenoise.pulses.events.exact_filter import ExactFilter
 from torchdenoise.pulses.events.noise import slid
 from torchdenoise.sources import Sliceable, Source, split
@@ -119,10 +119,7 @@ def _measurement(
 
     @cache
     def measured(sensors: Sensors) -> np.ndarray:
-        reduced = copy.deepcopy(model)
-        if len(sensors) < count:
-            response = model.response_without(0, _dropped(model, sensors, count))
-            reduced.transfer_layer.weight[0] = torch.view_as_real(response)
+        reduced = without_sensors(model, set(range(count)) - sensors)
         cleaned = spooling.cleaned(reduced, head, guard)[0][0]
         noise = by_rows((len(raw),), float, lambda a, b: before[a:b] + cleaned[a:b] - raw[a:b])
         return leave_block_out(np.nan_to_num(squares_in(noise))[:, None])[:, 0].clip(np.finfo(float).tiny)

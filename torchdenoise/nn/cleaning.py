@@ -58,7 +58,7 @@ def warn_if_much_guarded(model: Denoiser, guarded: int, samples: int) -> None:
         warn(
             f"The guard left a sensor out of {guarded / samples:.0%} of the samples, for glitches or missing data, so "
             "those are cleaned less. denoise_with_flags shows where. If the events there do reach the target, fit on "
-            "data that have some, or use guard=False."
+            "data that have some, or switch the guard off with guard=False (guard=false in a command)."
         )
 
 

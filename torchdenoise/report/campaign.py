@@ -82,12 +82,12 @@ def channel_table(summary: Summary) -> Table:
                 _cell(channel["live_time"], ",.6g"),
                 f"{_cell(_median(runs, 'resolution'), '.4g')} {unit}",
                 "–" if channel["threshold"] is None else f"{channel['threshold']:.3g} {unit}",
-                _cell(efficiency and efficiency["efficiency"][-1], ".0f", 100),
+                _cell(efficiency and max(efficiency["efficiency"]), ".0f", 100),
                 _cell(_median(runs, "gain_from_cleaning"), ".0f", 100),
             ]
         )
     header = ["Channel", "Runs", "Usable particles", "Live time [s]", "Resolution (σ)", "Threshold"]
-    header += ["Efficiency far above it [%]", "Gain from cleaning [%]"]
+    header += ["Highest efficiency [%]", "Gain from cleaning [%]"]
     return Table("Each channel over all its runs", header, rows)
 
 

@@ -20,7 +20,7 @@ from torchdenoise.pulses.recipes.pulser import Pulser
 from torchdenoise.storage.archive import Arrays, as_json, inside, nested
 from torchdenoise.storage.fitter_arrays import fitter_arrays, fitter_from_arrays
 
-SETTINGS = ("polarity", "shape_cut", "rms_cut", "joins_pairs", "floor", "scale", "resolution", "largest")
+SETTINGS = ("polarity", "shape_cut", "rms_cut", "joins_pairs", "floor", "scale", "resolution", "largest", "notes")
 
 
 def pulse_recipe_arrays(recipe: PulseRecipe) -> Arrays:

@@ -23,7 +23,7 @@ def steps_of_pulser(times: np.ndarray, amplitudes: np.ndarray, resolution: float
     track = GainTrack.of(times[rows], gains[rows], resolution / np.abs(amplitudes[rows])) if len(rows) else None
     if track is None or not len(track.steps):
         return None
-    steps = replace(track, drift=np.zeros(len(track.drift)))
+    steps = replace(track, drift=np.zeros(len(track.drift)), strays=track.strays[:0])
     return replace(steps, drift=steps.drift - steps.at(times).mean())
 
 

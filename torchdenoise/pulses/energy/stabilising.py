@@ -81,5 +81,5 @@ def _through_steps(
     if not (is_as_good or are_sharper(after, before, best.resolution)):
         return Stabilised(*smooth)
     return Stabilised(
-        stepped.amplitudes, [*stepped.causes, "steps of the gain"], stepped.lasting, in_doubt, [track.about_steps()]
+        stepped.amplitudes, [*stepped.causes, "steps of the gain"], stepped.lasting, in_doubt, track.notes()
     )

@@ -45,10 +45,14 @@ class Verdicts:
 
 @dataclass(frozen=True)
 class Standards:
-    """What sound events were like in another run: its ``particles``, and the ``usual_misfit`` of its template."""
+    """What sound events were like in another run: its ``particles``, and the ``usual_misfit`` of its template.
+
+    ``noise_chi2`` is the factor by which the present run's noise raises the χ² of any event.
+    """
 
     particles: ShapeSample
     misfit: float
+    noise_chi2: float = 1.0
 
 
 def judge_events(
@@ -65,6 +69,7 @@ def judge_events(
     """
     amplitude, shift, chi2 = fits
     particles, misfit = (None, None) if standards is None else (standards.particles, standards.misfit)
+    chi2 = chi2 if standards is None else chi2 / standards.noise_chi2
     flags = events.flags | {"incomplete": events.flags["incomplete"] | ~np.isfinite(amplitude)}
     is_disturbed = disturbed(of, amplitude, chi2, misfit) & ~flags["saturated"] & ~flags["noisy"]
     flags["chi2"] = flags["chi2"] | is_disturbed

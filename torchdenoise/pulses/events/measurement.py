@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -52,6 +53,17 @@ class Measurement:
     sharpness: np.ndarray
     paper_filter: OptimalFilter
     paper_sliding: np.ndarray
+
+
+class Fits(NamedTuple):
+    """What the optimal filter measures of each event. ``Measurement`` explains the names."""
+
+    amplitude: np.ndarray
+    shift: np.ndarray
+    chi2: np.ndarray
+    sharpness: np.ndarray
+    baseline: np.ndarray
+    pretrigger_rms: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -104,8 +116,8 @@ def average_of(name: str, learned: Survey, events: Selection, pulses: Pulses, we
 
 def fit_events(
     name: str, learned: Survey, events: Selection, pulses: Pulses, of: ExactFilter, shifts: np.ndarray | None = None
-) -> np.ndarray:
-    """Return six rows with a column per event: amplitude, shift, χ², sharpness, baseline and pretrigger RMS.
+) -> Fits:
+    """Fit each event with its neighbours taken out.
 
     ``of`` is the particles' filter, and each other family gets its own. Without ``shifts``, the best are searched for.
     """
@@ -123,7 +135,7 @@ def fit_events(
     amplitude, lower = results[0], results[3]
     results[3] = np.divide(lower, amplitude, out=np.ones_like(lower), where=amplitude > 0) - 1
     results[4] += learned.drift_at(name, events.starts + before // 2)
-    return results
+    return Fits(*results)
 
 
 def given_shifts(learned: Survey, events: Selection, of: ExactFilter) -> np.ndarray | None:
@@ -138,9 +150,7 @@ def given_shifts(learned: Survey, events: Selection, of: ExactFilter) -> np.ndar
     return shifts_at_given_times(events.given_shifts, amplitude, free, of, average, events.max_shift)
 
 
-def measure(
-    fits: np.ndarray, of: ExactFilter, average: Average | None, noise: Sliceable, windows: np.ndarray
-) -> Measurement:
+def measure(fits: Fits, of: ExactFilter, average: Average | None, noise: Sliceable, windows: np.ndarray) -> Measurement:
     """Join the rows of ``fit_events`` with what the filter makes of the noise ``windows``."""
     amplitude, shift, chi2, sharpness, level, scatter = fits
     starts, room = windows.T

@@ -70,7 +70,8 @@ def shape_scores(
     noise = noise[rows, None]
     is_clear = known & (size >= min(CLEAR_SIZE, np.sort(size[known])[-FEWEST_PARTICLES]))
     is_large = is_clear & (size >= np.median(size[is_clear]))
-    design = _trend_terms(size, phase[rows], is_clear) * size[:, None]
+    # The first and the last piece may each lie within one line, so their slopes say nothing of other sizes.
+    design = _trend_terms(size.clip(size[known].min(), size[is_clear].max()), phase[rows], is_clear) * size[:, None]
     weights = known / (noise[:, 0] + (size / np.median(size[is_clear])) ** 2)
     for _ in range(REWEIGHTINGS):
         left = _without_trend(deviations, design, weights)
@@ -105,8 +106,7 @@ def _as_unit_terms(chi2: np.ndarray, variances: np.ndarray) -> np.ndarray:
 def _trend_terms(size: np.ndarray, phase: np.ndarray, is_clear: np.ndarray) -> np.ndarray:
     """Return ``[event, term]``: as many terms in the size and the phase as the clear events can fix."""
     most_terms = int(is_clear.sum()) // PULSES_PER_TERM
-    # The last piece may lie within one line, so its slope says nothing of larger pulses.
-    energy, pieces = (size / size[is_clear].max()).clip(max=1), min(MAX_PIECES, (most_terms - 3) // 2)
+    energy, pieces = size / size[is_clear].max(), min(MAX_PIECES, (most_terms - 3) // 2)
     if pieces < 1:
         return np.stack([np.ones(len(size)), energy, phase, phase**2][: max(1, most_terms)], axis=1)
 

@@ -13,6 +13,7 @@ import numpy as np
 import torch
 
 from torchdenoise.io.lazy import by_rows
+from torchdenoise.pulses.events.measurement import Fits
 from torchdenoise.pulses.events.selection import Selection
 from torchdenoise.pulses.events.streams import PulseOptions
 from torchdenoise.pulses.events.survey import Survey
@@ -20,6 +21,7 @@ from torchdenoise.pulses.model.cutting import batches
 from torchdenoise.pulses.model.fitted import Pulses
 from torchdenoise.pulses.model.search import pairs_within
 from torchdenoise.pulses.model.shape import cropped
+from torchdenoise.pulses.model.template import baseline
 from torchdenoise.pulses.recipes.processing import events_among, judged_events
 from torchdenoise.pulses.recipes.pulse_recipe import PulseRecipe
 from torchdenoise.quality.spans import overlap_counts
@@ -38,11 +40,48 @@ POINTS = 49
 
 @dataclass(frozen=True)
 class Efficiency:
-    """``shares`` of the pulses with these rising ``amplitudes`` are usable. Larger ones are like the last."""
+    """``shares`` of the pulses with these rising ``amplitudes`` are usable."""
 
     amplitudes: np.ndarray
     shares: np.ndarray
     trials: int
+
+    def continued(self, largest: float, passing: np.ndarray | None, clips_at: float | None) -> np.ndarray:
+        """Return ``[2, point]``: the curve up to the ``largest`` amplitude, with the losses of large pulses.
+
+        Args:
+            passing: ``[2, point]``: amplitudes, and the share of the real pulses there that pass the shape cut.
+            clips_at: The amplitude from which pulses are saturated.
+        """
+        further = np.r_[largest, [] if passing is None else passing[0]]
+        amplitudes = np.unique(np.r_[self.amplitudes, further[further > self.amplitudes[-1]]])
+        shares = np.interp(amplitudes, self.amplitudes, self.shares)
+        if passing is not None:
+            shares *= np.interp(amplitudes, np.r_[self.amplitudes[-1], passing[0]], np.r_[1, passing[1]])
+        return cut_off(amplitudes, shares, clips_at)
+
+
+def cut_off(sizes: np.ndarray, shares: np.ndarray, limit: float | None) -> np.ndarray:
+    """Return ``[2, point]``: a curve of the efficiency that drops to zero at the ``limit``, if there is one."""
+    if limit is None:
+        return np.stack([sizes, shares])
+    edge = [[limit, np.nextafter(limit, np.inf)], [np.interp(limit, sizes, shares), 0]]
+    return np.hstack([np.stack([sizes, shares])[:, sizes < limit], edge])
+
+
+def clipping_amplitude(survey: Survey, events: Selection, fits: Fits) -> float | None:
+    """Return the amplitude from which a pulse on the usual baseline is saturated, or None if no event is."""
+    is_clipped = events.flags["saturated"] & np.isfinite(fits.baseline)
+    if not is_clipped.any():
+        return None
+    spans = survey.saturated[
+        overlap_counts(events.pulses[events.own[is_clipped]].occupied(), survey.saturated[:, 0], 1) > 0
+    ]
+    raw, pulse = survey.streams.versions["raw"], events.template - baseline(events.template)
+    rails = [raw[at : at + 1][0] + survey.drift_at("raw", np.array([at]))[0] for at in evenly(spans[:, 0], POINTS)]
+    limit = (np.median(rails or [np.nan]) - np.nanmedian(fits.baseline)) / pulse[np.abs(pulse).argmax()]
+    # An ADC that wraps round shows no rail, and then the smallest saturated pulse tells the limit.
+    return float(limit if limit > 0 else np.abs(fits.amplitude[is_clipped]).min())
 
 
 def amplitude_of_one_sigma(survey: Survey, events: Selection, recipe: PulseRecipe) -> float:

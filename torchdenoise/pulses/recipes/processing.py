@@ -13,12 +13,13 @@ from torchdenoise.pulses.energy.gain_terms import Conditions
 from torchdenoise.pulses.events.exact_filter import ExactFilter
 from torchdenoise.pulses.events.families import CLEAR_SIZE
 from torchdenoise.pulses.events.judging import Verdicts, judge_events
-from torchdenoise.pulses.events.measurement import fit_events, given_shifts
-from torchdenoise.pulses.events.noise import slid
+from torchdenoise.pulses.events.measurement import Fits, fit_events, given_shifts
+from torchdenoise.pulses.events.noise import free_windows, slid
 from torchdenoise.pulses.events.noise_choice import choose_noise
 from torchdenoise.pulses.events.selection import Selection, select_events
 from torchdenoise.pulses.events.streams import PulseOptions, Streams
 from torchdenoise.pulses.events.survey import LEAST_SAMPLE, Survey
+from torchdenoise.pulses.model.cutting import cut
 from torchdenoise.pulses.model.fitted import Pulses
 from torchdenoise.pulses.model.fitter import PulseFitter
 from torchdenoise.pulses.model.learning import Learned, trigger_spread
@@ -29,20 +30,21 @@ from torchdenoise.pulses.recipes.pulse_recipe import PulseRecipe
 from torchdenoise.pulses.recipes.pulser import RunGain, gain_in_run
 from torchdenoise.quality.clipping import masked
 from torchdenoise.quality.glitches import unusable_spans
-from torchdenoise.sources import sampled_spans
+from torchdenoise.sources import evenly, sampled_spans
 
 # The trigger's σ is measured to a few percent. Noise that is louder than the recipe's by less keeps its threshold.
 SAME_NOISE = 1.05
-# Where the cores of the large pulses fill this share of the time, the small ones may raise the noise.
-CROWDED = 0.05
+# A pulser's pulse measures the gain while its neighbours raise its variance by less than this factor.
+CROWDED = 9.0
+CHI2_WINDOWS = 33
 
 
 @dataclass(frozen=True)
 class Judged:
-    """Some events, the six rows of ``fit_events`` for them, and which of them can be used."""
+    """Some events, their fits, and which of them can be used."""
 
     events: Selection
-    fits: np.ndarray
+    fits: Fits
     verdicts: Verdicts
 
 
@@ -51,12 +53,14 @@ class Processed(Judged):
     """The events of one run.
 
     Attributes:
+        recipe: The given one, with its cut on χ² set for this run's noise.
         corrected: The amplitudes on the calibration's scale.
-        is_reference: Marks the pulser's pulses that are sound enough to measure the gain.
+        is_reference: Marks the pulser's pulses that are measured well enough to measure the gain.
         resolution: The σ of the amplitude in this run's noise. It is NaN if there is too little of that.
     """
 
     survey: Survey
+    recipe: PulseRecipe
     corrected: np.ndarray
     gain: RunGain
     is_reference: np.ndarray
@@ -86,23 +90,39 @@ def process(streams: Streams, recipe: PulseRecipe, times: PulseOptions) -> Proce
     survey, options, name = _survey(streams, recipe), options_of(recipe, times), streams.reference
     events = events_among(survey, survey.found(), recipe, options)
     survey = without_drift(survey, dict.fromkeys(streams.versions, events.pulses), recipe.filter.length)
+    noise_chi2 = _noise_chi2(survey, events.pulses, recipe.filter)
+    recipe = replace(recipe, standards=replace(recipe.standards, noise_chi2=noise_chi2))
     judged = judged_events(survey, events, recipe)
     amplitude, shift, _, sharpness, baseline, _ = judged.fits
     conditions = Conditions(baseline, events.tails(), events.starts * 1.0, shift * streams.fs, sharpness)
-    steadied = amplitude * np.exp(-recipe.lasting.of_event(amplitude, conditions, ~events.is_pulser))
-    is_reference = events.is_pulser & judged.verdicts.is_trusted
+    # Each event's own pile-up and arrival time are corrected first. The pulser then measures the gain that all share.
+    amplitude = amplitude * np.exp(-recipe.lasting.of_event(amplitude, conditions, ~events.is_pulser))
+    flags, crowding = judged.verdicts.flags, (events.noise / _louder(survey, recipe) ** 2).clip(1)
+    is_reference = events.is_pulser & ~(flags["saturated"] | flags["incomplete"] | flags["chi2"]) & (crowding < CROWDED)
     resolution = _resolution(survey, {name: events.pulses}, recipe.filter, options)
-    levels = np.zeros(0) if recipe.pulser is None else recipe.pulser.levels
-    noise = float(np.fmax(resolution, recipe.resolution))
-    gain = gain_in_run(conditions.time, steadied, baseline, is_reference, noise, recipe.lasting, levels)
-    corrected = recipe.scale * steadied * np.exp(-gain.events)
-    return Processed(events, judged.fits, judged.verdicts, survey, corrected, gain, is_reference, resolution)
+    noise = np.fmax(resolution, recipe.resolution) * np.sqrt(crowding)
+    gain = gain_in_run(conditions.time, amplitude, baseline, is_reference, noise, recipe.lasting, recipe.pulser)
+    corrected = recipe.scale * amplitude * np.exp(-gain.events)
+    return Processed(events, judged.fits, judged.verdicts, survey, recipe, corrected, gain, is_reference, resolution)
+
+
+def _noise_chi2(survey: Survey, pulses: Pulses, of: ExactFilter) -> float:
+    """Return the χ² per degree of freedom of this run's usual noise, or 1 if that is no higher than the recipe's."""
+    noise = pulses.removed_from(survey.version(survey.streams.reference))
+    starts = evenly(free_windows(survey.streams.segments, survey.holes, of.length), CHI2_WINDOWS)
+    chi2 = of.fit(cut(noise, starts, of.length), 0).chi2
+    return max(1.0, float(np.nanmedian(chi2)) / of.degrees_of_freedom) if np.isfinite(chi2).any() else 1.0
+
+
+def _louder(survey: Survey, recipe: PulseRecipe) -> float:
+    """Return the factor by which the trigger's σ has been raised for this run."""
+    return survey.learned.fitter.basis.resolution / recipe.fitter.basis.resolution
 
 
 def events_among(survey: Survey, pulses: Pulses, recipe: PulseRecipe, options: PulseOptions) -> Selection:
     events = select_events(survey, pulses, options, recipe.joins_pairs)
     # The shape score counts in σ of the recipe's noise, and the fitter in σ of this run's.
-    louder = survey.learned.fitter.basis.resolution / recipe.fitter.basis.resolution
+    louder = _louder(survey, recipe)
     family = events.family if recipe.pulser is None else np.where(events.is_pulser, recipe.pulser.family, events.family)
     # The pulser's amplitude must keep its unit, so its template is not made anew from the fitter's shape.
     is_moved = not np.array_equal(events.template, recipe.filter.template)
@@ -113,7 +133,9 @@ def events_among(survey: Survey, pulses: Pulses, recipe: PulseRecipe, options: P
 def judged_events(survey: Survey, events: Selection, recipe: PulseRecipe) -> Judged:
     of = recipe.filter.for_template(events.template)
     fits = fit_events(survey.streams.reference, survey, events, events.pulses, of, given_shifts(survey, events, of))
-    verdicts = judge_events(survey, events, of, (fits[0], fits[1], fits[2]), recipe.shape_cut, recipe.standards)
+    verdicts = judge_events(
+        survey, events, of, (fits.amplitude, fits.shift, fits.chi2), recipe.shape_cut, recipe.standards
+    )
     return Judged(events, fits, verdicts)
 
 
@@ -144,7 +166,7 @@ def _at_this_noise(fitter: PulseFitter, sample: Sample) -> tuple[PulseFitter, Pu
     pulses = replace(fitter, threshold=max(fitter.threshold, CLEAR_SIZE)).find(sample.values, sample.segments)
     spread = spread_without(pulses)
     # Frequent small pulses can pass for louder noise.
-    if spread > 1 and len(pulses) * fitter.basis.core[0].stop > CROWDED * len(sample.values):
+    if spread > 1:
         pulses = scaled(spread).find(sample.values, sample.segments, pulses)
         spread = spread_without(pulses)
     return scaled(spread), pulses

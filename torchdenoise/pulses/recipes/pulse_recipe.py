@@ -18,15 +18,20 @@ from torchdenoise.pulses.events.judging import Standards, usual_misfit
 from torchdenoise.pulses.events.measurement import fit_events
 from torchdenoise.pulses.events.shape_score import ShapeSample
 from torchdenoise.pulses.events.streams import PulseOptions
-from torchdenoise.pulses.model.fitter import PulseFitter
+from torchdenoise.pulses.model.fitter import Family, PulseFitter
+from torchdenoise.pulses.model.shape import usual_variations
 from torchdenoise.pulses.model.template import Landmarks, baseline
-from torchdenoise.pulses.recipes.pulser import Pulser, gain_in_run, period_of
+from torchdenoise.pulses.recipes.pulser import Pulser, RunGain, gain_in_run, period_of
 from torchdenoise.sources import evenly
 
 # This many particles fix the shape score's trend and scatter to a few percent.
 MOST_PARTICLES = 2000
 # The range of the baseline leaves out this share of the events at each end.
 STRAY_BASELINES = 0.01
+# In another run, rise and decay may differ by this share of the usual variations, which makes 2%.
+OTHER_RUNS = 0.2
+# A pulse of another run may miss the shape by this share beyond that, without being taken for two.
+LEAST_MISFIT = 1e-3
 
 
 @dataclass(frozen=True)
@@ -64,9 +69,11 @@ class PulseRecipe:
         polarity, shape_cut, rms_cut: As in ``PulseOptions``.
         joins_pairs: Whether two pulses within one rise are one event.
         floor: The variance of the white noise that fills the spectrum's empty bands.
-        scale: The factor from an amplitude at the ``lasting`` gain to one on the calibration's scale.
+        lasting: The calibration run's corrections that also hold in other runs.
+        scale: The factor from an amplitude with those corrections to one on the calibration's scale.
         resolution, baselines, largest: The σ of the amplitude, the lowest and highest baseline and the largest usable
             amplitude, all in the calibration run.
+        notes: What a user should be told whenever the recipe is used.
     """
 
     fitter: PulseFitter
@@ -85,6 +92,7 @@ class PulseRecipe:
     resolution: float
     baselines: tuple[float, float]
     largest: float
+    notes: list[str]
 
     @classmethod
     def of(cls, analysis: Analysis, options: PulseOptions, energies: EnergyRecipe | None) -> PulseRecipe:
@@ -96,9 +104,10 @@ class PulseRecipe:
         low, high = np.quantile(levels, [STRAY_BASELINES, 1 - STRAY_BASELINES]) if len(levels) else (-np.inf, np.inf)
         squares, count = measured.sliding.sum(0)
         is_upward = events.template[Landmarks.of(events.template).peak] > baseline(events.template)[0]
-        pulser, scale = _on_calibrations_scale(analysis, of, pulser_shapes)
+        pulser, scale, notes = _on_calibrations_scale(analysis, of, pulser_shapes)
         return cls(
-            fitter=analysis.survey.learned.fitter,
+            fitter=_for_other_runs(analysis.survey.learned.fitter),
+            notes=notes,
             filter=of,
             other_templates=np.reshape(events.other_templates, (-1, of.length)),
             polarity="both" if options.polarity == "both" else "positive" if is_upward else "negative",
@@ -136,10 +145,13 @@ def _shapes_through(analysis: Analysis, of: ExactFilter) -> tuple[ShapeSample, E
     return particles, shapes_of(np.flatnonzero(analysis.in_spectrum & events.is_pulser))
 
 
-def _on_calibrations_scale(analysis: Analysis, of: ExactFilter, shapes: EventShapes) -> tuple[Pulser | None, float]:
-    """Return the pulser's levels and the recipe's scale.
+def _on_calibrations_scale(
+    analysis: Analysis, of: ExactFilter, shapes: EventShapes
+) -> tuple[Pulser | None, float, list[str]]:
+    """Return the pulser, the recipe's scale, and what is wrong with the pulser.
 
-    Both are set so that the recipe gives this run's particles, on average, the amplitudes that were calibrated.
+    With and without the pulser, the recipe must give this run's particles the amplitudes that were calibrated. The
+    scale sees to that without it, and the pulser's levels with it.
     """
     events, lasting, name = analysis.selection, analysis.lasting_gain, analysis.survey.streams.reference
     measured, times = analysis.methods[name], events.starts * 1.0
@@ -147,25 +159,56 @@ def _on_calibrations_scale(analysis: Analysis, of: ExactFilter, shapes: EventSha
     is_reference = analysis.in_spectrum & events.is_pulser
     amplitudes = measured.amplitude.copy()
     # The stored filter for the pulser's own shape may weight the samples a little differently.
-    amplitudes[is_reference] = fit_events(name, analysis.survey, events.only(is_reference), events.pulses, of)[0]
+    amplitudes[is_reference] = fit_events(name, analysis.survey, events.only(is_reference), events.pulses, of).amplitude
     amplitudes *= np.exp(-lasting.of_event(amplitudes, conditions, ~events.is_pulser))
-    rows = analysis.usable & ~events.is_pulser
-    rows = rows if rows.any() else analysis.in_spectrum
+    particles = analysis.usable & ~events.is_pulser
+    particles = particles if particles.any() else analysis.in_spectrum
 
-    def scale_with(levels: np.ndarray) -> float:
-        gain = gain_in_run(times, amplitudes, measured.baseline, is_reference, of.resolution, lasting, levels)
-        own = (amplitudes * np.exp(-gain.events))[rows]
-        return float(own @ measured.corrected[rows] / (own @ own)) if own.any() else 1.0
+    def gain_with(pulser: Pulser | None) -> RunGain:
+        return gain_in_run(times, amplitudes, measured.baseline, is_reference, of.resolution, lasting, pulser)
 
-    scale = scale_with(np.zeros(0))
+    def factor_to_calibration(gain: RunGain, rows: np.ndarray) -> float:
+        levelled = (amplitudes * np.exp(-gain.events))[rows]
+        return float(levelled @ measured.corrected[rows] / (levelled @ levelled)) if levelled.any() else 1.0
+
+    scale = factor_to_calibration(gain_with(None), particles)
     levels = levels_of(measured.corrected[is_reference], of.resolution)
     if not len(levels):
-        return None, scale
+        return None, scale, []
     pulser = Pulser(
-        levels=levels * scale_with(levels) / scale,
+        levels=levels,
         family=int(np.bincount(events.family[is_reference]).argmax()),
         period=np.nan if analysis.survey.streams.event_length else period_of(times[events.is_pulser] / of.fs),
         rise_time=float(np.median(shapes.rise_time)),
         decay_time=float(np.median(shapes.decay_time)),
     )
-    return pulser, scale
+    gain, notes = gain_with(pulser), []
+    assert gain.track is not None
+    inner_steps = gain.track.steps[np.isfinite(gain.track.in_doubt[: len(gain.track.steps)]).all(1)]
+    if len(inner_steps) and not len(analysis.gain_in_doubt):
+        later = particles & (times > inner_steps[:, 1].max())
+        particles = later if later.any() else particles
+        notes.append(
+            "In the calibration run the pulser's amplitude has a step that the particles' lines do not bear out. The "
+            "recipe takes its last level. If the pulser was set differently in this run, the energies are off."
+        )
+    # An amplitude is scale × level / pulser, so the level makes up for whatever the scale leaves.
+    levels = levels * factor_to_calibration(gain, particles) / scale
+    jitter = np.sqrt(max(0.0, gain.track.scatter**2 - gain.usual_scatter**2))
+    return replace(pulser, levels=levels, jitter=float(jitter)), scale, notes
+
+
+def _for_other_runs(fitter: PulseFitter) -> PulseFitter:
+    """Return the fitter with room for the ways in which another run's pulses may differ from those it has seen.
+
+    The temperature changes their rise and decay a little, and a pulser may fire at another time between two samples.
+    """
+    families = []
+    for family in fitter.families:
+        mean, tolerance = family.shape.mean, family.tolerance
+        spectrum, turns = np.fft.rfft(mean, 2 * len(mean)), np.fft.rfftfreq(2 * len(mean))
+        delayed = [np.fft.irfft(spectrum * np.exp(-2j * np.pi * turns * delay))[: len(mean)] for delay in (-0.5, 0.5)]
+        variations = np.vstack([family.shape.variations, OTHER_RUNS * usual_variations(mean), np.array(delayed) - mean])
+        tolerance = replace(tolerance, misfit=max(tolerance.misfit, LEAST_MISFIT))
+        families.append(Family(replace(family.shape, variations=variations), tolerance))
+    return fitter.with_families(families)

@@ -11,6 +11,9 @@ from torchdenoise.pulses.energy.pulser_gain import FEWEST_PULSES, GainTrack
 from torchdenoise.pulses.energy.pulser_levels import gains_of_pulses
 from torchdenoise.pulses.events.pulser import PERIOD_ERROR
 
+# In a later run, a pulser's variance may be this many times that in the calibration. More is a change of the gain.
+MOST_EXCESS = 2.0
+
 
 @dataclass(frozen=True)
 class Pulser:
@@ -21,6 +24,7 @@ class Pulser:
         family: The index of their shape among the fitter's families.
         period: The seconds between them, or NaN if they keep none.
         rise_time, decay_time: Their medians, in seconds.
+        jitter: The share by which they scatter beyond the noise. It is NaN while that is not known.
     """
 
     levels: np.ndarray
@@ -28,6 +32,7 @@ class Pulser:
     period: float
     rise_time: float
     decay_time: float
+    jitter: float = np.nan
 
 
 def period_of(times: np.ndarray) -> float:
@@ -39,10 +44,14 @@ def period_of(times: np.ndarray) -> float:
 
 @dataclass(frozen=True)
 class RunGain:
-    """The log of the gain of each of a run's ``events``. The ``track`` is None if no pulser vouches for them."""
+    """The log of the gain of each of a run's ``events``.
+
+    The ``track`` is None if no pulser vouches for them. ``usual_scatter`` is the σ of one of its pulses.
+    """
 
     events: np.ndarray
-    track: GainTrack | None
+    track: GainTrack | None = None
+    usual_scatter: float = np.nan
 
 
 def gain_in_run(
@@ -50,23 +59,26 @@ def gain_in_run(
     amplitudes: np.ndarray,
     baseline: np.ndarray,
     is_reference: np.ndarray,
-    resolution: float,
+    resolution: np.ndarray | float,
     lasting: LastingGain,
-    levels: np.ndarray,
+    pulser: Pulser | None,
 ) -> RunGain:
-    """Follow the gain with the events that ``is_reference`` marks as sound pulses of a pulser with these ``levels``.
+    """Follow the gain with the events that ``is_reference`` marks as well-measured pulses of the ``pulser``.
 
     The baseline's relation fills in between the pulses, if the pulses themselves are likelier with it.
     """
     expected, rows = lasting.of_baseline(baseline), np.flatnonzero(is_reference)
-    gains = gains_of_pulses(amplitudes[rows], levels) if len(levels) else np.full(len(rows), np.nan)
+    if pulser is None:
+        return RunGain(expected)
+    gains = gains_of_pulses(amplitudes[rows], pulser.levels)
     rows, gains = rows[np.isfinite(gains)], gains[np.isfinite(gains)]
     if not len(rows):
-        return RunGain(expected, None)
-    noise = resolution / np.abs(amplitudes[rows])
-    track = GainTrack.of(times[rows], gains - expected[rows], noise)
+        return RunGain(expected)
+    noise = np.hypot(np.broadcast_to(resolution, len(times))[rows] / amplitudes[rows], np.nan_to_num(pulser.jitter))
+    most_excess, usual = np.inf if np.isnan(pulser.jitter) else MOST_EXCESS, float(np.sqrt(np.mean(noise**2)))
+    track = GainTrack.of(times[rows], gains - expected[rows], noise, most_excess)
     if lasting.follows_baseline and len(rows) >= FEWEST_PULSES:
-        alone = GainTrack.of(times[rows], gains, noise)
+        alone = GainTrack.of(times[rows], gains, noise, most_excess)
         if alone.cost < track.cost:
-            return RunGain(alone.at(times), alone)
-    return RunGain(expected + track.at(times), track)
+            return RunGain(alone.at(times), alone, usual)
+    return RunGain(expected + track.at(times), track, usual)

@@ -5,11 +5,14 @@ from __future__ import annotations
 import numpy as np
 
 from torchdenoise.pulses.energy.gain_terms import BEYOND
-from torchdenoise.pulses.energy.pulser_gain import FEWEST_PULSES
+from torchdenoise.pulses.energy.pulser_gain import FEWEST_PULSES, GainTrack
+from torchdenoise.pulses.energy.pulser_levels import levels_of
 from torchdenoise.pulses.events.families import CLEAR_SIZE
 from torchdenoise.pulses.events.judging import about_loud_noise
 from torchdenoise.pulses.recipes.processing import Processed
 from torchdenoise.pulses.recipes.pulse_recipe import PulseRecipe
+from torchdenoise.pulses.recipes.pulser import Pulser
+from torchdenoise.sources import evenly
 from torchdenoise.spectral.robust import robust_spread
 
 # Ten minutes of noise give a resolution to about 5%, so this factor is no chance.
@@ -19,25 +22,45 @@ OUTSIDE_SHARE = 0.1
 # A rise or decay time that changes by this share, and by this many errors, moves amplitudes by tenths of a percent.
 OTHER_SHAPE, SHAPE_ERRORS = 0.03, 4.0
 # Half of all particles have a shape score below 0.67. A median above this means that their shape has changed.
-CHANGED_SCORE = 2.0
-# The share of the gain that the pulser may show beyond what the baseline explains, with and without such a relation.
-UNEXPLAINED, UNEXPLAINED_WITHOUT_RELATION = 0.01, 0.05
+CHANGED_SCORE, MOST_POINTS = 2.5, 32
+# The pulser's scatter is worth a warning from this factor on the usual one.
+UNSTEADY = 2.5
+# The share of the gain that the pulser may show beyond what the baseline explains.
+UNEXPLAINED = 0.01
 # The pulser vouches for the gain up to this many of its usual gaps away.
 VOUCHED_GAPS = 3.0
 
 
-def passing_share_if_changed(run: Processed) -> float | None:
-    """Return the share of the large particles that pass the shape cut, if their shape is no longer the recipe's."""
-    events, verdicts = run.events, run.verdicts
-    is_large = verdicts.is_trusted & ~events.is_pulser & (events.family == 0)
-    is_large &= np.abs(run.fits[0]) > CLEAR_SIZE * np.fmax(run.resolution, 0)
-    scores = verdicts.shapes.score[is_large & np.isfinite(verdicts.shapes.score)]
-    has_changed = len(scores) >= FEWEST_PULSES and np.median(scores) > CHANGED_SCORE
-    return float(verdicts.usable[is_large].mean()) if has_changed else None
+def passing_if_changed(run: Processed) -> np.ndarray | None:
+    """Return ``[2, point]``: amplitudes and the share of the particles there that pass the shape cut.
+
+    None means that the large particles still have the recipe's shape, so that those which fail are other events.
+    """
+    from scipy.optimize import isotonic_regression
+
+    events, verdicts, sizes = run.events, run.verdicts, np.abs(run.fits.amplitude)
+    is_large = verdicts.is_trusted & ~events.is_pulser & (events.family == 0) & np.isfinite(verdicts.shapes.score)
+    rows = np.flatnonzero(is_large & (sizes > CLEAR_SIZE * np.fmax(run.resolution, run.recipe.resolution)))
+    rows = rows[np.argsort(sizes[rows])]
+    # A change of shape shows first in the largest.
+    if (
+        len(rows) < FEWEST_PULSES
+        or np.median(verdicts.shapes.score[rows[-max(FEWEST_PULSES, len(rows) // 3) :]]) < CHANGED_SCORE
+    ):
+        return None
+    passes = verdicts.usable[rows]
+    shares = isotonic_regression(passes * 1.0, increasing=False).x
+    return None if passes.all() else evenly(np.stack([sizes[rows], shares], axis=1), MOST_POINTS).T
 
 
 def doubts_about_run(run: Processed, recipe: PulseRecipe) -> list[str]:
-    notes = _about_scale(run, recipe) + _about_shapes(run, recipe) + _about_baseline(run, recipe)
+    notes = (
+        recipe.notes
+        + _about_sign(run)
+        + _about_scale(run, recipe)
+        + _about_shapes(run, recipe)
+        + _about_baseline(run, recipe)
+    )
     ratio = run.resolution / recipe.resolution
     if ratio > OTHER_NOISE:
         notes.append(
@@ -52,36 +75,68 @@ def doubts_about_run(run: Processed, recipe: PulseRecipe) -> list[str]:
     return notes + about_loud_noise(run.verdicts.flags["noisy"])
 
 
+def _about_sign(run: Processed) -> list[str]:
+    is_large = run.events.pulses.is_inside & (np.abs(run.events.pulses.size) > CLEAR_SIZE)
+    dropped = int(is_large.sum() - is_large[run.events.own[run.events.own >= 0]].sum())
+    if not run.events.wrong_sign or dropped <= max(FEWEST_PULSES, is_large.sum() / 2):
+        return []
+    return [f"{dropped} large pulses have the opposite sign to the recipe's, and are left out. Check the wiring."]
+
+
 def _about_scale(run: Processed, recipe: PulseRecipe) -> list[str]:
     track, has_relation = run.gain.track, recipe.lasting.follows_baseline
-    if track is None:
-        cause = "the recipe has no pulser" if recipe.pulser is None else "no sound pulse of the pulser was found"
+    if track is None or recipe.pulser is None:
+        tagged = int(run.events.is_pulser.sum())
+        cause = f"none of the pulser's {tagged} pulses is well fitted" if tagged else "the pulser does not show"
         shift = float(np.expm1(np.median(run.gain.events))) if len(run.gain.events) else 0.0
         instead = (
             f"The gain follows the baseline as it did in the calibration run, which moves it by {shift:+.2%}."
             if has_relation
             else "The gain is taken to be that of the calibration run."
         )
+        cause = "the recipe has no pulser" if recipe.pulser is None else cause
         return [f"The energy scale is unchecked, because {cause}. {instead} Check it on a known line."]
-    notes, fs = [], run.survey.streams.fs
-    if len(track.steps):
-        notes.append(track.about_steps())
-    unexplained = np.expm1(np.median((run.gain.events - recipe.lasting.of_baseline(run.fits[4]))[run.is_reference]))
-    if abs(unexplained) > (UNEXPLAINED if has_relation else UNEXPLAINED_WITHOUT_RELATION):
+    notes, rows = track.notes() + _about_silence(run, track, recipe.pulser), run.is_reference
+    if track.scatter > UNSTEADY * run.gain.usual_scatter:
         notes.append(
-            f"The pulser's amplitude is {unexplained:+.1%} off the recipe's, which the baseline does not explain. It "
-            "is taken for a change of gain. If the pulser's own setting was changed, the energies are off by as much."
+            f"The pulser scatters by {track.scatter:.2%} about the gain that it gives, where "
+            f"{run.gain.usual_scatter:.2%} is usual. The gain changes faster than the pulser can follow, or its "
+            "setting does. The energies may be off by about that much."
         )
-    period = np.nan if recipe.pulser is None else recipe.pulser.period * fs
-    usual = np.fmin(period, np.median(np.diff(track.times))) if len(track.times) > 1 else period
-    gaps = np.diff(np.r_[0, track.times, run.survey.streams.segments[-1][1]])
-    silent = (gaps - VOUCHED_GAPS * usual * np.r_[1, np.full(len(gaps) - 2, 2), 1]).clip(0).sum() / fs
-    if not run.survey.streams.event_length and silent > 0:
+    shown, expected = (
+        np.median(gains[rows]) for gains in (run.gain.events, recipe.lasting.of_baseline(run.fits.baseline))
+    )
+    if abs(shown - expected) > UNEXPLAINED:
+        from_baseline = f", where the baseline would give {np.expm1(expected):+.1%}" if has_relation else ""
         notes.append(
-            f"The energy scale is unchecked for {silent:.0f} s, in which no sound pulse of the pulser is near. Check "
-            "that the detector and the pulser were on."
+            f"The pulser's amplitude is {np.expm1(shown):+.1%} off the recipe's{from_baseline}. The energies follow "
+            "the pulser, so they are wrong if its own setting was changed."
+        )
+    count = len(recipe.pulser.levels)
+    if count > 1 and len(levels_of(run.corrected[rows], recipe.resolution)) == 1:
+        notes.append(
+            f"The pulser has {count} amplitudes in the recipe, and only one here. It is taken for the nearest, so the "
+            "energies are wrong if the gain has moved it nearer to another."
         )
     return notes
+
+
+def _about_silence(run: Processed, track: GainTrack, pulser: Pulser) -> list[str]:
+    streams = run.survey.streams
+    usual_gap = pulser.period * streams.fs
+    if len(track.times) > 1:
+        usual_gap = np.fmin(usual_gap, np.median(np.diff(track.times)))
+    reach, end = VOUCHED_GAPS * usual_gap, streams.segments[-1][1]
+    # The ends of the run have a pulse on one side only, and each gap between two pulses has one on both.
+    at_ends = np.array([track.times[0], end - track.times[-1]]) - reach
+    silent = (at_ends.clip(0).sum() + (np.diff(track.times) - 2 * reach).clip(0).sum()) / streams.fs
+    if streams.event_length or not silent > 0:
+        return []
+    spoiled = int((run.events.is_pulser & ~run.is_reference).sum())
+    advice = (
+        f"{spoiled} of its pulses are too poorly fitted to use." if spoiled > VOUCHED_GAPS else "Check that it was on."
+    )
+    return [f"The energy scale is unchecked for {silent:.0f} s, which are far from any pulse of the pulser. {advice}"]
 
 
 def _about_shapes(run: Processed, recipe: PulseRecipe) -> list[str]:
@@ -101,17 +156,18 @@ def _about_shapes(run: Processed, recipe: PulseRecipe) -> list[str]:
                 f"The pulser's shape has left the recipe's range: it has changed {' and '.join(changes)}. The "
                 "detector's response is no longer that of the calibration, so the energies may be off. Calibrate again."
             )
-    if (share := passing_share_if_changed(run)) is not None:
+    if (passing := passing_if_changed(run)) is not None:
         notes.append(
-            f"The large pulses no longer have the recipe's shape, and {share:.0%} of them pass the shape cut. The "
-            "efficiency allows for that, but the energies may be off. Calibrate again."
+            f"The large pulses no longer have the recipe's shape, and {passing[1].mean():.0%} pass the shape cut. The "
+            "efficiency allows for that, but the energies may be off. Calibrate again, or relax shape.cut."
         )
     return notes
 
 
 def _about_baseline(run: Processed, recipe: PulseRecipe) -> list[str]:
-    levels, (low, high) = run.fits[4][run.verdicts.is_trusted], recipe.baselines
-    margin = BEYOND * (high - low)
+    levels, (low, high) = run.fits.baseline[run.verdicts.is_trusted], recipe.baselines
+    # Louder noise widens the baselines of a run that has not drifted.
+    margin = BEYOND * (high - low) + (2 * robust_spread(np.diff(levels)) if len(levels) > 2 else 0)
     if not len(levels) or ((levels < low - margin) | (levels > high + margin)).mean() <= OUTSIDE_SHARE:
         return []
     effect = (
