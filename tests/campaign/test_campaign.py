@@ -17,6 +17,7 @@ from pyarrow import parquet
 import torchdenoise as td
 from torchdenoise.cli.main import main
 from torchdenoise.simulation import campaign
+from torchdenoise.simulation.sources import Laboratory
 
 pytestmark = pytest.mark.slow
 FS, SECONDS, START = campaign.FS, 1000, 1.7e9
@@ -125,8 +126,8 @@ def test_three_times_the_noise_and_a_heater_between_samples_cost_no_events_and_n
     cli, results, monkeypatch
 ):
     monkeypatch.setattr(campaign, "HEATER_PERIOD", 50.0013)
-    monkeypatch.setattr(campaign, "NOISE_VOLTS", 3 * campaign.NOISE_VOLTS)
     run = campaign.simulate_run(PHYSICS, SECONDS, 16, 1)
+    run.channels["det1"] += np.sqrt(8) * campaign.NOISE_VOLTS * Laboratory(FS, SECONDS, 0).electronics(2.0)
     write("loud.h5", {name: own for name, own in run.channels.items() if name not in ("acc_twin", "mic")})
     said = cli("pulses", "loud.h5", f"recipe={results}/recipe.npz", "data.target=det1")
     assert "The data lack acc_twin, mic" in said and "noise has left" in said

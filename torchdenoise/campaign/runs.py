@@ -82,14 +82,13 @@ def describe_files(
         if held:
             files.append(DataFile(path, frozenset(held & set(detectors)), frozenset(held), time_span(recording)))
         else:
-            useless[str(path)] = (
-                f"It has none of the recipe's channels ({listing(detectors, 4)}). It has: {listing(recording.names, 8)}."
-            )
+            wanted, found = listing(detectors, 4), listing(recording.names, 8)
+            useless[str(path)] = f"It has none of the recipe's channels ({wanted}). It has: {found}."
     return files, useless
 
 
 def runs_among(files: Sequence[DataFile]) -> list[list[DataFile]]:
-    """Gather the files that hold different detectors for the same time. Coincidences are looked for within a run."""
+    """Gather the files that hold different detectors for the same time. Coincidences lie within such a run."""
     from scipy.sparse.csgraph import connected_components
 
     files = [file for file in files if file.detectors]

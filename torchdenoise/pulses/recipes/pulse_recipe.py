@@ -28,10 +28,11 @@ from torchdenoise.sources import evenly
 MOST_PARTICLES = 2000
 # The range of the baseline leaves out this share of the events at each end.
 STRAY_BASELINES = 0.01
-# In another run, rise and decay may differ by this share of the usual variations, which makes 2%.
-OTHER_RUNS = 0.2
+# In another run, rise and decay may differ by this share of the usual variations, which makes 0.3%. More room
+# would cost pulses that pile up their precision.
+OTHER_RUNS = 0.03
 # A pulse of another run may miss the shape by this share beyond that, without being taken for two.
-LEAST_MISFIT = 1e-3
+LEAST_MISFIT = 2e-3
 
 
 @dataclass(frozen=True)
@@ -204,11 +205,13 @@ def _for_other_runs(fitter: PulseFitter) -> PulseFitter:
     The temperature changes their rise and decay a little, and a pulser may fire at another time between two samples.
     """
     families = []
-    for family in fitter.families:
+    for index, family in enumerate(fitter.families):
         mean, tolerance = family.shape.mean, family.tolerance
-        spectrum, turns = np.fft.rfft(mean, 2 * len(mean)), np.fft.rfftfreq(2 * len(mean))
-        delayed = [np.fft.irfft(spectrum * np.exp(-2j * np.pi * turns * delay))[: len(mean)] for delay in (-0.5, 0.5)]
-        variations = np.vstack([family.shape.variations, OTHER_RUNS * usual_variations(mean), np.array(delayed) - mean])
+        variations = [*family.shape.variations, *OTHER_RUNS * usual_variations(mean)]
+        # The particles have come at all times between samples, so their own variations cover that.
+        for delay in (-0.5, 0.5) if index else ():
+            turns = np.exp(-2j * np.pi * np.fft.rfftfreq(2 * len(mean)) * delay)
+            variations.append(np.fft.irfft(np.fft.rfft(mean, 2 * len(mean)) * turns)[: len(mean)] - mean)
         tolerance = replace(tolerance, misfit=max(tolerance.misfit, LEAST_MISFIT))
-        families.append(Family(replace(family.shape, variations=variations), tolerance))
+        families.append(Family(replace(family.shape, variations=np.array(variations)), tolerance))
     return fitter.with_families(families)
