@@ -174,7 +174,9 @@ def campaign_parts(summary: Summary, spectrum: Spectrum) -> list[str]:
     unit = units.pop() if len(units) == 1 else "each channel's unit"
     parts = [markup.paragraph(_headline(summary), "verdict"), markup.table(channel_table(summary))]
     if (warnings := _warnings(summary)).rows:
-        parts.append(markup.table(warnings))
+        parts.append(
+            markup.paragraph(f"Read the {len(warnings.rows)} warnings at the end before you quote these.", "note")
+        )
     if spectrum.counts.any():
         caption = "The usable particles of all calibrated channels and runs. The pulser's pulses are left out."
         parts.append(
@@ -188,4 +190,4 @@ def campaign_parts(summary: Summary, spectrum: Spectrum) -> list[str]:
         "misses the gain that the others give, which bounds the error of the gain."
     )
     parts.append(markup.chart_section("From run to run", caption, _trends(summary, unit), CHART_VALUES))
-    return [*parts, markup.table(_run_table(summary))]
+    return [*parts, *(markup.table(table) for table in (_run_table(summary), warnings) if table.rows)]

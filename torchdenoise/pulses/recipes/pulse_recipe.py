@@ -28,6 +28,7 @@ from torchdenoise.sources import evenly
 MOST_PARTICLES = 2000
 # The range of the baseline leaves out this share of the events at each end.
 STRAY_BASELINES = 0.01
+SEVERAL = 4
 # In another run, rise and decay may differ by this share of the usual variations, which makes 0.3%. More room
 # would cost pulses that pile up their precision.
 OTHER_RUNS = 0.03
@@ -107,7 +108,7 @@ class PulseRecipe:
         is_upward = events.template[Landmarks.of(events.template).peak] > baseline(events.template)[0]
         pulser, scale, notes = _on_calibrations_scale(analysis, of, pulser_shapes)
         return cls(
-            fitter=_for_other_runs(analysis.survey.learned.fitter),
+            fitter=_for_other_runs(_within_usual_sizes(analysis)),
             notes=notes,
             filter=of,
             other_templates=np.reshape(events.other_templates, (-1, of.length)),
@@ -197,6 +198,26 @@ def _on_calibrations_scale(
     levels = levels * factor_to_calibration(gain, particles) / scale
     jitter = np.sqrt(max(0.0, gain.track.scatter**2 - gain.usual_scatter**2))
     return replace(pulser, levels=levels, jitter=float(jitter)), scale, notes
+
+
+def _within_usual_sizes(analysis: Analysis) -> PulseFitter:
+    """Return the fitter with the trend of the particles' shape held from the size that several of them reach.
+
+    Above that, the trend rests on one or two odd events, such as two pulses in one, and can be wild.
+    """
+    fitter, events = analysis.survey.learned.fitter, analysis.selection
+    sizes = np.sort(
+        np.abs(events.pulses.amplitude[events.own[analysis.usable & (events.family == 0) & (events.own >= 0)]])
+    )
+    shape = fitter.shape
+    if len(sizes) < SEVERAL or not sizes[-SEVERAL] < shape.largest < np.inf:
+        return fitter
+    share = float(sizes[-SEVERAL] / shape.largest)
+    trend, smallest = (
+        shape.trend * share ** np.arange(len(shape.trend))[:, None],
+        min(1.0, shape.smallest_share / share),
+    )
+    return replace(fitter, shape=replace(shape, trend=trend, largest=shape.largest * share, smallest_share=smallest))
 
 
 def _for_other_runs(fitter: PulseFitter) -> PulseFitter:

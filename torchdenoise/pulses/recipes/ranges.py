@@ -39,18 +39,20 @@ def passing_if_changed(run: Processed) -> np.ndarray | None:
     from scipy.optimize import isotonic_regression
 
     events, verdicts, sizes = run.events, run.verdicts, np.abs(run.fits.amplitude)
-    is_large = verdicts.is_trusted & ~events.is_pulser & (events.family == 0) & np.isfinite(verdicts.shapes.score)
+    flags = verdicts.flags
+    is_measured = (events.resolved | flags["chi2"]) & ~(flags["saturated"] | flags["incomplete"] | flags["noisy"])
+    is_large = is_measured & ~events.is_pulser & (events.family == 0) & np.isfinite(verdicts.shapes.score)
     rows = np.flatnonzero(is_large & (sizes > CLEAR_SIZE * np.fmax(run.resolution, run.recipe.resolution)))
     rows = rows[np.argsort(sizes[rows])]
-    # A change of shape shows first in the largest.
-    if (
-        len(rows) < FEWEST_PULSES
-        or np.median(verdicts.shapes.score[rows[-max(FEWEST_PULSES, len(rows) // 3) :]]) < CHANGED_SCORE
-    ):
+    passes = ~flags["chi2"][rows]
+    if len(rows) < FEWEST_PULSES or passes.all():
         return None
-    passes = verdicts.usable[rows]
+    # A change of shape shows first in the largest.
+    score = np.median(verdicts.shapes.score[rows[-max(FEWEST_PULSES, len(rows) // 3) :]])
+    if score < CHANGED_SCORE and passes[-FEWEST_PULSES:].any():
+        return None
     shares = isotonic_regression(passes * 1.0, increasing=False).x
-    return None if passes.all() else evenly(np.stack([sizes[rows], shares], axis=1), MOST_POINTS).T
+    return np.asarray(evenly(np.stack([sizes[rows], shares], axis=1), MOST_POINTS).T)
 
 
 def doubts_about_run(run: Processed, recipe: PulseRecipe) -> list[str]:
@@ -158,7 +160,7 @@ def _about_shapes(run: Processed, recipe: PulseRecipe) -> list[str]:
             )
     if (passing := passing_if_changed(run)) is not None:
         notes.append(
-            f"The large pulses no longer have the recipe's shape, and {passing[1].mean():.0%} pass the shape cut. The "
+            f"The large pulses no longer have the recipe's shape, and {passing[1].mean():.0%} are usable. The "
             "efficiency allows for that, but the energies may be off. Calibrate again, or relax shape.cut."
         )
     return notes
