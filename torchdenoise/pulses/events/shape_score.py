@@ -28,7 +28,7 @@ MEDIAN_EFFICIENCY = 0.37
 LEAST_SCATTER = 0.5
 # What is left of a change with size is measured on this many events of about one size, and counts beyond this factor.
 NEIGHBOURS, CHANCE_EXCESS = 61, 1.3
-FEWEST_PARTICLES = 3
+FEWEST_PARTICLES, USUAL_SIZES = 3, 0.95
 SMALLEST_CHANCE = 1e-300
 
 
@@ -70,8 +70,10 @@ def shape_scores(
     noise = noise[rows, None]
     is_clear = known & (size >= min(CLEAR_SIZE, np.sort(size[known])[-FEWEST_PARTICLES]))
     is_large = is_clear & (size >= np.median(size[is_clear]))
-    # The first and the last piece may each lie within one line, so their slopes say nothing of other sizes.
-    design = _trend_terms(size.clip(size[known].min(), size[is_clear].max()), phase[rows], is_clear) * size[:, None]
+    # The first and the last piece may each lie within one line, so their slopes say nothing of other sizes. The very
+    # largest particles may also be odd ones, such as two in one. Other events take the trend from below those.
+    top = np.where(known, size[is_clear].max(), np.quantile(size[is_clear], USUAL_SIZES, method="lower"))
+    design = _trend_terms(size.clip(size[known].min(), top), phase[rows], is_clear) * size[:, None]
     weights = known / (noise[:, 0] + (size / np.median(size[is_clear])) ** 2)
     for _ in range(REWEIGHTINGS):
         left = _without_trend(deviations, design, weights)
@@ -80,9 +82,7 @@ def shape_scores(
         scatter = _scatter(left[is_clear], size[is_clear], noise[is_clear])
         # Beyond the largest particles, a scatter that those were too small to show may matter, and the trend may go on.
         beyond = (size / np.sort(size[known])[-FEWEST_PARTICLES] - 1).clip(0)[:, None]
-        extrapolated = beyond * np.hypot(
-            1, size[:, None] * trend[is_large].std(0) * (size > size[known].max())[:, None]
-        )
+        extrapolated = beyond * np.hypot(1, size[:, None] * trend[is_large].std(0) * (size > top)[:, None])
         own = (scatter.clip(LEAST_SCATTER * scatter.max()) * size[:, None]) ** 2 + extrapolated**2
         squares = left**2 / (noise + own)
         weights = known / (noise + own).mean(1) / (1 + (squares.sum(1) / HALF_WEIGHT_CHI2) ** 2)
