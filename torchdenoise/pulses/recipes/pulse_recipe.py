@@ -32,6 +32,8 @@ SEVERAL = 4
 # In another run, rise and decay may differ by this share of the usual variations, which makes 0.3%. More room
 # would cost pulses that pile up their precision.
 OTHER_RUNS = 0.03
+# The other families get more, since a changed pulser must stay one pulse for its change to be measured and reported.
+OTHER_RUNS_OF_PULSER = 0.5
 # A pulse of another run may miss the shape by this share beyond that, without being taken for two.
 LEAST_MISFIT = 2e-3
 
@@ -228,7 +230,8 @@ def _for_other_runs(fitter: PulseFitter) -> PulseFitter:
     families = []
     for index, family in enumerate(fitter.families):
         mean, tolerance = family.shape.mean, family.tolerance
-        variations = [*family.shape.variations, *OTHER_RUNS * usual_variations(mean)]
+        room = OTHER_RUNS_OF_PULSER if index else OTHER_RUNS
+        variations = [*family.shape.variations, *room * usual_variations(mean)]
         # The particles have come at all times between samples, so their own variations cover that.
         for delay in (-0.5, 0.5) if index else ():
             turns = np.exp(-2j * np.pi * np.fft.rfftfreq(2 * len(mean)) * delay)
