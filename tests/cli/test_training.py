@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import yaml
+from recordings import channels, write_hdf5
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import torchdenoise as td
@@ -95,3 +96,11 @@ def test_a_run_compares_three_solvers_and_repeats_from_its_config(cli):
     assert curve("results/tensorboard/linear-minibatch", "held_out/seconds")[0] > 0
     assert "is not a setting" not in cli("run", "--config-path", "results", "--config-name", "config", "--cfg")
     assert "none of the methods" in cli("run", *DATA, "solver=analytic", "loss=mean_square", fails=True)
+
+
+@pytest.mark.slow
+def test_a_worker_can_train_on_two_devices(cli):
+    pytest.importorskip("distributed")
+    write_hdf5("run.h5", channels(), fs=100.0)
+    settings = ["solver=gradient", "window=2", "trainer.devices=2", "trainer.max_epochs=3", "cluster.workers=1"]
+    assert "1 of 1 channels" in cli("fit", "run.h5", "data.target=det", *settings, "out=filters")

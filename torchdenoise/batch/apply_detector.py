@@ -25,7 +25,7 @@ from torchdenoise.components import Component
 from torchdenoise.errors import InputError, listing, recorded_warnings, warn, whole_number
 from torchdenoise.io.recording import Names, Recording
 from torchdenoise.io.safely import PathLike, check_output, reading, written_aside
-from torchdenoise.io.writers import file_name, hdf5_writer, stored_record
+from torchdenoise.io.writers import channel_files, hdf5_writer, stored_record
 from torchdenoise.nn.denoiser import Denoiser
 from torchdenoise.nn.targets import gather_targets, sensor_key
 from torchdenoise.solvers.options import checked_device
@@ -59,7 +59,8 @@ def apply_detector(
     if not paths:
         raise InputError(f"{filters} holds no filter. Make them with: torchdenoise fit ... out={filters}")
     items = [(name, path.absolute(), row) for path in paths for row, name in enumerate(_target_names(path))]
-    if len({item[0] for item in items}) < len(items):
+    every_target = {item[0] for item in items}
+    if len(every_target) < len(items):
         raise InputError("Two of the filters are for the same channel. Give one filter for each.")
     if target is not None:
         wanted = recording.resolve(target)
@@ -68,7 +69,8 @@ def apply_detector(
             warn(f"There is no filter for {listing(absent, 6)}, which data.target names.")
         if not items:
             raise InputError("data.target names none of the filters' channels. Leave it out to clean all of them.")
-    task = partial(_apply_group, recording, folder, guard, memory, overwrite, device, branch)
+    outputs = channel_files(folder, [item[0] for item in items], [*recording.names, *every_target], ".h5")
+    task = partial(_apply_group, recording, outputs, guard, memory, overwrite, device, branch)
     return run_channels(
         task,
         [items[first : first + group_size] for first in range(0, len(items), group_size)],
@@ -88,7 +90,7 @@ def _target_names(path: Path) -> list[str]:
 
 def _apply_group(
     recording: Recording,
-    folder: Path,
+    outputs: dict[str, Path],
     guard: bool,
     memory: float | None,
     overwrite: bool,
@@ -101,7 +103,7 @@ def _apply_group(
     outcomes: list[Outcome] = []
     sharing: dict[Any, list[tuple[Denoiser, Path]]] = {}
     for name, path, row in group:
-        model, output = gather_targets([(loaded[path], row)]), folder / f"{file_name(name)}.h5"
+        model, output = gather_targets([(loaded[path], row)]), outputs[name]
         model.loaded_from = path
         if overwrite or not check_output(output, True, recording.paths).exists():
             source = source_for(model, recording)
@@ -125,7 +127,7 @@ def _apply_group(
             writers = []
             for layout, (_, output) in zip(layouts, members, strict=True):
                 layout.record["data"] = data_key(recording)
-                aside = stack.enter_context(written_aside(output, True, recording.paths))
+                aside = stack.enter_context(written_aside(output, overwrite, recording.paths))
                 writers.append(stack.enter_context(hdf5_writer(aside, layout)))
             for start, values, flags in cleaned_chunks(
                 together, with_live_targets(source_for(together, recording)), guard, memory, mapper, watch=True

@@ -49,6 +49,8 @@ def connected(workers: int = 0, address: str | None = None) -> Iterator[Any]:
 
     with (
         config.set({f"distributed.{node}.http.routes": [] for node in ("scheduler", "worker")}),
+        # A daemon may not start processes, which a training on several devices does.
+        config.set({"distributed.worker.daemon": False}),
         distributed.LocalCluster(n_workers=workers, **settings) as cluster,
         distributed.Client(cluster) as client,
     ):

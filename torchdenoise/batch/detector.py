@@ -23,7 +23,7 @@ from torchdenoise.components import Component, fingerprint
 from torchdenoise.errors import InputError, whole_number
 from torchdenoise.io.recording import Names, Recording, RecordingSource
 from torchdenoise.io.safely import PathLike, check_output, written_aside
-from torchdenoise.io.writers import file_name
+from torchdenoise.io.writers import channel_files
 from torchdenoise.nn.denoiser import Denoiser
 from torchdenoise.nn.diagnostics import sensor_gains
 from torchdenoise.nn.targets import gather_targets
@@ -68,7 +68,7 @@ def fit_detector(
     if settings.has_neighbours:
         described += [repr(settings.neighbours), targets]
     request = hashlib.sha256(json.dumps(described, default=_plain).encode()).hexdigest()
-    items = [(name, folder / f"{file_name(name)}.npz") for name in targets]
+    items = list(channel_files(folder, targets, recording.names, ".npz").items())
     if settings.has_neighbours:
         outcomes = _fit_array(recording, source.input_names, window, settings, request, overwrite, items, client)
     else:
@@ -207,7 +207,7 @@ def _fit_members(
     model = fit_member(source.fs, window, options, member)
     describe_data(model, source)
     model.info["request"] = request
-    model.save(path)
+    model.save(path, overwrite)
     return [_outcome(model, "done", path)]
 
 
@@ -241,12 +241,12 @@ def _fit_group(
         together = fit_channels(
             RecordingSource(recording, [name for name, _ in todo], sensors),
             window,
-            options.within(file_name(todo[0][0])),
+            options.within(todo[0][1].stem),
             mapper,
         )
         together.info["request"] = request
         for row, (_, path) in enumerate(todo):
             model = gather_targets([(together, row)])
-            model.save(path)
+            model.save(path, overwrite)
             outcomes.append(_outcome(model, "done", path))
     return outcomes

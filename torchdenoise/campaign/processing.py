@@ -22,6 +22,7 @@ from torchdenoise.campaign.events import Events, campaign_summary, run_table, st
 from torchdenoise.campaign.recipe import ChannelRecipe, Recipe, Settings
 from torchdenoise.campaign.runs import companions_of, describe_files, has_channel, open_like_calibration, runs_among
 from torchdenoise.errors import InputError, listing, suggestion, warn
+from torchdenoise.io.leftovers import temporary_prefix
 from torchdenoise.io.opening import expand
 from torchdenoise.io.recording import Names, Recording
 from torchdenoise.io.safely import PathLike, reading
@@ -238,7 +239,8 @@ def process_in_memory(
 ) -> Events:
     times = [None if own is None else [float(time) for time in own] for own in (pulser_times, trigger_times)]
     # Workers on other machines can be expected to see the working folder, but not this machine's temporary one.
-    with tempfile.TemporaryDirectory(prefix=".torchdenoise-", dir="." if client else None) as folder:
+    parent = Path("." if client else tempfile.gettempdir())
+    with tempfile.TemporaryDirectory(prefix=f".{temporary_prefix(parent)}", dir=parent) as folder:
         request = Request(pulser_times=times[0], trigger_times=times[1])
         campaign = Campaign(recipe, chosen_channels(recipe, channels), Path(folder).absolute(), request)
         if not isinstance(data, Recording):

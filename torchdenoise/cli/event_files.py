@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from torchdenoise.campaign.channel_events import Columns, Summary
-from torchdenoise.io.safely import PathLike, check_output, written_aside
+from torchdenoise.io.safely import PathLike, check_output, written_together
 from torchdenoise.io.tables import table_format, table_writer
 from torchdenoise.report.campaign import Spectrum
 from torchdenoise.version import __version__
@@ -62,11 +62,8 @@ class EventFiles:
         """Write each run's rows as they come, and then the summary and the page of all of them."""
         done, spectrum, about = [], Spectrum(), {"energy_unit": energy_unit, "version": __version__}
         # The summary is renamed first, since a rerun knows its own outputs by it.
-        with (
-            written_aside(self.table, overwrite, self.protected) as table,
-            written_aside(self.page, overwrite, self.protected) as page,
-            written_aside(self.summary, overwrite, self.protected) as beside,
-        ):
+        paths = [self.summary, self.page, self.table]
+        with written_together(paths, overwrite, self.protected) as (beside, page, table):
             with table_writer(table, table_format(self.table), about) as append:
                 for columns, summaries in runs:
                     append(columns)

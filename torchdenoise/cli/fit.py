@@ -83,7 +83,7 @@ def _write_hyperparameters(model: Denoiser, folder: Path) -> None:
     if not isinstance(model, ArrayDenoiser):
         return write_fit(model, folder) if "training" in model.info else None
     for member in model.members:
-        _write_hyperparameters(member, folder / file_name(member.target_names[0]))
+        _write_hyperparameters(member, folder / file_name(member.target_names[0], model.target_names))
 
 
 def print_outcomes(outcomes: list[Outcome], out: Path) -> Finished:

@@ -97,8 +97,7 @@ def sensors_of(cfg: Config, data: Data) -> list[str] | None:
     recording, given = data.recording, channel_names(data.recording, cfg["data"]["aux"])
     flags = [name for name in (cfg["trigger"]["channel"], cfg["pulser"]["channel"]) if name]
     if given is None and flags:
-        left_out = recording.resolve([*flags, *targets_of(cfg, data)])
-        return [name for name in recording.names if name not in left_out]
+        return recording.usual_sensors(recording.resolve(targets_of(cfg, data)), recording.resolve(flags))
     return given
 
 

@@ -122,7 +122,10 @@ def main(cfg: Config) -> Finished:
     if cfg["save_recipe"] and recipe is None:
         warn(f"No channel shows pulses, so there is no recipe to write to {cfg['save_recipe']}.")
     elif cfg["save_recipe"] and recipe is not None:
-        recipe.save(cfg["save_recipe"], overwrite=True)
+        # The run's own recipe has just been put in place, and may be the very file that is asked for.
+        recipe.save(
+            cfg["save_recipe"], cfg["overwrite"] or Path(cfg["save_recipe"]).resolve() == (out / RECIPE).resolve()
+        )
     for result in comparison.results:
         for note in result.metrics["notes"]:
             warn(f"{result.target}: {note}" if comparison.results[1:] else note)
@@ -157,8 +160,9 @@ def _overview(comparison: Comparison, report: ReportOptions) -> str:
 def _write(comparison: Comparison, folder: Path, report: ReportOptions) -> None:
     for name, model in comparison.models.items():
         model.save(folder / "filters" / f"{name}.npz")
+    targets = [result.target for result in comparison.results]
     for result in comparison.results:
-        suffix = f"-{file_name(result.target)}" if result.row else ""
+        suffix = f"-{file_name(result.target, targets)}" if result.row else ""
         (folder / f"report{suffix}.html").write_text(comparison_report(comparison, result, report), encoding="utf-8")
         for name, model in comparison.models.items():
             if result.analysis is not None:

@@ -8,7 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 from torch import Tensor
 
-from torchdenoise.io.lazy import LazyArray, Scratch
+from torchdenoise.io.lazy import LazyArray
+from torchdenoise.io.scratch import Scratch
 from torchdenoise.nn.denoiser import Denoiser
 from torchdenoise.quality.spans import runs
 from torchdenoise.sources import Source, Span, pieces_of

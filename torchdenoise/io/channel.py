@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TypedDict
 
@@ -30,6 +30,10 @@ class Channel:
         rate_source, start_source: Where in the file ``fs`` and ``start`` came from.
         doubt: Why the file's rate could not be taken or, beside an ``fs``, why that may be wrong.
         file: The path of the file that holds it.
+        is_continuous: Whether the file says that its records follow on each other, if it says either.
+        series: A name for the acquisition. The records of two acquisitions never follow on each other.
+        kind: What the records were triggered on, such as noise or test pulses, in a file that keeps those apart.
+        labels: The columns that say which detector each record belongs to, in a table that several share.
     """
 
     name: str
@@ -45,6 +49,10 @@ class Channel:
     start_source: str = ""
     doubt: str = ""
     file: str = ""
+    is_continuous: bool | None = None
+    series: str = ""
+    kind: str = ""
+    labels: Mapping[str, np.ndarray] | None = None
 
 
 @dataclass(frozen=True)

@@ -14,6 +14,7 @@ from torchdenoise.io.channel import Channel, Contents, ReadOptions, Skipped
 from torchdenoise.io.entry import Entry
 from torchdenoise.io.lazy import by_rows, rows
 from torchdenoise.io.metadata import MOST_ROUNDING, Metadata, folded, in_seconds, name_and_unit, posix_scale
+from torchdenoise.io.text_cells import zone_in
 from torchdenoise.io.timestamps import CHUNK, TimeAxis, time_axis
 from torchdenoise.io.units import TIME_SUFFIXES, is_time_unit, time_scale
 
@@ -50,7 +51,14 @@ def clock_name(label: str, unit: str = "") -> ClockName | None:
     stem, inside = name_and_unit(label)
     if (key := folded(stem)) in ("th", "tmin"):
         return None
-    unit = "" if folded(unit := inside or unit) in ("utc", "unix", "posix", "gps", "epoch") else unit
+    unit = unit if " since " in unit else inside or unit
+    if (
+        folded(unit) in ("unix", "posix", "gps", "epoch")
+        or " since " not in unit
+        and zone_in(unit)
+        and not is_time_unit(unit)
+    ):
+        unit = ""
     if re.fullmatch(_BARE_UNIT, key):
         return ClockName(key)
     if match := re.fullmatch(f"({_NAME})(?:(?:in)?({TIME_SUFFIXES})|utc)?", key):
@@ -228,6 +236,7 @@ def timed(entries: list[Entry], path: str, options: ReadOptions, side_by_side: b
         if own and own[0] not in per_record:
             users.setdefault(own[0], []).append(entries[position])
     contents: Contents = []
+    errors: list[InputError] = []
     for position, entry in signals.items():
         if position in records:
             contents.append(records[position][0])
@@ -236,7 +245,13 @@ def timed(entries: list[Entry], path: str, options: ReadOptions, side_by_side: b
         elif own[0] in per_record:
             contents.append(Skipped(entry.name, "has one value for each record"))
         else:
-            contents += _stream(entry, own, users[own[0]], list(users))
+            try:
+                contents += _stream(entry, own, users[own[0]], list(users))
+            except InputError as error:
+                errors.append(error)
+                contents.append(Skipped(entry.name, f"has no usable clock ({str(error).rstrip('.')})", lost=True))
+    if errors and not any(isinstance(item, Channel) for item in contents):
+        raise errors[0]
     for clock in clocks:
         is_used = clock in users or clock in of_records
         contents.append(Skipped(clock.entry.name, "is a clock" if is_used else "is a clock that no channel needs"))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,7 +14,7 @@ from torchdenoise.io.metadata import Metadata
 
 @dataclass(frozen=True)
 class Entry:
-    """``name`` is empty if the format has no names.
+    """``name`` is empty if the format has no names. The fields that are not listed are those of a ``Channel``.
 
     Attributes:
         columns: The names of a table's channels.
@@ -32,7 +32,10 @@ class Entry:
     layout: str = "auto"
     is_clock: bool = False
     event_times: np.ndarray | None = None
-    pretrigger: int | None = None
+    is_continuous: bool | None = None
+    series: str = ""
+    kind: str = ""
+    labels: Mapping[str, np.ndarray] | None = None
 
     @property
     def folder(self) -> str:
@@ -41,7 +44,9 @@ class Entry:
         return f"{group}/" if group else ""
 
     def channel(self) -> Channel:
+        """Return the array as a channel, with what the file states about it."""
         stated = self.metadata
+        has_pretrigger = self.data.ndim == 2 and 0 < (stated.pretrigger or 0) < self.data.shape[1]
         return Channel(
             self.name,
             self.data,
@@ -50,8 +55,12 @@ class Entry:
             stated.unit,
             alias=self.alias,
             event_times=self.event_times,
-            pretrigger=self.pretrigger,
+            pretrigger=stated.pretrigger if has_pretrigger else None,
             rate_source=stated.rate_source,
             start_source=stated.start_source,
             doubt=stated.doubt,
+            is_continuous=self.is_continuous,
+            series=self.series,
+            kind=self.kind,
+            labels=self.labels,
         )

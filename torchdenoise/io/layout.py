@@ -11,6 +11,7 @@ from torchdenoise.io.channel import Contents, ReadOptions, Skipped
 from torchdenoise.io.clock_columns import timed
 from torchdenoise.io.entry import Entry
 from torchdenoise.io.lazy import field, take
+from torchdenoise.io.shared_tables import is_label_name, with_labels_applied
 from torchdenoise.limits import MAX_CHANNELS
 
 # A row's array of up to this many numbers, such as accel[3], is that many channels.
@@ -27,6 +28,9 @@ def check_channel_count(count: int, path: str) -> None:
 
 def channels_from(entries: Sequence[Entry | Skipped], path: str, stem: str, options: ReadOptions) -> Contents:
     parts = [part for entry in entries if isinstance(entry, Entry) for part in _split(entry, path, stem, options)]
+    labelled = with_labels_applied([part for part in parts if isinstance(part, Entry)])
+    parts = [part for part in parts if isinstance(part, Skipped)]
+    parts += [_unfit(part, part.name) or part if isinstance(part, Entry) else part for part in labelled]
     arrays = [part for part in parts if isinstance(part, Entry)]
     check_channel_count(len(arrays), path)
     skipped = [part for part in [*entries, *parts] if isinstance(part, Skipped)]
@@ -68,7 +72,8 @@ def _split(entry: Entry, path: str, stem: str, options: ReadOptions) -> Iterator
             for part in _split(inner, path, stem, options):
                 yield replace(part, alias=part.name.removeprefix(prefix)) if isinstance(part, Entry) else part
         return
-    if skipped := _unfit(entry, entry.name or stem):
+    is_label = data.ndim == 1 and len(data) > 1 and is_label_name(entry.name)
+    if not is_label and (skipped := _unfit(entry, entry.name or stem)):
         yield skipped
         return
     if data.ndim == 2 and 1 in data.shape and layout != "events":

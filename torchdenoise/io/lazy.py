@@ -4,11 +4,10 @@ from __future__ import annotations
 
 import math
 import os
-import tempfile
-import weakref
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
-from pathlib import Path
+from functools import partial
 from typing import Any, Literal
 
 import numpy as np
@@ -16,6 +15,9 @@ import numpy as np
 from torchdenoise.errors import InputError
 from torchdenoise.io.safely import PathLike, reading
 from torchdenoise.sources import as_floats
+
+# Reading this many samples costs about as much as opening a file.
+BLOCK_SAMPLES = 2**16
 
 
 @dataclass(frozen=True)
@@ -88,73 +90,75 @@ def concatenated(parts: list[Any]) -> LazyArray:
     return by_rows((int(edges[-1]),), float, read)
 
 
-def flattened(events: Any) -> LazyArray:
-    """``[events, samples]`` laid end to end."""
-    length = events.shape[1]
+def picked(array: Any, chosen: np.ndarray) -> LazyArray:
+    """Return the ``chosen`` rows, which must be in rising order."""
 
     def read(start: int, stop: int) -> np.ndarray:
-        first = start // length
-        return events[first : -(-stop // length)].reshape(-1)[start - first * length : stop - first * length]
+        wanted = chosen[start:stop]
+        # Rows that lie close together are read in one go, since each read opens the file.
+        blocks = wanted // max(1, BLOCK_SAMPLES // math.prod(array.shape[1:]))
+        groups = np.split(wanted, np.flatnonzero(np.diff(blocks)) + 1) if len(wanted) else []
+        parts = [np.asarray(array[int(own[0]) : int(own[-1]) + 1])[own - own[0]] for own in groups]
+        return np.concatenate(parts) if parts else np.zeros((0, *array.shape[1:]), array.dtype)
 
-    return by_rows((len(events) * length,), events.dtype, read)
+    return by_rows((len(chosen), *array.shape[1:]), array.dtype, read)
+
+
+def flattened(records: Any, first: int = 0, last: int | None = None) -> LazyArray:
+    """Lay the rows ``first`` to ``last`` of ``[records, samples]`` end to end."""
+    length = records.shape[1]
+    count = (len(records) if last is None else last) - first
+
+    def read(start: int, stop: int) -> np.ndarray:
+        low, high = start // length, -(-stop // length)
+        if length > BLOCK_SAMPLES and stop > start:
+            # A record of a continuous run can have millions of samples, so only the part that is wanted is read.
+            spans = ((row, max(0, start - row * length), stop - row * length) for row in range(low, high))
+            return np.concatenate([records[first + row, begin:end] for row, begin, end in spans])
+        return records[first + low : first + high].reshape(-1)[start - low * length : stop - low * length]
+
+    return by_rows((count * length,), records.dtype, read)
 
 
 def mapped(
-    path: PathLike,
-    dtype: Any,
-    shape: tuple[int, ...],
-    offset: int = 0,
-    order: Literal["C", "F"] = "C",
-    owner: Any = None,
+    path: PathLike, dtype: Any, shape: tuple[int, ...], offset: int = 0, order: Literal["C", "F"] = "C"
 ) -> LazyArray:
-    """Plain binary data. The map is dropped after each read, so that read pages do not pile up in memory."""
-    dtype = np.dtype(dtype)
-    promised, held = offset + math.prod(shape) * dtype.itemsize, os.path.getsize(path)
+    """Return the plain binary data of a file, from the byte ``offset`` on."""
+    promised = offset + math.prod(shape) * np.dtype(dtype).itemsize
+    held = os.path.getsize(path)
     if promised > held:
         raise InputError(
             f"{path} is truncated: its header promises {promised:,} bytes but it holds {held:,}. Copy it again."
         )
+    return binary_array(partial(open, path, "rb"), path, dtype, shape, offset, order)
 
-    def read(index: tuple[Any, ...], _keep_alive: Any = owner) -> np.ndarray:
-        with reading(path, "binary data"):
+
+def binary_array(
+    opened: Callable[[], AbstractContextManager[Any]],
+    label: PathLike,
+    dtype: Any,
+    shape: tuple[int, ...],
+    offset: int,
+    order: Literal["C", "F"],
+) -> LazyArray:
+    """The memory map is dropped after each read, so that the pages that were read do not pile up in memory."""
+    dtype = np.dtype(dtype)
+
+    def read(index: tuple[Any, ...]) -> np.ndarray:
+        if not math.prod(shape):
+            return np.zeros(shape, dtype)[index]
+        with reading(label, "binary data"), opened() as file:
             if len(shape) == len(index) == 1 and isinstance(index[0], slice):
-                return _read_span(path, dtype, offset + index[0].start * dtype.itemsize, index[0].stop - index[0].start)
-            return np.array(
-                (np.memmap(path, dtype, "r", offset, shape, order) if promised > offset else np.zeros(shape, dtype))[
-                    index
-                ]
-            )
+                return _read_span(file, dtype, offset + index[0].start * dtype.itemsize, index[0].stop - index[0].start)
+            return np.array(np.memmap(file, dtype, "r", offset, shape, order)[index])
 
     return LazyArray(tuple(shape), dtype, read)
 
 
-def _read_span(path: PathLike, dtype: np.dtype, offset: int, count: int) -> np.ndarray:
-    """Ten times quicker than a map, for the many short reads of an analysis."""
+def _read_span(file: Any, dtype: np.dtype, offset: int, count: int) -> np.ndarray:
+    """This is ten times quicker than a memory map, for the many short reads of an analysis."""
     values = np.empty(count, dtype)
-    with open(path, "rb") as file:
-        file.seek(offset)
-        if file.readinto(values.view(np.uint8).data) < values.nbytes:
-            raise EOFError("it has shrunk")
+    file.seek(offset)
+    if file.readinto(values.view(np.uint8).data) < values.nbytes:
+        raise EOFError("it has shrunk")
     return values
-
-
-class Scratch:
-    """A temporary file that goes away with the last array that reads from it."""
-
-    def __init__(self) -> None:
-        descriptor, name = tempfile.mkstemp(prefix="torchdenoise-")
-        os.close(descriptor)
-        self.path = Path(name)
-        weakref.finalize(self, self.path.unlink, missing_ok=True)
-
-    def append(self, data: Any) -> None:
-        try:
-            with self.path.open("ab") as file:
-                file.write(np.ascontiguousarray(data).data if isinstance(data, np.ndarray) else data)
-        except OSError as error:
-            raise InputError(
-                f"Cannot write to {self.path.parent}: {error.strerror}. Point TMPDIR at a larger disk."
-            ) from error
-
-    def array(self, dtype: Any, shape: tuple[int, ...], order: Literal["C", "F"] = "C") -> LazyArray:
-        return mapped(self.path, dtype, shape, order=order, owner=self)

@@ -6,6 +6,7 @@ import json
 import math
 import re
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime
 from functools import lru_cache
@@ -51,6 +52,10 @@ START_KEYS = [
 UNIT_KEYS = ["unit", "units", "unitstring", "yunits"]
 COLUMN_KEYS = ["channels", "channelnames", "columns", "columnnames", "names", "labels"]
 AXIS_UNIT_KEYS = ["timeunit", "timeunits", "xunit", "xunits", "horizontalunits", "wfxunitstring"]
+PRETRIGGER_KEY = re.compile(
+    r"(?:n|nb|num)?(?:samples)?(?:pretrig(?:ger)?|presamples)(?:length|len|time)?"
+    rf"(?:(?:in)?(?P<unit>{TIME_SUFFIXES})|samples|points|bins)?"
+)
 # Rates that are written to few digits may differ by this much and still mean the same.
 MOST_ROUNDING = 0.02
 NO_TIME = "is not understood as a time"
@@ -65,6 +70,7 @@ class Metadata:
         vague: Whether the key of ``fs`` could mean something else.
         time_unit: The unit that the file gives for its times at large.
         rival: A vague statement that lost, although it stands nearer to the array.
+        pretrigger: The samples of a record that come before its trigger.
     """
 
     fs: float | None = None
@@ -77,6 +83,7 @@ class Metadata:
     vague: bool = False
     time_unit: str = ""
     rival: Metadata | None = None
+    pretrigger: int | None = None
 
 
 @dataclass(frozen=True)
@@ -231,6 +238,22 @@ def _start(scopes: tuple[Mapping[str, Any], ...]) -> tuple[float | None, str]:
     return None, ""
 
 
+def _pretrigger(scopes: tuple[Mapping[str, Any], ...], fs: float | None) -> int | None:
+    """A whole number counts samples, unless its key or its value has a unit of time."""
+    for key, value in ((str(key), plain(value)) for scope in scopes for key, value in scope.items()):
+        stem, inside = name_and_unit(key)
+        if not (match := PRETRIGGER_KEY.fullmatch(folded(stem))) or not isinstance(value, int | float | str):
+            continue
+        with suppress(NotUnderstood, ValueError, OverflowError):
+            written = quantity(value)
+            unit = written.unit or match["unit"] or inside
+            if fs and is_time_unit(unit):
+                return round(written.value * seconds_in(unit) * fs)
+            if unit.lower() in ("", "samples") and written.value.is_integer() and written.value > 1:
+                return int(written.value)
+    return None
+
+
 def _text_under(keys: list[str], scopes: tuple[Mapping[str, Any], ...]) -> str:
     for scope in scopes:
         texts = {folded(str(key)): text for key in scope if isinstance(text := plain(scope[key]), str) and text}
@@ -251,7 +274,8 @@ def metadata_of(*scopes: Mapping[str, Any], decimal: str | None = None) -> Metad
             rate = replace(rate, doubt=rate.doubt or f"{rate.rate_source} may be the rate before {key}={value}")
     described = name_and_unit(_text_under(["longname"], scopes[:1]))[1]
     unit, time_unit = _text_under(UNIT_KEYS, scopes) or described, _text_under(AXIS_UNIT_KEYS, scopes)
-    return replace(rate, start=start, start_source=source, unit=unit, time_unit=time_unit)
+    pretrigger = _pretrigger(scopes, rate.fs)
+    return replace(rate, start=start, start_source=source, unit=unit, time_unit=time_unit, pretrigger=pretrigger)
 
 
 def settings_of(name: str, scope: Mapping[str, Any]) -> dict[str, Any]:
@@ -277,7 +301,7 @@ def tidy_rate(fs: float, precision: float) -> float:
     rounds = float(f"{fs:.4g}"), 1 / float(f"{1 / fs:.4g}")
     # From a megahertz up, whole numbers lie too close together to mean anything.
     for tidy in (*rounds, float(round(fs))) if precision * fs > 0.05 and fs > 1e5 else (float(round(fs)), *rounds):
-        if abs(tidy - fs) <= precision * fs:
+        if tidy and abs(tidy - fs) <= precision * fs:
             return float(round(tidy)) if abs(tidy - round(tidy)) < 1e-12 * tidy else tidy
     return fs
 

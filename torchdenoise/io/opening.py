@@ -17,11 +17,12 @@ from typing import Any, Unpack
 
 from torchdenoise.errors import DataWarning, InputError, listing, one_of, suggestion, warn
 from torchdenoise.io.channel import Channel, Contents, ReadKeywords, ReadOptions, Skipped
-from torchdenoise.io.lazy import flattened
 from torchdenoise.io.metadata import NO_TIME
 from torchdenoise.io.packed import unpacked_name
+from torchdenoise.io.record_streams import with_streams
 from torchdenoise.io.recording import Recording
 from torchdenoise.io.safely import PathLike, reading
+from torchdenoise.io.shared_tables import records_by_label
 
 # Format: reader (imported on use), description, extensions, and the bytes that such a file starts with.
 FORMATS: dict[str, tuple[str, str, str, tuple[bytes, ...]]] = {
@@ -39,6 +40,8 @@ FORMATS: dict[str, tuple[str, str, str, tuple[bytes, ...]]] = {
     "raw": ("binary.read_raw", "raw binary", ".bin .raw", ()),
     "text": ("text.read", "a text table", ".csv .tsv .txt .lvm .asc", ()),
 }
+# The DAQ that writes LJH files puts these beside them. They hold no samples.
+DAQ_SIDE_FILE = re.compile(r"_(?:experiment_state\.txt|data_drop\.txt|external_trigger\.(?:bin|hdf5))$")
 
 
 def open_recording(paths: PathLike | Sequence[PathLike], **options: Unpack[ReadKeywords]) -> Recording:
@@ -48,16 +51,46 @@ def open_recording(paths: PathLike | Sequence[PathLike], **options: Unpack[ReadK
     """
     for name in options.keys() - ReadOptions.__dataclass_fields__:
         raise InputError(f"There is no reading option {name!r}.{suggestion(name, ReadOptions.__dataclass_fields__)}")
-    settings, files = ReadOptions(**options), expand(paths)
-    contents = [item for path in files for item in _read(path, settings)]
-    channels = [item for item in contents if isinstance(item, Channel)]
-    if settings.layout == "continuous":
-        channels = [replace(c, data=flattened(c.data)) if c.data.ndim == 2 else c for c in channels]
-    recording = Recording(_with_rate(_with_aliases(channels), settings.fs), label=_label(files))
+    settings = ReadOptions(**options)
+    contents, files = _read_all(paths, settings)
+    channels = records_by_label([item for item in contents if isinstance(item, Channel)])
+    channels = with_streams(_with_rate(_with_aliases(channels), settings.fs), settings.layout)
+    recording = Recording(channels, label=_label(files))
     recording.skipped = {item.name: item.reason for item in contents if isinstance(item, Skipped)}
     _warn_of_doubts(recording)
     recording.opened_from, recording.reopen = (files, dict(options)), _reopen
     return recording
+
+
+class _NoSamples(InputError):
+    """The file is sound, but holds no channel."""
+
+
+def _read_all(paths: PathLike | Sequence[PathLike], options: ReadOptions) -> tuple[Contents, list[Path]]:
+    """Return what the files hold, and those that hold channels.
+
+    A file that was named must be readable. One that a folder or a glob brought along is only warned of.
+    """
+    named = {Path(given).expanduser() for given in _as_list(paths)}
+    contents: Contents = []
+    files, errors = [], {}
+    for path in expand(paths):
+        try:
+            contents += _read(path, options)
+            files.append(path)
+        except InputError as error:
+            if path in named and not isinstance(error, _NoSamples):
+                raise
+            errors[str(path)] = error
+    if not files:
+        raise next(iter(errors.values()))
+    if errors:
+        warn(f"These files were left out: {listing(errors, 4)}. {next(iter(errors.values()))}")
+    return contents + [Skipped(name, f"was left out ({error})") for name, error in errors.items()], files
+
+
+def _as_list(paths: PathLike | Sequence[PathLike]) -> Sequence[PathLike]:
+    return [paths] if isinstance(paths, str | os.PathLike) else paths
 
 
 def _warn_of_doubts(recording: Recording) -> None:
@@ -92,8 +125,9 @@ def natural_order(text: Any) -> list[Any]:
 
 
 def expand(paths: PathLike | Sequence[PathLike]) -> list[Path]:
+    """Return the files that some names, folders and globs stand for, each once."""
     files: list[Path] = []
-    for given in [paths] if isinstance(paths, str | os.PathLike) else paths:
+    for given in _as_list(paths):
         path = Path(given).expanduser()
         if path.is_dir():
             known = {suffix for entry in FORMATS.values() for suffix in entry[2].split()}
@@ -112,6 +146,7 @@ def expand(paths: PathLike | Sequence[PathLike]) -> list[Path]:
         files += sorted(found, key=natural_order)
     if not files:
         raise InputError("No file was given. Name one with data.path.")
+    files = [file for file in files if not DAQ_SIDE_FILE.search(file.name)] or files
     return list({file.resolve(): file for file in files}.values())
 
 
@@ -141,7 +176,7 @@ def _read(path: Path, options: ReadOptions) -> Contents:
     if not channels:
         causes = lost or [f"{item.name!r} {item.reason}" for item in skipped]
         mend = f": {listing(causes, 3)}." if causes else ". Check the file."
-        raise InputError(f"{path} holds no samples that can be read{mend}")
+        raise _NoSamples(f"{path} holds no samples that can be read{mend}")
     if lost:
         warn(f"{path}: {len(lost)} of its entries {'was' if len(lost) == 1 else 'were'} skipped: {listing(lost, 3)}.")
     if options.names:

@@ -8,6 +8,7 @@ import numpy as np
 
 from torchdenoise.io.channel import Channel
 from torchdenoise.io.lazy import LazyArray, by_rows
+from torchdenoise.io.succession import clock_resolution
 from torchdenoise.sources import as_floats
 
 
@@ -24,6 +25,39 @@ def _positions(pieces: list[Channel], origin: Channel) -> np.ndarray:
     return np.concatenate(parts)
 
 
+def _times(pieces: list[Channel]) -> np.ndarray:
+    return np.concatenate([piece.event_times for piece in pieces if piece.event_times is not None])
+
+
+def _shared_tick(own: list[Channel], others: list[Channel]) -> float:
+    """Return the resolution of the coarser of two channels' clocks in seconds, or 0 if that is finer than a sample."""
+    if own[0].clock and others[0].clock:
+        return 0.0
+    tick = max(clock_resolution(_times(own)), clock_resolution(_times(others)))
+    return tick if tick * (own[0].fs or 0) > 1 else 0.0
+
+
+def partners_by_tick(wanted: np.ndarray, offered: np.ndarray, tick: float) -> np.ndarray:
+    """Return the index of each wanted time's partner, or -1, on a clock that counts whole ticks.
+
+    The records of one tick pair in order. If one side has more of them, nothing says which is the odd one, so none of
+    them gets a partner.
+    """
+    # The small share keeps a time that is stored just below a tick in that tick.
+    own, other = (np.floor(times / tick + 1e-3).astype(np.int64) for times in (wanted, offered))
+    if len(own) == len(other) and (np.abs(own - other) <= 1).all() and (np.diff(own) > 2).all():
+        return np.arange(len(own))
+    own_order, other_order = np.argsort(own, kind="stable"), np.argsort(other, kind="stable")
+    own, other = own[own_order], other[other_order]
+    own_first, other_first = np.searchsorted(own, own), np.searchsorted(other, own)
+    own_count = np.searchsorted(own, own, "right") - own_first
+    other_count = np.searchsorted(other, own, "right") - other_first
+    index = (other_first + np.arange(len(own)) - own_first).clip(max=len(other) - 1)
+    chosen = np.empty(len(own), dtype=np.int64)
+    chosen[own_order] = np.where(own_count == other_count, other_order[index], -1)
+    return chosen
+
+
 def partners(own: list[Channel], others: list[Channel]) -> np.ndarray | None:
     """For each record, the index of its partner or -1. None if they pair in order, or have no times to say."""
     if own is others or any(piece.event_times is None for piece in own + others):
@@ -35,6 +69,9 @@ def partners(own: list[Channel], others: list[Channel]) -> np.ndarray | None:
     most_delay = origin.data.shape[1] / 8
     if len(wanted) == len(offered) and np.ptp(wanted - offered) < slack and abs(wanted[0] - offered[0]) < most_delay:
         return None
+    if (tick := _shared_tick(own, others)) * (origin.fs or 0) > most_delay:
+        return partners_by_tick(_times(own), _times(others), tick)
+    slack += tick * (origin.fs or 0)
     order = np.argsort(offered, kind="stable")
     after = np.searchsorted(offered[order], wanted).clip(1, len(order) - 1)
     around = order[np.stack([after - 1, after]).clip(0)]

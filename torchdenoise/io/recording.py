@@ -138,12 +138,34 @@ class Recording:
             raise InputError(
                 f"{both[0]!r} is both a target and a sensor, and would cancel itself. Take it out of data.aux."
             )
-        left_out = {*targets, *exclude}
-        sensors = [name for name in (self.names if aux is None else self.resolve(named)) if name not in left_out]
         if aux is None:
-            shape = self.pieces[targets[0]][0].data.shape
-            sensors = [name for name in sensors if self.pieces[name][0].data.shape[1:] == shape[1:]]
-        return RecordingSource(self, targets, sensors)
+            return RecordingSource(self, targets, self.usual_sensors(targets, exclude))
+        left_out = {*targets, *exclude}
+        return RecordingSource(self, targets, [name for name in self.resolve(named) if name not in left_out])
+
+    def usual_sensors(self, targets: Sequence[str], exclude: Sequence[str] = ()) -> list[str]:
+        """Return every other channel that was recorded together with the first target.
+
+        A channel that cannot be put on the target's time axis is left out with a warning. If that leaves none, they
+        are all returned, so that selecting them gives the reason as an error.
+        """
+        target, left_out = self.pieces[targets[0]][0], {*targets, *exclude}
+        alike = [
+            name
+            for name, (piece, *_) in self.pieces.items()
+            if name not in left_out and piece.data.shape[1:] == target.data.shape[1:] and piece.kind == target.kind
+        ]
+        causes = {}
+        for name in alike:
+            try:
+                RecordingSource(self, [targets[0]], [name])
+            except InputError as error:
+                causes[name] = str(error)
+        if len(causes) == len(alike):
+            return alike
+        if causes:
+            warn(f"The sensors do not include {listing(causes, 4)}. {next(iter(causes.values()))}")
+        return [name for name in alike if name not in causes]
 
     def check_usable(self, name: str) -> None:
         if name in self.unusable:

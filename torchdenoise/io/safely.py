@@ -3,11 +3,12 @@
 import os
 import shutil
 import uuid
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
 from torchdenoise.errors import InputError, warn
+from torchdenoise.io.leftovers import temporary_prefix
 
 PathLike = str | os.PathLike[str]
 
@@ -24,44 +25,103 @@ def check_output(path: PathLike, overwrite: bool, inputs: Iterable[PathLike] = (
         raise InputError(f"{path} is also an input. Choose another output.")
     if path.is_dir() != folder:
         raise InputError(f"{path} is {'not ' if folder else ''}a folder. Choose another output.")
-    if not overwrite and (not folder or any(path.iterdir())):
+    if not overwrite and (not folder or any(not own.name.startswith(".torchdenoise-") for own in path.iterdir())):
         raise InputError(f"{path} exists. Choose another output, or replace it with overwrite=true.")
     return path
+
+
+def _hidden_path(folder: Path, suffix: str = "") -> Path:
+    return folder / f".{temporary_prefix(folder)}{uuid.uuid4().hex[:8]}.partial{suffix}"
+
+
+def _moved(source: Path, path: Path, overwrite: bool) -> bool:
+    """Rename a file, and return whether that was done. Of two jobs that want the same new name, only one gets it."""
+    if not overwrite:
+        try:
+            os.link(source, path)
+            source.unlink()
+            return True
+        except FileExistsError:
+            return False
+        except OSError:
+            # Some disks have no hard links. There the name is first claimed with an empty file.
+            try:
+                path.touch(exist_ok=False)
+            except FileExistsError:
+                return False
+    os.replace(source, path)
+    return True
+
+
+def _taken_meanwhile(path: Path, kept: Path) -> InputError:
+    return InputError(
+        f"Another job wrote {path} while this one was running, and that file was left as it is. This job's result "
+        f"is in {kept}. Give each job its own output."
+    )
+
+
+def _folder_for_second_result(folder: Path) -> Path:
+    return folder / f"second-job-{uuid.uuid4().hex[:8]}"
 
 
 @contextmanager
 def written_aside(path: PathLike, overwrite: bool = False, inputs: Iterable[PathLike] = ()) -> Iterator[Path]:
     """Yield a hidden path to write to. It becomes ``path`` only if the block finishes."""
-    path = check_output(path, overwrite, inputs)
-    aside = path.with_name(f".{uuid.uuid4().hex[:12]}.partial{path.suffix}")
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
+    with written_together([path], overwrite, inputs) as (aside,):
         yield aside
-        with aside.open("rb+") as file:
-            os.fsync(file.fileno())
-        os.replace(aside, path)
+
+
+@contextmanager
+def written_together(
+    paths: Sequence[PathLike], overwrite: bool = False, inputs: Iterable[PathLike] = ()
+) -> Iterator[list[Path]]:
+    """Yield a hidden path for each of the files of one result. If the block finishes, they are renamed in order."""
+    inputs = list(inputs)
+    finals = [check_output(path, overwrite, inputs) for path in paths]
+    asides = [_hidden_path(path.parent, path.suffix) for path in finals]
+    try:
+        for path in finals:
+            path.parent.mkdir(parents=True, exist_ok=True)
+        yield asides
+        for aside in asides:
+            with aside.open("rb+") as file:
+                os.fsync(file.fileno())
+        for index, (aside, path) in enumerate(zip(asides, finals, strict=True)):
+            if not _moved(aside, path, overwrite):
+                kept = _folder_for_second_result(path.parent)
+                for left, final in zip(asides[index:], finals[index:], strict=True):
+                    kept.mkdir(exist_ok=True)
+                    os.replace(left, kept / final.name)
+                raise _taken_meanwhile(path, kept)
     except OSError as error:
         raise InputError(
-            f"Cannot write {path}: {error.strerror or error}. Free some space or choose another output."
+            f"Cannot write {finals[-1]}: {error.strerror or error}. Free some space or choose another output."
         ) from error
     finally:
-        aside.unlink(missing_ok=True)
+        for aside in asides:
+            aside.unlink(missing_ok=True)
 
 
 @contextmanager
 def folder_written_aside(path: PathLike, overwrite: bool, inputs: Iterable[PathLike] = ()) -> Iterator[Path]:
     """Yield a hidden folder whose entries move into ``path`` at the end. Other entries there stay."""
     path, inputs = Path(path), [Path(source).resolve() for source in inputs]
-    aside = path / f".{uuid.uuid4().hex[:12]}.partial"
+    aside = _hidden_path(path)
     try:
         aside.mkdir(parents=True)
+        before = {entry.name for entry in path.iterdir()}
         yield aside
         files = [file for file in sorted(aside.rglob("*")) if file.is_file()]
-        for file in files:
-            check_output(path / file.relative_to(aside), overwrite, inputs)
-        for file in files:
-            (path / file.relative_to(aside)).parent.mkdir(parents=True, exist_ok=True)
-            os.replace(file, path / file.relative_to(aside))
+        finals = [path / file.relative_to(aside) for file in files]
+        for final in finals:
+            if not overwrite and final.exists() and final.relative_to(path).parts[0] not in before:
+                raise _taken_meanwhile(final, aside.rename(_folder_for_second_result(path)))
+        for final in finals:
+            check_output(final, overwrite, inputs)
+        for file, final in zip(files, finals, strict=True):
+            final.parent.mkdir(parents=True, exist_ok=True)
+            if not _moved(file, final, overwrite):
+                raise _taken_meanwhile(final, aside.rename(_folder_for_second_result(path)))
     except OSError as error:
         raise InputError(
             f"Cannot write into {path}: {error.strerror or error}. Free some space or choose another output."

@@ -6,7 +6,9 @@ import math
 import re
 import unicodedata
 from collections.abc import Iterable
-from datetime import UTC, date, datetime
+from contextlib import suppress
+from datetime import UTC, date, datetime, timedelta, timezone, tzinfo
+from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 from torchdenoise.errors import InputError
 
@@ -23,6 +25,9 @@ _MOMENT = re.compile(
     r"(?:(\d{1,2}):(\d\d)(?::(\d\d(?:[.,]\d+)?))?\s*([AaPp][Mm])?\s*(Z|UTC|[-+]\d\d:?\d\d)?)?"
 )
 _MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
+# The zone database has no entry for these abbreviations. The values are hours ahead of UTC.
+_ZONE_OFFSETS = {"CEST": 2, "EDT": -4, "CDT": -5, "MDT": -6, "PDT": -7, "PST": -8, "JST": 9}
+ZONE_NAME = re.compile(r"\b(?:(?:Africa|America|Asia|Atlantic|Australia|Europe|Pacific|US)/\w+|[A-Z]{2,3}T)\b")
 DAY = 86400
 
 
@@ -89,6 +94,31 @@ def day_comes_first(cells: Iterable[tuple[int, str]], path: str) -> bool:
             "Say which with data.day_first=true or false."
         )
     return True
+
+
+def zone_in(heading: str) -> tzinfo | None:
+    """Return the time zone that a column's heading names, as in ``Time, GMT+02:00`` or ``Date [Europe/Rome]``."""
+    if match := re.search(r"(?i)(?:\b|_)(?:UTC|GMT)\s*(?:([-+−])\s*(\d\d?)(?::?(\d\d)|[.,](\d+))?)?(?![a-z])", heading):
+        hours = float(f"{match[2] or 0}.{match[4] or 0}") + int(match[3] or 0) / 60
+        return timezone(timedelta(hours=hours if match[1] == "+" else -hours)) if hours < 24 else None
+    for name in ZONE_NAME.findall(heading):
+        if name in _ZONE_OFFSETS:
+            return timezone(timedelta(hours=_ZONE_OFFSETS[name]))
+        with suppress(ZoneInfoNotFoundError, ValueError):
+            return ZoneInfo(name)
+    return None
+
+
+def seconds_ahead(zone: tzinfo, days: int, seconds: float) -> float:
+    """Return how far a zone's clock is ahead of UTC when it shows these days since 1970 and seconds into the day."""
+    offset = zone.utcoffset(datetime(1970, 1, 1) + timedelta(days, seconds))
+    return offset.total_seconds() if offset else 0.0
+
+
+def states_zone(cell: str) -> bool:
+    """Return whether a date or a time has a zone of its own."""
+    match = _MOMENT.fullmatch(cell.strip())
+    return bool(match and match[8])
 
 
 def moment(cell: str, day_first: bool) -> tuple[int | None, float] | None:

@@ -110,6 +110,8 @@ def time_axis(
             )
     span = step * (count - 1 if numbers is None else numbers[-1])
     precision = 2 * (scatter + _resolution(last)) / span + 1e-12
+    if precision >= 1:
+        raise InputError(f"The column {name!r} of {path} is too uneven to give a rate. Remove it and give data.fs.")
     start = (zero or origin) + in_seconds(first.item(), scale)
     rate, source = tidy_rate(1 / (step * scale), precision), f"the column {name!r}"
     return TimeAxis(rate, start, runs, numbers, f"{path} {name}", source, precision)

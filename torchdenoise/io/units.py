@@ -9,11 +9,17 @@ from dataclasses import dataclass
 from functools import cache
 from typing import Any
 
+from torchdenoise.errors import InputError
 from torchdenoise.io.text_cells import date_seconds, number
 
 # How units are written at the end of a name, where their case is lost: ``dt_ns``, ``samplingFrequencyHz``.
 TIME_SUFFIXES = "s|secs?|seconds?|[munp]s|[mun]sec|mus|(?:milli|micro|nano)(?:s|seconds)|mins?|minutes|h|hours|days"
 RATE_SUFFIXES = "[kmg]?(?:hz|sps)"
+# Pint puts any prefix on any unit, so in lower case it would read mA as a thousandth of a year and mH as one of an
+# hour. "fs" is left out because it is far more often the name of a rate.
+_TIME_UNIT = re.compile(
+    r"[munpk](?:s|secs?)|(?:milli|micro|nano|pico)sec(?:ond)?s?|min(?:utes?)?|h|hr|d|(?:hour|day|week|year)s?|yr"
+)
 _SAMPLES = r"(?i:sps|(?:s|sa|sam?p|smp|samples?|pts|points|scans)\s*(?:/|per)\s*s(?:ec(?:ond)?)?)"
 _QUANTITY = re.compile(
     r"\s*([-+]?(?:\d(?:[\d.,'’]|\s(?=\d{3}\b))*|[.,]\d+)(?:[eE][-+]?\d+)?)\s*(?:/\s*(\d+)\b)?(.*)", re.S
@@ -57,13 +63,14 @@ def _rounding(text: str, padded: bool) -> float:
 
 
 def seconds_in(unit: str) -> float:
-    """How many seconds one ``unit`` is."""
+    """Return how many seconds one ``unit`` is."""
     text = _bare(unit).lower()
     text = {"mus": "us", "millis": "ms", "micros": "us", "nanos": "ns", "mins": "min", "hrs": "hr"}.get(text, text)
-    # Alone, "m" and "a" would be metres and years, and "fs" is far more often a rate's name.
-    if text not in ("s", "sec", "second", "seconds"):
-        return _converted(re.sub(r"^(.?)secs?$", r"\1s", text) if text not in ("a", "fs") else "?", "second", unit)
-    return 1.0
+    if text in ("s", "sec", "secs", "second", "seconds"):
+        return 1.0
+    if not _TIME_UNIT.fullmatch(text):
+        raise NotUnderstood(f"{unit!r} is not understood as a unit of time")
+    return _converted(re.sub(r"secs?$", "second" if len(text) > len("msecs") else "s", text), "second", unit)
 
 
 def hertz_in(unit: str) -> float:
@@ -98,6 +105,11 @@ def is_time_unit(unit: str) -> bool:
         return False
 
 
+def is_surely_time_unit(unit: str) -> bool:
+    """Return whether a unit can only be one of time. The mS of some instruments is also a conductance."""
+    return is_time_unit(unit) and not re.fullmatch("[munpk]?S", _bare(unit))
+
+
 def _bare(unit: str) -> str:
     return unicodedata.normalize("NFKC", unit).replace("μ", "u").replace("−", "-").strip(" \t[]().")
 
@@ -105,8 +117,9 @@ def _bare(unit: str) -> str:
 def _converted(text: str, base: str, written: str) -> float:
     # Pint evaluates expressions, so only a name, its inverse or a ratio of two gets that far.
     if re.fullmatch(r"(1/)?[A-Za-z]{1,20}(\^-1)?", text):
+        registry = _registry()
         try:
-            factor = float(_registry().Quantity(1.0, text).to(base).magnitude)
+            factor = float(registry.Quantity(1.0, text).to(base).magnitude)
         except (TypeError, AttributeError, ValueError):
             factor = math.nan
         # Angles count as pure numbers there, so rpm would pass as a frequency.
@@ -118,6 +131,12 @@ def _converted(text: str, base: str, written: str) -> float:
 @cache
 def _registry() -> Any:
     """Loading takes half a second, which files in seconds and hertz are spared."""
-    import pint
+    try:
+        import pint
 
-    return pint.UnitRegistry()
+        return pint.UnitRegistry()
+    except Exception as error:
+        raise InputError(
+            f"Units are read with Pint, which fails to load ({type(error).__name__}: {error}). "
+            "Run: pip install --upgrade pint"
+        ) from error

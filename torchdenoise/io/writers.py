@@ -8,8 +8,9 @@ import json
 import re
 import shutil
 import zipfile
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, TextIO
@@ -19,9 +20,9 @@ import h5py
 import numpy as np
 
 from torchdenoise.errors import InputError
-from torchdenoise.io.lazy import Scratch
 from torchdenoise.io.metadata import OWN_RECORD, own_record
-from torchdenoise.io.safely import PathLike, reading, written_aside
+from torchdenoise.io.safely import PathLike, reading, written_together
+from torchdenoise.io.scratch import Scratch
 from torchdenoise.limits import check_loaded_size
 
 FORMAT_VERSION = 1
@@ -57,9 +58,28 @@ def spreadsheet_safe(text: str) -> str:
     return f"'{text}" if text[:1] in "=+-@\t\r" and text else text
 
 
-def file_name(channel: str) -> str:
-    """Any channel name as one harmless part of a path. Different names stay different."""
-    return re.sub(r"^\.", "%2E", quote(channel, safe=""))
+def file_name(channel: str, among: Iterable[str] = ()) -> str:
+    """Return a channel's name as one harmless part of a path.
+
+    Different names stay different. ``among`` these channels, that also holds on a disk that ignores case.
+    """
+    name = re.sub(r"^\.", "%2E", quote(channel, safe=""))
+    if not any(other != channel and other.lower() == channel.lower() for other in among):
+        return name
+    return re.sub(r"%[0-9A-F]{2}|([A-Z])", lambda match: f"%{ord(match[1]):X}" if match[1] else match[0], name)
+
+
+def channel_files(folder: Path, channels: Iterable[str], among: Iterable[str], suffix: str) -> dict[str, Path]:
+    """Return each channel's file in a folder. One that is there already keeps its name."""
+    alike = defaultdict(list)
+    for name in among:
+        alike[name.lower()].append(name)
+    present = {path.name for path in folder.iterdir()} if folder.is_dir() else set()
+    files = {}
+    for name in channels:
+        plain = file_name(name) + suffix
+        files[name] = folder / (plain if plain in present else file_name(name, alike[name.lower()]) + suffix)
+    return files
 
 
 def write_rows(file: TextIO, rows: Iterable[Sequence[Any]]) -> None:
@@ -86,12 +106,10 @@ def write_channels(
     kind = output_format(path)
     if kind == "csv" and layout.event_length:
         raise InputError(f"{path}: pre-cut events do not fit in a CSV file. End it in .h5 or .npz.")
-    with ExitStack() as stack:
-        # Entered first, the CSV's record is renamed last and only if the table is.
-        sidecar = stack.enter_context(written_aside(f"{path}.json", overwrite, inputs)) if kind == "csv" else None
-        aside = stack.enter_context(written_aside(path, overwrite, inputs))
+    paths = [path, f"{path}.json"] if kind == "csv" else [path]
+    with written_together(paths, overwrite, inputs) as (aside, *sidecars):
         {"hdf5": _write_hdf5, "npz": _write_npz, "csv": _write_csv}[kind](aside, layout, chunks)
-        if sidecar:
+        for sidecar in sidecars:
             sidecar.write_text(layout.as_json())
 
 
@@ -181,7 +199,7 @@ def _write_npz(path: Path, layout: Layout, chunks: Chunks) -> None:
         for name, scratch in zip(layout.names, scratches, strict=True):
             with (
                 archive.open(f"{name}.npy", "w", force_zip64=True) as member,
-                scratch.path.open("rb") as samples,
+                scratch.opened() as samples,
             ):
                 np.lib.format.write_array_header_1_0(
                     member, {"descr": "<f8", "fortran_order": False, "shape": layout.shape}

@@ -145,7 +145,7 @@ def common_window(members: Sequence[Member], fs: float, window: float | str, opt
 
 
 def fit_member(fs: float, window: float, options: FitOptions, member: Member) -> Denoiser:
-    options = options.within(file_name(member.view.target_names[0]))
+    options = options.within(file_name(member.view.target_names[0], member.view.source.target_names))
     return assemble(decide(member.prepared(window, options), window, options), options)
 
 

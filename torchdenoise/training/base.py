@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import logging
 import math
+import multiprocessing
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -222,6 +223,11 @@ def train(
 ) -> Logger | None:
     """Run a training to its end, or on from ``trainer.resume``. Return its logger, if it has one."""
     options = module.options
+    if options.devices > 1 and multiprocessing.current_process().daemon:
+        raise InputError(
+            f"trainer.devices={options.devices} starts processes, which this worker may not do. Use trainer.devices=1, "
+            "or start the Dask workers with DASK_DISTRIBUTED__WORKER__DAEMON=False."
+        )
     if options.resume:
         restore(module, options.resume)
     callbacks = [*([stopping] if stopping else []), *own_callbacks(options)]

@@ -1,7 +1,11 @@
 """Raw interleaved samples, and WAV, which is that with a header."""
 
 import re
+import shutil
+import tempfile
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +14,8 @@ import numpy as np
 from torchdenoise.errors import InputError
 from torchdenoise.io.channel import Channel, ReadOptions
 from torchdenoise.io.layout import check_channel_count
-from torchdenoise.io.lazy import Scratch, mapped, take
+from torchdenoise.io.lazy import mapped, take
+from torchdenoise.io.leftovers import temporary_prefix
 from torchdenoise.io.safely import warn_of_cut
 from torchdenoise.limits import check_loaded_size
 
@@ -53,14 +58,13 @@ def read_wav(path: Path, options: ReadOptions) -> list[Channel]:
     """Samples keep the file's own numbers. As in SciPy, 24-bit ones fill the top of 32 bits."""
     from scipy.io import wavfile
 
-    mended = _with_true_length(path)
-    source = mended.path if mended else path
-    with warnings.catch_warnings():
+    with _with_true_length(path) as source, warnings.catch_warnings():
         warnings.simplefilter("ignore", wavfile.WavFileWarning)
         warnings.filterwarnings("error", "Reached EOF prematurely")
         try:
             fs, data = wavfile.read(source, mmap=True)
-            table: Any = mapped(source, data.dtype, (len(data), data.size // len(data)), data.offset, owner=mended)
+            # A mended copy has its samples where the file itself has them.
+            table: Any = mapped(path, data.dtype, (len(data), data.size // len(data)), data.offset)
         except ValueError as error:
             if "not compatible" not in str(error):
                 raise
@@ -70,8 +74,27 @@ def read_wav(path: Path, options: ReadOptions) -> list[Channel]:
     return _columns(table, path, float(fs))
 
 
-def _with_true_length(path: Path) -> Scratch | None:
-    """A copy with the whole frames of a recording that stopped before its header was finished."""
+@contextmanager
+def _with_true_length(path: Path) -> Iterator[Path]:
+    """Yield the file, or a copy with a true header if the recording stopped before its header was finished."""
+    if (whole := _whole_frames(path)) is None:
+        yield path
+        return
+    warn_of_cut(path, "recording")
+    offset, size = whole
+    prefix = temporary_prefix(Path(tempfile.gettempdir()))
+    with tempfile.TemporaryDirectory(prefix=prefix, ignore_cleanup_errors=True) as folder:
+        copy = shutil.copyfile(path, Path(folder, path.name))
+        with copy.open("rb+") as file:
+            file.truncate(offset + size)
+            for position, value in ((4, offset + size - 8), (offset - 4, size)):
+                file.seek(position)
+                file.write(value.to_bytes(4, "little"))
+        yield copy
+
+
+def _whole_frames(path: Path) -> tuple[int, int] | None:
+    """Return where the samples start and how many bytes of whole frames follow, unless the header has that right."""
     with path.open("rb") as file:
         head, frame = file.read(12), 0
         while head[:4] == b"RIFF" and len(chunk := file.read(8)) == 8:
@@ -82,14 +105,7 @@ def _with_true_length(path: Path) -> Scratch | None:
             file.seek(offset + size + size % 2)
         else:
             return None
-        held = path.stat().st_size - offset
-        if not 0 < frame <= held < 2**32 - offset or size not in UNFINISHED and not held < size <= 2 * held:
-            return None
-        warn_of_cut(path, "recording")
-        file.seek(0)
-        head, left, copy = file.read(offset), held - held % frame, Scratch()
-        copy.append(head[:4] + (offset + left - 8).to_bytes(4, "little") + head[8:-4] + left.to_bytes(4, "little"))
-        while block := file.read(min(left, 2**24)):
-            copy.append(block)
-            left -= len(block)
-    return copy
+    held = path.stat().st_size - offset
+    if not 0 < frame <= held < 2**32 - offset or size not in UNFINISHED and not held < size <= 2 * held:
+        return None
+    return offset, held - held % frame

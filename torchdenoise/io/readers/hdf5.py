@@ -11,27 +11,35 @@ from torchdenoise.io.channel import Contents, ReadOptions, Skipped
 from torchdenoise.io.entry import Entry
 from torchdenoise.io.layout import channels_from
 from torchdenoise.io.metadata import COLUMN_KEYS, folded, metadata_of, plain, settings_of
+from torchdenoise.io.readers.cait import cait_entries
 from torchdenoise.io.readers.hdf5_datasets import (
     Scope,
     attributes,
     is_external,
     is_setting,
     lazy,
+    load_compression_filters,
     members_of,
     missing_filter,
     scope_of,
 )
+from torchdenoise.io.readers.lh5 import lh5_entries
 from torchdenoise.io.readers.pandas_hdf5 import pandas_entries
-from torchdenoise.io.readers.record_layouts import cait_entries, lh5_entries, pytesdaq_entries
+from torchdenoise.io.readers.pytesdaq import is_digitiser, pytesdaq_entries
 from torchdenoise.io.scaling import scaled
+from torchdenoise.io.shared_tables import is_label_name
 
 # Each gives all the entries under a group, or None if the group is not in its layout.
-LAYOUTS = (pytesdaq_entries, cait_entries, lh5_entries, pandas_entries)
+LAYOUTS = (cait_entries, lh5_entries, pandas_entries)
 
 
 def read(path: Path, options: ReadOptions) -> Contents:
+    """Return the channels of a file, and what else it holds."""
+    load_compression_filters()
     with h5py.File(path, "r") as file:
-        entries = list(_walk(file, "", [], path, set()))
+        entries = (
+            pytesdaq_entries({"": file}, [], path) if is_digitiser(file) else list(_walk(file, "", [], path, set()))
+        )
     return channels_from(entries, str(path), path.stem, options)
 
 
@@ -46,16 +54,29 @@ def _walk(group: h5py.Group, prefix: str, outer: list[Scope], path: Path, seen: 
     yield from (
         Skipped(prefix + name, "links to another file", lost=True) for name in group if is_external(group, name)
     )
+    if digitisers := {f"{prefix}{name}/": item for name, item in members.items() if is_digitiser(item)}:
+        yield from pytesdaq_entries(digitisers, scopes, path)
     for name, item in members.items():
-        if isinstance(item, h5py.Group):
-            if item.id not in seen:
-                yield from _walk(item, f"{prefix}{name}/", scopes, path, seen)
-        elif not isinstance(item, h5py.Dataset):
-            yield Skipped(prefix + name, "is no dataset")
-        elif is_setting(item):
-            yield Skipped(prefix + name, "is a setting")
-        else:
-            yield _entry(item, prefix + name, scopes, path)
+        if f"{prefix}{name}/" in digitisers:
+            continue
+        try:
+            yield from list(_member(item, prefix + name, scopes, path, seen))
+        except (OSError, KeyError, ValueError, TypeError) as error:
+            # One bad entry says nothing about the others.
+            cause = " ".join(str(error).split()).rstrip(".")
+            yield Skipped(prefix + name, f"cannot be read ({cause})", lost=True)
+
+
+def _member(item: Any, name: str, scopes: list[Scope], path: Path, seen: set[Any]) -> Iterator[Entry | Skipped]:
+    if isinstance(item, h5py.Group):
+        if item.id not in seen:
+            yield from _walk(item, f"{name}/", scopes, path, seen)
+    elif not isinstance(item, h5py.Dataset):
+        yield Skipped(name, "is no dataset")
+    elif is_setting(item) and not (item.ndim == 1 and item.size > 1 and is_label_name(name)):
+        yield Skipped(name, "is a setting")
+    else:
+        yield _entry(item, name, scopes, path)
 
 
 def _entry(dataset: h5py.Dataset, name: str, scopes: list[Scope], path: Path) -> Entry | Skipped:

@@ -2,7 +2,7 @@
 
 import importlib
 from contextlib import suppress
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -48,7 +48,7 @@ def scope_of(group: h5py.Group, members: dict[str, Any]) -> Scope:
     """A group's attributes and single values, and those of a group of settings inside it."""
     scope = attributes(group)
     for name, item in members.items():
-        if is_setting(item):
+        if is_setting(item) and not missing_filter(item):
             scope[name] = item[()]
             scope |= {f"{name}_{key}": value for key, value in attributes(item).items()}
         elif isinstance(item, h5py.Dataset) and plain(item.attrs.get("MATLAB_class")) == "char" and item.size < 256:
@@ -58,14 +58,18 @@ def scope_of(group: h5py.Group, members: dict[str, Any]) -> Scope:
     return scope
 
 
+@cache
+def load_compression_filters() -> None:
+    """Register the filters of hdf5plugin, if it is installed. Any dataset may need one, even a clock or a setting."""
+    with suppress(ImportError):
+        importlib.import_module("hdf5plugin")
+
+
 def missing_filter(dataset: h5py.Dataset) -> Skipped | None:
+    """Return why a dataset cannot be read, if it needs a compression filter that is not installed."""
     properties = dataset.id.get_create_plist()
     for index in range(properties.get_nfilters()):
         code, _, _, label = properties.get_filter(index)
-        if not h5py.h5z.filter_avail(code):
-            # Importing it registers its filters.
-            with suppress(ImportError):
-                importlib.import_module("hdf5plugin")
         if not h5py.h5z.filter_avail(code):
             name = label.decode(errors="replace").partition(";")[0].strip()[:40] or code
             reason = f"needs the compression filter {name}, which is not installed; run: pip install hdf5plugin"

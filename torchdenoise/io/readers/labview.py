@@ -12,11 +12,12 @@ import numpy as np
 from torchdenoise.errors import InputError
 from torchdenoise.io.channel import Channel, Contents, ReadOptions, Skipped
 from torchdenoise.io.layout import check_channel_count
-from torchdenoise.io.lazy import LazyArray, Scratch, rows
+from torchdenoise.io.lazy import LazyArray, rows
 from torchdenoise.io.metadata import Metadata, metadata_of
 from torchdenoise.io.packed import Lines
 from torchdenoise.io.readers.text_dialect import split
 from torchdenoise.io.safely import warn_of_cut
+from torchdenoise.io.scratch import Scratch
 from torchdenoise.io.text_cells import DAY, moment, number
 from torchdenoise.io.timestamps import time_axis
 

@@ -8,9 +8,10 @@ from pathlib import Path
 import numpy as np
 
 from torchdenoise.errors import InputError, warn
-from torchdenoise.io.channel import Channel, ReadOptions
-from torchdenoise.io.lazy import LazyArray, field, flattened, mapped, rows
+from torchdenoise.io.channel import Channel, Contents, ReadOptions, Skipped
+from torchdenoise.io.lazy import LazyArray, field, flattened, mapped
 from torchdenoise.io.metadata import folded, tidy_rate
+from torchdenoise.io.record_streams import LEAST_FOLLOWING
 from torchdenoise.io.safely import warn_of_cut
 from torchdenoise.limits import MAX_WINDOW_SAMPLES
 
@@ -36,7 +37,8 @@ def _header(path: Path) -> tuple[dict[str, str], int]:
     return {folded(key): value.strip() for key, _, value in pairs}, end + 14 + len(newline[0])
 
 
-def read(path: Path, options: ReadOptions) -> list[Channel]:
+def read(path: Path, options: ReadOptions) -> Contents:
+    """Return the records of one pixel, as a stream if they follow on each other."""
     header, offset = _header(path)
     version = header.get("savefileformatversion", "")
     if version[:3] not in MARKERS:
@@ -53,6 +55,8 @@ def read(path: Path, options: ReadOptions) -> list[Channel]:
     word = f"<{'i' if name.startswith('err') else 'u'}{int(header.get('digitizedwordsizeinbytes', 2))}"
     record = np.dtype([*MARKERS[version[:3]], ("samples", word, (length,))])
     count, left = divmod(path.stat().st_size - offset, record.itemsize)
+    if not count and not left:
+        return [Skipped(name, "has no records, as when a pixel never triggers", lost=True)]
     if not count:
         raise InputError(f"{path} is truncated: it holds {left} bytes and no whole record. Copy it again.")
     if left:
@@ -96,10 +100,11 @@ def read(path: Path, options: ReadOptions) -> list[Channel]:
             start_source=source,
         )
 
-    if options.layout == "events" or (options.layout == "auto" and count > 1 and contiguous.mean() < 0.7):
-        return [replace(stretch(samples, 0), event_times=times - before * period, pretrigger=before or None)]
+    if options.layout == "events" or (options.layout == "auto" and count > 1 and contiguous.mean() < LEAST_FOLLOWING):
+        records_as_cut = replace(stretch(samples, 0), event_times=times - before * period, is_continuous=False)
+        return [replace(records_as_cut, pretrigger=before or None)]
     cuts = [0, *(np.flatnonzero(~contiguous) + 1).tolist(), count]
-    return [stretch(flattened(rows(samples, first, last)), first) for first, last in pairwise(cuts)]
+    return [stretch(flattened(samples, first, last), first) for first, last in pairwise(cuts)]
 
 
 def _counted_times(frames: np.ndarray, stamped: np.ndarray, period: float) -> np.ndarray | None:

@@ -13,9 +13,10 @@ from torchdenoise.errors import InputError
 from torchdenoise.io.channel import Contents, ReadOptions, Skipped
 from torchdenoise.io.entry import Entry
 from torchdenoise.io.layout import channels_from
-from torchdenoise.io.lazy import LazyArray, Scratch, mapped
+from torchdenoise.io.lazy import LazyArray, mapped
 from torchdenoise.io.metadata import COLUMN_KEYS, OWN_RECORD, Metadata, folded, metadata_of, own_record, settings_of
 from torchdenoise.io.safely import reading
+from torchdenoise.io.scratch import Scratch
 
 IN_MEMORY_BYTES = 2**24
 PICKLED = "holds Python objects, which would have to be unpickled. Save it as plain numbers."

@@ -10,11 +10,13 @@ from torchdenoise.errors import InputError
 from torchdenoise.io.channel import Contents, ReadOptions, Skipped
 from torchdenoise.io.entry import Entry
 from torchdenoise.io.layout import MOST_COMPONENTS, channels_from
-from torchdenoise.io.lazy import LazyArray, Scratch
+from torchdenoise.io.lazy import LazyArray
 from torchdenoise.io.metadata import metadata_of, own_record
 from torchdenoise.io.readers.extras import require
 from torchdenoise.io.safely import reading
 from torchdenoise.io.scaling import scaled
+from torchdenoise.io.scratch import Scratch
+from torchdenoise.io.shared_tables import is_label_name
 
 BATCH_SAMPLES = 2**20
 
@@ -37,6 +39,11 @@ def read(path: Path, options: ReadOptions) -> Contents:
         own, is_index = _decoded(column.metadata), column.name.startswith("__index_level_")
         if is_index and first.dtype.kind in "iu":
             entries.append(Skipped(column.name, "numbers the rows"))
+            continue
+        if first.dtype == object and first.ndim == 1 and is_label_name(column.name):
+            with _opened(path) as file:
+                words = np.array(file.read([column.name])[column.name].to_pylist(), dtype=str)
+            entries.append(Entry(column.name, words, metadata_of(), group=""))
             continue
         data = scaled(_spooled(path, column.name, (count, *first.shape[1:]), first.dtype), own)
         layout = "events" if first.ndim > 1 and first.shape[-1] > MOST_COMPONENTS else "columns"

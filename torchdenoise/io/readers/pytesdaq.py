@@ -1,9 +1,9 @@
-"""The HDF5 layouts in which pytesdaq, cait and LEGEND keep triggered records."""
+"""The HDF5 files of pytesdaq: a group for each digitiser, with a ``[channel, sample]`` dataset for each record."""
 
 from __future__ import annotations
 
 import re
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -11,158 +11,184 @@ from typing import Any
 import h5py
 import numpy as np
 
-from torchdenoise.errors import InputError
+from torchdenoise.errors import listing, warn
 from torchdenoise.io.channel import Skipped
 from torchdenoise.io.entry import Entry
-from torchdenoise.io.lazy import by_rows
-from torchdenoise.io.metadata import Metadata, in_seconds, metadata_of, plain
-from torchdenoise.io.readers.hdf5_datasets import Scope, attributes, lazy, members_of, missing_filter, scope_of
+from torchdenoise.io.lazy import LazyArray
+from torchdenoise.io.metadata import Metadata, metadata_of, plain
+from torchdenoise.io.pairing import partners_by_tick
+from torchdenoise.io.readers.hdf5_datasets import Scope, attributes
 from torchdenoise.io.safely import reading, warn_of_cut
 from torchdenoise.io.scaling import converted
-from torchdenoise.io.units import NotUnderstood, seconds_in
+from torchdenoise.io.succession import clock_resolution
 
-Entries = list[Entry | Skipped] | None
-CAIT_GROUPS = ("events", "noise", "testpulses", "controlpulses")
+_RECORD = re.compile(r"event_(\d+)")
+# This stands for the number of a record that a continuous run lacks. It reads as NaN.
+MISSING = -1
 
 
-def pytesdaq_entries(group: h5py.Group, prefix: str, outer: list[Scope], path: Path) -> Entries:
-    """A group for each digitiser, with a ``[channel, sample]`` dataset ``event_<n>`` for each record."""
-    if "adc_channel_indices" not in group.attrs or not isinstance(group.get("event_1"), h5py.Dataset):
-        return None
-    numbers = np.sort([int(match[1]) for name in group if (match := re.fullmatch(r"event_(\d+)", name))])
-    shape, dtype, own = group["event_1"].shape, group["event_1"].dtype, attributes(group)
-    if group[f"event_{numbers[-1]}"].shape != shape:
-        warn_of_cut(path, "record")
-        numbers = numbers[:-1]
-    times = np.fromiter((_event_time(group, number, shape, path) for number in numbers), float)
-    stated = metadata_of(own, *outer)
-    if is_timed := bool(np.isfinite(times).all()):
-        stated = replace(stated, start_source="event_time")
+@dataclass(frozen=True)
+class _Digitiser:
+    """The dataset ``event_<n>`` of each of the ``numbers`` has the ``shape``, and its stamp is in ``times``."""
+
+    group: h5py.Group
+    stated: Metadata
+    numbers: np.ndarray
+    times: np.ndarray
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    is_continuous: bool | None
+
+    @property
+    def record_seconds(self) -> float:
+        return self.shape[-1] / (self.stated.fs or np.nan)
+
+
+def is_digitiser(item: Any) -> bool:
+    """Return whether an item is a group with a digitiser's records."""
+    is_group = isinstance(item, h5py.Group) and "adc_channel_indices" in item.attrs
+    return is_group and any(_RECORD.fullmatch(name) for name in item)
+
+
+def pytesdaq_entries(groups: dict[str, h5py.Group], outer: list[Scope], path: Path) -> list[Entry | Skipped]:
+    """Return the channels of all the digitisers in a file. The ``groups`` are named with a closing slash."""
+    digitisers = {prefix: _digitiser(group, outer, path) for prefix, group in groups.items()}
+    fullest = max(digitisers.values(), key=lambda own: len(own.numbers))
+    series = next((str(plain(scope["series_num"])) for scope in outer if "series_num" in scope), "")
     entries: list[Entry | Skipped] = []
-    for row, index in enumerate(np.ravel(own["adc_channel_indices"])):
-        data = by_rows(
-            (len(numbers), shape[-1]), dtype, partial(_records, path, group.name, numbers, row, shape, dtype)
-        )
-        if is_scaled := "adc_conversion_factor" in own:
-            data = converted(data, np.atleast_2d(own["adc_conversion_factor"])[row])
-        wiring = ",".join(str(plain(part)) for part in np.ravel(own.get(f"connection{index}", [])))
-        detector = re.search(r"detector:\s*([^,]+)", wiring)
-        entries.append(
-            Entry(
-                f"{prefix}{index}",
-                data,
-                replace(stated, unit="V" if is_scaled else "counts"),
-                alias=detector[1].strip() if detector else None,
-                layout="events",
-                event_times=times if is_timed else None,
+    for prefix, own in digitisers.items():
+        own = _in_step_with(own, fullest)
+        if lacking := int((own.numbers == MISSING).sum()):
+            warn(
+                f"{path}: {lacking} of the {len(own.numbers)} records of {own.group.name[1:]} are missing, or their "
+                "stamps do not tell where they belong. They are read as missing data."
             )
-        )
-    others = (name for name in group if not re.fullmatch(r"event_\d+", name))
-    return entries + [Skipped(prefix + name, "is no record") for name in others]
-
-
-def _event_time(group: h5py.Group, number: int, shape: tuple[int, ...], path: Path) -> float:
-    record = group[f"event_{number}"]
-    if record.shape != shape:
-        raise InputError(f"{record.name!r} in {path} has shape {record.shape}, the first {shape}. Store them apart.")
-    return float(plain(record.attrs.get("event_time", np.nan)))
-
-
-def _records(
-    path: Path, name: str, numbers: np.ndarray, row: int, shape: tuple[int, ...], dtype: Any, start: int, stop: int
-) -> np.ndarray:
-    records, whole = np.empty((stop - start, shape[-1]), dtype), np.empty(shape, dtype)
-    with reading(path, "HDF5"), h5py.File(path, "r") as file:
-        group = file[name].id
-        for record, number in zip(records, numbers[start:stop], strict=True):
-            # h5py's objects cost several times what reading a short record does.
-            h5py.h5d.open(group, b"event_%d" % number).read(h5py.h5s.ALL, h5py.h5s.ALL, whole)
-            record[:] = whole.reshape(-1, shape[-1])[row]
-    return records
-
-
-def cait_entries(group: h5py.Group, prefix: str, outer: list[Scope], path: Path) -> Entries:
-    """A group for each kind of record, whose ``event`` is ``[channel, record, sample]``."""
-    if prefix or not any(_is_cait_group(group.get(name)) for name in CAIT_GROUPS):
-        return None
-    members = members_of(group)
-    scope = scope_of(group, members)
-    if "time_base_mus" in scope:
-        # cait cuts its sample_frequency down to a whole number.
-        scope.pop("sample_frequency", None)
-    entries: list[Entry | Skipped] = []
-    for name, kind in members.items():
-        inner = members_of(kind) if isinstance(kind, h5py.Group) else {}
-        if is_records := _is_cait_group(kind):
-            stated, times = metadata_of(attributes(kind["event"]), attributes(kind), scope), None
-            if "time_s" in inner and "time_mus" in inner:
-                times = inner["time_s"][()] + inner["time_mus"][()] / 1e6
-                stated = replace(stated, start_source="time_s and time_mus")
-            data = lazy(path, kind["event"])
-            entry = Entry(f"{name}/event", data, stated, layout="channels_first", event_times=times)
-            entries.append(missing_filter(kind["event"]) or entry)
-        others = [f"{name}/{key}" for key in inner if key != "event" or not is_records] if inner else [name]
-        entries += [Skipped(other, "describes the records") for other in others]
+        entries += _channels(own, prefix, series, path)
+        entries += [Skipped(prefix + name, "is no record") for name in own.group if not _RECORD.fullmatch(name)]
     return entries
 
 
-def _is_cait_group(item: Any) -> bool:
-    records = item.get("event") if isinstance(item, h5py.Group) else None
-    if not isinstance(records, h5py.Dataset) or records.ndim != 3:
-        return False
-    return bool(len(item["time_s"]) == records.shape[1] if "time_s" in item else records.shape[0] <= records.shape[1])
-
-
-def lh5_entries(group: h5py.Group, prefix: str, outer: list[Scope], path: Path) -> Entries:
-    """A table with a row for each record. Its waveforms are tables of ``t0``, ``dt`` and ``values``."""
-    if _is_waveform_table(group):
-        return [_waveforms(group, prefix, None, path)]
-    if not any(_is_waveform_table(item) for item in members_of(group).values()):
-        return None
-    return [
-        _waveforms(item, f"{prefix}{name}/", group.get("timestamp"), path)
-        if _is_waveform_table(item)
-        else Skipped(prefix + name, "has one value for each record")
-        for name, item in members_of(group).items()
-    ]
-
-
-def _is_waveform_table(item: Any) -> bool:
-    return (
-        isinstance(item, h5py.Group) and all(key in item for key in ("t0", "dt", "values")) and bool(item["dt"].shape)
+def _digitiser(group: h5py.Group, outer: list[Scope], path: Path) -> _Digitiser:
+    own = attributes(group)
+    numbers = np.sort([int(match[1]) for name in group if (match := _RECORD.fullmatch(name))])
+    shapes, times = [], np.empty(len(numbers))
+    for row, number in enumerate(numbers):
+        record = group.get(f"event_{number}")
+        shapes.append(getattr(record, "shape", None))
+        times[row] = np.nan if record is None else float(plain(record.attrs.get("event_time", np.nan)))
+    shape = max(dict.fromkeys(shapes), key=lambda own: shapes.count(own) * bool(own))
+    is_whole = np.array([own == shape for own in shapes])
+    if not is_whole[-1]:
+        warn_of_cut(path, "record")
+    if odd := [f"event_{number}" for number in numbers[:-1][~is_whole[:-1]]]:
+        warn(
+            f"{path}: the records {listing(odd, 3)} of {group.name[1:]} differ in shape from the others, "
+            "and were left out."
+        )
+    numbers, times = numbers[is_whole], times[is_whole]
+    digitiser = _Digitiser(
+        group=group,
+        stated=metadata_of(own, *outer),
+        numbers=numbers,
+        times=times,
+        shape=shape or (),
+        dtype=group[f"event_{numbers[0]}"].dtype,
+        is_continuous=_is_continuous(plain(own.get("data_mode")), times),
     )
+    return _with_holes(digitiser) if digitiser.is_continuous else digitiser
 
 
-def _waveforms(table: h5py.Group, prefix: str, timestamps: h5py.Dataset | None, path: Path) -> Entry | Skipped:
-    name, values, periods = f"{prefix}values", table["values"], np.unique(table["dt"][()])
-    if len(periods) != 1:
-        return Skipped(name, "changes its rate from record to record" if len(periods) else "is empty", len(periods) > 1)
-    if isinstance(values, h5py.Group) and "flattened_data" not in values:
-        return Skipped(name, "is encoded; read it with lh5 and write it again without compression", lost=True)
-    samples = values["flattened_data"] if isinstance(values, h5py.Group) else values
-    if skipped := missing_filter(samples):
-        return skipped
-    data = flat = lazy(path, samples)
-    if samples is not values:
-        lengths = np.diff(values["cumulative_length"][()].astype(np.int64), prepend=0)
-        if np.ptp(lengths):
-            return Skipped(name, "has records of differing length", lost=True)
-        size = int(lengths[0])
-        data = by_rows((len(lengths), size), flat.dtype, lambda a, b: flat[a * size : b * size].reshape(-1, size))
-    stated: Metadata = metadata_of({"dt": periods[0], "dt_units": table["dt"].attrs.get("units")})
-    times = None if timestamps is None else _lh5_times(timestamps, table["t0"])
-    stated = replace(
-        stated, unit=plain(values.attrs.get("units", "")), start_source="" if times is None else "timestamp"
-    )
-    return Entry(name, data, stated, layout="events", event_times=times)
+def _is_continuous(mode: Any, times: np.ndarray) -> bool | None:
+    """Without a stated mode the stamps decide, unless they all lie within a second, which is one burst of triggers."""
+    if mode is not None:
+        return str(mode).startswith("cont")
+    return None if np.ptp(times) >= 1 else False
 
 
-def _lh5_times(timestamps: h5py.Dataset, offsets: h5py.Dataset) -> np.ndarray | None:
-    """Of each record's first sample."""
-    try:
-        scales = [
-            seconds_in(plain(part.attrs.get("units", usual))) for part, usual in ((timestamps, "s"), (offsets, "ns"))
-        ]
-    except NotUnderstood:
-        return None
-    return np.asarray(in_seconds(timestamps[()], scales[0]) + in_seconds(offsets[()].astype(float), scales[1]))
+def _with_holes(own: _Digitiser) -> _Digitiser:
+    """Keep the place of each record that the numbering shows to be missing. The clock may be too coarse to show it."""
+    every = np.arange(own.numbers[0], own.numbers[-1] + 1)
+    # So sparse a numbering is a selection of records, and their stamps must place them.
+    if len(every) > 2 * len(own.numbers):
+        return own
+    present = np.isin(every, own.numbers)
+    earlier = np.cumsum(present) - 1
+    times = own.times[earlier] + (every - own.numbers[earlier]) * np.nan_to_num(own.record_seconds)
+    if clock_resolution(own.times) == 1:
+        times = np.floor(times)
+    return replace(own, numbers=np.where(present, every, MISSING), times=times)
+
+
+def _in_step_with(own: _Digitiser, fullest: _Digitiser) -> _Digitiser:
+    """Give a continuous digitiser the times of the fullest, so that a stamp's error cannot shift it."""
+    is_comparable = own.is_continuous and own.record_seconds == fullest.record_seconds
+    if not is_comparable or own is fullest or not np.isfinite([*own.times, *fullest.times]).all():
+        return own
+    tick = max(clock_resolution(own.times), clock_resolution(fullest.times))
+    if tick < 1:
+        # Stamps that are finer than seconds can place the records by themselves.
+        is_alike = len(own.times) == len(fullest.times) and np.allclose(
+            own.times, fullest.times, rtol=0, atol=own.record_seconds / 2
+        )
+        return replace(own, times=fullest.times) if is_alike else own
+    chosen = partners_by_tick(fullest.times, own.times, tick)
+    return replace(own, numbers=np.where(chosen >= 0, own.numbers[chosen], MISSING), times=fullest.times)
+
+
+def _channels(own: _Digitiser, prefix: str, series: str, path: Path) -> list[Entry]:
+    settings = attributes(own.group)
+    is_timed = bool(np.isfinite(own.times).all())
+    is_scaled = "adc_conversion_factor" in settings
+    stated = replace(own.stated, unit="V" if is_scaled else "counts")
+    dtype = np.dtype(float) if (own.numbers == MISSING).any() else own.dtype
+    entries = []
+    for row, index in enumerate(np.ravel(settings["adc_channel_indices"])):
+        read = partial(_read, path, own.group.name, own.numbers, row, own.shape, dtype)
+        data = LazyArray((len(own.numbers), own.shape[-1]), dtype, read)
+        if is_scaled:
+            data = converted(data, np.atleast_2d(settings["adc_conversion_factor"])[row])
+        wiring = ",".join(str(plain(part)) for part in np.ravel(settings.get(f"connection{index}", [])))
+        detector = re.search(r"detector:\s*(.+?)\s*(?:,|\s\w+:|$)", wiring)
+        entry = Entry(
+            f"{prefix}{index}",
+            data,
+            replace(stated, start_source="event_time") if is_timed else stated,
+            alias=detector[1] if detector else None,
+            layout="events",
+            event_times=own.times if is_timed else None,
+            is_continuous=own.is_continuous,
+            series=series,
+        )
+        entries.append(entry)
+    return entries
+
+
+def _read(
+    path: Path,
+    name: str,
+    numbers: np.ndarray,
+    row: int,
+    shape: tuple[int, ...],
+    dtype: np.dtype,
+    index: tuple[Any, ...],
+) -> np.ndarray:
+    """Read some samples of some records of one channel."""
+    chosen, samples = np.atleast_1d(numbers[index[0]]), index[1] if index[1:] else slice(None)
+    is_span = isinstance(samples, slice) and samples.step is None
+    first, last, _ = (samples if is_span else slice(None)).indices(shape[-1])
+    records = np.empty((len(chosen), max(0, last - first)), dtype)
+    with reading(path, "HDF5"), h5py.File(path, "r") as file:
+        # h5py's own objects cost several times what reading a short record does.
+        group, in_memory, in_file = (
+            file[name].id,
+            h5py.h5s.create_simple(records.shape[1:]),
+            h5py.h5s.create_simple(shape),
+        )
+        in_file.select_hyperslab((row, first)[-len(shape) :], (1, records.shape[1])[-len(shape) :])
+        for record, number in zip(records, chosen, strict=True):
+            if number == MISSING:
+                record[:] = np.nan
+            elif len(record):
+                h5py.h5d.open(group, b"event_%d" % number).read(in_memory, in_file, record)
+    records = records if is_span else records[:, samples]
+    return records if isinstance(index[0], slice) else records[0]

@@ -17,6 +17,7 @@ from torchdenoise.io.lazy import by_rows
 from torchdenoise.io.metadata import metadata_of
 from torchdenoise.io.readers.extras import SHARED_POSITION, require
 from torchdenoise.io.safely import reading
+from torchdenoise.io.shared_tables import as_labels, is_label_name
 
 HEAD_ENTRIES = 64
 
@@ -74,6 +75,8 @@ def _branches(path: Path, tree: Any) -> tuple[dict[str, Any], dict[str, Any]]:
             is_constant = head.ndim == 1 and head.dtype.kind in "biuf" and len(head) and (head == head[0]).all()
             if is_constant and (len(head) == 1 or metadata_of({name: head[0]}).fs):
                 found[name], settings[name] = Skipped(name, "is a setting"), head[0]
+            elif head.dtype.kind == "U" and head.ndim == 1 and is_label_name(name):
+                found[name] = _entries(tree[name], 0, int(tree.num_entries))
             elif head.dtype.kind not in "biuf" or not len(head):
                 found[name] = Skipped(name, "holds text or objects" if len(head) else "is empty")
             else:
@@ -90,6 +93,8 @@ def _entries_of(tree: str, branches: dict[str, Any], metadata: Any) -> Iterator[
             yield data
         elif name in waveforms or not waveforms:
             yield Entry(name, data, metadata, group=tree, layout="events" if waveforms else "columns")
+        elif data.ndim == 1 and is_label_name(name) and as_labels(data[:HEAD_ENTRIES]) is not None:
+            yield Entry(name, data, metadata, group=tree)
         elif data.ndim == 1 and (clock := clock_name(name)) and clock.sure:
             yield Entry(name, data, metadata, group=tree, is_clock=True)
         else:

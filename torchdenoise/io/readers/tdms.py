@@ -1,40 +1,168 @@
-"""National Instruments' TDMS, with its scaling applied."""
+"""National Instruments' TDMS. Each segment of a file may state its own start, rate and scale."""
 
+from __future__ import annotations
+
+from collections import defaultdict
+from dataclasses import dataclass, replace
 from functools import partial
+from itertools import groupby
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 
-from torchdenoise.io.channel import Contents, ReadOptions
+from torchdenoise.io.channel import Channel, Contents, ReadOptions, Skipped
 from torchdenoise.io.entry import Entry
 from torchdenoise.io.layout import channels_from
-from torchdenoise.io.lazy import by_rows
-from torchdenoise.io.metadata import as_seconds, metadata_of
+from torchdenoise.io.lazy import by_rows, rows
+from torchdenoise.io.metadata import Metadata, as_seconds, metadata_of
 from torchdenoise.io.readers.extras import SHARED_POSITION, require
 from torchdenoise.io.safely import reading, warn_of_cut
+from torchdenoise.io.succession import jitter_of, succession_of
 from torchdenoise.io.units import is_time_unit, seconds_in
+
+Properties = dict[str, Any]
+START_KEYS = ("wf_start_time", "wf_start_offset")
+# npTDMS rounds times to this many seconds.
+RESOLUTION = 1e-6
+
+
+@dataclass(frozen=True)
+class _Span:
+    """The samples ``first`` to ``last`` of a channel, which share their ``properties``."""
+
+    first: int
+    last: int
+    properties: Properties
 
 
 def read(path: Path, options: ReadOptions) -> Contents:
+    """Return the channels of a file, with their scaling applied."""
     file = require("nptdms", "tdms", "npTDMS", f"Reading {path}").TdmsFile.open(path)
     found = [(group, channel) for group in file.groups() for channel in group.channels()]
     if file.file_status.incomplete_final_segment and any(len(channel) for _, channel in found):
         warn_of_cut(path, "segment")
-    names = [channel.name for _, channel in found]
-    entries = []
+    names, changes = [channel.name for _, channel in found], _property_changes(path)
+    entries, timing = [], {}
     for group, channel in found:
-        own = dict(channel.properties)
-        if "wf_start_time" in own or "wf_start_offset" in own:
-            unit = str(own.get("wf_xunit_string", ""))
-            offset = float(own.get("wf_start_offset", 0.0)) * (seconds_in(unit) if is_time_unit(unit) else 1)
-            own["start_time_s"] = (as_seconds(own.get("wf_start_time")) or 0.0) + offset
         name = channel.name if names.count(channel.name) == 1 else f"{group.name}/{channel.name}"
-        data = by_rows((len(channel),), channel.dtype, partial(_read, path, file, channel))
-        entries.append(Entry(name, data, metadata_of(own, group.properties, file.properties), group=group.name))
-    return channels_from(entries, str(path), path.stem, options)
+        spans, outer = _spans(channel, changes[channel.path]), (group.properties, file.properties)
+        data = by_rows((len(channel),), channel.dtype, _reader(path, file, channel, spans, outer))
+        timing[name] = [(span, _metadata(span.properties, outer)) for span in spans]
+        entries.append(Entry(name, data, timing[name][0][1], group=group.name))
+    contents = channels_from(entries, str(path), path.stem, options)
+    return [part for item in contents for part in _by_stamps(item, timing.get(item.name, []))]
 
 
-def _read(path: Path, _open_file: Any, channel: Any, start: int, stop: int) -> np.ndarray:
+def _property_changes(path: Path) -> dict[str, list[tuple[int, Properties]]]:
+    """Return, for each channel, the properties that each segment sets and the number of samples before that segment.
+
+    npTDMS keeps only the last value of a property, so its reader is watched while it goes through the segments.
+    """
+    from nptdms.reader import TdmsReader
+
+    changes: dict[str, list[tuple[int, Properties]]] = defaultdict(list)
+    counts_before: dict[str, int] = {}
+
+    class Watched(TdmsReader):
+        def _update_object_properties(self, properties: Any, *rest: Any) -> None:
+            for name, pairs in (properties or {}).items():
+                own = {key: value.as_datetime64() if hasattr(value, "as_datetime64") else value for key, value in pairs}
+                changes[name].append((counts_before.get(name, 0), own))
+            counts_before.update((name, own.num_values) for name, own in self.object_metadata.items())
+            super()._update_object_properties(properties, *rest)
+
+    reader = Watched(str(path))
+    try:
+        reader.read_metadata()
+    finally:
+        reader.close()
+    return changes
+
+
+def _spans(channel: Any, changes: list[tuple[int, Properties]]) -> list[_Span]:
+    """A property holds from the segment that sets it. Its first value also holds for the samples before that."""
+    current = dict(channel.properties)
+    for _, own in reversed(changes):
+        current |= own
+    starts = {0: current}
+    for first, own in changes:
+        changed = {key: value for key, value in own.items() if key.startswith(("wf_", "NI_")) and value != current[key]}
+        changed.pop("wf_samples", None)
+        if changed and first < len(channel):
+            current = starts[first] = current | changed
+    if len(starts) == 1:
+        # A value that is written after the last sample corrects the earlier one.
+        return [_Span(0, len(channel), dict(channel.properties))]
+    lasts = [*list(starts)[1:], len(channel)]
+    return [_Span(first, last, own) for (first, own), last in zip(starts.items(), lasts, strict=True)]
+
+
+def _metadata(own: Properties, outer: tuple[Properties, ...]) -> Metadata:
+    if any(key in own for key in START_KEYS):
+        unit = str(own.get("wf_xunit_string", ""))
+        offset = float(own.get("wf_start_offset", 0.0)) * (seconds_in(unit) if is_time_unit(unit) else 1)
+        own = own | {"start_time_s": (as_seconds(own.get("wf_start_time")) or 0.0) + offset}
+    return metadata_of(own, *outer)
+
+
+def _reader(path: Path, file: Any, channel: Any, spans: list[_Span], outer: tuple[Properties, ...]) -> Any:
+    """Return a function that reads samples, each with the scale of its own segment."""
+    scales = [
+        (next(group).first, own)
+        for own, group in groupby(spans, lambda span: {k: v for k, v in span.properties.items() if k.startswith("NI_")})
+    ]
+    return partial(_read, path, file, channel, scales, outer)
+
+
+def _read(
+    path: Path,
+    _open_file: Any,
+    channel: Any,
+    scales: list[tuple[int, Properties]],
+    outer: tuple[Properties, ...],
+    start: int,
+    stop: int,
+) -> np.ndarray:
+    from nptdms.scaling import get_scaling
+
     with SHARED_POSITION, reading(path, "TDMS"):
-        return channel.read_data(start, stop - start)
+        if len(scales) == 1 or start == stop:
+            return channel.read_data(start, stop - start)
+        parts = []
+        for (first, own), last in zip(scales, [*(first for first, _ in scales[1:]), stop], strict=True):
+            low, high = max(start, first), min(stop, last)
+            if low < high:
+                raw = channel.read_data(low, high - low, scaled=False)
+                is_daqmx, scaling = isinstance(raw, dict), get_scaling(own, *outer)
+                chunk = SimpleNamespace(data=None if is_daqmx else raw, scaler_data=raw if is_daqmx else {})
+                parts.append(raw if scaling is None else scaling.scale(chunk))
+        return np.concatenate(parts)
+
+
+def _by_stamps(item: Channel | Skipped, spans: list[tuple[_Span, Metadata]]) -> Contents:
+    """Cut a channel where the stamps of its segments show a pause."""
+    if isinstance(item, Skipped) or len(spans) < 2 or item.clock or not item.fs:
+        return [item]
+    if len({stated.fs for _, stated in spans}) > 1:
+        return [Skipped(item.name, "changes its rate from one segment to another; save each rate apart", lost=True)]
+    # A segment that repeats the last stamp, or has none, simply goes on.
+    stamped = [next(group) for _, group in groupby(spans, lambda pair: pair[1].start)]
+    firsts = np.array([span.first for span, _ in stamped])
+    times = np.array([stated.start or 0.0 for _, stated in stamped])
+    lengths = np.diff(firsts, append=len(item.data))
+    succession = succession_of(times, lengths, item.fs, jitter_of(times, lengths, item.fs, RESOLUTION))
+    heads = [0, *(np.flatnonzero(~succession.follows) + 1)]
+    lasts = [*firsts[heads[1:]], len(item.data)]
+    if succession.unexplained:
+        doubt = f"the stamps of its segments are {abs(succession.unexplained):.3g} s off what that rate gives"
+        item = replace(item, doubt=item.doubt or doubt)
+    return [
+        replace(
+            item,
+            data=rows(item.data, int(firsts[head]), int(last)),
+            start=float(times[0] + succession.positions[head] / item.fs),
+        )
+        for head, last in zip(heads, lasts, strict=True)
+    ]

@@ -19,21 +19,23 @@ from torchdenoise.errors import InputError, warn
 from torchdenoise.io.channel import Contents, ReadOptions, Skipped
 from torchdenoise.io.clock_columns import clock_name, is_steady, timed
 from torchdenoise.io.entry import Entry
-from torchdenoise.io.lazy import LazyArray, Scratch, take
-from torchdenoise.io.metadata import folded, metadata_of, name_and_unit, own_record, settings_of
+from torchdenoise.io.lazy import LazyArray, take
+from torchdenoise.io.metadata import Metadata, folded, metadata_of, name_and_unit, own_record, settings_of
 from torchdenoise.io.packed import Lines, unpacked_name
 from torchdenoise.io.readers import labview
 from torchdenoise.io.readers.text_dialect import Dialect, encoding_of, is_comment, sniff, split
 from torchdenoise.io.safely import warn_of_cut
-from torchdenoise.io.text_cells import DAY, is_value, moment, number
-from torchdenoise.io.units import is_time_unit
+from torchdenoise.io.scratch import Scratch
+from torchdenoise.io.shared_tables import is_label_name, with_labels_applied
+from torchdenoise.io.text_cells import DAY, ZONE_NAME, is_value, moment, number, seconds_ahead, states_zone, zone_in
+from torchdenoise.io.units import is_surely_time_unit
 
 BATCH_CELLS = 2**18
 FOOTER_LINES = 10
 
 
 class _Parser:
-    """Rows of the numeric columns, then, if there are dates, seconds since the first day."""
+    """Each row has the numbers, then the seconds since the first day if there are dates, then a code for each label."""
 
     def __init__(self, path: Path, dialect: Dialect) -> None:
         self.path, self.dialect = path, dialect
@@ -41,10 +43,21 @@ class _Parser:
         self.footer: list[InputError] = []
         # Beside a clock of their own, a slower channel's columns may end early.
         self.is_ragged = sum(bool(clock_name(name)) for name in dialect.names or ()) > 1
+        heading = " ".join(part for column in dialect.moments for part in _label(dialect, column))
+        self.zone = zone_in(heading)
+        if self.zone is None and (unknown := ZONE_NAME.search(heading)):
+            warn(
+                f"{path}: the time zone {unknown[0]!r} is not known, so the dates are taken as UTC. If other files "
+                "must line up with this one, write the zone as an offset, such as UTC+1."
+            )
+        # These columns of words say which channel a row belongs to. Each word is numbered as it is met.
+        self.codes: dict[int, dict[str, int]] = {
+            column: {} for column in dialect.worded if is_label_name(_label(dialect, column)[0])
+        }
 
     def table(self) -> LazyArray:
         dialect, scratch, count = self.dialect, Scratch(), 0
-        width, file = len(dialect.columns) + bool(dialect.moments), Lines(self.path, dialect.encoding)
+        width, file = len(dialect.columns) + bool(dialect.moments) + len(self.codes), Lines(self.path, dialect.encoding)
         lines, first = islice(file, dialect.first_line - 1, None), dialect.first_line
         while batch := list(islice(lines, max(16, BATCH_CELLS // dialect.width))):
             values = self._fast(batch)
@@ -65,7 +78,7 @@ class _Parser:
         dialect, text = self.dialect, "".join(batch)
         spaced = dialect.delimiter == " "
         regular = spaced or text.count(dialect.delimiter) == len(batch) * (dialect.width - 1)
-        if dialect.moments or self.footer or not regular or not text.strip():
+        if dialect.moments or self.codes or self.footer or not regular or not text.strip():
             return None
         if dialect.decimal == ",":
             if "." in text or dialect.delimiter == ",":
@@ -110,7 +123,7 @@ class _Parser:
 
     def _values(self, cells: list[str], index: int) -> list[float]:
         dialect, where = self.dialect, f"{self.path}, line {index}"
-        needed = max(dialect.columns + dialect.moments) + 1
+        needed = max([*dialect.columns, *dialect.moments, *self.codes]) + 1
         cells = cells + [""] * (needed - len(cells)) * self.is_ragged
         if len(cells) < needed or any(cell.strip() and is_value(cell) for cell in cells[dialect.width :]):
             raise InputError(
@@ -135,8 +148,19 @@ class _Parser:
                 )
             day = next((days for days, _ in known if days is not None), None)
             self.first_day = day if self.first_day is None else self.first_day
-            values.append(DAY * ((day or 0) - (self.first_day or 0)) + next((s for _, s in known if s), 0.0))
-        return values
+            seconds = next((own for _, own in known if own), 0.0)
+            if self.zone and day is not None and not any(states_zone(cells[column]) for column in dialect.moments[:2]):
+                seconds -= seconds_ahead(self.zone, day, seconds)
+            values.append(DAY * ((day or 0) - (self.first_day or 0)) + seconds)
+        return values + [codes.setdefault(cells[column].strip(), len(codes)) for column, codes in self.codes.items()]
+
+    def labels(self, table: LazyArray) -> list[Entry]:
+        """Return the columns of labels of a parsed table, as words again."""
+        entries = []
+        for position, (column, codes) in enumerate(self.codes.items(), table.shape[1] - len(self.codes)):
+            words = np.array(list(codes))[table[:, position].astype(int)]
+            entries.append(Entry(_label(self.dialect, column)[0], words, Metadata(), group=""))
+        return entries
 
 
 def read(path: Path, options: ReadOptions) -> Contents:
@@ -163,17 +187,23 @@ def read(path: Path, options: ReadOptions) -> Contents:
     for position, column in enumerate(dialect.columns):
         data, (name, unit) = take(table, 1, position), _label(dialect, column)
         is_first = position == 0 and len(dialect.columns) > 1
-        if is_first and _is_counter(name, data) and not (options.time_unit and not name):
+        if is_first and _is_counter(name, unit, data) and not (options.time_unit and not name):
+            if folded(unit) == "sequence" and stated.fs and stated.start is not None:
+                # The scope's Start is the time of sample number 0, which it may not have saved.
+                stated = replace(stated, start=stated.start + data[:1][0] / stated.fs)
             skipped.append(Skipped(name or "1", "numbers the rows"))
             continue
         # A first column that rises steadily, and has a unit of time or no real name.
-        is_clock = is_first and (name in ("", "0", "X", "x") or options.time_unit or is_time_unit(unit))
+        is_clock = is_first and (name in ("", "0", "X", "x") or options.time_unit or is_surely_time_unit(unit))
         named = settings_of(name, dialect.preamble)
         own = metadata_of(named, dialect.preamble, decimal=decimal) if named else stated
         own = replace(own, unit=record.get(name, {}).get("unit", unit or metadata_of(named).unit))
         entries.append(Entry(name, data, own, group="", is_clock=bool(is_clock) and is_steady(data)))
     options = replace(options, time_unit=None) if dialect.moments else options
-    return [*timed(_named(entries, path, dialect, options), str(path), options, side_by_side=True), *skipped]
+    parts = with_labels_applied([*_named(entries, path, dialect, options), *parser.labels(table)])
+    signals = [part for part in parts if isinstance(part, Entry) and part.data.dtype.kind != "U"]
+    skipped += [part for part in parts if isinstance(part, Skipped)]
+    return [*timed(signals, str(path), options, side_by_side=True), *skipped]
 
 
 def _worded(dialect: Dialect, column: int) -> Skipped:
@@ -205,7 +235,9 @@ def _label(dialect: Dialect, column: int) -> tuple[str, str]:
     return name, units[column] if column < len(units) and units[column] else inside
 
 
-def _is_counter(name: str, data: LazyArray) -> bool:
+def _is_counter(name: str, unit: str, data: LazyArray) -> bool:
     counts = re.fullmatch("|x|n|i|no|nr|idx|index|id|row|samples?|samplenumber|sequence|unnamed0", folded(name))
     head = data[:4096]
-    return bool(counts) and head[0] in (0, 1) and bool((np.diff(head) == 1).all())
+    # An X that starts elsewhere may be a time, unless its unit says that it counts.
+    may_start_anywhere = folded(unit) in ("sequence", "sample", "samples", "index") or folded(name) not in ("", "x")
+    return bool(counts) and (head[0] in (0, 1) or may_start_anywhere) and bool((np.diff(head) == 1).all())
