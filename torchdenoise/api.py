@@ -72,7 +72,7 @@ def fit(
         branches: The most learned products that the mixing model tries.
         branch_length: The length of their filters, or of a network's, in seconds. The default is 512 samples, or 128
             for the minibatch solver.
-        precision: Of the transforms: ``"auto"``, ``"single"`` or ``"double"``. Sums are always double.
+        precision: That of the FFTs: ``"auto"``, ``"single"`` or ``"double"``. Sums are always double.
         device: Where to compute. The default is where the data are.
         trainer: ``TrainerOptions``, or a mapping of its fields.
         neighbours: Also clean each target with other targets: ``"auto"`` (those that help on held-out data),

@@ -9,11 +9,11 @@ from contextlib import contextmanager
 
 
 class InputError(ValueError):
-    """Something that the user can mend. The message names the cause and the mend."""
+    """An error that the user can mend. The message names the cause and the mend."""
 
 
 class DataWarning(UserWarning):
-    """The work went ahead, but the data have a flaw that the user should know of."""
+    """A warning that the work went ahead, but the data have a flaw that the user should know of."""
 
 
 def warn(message: str) -> None:

@@ -39,7 +39,10 @@ def fit_recording(
     client: DaskClient | None = None,
     **options: Unpack[FitKeywords],
 ) -> Denoiser:
-    """As ``fit``, for named channels of a recording. With a Dask ``client``, spans of time run on its workers."""
+    """Do what ``fit`` does, for named channels of a recording.
+
+    With a Dask ``client``, spans of time are shared out to its workers.
+    """
     source = recording.select(target, aux)
     source.warn_of_gaps()
     model = fit_channels(source, window, fit_options(**options), mapper_on(client))
@@ -130,7 +133,9 @@ def align_recording(
     model: Denoiser | None = None,
     max_offset: float = MOST_OFFSET,
 ) -> Recording:
-    """As ``align``: the recording with its sensors on the first target's clock. Its ``clocks`` say what was found.
+    """Return the recording with its sensors on the first target's clock, as ``align`` does for arrays.
+
+    Its ``clocks`` say what was found.
 
     Give the ``model`` that is to clean it, so that the offsets are those that its filter was fitted under.
     """

@@ -90,7 +90,9 @@ class Settings:
 
 @dataclass(frozen=True)
 class Recipe:
-    """All that turns samples into energies. ``torchdenoise run`` writes one, and so does ``pulses save_recipe=``.
+    """All that a calibration run has taught about turning samples into energies.
+
+    ``torchdenoise run`` writes one, and so does ``pulses save_recipe=FILE``.
 
     Attributes:
         channels: Each detector's denoiser, pulse shapes, noise, optimal filter, cuts, corrections and calibration.
@@ -129,7 +131,7 @@ class Recipe:
         return process_in_memory(self, recording, channels, pulser_times, trigger_times, client)
 
     def save(self, path: PathLike, overwrite: bool = True) -> None:
-        """Write a recipe file: plain arrays, complete or not at all."""
+        """Write the recipe to an NPZ file of plain arrays. The file appears only once it is complete."""
         with written_aside(path, overwrite) as aside:
             aside.write_bytes(to_bytes(_arrays(self)))
 

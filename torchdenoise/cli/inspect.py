@@ -55,7 +55,7 @@ def _print_sources(recording: Recording) -> None:
     sharing: dict[tuple[str, str], list[str]] = {}
     for name, (piece, *_) in recording.pieces.items():
         if piece.rate_source:
-            start = piece.start_source or "not stated, so that of the others"
+            start = piece.start_source or "not stated, so taken from the others"
             sharing.setdefault((piece.rate_source, start), []).append(name)
     rows = [[listing(names, 3), *sources] for sources, names in sharing.items()][:MOST_ROWS]
     if rows:

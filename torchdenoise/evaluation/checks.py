@@ -152,8 +152,9 @@ def _doubts_from_real_data(name: str, figures: Metrics, raw: Metrics) -> list[Do
         doubts.append(Doubt(name, finding, f"{scatter:.1f}", scatter))
     if (excess := raw["transient_excess"] / figures["transient_excess"]) > TRANSIENTS:
         finding = (
-            "cleaning removes transients that raise raw's σ by a factor of {} or more, and the gain counts them as "
-            "noise. If they are the detector's own pulses, which a sensor carries, set transients=signal"
+            "cleaning removes transients that raise the σ of the raw data by a factor of {} or more, and the gain "
+            "counts them as noise. If they are the detector's own pulses, which a sensor carries, set "
+            "transients=signal"
         )
         doubts.append(Doubt(name, finding, f"{excess:.1f}", excess, disqualifies=False))
     elif removed := figures["removed_pulses"]:
@@ -164,8 +165,8 @@ def _doubts_from_real_data(name: str, figures: Metrics, raw: Metrics) -> list[Do
         doubts.append(Doubt(name, finding, str(removed), removed, disqualifies=False))
     if (width := figures["line_excess"] or 0) > WIDE_LINE and raw["line_excess"] < SCATTER:
         finding = (
-            "the narrowest line is {} times as wide as the resolution after cleaning, and raw's is not. The gain holds "
-            "for the baseline. At the line's energy it is smaller, so quote the line's own width there"
+            "the narrowest line is {} times as wide as the resolution after cleaning, but not in the raw data. The "
+            "gain holds for the baseline. At the line's energy it is smaller, so quote the line's own width there"
         )
         doubts.append(Doubt(name, finding, f"{width:.1f}", width, disqualifies=False))
     return doubts
@@ -182,9 +183,14 @@ def doubts_of(methods: dict[str, Metrics]) -> list[Doubt]:
             doubts.append(Doubt(name, "injected pulses' height changes by {}", f"{change:+.2%}", abs(change)))
         doubts += _doubts_from_real_data(name, figures, methods["raw"])
         if added := figures.get("added_triggers"):
-            doubts.append(Doubt(name, "cleaning adds triggers that raw rules out ({})", str(added), added))
+            doubts.append(
+                Doubt(name, "cleaning adds triggers where the raw data show no pulse ({} of them)", str(added), added)
+            )
         if (excess := _mismatch(figures, "_ratio", RATIO_TOLERANCE)) > 0:
-            finding = "injected pulses gain less than the resolution says (their σ over raw's is {} larger)"
+            finding = (
+                "injected pulses gain less than the resolution says (the ratio of their σ to that in the raw data is "
+                "{} larger)"
+            )
             doubts.append(Doubt(name, finding, f"{excess:.0%}", excess))
         elif excess := _mismatch(figures, "", RESOLUTION_TOLERANCE):
             # What raw shares is a doubt about the number, but no reason to prefer raw.

@@ -96,7 +96,10 @@ def compare(
     study: Study | None = None,
     **options: Unpack[FitKeywords],
 ) -> Comparison:
-    """Compare methods on arrays. The options are the keywords of ``fit``."""
+    """Fit several methods on the first part of some arrays, and measure them on the rest.
+
+    The options are the keywords of ``fit``.
+    """
     settings, study = fit_options(**options), study or Study()
     if settings.template is not None:
         study = replace(study, pulses=replace(study.pulses, template=settings.template))
@@ -143,8 +146,8 @@ def compare_source(source: Source, fs: float, window: float | str, options: FitO
         result.metrics["notes"] += [f"In the held-out data, {note}" for note in dropouts.notes(fs)]
         if (share := np.diff(streams.guarded).sum() / sample_count(test)) > MUCH_GUARDED:
             result.metrics["notes"].append(
-                f"The guard left a sensor out of {share:.0%} of the held-out data, for glitches or missing data. "
-                "Each costs about a window, so a shorter one may gain more."
+                f"The guard left a sensor out of {share:.0%} of the held-out data, for glitches or missing data. Each "
+                "of those takes the sensor out for about one window, so a shorter window may gain more."
             )
         result.metrics.update(
             notes=list(dict.fromkeys(result.metrics["notes"])),

@@ -35,7 +35,10 @@ COVERED = 3.0
 
 @dataclass(frozen=True)
 class EnergyScale:
-    """Known lines. ``amplitudes`` are about where they lie, and ``truth`` exactly where, in a simulation."""
+    """The known lines of a calibration source.
+
+    ``amplitudes`` say roughly where they lie. In a simulation, ``truth`` says exactly where.
+    """
 
     energies: Sequence[float] = ()
     amplitudes: Sequence[float] = ()
@@ -72,8 +75,8 @@ def _by_pattern(lines: list[Line], scale: EnergyScale, notes: list[str]) -> dict
     if len(matched) <= 2 and sum(line.is_clear for line in lines) > len(matched):
         taken = " and ".join(f"{line.peak.mean:.5g}" for line in matched if line)
         notes.append(
-            f"The spectrum has more lines than were named, and so few make no pattern. Those at {taken} were taken. "
-            "Check that, or give calibration.peaks."
+            "The spectrum has more lines than were named, and so few energies make no pattern to recognise them by. "
+            f"The lines at the amplitudes {taken} were taken. Check that, or give calibration.peaks."
         )
     return {index: line.peak for index, line in enumerate(matched) if line}
 
@@ -136,12 +139,21 @@ def _curve_doubts(made: Calibration, unit: str) -> list[str]:
     amplitudes, energies, errors = np.array([made.amplitudes, made.energies, made.leave_one_out])[:, order]
     change = amplitudes[-1] / energies[-1] * energies[0] / amplitudes[0] - 1
     if len(order) == 2 and abs(change) > NONLINEAR:
-        return [f"The gain changes by {change:+.0%} between the two lines, and no third checks that. Name one."]
+        return [
+            f"The gain changes by {change:+.0%} between the two lines, and no third line checks that. Add one to "
+            "calibration.energies."
+        ]
     if len(order) == 3 and made.curve == "spline":
-        return ["A spline passes any three lines, so nothing checks that they were matched right. Name a fourth."]
+        return [
+            "A spline passes any three lines, so nothing checks that they were matched right. Name a fourth line in "
+            "calibration.energies."
+        ]
     if (np.abs(errors / energies)[1:-1] > ROUGH_CURVE).any():
         worst = np.abs(errors[1:-1]).max()
-        return [f"Left out, a line is missed by {worst:.3g} {unit}. Energies between the lines may be off by as much."]
+        return [
+            f"When the calibration is made from the other lines alone, a line is missed by {worst:.3g} {unit}. "
+            "Energies between the lines may be off by as much."
+        ]
     return []
 
 

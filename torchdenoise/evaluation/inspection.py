@@ -134,7 +134,10 @@ def rank_sensors(source: RecordingSource, framing: Framing, template: np.ndarray
         spectra = Spectra.of(setup, framing, features)
         summed = next(spectra.summed(FOLDS), None) or next(spectra.uncut().summed(FOLDS), None)
         if summed is None:
-            raise InputError(f"The data hold fewer than {FOLDS} whole windows of {framing.seconds:g} s. Give more.")
+            raise InputError(
+                f"The data hold fewer than {FOLDS} whole windows of {framing.seconds:g} s. Give more data, or a "
+                "shorter window."
+            )
         total = summed.folds.total()
         coherence = ratio(power(total.xy[0]), auto_spectra(total.xx) * total.yy)[:, 2:]
         coherence = (coherence - 1 / total.windows) / (1 - 1 / total.windows)

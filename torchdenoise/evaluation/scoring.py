@@ -97,12 +97,13 @@ def evaluate(
             figures["resolution_over_floor"] = float(judged[name][0] / judged[FLOOR][0])
     if spectra.cut > 0.02 * len(spectra.starts):
         notes.append(
-            f"{spectra.cut} of {spectra.cut + len(spectra.starts)} held-out windows failed the RMS cuts and count "
-            "for no method."
+            f"{spectra.cut} of {spectra.cut + len(spectra.starts)} held-out windows failed the RMS cuts, because they "
+            "are unusually loud. They are left out for every method."
         )
     if len(streams.guarded):
         notes.append(
-            f"The guard acted on {np.diff(streams.guarded).sum() / sample_count(source):.1%} of the held-out samples."
+            f"The guard acted on {np.diff(streams.guarded).sum() / sample_count(source):.1%} of the held-out samples, "
+            "where it left a sensor out."
         )
     # A notch lowers any RMS by taking signal away too, so only the optimal filter can judge it.
     metrics = {

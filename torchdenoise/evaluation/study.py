@@ -41,7 +41,7 @@ class GivenFilter:
 
 @dataclass(frozen=True)
 class Study:
-    """What to compare, and how.
+    """The methods that ``compare`` fits, and how it measures them.
 
     Attributes:
         holdout: The share of the data, at its end, that no fit sees.

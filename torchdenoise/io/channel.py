@@ -17,15 +17,15 @@ LAYOUTS = ["auto", "events", "continuous", "rows", "columns", "channels_first"]
 
 @dataclass(frozen=True)
 class Channel:
-    """Stretches with the same name are joined by a ``Recording``.
+    """An unbroken stretch of one channel. A ``Recording`` joins the stretches that have the same name.
 
     Attributes:
         data: ``[samples]``, or ``[events, samples]`` for pre-cut data. Anything that can be sliced.
-        fs: Hz.
+        fs: The sample rate in Hz.
         start: The first sample's time in seconds, on any clock that the channels share.
         clock: The name of a sample counter and its value at the first sample. It is exact where ``start`` is not.
         alias: A shorter name, used where it is unambiguous.
-        event_times: Seconds, for pre-cut data that record them.
+        event_times: The time of each record's first sample in seconds, if the file states it.
         pretrigger: For pre-cut data that record it, the samples before the trigger.
         rate_source, start_source: Where in the file ``fs`` and ``start`` came from.
         doubt: Why the file's rate could not be taken or, beside an ``fs``, why that may be wrong.

@@ -31,7 +31,10 @@ SIMULATION = "The simulation"
 
 
 class Recording:
-    """Built by ``open_recording``, from ``Channel`` objects, or with ``from_arrays``.
+    """Named channels whose samples stay on disk until they are needed.
+
+    ``open_recording`` makes one from files. You can also build one from ``Channel`` objects, or with
+    ``from_arrays``.
 
     Attributes:
         skipped: What else the files hold, and why it is no channel.
@@ -62,6 +65,7 @@ class Recording:
 
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, Sliceable], fs: float) -> Recording:
+        """Return a recording of named arrays that start together and share the rate ``fs`` in Hz."""
         return cls(Channel(name, values, fs) for name, values in arrays.items())
 
     def __reduce_ex__(self, protocol: Any) -> Any:
@@ -78,7 +82,10 @@ class Recording:
         return self.reopen, (stamped, json.dumps(options))
 
     def retimed(self, corrections: Mapping[str, tuple[float, float]], origin: float) -> Recording:
-        """A copy whose channels have an offset, in seconds at the time ``origin``, and a drift taken out."""
+        """Return a copy in which some channels have an offset and a drift taken out.
+
+        The offset is in seconds, at the time ``origin``.
+        """
         moved = object.__new__(Recording)
         vars(moved).update(vars(self), pieces=dict(self.pieces), _retimed_from=(self, corrections, origin))
         for name, (offset, drift) in corrections.items():
@@ -95,6 +102,7 @@ class Recording:
 
     @property
     def names(self) -> list[str]:
+        """The names of the channels."""
         return list(self.pieces)
 
     @property
@@ -103,10 +111,14 @@ class Recording:
 
     @property
     def paths(self) -> list[Path]:
+        """The files that the channels are read from."""
         return self.opened_from[0] if self.opened_from else []
 
     def resolve(self, wanted: Names) -> list[str]:
-        """Channels by name, by the end of their path, by group or by glob, each once."""
+        """Return the full names of the channels that match a name, the end of a path, a group or a glob.
+
+        Each comes once.
+        """
         found: list[str] = []
         for name in [wanted] if isinstance(wanted, str | int) else wanted:
             name = str(name)
@@ -129,7 +141,10 @@ class Recording:
         return list(dict.fromkeys(found))
 
     def select(self, target: Names, aux: Names | None = None, exclude: Sequence[str] = ()) -> RecordingSource:
-        """Targets and sensors on the first target's time axis. ``aux`` defaults to every other channel."""
+        """Return some targets and sensors on the first target's time axis.
+
+        Without ``aux``, the sensors are the ``usual_sensors``.
+        """
         targets = self.resolve(target)
         if not targets:
             raise InputError(f"No target was given. Choose with data.target from: {listing(self.pieces)}.")
@@ -178,7 +193,7 @@ class Recording:
                 )
 
     def read(self, name: str) -> np.ndarray:
-        """A whole channel at its own rate, with NaN in its gaps."""
+        """Return a whole channel at its own rate, with NaN in its gaps."""
         source = self.select(name, [])
         check_loaded_size(repr(name), 8 * source.length, "Read it in spans through select().")
         values = source.read_targets(0, source.length)[0].numpy()
@@ -285,7 +300,8 @@ class RecordingSource:
         for name, count in self.unpaired.items():
             if count and self.input_names:
                 warn(
-                    f"{count} of the {len(self.segments)} records of {self.grid!r} have none of {name!r} at their time."
+                    f"{count} of the {len(self.segments)} records of {self.grid!r} have none of {name!r} at their "
+                    "time, so that sensor counts as missing there."
                 )
         for name in self.input_names if not self.event_length else ():
             self._warn_if_length_belies_rate(name)

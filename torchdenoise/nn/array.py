@@ -20,7 +20,9 @@ from torchdenoise.threads import threaded
 
 
 class ArrayDenoiser(Denoiser):
-    """Takes and returns all targets at once, like any ``Denoiser``. ``fit(..., neighbours=)`` makes one.
+    """A model in which detectors clean each other.
+
+    ``fit(..., neighbours=)`` makes one. Like any ``Denoiser``, it takes and returns all targets at once.
 
     Attributes:
         members: One ordinary ``Denoiser`` per target, whose inputs are the sensors and then its neighbours.
@@ -48,7 +50,10 @@ class ArrayDenoiser(Denoiser):
         model: str = "linear",
         branch: Component | None = None,
     ) -> ArrayDenoiser:
-        """An untrained array, in which each target has all others as neighbours. A state dict brings its own."""
+        """Return an untrained array, in which each target has all others as neighbours.
+
+        A state dict that is loaded into it brings its own neighbours.
+        """
         sensors = channel_names("inputs", inputs, "aux") if inputs else []
         names = channel_names("targets", targets, "target")
         make = partial(Denoiser.blank, fs=fs, window=window, model=model, branch=branch)
@@ -78,7 +83,7 @@ class ArrayDenoiser(Denoiser):
 
     @property
     def neighbours(self) -> dict[str, list[str]]:
-        """Each target's, the most useful first."""
+        """The names of each target's neighbours, with the most useful first."""
         return {member.target_names[0]: member.input_names[len(self.input_names) :] for member in self.members}
 
     @property
@@ -132,7 +137,7 @@ class ArrayDenoiser(Denoiser):
 
     @property
     def taps(self) -> np.ndarray:
-        """Their output is late by the most taps that any member has ahead."""
+        """The taps of all members. Their output is late by the most taps that any member looks ahead."""
         futures = np.array([member.transfer_layer.future for member in self.members])
         padding = [((0, 0), (futures.max() - own, own - futures.min())) for own in futures]
         rows = [(own.feature_names, np.pad(own.taps[0], pad)) for own, pad in zip(self.members, padding, strict=True)]
@@ -140,7 +145,7 @@ class ArrayDenoiser(Denoiser):
 
     @property
     def weighting(self) -> Tensor | None:
-        """None, since each member has a weighting of its own."""
+        """This is None, since each member has a weighting of its own."""
         return None
 
     @weighting.setter
@@ -150,11 +155,14 @@ class ArrayDenoiser(Denoiser):
 
     @property
     def condition_number(self) -> np.ndarray:
-        """The largest among the members, in each bin."""
+        """The largest condition number among the members, in each frequency bin."""
         return np.max([member.condition_number for member in self.members], axis=0)
 
     def expected_gain(self, edges: Sequence[float] | None = None) -> ExpectedGain:
-        """Its ``sensors`` are the sensors and then the targets, which help as neighbours."""
+        """Return the noise reduction to expect.
+
+        Its ``sensors`` are the sensors and then the targets, which help as neighbours.
+        """
         gains, names = [member.expected_gain(edges) for member in self.members], self.input_names + self.target_names
         alone = _by_name(names, [(own.sensors, own.alone[0]) for own in gains])
         unique = _by_name(names, [(own.sensors, own.unique[0]) for own in gains])
@@ -176,7 +184,10 @@ class ArrayDenoiser(Denoiser):
         return response
 
     def features_using(self, sensors: Sequence[int]) -> Tensor:
-        """The ``sensors`` count the sensors and then the targets."""
+        """Return a mask of the features that depend on these inputs.
+
+        The sensors are counted first, and then the targets.
+        """
         is_used = torch.zeros(len(self.feature_names), dtype=torch.bool, device=self.device)
         is_used[list(sensors)] = True
         for member, rows, columns in zip(self.members, self._input_rows(), self._columns(), strict=True):
@@ -184,7 +195,7 @@ class ArrayDenoiser(Denoiser):
         return is_used
 
     def features_for(self, x: Tensor, start: int, stop: int) -> Tensor:
-        """The features of one member after the other. ``x`` holds the standardised sensors and then targets."""
+        """Return the features of one member after another. ``x`` holds the standardised sensors, then the targets."""
         pairs = zip(self.members, self._input_rows(), strict=True)
         return torch.cat([member.features_for(x[..., rows, :], start, stop) for member, rows in pairs], dim=-2)
 
@@ -204,7 +215,7 @@ class ArrayDenoiser(Denoiser):
         return CrosstalkMatrix.of(self.target_names + self.input_names, entries)
 
     def views(self, source: Source) -> list[WithNeighbours]:
-        """What each member reads of a source of all the channels."""
+        """Return, for each member, the channels that it reads from a source of all channels."""
         row, sensors = {name: index for index, name in enumerate(self.target_names)}, range(len(self.input_names))
         return [
             WithNeighbours(source, row[name], sensors, [row[n] for n in own]) for name, own in self.neighbours.items()

@@ -57,8 +57,8 @@ def warn_if_much_guarded(model: Denoiser, guarded: int, samples: int) -> None:
     if guarded > max(MUCH_GUARDED * samples, 1.5 * model.framing.length * len(model.target_names)):
         warn(
             f"The guard left a sensor out of {guarded / samples:.0%} of the samples, for glitches or missing data, so "
-            "those are cleaned less. denoise_with_flags shows where. If the events there do reach the target, fit on "
-            "data that have some, or switch the guard off with guard=False (guard=false in a command)."
+            "those are cleaned less. The method denoise_with_flags shows where. If the events there do reach the "
+            "target, fit on data that have some, or switch the guard off with guard=False (guard=false in a command)."
         )
 
 

@@ -52,7 +52,7 @@ PRECISIONS = {"single": torch.float32, "double": torch.float64}
 
 
 class Denoiser(nn.Module):
-    """Predicts each target's noise from the sensors and subtracts it. ``fit`` or ``blank`` makes one.
+    """A model that predicts each target's noise from the sensors and subtracts it. ``fit`` or ``blank`` makes one.
 
     Attributes:
         precision: ``"single"`` or ``"double"``, for the transforms of NumPy data. Tensors keep their own.
@@ -102,7 +102,7 @@ class Denoiser(nn.Module):
         model: str = "linear",
         branch: Component | None = None,
     ) -> Denoiser:
-        """An untrained model, which subtracts nothing. ``inputs`` and ``targets`` are counts or names.
+        """Return an untrained model, which subtracts nothing. ``inputs`` and ``targets`` are counts or lists of names.
 
         Call ``set_scales`` before training, unless the data are already of order one around zero.
         ``branch`` is a feature module of your own, as for ``fit``.
@@ -139,7 +139,9 @@ class Denoiser(nn.Module):
 
     @property
     def core(self) -> Core:
-        """The bare subtraction with these weights, for ``torch.compile``, ``torch.export`` and ``vmap``."""
+        """A plain module that does the subtraction with these weights and without the guard, for ``torch.compile``,
+        ``torch.export`` and ``vmap``.
+        """
         return Core(self.features, self.transfer_layer, self.target_scale)
 
     @property
@@ -166,18 +168,22 @@ class Denoiser(nn.Module):
 
     @property
     def fs(self) -> float:
+        """The sample rate in Hz."""
         return self.framing.fs
 
     @property
     def window(self) -> float:
+        """The length of the filter in seconds."""
         return self.framing.seconds
 
     @property
     def frequencies(self) -> np.ndarray:
+        """The frequencies of the transfer functions in Hz."""
         return self.framing.frequencies
 
     @property
     def feature_names(self) -> list[str]:
+        """The names of the sensors, followed by those of their products."""
         return self.features.names(self.input_names)
 
     @property
@@ -190,23 +196,25 @@ class Denoiser(nn.Module):
 
     @property
     def reach(self) -> int:
-        """How many samples away a sensor can affect the output."""
+        """The largest distance, in samples, over which a sensor can affect the output."""
         return max(self.transfer_layer.past, self.transfer_layer.future) + self.features.context
 
     @property
     def lookahead(self) -> int:
-        """How many samples ahead it reads."""
+        """The number of future samples that the output depends on."""
         own = self.features.context if self.latency_samples is None else self.features.lookahead
         return self.transfer_layer.future + own
 
     @property
     def latency(self) -> float | None:
-        """The seconds that it looks ahead, if it was fitted with a limit."""
+        """The seconds that the filter looks ahead, if it was fitted with a limit on that."""
         return None if self.latency_samples is None else self.lookahead / self.fs
 
     @property
     def weighting(self) -> Tensor | None:
-        """``[target, bin]``, under which taps that are off centre, or from longer spectra, are a least-squares fit."""
+        """The weight of each ``[target, bin]`` in the least-squares fit that gave the taps, if they are off centre or
+        come from longer spectra.
+        """
         if self._weighting is None and self.transfer_layer.future != self.framing.length // 2:
             return torch.ones(len(self.target_names), 2)
         return self._weighting
@@ -217,7 +225,8 @@ class Denoiser(nn.Module):
 
     @property
     def taps(self) -> np.ndarray:
-        """``[target, feature, tap]``, in the data's units, as ``scipy.signal.lfilter`` takes them.
+        """The impulse responses as ``[target, feature, tap]`` in the data's units, in the order that
+        ``scipy.signal.lfilter`` takes.
 
         Their output is late by the ``transfer_layer.future`` taps that look ahead.
         """
@@ -225,16 +234,16 @@ class Denoiser(nn.Module):
 
     @property
     def width(self) -> int:
-        """How many channels are transformed at once."""
+        """The number of channels that are transformed at once."""
         return self.features.count + len(self.target_names)
 
     @property
     def needs_guard(self) -> bool:
-        """Whether the bare subtraction would let the sensors' pulses or crosstalk into the targets."""
+        """Whether cleaning without the guard would let the sensors' pulses or crosstalk into the targets."""
         return self.unmixing is not None or self.keeps_transients
 
     def dropout_lengths(self, names: Sequence[str]) -> list[list[int]]:
-        """For each channel, from how many equal samples on, and how many zeros, it has dropped out. 0 for never."""
+        """For each channel, how many equal samples in a row count as a dropout, and how many zeros. A 0 means never."""
         return [self.dropout_limits.get(name, [0, 0]) for name in names]
 
     def cleaner(self, guard: bool, dtype: torch.dtype | None = None) -> BlockCleaner:
@@ -242,26 +251,34 @@ class Denoiser(nn.Module):
 
     @property
     def transfer(self) -> np.ndarray:
-        """``[target, feature, frequency]``, in target units per feature unit."""
+        """The transfer functions as ``[target, feature, frequency]``, in target units per feature unit."""
         return self.in_data_units(self.transfer_layer.response)
 
     @property
     def transfer_error(self) -> np.ndarray:
-        """The standard error of ``transfer``: the RMS of its complex scatter, without smoothing bias."""
+        """The standard error of ``transfer``.
+
+        It is the RMS of the complex scatter, and leaves out the bias from smoothing.
+        """
         self._check_measured("transfer_error")
         errors = [self.statistics.standard_error(target) for target in range(len(self.target_names))]
         return self.in_data_units(torch.stack(errors))
 
     @property
     def coherence(self) -> np.ndarray:
-        """Multiple coherence, ``[target, frequency]``, as expected on new data."""
+        """The share of the noise power that the sensors are expected to explain on new data, as ``[target,
+        frequency]``.
+        """
         self._check_measured("coherence")
         explained = ratio(self.statistics.raw - self.statistics.residual, self.statistics.raw)
         return explained.clamp(0, 1).cpu().numpy()
 
     @property
     def condition_number(self) -> np.ndarray:
-        """Of the features' coherence matrix in each bin. Above about 1e6 it only means "singular"."""
+        """The condition number of the features' coherence matrix in each bin.
+
+        Above about 1e6 it only means that the matrix is singular.
+        """
         self._check_measured("condition_number", needs_weights=self.features.are_learned)
         rows = ~self.features_using((~self.features.active).nonzero()[:, 0].tolist())
         if not rows.any():
@@ -270,16 +287,18 @@ class Denoiser(nn.Module):
 
     @property
     def crosstalk(self) -> CrosstalkMatrix:
-        """What share of each channel's pulses the fit saw in each other one."""
+        """The share of each channel's pulses that the fit saw in each other channel."""
         return CrosstalkMatrix.of(self.target_names + self.input_names, self.info.get("crosstalk", []))
 
     def expected_gain(self, edges: Sequence[float] | None = None) -> ExpectedGain:
-        """The noise reduction to expect on new data, per band (``edges`` in Hz) and per sensor."""
+        """Return the noise reduction in dB to expect on new data, for each sensor and each band between the ``edges``
+        in Hz.
+        """
         self._check_measured("expected_gain")
         return expected_gain(self, edges)
 
     def branches(self) -> list[Branch]:
-        """What a mixing model has learned: each product's two motions, per sensor."""
+        """Return what a mixing model has learned: the two motions of each product, and each sensor's part in them."""
         if self.features.branches:
             self._check_measured("The sensors' share in each branch", needs_weights=False)
         return branch_responses(self)
@@ -289,7 +308,7 @@ class Denoiser(nn.Module):
         return (response.detach() * units[..., None]).cpu().numpy()
 
     def response_without(self, target: int, dropped: Tensor) -> Tensor:
-        """One target's response, solved again without the ``dropped`` features."""
+        """Return one target's response, solved again without the ``dropped`` features."""
         response, layer = self.transfer_layer.response[target].detach(), self.transfer_layer
         if self.weighting is None:
             return self.statistics.without(response, target, dropped)
@@ -297,12 +316,12 @@ class Denoiser(nn.Module):
         return self.statistics.taps_without(response, support, self.weighting[target].to(self.device), target, dropped)
 
     def features_using(self, sensors: Sequence[int]) -> Tensor:
-        """A mask of the features that depend on any of these sensors."""
+        """Return a mask of the features that depend on any of these sensors."""
         used = [bool(set(sensors).intersection(own)) for own in self.features.sensors_of()]
         return torch.tensor(used, device=self.device)
 
     def features_for(self, x: Tensor, start: int, stop: int) -> Tensor:
-        """All that the transfer layer needs to predict a span, forecast where the data end."""
+        """Return the features that are needed to predict a span. Where the data end, they are forecast."""
         low, high = start - self.transfer_layer.past, stop + self.transfer_layer.future
         first, last, context = max(low, 0), min(high, x.shape[-1]), self.features.context
         reflection = self.statistics.feature_reflection
@@ -322,7 +341,10 @@ class Denoiser(nn.Module):
     @overload
     def forward(self, target: Samples, aux: Sensors) -> np.ndarray | Tensor: ...
     def forward(self, target: Samples, aux: Sensors) -> np.ndarray | Tensor:
-        """The bare subtraction, differentiable in the weights and in both arguments."""
+        """Subtract the predicted noise without the guard.
+
+        The result is differentiable in the weights and in both arguments.
+        """
         return clean_arrays(self, target, aux, guard=False)[0]
 
     @overload
@@ -340,7 +362,7 @@ class Denoiser(nn.Module):
     def denoise(
         self, target: Samples, aux: Sensors | None = None, guard: bool = True, *, fs: float | None = None
     ) -> np.ndarray | Tensor:
-        """``target`` without the noise that the sensors explain, aligned with it and with its baseline.
+        """Return the ``target`` without the noise that the sensors explain. It keeps its times and its baseline.
 
         Args:
             guard: Take the sensors' own pulses and crosstalk out, and drop one at a glitch or a hole.
@@ -366,7 +388,7 @@ class Denoiser(nn.Module):
     def denoise_with_flags(
         self, target: Samples, aux: Sensors | None = None
     ) -> tuple[np.ndarray | Tensor, np.ndarray | Tensor]:
-        """As ``denoise``, and a mask of the samples where the guard acted."""
+        """Return what ``denoise`` does, and a mask of the samples at which the guard left a sensor out."""
         return clean_arrays(self, target, aux, guard=True, watch=True)
 
     def check_rate(self, fs: float) -> None:
@@ -390,20 +412,25 @@ class Denoiser(nn.Module):
         return source
 
     def stream(self, memory: float | None = None, guard: bool = True) -> Stream:
-        """Clean data as it arrives. With ``memory`` in seconds the filter keeps adapting."""
+        """Return a ``Stream``, which cleans data as they arrive.
+
+        With a ``memory`` in seconds, its filter keeps adapting.
+        """
         from torchdenoise.streaming.array_stream import stream_of
 
         warn_if_bare(self, guard)
         return stream_of(self, memory, guard)
 
     def save(self, path: str | os.PathLike[str], overwrite: bool = True) -> None:
-        """Write a filter file: plain arrays, complete or not at all."""
+        """Write the filter to an NPZ file of plain arrays. The file appears only once it is complete."""
         from torchdenoise.storage.filter_file import save_filter
 
         save_filter(self, path, overwrite)
 
     def plot(self, target: int | str = 0, unit: str = "") -> Figure:
-        """A Plotly figure of one target's expected noise, transfer functions with their errors, and coherence."""
+        """Return a Plotly figure of one target's expected noise, its transfer functions with their errors, and the
+        coherence.
+        """
         from torchdenoise.report.notebook import filter_figure
 
         return filter_figure(self, row_of(target, self.target_names), unit)

@@ -63,7 +63,9 @@ def log_ratios(residual: Tensor, raw: Tensor) -> Tensor:
 
 
 class OptimalFilterLoss(nn.Module):
-    """``residual_loss`` for a residual in time: the log of the optimal filter's variance, and a whitened term.
+    """A training loss for a residual in time.
+
+    It is the log of the optimal filter's variance, plus a share of the mean log spectrum.
 
     Scaling the data only adds a constant. The spectrum is Welch's, over all leading axes together, in windows as
     long as the template, or as the residual if that is shorter.
@@ -80,13 +82,13 @@ class OptimalFilterLoss(nn.Module):
         self.register_buffer("template", checked_template(template).clone())
 
     def forward(self, residual: Tensor) -> Tensor:
-        """``[..., samples]`` to a scalar."""
+        """Return the loss of a residual of shape ``[..., samples]`` as one number."""
         psd, density = self._spectra(residual)
         loss = amplitude_variance(psd, density).log() + self.whitened_share * psd.log().mean()
         return loss.to(torch.promote_types(residual.dtype, torch.float32))
 
     def resolution(self, residual: Tensor) -> Tensor:
-        """The optimal filter's σ in this noise, in the data's units."""
+        """Return the optimal filter's σ in this noise, in the data's units."""
         return amplitude_variance(*self._spectra(residual)).sqrt()
 
     def _spectra(self, residual: Tensor) -> tuple[Tensor, Tensor]:

@@ -57,5 +57,8 @@ def untemplated_warnings(trained: list[Filter], two_sided: list[Filter], options
     """If the latency costs nothing, the loss had nothing to decide, and no template is missed."""
     costs = (ratio(own.residual.sum(), free.residual.sum()) for own, free in zip(trained, two_sided, strict=True))
     if options.template is None and any(cost > 1 + 2 * HARM for cost in costs):
-        return ["With no template the taps serve all bands alike, and may worsen the resolution. Give one."]
+        return [
+            "With no template the taps serve all bands alike, and may worsen the resolution. Give the pulse shape as "
+            "a template."
+        ]
     return []

@@ -280,8 +280,8 @@ class _Contest:
     def with_shortfall(self, training: Training, choices: list[TargetChoice]) -> Training:
         """Warn of each target for which the closed form clearly leaves less noise."""
         warnings = [
-            f"Training on samples leaves {name!r} with {shortfall}. Use solver='analytic'. "
-            "Or try trainer.start='analytic', more of trainer.max_epochs, and the default loss and learning rate."
+            f"Training on samples leaves {name!r} with {shortfall}. Use solver='analytic'. Or try "
+            "trainer.start='analytic', a higher trainer.max_epochs, and the default loss and learning rate."
             for row, (name, own) in enumerate(zip(self.stretches.source.target_names, choices, strict=True))
             if own.scores and TRAINED in own.scores.terms and (shortfall := self._shortfall(row, own.scores, own))
         ]

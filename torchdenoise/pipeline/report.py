@@ -192,7 +192,7 @@ class FitReport:
             if self.measured.spectra.options.transients == "noise" and between > math.exp(HARM / 2):
                 yield (
                     f"To cancel the transients of {name!r}, the filter raises the RMS between them to {between:.2f} "
-                    "times raw's. If that is the noise that matters, leave transients= unset."
+                    "times that of the raw data. If that is the noise that matters, leave transients= unset."
                 )
             if own.is_crowded:
                 yield (

@@ -126,7 +126,9 @@ class Analysis:
 def analyze_pulses(
     target: Samples, fs: float, noise: Samples | None = None, **options: Unpack[PulseKeywords]
 ) -> Analysis:
-    """Trigger, template and optimal filter for one channel, ``[samples]`` or ``[events, samples]``.
+    """Find the pulses of one channel, learn their shape, and measure them with the optimal filter.
+
+    The data are ``[samples]`` or ``[events, samples]``.
 
     ``noise`` is a separate pulse-free recording. The options are those of ``PulseOptions``. The results are
     in ``methods["raw"]``.

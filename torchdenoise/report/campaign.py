@@ -178,12 +178,18 @@ def campaign_parts(summary: Summary, spectrum: Spectrum) -> list[str]:
             markup.paragraph(f"Read the {len(warnings.rows)} warnings at the end before you quote these.", "note")
         )
     if spectrum.counts.any():
-        caption = "The usable particles of all calibrated channels and runs. The pulser's pulses are left out."
+        caption = (
+            "The spectrum holds the usable particles of all calibrated channels and runs. The pulser's pulses are "
+            "left out."
+        )
         parts.append(
             markup.chart_section("Summed spectrum", caption, spectrum.chart(summary["energy_unit"]), CHART_VALUES)
         )
     if (chart := _efficiencies(summary, unit)) is not None:
-        caption = "The share of pulses, added at random live times, that pass the trigger and all the cuts."
+        caption = (
+            "Pulses were added to the data at random live times. The efficiency is the share of them that pass the "
+            "trigger and all the cuts."
+        )
         parts.append(markup.chart_section("Efficiency", caption, chart, CHART_VALUES))
     caption = (
         "The resolution is the σ of the filtered noise. The pulser's scatter is the share by which each of its pulses "

@@ -18,8 +18,9 @@ MOST_SENSORS, MOST_NAMED, MOST_ROWS = 12, 3, 2000
 # In dB.
 WORTH_NAMING = 0.5
 EXPECTED = (
-    "Gains are of the noise power, as expected from folds held out within the training data. A lower RMS does not "
-    "always improve the resolution: 'torchdenoise run' measures that for a channel."
+    "These gains are reductions of the noise power. Each fit estimates its own, on parts of its training data that "
+    "it left out in turn. A lower RMS does not always improve the resolution: 'torchdenoise run' measures that for a "
+    "channel."
 )
 
 
@@ -113,7 +114,9 @@ def overview_page(
     known = [outcome for outcome in outcomes if outcome.expected is not None]
     if gains := [outcome.expected for outcome in known if outcome.expected is not None]:
         parts.append(
-            markup.section("What helps in which band", "The mean over the channels.", _help_by_band(gains, sensors))
+            markup.section(
+                "What helps in which band", "Each cell is the mean over the channels.", _help_by_band(gains, sensors)
+            )
         )
         parts += [markup.heading("What helps which channel"), _help_by_channel(known, gains, sensors)]
     warned: dict[str, list[str]] = {}

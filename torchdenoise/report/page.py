@@ -25,19 +25,20 @@ if TYPE_CHECKING:
     from torchdenoise.evaluation.comparison import Comparison
 
 SIMULATED = (
-    "Simulated data. The paper's data and its simulation's parameters are not public, so in the stand-ins for its "
-    "studies the couplings were chosen to put raw resolution over the floor near the paper's. "
-    "The test is whether a method reaches the known floor."
+    "Simulated data. The paper's data and its simulation's parameters are not public, so its studies are imitated "
+    "here. The couplings were chosen so that the raw data are about as far above the floor as in the paper. The "
+    "floor is the resolution that the detector's own noise allows, and the test is whether a method reaches it."
 )
 METHOD = (
     "Filters were fitted, and training was stopped, on the first part of the data alone. Every figure of merit comes "
-    "from the rest, from the same windows for all methods, with the fitted pulses subtracted. "
-    "RMS is the integral of Welch's spectrum without "
-    "its two lowest bins. Resolution is the σ of the unit-gain filter of least variance, built anew from each method's "
-    "own noise and measured by sliding it along that noise; for pre-cut events it is predicted from the noise's "
-    "covariance. The paper's filter divides the pulse's spectrum by the noise's, and is worse beside loud lines. "
-    "Errors are 1σ: a jackknife over contiguous blocks, applied to the ratios themselves. They describe this filter "
-    "on data like these, not the scatter between fits."
+    "from the rest, which is called held out. All methods are measured on the same windows, with the fitted pulses "
+    "subtracted. The RMS is the root of the integral of Welch's spectrum without its two lowest bins. The resolution "
+    "is the σ of the amplitude through the exact optimal filter, which has the least variance for its length. That "
+    "filter is built anew from each method's own noise, and slid along that noise. For triggered records the "
+    "resolution is predicted from the noise's covariance. The paper's filter divides the pulse's spectrum by the "
+    "noise's, and is worse beside loud lines. Errors are 1σ. They come from leaving out one block of the data at a "
+    "time, and computing each ratio again. They describe this filter on data like these, and leave out how much "
+    "another fit would differ."
 )
 HOW_TO = "Drag to zoom, and double-click to zoom out. Click in the legend to switch a curve on or off."
 # With Plotly's 2.3 MB and the pictures, this many numbers keep a page under 10 MB.
@@ -92,11 +93,13 @@ def filter_sections(comparison: Comparison, result: Result, options: ReportOptio
     name = chosen if chosen in models else next(iter(models))
     model, noise = models[name], result.spectra
     assert noise is not None
-    caption = f"Held-out windows without their pulses, before and after. {HOW_TO}"
+    caption = f"These are the spectra of the held-out noise, without its pulses, before and after cleaning. {HOW_TO}"
     yield Section("Noise spectra", caption, spectra_chart(result, options), share=8)
     if scan := result.metrics.get("latencies"):
         caption = (
-            "Least squares, and the taps trained on the optimal-filter loss. The guard's own delay is not counted."
+            "The curves show how much noise is left when the filter may look only so far ahead. One is for the "
+            "least-squares taps, and one for taps that were trained for the best resolution. The guard's own delay "
+            "is not counted."
         )
         yield Section("Noise against latency", caption, noise_figures.against_latency(scan, result.metrics["floor"]))
     if blocks := result.metrics.get("given_over_time"):
@@ -105,34 +108,40 @@ def filter_sections(comparison: Comparison, result: Result, options: ReportOptio
             "The given filter over time", caption, noise_figures.given_over_time(blocks, result.metrics["refit"])
         )
     if options.zooms:
-        caption = "With the pulses left in." if noise.framing.length < model.framing.length else "Without the pulses."
+        caption = (
+            "These narrow bands are drawn at full resolution, with the pulses left in."
+            if noise.framing.length < model.framing.length
+            else "These narrow bands are drawn at full resolution, without the pulses."
+        )
         yield Section(
             "Spectra up close", caption, noise_figures.zooms(result, model.framing, options.zooms, looks, unit)
         )
     caption = (
-        f"Of {name}. The strongest inputs start switched on. The bands are one standard error. "
-        "Phase is bold where |H| is three times its error, and faint where only the coherence is high."
+        f"These show how each sensor couples to the detector, as {name} has fitted it. The strongest sensors start "
+        "switched on. The bands are one standard error wide on each side. The phase is bold where |H| is three times "
+        "its error, and faint where only the coherence is high."
     )
     yield Section("Transfer functions", caption, filter_figures.transfer(model, 0, unit), share=4)
     caption = (
-        "The share of the noise that the sensors are expected to explain on new data, and how nearly they repeat "
-        "each other."
+        "The coherence is the share of the noise power that the sensors are expected to explain on new data. The "
+        "condition number is high where the sensors nearly repeat each other."
     )
     yield Section("Coherence", caption, filter_figures.coherence(models, looks), share=3)
     closed = {key: closed_form_of(key) for key, own in models.items() if own.info.get("training", {}).get("history")}
     if twins := {key: twin if twin in models else None for key, twin in closed.items()}:
         caption = (
-            "Left: below zero, training leaves less noise than the closed form. Right: each solver validates on its "
-            "own part of the training data, and the dashed line is the closed form on the gradient solver's part. "
-            "That solver's last steps train on its part too. Below: the transfer function of the strongest sensor. "
-            "Where sensors repeat each other, methods can share the same prediction out among them differently."
+            "The left panel is below zero where training leaves less noise than the closed form. The right panel "
+            "follows each training on the data that it set aside for checking. Its dashed line is the closed form on "
+            "the gradient solver's share. That solver's last steps train on its share too. The lower row shows the "
+            "transfer function of the strongest sensor. Where sensors repeat each other, methods can share the same "
+            "prediction out among them differently."
         )
         chart = noise_figures.solvers(noise, models, twins)
         chart = replace(chart, rows=[*chart.rows, filter_figures.by_solver(models, unit)])
         yield Section("Gradient against analytic", caption, chart, share=2)
     caption = (
-        f"Expected of {name}, from folds held out within the training data. "
-        "A sensor that others can replace loses little."
+        f"The tables show the noise reduction that {name} expects, judged on parts of the training data that were "
+        "left out in turn. Little is lost without a sensor that the others can replace."
     )
     yield Section("Which sensor helps in which band", caption, gain_tables(model.expected_gain()))
     for learned in (m for m in models.values() if m.features.branches):
@@ -144,7 +153,11 @@ def filter_sections(comparison: Comparison, result: Result, options: ReportOptio
     cleaner = chosen if chosen not in ("raw", "notch") else name
     has_pulse = result.analysis is not None and result.analysis.usable.any()
     title = f"{'A pulse' if has_pulse else 'Noise'} before and after"
-    yield Section(title, "Held-out data.", noise_figures.trace(result, cleaner, model.framing.length, unit))
+    yield Section(
+        title,
+        "This is a stretch of the held-out data, raw and cleaned.",
+        noise_figures.trace(result, cleaner, model.framing.length, unit),
+    )
 
 
 def pulse_sections(result: Result, options: ReportOptions) -> Iterator[Section]:
@@ -162,32 +175,46 @@ def pulse_sections(result: Result, options: ReportOptions) -> Iterator[Section]:
         )
     if analysis.methods["raw"].average is not None:
         chart = pulse_figures.average_pulses(analysis, looks, "floor" if "floor" in looks else result.streams.reference)
-        yield Section("Average pulses", "The same aligned events in each method's stream.", chart)
+        yield Section(
+            "Average pulses",
+            "The same events are aligned and averaged after each method. A method that distorts the pulses "
+            "stands out here.",
+            chart,
+        )
     if result.thresholds is not None:
         caption = (
-            f"In live time, with every trigger set to {result.thresholds.false_rate:.3g} false triggers per second."
+            "The curves show the share of injected pulses that pass the trigger during live time. Each method's "
+            f"trigger is set so that noise passes it {result.thresholds.false_rate:.3g} times per second."
         )
         chart = pulse_figures.efficiency(result.thresholds, looks, result.calibrations, energy_unit)
         yield Section("Trigger efficiency", caption, chart)
     if result.calibrations:
         chosen = _recommended(result)
         caption = (
-            f"Of {chosen}. A line that is left out shows how far off the curve can be between or beyond the others."
+            f"This is the energy scale after {chosen}. Each line is also predicted from the other lines alone, "
+            "which shows how far off the curve can be between or beyond them."
         )
         chart = pulse_figures.calibration(result.calibrations[chosen], figures[chosen]["peaks"][1:], energy_unit)
         yield Section("Calibration", caption, chart)
-        caption = "Unbinned Gaussian fits. Points are set apart sideways. The errors of R allow for the shared events."
+        caption = (
+            "Each line's width comes from an unbinned Gaussian fit, and R is that width over the raw one. The errors "
+            "of R allow for both being measured on the same events. The points are moved sideways so that they do "
+            "not overlap."
+        )
         yield Section(
             "Resolution against energy", caption, pulse_figures.resolution_against_energy(figures, looks, energy_unit)
         )
     caption = (
-        f"{analysis.usable.sum()} events that are whole, fit well and lose little precision to pile-up, "
-        f"of {tables.events_sentence(len(analysis.starts), result.metrics)}"
+        f"The spectrum holds the {analysis.usable.sum()} usable events, which are whole, fit well and lose little "
+        f"precision to pile-up. In all there are {tables.events_sentence(len(analysis.starts), result.metrics)}"
     )
     chart = pulse_figures.amplitude_spectrum(analysis, looks, result.calibrations, figures["raw"]["peaks"], energy_unit)
     yield Section("Amplitude spectrum", caption, chart, share=2)
     few = {name: look for name, look in looks.items() if name not in ("notch", "floor")}
-    caption = "Faint before the filter. The area under the square of each bold curve is the variance of the amplitude."
+    caption = (
+        "The faint curves are the noise before the optimal filter, and the bold ones after it. The area under the "
+        "square of each bold curve is the variance of the amplitude."
+    )
     yield Section("Noise through the optimal filter", caption, noise_figures.optimally_filtered(analysis, few, unit))
 
 
@@ -195,10 +222,16 @@ def context_sections(comparison: Comparison, result: Result, options: ReportOpti
     framing, source, noise = next(iter(comparison.models.values())).framing, comparison.held_out, result.spectra
     assert noise is not None
     chart = noise_figures.rms_distributions(result, looks_of(result), options.unit(result.target))
-    yield Section("RMS of noise windows", "One entry per window.", chart)
+    yield Section(
+        "RMS of noise windows",
+        "Each window of held-out noise gives one entry. A tail to the right means that the noise comes in bursts.",
+        chart,
+    )
     if source.input_names and framing.starts(source.segments).size:
         chart = noise_figures.sensors(source, framing, [options.units.get(name, "") for name in source.input_names])
-        yield Section("The sensors", "A stretch of held-out data, and the spectrum.", chart)
+        yield Section(
+            "The sensors", "Each sensor is shown as a stretch of the held-out data, and as a spectrum.", chart
+        )
     if options.bicoherence:
         from torchdenoise.report.pictures import bicoherence_map, marked, png
 
@@ -211,7 +244,10 @@ def context_sections(comparison: Comparison, result: Result, options: ReportOpti
             for f1, f2 in options.bicoherence
         ]
         image = markup.image("Bicoherence", png(marked(bicoherence_map(maps), result.metrics["simulated"])))
-        caption = "Of the raw noise. The blue mark is the level that chance passes in one map of twenty."
+        caption = (
+            "A high value means that the raw noise at f₁ + f₂ is tied in phase to that at f₁ and f₂, as a nonlinear "
+            "coupling makes it. The blue mark is the level that chance passes in one map of twenty."
+        )
         yield Section("Bicoherence", caption, image)
 
 
@@ -265,8 +301,9 @@ def comparison_report(comparison: Comparison, result: Result, options: ReportOpt
         context_sections(comparison, result, options),
     )
     setting = (
-        f"Sensors: {', '.join(metrics['sensors'])}. Rate {metrics['fs']:g} Hz, window {metrics['window']:.4g} s, "
-        f"{metrics['training_seconds']:.4g} s of training data, {metrics['noise_windows']} held-out noise windows. "
+        f"The sensors are {', '.join(metrics['sensors'])}. The rate is {metrics['fs']:g} Hz and the window is "
+        f"{metrics['window']:.4g} s. The filters were fitted on {metrics['training_seconds']:.4g} s of data, and "
+        f"measured on {metrics['noise_windows']} windows of held-out noise. "
     )
     rest = [
         *tables.details(metrics, options.unit(result.target)),
@@ -283,7 +320,10 @@ def comparison_report(comparison: Comparison, result: Result, options: ReportOpt
 def pulse_parts(result: Result, summary: str, options: ReportOptions) -> list[str]:
     """Return the parts of the page that shows what ``pulses`` has learned of one channel."""
     metrics = result.metrics
-    method = "Events were triggered on the cleanest stream and fitted with the least-variance filter. Errors are 1σ."
+    method = (
+        "The events were found in the cleanest version of the data, and measured with the exact optimal filter. "
+        "Errors are 1σ."
+    )
     parts = _opening(
         result, summary, [tables.calibration_table(metrics, _recommended(result), options.unit(result.target))]
     )

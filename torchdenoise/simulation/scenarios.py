@@ -271,7 +271,10 @@ SCENARIOS: dict[str, tuple[Callable[[Laboratory], Simulation], float, float]] = 
 
 
 def simulate(scenario: str = "simulation", duration: float | None = None, seed: int = 0) -> Simulation:
-    """One of simulation, light_detector, cuore, heating, rattling, drift, calibration, tower and online."""
+    """Return a simulated detector with its sensors and the truth.
+
+    The scenarios are simulation, light_detector, cuore, heating, rattling, drift, calibration, tower and online.
+    """
     one_of("The scenario", scenario, SCENARIOS)
     whole_number("seed", seed, 0, 2**63 - 1)
     make, fs, default = SCENARIOS[scenario]

@@ -26,10 +26,10 @@ LOG_DIR = "logs"
 
 @dataclass(frozen=True)
 class TrainerOptions:
-    """How Lightning trains. ``None`` takes the value that suits the model.
+    """The settings of a training with Lightning. A setting that is ``None`` gets the value that suits the model.
 
     Attributes:
-        start: ``"zero"`` or ``"analytic"``.
+        start: The weights to start from: ``"zero"``, or ``"analytic"`` for the closed form.
         optimizer: A class, a partial of one, or a name in ``torch.optim``. ``optimizer_options`` are its keywords.
         patience: Epochs without a better validation loss before training stops.
         devices: Above 1, that many processes train with DDP.

@@ -51,7 +51,9 @@ def bicoherence(
     second: Samples | None = None,
     target: Samples | None = None,
 ) -> Bicoherence:
-    """``|⟨X₁*[f₁] X₂*[f₂] Y[f₁+f₂]⟩| / sqrt(⟨|X₁X₂|²⟩⟨|Y|²⟩)`` over half-overlapping Hann windows.
+    """Measure how strongly the phases at f₁ and f₂ are tied to that at their sum, which shows a nonlinear coupling.
+
+    This is ``|⟨X₁*[f₁] X₂*[f₂] Y[f₁+f₂]⟩| / sqrt(⟨|X₁X₂|²⟩⟨|Y|²⟩)``, averaged over half-overlapping Hann windows.
 
     Args:
         x: ``[samples]`` or ``[events, samples]``.

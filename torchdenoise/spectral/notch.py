@@ -32,5 +32,5 @@ class Notch:
 
 
 def notch(x: ArrayLike, fs: float, frequency: float = 60.0, quality: float = 30.0) -> np.ndarray:
-    """``x`` without one line, and without that band of its pulses, which therefore ring."""
+    """Return ``x`` with one line filtered out. The pulses lose that band too, and therefore ring."""
     return Notch(fs, frequency, quality)(x)

@@ -25,11 +25,13 @@ def stored_template(path: PathLike) -> np.ndarray | None:
 
 
 class FusedFilter:
-    """Both steps are linear in the features, so an amplitude is one dot product per channel.
+    """A denoiser and an optimal filter in one step.
+
+    Both are linear in the features, so a pulse's amplitude is one dot product for each channel.
 
     Attributes:
-        target_kernel: For the event's own samples, ``[samples]``.
-        feature_kernels: For standardised features, from ``lead`` samples before the event on.
+        target_kernel: The weights of the event's own samples, ``[samples]``.
+        feature_kernels: The weights of the standardised features, from ``lead`` samples before the event on.
     """
 
     def __init__(self, model: Denoiser, optimal_filter: OptimalFilter, target: int = 0) -> None:
@@ -43,7 +45,7 @@ class FusedFilter:
 
     @torch.no_grad()
     def amplitude(self, target: Samples, aux: Sensors, starts: ArrayLike) -> np.ndarray:
-        """Of the events that begin at the samples ``starts`` of a continuous recording."""
+        """Return the amplitudes of the events that begin at the samples ``starts`` of a continuous recording."""
         source, length = self.model.source_of(target, aux), len(self.target_kernel)
         starts, total = np.atleast_1d(np.asarray(starts, dtype=np.int64)), source.segments[-1][1]
         if source.event_length or ((starts < 0) | (starts > total - length)).any():
@@ -63,7 +65,10 @@ class FusedFilter:
         return amplitudes
 
     def save(self, path: PathLike, overwrite: bool = True) -> None:
-        """A filter file with the kernels added. ``apply_filter.amplitudes`` uses it with NumPy alone."""
+        """Write a filter file that also holds the kernels.
+
+        The exported ``apply_filter.amplitudes`` uses it with NumPy alone.
+        """
         kernels = {"target_kernel": self.target_kernel, "feature_kernels": self.feature_kernels}
         noise = {"template": self.optimal_filter.template, "noise_psd": self.optimal_filter.psd}
         with written_aside(path, overwrite) as aside:

@@ -26,7 +26,10 @@ GUARDED_STEP = 256
 
 
 class Stream:
-    """After ``n`` samples have been pushed, exactly ``n − latency·fs`` have come out. ``flush`` gives the rest.
+    """Cleans data as they arrive.
+
+    ``Denoiser.stream`` makes one. After ``n`` samples have been pushed, exactly ``n − latency·fs`` have come out,
+    and ``flush`` gives the rest.
 
     Attributes:
         model: The filter in use now. It is a copy, so the model that made the stream never changes.
@@ -62,7 +65,7 @@ class Stream:
 
     @property
     def latency(self) -> float:
-        """Seconds between a sample going in and coming out."""
+        """The seconds between a sample going in and coming out."""
         return self.latency_samples / self.model.fs
 
     @property
@@ -71,7 +74,7 @@ class Stream:
 
     @property
     def buffer(self) -> Tensor:
-        """Targets, then sensors, from sample ``buffer_start`` on."""
+        """The samples that the stream still holds, from ``buffer_start`` on. The targets come before the sensors."""
         if len(self._chunks) > 1:
             self._chunks = [torch.cat(self._chunks, dim=-1)]
         return self._chunks[0]
@@ -197,7 +200,7 @@ class Stream:
         return values if self.form["tensor"] else values.cpu().numpy()
 
     def state_dict(self) -> dict[str, np.ndarray]:
-        """Everything needed to carry on, as plain arrays."""
+        """Return all that is needed to carry on, as plain arrays."""
         from torchdenoise.storage.stream_file import stream_arrays
 
         return stream_arrays(self)
@@ -208,13 +211,14 @@ class Stream:
         vars(self).update(vars(stream_from_arrays(state, own_module_of(self.base))))
 
     def save(self, path: PathLike, overwrite: bool = True) -> None:
+        """Write the stream's state to an NPZ file, from which ``load`` can carry on."""
         from torchdenoise.storage.stream_file import save_stream
 
         save_stream(self, path, overwrite)
 
     @staticmethod
     def load(path: PathLike, branch: Component | None = None) -> Stream:
-        """A stream that carries on exactly where the saved one stopped. ``branch`` is as for ``td.load``."""
+        """Return a stream that carries on exactly where the saved one stopped. ``branch`` is as for ``td.load``."""
         from torchdenoise.storage.stream_file import load_stream
 
         return load_stream(path, branch)

@@ -45,7 +45,9 @@ TRANSFER = "transfer_layer/weight"
 
 
 class DenoiserTask(Training):
-    """Trains a ``Denoiser`` in place, on the batches of ``NoiseWindows``. Any Lightning trainer can run it.
+    """A LightningModule that trains a ``Denoiser`` in place, on the batches of ``NoiseWindows``.
+
+    Any Lightning trainer can run it.
 
     The gradients are those of the model's own parameters. The optimiser takes its steps for the filters in whitened
     coordinates, so the units of the data do not matter, and neither does how alike the sensors are.
@@ -104,7 +106,10 @@ class DenoiserTask(Training):
 
     @property
     def total_steps(self) -> int:
-        """The trainer's own limits come first, so that the schedule ends when the training does."""
+        """The number of steps in the training.
+
+        The trainer's own limits come first, so that the schedule ends when the training does.
+        """
         if self._trainer is None or not math.isfinite(steps := self.trainer.estimated_stepping_batches) or steps < 0:
             return self.epochs * STEPS_PER_EPOCH
         return int(steps)

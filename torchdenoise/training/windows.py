@@ -17,7 +17,9 @@ from torchdenoise.training.stretches import Batch, Stretches
 
 
 class NoiseWindows(lightning.LightningDataModule):
-    """Batches of noise for a ``DenoiserTask``: stretches that pass the veto, with their pulses taken out.
+    """A LightningDataModule for a ``DenoiserTask``.
+
+    Its batches are stretches of noise that pass the veto, with their pulses taken out.
 
     Up to a quarter of the data is held out for validation. Each batch is read when it is needed, so memory does not
     grow with the recording. It depends only on the seed, the step and the process, so a resumed training sees the

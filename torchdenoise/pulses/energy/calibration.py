@@ -146,10 +146,16 @@ def calibration_of(
     if curve == "spline" or curve == "auto" and (_misses(made, doubts) or _turns(made)):
         made = _spline(a, e, doubts)
     elif _turns(made):
-        notes.append("The quadratic turns over among the lines, so energies fall as amplitudes rise. Use the spline.")
+        notes.append(
+            "The quadratic turns over among the lines, so energies fall as amplitudes rise. Use the spline, with "
+            "calibration.curve=spline."
+        )
     elif _misses(made, doubts):
         worst = int(np.abs(made.residuals).argmax())
-        notes.append(f"The quadratic misses the line at {e[worst]:g} by {made.residuals[worst]:+.3g}. Use the spline.")
+        notes.append(
+            f"The quadratic misses the line at {e[worst]:g} by {made.residuals[worst]:+.3g}. Use the spline, with "
+            "calibration.curve=spline."
+        )
 
     def left_out(line: int) -> float:
         rest = np.arange(len(a)) != line
@@ -168,11 +174,13 @@ def calibrate(
     curve: str = "quadratic",
     errors: Sequence[float] | None = None,
 ) -> Calibration:
-    """A curve through the origin and the peaks, or a line if there is only one.
+    """Return a curve from amplitude to energy through the origin and the peaks.
+
+    With only one peak it is a straight line.
 
     Args:
         curve: ``"quadratic"``, ``"spline"``, or ``"auto"`` for the quadratic where it fits.
-        errors: Of the amplitudes. They say what fits, and how far a spline may be smoothed.
+        errors: The errors of the amplitudes. They say what fits, and how far a spline may be smoothed.
     """
     made, notes = calibration_of(amplitudes, energies, curve, errors)
     for note in notes:

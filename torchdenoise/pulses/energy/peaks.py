@@ -202,7 +202,7 @@ def peak_near(values: np.ndarray, centre: float, sigma: float, resolution: float
 
 
 def resolution_ratio(values: ArrayLike, reference: ArrayLike) -> tuple[float, float]:
-    """``σ(values)/σ(reference)`` and its error, for two measurements of the same events.
+    """Return ``σ(values)/σ(reference)`` and its error, for two measurements of the same events.
 
     The noise that both share cancels, so the error is smaller than that of two separate samples.
     """

@@ -143,8 +143,9 @@ def _about_saturation(events: Selection) -> list[str]:
     if misfits < max(MIN_PULSES, NOTABLE_SHARE * len(events.starts)):
         return []
     return [
-        f"{misfits} saturated pulses do not have the shape of any family, and none can be learned from clipped pulses. "
-        "What their fits leave behind gives false events and worsens the resolution. If they are a pulser's, lower it."
+        f"{misfits} saturated pulses do not have the shape of any family, and none can be learned from clipped "
+        "pulses. What their fits leave behind gives false events and worsens the resolution. If they are a pulser's, "
+        "lower its amplitude."
     ]
 
 

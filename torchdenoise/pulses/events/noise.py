@@ -80,7 +80,7 @@ def noise_windows(
     rms_cut: float = 5.0,
     sensor_cut: float | None = 5.0,
 ) -> np.ndarray:
-    """First samples of pulse-free windows of ``length`` seconds.
+    """Return the first sample of each window of ``length`` seconds that is free of pulses.
 
     One window's length after each pulse is left out, as are dropouts and windows whose RMS, in the target or any of
     ``aux`` ``[sensor, samples]``, is more than the cut above the usual, in robust σ.

@@ -83,7 +83,10 @@ class OptimalFilter:
 
     @classmethod
     def from_psd(cls, template: Samples, psd: Samples, fs: float, events: int | None = None) -> OptimalFilter:
-        """From a one-sided PSD on ``rfftfreq(len(template), 1/fs)``, averaged over ``events`` if it was measured."""
+        """Return the paper's filter for a one-sided PSD on ``rfftfreq(len(template), 1/fs)``.
+
+        If the PSD was measured, ``events`` is the number that it was averaged over.
+        """
         shape, values = checked_template(template), to_tensor(as_array("psd", psd)).detach().double()
         if values.shape != (len(shape) // 2 + 1,):
             raise InputError(
@@ -139,17 +142,17 @@ class OptimalFilter:
 
     @property
     def kernel(self) -> np.ndarray:
-        """``amplitude = kernel · event``."""
+        """The weights whose dot product with an event is its amplitude."""
         return self._kernel.numpy().copy()
 
     @property
     def response(self) -> np.ndarray:
-        """``amplitude = Re Σ response · rfft(event)``."""
+        """The same weights by frequency, so that ``amplitude = Re Σ response · rfft(event)``."""
         return self._response.numpy().copy()
 
     @property
     def information_share(self) -> np.ndarray:
-        """Each bin's share of ``Σ |S|²/J``."""
+        """Each frequency bin's share of the squared signal-to-noise ratio, ``Σ |S|²/J``."""
         return self._share.numpy().copy()
 
     @property
@@ -170,7 +173,10 @@ class OptimalFilter:
     @overload
     def amplitude(self, events: ArrayLike) -> np.ndarray: ...
     def amplitude(self, events: Samples) -> np.ndarray | Tensor:
-        """With no time shift; linear, so differentiable and unbiased even for pure noise."""
+        """Return each event's amplitude with no shift in time.
+
+        This is linear, so it is differentiable, and unbiased even for pure noise.
+        """
         given = self._rows(events)
         x = to_tensor(given)
         result = (x.double() - x[..., :1]) @ self._kernel.to(x.device)
@@ -183,7 +189,7 @@ class OptimalFilter:
     def fit(
         self, events: Samples, max_shift: float | None = None, polarity: int = 0
     ) -> PulseFit[Tensor] | PulseFit[np.ndarray]:
-        """Amplitude, sub-sample time and χ² at the shift that fits best.
+        """Return each event's amplitude, time and χ² at the shift that fits best. The time is finer than a sample.
 
         Args:
             max_shift: The largest shift in seconds. The default is any.

@@ -38,7 +38,7 @@ class PulseKeywords(TypedDict, total=False):
 
 @dataclass(frozen=True)
 class PulseOptions:
-    """Times are in seconds.
+    """How pulses are found and measured. All times are in seconds.
 
     Attributes:
         template: The pulse shape. Without it, the shape is found in the data.
@@ -93,7 +93,8 @@ class PulseOptions:
         if self.false_rate > highest:
             warn(
                 f"trigger.false_rate={self.false_rate:g} would put the threshold below {LOWEST_THRESHOLD:g} σ, where "
-                f"the triggers run into each other. It stays there, which gives about {highest:.2g} per second."
+                "the triggers run into each other. The threshold stays at that limit, which gives about "
+                f"{highest:.2g} per second."
             )
         return float(np.sqrt(2 * np.log(crossings / min(self.false_rate, highest))))
 

@@ -250,7 +250,8 @@ def _first_template(streams: Streams, options: PulseOptions) -> np.ndarray | Non
         template = checked_template(options.template).numpy()
         if streams.event_length not in (None, len(template)):
             raise InputError(
-                f"The template has {len(template)} samples and the events {streams.event_length}. Cut them alike."
+                f"The template has {len(template)} samples and the events {streams.event_length}. Cut them alike, to "
+                "the same number of samples."
             )
         if options.length is None or streams.event_length:
             return template

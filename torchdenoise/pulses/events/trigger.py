@@ -36,7 +36,10 @@ class Triggers:
 def threshold_trigger(
     stream: Sliceable, optimal_filter: OptimalFilter, threshold: float = 6.0, polarity: int = 0
 ) -> Triggers:
-    """Pulses above ``threshold`` σ. ``polarity`` is 1 or −1 for the template's sign or the opposite, 0 for both."""
+    """Find the pulses above ``threshold`` σ of the optimally filtered data.
+
+    ``polarity`` is 1 for the template's sign, −1 for the opposite, and 0 for both.
+    """
     positive("trigger.threshold", threshold, "σ")
     of, segments = optimal_filter, [(0, len(stream))]
     if np.ndim(stream[:1]) != 1 or len(stream) < of.length:
@@ -55,7 +58,7 @@ def threshold_trigger(
 
 
 def external_trigger(channel: Sliceable, fs: float, level: float | None = None) -> np.ndarray:
-    """Seconds at which a trigger channel leaves its resting level, upwards or downwards."""
+    """Return the times in seconds at which a trigger channel leaves its resting level, upwards or downwards."""
     spans = range(0, len(channel), CHUNK)
     extremes = np.array(
         [np.nanpercentile(np.asarray(channel[a : a + CHUNK], dtype=float), [0, 50, 100]) for a in spans]

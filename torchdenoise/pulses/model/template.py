@@ -20,7 +20,7 @@ FLAT_TOP_RISES, TOP = 3, 0.97
 
 
 def pulse_shape(fs: float, length: float, rise: float, decay: float, pretrigger: float = PRETRIGGER) -> np.ndarray:
-    """``exp(−t/decay) − exp(−t/rise)`` with a peak of 1, starting at ``pretrigger × length`` seconds."""
+    """Return the pulse ``exp(−t/decay) − exp(−t/rise)`` with a peak of 1, from ``pretrigger × length`` seconds on."""
     samples = Framing.from_seconds(positive("template.length", length, "seconds"), fs).length
     if not positive("template.rise", rise, "seconds") < positive("template.decay", decay, "seconds"):
         raise InputError(f"template.rise={rise} must be shorter than template.decay={decay}.")
@@ -86,7 +86,7 @@ def weighted_sum(events: np.ndarray, amplitudes: np.ndarray, shifts: np.ndarray)
 
 
 def average_pulse(events: ArrayLike, align: bool = True) -> np.ndarray:
-    """The average of ``[event, samples]``, aligned to a fraction of a sample, with a peak of +1 or −1."""
+    """Return the average of ``[event, samples]``, aligned to a fraction of a sample, with a peak of +1 or −1."""
     events = np.asarray(events, dtype=float)
     if events.ndim != 2 or not len(events := events[np.isfinite(events).all(-1)]):
         raise InputError("An average pulse needs [events, samples], with at least one event without NaN.")

@@ -23,11 +23,14 @@ Predictor = tuple[Callable[[np.ndarray], np.ndarray], int]
 
 @dataclass(frozen=True)
 class Alignment:
-    """``offset``, ``drift`` and their errors are those of the clock that most sensors keep; see ``Clock``.
+    """The result of ``align``: the sensors on the target's clock, and how far off they were.
+
+    A sensor showed at ``offset + (1 + drift)·t`` seconds what the target shows at ``t``. These two numbers and their
+    errors are those of the clock that most sensors keep.
 
     Attributes:
-        aux: In the form that was given and as long as the target, with NaN where the sensors have no samples.
-        clocks: Each sensor's own, by name.
+        aux: The shifted sensors, in the form that was given and as long as the target. They are NaN without data.
+        clocks: Each sensor's own offset and drift, by its name.
     """
 
     aux: np.ndarray | dict[str, np.ndarray]
@@ -103,8 +106,9 @@ def aligned_recording(source: RecordingSource, max_offset: float, predictor: Pre
             clocks = {name: matched if own == clock else own for name, own in clocks.items()}
     if lost := [name for name, clock in clocks.items() if not clock.found]:
         warn(
-            f"Nothing was shifted for {listing(map(repr, lost), 5)}: no broadband noise is shared with the target "
-            f"at one offset within {max_offset:g} s. Lines alone cannot tell the time."
+            f"Nothing was shifted for {listing(map(repr, lost), 5)}: no broadband noise is shared with the target at "
+            f"one offset within {max_offset:g} s. Steady lines alone cannot show an offset. If it may be larger, "
+            "raise data.max_offset."
         )
     for doubt, name in {clock.doubt: name for name, clock in clocks.items() if clock.doubt}.items():
         warn(f"One offset and drift may not be enough for {name!r}: {doubt}. Align shorter stretches on their own.")

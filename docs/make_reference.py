@@ -1,0 +1,88 @@
+"""Write reference.md from the signatures and docstrings of the public names: ``python docs/make_reference.py``."""
+
+import ast
+import inspect
+import re
+from pathlib import Path
+
+import torchdenoise as td
+
+PAGE = Path(__file__).with_name("reference.md")
+INTRODUCTION = """# Python reference
+
+Look up what a public name takes and returns. Each is an attribute of the package, as in `td.fit` after
+`import torchdenoise as td`. [Python](python.md) shows them at work.
+
+This page is made from the docstrings by `python docs/make_reference.py`. Members that only serve the package itself
+may have no docstring, and are then not listed."""
+LONGEST_LINE = 110
+
+
+def definitions(parent: ast.Module | ast.ClassDef) -> dict[str, ast.FunctionDef | ast.ClassDef]:
+    """Return the functions and classes by name. Of overloads and setters, the one with a docstring is kept."""
+    found = {}
+    for node in parent.body:
+        if isinstance(node, ast.FunctionDef | ast.ClassDef) and (node.name not in found or ast.get_docstring(node)):
+            found[node.name] = node
+    return found
+
+
+def parameters_of(function: ast.FunctionDef) -> list[str]:
+    """Return each parameter as it is written, with its type and its default."""
+    arguments = function.args
+
+    def written(argument: ast.arg, default: ast.expr | None) -> str:
+        return ast.unparse(argument) + ("" if default is None else f" = {ast.unparse(default)}")
+
+    defaults = [None] * (len(arguments.args) - len(arguments.defaults)) + arguments.defaults
+    parameters = [own for own in map(written, arguments.args, defaults) if own not in ("self", "cls")]
+    if arguments.vararg or arguments.kwonlyargs:
+        parameters.append(f"*{ast.unparse(arguments.vararg) if arguments.vararg else ''}")
+    parameters += map(written, arguments.kwonlyargs, arguments.kw_defaults)
+    return parameters + ([f"**{ast.unparse(arguments.kwarg)}"] if arguments.kwarg else [])
+
+
+def signature(name: str, node: ast.FunctionDef | ast.ClassDef) -> str:
+    """Return how a function, a property or a class's constructor is called."""
+    result = ""
+    if isinstance(node, ast.ClassDef):
+        constructor = definitions(node).get("__init__")
+        fields = [ast.unparse(own) for own in node.body if isinstance(own, ast.AnnAssign)]
+        parameters = parameters_of(constructor) if constructor else [re.sub(r"field\(.*", "...", own) for own in fields]
+    elif any("property" in ast.unparse(own) for own in node.decorator_list):
+        return f"{name}: {ast.unparse(node.returns)}"
+    else:
+        parameters, result = parameters_of(node), f" -> {ast.unparse(node.returns)}"
+    if len(line := f"{name}({', '.join(parameters)}){result}") <= LONGEST_LINE:
+        return line
+    return f"{name}(\n" + "".join(f"    {own},\n" for own in parameters) + f"){result}"
+
+
+def as_markdown(docstring: str) -> str:
+    """Turn the sections Args and Attributes into lists."""
+    text = re.sub(r"\n {8,}", " ", docstring.replace("``", "`"))
+    text = re.sub(r"(?m)^ {4}([\w, ]+): ", lambda match: f"- `{match[1].replace(', ', '`, `')}`: ", text)
+    return re.sub(r"(?m)^(Args|Attributes):$", r"\1:\n", text).replace("Args:", "Arguments:")
+
+
+def entry(name: str, node: ast.FunctionDef | ast.ClassDef, level: int) -> list[str]:
+    code = f"```text\n{signature(name, node)}\n```"
+    return [f"{'#' * level} {name}", code, as_markdown(ast.get_docstring(node))]
+
+
+def page() -> str:
+    """Return the text of the whole page."""
+    names = sorted(td.__all__, key=lambda name: (name[0].isupper(), name))
+    parts = [INTRODUCTION, " · ".join(f"[{name}](#{name.lower()})" for name in names)]
+    for name in names:
+        source = Path(inspect.getsourcefile(inspect.unwrap(getattr(td, name)))).read_text(encoding="utf-8")
+        node = definitions(ast.parse(source))[name]
+        parts += entry(name, node, 2)
+        for member, own in definitions(node).items() if isinstance(node, ast.ClassDef) else ():
+            if not member.startswith(("_", "on_")) and ast.get_docstring(own):
+                parts += entry(f"{name}.{member}", own, 3)
+    return "\n\n".join(parts) + "\n"
+
+
+if __name__ == "__main__":
+    PAGE.write_text(page(), encoding="utf-8")
