@@ -250,7 +250,13 @@ def test_a_scope_that_counts_its_rows_from_22(tmp_path):
 
 @pytest.mark.parametrize(
     ("heading", "hours"),
-    [("Datetime[UTC+0.0]", 0), ('"Date Time, GMT+02:00"', 2), ("time (UTC-3.5)", -3.5), ("Date [Europe/Rome]", 1)],
+    [
+        ("Datetime[UTC+0.0]", 0),
+        ('"Date Time, GMT+02:00"', 2),
+        ("time (UTC-3.5)", -3.5),
+        ("Date [Europe/Rome]", 1),
+        ("time_cest", 2),
+    ],
 )
 def test_a_date_column_is_read_in_the_zone_of_its_heading(tmp_path, heading, hours):
     rows = "".join(f"2024-01-01 00:{n:02d}:00,{np.sin(n):.4f}\n" for n in range(60))
@@ -284,3 +290,160 @@ def test_each_tdms_segment_has_its_own_scale(tmp_path):
     scales = [linear | {"NI_Scale[0]_Linear_Slope": slope} for slope in (2.0, 2.0, 0.5)]
     values = write_segments(tmp_path / "f.tdms", scales).read("det")
     assert np.array_equal(values, np.arange(1500) * np.repeat([2, 2, 0.5], 500))
+
+
+def test_a_tdms_scale_that_a_group_changes_holds_from_that_segment(tmp_path):
+    nptdms = pytest.importorskip("nptdms")
+    linear = {"NI_Number_Of_Scales": 1, "NI_Scale[0]_Scale_Type": "Linear", "NI_Scale[0]_Linear_Y_Intercept": 0.0}
+    with nptdms.TdmsWriter(tmp_path / "f.tdms") as writer:
+        for slope in (2.0, 0.5):
+            group = nptdms.GroupObject("g", linear | {"NI_Scale[0]_Linear_Slope": slope})
+            writer.write_segment([group, nptdms.ChannelObject("g", "det", np.ones(50, "i4"), {"wf_increment": 1e-3})])
+    assert np.array_equal(td.open_recording(tmp_path).read("det"), np.repeat([2, 0.5], 50))
+
+
+def test_a_tdms_unit_that_changes_is_reported(tmp_path):
+    with pytest.warns(td.DataWarning, match=r"unit of 'det' changes between segments \(V, mV\)"):
+        write_segments(tmp_path / "f.tdms", [{"unit_string": "V"}, {"unit_string": "mV"}])
+
+
+def test_a_scope_that_writes_its_settings_beside_the_names(tmp_path):
+    head = "CH1V,t0 =-2.000000e-03, tInc = 4.000000e-07,\n"
+    (tmp_path / "f.csv").write_text(head + "".join(f"{np.sin(n):+.6e},,\n" for n in range(99)))
+    recording = td.open_recording(tmp_path)
+    source = recording.select("CH1V")
+    assert recording.names == ["CH1V"] and source.fs == 2.5e6 and source.start == -2e-3
+
+
+def records_at(folder, times, **options):
+    """Records of one second at 1 kHz, in a file that does not say whether they follow on each other."""
+    arrays = {"wave": numbered(0, len(times), 1000)[:, 0], "timestamp": times}
+    return td.open_recording(write_hdf5(folder / "f.h5", arrays, fs=1000.0), **options).select("wave")
+
+
+@pytest.mark.parametrize(
+    "times",
+    [
+        EPOCH + np.arange(90) + np.random.default_rng(0).uniform(0, 0.01, 90),
+        (40_000.3 + np.arange(90)).astype("f4"),
+        np.arange(90) * 1000,
+        np.arange(90) * 10**12 + 5 * 10**11,
+    ],
+    ids=["jitter", "single precision", "milliseconds", "picoseconds"],
+)
+def test_records_follow_on_each_other_on_a_clock_that_is_slack_or_has_no_unit(tmp_path, times):
+    assert records_at(tmp_path, times).segments == [(0, 90_000)]
+
+
+@pytest.mark.parametrize("period", [1.002, 1.05])
+def test_records_that_nearly_fill_their_time_are_not_taken_for_triggers_in_silence(tmp_path, period):
+    with pytest.warns(td.DataWarning, match="cover nearly all of their time"):
+        assert records_at(tmp_path, EPOCH + period * np.arange(90)).event_length == 1000
+    assert records_at(tmp_path, EPOCH + period * np.arange(90), layout="events").event_length == 1000
+
+
+@pytest.mark.parametrize("mean_wait", [0.5, 2, 20])
+def test_random_triggers_stay_records_without_a_warning(tmp_path, mean_wait):
+    times = EPOCH + np.random.default_rng(0).exponential(mean_wait, 90).cumsum()
+    np.testing.assert_array_equal(records_at(tmp_path, times).record_times, times)
+
+
+def test_a_counter_of_picoseconds_is_not_read_as_dates(tmp_path):
+    ticks = (1e12 * np.random.default_rng(0).exponential(5, 90).cumsum()).astype(np.int64)
+    assert records_at(tmp_path, ticks).record_times is None
+    assert records_at(tmp_path, ticks, time_unit="ps").record_times == pytest.approx(ticks / 1e12)
+
+
+@pytest.mark.parametrize("stamp", [0, np.nan])
+@pytest.mark.parametrize("row", [0, 40, 89])
+def test_one_lost_stamp_neither_moves_a_record_nor_breaks_the_stream(tmp_path, stamp, row):
+    times = EPOCH + np.arange(90)
+    times[row] = stamp
+    with pytest.warns(td.DataWarning, match=f"missing for 1 of the 90 records, first for record {row + 1}"):
+        source = records_at(tmp_path, times)
+    assert source.segments == [(0, 90_000)] and source.start == EPOCH
+    with pytest.warns(td.DataWarning, match="missing for 1 of the 90 records"):
+        dumps = td.open_recording(write_pytesdaq(tmp_path / "f.hdf5", numbered(0, 90, 10), times, 10, data_mode="cont"))
+    assert np.array_equal(dumps.read("3"), np.arange(900))
+
+
+def test_a_missing_dump_that_is_too_short_for_the_clock_shows_in_the_numbering(tmp_path):
+    write_dumps(tmp_path, EPOCH + np.arange(5), 100, 100, 1, data_mode="cont")
+    for number in range(5):
+        with h5py.File(tmp_path / f"F{number}.hdf5", "a") as file:
+            file.attrs["dump_num"] = number + 1
+    (tmp_path / "F2.hdf5").unlink()
+    assert td.open_recording(tmp_path).select("3").segments == [(0, 200), (300, 500)]
+
+
+def test_two_digitisers_that_are_stamped_a_moment_apart_pair_in_order(tmp_path):
+    records, starts = numbered(0, 400, 70), EPOCH + 0.07 * np.arange(400)
+    write_pytesdaq(tmp_path / "f.hdf5", records, np.floor(starts + 0.001), 1000, data_mode="cont")
+    write_pytesdaq(tmp_path / "g.hdf5", records, np.floor(starts + 0.021), 1000, data_mode="cont")
+    with h5py.File(tmp_path / "f.hdf5", "a") as file, h5py.File(tmp_path / "g.hdf5") as other:
+        other.copy("adc1", file, "adc2")
+    assert np.array_equal(td.open_recording(tmp_path / "f.hdf5").read("adc2/3"), np.arange(28_000))
+    with h5py.File(tmp_path / "f.hdf5", "a") as file:
+        for number in range(200, 400):
+            del file[f"adc2/event_{number}"]
+            file.copy(f"adc2/event_{number + 1}", f"adc2/event_{number}")
+        del file["adc2/event_400"]
+    with pytest.warns(td.DataWarning, match="wrong partner|records of adc2 are missing") as said:
+        td.open_recording(tmp_path / "f.hdf5")
+    assert any("wrong partner" in str(own.message) for own in said)
+
+
+def mixed_table(folder, header, first_cell, change=lambda rows: rows):
+    rows = [[first_cell(n, k), k, np.sin(n) + 10 * k] for n in range(300) for k in (1, 2)]
+    lines = [",".join(str(cell) for cell in row if cell is not None) for row in change(rows)]
+    (folder / "f.csv").write_text("\n".join([header, *lines]) + "\n")
+    return td.open_recording(folder / "f.csv", fs=100)
+
+
+@pytest.mark.parametrize(
+    ("header", "first_cell"),
+    [
+        ("sample,channel,value", lambda n, k: n),
+        ("channel,value", lambda n, k: None),
+        ("time,adc_channel,value", lambda n, k: n / 100),
+        ("time,fChannel,value", lambda n, k: n / 100 + k / 1000),
+    ],
+)
+def test_rows_that_go_round_their_channels_are_split_whatever_the_clock(tmp_path, header, first_cell):
+    recording = mixed_table(tmp_path, header, first_cell)
+    assert len(recording.names) == 2
+    np.testing.assert_allclose(recording.read(recording.names[1]), np.sin(np.arange(300)) + 20)
+
+
+@pytest.mark.parametrize(
+    ("change", "warning"),
+    [
+        (lambda rows: rows[:101] + rows[100:], "repeat a timestamp"),
+        (lambda rows: rows[:100] + rows[101:], "bridged"),
+        (lambda rows: [*rows[:100], [0.5, "", 0], *rows[100:]], "'no_channel' has a single row"),
+        (lambda rows: [*rows[:100], [0.5, 99, 0], *rows[100:]], "'channel99' has a single row"),
+    ],
+)
+def test_one_bad_row_does_not_mix_the_channels(tmp_path, change, warning):
+    with pytest.warns(td.DataWarning, match=warning):
+        recording = mixed_table(tmp_path, "time,channel,value", lambda n, k: n / 100, change)
+    assert recording.names == ["channel1", "channel2"]
+    np.testing.assert_allclose(recording.read("channel2"), np.sin(np.arange(300)) + 20)
+
+
+@pytest.mark.parametrize(
+    ("change", "warning"),
+    [
+        (lambda rows: rows[:100] + rows[101:], "shifted against each other"),
+        (lambda rows: sorted(rows, key=lambda row: row[1]), "may say which channel"),
+        (lambda rows: sorted(rows, key=lambda row: row[2] % 1), "may say which channel"),
+    ],
+)
+def test_a_mixed_table_that_has_no_clock_to_settle_it_is_reported(tmp_path, change, warning):
+    with pytest.warns(td.DataWarning, match=warning):
+        mixed_table(tmp_path, "channel,value", lambda n, k: None, change)
+
+
+def test_an_adc_channel_that_is_a_pulse_height_splits_nothing(tmp_path):
+    arrays = {"wave": np.ones((200, 64)), "adc_channel": np.random.default_rng(0).integers(0, 4096, 200)}
+    assert td.open_recording(write_hdf5(tmp_path / "f.h5", arrays, fs=1.0)).read("wave").shape == (200, 64)

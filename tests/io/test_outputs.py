@@ -10,7 +10,7 @@ from recordings import channels, write_hdf5
 
 import torchdenoise as td
 from torchdenoise.io import scratch
-from torchdenoise.io.safely import folder_written_aside, written_aside
+from torchdenoise.io.safely import check_output, folder_written_aside, written_aside
 
 
 @pytest.mark.parametrize("has_links", [True, False])
@@ -36,6 +36,20 @@ def test_two_jobs_with_one_folder_do_not_mix_their_files(tmp_path):
             (quick / "b").write_text("quick")
     assert not (tmp_path / "a").exists() and (tmp_path / "b").read_text() == "quick"
     assert len(list(tmp_path.glob("second-job-*/[ab]"))) == 2
+
+
+def test_an_output_that_appears_during_the_work_does_not_cost_the_result(tmp_path):
+    for name in ("out.txt", "folder/a"):
+        check_output(tmp_path / name, False)
+        (tmp_path / name).parent.mkdir(exist_ok=True)
+        (tmp_path / name).write_text("quick")
+    with pytest.raises(td.InputError, match="Another job wrote"), written_aside(tmp_path / "out.txt") as slow:
+        slow.write_text("slow")
+    with pytest.raises(td.InputError, match="Another job"), folder_written_aside(tmp_path / "folder", False) as slow:
+        (slow / "a").write_text("slow")
+    assert [path.read_text() for path in tmp_path.rglob("second-job-*/*")] == ["slow", "slow"]
+    with pytest.raises(td.InputError, match="exists"), written_aside(tmp_path / "out.txt"):
+        pass
 
 
 KILLED = """

@@ -32,6 +32,7 @@ class Channel:
         file: The path of the file that holds it.
         is_continuous: Whether the file says that its records follow on each other, if it says either.
         series: A name for the acquisition. The records of two acquisitions never follow on each other.
+        dump: The number of its file within that acquisition. A number that is skipped means a gap.
         kind: What the records were triggered on, such as noise or test pulses, in a file that keeps those apart.
         labels: The columns that say which detector each record belongs to, in a table that several share.
     """
@@ -53,6 +54,7 @@ class Channel:
     series: str = ""
     kind: str = ""
     labels: Mapping[str, np.ndarray] | None = None
+    dump: int = 0
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ from torchdenoise.io.channel import Channel, Contents, ReadOptions, Skipped
 from torchdenoise.io.entry import Entry
 from torchdenoise.io.lazy import by_rows, rows
 from torchdenoise.io.metadata import MOST_ROUNDING, Metadata, folded, in_seconds, name_and_unit, posix_scale
-from torchdenoise.io.text_cells import zone_in
+from torchdenoise.io.text_cells import DAY, zone_in
 from torchdenoise.io.timestamps import CHUNK, TimeAxis, time_axis
 from torchdenoise.io.units import TIME_SUFFIXES, is_time_unit, time_scale
 
@@ -23,6 +23,9 @@ _NAME += "(?:elapsed|rel|relative|unix|gps|posix)time|utc"
 _BARE_UNIT = "secs?|seconds?|m?sec|(?:milli|micro|nano)(?:s|seconds)"
 # A stated rate that is this near its clock's is the nominal value of the same thing.
 NOMINAL = 1e-3
+# Numbers that would be dates spanning more than these seconds, a year, are the ticks of a digitiser's counter.
+LONGEST_RUN = 365 * DAY
+TIME_SCALES = (1.0, 1e-3, 1e-6, 1e-9, 1e-12)
 
 
 def is_steady(values: Any) -> bool:
@@ -33,7 +36,11 @@ def is_steady(values: Any) -> bool:
 
 def _rises(values: Any) -> bool:
     head = np.asarray(values[:4096], dtype=float)
-    steps = np.diff(head[np.isfinite(head)])
+    head = head[np.isfinite(head)]
+    if len(head) and posix_scale(np.median(head)):
+        # Among dates, a zero is a stamp that was never set.
+        head = head[head != 0]
+    steps = np.diff(head)
     return bool(len(steps) > 0 and steps.sum() > 0 and (steps >= 0).mean() > 0.9)
 
 
@@ -198,6 +205,18 @@ def _stream(entry: Entry, own: list[_Clock], users: list[Entry], in_use: list[_C
     return _in_doubt(pieces, doubt)
 
 
+def _guessed_scale(times: np.ndarray, record_length: int, fs: float | None) -> float | None:
+    """Return the seconds per unit of records' times that state no unit, or None if nothing tells."""
+    known = times[np.isfinite(times) & (times != 0)].astype(float)
+    if len(known) and (scale := posix_scale(known[0])) and np.ptp(known) * scale < LONGEST_RUN:
+        return scale
+    if not fs or len(known) < 2:
+        return None
+    # It is no accident if some unit makes each record start just where the one before it ends.
+    records_per_step = float(np.median(np.diff(known))) * fs / record_length
+    return next((scale for scale in (*TIME_SCALES, 1 / fs) if abs(records_per_step * scale - 1) < NOMINAL), None)
+
+
 def _records(entry: Entry, clocks: list[_Clock]) -> tuple[Channel, list[_Clock]]:
     """A clock as long as a record gives the rate, and one with a value for each record gives their times."""
     count, length = entry.data.shape
@@ -208,10 +227,11 @@ def _records(entry: Entry, clocks: list[_Clock]) -> tuple[Channel, list[_Clock]]
         entry = replace(entry, metadata=stated)
     for clock in between if entry.event_times is None else ():
         times, unit = np.asarray(clock.times[:]), clock.options.time_unit or clock.name.unit
-        scale, zero = time_scale(unit) if is_time_unit(unit) else (posix_scale(times[0]), 0.0)
+        fs = entry.metadata.fs or clock.options.fs
+        scale, zero = time_scale(unit) if is_time_unit(unit) else (_guessed_scale(times, length, fs), 0.0)
         if scale:
             stated = replace(entry.metadata, start_source=f"the column {clock.entry.name!r}")
-            entry = replace(entry, metadata=stated, event_times=zero + in_seconds(times, scale))
+            entry = replace(entry, metadata=stated, event_times=zero + in_seconds(times.astype(float), scale))
     return entry.channel(), within + between
 
 

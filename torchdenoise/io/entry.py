@@ -34,6 +34,7 @@ class Entry:
     event_times: np.ndarray | None = None
     is_continuous: bool | None = None
     series: str = ""
+    dump: int = 0
     kind: str = ""
     labels: Mapping[str, np.ndarray] | None = None
 
@@ -61,6 +62,7 @@ class Entry:
             doubt=stated.doubt,
             is_continuous=self.is_continuous,
             series=self.series,
+            dump=self.dump,
             kind=self.kind,
             labels=self.labels,
         )

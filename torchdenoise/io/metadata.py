@@ -32,7 +32,7 @@ OWN_RECORD = "torchdenoise"
 RATE_KEYS = ["fs", "samplerate", "samplingrate", "samplingfrequency", "samplefrequency", "samplefreq", "samplingfreq"]
 RATE_KEYS += ["srate", "sfreq", "fsample", "fsamp", "samplespersecond", "startingtimerate", "sr", "rate"]
 PERIOD_KEYS = ["dt", "deltat", "deltax", "xspacing", "timestep", "sampleperiod", "samplingperiod", "sampleinterval"]
-PERIOD_KEYS += ["samplinginterval", "wfincrement", "xincrement", "xinc", "tinterval"]
+PERIOD_KEYS += ["samplinginterval", "wfincrement", "xincrement", "xinc", "tinc", "tinterval"]
 PERIOD_KEYS += ["delta", "dx", "timebase", "period", "increment", "spacing"]
 # These also name other things, such as an event rate or a pulser's period, so any other statement outranks them.
 VAGUE_KEYS = {"sr", "rate", "delta", "dx", "timebase", "period", "increment", "spacing"}

@@ -23,6 +23,7 @@ from torchdenoise.io.record_streams import with_streams
 from torchdenoise.io.recording import Recording
 from torchdenoise.io.safely import PathLike, reading
 from torchdenoise.io.shared_tables import records_by_label
+from torchdenoise.io.succession import with_lost_stamps_filled
 
 # Format: reader (imported on use), description, extensions, and the bytes that such a file starts with.
 FORMATS: dict[str, tuple[str, str, str, tuple[bytes, ...]]] = {
@@ -42,6 +43,8 @@ FORMATS: dict[str, tuple[str, str, str, tuple[bytes, ...]]] = {
 }
 # The DAQ that writes LJH files puts these beside them. They hold no samples.
 DAQ_SIDE_FILE = re.compile(r"_(?:experiment_state\.txt|data_drop\.txt|external_trigger\.(?:bin|hdf5))$")
+# A warning stays readable with this many files in it. `inspect` lists them all.
+MOST_FILES_NAMED = 4
 
 
 def open_recording(paths: PathLike | Sequence[PathLike], **options: Unpack[ReadKeywords]) -> Recording:
@@ -85,7 +88,8 @@ def _read_all(paths: PathLike | Sequence[PathLike], options: ReadOptions) -> tup
     if not files:
         raise next(iter(errors.values()))
     if errors:
-        warn(f"These files were left out: {listing(errors, 4)}. {next(iter(errors.values()))}")
+        causes = " ".join(str(error) for error in list(errors.values())[:MOST_FILES_NAMED])
+        warn(f"These files were left out: {listing(errors, MOST_FILES_NAMED)}. {causes}")
     return contents + [Skipped(name, f"was left out ({error})") for name, error in errors.items()], files
 
 
@@ -170,7 +174,7 @@ def _read(path: Path, options: ReadOptions) -> Contents:
     module, function = reader.split(".")
     with reading(path, description):
         contents = getattr(importlib.import_module(f"torchdenoise.io.readers.{module}"), function)(path, options)
-    channels = [replace(item, file=str(path)) for item in contents if isinstance(item, Channel)]
+    channels = [_from_file(item, str(path)) for item in contents if isinstance(item, Channel)]
     skipped = [item for item in contents if isinstance(item, Skipped)]
     lost = [f"{item.name!r} {item.reason}" for item in skipped if item.lost]
     if not channels:
@@ -188,6 +192,14 @@ def _read(path: Path, options: ReadOptions) -> Contents:
             )
         channels = [replace(c, name=options.names[found.index(c.name)], alias=None) for c in channels]
     return [*channels, *skipped]
+
+
+def _from_file(channel: Channel, file: str) -> Channel:
+    if channel.event_times is None:
+        return replace(channel, file=file)
+    times = with_lost_stamps_filled(channel.event_times, file)
+    start = channel.start if times is channel.event_times else float(times[0])
+    return replace(channel, file=file, event_times=times, start=start)
 
 
 def _with_aliases(channels: list[Channel]) -> list[Channel]:
@@ -213,4 +225,6 @@ def _with_rate(channels: list[Channel], fs: float | None) -> list[Channel]:
 
 
 def _label(files: list[Path]) -> str:
-    return str(files[0]) + (f" with {len(files) - 1} more files" if len(files) > 1 else "")
+    if len(files) == 1:
+        return str(files[0])
+    return f"{files[0]} with {len(files) - 1} more {'file' if len(files) == 2 else 'files'}"

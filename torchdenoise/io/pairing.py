@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from torchdenoise.errors import warn
 from torchdenoise.io.channel import Channel
 from torchdenoise.io.lazy import LazyArray, by_rows
 from torchdenoise.io.succession import clock_resolution
@@ -45,17 +46,39 @@ def partners_by_tick(wanted: np.ndarray, offered: np.ndarray, tick: float) -> np
     """
     # The small share keeps a time that is stored just below a tick in that tick.
     own, other = (np.floor(times / tick + 1e-3).astype(np.int64) for times in (wanted, offered))
-    if len(own) == len(other) and (np.abs(own - other) <= 1).all() and (np.diff(own) > 2).all():
-        return np.arange(len(own))
+    stamped_apart = _records_slip_into_the_next_tick(own, other)
+    if len(own) == len(other) and (np.abs(own - other) <= 1).all():
+        # Where records lie more than two ticks apart, a stamp that is one tick off can only be the same record's.
+        if stamped_apart or (np.diff(own) > 2).all():
+            return np.arange(len(own))
+    elif stamped_apart:
+        warn(
+            f"Two channels do not hold the same records, and each has its own stamps, which are exact only to "
+            f"{tick:g} s. Some records may be paired with the wrong partner, which cancels no noise."
+        )
     own_order, other_order = np.argsort(own, kind="stable"), np.argsort(other, kind="stable")
     own, other = own[own_order], other[other_order]
     own_first, other_first = np.searchsorted(own, own), np.searchsorted(other, own)
-    own_count = np.searchsorted(own, own, "right") - own_first
-    other_count = np.searchsorted(other, own, "right") - other_first
     index = (other_first + np.arange(len(own)) - own_first).clip(max=len(other) - 1)
     chosen = np.empty(len(own), dtype=np.int64)
-    chosen[own_order] = np.where(own_count == other_count, other_order[index], -1)
+    chosen[own_order] = np.where(_count_in(own, own) == _count_in(other, own), other_order[index], -1)
     return chosen
+
+
+def _count_in(ordered: np.ndarray, ticks: np.ndarray) -> np.ndarray:
+    return np.searchsorted(ordered, ticks, "right") - np.searchsorted(ordered, ticks)
+
+
+def _records_slip_into_the_next_tick(own: np.ndarray, other: np.ndarray) -> bool:
+    """Return whether a tick in which one side has a record too many mostly lies beside one in which it lacks one.
+
+    That shows two stamps for each record, taken a moment apart. Lost records give the pattern at most by chance.
+    """
+    own, other, ticks = np.sort(own), np.sort(other), np.union1d(own, other)
+    surplus = _count_in(own, ticks) - _count_in(other, ticks)
+    slips = (surplus[:-1] * surplus[1:] < 0) & (np.diff(ticks) == 1)
+    in_a_slip = np.append(slips, False) | np.insert(slips, 0, False)
+    return bool(slips.sum() > 1 and in_a_slip[surplus != 0].mean() >= 0.5)
 
 
 def partners(own: list[Channel], others: list[Channel]) -> np.ndarray | None:

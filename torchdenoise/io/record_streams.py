@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -17,6 +17,8 @@ from torchdenoise.io.succession import Succession, clock_resolution, jitter_of, 
 LEAST_FOLLOWING = 0.7
 # Unless the file says that it is continuous, a rounded clock must vouch for all but this share of the time.
 MOST_UNSEEN = 0.02
+# Stamps that stray from a steady beat by more than this share of a record are those of triggers, not of a slack clock.
+MOST_STRAY = 0.1
 
 
 def with_streams(channels: list[Channel], layout: str) -> list[Channel]:
@@ -45,38 +47,80 @@ def _as_stream(pieces: list[Channel], layout: str) -> tuple[list[Channel], str]:
     if not is_timed:
         return [_end_to_end(piece) for piece in pieces] if is_stated else pieces, ""
     ordered = sorted(pieces, key=lambda piece: piece.start or 0.0)
-    succession, seconds = _succession(ordered, is_stated)
-    following = succession.follows.mean() if len(succession.follows) else float(is_stated)
+    stamps = _Stamps.of(ordered)
+    succession = stamps.succession(stamps.blur(is_stated))
+    # In a run that is called continuous, a missing dump or a new series says nothing against that.
+    follows = succession.follows[~stamps.restarts] if is_stated else succession.follows
+    following = follows.mean() if len(follows) else float(is_stated)
     if is_stated:
-        is_stream = following >= LEAST_FOLLOWING and succession.unexplained < (1 - LEAST_FOLLOWING) * seconds
+        is_certain = succession.unexplained < (1 - LEAST_FOLLOWING) * stamps.seconds
     else:
-        is_certain = not succession.unexplained and succession.blur <= MOST_UNSEEN * seconds
-        is_stream = following >= LEAST_FOLLOWING and is_certain
-    if is_stream:
+        is_certain = not succession.unexplained and succession.blur <= MOST_UNSEEN * stamps.seconds
+    if following >= LEAST_FOLLOWING and is_certain:
         return _placed(ordered, succession), _about_lost_time(succession)
     if is_forced:
         doubt = "do not follow on each other. data.layout=continuous lays them end to end, so times are not true."
         return [_end_to_end(piece) for piece in pieces], doubt
-    doubt = (
-        "are called continuous in their file, but their times show pauses between most of them. They are read as "
-        "triggered records, with one event in each. If they do follow on each other, set data.layout=continuous."
-    )
-    return pieces, doubt if is_stated else ""
-
-
-def _succession(pieces: list[Channel], is_stated: bool) -> tuple[Succession, float]:
-    """Return how the records lie in time, and how many seconds of samples they hold."""
-    fs, counts = pieces[0].fs or 0.0, [len(piece.data) for piece in pieces]
-    times = np.concatenate([piece.event_times for piece in pieces if piece.event_times is not None])
-    lengths = np.repeat([piece.data.shape[1] for piece in pieces], counts)
-    series = np.repeat([piece.series for piece in pieces], counts)
-    blur = clock_resolution(times)
     if is_stated:
-        blur = jitter_of(times, lengths, fs, blur)
-    elif (np.diff(times) * fs > lengths[:-1] - 0.5).all():
-        # A rounded clock would make some records seem to overlap. These times are round because they are exact.
-        blur = min(blur, 2 * float(np.spacing(np.abs(times).max())))
-    return succession_of(times, lengths, fs, blur, series[1:] != series[:-1]), float(lengths.sum() / fs)
+        doubt = "are called continuous in their file, but their times show pauses between most of them."
+    elif stamps.nearly_fill_their_time():
+        doubt = "cover nearly all of their time, but their stamps do not prove that they follow on each other."
+    else:
+        return pieces, ""
+    return pieces, (
+        f"{doubt} They are read as triggered records, with one event in each. If they do follow on each other, set "
+        "data.layout=continuous, and otherwise data.layout=events."
+    )
+
+
+@dataclass(frozen=True)
+class _Stamps:
+    """The time in seconds and the length in samples of each record, and where the files say that a run broke off."""
+
+    times: np.ndarray
+    lengths: np.ndarray
+    fs: float
+    restarts: np.ndarray
+
+    @classmethod
+    def of(cls, pieces: list[Channel]) -> _Stamps:
+        counts = [len(piece.data) for piece in pieces]
+        times = np.concatenate([piece.event_times for piece in pieces if piece.event_times is not None])
+        lengths = np.repeat([piece.data.shape[1] for piece in pieces], counts)
+        series = np.repeat([piece.series for piece in pieces], counts)
+        dumps = np.repeat([piece.dump for piece in pieces], counts)
+        return cls(times, lengths, pieces[0].fs or 0.0, (series[1:] != series[:-1]) | (np.diff(dumps) > 1))
+
+    @property
+    def seconds(self) -> float:
+        """The time that the samples of all records cover."""
+        return float(self.lengths.sum() / self.fs)
+
+    @property
+    def most_stray(self) -> float:
+        return MOST_STRAY * self.seconds / len(self.times)
+
+    def blur(self, is_stated_continuous: bool) -> float:
+        """Return the error of a stamp in seconds."""
+        resolution = clock_resolution(self.times)
+        with_jitter = jitter_of(self.times, self.lengths, self.fs, resolution)
+        if is_stated_continuous:
+            return with_jitter
+        if (np.diff(self.times) * self.fs > self.lengths[:-1] - 0.5).all():
+            # A rounded clock would make some records seem to overlap. These times are round because they are exact.
+            return min(resolution, 2 * float(np.spacing(np.abs(self.times).max())))
+        return with_jitter if with_jitter - resolution <= self.most_stray else resolution
+
+    def succession(self, blur: float) -> Succession:
+        return succession_of(self.times, self.lengths, self.fs, blur, self.restarts)
+
+    def nearly_fill_their_time(self) -> bool:
+        """Return whether a slack clock, or a short dead time after each record, would explain the stamps."""
+        blur = self.blur(False) + self.most_stray
+        if len(self.times) < 2 or blur > self.seconds / 2:
+            return False
+        loose = self.succession(blur)
+        return loose.follows.mean() >= LEAST_FOLLOWING and abs(loose.unexplained) <= MOST_STRAY * self.seconds
 
 
 def _about_lost_time(succession: Succession) -> str:

@@ -189,7 +189,8 @@ class Recording:
             if not piece.fs:
                 cause = f": {piece.doubt}" if piece.doubt else ""
                 raise InputError(
-                    f"{self.label} does not give the sample rate of {name!r}{cause}. Give it in Hz with data.fs."
+                    f"{piece.file or self.label} does not give the sample rate of {name!r}{cause}. "
+                    "Give it in Hz with data.fs."
                 )
 
     def read(self, name: str) -> np.ndarray:

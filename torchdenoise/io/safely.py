@@ -11,6 +11,8 @@ from torchdenoise.errors import InputError, warn
 from torchdenoise.io.leftovers import temporary_prefix
 
 PathLike = str | os.PathLike[str]
+# These outputs did not exist when this job checked them, and it has not written them. If one appears, it is another's.
+_found_free: set[Path] = set()
 
 
 def check_output(path: PathLike, overwrite: bool, inputs: Iterable[PathLike] = (), folder: bool = False) -> Path:
@@ -20,6 +22,7 @@ def check_output(path: PathLike, overwrite: bool, inputs: Iterable[PathLike] = (
         parent = next(parent for parent in path.absolute().parents if parent.exists())
         if not parent.is_dir() or not os.access(parent, os.W_OK):
             raise InputError(f"Cannot write {path}: {parent} is not a writable folder. Choose another output.")
+        _found_free.add(path.absolute())
         return path
     if any(Path(source).exists() and path.samefile(source) for source in inputs):
         raise InputError(f"{path} is also an input. Choose another output.")
@@ -77,7 +80,8 @@ def written_together(
 ) -> Iterator[list[Path]]:
     """Yield a hidden path for each of the files of one result. If the block finishes, they are renamed in order."""
     inputs = list(inputs)
-    finals = [check_output(path, overwrite, inputs) for path in paths]
+    # An output that another job took during the work is no reason to throw this job's result away.
+    finals = [check_output(path, overwrite or Path(path).absolute() in _found_free, inputs) for path in paths]
     asides = [_hidden_path(path.parent, path.suffix) for path in finals]
     try:
         for path in finals:
@@ -98,8 +102,9 @@ def written_together(
             f"Cannot write {finals[-1]}: {error.strerror or error}. Free some space or choose another output."
         ) from error
     finally:
-        for aside in asides:
+        for aside, path in zip(asides, finals, strict=True):
             aside.unlink(missing_ok=True)
+            _found_free.discard(path.absolute())
 
 
 @contextmanager
@@ -109,7 +114,7 @@ def folder_written_aside(path: PathLike, overwrite: bool, inputs: Iterable[PathL
     aside = _hidden_path(path)
     try:
         aside.mkdir(parents=True)
-        before = {entry.name for entry in path.iterdir()}
+        before = {entry.name for entry in path.iterdir() if entry.absolute() not in _found_free}
         yield aside
         files = [file for file in sorted(aside.rglob("*")) if file.is_file()]
         finals = [path / file.relative_to(aside) for file in files]
@@ -128,6 +133,7 @@ def folder_written_aside(path: PathLike, overwrite: bool, inputs: Iterable[PathL
         ) from error
     finally:
         shutil.rmtree(aside, ignore_errors=True)
+        _found_free.difference_update([own for own in list(_found_free) if own.is_relative_to(path.absolute())])
         if path.is_dir() and not any(path.iterdir()):
             path.rmdir()
 

@@ -6,6 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from torchdenoise.errors import warn
+from torchdenoise.io.metadata import posix_scale
+
 # Clocks count in seconds, milliseconds or microseconds.
 TICKS = (1.0, 1e-3, 1e-6)
 # A digitiser's crystal and a computer's clock differ in rate by less than this share.
@@ -21,6 +24,24 @@ def clock_resolution(times: np.ndarray) -> float:
         if tick > 8 * rounding and (np.abs(times - tick * np.round(times / tick)) <= 2 * rounding).all():
             return tick
     return 2 * rounding
+
+
+def with_lost_stamps_filled(times: np.ndarray, file: str) -> np.ndarray:
+    """Return the stamps with a guess for each that is missing, or that is zero although the others are dates."""
+    is_known = np.isfinite(times)
+    if is_known.any() and posix_scale(float(np.median(times[is_known]))) == 1:
+        is_known &= times != 0
+    if is_known.all() or is_known.sum() < 2:
+        return times
+    warn(
+        f"{file}: the time is missing for {(~is_known).sum()} of the {len(times)} records, first for record "
+        f"{np.argmin(is_known) + 1}. Those times were guessed from the records beside them, and may be wrong."
+    )
+    rows, known = np.arange(len(times)), np.flatnonzero(is_known)
+    usual_step = np.median(np.diff(times[known]) / np.diff(known))
+    beyond_the_ends = rows - rows.clip(known[0], known[-1])
+    guesses = np.interp(rows, known, times[known]) + usual_step * beyond_the_ends
+    return np.floor(guesses) if clock_resolution(times[known]) == 1 else guesses
 
 
 @dataclass(frozen=True)
@@ -53,20 +74,23 @@ def succession_of(
     pauses = np.diff(times) - durations
     tolerance = blur + 0.5 / fs
     breaks = np.zeros(len(pauses), dtype=bool) if restarts is None else restarts.copy()
-    if blur * fs <= 1:
-        gaps = pauses
+    is_exact_to_a_sample = blur * fs <= 1
+    if is_exact_to_a_sample:
         breaks |= np.abs(pauses) > tolerance
+        overlaps = pauses < -tolerance
     else:
         breaks |= np.diff(times) < -tolerance
-        gaps = _lasting_pauses(pauses, durations, breaks)
-        breaks |= gaps > tolerance
+        lasting = _lasting_pauses(pauses, durations, breaks)
+        breaks |= lasting > tolerance
+        overlaps = lasting < -tolerance
     positions = np.concatenate([[0], np.cumsum(lengths[:-1])]).astype(np.int64)
     stamped = np.round((times - times[0]) * fs).astype(np.int64)
+    # Each run of blocks without a break is placed by its first stamp, and then by counting samples.
     firsts = np.concatenate([[0], np.flatnonzero(breaks) + 1])
     unexplained = 0.0
     for first, stop in zip(firsts, [*firsts[1:], len(times)], strict=True):
         start = stamped[first]
-        if first and gaps[first - 1] >= -tolerance:
+        if first and not overlaps[first - 1]:
             # Whatever the stamp's error, a block after a pause starts later than the one before it ends.
             start = max(start, positions[first - 1] + lengths[first - 1] + 1)
         positions[first:stop] += start - positions[first]

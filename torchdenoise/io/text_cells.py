@@ -101,7 +101,9 @@ def zone_in(heading: str) -> tzinfo | None:
     if match := re.search(r"(?i)(?:\b|_)(?:UTC|GMT)\s*(?:([-+−])\s*(\d\d?)(?::?(\d\d)|[.,](\d+))?)?(?![a-z])", heading):
         hours = float(f"{match[2] or 0}.{match[4] or 0}") + int(match[3] or 0) / 60
         return timezone(timedelta(hours=hours if match[1] == "+" else -hours)) if hours < 24 else None
-    for name in ZONE_NAME.findall(heading):
+    # In a name such as time_cest, the zone is a word of its own in lower case.
+    suffix = re.search(r"_([a-z]{3,4})\s*$", heading)
+    for name in ZONE_NAME.findall(heading) + ZONE_NAME.findall(suffix[1].upper() if suffix else ""):
         if name in _ZONE_OFFSETS:
             return timezone(timedelta(hours=_ZONE_OFFSETS[name]))
         with suppress(ZoneInfoNotFoundError, ValueError):

@@ -20,7 +20,7 @@ from torchdenoise.io.pairing import partners_by_tick
 from torchdenoise.io.readers.hdf5_datasets import Scope, attributes
 from torchdenoise.io.safely import reading, warn_of_cut
 from torchdenoise.io.scaling import converted
-from torchdenoise.io.succession import clock_resolution
+from torchdenoise.io.succession import clock_resolution, with_lost_stamps_filled
 
 _RECORD = re.compile(r"event_(\d+)")
 # This stands for the number of a record that a continuous run lacks. It reads as NaN.
@@ -55,6 +55,7 @@ def pytesdaq_entries(groups: dict[str, h5py.Group], outer: list[Scope], path: Pa
     digitisers = {prefix: _digitiser(group, outer, path) for prefix, group in groups.items()}
     fullest = max(digitisers.values(), key=lambda own: len(own.numbers))
     series = next((str(plain(scope["series_num"])) for scope in outer if "series_num" in scope), "")
+    dump = next((int(plain(scope["dump_num"])) for scope in outer if str(plain(scope.get("dump_num"))).isdigit()), 0)
     entries: list[Entry | Skipped] = []
     for prefix, own in digitisers.items():
         own = _in_step_with(own, fullest)
@@ -63,7 +64,7 @@ def pytesdaq_entries(groups: dict[str, h5py.Group], outer: list[Scope], path: Pa
                 f"{path}: {lacking} of the {len(own.numbers)} records of {own.group.name[1:]} are missing, or their "
                 "stamps do not tell where they belong. They are read as missing data."
             )
-        entries += _channels(own, prefix, series, path)
+        entries += [replace(entry, series=series, dump=dump) for entry in _channels(own, prefix, path)]
         entries += [Skipped(prefix + name, "is no record") for name in own.group if not _RECORD.fullmatch(name)]
     return entries
 
@@ -85,7 +86,8 @@ def _digitiser(group: h5py.Group, outer: list[Scope], path: Path) -> _Digitiser:
             f"{path}: the records {listing(odd, 3)} of {group.name[1:]} differ in shape from the others, "
             "and were left out."
         )
-    numbers, times = numbers[is_whole], times[is_whole]
+    numbers = numbers[is_whole]
+    times = with_lost_stamps_filled(times[is_whole], str(path))
     digitiser = _Digitiser(
         group=group,
         stated=metadata_of(own, *outer),
@@ -135,7 +137,7 @@ def _in_step_with(own: _Digitiser, fullest: _Digitiser) -> _Digitiser:
     return replace(own, numbers=np.where(chosen >= 0, own.numbers[chosen], MISSING), times=fullest.times)
 
 
-def _channels(own: _Digitiser, prefix: str, series: str, path: Path) -> list[Entry]:
+def _channels(own: _Digitiser, prefix: str, path: Path) -> list[Entry]:
     settings = attributes(own.group)
     is_timed = bool(np.isfinite(own.times).all())
     is_scaled = "adc_conversion_factor" in settings
@@ -157,7 +159,6 @@ def _channels(own: _Digitiser, prefix: str, series: str, path: Path) -> list[Ent
             layout="events",
             event_times=own.times if is_timed else None,
             is_continuous=own.is_continuous,
-            series=series,
         )
         entries.append(entry)
     return entries

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections import defaultdict
 from dataclasses import dataclass, replace
 from functools import partial
@@ -12,6 +13,7 @@ from typing import Any
 
 import numpy as np
 
+from torchdenoise.errors import listing, warn
 from torchdenoise.io.channel import Channel, Contents, ReadOptions, Skipped
 from torchdenoise.io.entry import Entry
 from torchdenoise.io.layout import channels_from
@@ -26,6 +28,16 @@ Properties = dict[str, Any]
 START_KEYS = ("wf_start_time", "wf_start_offset")
 # npTDMS rounds times to this many seconds.
 RESOLUTION = 1e-6
+# These properties say how samples are timed and scaled. wf_samples is only the length of a segment.
+_SPAN_KEY = re.compile(r"wf_(?!samples)|NI_|unit_string")
+
+
+@dataclass(frozen=True)
+class _Change:
+    """The ``properties`` that one segment sets, and how many samples each channel has before that segment."""
+
+    counts_before: dict[str, int]
+    properties: Properties
 
 
 @dataclass(frozen=True)
@@ -47,7 +59,9 @@ def read(path: Path, options: ReadOptions) -> Contents:
     entries, timing = [], {}
     for group, channel in found:
         name = channel.name if names.count(channel.name) == 1 else f"{group.name}/{channel.name}"
-        spans, outer = _spans(channel, changes[channel.path]), (group.properties, file.properties)
+        outer = (group.properties, file.properties)
+        spans = _spans(channel, _changes_for(channel, group, changes))
+        _warn_if_unit_changes(path, name, spans)
         data = by_rows((len(channel),), channel.dtype, _reader(path, file, channel, spans, outer))
         timing[name] = [(span, _metadata(span.properties, outer)) for span in spans]
         entries.append(Entry(name, data, timing[name][0][1], group=group.name))
@@ -55,22 +69,23 @@ def read(path: Path, options: ReadOptions) -> Contents:
     return [part for item in contents for part in _by_stamps(item, timing.get(item.name, []))]
 
 
-def _property_changes(path: Path) -> dict[str, list[tuple[int, Properties]]]:
-    """Return, for each channel, the properties that each segment sets and the number of samples before that segment.
+def _property_changes(path: Path) -> dict[str, list[_Change]]:
+    """Return, for each channel and group and for the file, the properties that each segment sets.
 
     npTDMS keeps only the last value of a property, so its reader is watched while it goes through the segments.
     """
     from nptdms.reader import TdmsReader
 
-    changes: dict[str, list[tuple[int, Properties]]] = defaultdict(list)
+    changes: dict[str, list[_Change]] = defaultdict(list)
     counts_before: dict[str, int] = {}
 
     class Watched(TdmsReader):
         def _update_object_properties(self, properties: Any, *rest: Any) -> None:
+            nonlocal counts_before
             for name, pairs in (properties or {}).items():
                 own = {key: value.as_datetime64() if hasattr(value, "as_datetime64") else value for key, value in pairs}
-                changes[name].append((counts_before.get(name, 0), own))
-            counts_before.update((name, own.num_values) for name, own in self.object_metadata.items())
+                changes[name].append(_Change(counts_before, own))
+            counts_before = {name: own.num_values for name, own in self.object_metadata.items()}
             super()._update_object_properties(properties, *rest)
 
     reader = Watched(str(path))
@@ -81,22 +96,53 @@ def _property_changes(path: Path) -> dict[str, list[tuple[int, Properties]]]:
     return changes
 
 
+def _scale_in(properties: Properties) -> Properties:
+    return {key: value for key, value in properties.items() if key.startswith("NI_")}
+
+
+def _changes_for(channel: Any, group: Any, changes: dict[str, list[_Change]]) -> list[tuple[int, Properties]]:
+    """Return the sample at which each change takes effect. A channel without a scale has its group's or the file's."""
+    own = list(changes[channel.path])
+    scaled = (
+        name
+        for name in (channel.path, group.path, "/")
+        if any(key.startswith("NI_Scale[") for change in changes[name] for key in change.properties)
+    )
+    if (owner := next(scaled, channel.path)) != channel.path:
+        own += [replace(change, properties=_scale_in(change.properties)) for change in changes[owner]]
+    placed = [(change.counts_before.get(channel.path, 0), change.properties) for change in own]
+    return sorted(placed, key=lambda pair: pair[0])
+
+
 def _spans(channel: Any, changes: list[tuple[int, Properties]]) -> list[_Span]:
-    """A property holds from the segment that sets it. Its first value also holds for the samples before that."""
-    current = dict(channel.properties)
+    """Cut a channel wherever its timing, scale or unit changes. A property holds from the segment that sets it."""
+    first_values, last_values = dict(channel.properties), dict(channel.properties)
     for _, own in reversed(changes):
-        current |= own
+        first_values |= own
+    for _, own in changes:
+        last_values |= own
+    # A property that is first set in a later segment also holds for the samples before that.
+    current = first_values
     starts = {0: current}
     for first, own in changes:
-        changed = {key: value for key, value in own.items() if key.startswith(("wf_", "NI_")) and value != current[key]}
-        changed.pop("wf_samples", None)
+        changed = {key: value for key, value in own.items() if _SPAN_KEY.match(key) and value != current[key]}
         if changed and first < len(channel):
-            current = starts[first] = current | changed
+            current = current | changed
+            starts[first] = current
     if len(starts) == 1:
         # A value that is written after the last sample corrects the earlier one.
-        return [_Span(0, len(channel), dict(channel.properties))]
+        return [_Span(0, len(channel), last_values)]
     lasts = [*list(starts)[1:], len(channel)]
     return [_Span(first, last, own) for (first, own), last in zip(starts.items(), lasts, strict=True)]
+
+
+def _warn_if_unit_changes(path: Path, name: str, spans: list[_Span]) -> None:
+    units = dict.fromkeys(str(span.properties.get("unit_string", "")) for span in spans)
+    if len(units) > 1:
+        warn(
+            f"{path}: the unit of {name!r} changes between segments ({listing(units)}). The numbers are read as they "
+            "stand, so amplitudes before and after cannot be compared. Save each unit in a file of its own."
+        )
 
 
 def _metadata(own: Properties, outer: tuple[Properties, ...]) -> Metadata:
@@ -109,10 +155,7 @@ def _metadata(own: Properties, outer: tuple[Properties, ...]) -> Metadata:
 
 def _reader(path: Path, file: Any, channel: Any, spans: list[_Span], outer: tuple[Properties, ...]) -> Any:
     """Return a function that reads samples, each with the scale of its own segment."""
-    scales = [
-        (next(group).first, own)
-        for own, group in groupby(spans, lambda span: {k: v for k, v in span.properties.items() if k.startswith("NI_")})
-    ]
+    scales = [(next(alike).first, own) for own, alike in groupby(spans, lambda span: _scale_in(span.properties))]
     return partial(_read, path, file, channel, scales, outer)
 
 

@@ -176,7 +176,9 @@ def sniff(path: Path, encoding: str, options: ReadOptions) -> Dialect:
     columns = [i for i in filled if i not in moments]
     if names:
         # A named column with no value yet is a sensor that starts late, unless it is a known filler.
+        # Some oscilloscopes write settings such as "tInc = 4e-07" beside the names.
         empty = (i for i in range(min(width, len(names))) if i not in seen and not worded[i] and names[i])
+        empty = (i for i in empty if "=" not in names[i])
         columns = sorted(
             columns
             + [i for i in empty if not re.fullmatch("xvalue|comments?|notes?|start|increment", folded(names[i]))]
