@@ -1,7 +1,7 @@
 """Accuracy of aligning, and the memory that long files take, for docs/results.md and docs/performance.md. Simulated.
 
 python experiments/clocks.py align [--seeds 9000 9001 ...]
-python experiments/clocks.py lh5 pytesdaq stream --hours 3 24
+python experiments/clocks.py lh5 pytesdaq stream dumps --hours 3 24
 """
 
 import argparse
@@ -31,6 +31,8 @@ SCENES = {
     "a pulse per 5 s": {"pulse_rate": 0.2},
 }
 RECORD = 512
+# A continuous pytesdaq run is written in records of 10 s, and in dumps of ten minutes.
+DUMP_RATE, RECORD_SECONDS, DUMP_SECONDS = 500, 10, 600
 
 
 def resolution(target: np.ndarray, aux: np.ndarray) -> float:
@@ -61,38 +63,62 @@ def records(count: int) -> Iterator[np.ndarray]:
         yield np.round(3000 + rng.uniform(200, 4000) * pulse + 5 * rng.standard_normal(RECORD)).astype(np.int16)
 
 
-def write(kind: str, path: Path, seconds: int) -> list[str]:
-    """A file with one trigger a second, or a stream on two clocks, and the command for it."""
-    times = 1.7e9 + np.arange(seconds)
+def write_dumps(folder: Path, seconds: int) -> None:
+    """Write a continuous run of a detector with a pulse every 30 s, and of a sensor that sees its vibration."""
+    rng, samples = np.random.default_rng(0), DUMP_SECONDS * DUMP_RATE
+    pulse = shape(np.arange(2 * DUMP_RATE, dtype=float), 5, 60)
+    for dump in range(seconds // DUMP_SECONDS):
+        sensor = 100 * rng.standard_normal(samples)
+        detector = 0.3 * sensor + 10 * rng.standard_normal(samples)
+        for start in DUMP_RATE * np.arange(5, DUMP_SECONDS, 30) + rng.integers(0, 10 * DUMP_RATE, DUMP_SECONDS // 30):
+            detector[start : start + len(pulse)] += rng.uniform(500, 4000) * pulse
+        cut = np.stack([detector, sensor]).reshape(2, -1, RECORD_SECONDS * DUMP_RATE).swapaxes(0, 1)
+        stamps = 1.7e9 + dump * DUMP_SECONDS + RECORD_SECONDS * np.arange(len(cut))
+        path = folder / f"F{dump + 1:04d}.hdf5"
+        recordings.write_pytesdaq(path, cut.round().astype(np.int16), stamps, DUMP_RATE, data_mode="cont")
+
+
+def write(kind: str, folder: Path, seconds: int) -> None:
+    """Write records with one trigger a second, a stream on two clocks, or the dumps of a continuous run."""
+    times, path = 1.7e9 + np.arange(seconds), folder / "run.h5"
     if kind == "lh5":
         recordings.write_lh5(path, np.stack(list(records(seconds))), times, 16)
     elif kind == "pytesdaq":
         recordings.write_pytesdaq(path, (record[None] for record in records(seconds)), times, 1.25e6)
+    elif kind == "dumps":
+        write_dumps(folder, seconds)
     else:
         target, aux, _, _ = scene(0, 42.0, 60e-6, seconds)
         with h5py.File(path, "w") as file:
             file.update({"det": target, "x": aux[0], "y": aux[1], "antenna": aux[2], "fs": FS})
-        return ["fit", "data.target=det", "data.align=true", "window=8"]
-    return ["pulses"]
+
+
+COMMANDS = {
+    "lh5": ["pulses"],
+    "pytesdaq": ["pulses"],
+    "stream": ["fit data.target=det data.align=true window=8"],
+    "dumps": ["fit data.target=adc1/3 window=2", "pulses filter=filter.npz"],
+}
 
 
 def memory(kind: str, hours: float) -> None:
     with tempfile.TemporaryDirectory() as folder:
-        path, seconds = Path(folder) / "run.h5", round(3600 * hours)
+        data, seconds = Path(folder) / "data", round(3600 * hours)
+        data.mkdir()
         # In a process of its own, since a child starts with its parent's peak of memory.
-        script = f"import clocks, pathlib; print(*clocks.write({kind!r}, pathlib.Path({str(path)!r}), {seconds}))"
-        command = subprocess.check_output([sys.executable, "-c", script], cwd=Path(__file__).parent, text=True).split()
-        start = time.perf_counter()
-        child = subprocess.Popen([sys.executable, "-m", "torchdenoise", *command, str(path)], cwd=folder)
-        _, status, usage = os.wait4(child.pid, 0)
-        print(
-            f"{kind}, {hours:g} h: exit {status}, {time.perf_counter() - start:.0f} s, {usage.ru_maxrss / 1024:.0f} MB"
-        )
+        script = f"import clocks, pathlib; clocks.write({kind!r}, pathlib.Path({str(data)!r}), {seconds})"
+        subprocess.run([sys.executable, "-c", script], cwd=Path(__file__).parent, check=True)
+        for command in COMMANDS[kind]:
+            start = time.perf_counter()
+            child = subprocess.Popen([sys.executable, "-m", "torchdenoise", *command.split(), str(data)], cwd=folder)
+            _, status, usage = os.wait4(child.pid, 0)
+            elapsed, megabytes = time.perf_counter() - start, usage.ru_maxrss / 1024
+            print(f"{kind}, {hours:g} h, {command}: exit {status}, {elapsed:.0f} s, {megabytes:.0f} MB", flush=True)
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="+", choices=["align", "lh5", "pytesdaq", "stream"])
+    parser.add_argument("parts", nargs="+", choices=["align", *COMMANDS])
     parser.add_argument("--seeds", nargs="+", type=int, default=list(range(9000, 9005)))
     parser.add_argument("--hours", nargs="+", type=float, default=[3, 24])
     chosen = parser.parse_args()

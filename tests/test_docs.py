@@ -1,5 +1,7 @@
+import ast
 import pkgutil
 import re
+import runpy
 import shlex
 import sys
 from pathlib import Path
@@ -25,6 +27,10 @@ def test_the_python_examples_run(tmp_path, monkeypatch, capsys):
     exec(blocks("clocks.md", "python"), {})
     exec(blocks("optimal-filter.md", "python"), {})
     exec(blocks("reports.md", "python"), {})
+    exec(blocks("architecture.md", "python"), {})
+    exec(blocks("method.md", "python"), {})
+    Path("filter.npz").unlink(missing_ok=True)
+    exec(blocks("outputs.md", "python"), {})
     assert "improves the optimal-filter resolution" in capsys.readouterr().out
 
 
@@ -85,8 +91,22 @@ def test_the_examples_of_configs_and_sweeps_run(cli):
     assert Path("again/filters/quadratic-analytic.npz").exists() and Path("f_5.npz").exists()
 
 
+def test_the_reference_page_has_todays_docstrings():
+    made = runpy.run_path(str(DOCS / "make_reference.py"))["page"]()
+    assert made == (DOCS / "reference.md").read_text(encoding="utf-8"), "Run python docs/make_reference.py."
+
+
+def test_each_phrase_on_the_page_of_warnings_is_in_a_message():
+    trees = [ast.parse(path.read_text(encoding="utf-8")) for path in (DOCS.parent / "torchdenoise").rglob("*.py")]
+    texts = [node.value for tree in trees for node in ast.walk(tree) if isinstance(node, ast.Constant)]
+    messages = "\n".join(text for text in texts if isinstance(text, str))
+    cells = re.findall(r"^\| (`.*?) \|", (DOCS / "warnings.md").read_text(encoding="utf-8"), re.MULTILINE)
+    phrases = [phrase for cell in cells for phrase in re.findall("`(.*?)`", cell)]
+    assert len(phrases) > 100 and [phrase for phrase in phrases if phrase not in messages] == []
+
+
 def test_the_architecture_page_names_code_that_exists():
     names = re.findall(r"`([a-z]+\.[\w.]+)`", (DOCS / "architecture.md").read_text(encoding="utf-8"))
     assert len(names) > 20
-    for name in set(names) - {"pyproject.toml"}:
+    for name in set(names) - {"pyproject.toml", "td.fit", "model.info"}:
         pkgutil.resolve_name(f"torchdenoise.{name}")

@@ -1,4 +1,4 @@
-"""The filter file. ``docs/formats.md`` lists its arrays."""
+"""The filter file. ``docs/outputs.md`` lists its arrays."""
 
 import hashlib
 import io

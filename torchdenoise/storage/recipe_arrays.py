@@ -1,4 +1,4 @@
-"""One channel's pulse recipe as plain arrays, inside a recipe file. ``docs/formats.md`` lists them."""
+"""One channel's pulse recipe as plain arrays, inside a recipe file. ``docs/outputs.md`` lists them."""
 
 import json
 from dataclasses import astuple, replace
