@@ -326,13 +326,11 @@ def records_at(folder, times, **options):
     [
         EPOCH + np.arange(90) + np.random.default_rng(0).uniform(0, 0.01, 90),
         (40_000.3 + np.arange(90)).astype("f4"),
-        np.arange(90) * 1000,
-        np.arange(90) * 10**12 + 5 * 10**11,
     ],
-    ids=["jitter", "single precision", "milliseconds", "picoseconds"],
+    ids=["jitter", "single precision"],
 )
-def test_records_follow_on_each_other_on_a_clock_that_is_slack_or_has_no_unit(tmp_path, times):
-    assert records_at(tmp_path, times).segments == [(0, 90_000)]
+def test_records_follow_on_each_other_on_a_clock_that_is_slack(tmp_path, times):
+    assert records_at(tmp_path, times, time_unit="s").segments == [(0, 90_000)]
 
 
 @pytest.mark.parametrize("period", [1.002, 1.05])
@@ -447,3 +445,73 @@ def test_a_mixed_table_that_has_no_clock_to_settle_it_is_reported(tmp_path, chan
 def test_an_adc_channel_that_is_a_pulse_height_splits_nothing(tmp_path):
     arrays = {"wave": np.ones((200, 64)), "adc_channel": np.random.default_rng(0).integers(0, 4096, 200)}
     assert td.open_recording(write_hdf5(tmp_path / "f.h5", arrays, fs=1.0)).read("wave").shape == (200, 64)
+
+
+@pytest.mark.parametrize(("step", "unit"), [(1, "s"), (1000, "ms"), (10**12, "ps")])
+def test_a_unit_that_would_make_records_a_stream_is_asked_for(tmp_path, step, unit):
+    times = step * np.arange(90) + step // 2
+    with pytest.warns(td.DataWarning, match=f"In {unit}, it would make them follow"):
+        assert records_at(tmp_path, times).event_length == 1000
+    assert records_at(tmp_path, times, time_unit=unit).segments == [(0, 90_000)]
+
+
+def test_dead_time_that_whole_seconds_hide_is_not_taken_for_a_stream(tmp_path):
+    with pytest.warns(td.DataWarning, match="cover nearly all of their time"):
+        assert records_at(tmp_path, np.floor(EPOCH + 1.05 * np.arange(100))).event_length == 1000
+
+
+def test_a_stamp_for_each_row_makes_even_few_rows_records(tmp_path):
+    assert records_at(tmp_path, EPOCH + 7 * np.arange(12)).event_length == 1000
+
+
+def test_records_without_times_pair_by_their_event_number(tmp_path):
+    events, channel = np.delete(np.repeat(np.arange(60), 2), [10, 101]), np.delete(np.tile([1, 2], 60), [10, 101])
+    arrays = {"event": events, "channel": channel, "wave": events[:, None] + np.zeros(64)}
+    source = td.open_recording(write_hdf5(tmp_path / "f.h5", arrays, fs=1.0)).select("channel1", "channel2")
+    own, partner = source.read_targets(0, source.length)[0], source.read_inputs(0, source.length)[0]
+    np.testing.assert_array_equal(partner, np.where(own == 50, np.nan, own))
+
+
+def test_a_channel_axis_beside_an_array_names_its_streams(tmp_path):
+    arrays = {"data": numbered(0, 40, 500)[:, 0], "channel": np.arange(40)}
+    recording = td.open_recording(write_hdf5(tmp_path / "f.h5", arrays, fs=1.0))
+    assert np.array_equal(recording.read("channel3"), np.arange(1500, 2000))
+
+
+@pytest.mark.parametrize(("name", "reading"), [("detector", np.arange(900) ** 2 % 97), ("board", np.arange(900) // 99)])
+def test_a_reading_beside_a_label_is_no_label(tmp_path, name, reading):
+    arrays = {"time": np.arange(900) // 3 / 100, "channel": np.arange(900) % 3, name: reading}
+    recording = td.open_recording(write_hdf5(tmp_path / "f.h5", arrays))
+    assert len(recording.names) == 3 and np.array_equal(recording.read("channel1"), reading[1::3])
+
+
+def test_channels_of_two_rates_in_one_table_are_split(tmp_path):
+    rows = [(n / 100, k, np.sin(n)) for n in range(900) for k in (1, 2) if k == 1 or n % 10 == 0]
+    np.savetxt(tmp_path / "f.csv", rows, delimiter=",", header="time,channel,value")
+    assert [pieces[0].fs for pieces in td.open_recording(tmp_path).pieces.values()] == [100, 10]
+
+
+def test_a_label_of_an_unknown_name_is_reported(tmp_path):
+    with pytest.warns(td.DataWarning, match="Several rows share each time|The data say 200 Hz") as said:
+        mixed_table(tmp_path, "time,crystal,value", lambda n, k: n / 100)
+    assert "'crystal' goes round 2 values" in str(said[0].message)
+
+
+def test_a_state_in_words_does_not_split_a_steady_stream(tmp_path):
+    rows = "".join(f"{n / 100},{'OK' if n % 37 else 'OVERLOAD'},{np.sin(n)}\n" for n in range(300))
+    (tmp_path / "f.csv").write_text(f"time,sensor,value\n{rows}")
+    np.testing.assert_allclose(td.open_recording(tmp_path).read("value"), np.sin(np.arange(300)))
+
+
+def test_a_tdms_clock_that_is_set_back_hides_no_pause(tmp_path):
+    source = write_segments(tmp_path / "f.tdms", stamped([3000, 200, 900])).select("det")
+    assert source.start == NEW_YEAR + 200 and len(source.segments) == 3
+
+
+def test_an_empty_last_tdms_segment_moves_no_start_and_changes_no_rate_in_silence(tmp_path):
+    nptdms = pytest.importorskip("nptdms")
+    with nptdms.TdmsWriter(tmp_path / "f.tdms") as writer:
+        for count, step, stamp in zip((50, 0), (1e-3, 2e-3), stamped([0, 60]), strict=True):
+            writer.write_segment([nptdms.ChannelObject("g", "det", np.ones(count), {"wf_increment": step} | stamp)])
+    with pytest.warns(td.DataWarning, match="wf_increment was written again"):
+        assert td.open_recording(tmp_path).select("det").start == NEW_YEAR

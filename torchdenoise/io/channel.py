@@ -35,6 +35,7 @@ class Channel:
         dump: The number of its file within that acquisition. A number that is skipped means a gap.
         kind: What the records were triggered on, such as noise or test pulses, in a file that keeps those apart.
         labels: The columns that say which detector each record belongs to, in a table that several share.
+        event_numbers: The number of each record's event, in such a table.
     """
 
     name: str
@@ -55,6 +56,7 @@ class Channel:
     kind: str = ""
     labels: Mapping[str, np.ndarray] | None = None
     dump: int = 0
+    event_numbers: np.ndarray | None = None
 
 
 @dataclass(frozen=True)

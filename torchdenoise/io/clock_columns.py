@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from torchdenoise.errors import InputError
+from torchdenoise.errors import InputError, warn
 from torchdenoise.io.channel import Channel, Contents, ReadOptions, Skipped
 from torchdenoise.io.entry import Entry
 from torchdenoise.io.lazy import by_rows, rows
@@ -25,7 +25,7 @@ _BARE_UNIT = "secs?|seconds?|m?sec|(?:milli|micro|nano)(?:s|seconds)"
 NOMINAL = 1e-3
 # Numbers that would be dates spanning more than these seconds, a year, are the ticks of a digitiser's counter.
 LONGEST_RUN = 365 * DAY
-TIME_SCALES = (1.0, 1e-3, 1e-6, 1e-9, 1e-12)
+TIME_SCALES = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "ps": 1e-12}
 
 
 def is_steady(values: Any) -> bool:
@@ -205,16 +205,24 @@ def _stream(entry: Entry, own: list[_Clock], users: list[Entry], in_use: list[_C
     return _in_doubt(pieces, doubt)
 
 
-def _guessed_scale(times: np.ndarray, record_length: int, fs: float | None) -> float | None:
+def _guessed_scale(times: np.ndarray, record_length: int, fs: float | None, column: str) -> float | None:
     """Return the seconds per unit of records' times that state no unit, or None if nothing tells."""
     known = times[np.isfinite(times) & (times != 0)].astype(float)
     if len(known) and (scale := posix_scale(known[0])) and np.ptp(known) * scale < LONGEST_RUN:
         return scale
     if not fs or len(known) < 2:
         return None
-    # It is no accident if some unit makes each record start just where the one before it ends.
-    records_per_step = float(np.median(np.diff(known))) * fs / record_length
-    return next((scale for scale in (*TIME_SCALES, 1 / fs) if abs(records_per_step * scale - 1) < NOMINAL), None)
+    step = float(np.median(np.diff(known)))
+    fitting = [unit for unit, scale in TIME_SCALES.items() if abs(step * scale * fs / record_length - 1) < NOMINAL]
+    # Steps of one may only count the records. In other units, a pulser's round period fits by accident.
+    if fitting == ["s"] and step != 1:
+        return 1.0
+    if fitting:
+        warn(
+            f"{column} has no unit, so the records are read as triggered ones without times. In {fitting[0]}, it would "
+            f"make them follow on each other as one stream. Give its unit with data.time_unit."
+        )
+    return None
 
 
 def _records(entry: Entry, clocks: list[_Clock]) -> tuple[Channel, list[_Clock]]:
@@ -228,7 +236,8 @@ def _records(entry: Entry, clocks: list[_Clock]) -> tuple[Channel, list[_Clock]]
     for clock in between if entry.event_times is None else ():
         times, unit = np.asarray(clock.times[:]), clock.options.time_unit or clock.name.unit
         fs = entry.metadata.fs or clock.options.fs
-        scale, zero = time_scale(unit) if is_time_unit(unit) else (_guessed_scale(times, length, fs), 0.0)
+        column = f"The column {clock.entry.name!r} of {clock.path}"
+        scale, zero = time_scale(unit) if is_time_unit(unit) else (_guessed_scale(times, length, fs, column), 0.0)
         if scale:
             stated = replace(entry.metadata, start_source=f"the column {clock.entry.name!r}")
             entry = replace(entry, metadata=stated, event_times=zero + in_seconds(times.astype(float), scale))

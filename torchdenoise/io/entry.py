@@ -35,6 +35,7 @@ class Entry:
     is_continuous: bool | None = None
     series: str = ""
     dump: int = 0
+    event_numbers: np.ndarray | None = None
     kind: str = ""
     labels: Mapping[str, np.ndarray] | None = None
 
@@ -63,6 +64,7 @@ class Entry:
             is_continuous=self.is_continuous,
             series=self.series,
             dump=self.dump,
+            event_numbers=self.event_numbers,
             kind=self.kind,
             labels=self.labels,
         )

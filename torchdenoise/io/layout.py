@@ -6,16 +6,21 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
+import numpy as np
+
 from torchdenoise.errors import InputError
 from torchdenoise.io.channel import Contents, ReadOptions, Skipped
-from torchdenoise.io.clock_columns import timed
+from torchdenoise.io.clock_columns import clock_name, timed
 from torchdenoise.io.entry import Entry
+from torchdenoise.io.labels import is_label_name
 from torchdenoise.io.lazy import field, take
-from torchdenoise.io.shared_tables import is_label_name, with_labels_applied
+from torchdenoise.io.shared_tables import with_labels_applied
 from torchdenoise.limits import MAX_CHANNELS
 
 # A row's array of up to this many numbers, such as accel[3], is that many channels.
 MOST_COMPONENTS = 16
+# No record is as short as this, so an array with so few columns is a table of channels.
+MOST_COLUMNS = 32
 
 
 def check_channel_count(count: int, path: str) -> None:
@@ -27,7 +32,8 @@ def check_channel_count(count: int, path: str) -> None:
 
 
 def channels_from(entries: Sequence[Entry | Skipped], path: str, stem: str, options: ReadOptions) -> Contents:
-    parts = [part for entry in entries if isinstance(entry, Entry) for part in _split(entry, path, stem, options)]
+    found = _with_stamped_rows_as_records([entry for entry in entries if isinstance(entry, Entry)], options)
+    parts = [part for entry in found for part in _split(entry, path, stem, options)]
     labelled = with_labels_applied([part for part in parts if isinstance(part, Entry)])
     parts = [part for part in parts if isinstance(part, Skipped)]
     parts += [_unfit(part, part.name) or part if isinstance(part, Entry) else part for part in labelled]
@@ -35,6 +41,28 @@ def channels_from(entries: Sequence[Entry | Skipped], path: str, stem: str, opti
     check_channel_count(len(arrays), path)
     skipped = [part for part in [*entries, *parts] if isinstance(part, Skipped)]
     return [*timed(_with_rivals_settled(arrays), path, options), *skipped]
+
+
+def _with_stamped_rows_as_records(entries: list[Entry], options: ReadOptions) -> list[Entry]:
+    """The rows of an array are records, however few and long, if a clock beside it gives each a later time."""
+    clocks = {
+        (entry.folder, len(entry.data)): entry
+        for entry in entries
+        if entry.data.ndim == 1 and (name := clock_name(entry.name.removeprefix(entry.folder))) and name.sure
+    }
+
+    def has_stamped_rows(entry: Entry) -> bool:
+        if entry.data.ndim != 2 or entry.layout != "auto" or entry.columns or options.names:
+            return False
+        count, length = entry.data.shape
+        clock = clocks.get((entry.folder, count))
+        if clock is None or not 1 < count < length or (entry.folder, length) in clocks:
+            return False
+        if length <= MOST_COLUMNS or clock.data.dtype.kind not in "iuf":
+            return False
+        return bool((np.diff(clock.data[:].astype(float)) > 0).all())
+
+    return [replace(entry, layout="events") if has_stamped_rows(entry) else entry for entry in entries]
 
 
 def _with_rivals_settled(entries: list[Entry]) -> list[Entry]:
@@ -100,7 +128,7 @@ def _channel_axis(shape: tuple[int, ...], names: int, layout: str) -> int | None
         return {"rows": 0, "channels_first": 0, "columns": 1}.get(layout)
     if names == min(shape):
         return int(shape[1] <= shape[0])
-    if shape[1] <= 32 and shape[0] > shape[1] or shape[0] > max(2**17, 500 * shape[1]):
+    if shape[1] <= MOST_COLUMNS and shape[0] > shape[1] or shape[0] > max(2**17, 500 * shape[1]):
         return 1
     if shape[0] <= 16 or shape[1] > 2**17:
         return 0

@@ -12,6 +12,9 @@ from torchdenoise.io.lazy import LazyArray, by_rows
 from torchdenoise.io.succession import clock_resolution
 from torchdenoise.sources import as_floats
 
+# Two records whose starts differ by more than this share of their length have too little in common to be partners.
+MOST_DELAY = 1 / 8
+
 
 def _positions(pieces: list[Channel], origin: Channel) -> np.ndarray:
     """Each record's start, in samples after the first of ``origin``. A shared counter beats the computer's time."""
@@ -81,15 +84,30 @@ def _records_slip_into_the_next_tick(own: np.ndarray, other: np.ndarray) -> bool
     return bool(slips.sum() > 1 and in_a_slip[surplus != 0].mean() >= 0.5)
 
 
-def partners(own: list[Channel], others: list[Channel]) -> np.ndarray | None:
-    """For each record, the index of its partner or -1. None if they pair in order, or have no times to say."""
-    if own is others or any(piece.event_times is None for piece in own + others):
+def _partners_by_number(own: list[Channel], others: list[Channel]) -> np.ndarray | None:
+    """Pair records by the number of their event. Return None if they have none, or if the numbers only count rows."""
+    if any(piece.event_numbers is None for piece in own + others):
         return None
+    wanted, offered = (
+        [(piece.file, number) for piece in pieces for number in np.asarray(piece.event_numbers).tolist()]
+        for pieces in (own, others)
+    )
+    index_of = {event: index for index, event in enumerate(offered)}
+    chosen = np.array([index_of.get(event, -1) for event in wanted])
+    return chosen if len(index_of) == len(offered) and (chosen >= 0).any() else None
+
+
+def partners(own: list[Channel], others: list[Channel]) -> np.ndarray | None:
+    """Return, for each record, the index of its partner or -1. None means that they are to be paired in order."""
+    if own is others:
+        return None
+    if any(piece.event_times is None for piece in own + others):
+        return _partners_by_number(own, others)
     origin = own[0]
     wanted, offered = _positions(own, origin), _positions(others, origin)
     slack = 1 + 2 * float(np.spacing(abs(origin.start or 0.0))) * (origin.fs or 0)
     # A constant offset is a delay like any other, and the transfer function takes it up.
-    most_delay = origin.data.shape[1] / 8
+    most_delay = MOST_DELAY * origin.data.shape[1]
     if len(wanted) == len(offered) and np.ptp(wanted - offered) < slack and abs(wanted[0] - offered[0]) < most_delay:
         return None
     if (tick := _shared_tick(own, others)) * (origin.fs or 0) > most_delay:
@@ -102,6 +120,7 @@ def partners(own: list[Channel], others: list[Channel]) -> np.ndarray | None:
     apart = offered[nearest] - wanted
     near = apart[np.abs(apart) < most_delay]
     delay = np.sort(near)[len(near) // 2] if len(near) else 0.0
+    # Without the quarter of a sample, rounding would decide about records that are one whole sample off.
     return np.where(np.abs(apart - delay) < slack - 0.25, nearest, -1)
 
 

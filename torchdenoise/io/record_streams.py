@@ -15,6 +15,8 @@ from torchdenoise.io.succession import Succession, clock_resolution, jitter_of, 
 # Records are a stream with gaps if this share of them follows on the one before. Triggers reach it only when they
 # fire all the time.
 LEAST_FOLLOWING = 0.7
+# A run that its file calls continuous is not believed if more than this share of its time is missing.
+MOST_LOST = 0.3
 # Unless the file says that it is continuous, a rounded clock must vouch for all but this share of the time.
 MOST_UNSEEN = 0.02
 # Stamps that stray from a steady beat by more than this share of a record are those of triggers, not of a slack clock.
@@ -53,9 +55,11 @@ def _as_stream(pieces: list[Channel], layout: str) -> tuple[list[Channel], str]:
     follows = succession.follows[~stamps.restarts] if is_stated else succession.follows
     following = follows.mean() if len(follows) else float(is_stated)
     if is_stated:
-        is_certain = succession.unexplained < (1 - LEAST_FOLLOWING) * stamps.seconds
+        is_certain = succession.unexplained < MOST_LOST * stamps.seconds
     else:
-        is_certain = not succession.unexplained and succession.blur <= MOST_UNSEEN * stamps.seconds
+        # Each run of records can hide pauses that add up to the error of a stamp.
+        unseen = succession.blur * (1 + int(np.count_nonzero(~succession.follows)))
+        is_certain = not succession.unexplained and unseen <= MOST_UNSEEN * stamps.seconds
     if following >= LEAST_FOLLOWING and is_certain:
         return _placed(ordered, succession), _about_lost_time(succession)
     if is_forced:
@@ -106,10 +110,16 @@ class _Stamps:
         with_jitter = jitter_of(self.times, self.lengths, self.fs, resolution)
         if is_stated_continuous:
             return with_jitter
-        if (np.diff(self.times) * self.fs > self.lengths[:-1] - 0.5).all():
-            # A rounded clock would make some records seem to overlap. These times are round because they are exact.
+        if self._are_round_but_exact(resolution):
             return min(resolution, 2 * float(np.spacing(np.abs(self.times).max())))
         return with_jitter if with_jitter - resolution <= self.most_stray else resolution
+
+    def _are_round_but_exact(self, tick: float) -> bool:
+        """A clock that rounds makes some records seem to overlap, or shows dead time as many pauses of one tick."""
+        pauses = np.diff(self.times) - self.lengths[:-1] / self.fs
+        half_a_sample = 0.5 / self.fs
+        in_single_ticks = pauses[np.abs(pauses - tick) < half_a_sample].sum()
+        return bool((pauses > -half_a_sample).all() and in_single_ticks <= MOST_UNSEEN * self.seconds)
 
     def succession(self, blur: float) -> Succession:
         return succession_of(self.times, self.lengths, self.fs, blur, self.restarts)

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
-from torchdenoise.errors import InputError, warn
+from torchdenoise.errors import DataWarning, InputError, warn
 from torchdenoise.io.leftovers import temporary_prefix
 
 PathLike = str | os.PathLike[str]
@@ -81,6 +81,7 @@ def written_together(
     """Yield a hidden path for each of the files of one result. If the block finishes, they are renamed in order."""
     inputs = list(inputs)
     # An output that another job took during the work is no reason to throw this job's result away.
+    # It is left as it is: only ``_moved`` replaces files, and only with ``overwrite``.
     finals = [check_output(path, overwrite or Path(path).absolute() in _found_free, inputs) for path in paths]
     asides = [_hidden_path(path.parent, path.suffix) for path in finals]
     try:
@@ -143,7 +144,7 @@ def reading(path: PathLike, kind: str) -> Iterator[None]:
     """Turn whatever a parser raises on a damaged file into an error that names the file."""
     try:
         yield
-    except InputError:
+    except (InputError, DataWarning):
         raise
     except FileNotFoundError as error:
         raise InputError(f"{path} does not exist. Check the path.") from error

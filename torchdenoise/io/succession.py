@@ -101,7 +101,10 @@ def succession_of(
 
 
 def _lasting_pauses(pauses: np.ndarray, durations: np.ndarray, breaks: np.ndarray) -> np.ndarray:
-    """Return the part of each pause that later stamps do not take back. They take back a late stamp, but no gap."""
+    """Return the part of each pause that later stamps do not take back. They take back a late stamp, but no gap.
+
+    Pauses of 0, 3, -3 and 0 s are one stamp that came late, and nothing of them lasts. Of 0, 3, 0 and 0 s, all lasts.
+    """
     lasting = pauses.copy()
     edges = [-1, *np.flatnonzero(breaks).tolist(), len(pauses)]
     for before, stop in zip(edges, edges[1:], strict=False):
@@ -114,7 +117,9 @@ def _lasting_pauses(pauses: np.ndarray, durations: np.ndarray, breaks: np.ndarra
 
 
 def jitter_of(times: np.ndarray, lengths: np.ndarray, fs: float, resolution: float) -> float:
-    """Return the error of stamps, in seconds, on blocks that are known not to overlap."""
-    early = lengths[:-1] / fs - np.diff(times)
+    """Return the error of stamps, in seconds, if the blocks do not truly overlap."""
+    steps = np.diff(times)
+    # A stamp that lies before the last one shows a clock that was set back, and not its jitter.
+    early = (lengths[:-1] / fs - steps)[steps >= 0]
     usual = float(np.quantile(early, 0.9)) if len(early) else 0.0
     return resolution + JITTER_MARGIN * max(0.0, usual - resolution)

@@ -9,6 +9,7 @@ import numpy as np
 
 from torchdenoise.io.channel import Contents, ReadOptions, Skipped
 from torchdenoise.io.entry import Entry
+from torchdenoise.io.labels import is_label_name
 from torchdenoise.io.layout import channels_from
 from torchdenoise.io.metadata import COLUMN_KEYS, folded, metadata_of, plain, settings_of
 from torchdenoise.io.readers.cait import cait_entries
@@ -27,7 +28,6 @@ from torchdenoise.io.readers.lh5 import lh5_entries
 from torchdenoise.io.readers.pandas_hdf5 import pandas_entries
 from torchdenoise.io.readers.pytesdaq import is_digitiser, pytesdaq_entries
 from torchdenoise.io.scaling import scaled
-from torchdenoise.io.shared_tables import is_label_name
 
 # Each gives all the entries under a group, or None if the group is not in its layout.
 LAYOUTS = (cait_entries, lh5_entries, pandas_entries)

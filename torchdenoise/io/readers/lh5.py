@@ -11,10 +11,10 @@ import numpy as np
 
 from torchdenoise.io.channel import Skipped
 from torchdenoise.io.entry import Entry
+from torchdenoise.io.labels import as_labels, is_label_name, rows_by_label
 from torchdenoise.io.lazy import by_rows
 from torchdenoise.io.metadata import in_seconds, metadata_of, plain
 from torchdenoise.io.readers.hdf5_datasets import Scope, lazy, members_of, missing_filter
-from torchdenoise.io.shared_tables import as_labels, is_label_name, rows_by_label
 from torchdenoise.io.units import NotUnderstood, seconds_in
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from torchdenoise.errors import InputError
 from torchdenoise.io.channel import Contents, ReadOptions, Skipped
 from torchdenoise.io.entry import Entry
+from torchdenoise.io.labels import is_label_name
 from torchdenoise.io.layout import MOST_COMPONENTS, channels_from
 from torchdenoise.io.lazy import LazyArray
 from torchdenoise.io.metadata import metadata_of, own_record
@@ -16,7 +17,6 @@ from torchdenoise.io.readers.extras import require
 from torchdenoise.io.safely import reading
 from torchdenoise.io.scaling import scaled
 from torchdenoise.io.scratch import Scratch
-from torchdenoise.io.shared_tables import is_label_name
 
 BATCH_SAMPLES = 2**20
 

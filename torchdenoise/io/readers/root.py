@@ -12,12 +12,12 @@ from torchdenoise.errors import InputError
 from torchdenoise.io.channel import Contents, ReadOptions, Skipped
 from torchdenoise.io.clock_columns import clock_name
 from torchdenoise.io.entry import Entry
+from torchdenoise.io.labels import as_labels, is_label_name
 from torchdenoise.io.layout import MOST_COMPONENTS, channels_from
 from torchdenoise.io.lazy import by_rows
 from torchdenoise.io.metadata import metadata_of
 from torchdenoise.io.readers.extras import SHARED_POSITION, require
 from torchdenoise.io.safely import reading
-from torchdenoise.io.shared_tables import as_labels, is_label_name
 
 HEAD_ENTRIES = 64
 

@@ -60,7 +60,7 @@ def read(path: Path, options: ReadOptions) -> Contents:
     for group, channel in found:
         name = channel.name if names.count(channel.name) == 1 else f"{group.name}/{channel.name}"
         outer = (group.properties, file.properties)
-        spans = _spans(channel, _changes_for(channel, group, changes))
+        spans = _spans(channel, _changes_for(channel, group, changes), f"{name!r} in {path}")
         _warn_if_unit_changes(path, name, spans)
         data = by_rows((len(channel),), channel.dtype, _reader(path, file, channel, spans, outer))
         timing[name] = [(span, _metadata(span.properties, outer)) for span in spans]
@@ -114,7 +114,7 @@ def _changes_for(channel: Any, group: Any, changes: dict[str, list[_Change]]) ->
     return sorted(placed, key=lambda pair: pair[0])
 
 
-def _spans(channel: Any, changes: list[tuple[int, Properties]]) -> list[_Span]:
+def _spans(channel: Any, changes: list[tuple[int, Properties]], label: str) -> list[_Span]:
     """Cut a channel wherever its timing, scale or unit changes. A property holds from the segment that sets it."""
     first_values, last_values = dict(channel.properties), dict(channel.properties)
     for _, own in reversed(changes):
@@ -130,10 +130,20 @@ def _spans(channel: Any, changes: list[tuple[int, Properties]]) -> list[_Span]:
             current = current | changed
             starts[first] = current
     if len(starts) == 1:
-        # A value that is written after the last sample corrects the earlier one.
-        return [_Span(0, len(channel), last_values)]
+        return [_Span(0, len(channel), _corrected(current, last_values, label))]
     lasts = [*list(starts)[1:], len(channel)]
     return [_Span(first, last, own) for (first, own), last in zip(starts.items(), lasts, strict=True)]
+
+
+def _corrected(during: Properties, after: Properties, label: str) -> Properties:
+    """A value that is written after the last sample corrects the earlier one. A new start belongs to an empty run."""
+    after = after | {key: during[key] for key in START_KEYS if key in during}
+    if changed := [key for key, value in after.items() if _SPAN_KEY.match(key) and value != during[key]]:
+        warn(
+            f"For {label}, {listing(changed, 3)} was written again after the last sample, and that later value is "
+            "used. If it belongs to a run that was broken off, the rate or the scale is wrong."
+        )
+    return after
 
 
 def _warn_if_unit_changes(path: Path, name: str, spans: list[_Span]) -> None:
@@ -168,6 +178,7 @@ def _read(
     start: int,
     stop: int,
 ) -> np.ndarray:
+    """Read a span of samples. The ``_open_file`` is only held, since npTDMS closes a file that nothing refers to."""
     from nptdms.scaling import get_scaling
 
     with SHARED_POSITION, reading(path, "TDMS"):

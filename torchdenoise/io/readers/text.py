@@ -19,6 +19,7 @@ from torchdenoise.errors import InputError, warn
 from torchdenoise.io.channel import Contents, ReadOptions, Skipped
 from torchdenoise.io.clock_columns import clock_name, is_steady, timed
 from torchdenoise.io.entry import Entry
+from torchdenoise.io.labels import is_label_name
 from torchdenoise.io.lazy import LazyArray, take
 from torchdenoise.io.metadata import Metadata, folded, metadata_of, name_and_unit, own_record, settings_of
 from torchdenoise.io.packed import Lines, unpacked_name
@@ -26,7 +27,7 @@ from torchdenoise.io.readers import labview
 from torchdenoise.io.readers.text_dialect import Dialect, encoding_of, is_comment, sniff, split
 from torchdenoise.io.safely import warn_of_cut
 from torchdenoise.io.scratch import Scratch
-from torchdenoise.io.shared_tables import is_label_name, with_labels_applied
+from torchdenoise.io.shared_tables import with_labels_applied
 from torchdenoise.io.text_cells import DAY, ZONE_NAME, is_value, moment, number, seconds_ahead, states_zone, zone_in
 from torchdenoise.io.units import is_surely_time_unit
 
