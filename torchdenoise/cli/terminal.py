@@ -5,7 +5,7 @@ from __future__ import annotations
 import sys
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -49,7 +49,8 @@ def reporting() -> Iterator[None]:
             said.add(str(message))
             print(f"warning: {message}", file=sys.stderr)
 
-    with warnings.catch_warnings(), bars, listening(advance):
+    # Rich 13 prints an empty line when its bars stop, even if they are disabled.
+    with warnings.catch_warnings(), bars if console.is_terminal else nullcontext(), listening(advance):
         warnings.simplefilter("always", DataWarning)
         warnings.showwarning = show
         yield

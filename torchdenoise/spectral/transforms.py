@@ -25,7 +25,8 @@ def _suits_scipy(x: Tensor, size: int) -> bool:
 def rfft(x: Tensor, size: int | None = None) -> Tensor:
     if _suits_scipy(x, size or x.shape[-1]):
         return torch.from_numpy(fft.rfft(x.numpy(force=True), size))
-    return torch.fft.rfft(x, size)
+    # The MKL in PyTorch 2.6 refuses rows that share their memory, as those of an expanded tensor do.
+    return torch.fft.rfft(x.contiguous() if 0 in x.stride() else x, size)
 
 
 def irfft(spectrum: Tensor, size: int) -> Tensor:
