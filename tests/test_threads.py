@@ -6,6 +6,7 @@ from synthetic import simple
 import torchdenoise as td
 
 
+@pytest.mark.slow
 def test_threads_change_neither_the_result_nor_pytorchs_settings(monkeypatch):
     monkeypatch.setattr("torchdenoise.nn.cleaning.BLOCK_SAMPLES", 1)
     y, x, own = simple(0, 100_000)

@@ -48,6 +48,7 @@ def test_a_bad_channel_stops_nothing_and_a_rerun_skips_what_is_done(detector, tm
     np.testing.assert_allclose(td.open_recording(tmp_path / "clean" / "ch%2F3.h5").read("ch/3"), alone, atol=5e-3)
 
 
+@pytest.mark.slow
 def test_the_overview_names_failures_and_the_sensor_that_helps_each_channel(detector, tmp_path):
     for _ in ("fitted", "skipped"):
         td.fit_detector(detector, "ch", None, tmp_path, 2)

@@ -63,6 +63,7 @@ def test_run_finds_pulses_compares_and_writes_everything(cli, recording):
     )
 
 
+@pytest.mark.slow
 def test_fit_apply_pulses_and_export(cli, recording):
     cli("fit", *DATA, "solver=gradient", "trainer=lbfgs", "out=filter.npz")
     cli("export", "filter=checkpoints/last.ckpt")
@@ -233,6 +234,7 @@ def test_bad_input_gets_one_message_and_writes_nothing(cli, recording, arguments
     assert [path.name for path in Path().iterdir()] == ["run.h5"]
 
 
+@pytest.mark.slow
 def test_an_output_is_replaced_only_on_request_and_an_input_never(cli, recording):
     cli("fit", *DATA)
     apply, before = ["apply", "filter=filter.npz", "data.path=run.h5"], Path("run.h5").read_bytes()
@@ -263,6 +265,7 @@ def test_a_full_disk_or_a_kill_loses_nothing(cli, recording, trouble, name, stat
     assert status < 0 or (done.stderr.startswith("error: Cannot write") and done.stderr.count("\n") == 1)
 
 
+@pytest.mark.slow
 def test_help_needs_no_heavy_import_and_its_examples_are_valid():
     script = "import sys; from torchdenoise.cli.main import main; main(['run', '--help']); print(*sys.modules)"
     printed = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout

@@ -61,12 +61,14 @@ def test_every_format_holds_the_same_table_with_extrapolation_flagged(cli):
     assert ".parquet" in cli("pulses", "records.npz", "out=events.txt", fails=True)
 
 
+@pytest.mark.slow
 def test_a_spectrum_without_lines_gets_no_energies(cli):
     write_records(np.random.default_rng(1).uniform(200, 7000, 400))
     assert "calibration.peaks" in cli("pulses", "records.npz", "calibration.energies=[5899,6490]")
     assert np.isnan(read_csv("events.csv")["energy"].astype(float)).all()
 
 
+@pytest.mark.slow
 def test_inspect_prefers_the_sensor_in_the_pulses_band_to_a_louder_line(cli):
     rng, time = np.random.default_rng(2), np.arange(200_000)
     slow, mains = signal.lfilter([0.1], [1, -0.95], rng.standard_normal(len(time))), np.sin(2 * np.pi * 0.06 * time)
@@ -97,6 +99,7 @@ def test_run_draws_the_scan_and_names_the_length_at_which_pulses_then_measures(c
     assert long < 0.85 * short and long == pytest.approx(raw["resolution_long"], rel=0.2)
 
 
+@pytest.mark.slow
 def test_a_heaters_flag_and_trigger_times_on_the_files_clock_reach_the_table(cli):
     fixed = {"families": ["particle", "heater"], "loud": 1, "steps": 0, "clipped": False, "high_pass": None}
     scene = scenes.draw(0, 50_000, 40, bessel=0.2, sizes=(40, 300), **fixed)

@@ -47,6 +47,7 @@ def test_a_lab_keeps_its_settings_in_a_file(cli, flag, head):
     assert sorted(path.name for path in Path().iterdir()) == ["f.npz", "lab", "run.h5"]
 
 
+@pytest.mark.slow
 def test_a_labs_experiment_file_sits_beside_ours(cli):
     write("lab/experiment/fridge.yaml", "# @package _global_\ndefaults:\n  - override /model: quadratic\nwindow: 4\n")
     cli("fit", "--config-dir=lab", "experiment=fridge", *DATA)
@@ -80,6 +81,7 @@ def test_a_slip_in_a_config_file_is_refused(cli, file, text, arguments, message)
     assert message in cli("fit", "--config-dir", "lab", "data.path=run.h5", *arguments, fails=True)
 
 
+@pytest.mark.slow
 def test_a_run_repeats_from_its_saved_config_in_any_folder(cli, monkeypatch):
     names = ["a, ${b} [é]", "1e3", "on", "it's \\${x}"]
     data = channels()
@@ -102,6 +104,7 @@ def test_a_run_repeats_from_its_saved_config_in_any_folder(cli, monkeypatch):
     assert first == second and first["sensors"] == names
 
 
+@pytest.mark.slow
 def test_settings_can_be_shown_deleted_and_added(cli):
     assert yaml.safe_load(cli("run", "--cfg", "job", "out=f_${window}"))["out"] == "f_${window}"
     assert yaml.safe_load(cli("run", "--cfg", "job", "--resolve", "out=f_${window}"))["out"] == "f_5"
@@ -156,6 +159,7 @@ def test_run_returns_its_figure_of_merit_to_a_sweep_set_in_a_file(cli, monkeypat
     assert returned[1] < 0.5 * returned[0] and returned == [float(row["figure_of_merit"]) for row in table()]
 
 
+@pytest.mark.slow
 def test_a_bare_path_is_the_data(cli):
     write_hdf5("a=1, b.h5", channels(), fs=100)
     assert "acc_y" in cli("inspect", "run.h5") and "acc_y" in cli("inspect", "a=1, b.h5")

@@ -77,6 +77,7 @@ def test_each_job_of_a_sweep_has_its_own_run_and_checkpoint(cli):
     assert len(list(Path("saved").glob("*/last.ckpt"))) == 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("settings", [["solver=gradient", "trainer.learning_rate=0.002"], ["solver=minibatch"]])
 def test_the_curve_ends_at_the_filter_that_is_saved(cli, settings):
     cli("fit", *DATA, *settings, "trainer.log_dir=tb", "out=f.npz")

@@ -24,6 +24,7 @@ def test_both_gains_are_those_of_a_dense_solve_in_loud_noise(seed):
     assert verdict["gain_percent_systematic"] == 0
 
 
+@pytest.mark.slow
 def test_a_loud_line_that_the_pulser_is_locked_to_is_neither_a_gain_nor_a_change_of_height():
     rng, phase = np.random.default_rng(0), 2 * np.pi * 20 / FS * np.arange(SAMPLES)
     noise = loud.own_noise(rng, SAMPLES) + 300 * np.cos(phase + 1)

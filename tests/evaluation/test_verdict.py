@@ -40,6 +40,7 @@ def test_injection_and_threshold_agree_with_theory_on_white_noise(false_rate):
     assert any("Gaussian tails" in note for note in metrics["notes"]) == bool(false_rate)
 
 
+@pytest.mark.slow
 def test_heavy_tails_raise_the_threshold_above_its_gaussian_prediction():
     y, x, template = white_scene(1, 2 * HALF)
     y *= np.repeat(np.where(np.random.default_rng(0).random(600) < 0.05, 3, 1), 500)
@@ -73,6 +74,7 @@ def test_crosstalk_that_the_fit_never_saw_shows_in_the_real_pulses_alone():
     assert verdict["method"] != METHOD and verdict["text"].startswith(f"{METHOD}: the real pulses' height")
 
 
+@pytest.mark.slow
 def test_a_sensors_pulses_that_get_through_are_counted():
     y, x, template = white_scene(4, 2 * HALF)
     x = with_pulses(x, TIMES[-7:] + 1500, -4)
@@ -87,6 +89,7 @@ def test_a_noise_run_that_is_quieter_than_the_data_shows_in_the_injected_pulses(
     assert "the σ of injected pulses differs from the resolution by" in verdict["text"].partition("improves")[0]
 
 
+@pytest.mark.slow
 def test_records_get_the_checks_too():
     y, x, template = white_scene(6, 512 * 600)
     y = y.reshape(-1, 512) + np.random.default_rng(0).uniform(50, 100, (600, 1)) * template

@@ -185,6 +185,7 @@ def test_a_column_of_counts_named_detector_is_a_signal(tmp_path):
     assert np.array_equal(td.open_recording(tmp_path).read("detector"), counts)
 
 
+@pytest.mark.slow
 def test_compressed_clocks_and_a_side_table_do_not_condemn_a_legend_file(tmp_path):
     zstd = pytest.importorskip("hdf5plugin").Zstd()
     with h5py.File(write_lh5(tmp_path / "f.lh5", WAVES, STAMPS, 16), "a") as file:

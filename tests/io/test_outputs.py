@@ -63,6 +63,7 @@ with written_aside("out.txt") as aside:
 """
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(os.name != "posix", reason="only there can a process be asked whether it lives")
 def test_a_killed_job_leaves_no_spool_and_the_next_job_clears_the_rest(tmp_path):
     def killed_with(count):
@@ -83,6 +84,7 @@ def test_spools_beyond_those_that_stay_open_hold_their_samples():
     assert all(spool.array(int, (2, 3))[:, 2].tolist() == [number, 2] for number, spool in enumerate(spools))
 
 
+@pytest.mark.slow
 def test_channels_that_differ_only_in_case_get_files_that_differ_in_more(tmp_path):
     arrays = channels()
     arrays |= {"A": arrays["det"], "a": -arrays["det"]}

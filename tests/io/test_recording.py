@@ -8,6 +8,7 @@ from torchdenoise.batch.recordings import cleaned_chunks
 from torchdenoise.io.writers import stored_record
 
 
+@pytest.mark.slow
 def test_files_are_joined_by_name_and_time(tmp_path):
     data = channels()
     for name, values in data.items():
@@ -87,6 +88,7 @@ def test_events_are_cleaned_into_events(tmp_path):
     np.testing.assert_allclose(np.load(tmp_path / "clean.npz")["det"], expected, atol=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
 def test_fit_and_apply_do_not_depend_on_chunk_sizes(monkeypatch, seed):
     rng, data = np.random.default_rng(seed), channels(seed, 60_000)

@@ -14,6 +14,7 @@ def opened(tmp_path, text, encoding="utf-8", name="f.csv", **options):
     return td.open_recording(tmp_path / name, **options)
 
 
+@pytest.mark.slow
 @settings(derandomize=True, deadline=None, database=None, max_examples=200)
 @given(
     seed=st.integers(0, 999),

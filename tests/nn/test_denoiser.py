@@ -62,6 +62,7 @@ def test_pulses_pass_unchanged_and_the_baseline_stays(data, model):
     assert clean.mean() == pytest.approx(y.mean(), abs=2e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "convert",
     [
@@ -82,6 +83,7 @@ def test_the_type_and_layout_of_an_array_do_not_matter(data, convert):
     assert all(np.array_equal(now, then) for now, then in zip(odd, before, strict=True))
 
 
+@pytest.mark.slow
 def test_a_large_unsigned_offset_changes_only_the_baseline(data):
     y, x = (np.round(200 * array) for array in data)
     raised = [(array + 60_000).astype(np.uint16) for array in (y, x)]

@@ -38,6 +38,7 @@ def trained(late):
     return td.fit(*late[0][:2], FS, 1.0, latency=0, solver="gradient", template=TEMPLATE)
 
 
+@pytest.mark.slow
 def test_the_optimal_filter_loss_beats_least_squares_where_the_sensors_are_late(late, trained):
     (y, x, _), (test, aux, own) = late
     clean, plain = trained.denoise(test, aux), quietly(y, x, FS, 1.0, latency=0).denoise(test, aux)
@@ -69,6 +70,7 @@ def test_the_analytic_taps_are_those_of_least_squares(future):
         )
 
 
+@pytest.mark.slow
 def test_taps_too_many_to_factorise_still_solve_the_normal_equations():
     y, x, _ = scenes.sharp_resonances(2, 60_000, sensors=2)
     model = td.fit(y, x, 1.0, 900, latency=0, regularize="none", veto="none")
@@ -95,6 +97,7 @@ def test_no_output_depends_on_samples_beyond_the_latency(model, latency):
     np.testing.assert_allclose(np.concatenate(parts), before[: 700 - stream.latency_samples], atol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", ["analytic", "gradient"])
 def test_with_sensors_that_lead_causal_is_as_good_as_two_sided(solver):
     (y, x, _), (test, aux, own) = halves(*scenes.late_sensors(7002, 600, delay=-40))
@@ -143,6 +146,7 @@ def test_an_adapting_causal_stream_follows_a_drift_without_delay():
     assert stream.latency == 0 and clean[-20_000:].std() < 1.05 * own.std() < 0.3 * model(y, x)[-20_000:].std()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("latency", [None, 0])
 def test_training_that_stops_short_says_so_and_expects_no_more_than_it_gives(latency):
     (y, x, _), (test, aux, _) = halves(*simple(5))
@@ -234,6 +238,7 @@ def test_causal_taps_are_least_squares_beside_a_loud_line():
     assert quietly(y, x, 1000, 0.128, latency=0).denoise(test, aux)[500:].std() < 1.03 * best[500:].std()
 
 
+@pytest.mark.slow
 def test_training_reaches_a_floor_that_lies_decades_below_raw():
     rng = np.random.default_rng(4)
     aux, own = signal.lfilter([1], [1, -0.99], rng.standard_normal((2, 40_000))), 0.3 * rng.standard_normal(40_000)

@@ -62,6 +62,7 @@ def test_neighbours_passed_as_sensors():
     check_against_pulse_free(scene, 0, model.denoise(scene.targets[0, HALF:], inputs[:, HALF:]))
 
 
+@pytest.mark.slow
 def test_the_crosstalk_matrix_is_right_within_its_errors(array):
     matrix = array.crosstalk
     truth = 0.005 * (abs(np.arange(8)[:, None] - np.arange(8)) == 1)
@@ -102,6 +103,7 @@ def test_the_bare_subtraction_says_what_it_leaves_out(array, short, tmp_path):
     np.testing.assert_allclose(exported, bare, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_neighbours_are_those_that_share_the_noise():
     rng = np.random.default_rng(1)
     y = rng.standard_normal((6, 60_000)) + 2 * np.repeat(rng.standard_normal((2, 60_000)), 3, axis=0)
@@ -128,6 +130,7 @@ def test_many_sensors_and_little_data_match_a_tuned_ridge(seed):
     assert clean.std() < 1.03 * tuned_ridge(y, x, 2000)
 
 
+@pytest.mark.slow
 def test_crosstalk_in_records_keeps_the_pulse_height():
     rng, pulse = np.random.default_rng(3), shape(np.arange(512) - 128.0, 3, 30)
     pulses = rng.uniform(100, 600, (300, 1)) * pulse
@@ -139,6 +142,7 @@ def test_crosstalk_in_records_keeps_the_pulse_height():
     assert abs(np.vdot(left, pulses[150:]) / np.vdot(pulses[150:], pulses[150:])) < 0.002 and left.std() < 0.25
 
 
+@pytest.mark.slow
 def test_what_is_locked_to_the_trigger_does_not_bend_the_filter():
     rng, time = np.random.default_rng(4), np.arange(512.0)
     response = shape(time - 100, 4, 25)
@@ -198,6 +202,7 @@ def heights_after(model, pulses, noise, at):
     return change[:, at : at + 100] @ pulse_train([0], 1, 100) / np.sum(pulse_train([0], 1, 100) ** 2)
 
 
+@pytest.mark.slow
 def test_a_heater_in_two_channels_is_not_crosstalk():
     rng, heater = np.random.default_rng(8), np.arange(1000, 39_000, 3000)
     y = shared_noise(rng, 3)
@@ -209,6 +214,7 @@ def test_a_heater_in_two_channels_is_not_crosstalk():
     np.testing.assert_allclose(heights_after(model, pulses, shared_noise(rng, 3, 6000), 3000), [100, 2000, 0], atol=4)
 
 
+@pytest.mark.slow
 def test_crosstalk_both_ways_leaves_an_event_in_all_channels_right():
     rng, mixing = np.random.default_rng(9), np.eye(4) + 0.005 * (np.eye(4, k=1) + np.eye(4, k=-1))
     own = [pulse_train(rng.integers(500, 39_000, 15), rng.uniform(500, 5000, 15)) for _ in range(4)]
@@ -217,6 +223,7 @@ def test_crosstalk_both_ways_leaves_an_event_in_all_channels_right():
     np.testing.assert_allclose(heights_after(model, pulses, shared_noise(rng, 4, 6000), 3000), 4000, rtol=0.002)
 
 
+@pytest.mark.slow
 def test_a_chance_hit_beside_the_largest_pulse_is_not_crosstalk():
     rng, times = np.random.default_rng(10), np.arange(2000, 39_000, 3000)
     y = shared_noise(rng, 8)

@@ -56,6 +56,7 @@ def test_the_gradient_solver_and_the_diagnostics_see_no_pulses_either():
     assert td.measure(model, test, test_aux).expected_gain([1, 20]).total == pytest.approx(expected, abs=0.5)
 
 
+@pytest.mark.slow
 def test_pulses_that_only_cleaning_reveals_are_subtracted_too():
     run = runs.calorimeter(36, 3, 1200, sizes=(20, 60))
     run.noise, run.aux = run.floor + 100 * (run.noise - run.floor), (run.noise - run.floor)[None]
@@ -83,6 +84,7 @@ def test_footsteps_get_no_talk_of_pulses():
     assert not model.info["warnings"] and "pulses" not in model.info["veto"][0] and model.transfer.any()
 
 
+@pytest.mark.slow
 def test_a_filter_that_cannot_be_shown_to_help_subtracts_nothing():
     y, x, _ = simple(39, 100_000, noise=3)
     rng = np.random.default_rng(39)
@@ -93,6 +95,7 @@ def test_a_filter_that_cannot_be_shown_to_help_subtracts_nothing():
     assert np.array_equal(model.denoise(y, x), y) and not model.expected_gain().total.any()
 
 
+@pytest.mark.slow
 def test_a_stream_adapts_through_crowded_pulses_and_resumes(tmp_path):
     run = runs.calorimeter(40, 3, 1500)
     model = td.fit((run.floor + 0.5 * (run.noise - run.floor))[:40_000], run.aux[:, :40_000], run.fs, 4)
@@ -120,6 +123,7 @@ def test_the_template_does_not_depend_on_the_denoisers_window():
         assert result.metrics["verdict"]["gain_percent"] == pytest.approx(100 * (1 - floor / raw), abs=1.5)
 
 
+@pytest.mark.slow
 def test_the_calibration_experiment_reaches_the_floor_and_reports_its_cuts(cli):
     printed = cli("run", "experiment=calibration", "duration=2400", "solver=analytic", "seed=42", "out=o")
     metrics = json.loads(Path("o/metrics.json").read_text())
@@ -153,6 +157,7 @@ def test_one_burst_is_cut_and_not_taken_for_frequent_transients():
     assert model.transfer[0, 0].real.mean() == pytest.approx(1, abs=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", ["linear", pytest.param("quadratic", marks=pytest.mark.slow)])
 def test_a_crowded_target_among_quiet_ones_gets_the_filter_that_it_would_get_alone(model):
     rng = np.random.default_rng(45)

@@ -41,6 +41,7 @@ def test_knocks_that_couple_as_the_noise_does_are_subtracted_unless_they_are_cal
     assert height_left(model, y, x, knocks) == pytest.approx(height, abs=0.02) and "transients=" not in said
 
 
+@pytest.mark.slow
 def test_knocks_that_couple_otherwise_are_kept_and_the_warning_says_what_subtracting_them_leaves():
     y, x, knocks = scene(1, 3.0)
     (kept, said), (subtracted, _) = fitted(y, x), fitted(y, x, transients="noise")
@@ -92,12 +93,14 @@ def ringing_scene(seed, leak):
     return own + 3 * shaking + rings, shaking + leak * rings, rings
 
 
+@pytest.mark.slow
 def test_shared_transients_of_no_one_shape_do_not_bend_the_filter():
     y, x, _ = ringing_scene(6, 0.1)
     model, said = fitted(y, x)
     assert model.transfer[0, 0].real == pytest.approx(3, abs=0.1) and "transients='noise'" in said
 
 
+@pytest.mark.slow
 def test_a_leak_too_weak_for_the_guard_is_measured_and_told():
     y, x, rings = ringing_scene(7, 0.02)
     model, said = fitted(y, x)

@@ -64,6 +64,7 @@ def test_similar_sensors_get_few_taps_within_a_long_window():
     assert model.expected_gain([0, 125]).total[0, 0] == pytest.approx(20 * np.log10(test.std() / own.std()), abs=0.4)
 
 
+@pytest.mark.slow
 def test_a_trained_filter_that_loses_is_replaced_with_a_warning():
     y, x, _ = short_filters.similar_sensors(7101, 16_000)
     with pytest.warns(td.DataWarning, match="trained filter is not used.*few taps"):
@@ -108,6 +109,7 @@ def with_pulses(rng, noise, count):
     return noise + np.convolve(kicks, td.pulse_shape(500, 0.8, 0.005, 0.05, 0))[: len(noise)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("window", [2.0, pytest.param("auto", marks=pytest.mark.slow)])
 def test_the_order_of_the_targets_changes_nothing(window):
     rng = np.random.default_rng(7)
@@ -127,6 +129,7 @@ def test_a_mask_adds_to_the_defaults():
     assert model.info["sensor_pulses"]["aux0"] > 25 and model.denoise(y, x).std() < 0.32
 
 
+@pytest.mark.slow
 def test_a_flag_and_a_copy_of_the_target_are_no_sensors_unless_asked_for():
     rng = np.random.default_rng(9)
     x, own = rng.standard_normal((2, 40_000))
@@ -156,6 +159,7 @@ def test_limits_of_size_are_checked_before_the_data_are_read(monkeypatch):
         td.fit(np.zeros(1000), np.zeros((400, 1000)), 1.0, model="quadratic")
 
 
+@pytest.mark.slow
 def test_both_solvers_of_a_comparison_share_one_validation_and_equal_fits_of_their_own(monkeypatch):
     y, x, _ = simple(0, 60_000)
     counts = []
@@ -214,6 +218,7 @@ def test_a_sensors_ramp_moves_no_baseline_long_after_the_training(seed, follows)
     assert abs(clean[-20_000:-500].mean() - clean[500:20_000].mean()) < 0.5
 
 
+@pytest.mark.slow
 def test_frequent_pulses_keep_their_height_where_the_first_filter_cancels_them():
     rng = np.random.default_rng(2)
     shaking, own, hiss = rng.standard_normal((3, 60_000))

@@ -54,6 +54,7 @@ def test_baseline_and_pretrigger_rms_are_those_before_the_pulse():
     np.testing.assert_allclose(raw.pretrigger_rms[analysis.good], before.std(1), atol=0.2)
 
 
+@pytest.mark.slow
 def test_the_measured_line_is_as_narrow_as_mass2_makes_it():
     analysis = ljh_analysis("regress_chan1", "regress_noise_chan1")
     assert relative_fwhm(analysis.methods["raw"].corrected[analysis.usable]) < 3.1e-3

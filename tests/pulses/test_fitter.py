@@ -93,6 +93,7 @@ def test_a_pulse_past_the_adcs_range_is_flagged_and_misleads_nothing(limit):
     np.testing.assert_allclose(analysis.methods["raw"].amplitude, heights, rtol=0.003, atol=12)
 
 
+@pytest.mark.slow
 def test_quiet_integer_records_are_not_saturated():
     records = np.round(1000 + 1000 * shape(np.arange(512) - 128.0, 3, 100) + white(5, 500, 512))
     assert not td.analyze_pulses(records, FS, noise=np.round(white(6, 100, 512))).flags["saturated"].any()

@@ -59,6 +59,7 @@ def test_an_adapting_filter_learns_nothing_from_a_dropout():
     assert max(clean[71_000:79_000].std(), clean[101_000:110_000].std()) < 1.1 * own.std()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["zeros", "held"])
 def test_a_dead_stretch_does_not_flatter_the_resolution(kind):
     y, x, _ = coupled()
@@ -86,6 +87,7 @@ def test_a_target_that_is_dead_for_a_third_of_the_time_is_no_resting_drive(held)
     assert model.denoise(y[100_000:], x[100_000:]).std() < 1.02
 
 
+@pytest.mark.slow
 def test_quiet_slow_gated_and_clipped_channels_have_no_dropouts():
     y, x, _ = coupled()
     rng, n = np.random.default_rng(1), np.arange(len(y))

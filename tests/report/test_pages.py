@@ -22,6 +22,7 @@ def values(array):
     return np.frombuffer(base64.b64decode(array["bdata"]), "<f4")
 
 
+@pytest.mark.slow
 def test_the_report_draws_the_measured_spectra_with_the_recommended_method_on_top(comparison, sensor_name):
     page = comparison.to_html()
     charts, spectra = charts_in(page), comparison.results[0].spectra

@@ -19,6 +19,7 @@ def assert_no_harm(raw, clean, window):
     assert np.median(band_powers(clean, FS) / band_powers(raw, FS)) < 1.02
 
 
+@pytest.mark.slow
 def test_unrelated_sensors_cost_nothing_in_ten_minutes():
     y, x = laboratory(101, 1200)[0], np.random.default_rng(1101).standard_normal((6, 600_000))
     (train, train_aux), (test, test_aux) = halves(y, x)

@@ -58,6 +58,7 @@ def test_earthquakes_are_kept_even_when_the_sensors_are_otherwise_blind(model):
     assert not flags.any() and clean.std() < 1.02 * own.std() < 0.4 * test.std()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("share", [0.01, 0.3])
 def test_a_sensor_that_carries_the_targets_pulses_is_named(share):
     y, x, _ = simple(4, 300_000, noise=1)

@@ -64,6 +64,7 @@ def test_a_swinging_coupling_is_followed_and_pulses_pass():
     assert abs(errors).max() < floor
 
 
+@pytest.mark.slow
 def test_adapting_does_no_harm_and_lets_go_of_a_coupling_that_ends():
     rng = np.random.default_rng(2)
     x, own = rng.standard_normal((4, 200_000)), rng.standard_normal(200_000)
@@ -72,6 +73,7 @@ def test_adapting_does_no_harm_and_lets_go_of_a_coupling_that_ends():
     assert resolution(clean[-60_000:], TEMPLATE, FS) < 1.01 * resolution(own[-60_000:], TEMPLATE, FS)
 
 
+@pytest.mark.slow
 def test_the_filter_never_sees_the_future_and_its_state_survives_a_restart(tmp_path):
     y, x, _ = simple(3, 30_000)
     model = td.fit(0.5 * y, x, 100, 2)

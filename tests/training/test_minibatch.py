@@ -90,6 +90,7 @@ def test_a_training_that_does_harm_subtracts_nothing_and_takes_the_blame():
     assert not model.transfer.any() and "although the closed form does" in said and "sensors do not see" not in said
 
 
+@pytest.mark.slow
 def test_a_causal_filter_reads_no_later_sample():
     target, aux, own = knocking()
     model = trained(target, aux, 10, latency=0, model="network")
@@ -98,6 +99,7 @@ def test_a_causal_filter_reads_no_later_sample():
     np.testing.assert_allclose(model(target, changed)[:9000], model(target, aux)[:9000], atol=1e-9)
 
 
+@pytest.mark.slow
 def test_records_train_without_samples_around_them():
     target, aux, own = small_scene(samples=38_400)
     records, sensors = target.reshape(-1, 128), aux.reshape(2, -1, 128).swapaxes(0, 1)
@@ -110,6 +112,7 @@ def test_too_few_samples_subtract_nothing_and_say_so():
         assert np.array_equal(trained(target, aux).denoise(target, aux), target)
 
 
+@pytest.mark.slow
 def test_each_member_of_an_array_trains_into_its_own_run_and_resumes(tmp_path):
     shared, *own = np.random.default_rng(1).standard_normal((3, 16_000))
     targets, folders = 5 * shared + np.array(own), {"log_dir": tmp_path / "logs", "checkpoint_dir": tmp_path / "saved"}
@@ -120,6 +123,7 @@ def test_each_member_of_an_array_trains_into_its_own_run_and_resumes(tmp_path):
     np.testing.assert_allclose(again.denoise(targets), model.denoise(targets), atol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_resumed_training_ends_where_an_unbroken_one_does(tmp_path):
     target, aux, _ = knocking()
     with pytest.raises(RuntimeError, match="power"):
@@ -179,6 +183,7 @@ def test_settings_that_need_training_are_not_ignored():
         assert trained(torch.tensor(target), torch.tensor(aux)).transfer.any()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("accumulated", [1, 2])
 def test_a_trainer_of_ones_own_runs_the_task(accumulated):
     target, aux, own = (1e-6 * part + 3 for part in knocking())
@@ -222,6 +227,7 @@ def test_a_network_is_stored_streamed_guarded_and_exported(tmp_path):
     assert abs(model.denoise(target, aux) - target.mean()).max() < abs(target - target.mean()).max()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("padding", [0, 2])
 def test_a_branch_of_ones_own_trains_and_loads_only_when_it_is_handed_in(tmp_path, padding):
     target, aux, own = knocking()
@@ -265,6 +271,7 @@ def test_the_stored_network_of_format_version_3_cleans_as_it_did(tmp_path):
     np.testing.assert_allclose(apply_filter.denoise(f"{REFERENCE}.npz", target, aux), data["cleaned"], atol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_network_follows_a_sensor_whose_coupling_clips():
     sensor, own = np.random.default_rng(2).standard_normal((2, 24_000))
     target = own + 20 * sensor.clip(-1, 1)

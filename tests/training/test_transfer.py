@@ -70,6 +70,7 @@ def test_the_loss_is_the_optimal_filters_variance(window):
     assert residual_loss(white / 4, white, density, share=0).item() == pytest.approx(-np.log(4))
 
 
+@pytest.mark.slow
 def test_an_interrupted_run_resumes_to_the_same_filter(tmp_path):
     y, x, _ = simple(1)
 
