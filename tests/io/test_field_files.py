@@ -208,6 +208,14 @@ def test_cait_records_of_other_kinds_are_no_sensors_and_downsampling_lowers_the_
     assert td.open_recording(tmp_path, fs=25e3).select("events/event/0").fs == 25e3
 
 
+@pytest.mark.parametrize(("stated", "options"), [({"metainfo/time_base_mus": 40}, {}), ({}, {"fs": 25e3})])
+def test_a_cait_record_starts_a_quarter_of_its_length_before_its_stamp(tmp_path, stated, options):
+    seconds = 1_600_000_000 + np.arange(8) ** 2
+    arrays = {"events/event": np.ones((2, 8, 1000)), "events/time_s": seconds, "events/time_mus": np.full(8, 500_000)}
+    source = td.open_recording(write_hdf5(tmp_path / "f.h5", arrays | stated), **options).select("events/event/0")
+    assert source.origin.event_times - seconds == pytest.approx(0.5 - 250 * 40e-6, abs=1e-6)
+
+
 def test_a_run_folder_opens_in_spite_of_its_side_files_and_a_silent_pixel(tmp_path):
     frames, records = 1000 * np.arange(12) ** 2, WAVES.astype(int)
     for pixel, own in ((1, frames), (2, frames), (3, frames + 500)):

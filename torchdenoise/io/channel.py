@@ -36,6 +36,8 @@ class Channel:
         kind: What the records were triggered on, such as noise or test pulses, in a file that keeps those apart.
         labels: The columns that say which detector each record belongs to, in a table that several share.
         event_numbers: The number of each record's event, in such a table.
+        is_stamped_at_trigger: Whether ``event_times`` are still the times of the triggers, as a reader found them.
+            ``open_recording`` moves them to the records' first samples once it knows the rate.
     """
 
     name: str
@@ -57,6 +59,7 @@ class Channel:
     labels: Mapping[str, np.ndarray] | None = None
     dump: int = 0
     event_numbers: np.ndarray | None = None
+    is_stamped_at_trigger: bool = False
 
 
 @dataclass(frozen=True)

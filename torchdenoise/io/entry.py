@@ -38,6 +38,7 @@ class Entry:
     event_numbers: np.ndarray | None = None
     kind: str = ""
     labels: Mapping[str, np.ndarray] | None = None
+    is_stamped_at_trigger: bool = False
 
     @property
     def folder(self) -> str:
@@ -67,4 +68,5 @@ class Entry:
             event_numbers=self.event_numbers,
             kind=self.kind,
             labels=self.labels,
+            is_stamped_at_trigger=self.is_stamped_at_trigger,
         )

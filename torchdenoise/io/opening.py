@@ -57,7 +57,8 @@ def open_recording(paths: PathLike | Sequence[PathLike], **options: Unpack[ReadK
     settings = ReadOptions(**options)
     contents, files = _read_all(paths, settings)
     channels = records_by_label([item for item in contents if isinstance(item, Channel)])
-    channels = with_streams(_with_rate(_with_aliases(channels), settings.fs), settings.layout)
+    channels = _with_rate(_with_aliases(channels), settings.fs)
+    channels = with_streams([_stamped_at_first_sample(channel) for channel in channels], settings.layout)
     recording = Recording(channels, label=_label(files))
     recording.skipped = {item.name: item.reason for item in contents if isinstance(item, Skipped)}
     _warn_of_doubts(recording)
@@ -222,6 +223,14 @@ def _with_rate(channels: list[Channel], fs: float | None) -> list[Channel]:
     if stated and not channels[0].doubt and abs(stated / fs - 1) > 1e-3:
         warn(f"The data say {stated:g} Hz, but data.fs={fs:g} is used. Leave data.fs out to use theirs.")
     return given
+
+
+def _stamped_at_first_sample(channel: Channel) -> Channel:
+    """Move stamps that mark the triggers to the records' starts. That needs the rate, which ``data.fs`` may give."""
+    if not channel.is_stamped_at_trigger or channel.event_times is None or not channel.pretrigger or not channel.fs:
+        return channel
+    times = channel.event_times - channel.pretrigger / channel.fs
+    return replace(channel, event_times=times, start=float(times[0]), is_stamped_at_trigger=False)
 
 
 def _label(files: list[Path]) -> str:

@@ -54,7 +54,9 @@ def _records(name: str, kind: h5py.Group, scope: Scope, path: Path) -> Entry:
         times = kind["time_s"][()] + kind["time_mus"][()] / 1e6
         stated = replace(stated, start_source="time_s and time_mus")
     data = lazy(path, kind["event"])
-    return Entry(f"{name}/event", data, stated, layout="channels_first", event_times=times, kind=name)
+    return Entry(
+        f"{name}/event", data, stated, layout="channels_first", event_times=times, kind=name, is_stamped_at_trigger=True
+    )
 
 
 def _for_length(stated: Metadata, length: int, recorded_length: int) -> Metadata:
