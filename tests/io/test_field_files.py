@@ -316,6 +316,26 @@ def test_a_tdms_unit_that_changes_is_reported(tmp_path):
         write_segments(tmp_path / "f.tdms", [{"unit_string": "V"}, {"unit_string": "mV"}])
 
 
+def write_two_files(folder, units):
+    for index, unit in enumerate(units):
+        with h5py.File(folder / f"part{index}.h5", "w") as file:
+            file["det"] = np.arange(100.0)
+            file["det"].attrs.update(fs=100.0, start_time=1.7e9 + index, unit=unit)
+
+
+@pytest.mark.parametrize("units", [("V", "mV"), ("mV", "MV"), ("counts", "Volts"), ("m/s^2", "g"), ("ADC", "V")])
+def test_a_unit_that_changes_between_files_is_reported(tmp_path, units):
+    write_two_files(tmp_path, units)
+    with pytest.warns(td.DataWarning, match="the unit changes between the files of 'det'"):
+        td.open_recording(tmp_path)
+
+
+@pytest.mark.parametrize("units", [("V", "Volts"), ("µV", "microvolt"), ("", "V"), ("COUNTS", "count")])
+def test_two_spellings_of_one_unit_are_no_change(tmp_path, units):
+    write_two_files(tmp_path, units)
+    assert len(td.open_recording(tmp_path).read("det")) == 200
+
+
 def test_a_scope_that_writes_its_settings_beside_the_names(tmp_path):
     head = "CH1V,t0 =-2.000000e-03, tInc = 4.000000e-07,\n"
     (tmp_path / "f.csv").write_text(head + "".join(f"{np.sin(n):+.6e},,\n" for n in range(99)))

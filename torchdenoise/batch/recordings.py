@@ -12,6 +12,7 @@ from torchdenoise.batch.cluster import DaskClient, mapper_on
 from torchdenoise.errors import InputError, listing, suggestion, warn
 from torchdenoise.io.recording import Names, Recording, RecordingSource
 from torchdenoise.io.safely import PathLike
+from torchdenoise.io.units import distinct_units
 from torchdenoise.io.writers import Layout, write_channels
 from torchdenoise.nn.array import ArrayDenoiser
 from torchdenoise.nn.cleaning import warn_if_much_guarded
@@ -119,8 +120,8 @@ def source_for(
     source = RecordingSource(recording, targets, names_in(recording, "aux", model.input_names, aux))
     model.check_rate(source.fs)
     for own, name in zip(model.target_names + model.input_names, source.target_names + source.input_names, strict=True):
-        fitted = model.info.get("units", {}).get(own)
-        if fitted and source.unit(name) and fitted != source.unit(name):
+        fitted = model.info.get("units", {}).get(own) or ""
+        if len(distinct_units([fitted, source.unit(name)])) > 1:
             warn(f"{name!r} is in {source.unit(name)} but the filter was fitted in {fitted}. Convert it, or fit again.")
     return source
 

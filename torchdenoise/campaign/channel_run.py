@@ -20,6 +20,7 @@ from torchdenoise.evaluation.study import Study
 from torchdenoise.evaluation.versions import versions_of
 from torchdenoise.io.lazy import by_rows
 from torchdenoise.io.recording import Recording, RecordingSource
+from torchdenoise.io.units import distinct_units
 from torchdenoise.nn.unplugged import without_absent_sensors
 from torchdenoise.pulses.events.exact_filter import ExactFilter
 from torchdenoise.pulses.events.noise_choice import choose_noise
@@ -109,7 +110,7 @@ def _source(recording: Recording, channel: ChannelRecipe, settings: Settings, re
             "recipe from a calibration run at the data's rate, or give data.fs if the file's rate is wrong."
         )
     target, unit = source.target_names, source.unit(source.grid)
-    if unit and channel.unit and unit != channel.unit:
+    if len(distinct_units([unit, channel.unit])) > 1:
         warn(f"The samples are in {unit}, but the recipe was made in {channel.unit}. Convert them, or calibrate again.")
     if channel.denoiser is None:
         return source

@@ -10,6 +10,7 @@ import numpy as np
 from torchdenoise.errors import InputError, listing, warn
 from torchdenoise.io.channel import Channel
 from torchdenoise.io.lazy import concatenated
+from torchdenoise.io.units import distinct_units
 from torchdenoise.sources import as_floats
 
 Stretches = dict[str, list[Channel]]
@@ -33,6 +34,7 @@ def joined(stretches: Stretches, label: str) -> tuple[Stretches, dict[str, str]]
                 clashes[name] = clash
             else:
                 ordered[name] = _without_repeats(ordered[name])
+    _warn_if_units_change(stretches, label)
     refused, moved = {}, []
     for name, (time, is_whole) in clashes.items():
         own = stretches[name]
@@ -65,6 +67,15 @@ def _check_alike(own: list[Channel], label: str) -> None:
     first, fs = own[0], own[0].fs or 0
     if any(piece.data.shape[1:] != first.data.shape[1:] or abs((piece.fs or 0) - fs) > 1e-3 * fs for piece in own):
         raise InputError(f"{first.name!r} changes its rate or its event length within {label}. Open those files apart.")
+
+
+def _warn_if_units_change(stretches: Stretches, label: str) -> None:
+    units = {name: distinct_units(piece.unit for piece in own) for name, own in stretches.items()}
+    if changed := [f"{name!r} ({listing(own)})" for name, own in units.items() if len(own) > 1]:
+        warn(
+            f"{label}: the unit changes between the files of {listing(changed, 3)}. The numbers are read as they "
+            "stand, so amplitudes from different files cannot be compared. Convert them, or open those files apart."
+        )
 
 
 def _all_start_alike(stretches: Stretches) -> bool:

@@ -1,10 +1,11 @@
-"""The one place where a value and its unit become seconds or hertz. Pint knows the units; the spellings are here."""
+"""The one place where units are compared, or become seconds or hertz. Pint knows the units; the spellings are here."""
 
 from __future__ import annotations
 
 import math
 import re
 import unicodedata
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cache
 from typing import Any
@@ -108,6 +109,30 @@ def is_time_unit(unit: str) -> bool:
 def is_surely_time_unit(unit: str) -> bool:
     """Return whether a unit can only be one of time. The mS of some instruments is also a conductance."""
     return is_time_unit(unit) and not re.fullmatch("[munpk]?S", _bare(unit))
+
+
+def distinct_units(units: Iterable[str]) -> list[str]:
+    """Return the units that are stated, each once. Two spellings of one unit, such as V and Volts, count as one."""
+    stated = list(dict.fromkeys(unit for unit in units if _bare(unit)))
+    if len(stated) < 2:
+        return stated
+    first_spellings: dict[str, str] = {}
+    for unit in stated:
+        first_spellings.setdefault(_full_name(unit), unit)
+    return list(first_spellings.values())
+
+
+def _full_name(unit: str) -> str:
+    """Return Pint's name for a unit, such as "millivolt", or its own spelling if Pint has none."""
+    text = _bare(unit)
+    if re.fullmatch("[A-Z][a-z]{3,}|[A-Z]{4,}", text):
+        # Case matters in a symbol such as mV, but not in a word such as Volts.
+        text = text.lower()
+    registry = _registry()
+    try:
+        return str(registry.get_name(text))
+    except (TypeError, AttributeError, ValueError):
+        return text
 
 
 def _bare(unit: str) -> str:

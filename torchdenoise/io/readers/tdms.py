@@ -22,7 +22,7 @@ from torchdenoise.io.metadata import Metadata, as_seconds, metadata_of
 from torchdenoise.io.readers.extras import SHARED_POSITION, require
 from torchdenoise.io.safely import reading, warn_of_cut
 from torchdenoise.io.succession import jitter_of, succession_of
-from torchdenoise.io.units import is_time_unit, seconds_in
+from torchdenoise.io.units import distinct_units, is_time_unit, seconds_in
 
 Properties = dict[str, Any]
 START_KEYS = ("wf_start_time", "wf_start_offset")
@@ -147,7 +147,7 @@ def _corrected(during: Properties, after: Properties, label: str) -> Properties:
 
 
 def _warn_if_unit_changes(path: Path, name: str, spans: list[_Span]) -> None:
-    units = dict.fromkeys(str(span.properties.get("unit_string", "")) for span in spans)
+    units = distinct_units(str(span.properties.get("unit_string", "")) for span in spans)
     if len(units) > 1:
         warn(
             f"{path}: the unit of {name!r} changes between segments ({listing(units)}). The numbers are read as they "
