@@ -311,6 +311,40 @@ def test_a_tdms_scale_that_a_group_changes_holds_from_that_segment(tmp_path):
     assert np.array_equal(td.open_recording(tmp_path).read("det"), np.repeat([2, 0.5], 50))
 
 
+def write_group_segments(path, segments):
+    """Each segment is a pair of the group's properties and the channel's, and holds 500 ones."""
+    nptdms = pytest.importorskip("nptdms")
+    with nptdms.TdmsWriter(path) as writer:
+        for group, own in segments:
+            channel = nptdms.ChannelObject("g", "det", np.ones(500, "i4"), own)
+            writer.write_segment([nptdms.GroupObject("g", {"wf_increment": 1e-3} | group), channel])
+    return td.open_recording(path)
+
+
+def test_a_tdms_channel_has_its_groups_scale_until_it_gets_its_own(tmp_path):
+    linear = {"NI_Number_Of_Scales": 1, "NI_Scale[0]_Scale_Type": "Linear", "NI_Scale[0]_Linear_Y_Intercept": 0.0}
+    triple, double = (linear | {"NI_Scale[0]_Linear_Slope": slope} for slope in (3.0, 2.0))
+    recording = write_group_segments(tmp_path / "f.tdms", [(triple, {}), ({}, double)])
+    assert np.array_equal(recording.read("det"), np.repeat([3, 2], 500))
+    assert recording.pieces["det"][0].start is None
+
+
+def test_a_tdms_group_may_state_each_segments_start(tmp_path):
+    source = write_group_segments(tmp_path / "f.tdms", [(own, {}) for own in stamped([0, 0.5, 3])]).select("det")
+    assert source.start == NEW_YEAR and source.segments == [(0, 1000), (3000, 3500)]
+
+
+def test_a_tdms_rate_that_a_group_changes_is_not_applied_to_earlier_samples(tmp_path):
+    with pytest.raises(td.InputError, match="changes its rate from one segment to another"):
+        write_group_segments(tmp_path / "f.tdms", [({}, {}), ({"wf_increment": 2e-3}, {})])
+
+
+@pytest.mark.parametrize("key", ["unit_string", "NI_UnitDescription", "units"])
+def test_a_tdms_unit_that_a_group_changes_is_reported(tmp_path, key):
+    with pytest.warns(td.DataWarning, match=r"changes between segments \(V, mV\)"):
+        write_group_segments(tmp_path / "f.tdms", [({key: "V"}, {}), ({key: "mV"}, {})])
+
+
 def test_a_tdms_unit_that_changes_is_reported(tmp_path):
     with pytest.warns(td.DataWarning, match=r"unit of 'det' changes between segments \(V, mV\)"):
         write_segments(tmp_path / "f.tdms", [{"unit_string": "V"}, {"unit_string": "mV"}])
@@ -501,6 +535,136 @@ def test_records_without_times_pair_by_their_event_number(tmp_path):
     np.testing.assert_array_equal(partner, np.where(own == 50, np.nan, own))
 
 
+def two_detectors_that_each_lose_a_record():
+    """Return each row's event and channel. Channel 1 lacks event 5 and channel 2 event 50, so the counts agree."""
+    return np.delete(np.repeat(np.arange(60), 2), [10, 101]), np.delete(np.tile([1, 2], 60), [10, 101])
+
+
+def assert_pairs_are_of_one_event(recording, target="channel1", sensor="channel2"):
+    source = recording.select(target, sensor)
+    own, partner = source.read_targets(0, source.length)[0], source.read_inputs(0, source.length)[0]
+    np.testing.assert_array_equal(partner, np.where(own == 50, np.nan, own))
+
+
+@pytest.mark.parametrize(
+    "columns",
+    [
+        lambda events: {"event": events % 16},
+        lambda events: {"timestamp": 12_345 * events**2 + 7},
+        lambda events: {"event": events, "timestamp": EPOCH + events // 4},
+        lambda events: {"event": events, "timestamp": EPOCH + events**2 + np.sin(np.arange(118)) / 500},
+    ],
+    ids=["a counter that wraps", "stamps without a unit", "stamps of whole seconds", "stamps that scatter"],
+)
+def test_records_pair_by_what_identifies_their_event(tmp_path, columns):
+    events, channel = two_detectors_that_each_lose_a_record()
+    arrays = {"channel": channel, "wave": events[:, None] + np.zeros(64)} | columns(events)
+    recording = td.open_recording(write_hdf5(tmp_path / "f.h5", arrays, fs=1000.0))
+    assert recording.names == ["channel1", "channel2"]
+    assert_pairs_are_of_one_event(recording)
+
+
+def test_lost_records_that_nothing_identifies_are_reported(tmp_path):
+    events, channel = two_detectors_that_each_lose_a_record()
+    path = write_hdf5(tmp_path / "f.h5", {"channel": channel, "wave": events[:, None] + np.zeros(64)}, fs=1000.0)
+    with pytest.warns(td.DataWarning, match="neither times nor event numbers"):
+        td.open_recording(path)
+
+
+def test_a_counter_of_each_channel_does_not_overrule_the_stamps(tmp_path):
+    events, channel = two_detectors_that_each_lose_a_record()
+    counts = np.where(channel == 1, np.cumsum(channel == 1), np.cumsum(channel == 2))
+    arrays = {"channel": channel, "wave": events[:, None] + np.zeros(64), "timestamp": EPOCH + 1.1 * events**2}
+    path = write_hdf5(tmp_path / "f.h5", arrays | {"event": counts}, fs=1000.0)
+    assert_pairs_are_of_one_event(td.open_recording(path))
+
+
+def test_a_root_tree_pairs_by_its_event_branch(tmp_path):
+    uproot = pytest.importorskip("uproot")
+    events, channel = two_detectors_that_each_lose_a_record()
+    with uproot.recreate(tmp_path / "f.root") as file:
+        file.mktree("tree", {"event": "i8", "channel": "i8", "wave": np.dtype(("f8", (64,)))})
+        file["tree"].extend({"event": events, "channel": channel, "wave": events[:, None] + np.zeros(64)})
+    assert_pairs_are_of_one_event(td.open_recording(tmp_path, fs=1000.0))
+
+
+@pytest.mark.parametrize("files", [("f.h5", "f.h5"), ("a.h5", "b.h5")])
+def test_detectors_with_a_table_each_pair_by_their_event_numbers(tmp_path, files):
+    events, channel = two_detectors_that_each_lose_a_record()
+    for label, name in enumerate(files, 1):
+        with h5py.File(tmp_path / name, "a") as file:
+            file.attrs["fs"] = 1000.0
+            file[f"det{label}/event"] = events[channel == label]
+            file[f"det{label}/wave"] = events[channel == label, None] + np.zeros(64)
+    assert_pairs_are_of_one_event(td.open_recording(tmp_path), "det1/wave", "det2/wave")
+
+
+def test_a_sensor_that_is_absent_from_one_file_pairs_in_the_others(tmp_path):
+    for index, channels in enumerate([[1, 2], [1], [1, 2]]):
+        events = np.repeat(np.arange(20), len(channels))
+        arrays = {"event": events, "channel": np.tile(channels, 20), "wave": events[:, None] + np.full(64, 20 * index)}
+        write_hdf5(tmp_path / f"f{index}.h5", arrays, fs=1000.0)
+    source = td.open_recording(tmp_path).select("channel1", "channel2")
+    own, partner = source.read_targets(0, source.length)[0], source.read_inputs(0, source.length)[0]
+    np.testing.assert_array_equal(partner, np.where(own // 20 == 1, np.nan, own))
+
+
+def test_detectors_that_count_their_own_triggers_are_not_paired(tmp_path):
+    arrays = {"a/event": np.arange(50), "a/wave": np.ones((50, 64))}
+    arrays |= {"b/event": np.arange(60), "b/wave": np.ones((60, 64))}
+    with pytest.raises(td.InputError, match="not cut together"):
+        td.open_recording(write_hdf5(tmp_path / "f.h5", arrays, fs=1000.0)).select("a/wave", "b/wave")
+
+
+def test_equally_many_records_whose_numbers_disagree_are_paired_with_a_warning(tmp_path):
+    arrays = {"a/event": 3 * np.arange(50), "b/event": 4 * np.arange(50)}
+    arrays |= {"a/wave": np.ones((50, 64)), "b/wave": np.ones((50, 64))}
+    with pytest.warns(td.DataWarning, match="only 13 of their 50 event numbers or stamps agree"):
+        td.open_recording(write_hdf5(tmp_path / "f.h5", arrays, fs=1000.0)).select("a/wave", "b/wave")
+
+
+def test_records_that_share_their_times_may_be_of_several_detectors(tmp_path):
+    arrays = {"wave": np.ones((60, 64)), "timestamp": EPOCH + (np.arange(60) // 2) ** 2 / 7}
+    with pytest.warns(td.DataWarning, match="have the same time as another of them"):
+        td.open_recording(write_hdf5(tmp_path / "f.h5", arrays, fs=1000.0))
+
+
+def test_a_negative_stamp_among_dates_is_a_missing_one(tmp_path):
+    stamps = EPOCH + 7.0 * np.arange(40)
+    arrays = {"wave": np.ones((40, 64)), "timestamp": np.where(np.arange(40) == 9, -1, stamps)}
+    with pytest.warns(td.DataWarning, match="first for record 10"):
+        recording = td.open_recording(write_hdf5(tmp_path / "f.h5", arrays, fs=1000.0))
+    np.testing.assert_array_equal(recording.pieces["wave"][0].event_times, stamps)
+
+
+def test_a_dump_without_any_stamp_takes_its_times_from_the_others(tmp_path):
+    stamps = np.where(np.arange(30) // 10 == 1, 0, EPOCH + 10 * np.arange(30))
+    with pytest.warns(td.DataWarning, match="F10.hdf5 and the files beside it: the time is missing for 10 of the 30"):
+        source = td.open_recording(write_dumps(tmp_path, stamps, 100, 10, 10, data_mode="cont")).select("3")
+    assert source.start == EPOCH and np.array_equal(source.read_targets(0, source.length)[0], np.arange(3000))
+
+
+@pytest.mark.parametrize("name", ["name", "variable"])
+def test_words_under_a_vague_name_tell_samples_apart(tmp_path, name):
+    rows = "".join(f"{n / 100},{word},{k + np.sin(n)}\n" for n in range(300) for k, word in enumerate(["det", "acc"]))
+    (tmp_path / "f.csv").write_text(f"time,{name},value\n{rows}")
+    recording = td.open_recording(tmp_path)
+    assert recording.pieces["acc"][0].fs == 100
+    np.testing.assert_allclose(recording.read("acc"), 1 + np.sin(np.arange(300)))
+
+
+def test_each_detector_of_an_lh5_table_may_have_its_own_rate(tmp_path):
+    channel = np.arange(40) % 2
+    path = write_lh5(tmp_path / "f.lh5", channel[:, None] + np.zeros(64), EPOCH + np.arange(40) ** 2, 16)
+    with h5py.File(path, "a") as file:
+        file["ch0/raw/channel"] = channel
+        file["ch0/raw/waveform/dt"][1::2] = 32
+    recording = td.open_recording(path)
+    assert [recording.pieces[name][0].fs for name in ("channel0", "channel1")] == [62.5e6, 31.25e6]
+    assert np.array_equal(recording.read("channel1"), np.ones((20, 64)))
+    assert np.array_equal(recording.pieces["channel1"][0].event_times, EPOCH + np.arange(1, 40, 2) ** 2)
+
+
 def test_a_channel_axis_beside_an_array_names_its_streams(tmp_path):
     arrays = {"data": numbered(0, 40, 500)[:, 0], "channel": np.arange(40)}
     recording = td.open_recording(write_hdf5(tmp_path / "f.h5", arrays, fs=1.0))
@@ -522,8 +686,8 @@ def test_channels_of_two_rates_in_one_table_are_split(tmp_path):
 
 def test_a_label_of_an_unknown_name_is_reported(tmp_path):
     with pytest.warns(td.DataWarning, match="Several rows share each time|The data say 200 Hz") as said:
-        mixed_table(tmp_path, "time,crystal,value", lambda n, k: n / 100)
-    assert "'crystal' goes round 2 values" in str(said[0].message)
+        mixed_table(tmp_path, "time,tower,value", lambda n, k: n / 100)
+    assert "'tower' goes round 2 values" in str(said[0].message)
 
 
 def test_a_state_in_words_does_not_split_a_steady_stream(tmp_path):

@@ -48,7 +48,7 @@ def test_cait(tmp_path):
     assert recording.names == ["events/event/0", "events/event/1"] and "events/mainpar" in recording.skipped
     assert np.array_equal(recording.read("events/event/1"), RECORDS[1]) and first(recording, "events") == (
         25e3,
-        1.7e9 + 0.25,
+        1.7e9 + 0.25 - 16 * 40e-6,
         "",
     )
     np.save(tmp_path / "f.npy", RECORDS)

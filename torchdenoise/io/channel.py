@@ -35,7 +35,7 @@ class Channel:
         dump: The number of its file within that acquisition. A number that is skipped means a gap.
         kind: What the records were triggered on, such as noise or test pulses, in a file that keeps those apart.
         labels: The columns that say which detector each record belongs to, in a table that several share.
-        event_numbers: The number of each record's event, in such a table.
+        event_numbers: The number of each record's event, or else its stamp on a clock whose unit is not known.
         is_stamped_at_trigger: Whether ``event_times`` are still the times of the triggers, as a reader found them.
             ``open_recording`` moves them to the records' first samples once it knows the rate.
     """

@@ -25,6 +25,8 @@ _BARE_UNIT = "secs?|seconds?|m?sec|(?:milli|micro|nano)(?:s|seconds)"
 NOMINAL = 1e-3
 # Numbers that would be dates spanning more than these seconds, a year, are the ticks of a digitiser's counter.
 LONGEST_RUN = 365 * DAY
+# This share of a clock's steps goes forward, which leaves room for a few that are wrong or start again.
+LEAST_RISING = 0.9
 TIME_SCALES = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "ps": 1e-12}
 
 
@@ -34,14 +36,18 @@ def is_steady(values: Any) -> bool:
     return bool(len(steps) > 2 and np.median(steps) > 0 and (np.abs(steps / np.median(steps) - 1) < 0.51).mean() > 0.9)
 
 
-def _rises(values: Any) -> bool:
+def _rises(values: Any, stamps_records: bool) -> bool:
     head = np.asarray(values[:4096], dtype=float)
     head = head[np.isfinite(head)]
     if len(head) and posix_scale(np.median(head)):
-        # Among dates, a zero is a stamp that was never set.
-        head = head[head != 0]
+        # Among dates, a zero or a negative number is a stamp that was never set.
+        head = head[head > 0]
     steps = np.diff(head)
-    return bool(len(steps) > 0 and steps.sum() > 0 and (steps >= 0).mean() > 0.9)
+    if not steps.sum() > 0:
+        return False
+    # The records of one event may stand in any order, so their stamps step back often, but never far.
+    is_nearly_sorted = stamps_records and steps[steps > 0].sum() > LEAST_RISING * np.abs(steps).sum()
+    return bool(is_nearly_sorted or (steps >= 0).mean() > LEAST_RISING)
 
 
 @dataclass(frozen=True)
@@ -128,13 +134,15 @@ class _Clock:
 
 def _clocks_among(entries: list[Entry], path: str, options: ReadOptions) -> list[_Clock]:
     found = []
+    record_counts = {len(entry.data) for entry in entries if entry.data.ndim == 2}
     for position, entry in enumerate(entries):
         if entry.data.ndim != 1:
             continue
+        stamps_records = len(entry.data) in record_counts
         name = clock_name(entry.name.removeprefix(entry.folder), entry.metadata.unit)
         if entry.is_clock or entry.data.dtype.kind in "Mm":
             name = ClockName(name.unit if name else entry.metadata.unit, name.owner if name else "")
-        elif name is None or not (_rises if name.sure else is_steady)(entry.data):
+        elif name is None or not (_rises(entry.data, stamps_records) if name.sure else is_steady(entry.data)):
             continue
         name = replace(name, unit=name.unit or entry.metadata.time_unit)
         found.append(_Clock(entry, name, position, path, options))
@@ -207,7 +215,7 @@ def _stream(entry: Entry, own: list[_Clock], users: list[Entry], in_use: list[_C
 
 def _guessed_scale(times: np.ndarray, record_length: int, fs: float | None, column: str) -> float | None:
     """Return the seconds per unit of records' times that state no unit, or None if nothing tells."""
-    known = times[np.isfinite(times) & (times != 0)].astype(float)
+    known = times[np.isfinite(times) & (times > 0)].astype(float)
     if len(known) and (scale := posix_scale(known[0])) and np.ptp(known) * scale < LONGEST_RUN:
         return scale
     if not fs or len(known) < 2:
@@ -241,6 +249,9 @@ def _records(entry: Entry, clocks: list[_Clock]) -> tuple[Channel, list[_Clock]]
         if scale:
             stated = replace(entry.metadata, start_source=f"the column {clock.entry.name!r}")
             entry = replace(entry, metadata=stated, event_times=zero + in_seconds(times.astype(float), scale))
+        elif entry.event_numbers is None:
+            # Even without a unit, equal stamps show which records of two channels belong together.
+            entry = replace(entry, event_numbers=times.astype(np.int64) if times.dtype.kind == "u" else times)
     return entry.channel(), within + between
 
 

@@ -53,7 +53,7 @@ def joined(stretches: Stretches, label: str) -> tuple[Stretches, dict[str, str]]
     if untimed:
         warn(
             f"The files of {listing(untimed, 3)} have no start times that tell them apart, so they are joined "
-            "end to end, in order of name."
+            "end to end, in order of name. If each file holds another detector, give their columns different names."
         )
     if moved:
         warn(

@@ -17,10 +17,13 @@ from torchdenoise.limits import MAX_CHANNELS, MAX_LOADED_BYTES
 
 _LABEL = re.compile(
     r"(?:f|adc|daq|mux)?(?:channel|chan|ch|detector|det|pixel|sensor|device|axis|crate|board|card|module|slot|"
-    r"digiti[sz]er)(?:id|number|num|no|name|index|idx)?|rawid|fcid"
+    r"chip|crystal|digiti[sz]er)(?:id|number|num|no|name|index|idx)?|rawid|fcid"
 )
+# These names are too vague for numbers or for records. With words, they are usual in a table with a row per sample.
+_VAGUE_LABEL = re.compile(r"name|variable|signalname")
+_EVENT_NUMBER = re.compile(r"f?(?:event|evt|ievt|trigger)(?:id|number|num|no|index|counter)?")
 # A column with one of these names is often the signal itself, or the height of a pulse.
-_MAY_BE_SIGNAL = re.compile(r"detector|det|sensor|device|axis|pixel|adc(?:channel|chan|ch)")
+_MAY_BE_SIGNAL = re.compile(r"detector|det|sensor|device|axis|pixel|crystal|adc(?:channel|chan|ch)")
 _SAMPLE_NUMBER = re.compile(r"samples?(?:number|num|no|index)?|index|idx|n|i")
 # No digitiser has more inputs. An "ADC channel" with more values is the height of a pulse.
 MOST_ADC_INPUTS = 64
@@ -45,6 +48,15 @@ def column_key(name: str) -> str:
 def is_label_name(name: str) -> bool:
     """Return whether a column of this name may say which channel a row belongs to."""
     return bool(_LABEL.fullmatch(column_key(name)))
+
+
+def is_name_for_label_words(name: str) -> bool:
+    """Return whether a column of this name may say which channel a row belongs to, if it holds words."""
+    return is_label_name(name) or bool(_VAGUE_LABEL.fullmatch(column_key(name)))
+
+
+def is_event_number_name(name: str) -> bool:
+    return bool(_EVENT_NUMBER.fullmatch(column_key(name)))
 
 
 def is_sample_number_name(name: str) -> bool:
@@ -143,11 +155,15 @@ def _is_a_reading(column: Entry, others: list[Entry], clock: Entry | None) -> bo
     """Return whether the other columns tell the channels apart without this one, as beside a board's temperature."""
     without, together = _groups(others), _groups([*others, column])
     if len(together) == len(without) or share_in_rounds(without) < LEAST_REGULAR:
+        # The column splits nothing further, or the others make no pattern without it.
         return False
     if share_in_rounds(together) < LEAST_REGULAR:
+        # The column spoils the pattern that the others make.
         return True
     if clock is None or _round_length(together) != _round_length(without):
+        # The column makes the round longer, as a second board does, or there is no clock to ask.
         return False
+    # The column changes slowly. If it were a label, each of the other channels would meet every time more than once.
     return _has_one_row_per_tick(np.asarray(clock.data[:HEAD_ROWS]), without)
 
 
@@ -201,7 +217,7 @@ def warn_of_unknown_labels(table: list[Entry], clock: Entry) -> None:
         if is_label and all(np.array_equal(times[rows[:-1]], ticks[: len(rows) - 1]) for rows in groups):
             warn(
                 f"Several rows share each time in {clock.name!r}, and the column {entry.name!r} goes round "
-                f"{len(groups)} values meanwhile. The rows are read as one stream. If that column says which channel "
+                f"{len(groups)} values meanwhile. The rows are read as one channel. If that column says which channel "
                 "a row belongs to, rename it to 'channel'."
             )
             return

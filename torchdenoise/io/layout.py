@@ -12,7 +12,7 @@ from torchdenoise.errors import InputError
 from torchdenoise.io.channel import Contents, ReadOptions, Skipped
 from torchdenoise.io.clock_columns import clock_name, timed
 from torchdenoise.io.entry import Entry
-from torchdenoise.io.labels import is_label_name
+from torchdenoise.io.labels import is_name_for_label_words
 from torchdenoise.io.lazy import field, take
 from torchdenoise.io.shared_tables import with_labels_applied
 from torchdenoise.limits import MAX_CHANNELS
@@ -100,7 +100,7 @@ def _split(entry: Entry, path: str, stem: str, options: ReadOptions) -> Iterator
             for part in _split(inner, path, stem, options):
                 yield replace(part, alias=part.name.removeprefix(prefix)) if isinstance(part, Entry) else part
         return
-    is_label = data.ndim == 1 and len(data) > 1 and is_label_name(entry.name)
+    is_label = data.ndim == 1 and len(data) > 1 and is_name_for_label_words(entry.name)
     if not is_label and (skipped := _unfit(entry, entry.name or stem)):
         yield skipped
         return

@@ -49,7 +49,7 @@ START_KEYS = [
     "x0",
     "epoch",
 ]
-UNIT_KEYS = ["unit", "units", "unitstring", "yunits"]
+UNIT_KEYS = ["unit", "units", "unitstring", "yunits", "niunitdescription"]
 COLUMN_KEYS = ["channels", "channelnames", "columns", "columnnames", "names", "labels"]
 AXIS_UNIT_KEYS = ["timeunit", "timeunits", "xunit", "xunits", "horizontalunits", "wfxunitstring"]
 PRETRIGGER_KEY = re.compile(

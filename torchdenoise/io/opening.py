@@ -15,6 +15,8 @@ from functools import lru_cache
 from pathlib import Path
 from typing import Any, Unpack
 
+import numpy as np
+
 from torchdenoise.errors import DataWarning, InputError, listing, one_of, suggestion, warn
 from torchdenoise.io.channel import Channel, Contents, ReadKeywords, ReadOptions, Skipped
 from torchdenoise.io.metadata import NO_TIME
@@ -56,7 +58,8 @@ def open_recording(paths: PathLike | Sequence[PathLike], **options: Unpack[ReadK
         raise InputError(f"There is no reading option {name!r}.{suggestion(name, ReadOptions.__dataclass_fields__)}")
     settings = ReadOptions(**options)
     contents, files = _read_all(paths, settings)
-    channels = records_by_label([item for item in contents if isinstance(item, Channel)])
+    channels = _with_lost_stamps_filled([item for item in contents if isinstance(item, Channel)])
+    channels = records_by_label(channels)
     channels = _with_rate(_with_aliases(channels), settings.fs)
     channels = with_streams([_stamped_at_first_sample(channel) for channel in channels], settings.layout)
     recording = Recording(channels, label=_label(files))
@@ -175,7 +178,7 @@ def _read(path: Path, options: ReadOptions) -> Contents:
     module, function = reader.split(".")
     with reading(path, description):
         contents = getattr(importlib.import_module(f"torchdenoise.io.readers.{module}"), function)(path, options)
-    channels = [_from_file(item, str(path)) for item in contents if isinstance(item, Channel)]
+    channels = [replace(item, file=str(path)) for item in contents if isinstance(item, Channel)]
     skipped = [item for item in contents if isinstance(item, Skipped)]
     lost = [f"{item.name!r} {item.reason}" for item in skipped if item.lost]
     if not channels:
@@ -195,12 +198,24 @@ def _read(path: Path, options: ReadOptions) -> Contents:
     return [*channels, *skipped]
 
 
-def _from_file(channel: Channel, file: str) -> Channel:
-    if channel.event_times is None:
-        return replace(channel, file=file)
-    times = with_lost_stamps_filled(channel.event_times, file)
-    start = channel.start if times is channel.event_times else float(times[0])
-    return replace(channel, file=file, event_times=times, start=start)
+def _with_lost_stamps_filled(channels: list[Channel]) -> list[Channel]:
+    """Guess lost stamps from the same file, or from the channel's other files if one has no stamp at all."""
+    stamps: dict[str, dict[int, np.ndarray]] = defaultdict(dict)
+    for index, channel in enumerate(channels):
+        if channel.event_times is not None:
+            stamps[channel.name][index] = channel.event_times
+    result = list(channels)
+    for own in stamps.values():
+        blank = [index for index, times in own.items() if not (times > 0).any()]
+        for group in [list(own)] if blank else [[index] for index in own]:
+            label = channels[(blank or group)[0]].file + (" and the files beside it" if len(group) > 1 else "")
+            stated = np.concatenate([own[index] for index in group])
+            filled = with_lost_stamps_filled(stated, label)
+            if filled is not stated:
+                edges = np.cumsum([len(own[index]) for index in group])[:-1]
+                for index, times in zip(group, np.split(filled, edges), strict=True):
+                    result[index] = replace(channels[index], event_times=times, start=float(times[0]))
+    return result
 
 
 def _with_aliases(channels: list[Channel]) -> list[Channel]:

@@ -14,6 +14,8 @@ from torchdenoise.sources import as_floats
 
 # Two records whose starts differ by more than this share of their length have too little in common to be partners.
 MOST_DELAY = 1 / 8
+# Channels that share fewer of their records were not triggered together.
+LEAST_PAIRED = 0.5
 
 
 def _positions(pieces: list[Channel], origin: Channel) -> np.ndarray:
@@ -84,35 +86,65 @@ def _records_slip_into_the_next_tick(own: np.ndarray, other: np.ndarray) -> bool
     return bool(slips.sum() > 1 and in_a_slip[surplus != 0].mean() >= 0.5)
 
 
+def _events(pieces: list[Channel], by_file: bool, in_laps: bool) -> list[tuple[str, int, float]]:
+    """Return what identifies each record's event: its file, how often its counter has started again, and its number."""
+    events = []
+    for piece in pieces:
+        numbers = np.asarray(piece.event_numbers)
+        # Rows that are slightly out of order step back by little, and a counter that starts again by most of its range.
+        starts_again = np.diff(numbers, prepend=numbers[0]) < -np.ptp(numbers) / 2
+        laps = np.cumsum(starts_again) if in_laps else np.zeros(len(numbers), dtype=int)
+        file = piece.file if by_file else ""
+        events += [(file, lap, number) for lap, number in zip(laps.tolist(), numbers.tolist(), strict=True)]
+    return events
+
+
+def _count_their_own_triggers(own: list[Channel], others: list[Channel]) -> bool:
+    """Return whether the numbers only count the rows of two channels that have triggered unequally often."""
+    if not all((np.diff(np.asarray(piece.event_numbers)) == 1).all() for piece in own + others):
+        return False
+    surplus = abs(sum(len(piece.data) for piece in own) - sum(len(piece.data) for piece in others))
+    # A file that is cut off within an event explains one record without a partner.
+    return surplus > len(own)
+
+
 def _partners_by_number(own: list[Channel], others: list[Channel]) -> np.ndarray | None:
-    """Pair records by the number of their event. Return None if they have none, or if the numbers only count rows."""
+    """Return the index of the record that has each record's event number, or -1.
+
+    None means that the numbers say nothing: they are missing, they repeat, or the two channels have none in common.
+    """
     if any(piece.event_numbers is None for piece in own + others):
         return None
-    wanted, offered = (
-        [(piece.file, number) for piece in pieces for number in np.asarray(piece.event_numbers).tolist()]
-        for pieces in (own, others)
+    # A counter may start again in each file, but channels can only be compared by file if they share their files.
+    shared_files = {piece.file for piece in own} & {piece.file for piece in others}
+    by_file = bool(shared_files)
+    compared = ([piece for piece in pieces if piece.file in shared_files] or pieces for pieces in (own, others))
+    if _count_their_own_triggers(*compared):
+        return None
+    for in_laps in (False, True):
+        wanted = _events(own, by_file, in_laps)
+        offered = _events(others, by_file, in_laps)
+        index_of = {event: index for index, event in enumerate(offered)}
+        if len(index_of) == len(offered) and len(set(wanted)) == len(wanted):
+            chosen = np.array([index_of.get(event, -1) for event in wanted])
+            return chosen if (chosen >= 0).any() else None
+    return None
+
+
+def _partners_without_times(own: list[Channel], others: list[Channel]) -> np.ndarray | None:
+    chosen = _partners_by_number(own, others)
+    if chosen is None or (chosen >= 0).mean() >= LEAST_PAIRED or len(chosen) != sum(len(p.data) for p in others):
+        return chosen
+    warn(
+        f"{own[0].name!r} and {others[0].name!r} have equally many records, which are paired in order, although only "
+        f"{(chosen >= 0).sum()} of their {len(chosen)} event numbers or stamps agree. If the two were triggered apart, "
+        "one cannot clean the other."
     )
-    index_of = {event: index for index, event in enumerate(offered)}
-    chosen = np.array([index_of.get(event, -1) for event in wanted])
-    return chosen if len(index_of) == len(offered) and (chosen >= 0).any() else None
+    return None
 
 
-def partners(own: list[Channel], others: list[Channel]) -> np.ndarray | None:
-    """Return, for each record, the index of its partner or -1. None means that they are to be paired in order."""
-    if own is others:
-        return None
-    if any(piece.event_times is None for piece in own + others):
-        return _partners_by_number(own, others)
-    origin = own[0]
-    wanted, offered = _positions(own, origin), _positions(others, origin)
-    slack = 1 + 2 * float(np.spacing(abs(origin.start or 0.0))) * (origin.fs or 0)
-    # A constant offset is a delay like any other, and the transfer function takes it up.
-    most_delay = MOST_DELAY * origin.data.shape[1]
-    if len(wanted) == len(offered) and np.ptp(wanted - offered) < slack and abs(wanted[0] - offered[0]) < most_delay:
-        return None
-    if (tick := _shared_tick(own, others)) * (origin.fs or 0) > most_delay:
-        return partners_by_tick(_times(own), _times(others), tick)
-    slack += tick * (origin.fs or 0)
+def _nearest_partners(wanted: np.ndarray, offered: np.ndarray, most_delay: float, slack: float) -> np.ndarray:
+    """Pair each start with the nearest one, if it lies within ``slack`` of the usual delay. All are in samples."""
     order = np.argsort(offered, kind="stable")
     after = np.searchsorted(offered[order], wanted).clip(1, len(order) - 1)
     around = order[np.stack([after - 1, after]).clip(0)]
@@ -122,6 +154,34 @@ def partners(own: list[Channel], others: list[Channel]) -> np.ndarray | None:
     delay = np.sort(near)[len(near) // 2] if len(near) else 0.0
     # Without the quarter of a sample, rounding would decide about records that are one whole sample off.
     return np.where(np.abs(apart - delay) < slack - 0.25, nearest, -1)
+
+
+def partners(own: list[Channel], others: list[Channel]) -> np.ndarray | None:
+    """Return, for each record, the index of its partner or -1. None means that they are to be paired in order."""
+    if own is others:
+        return None
+    if any(piece.event_times is None for piece in own + others):
+        return _partners_without_times(own, others)
+    origin = own[0]
+    fs = origin.fs or 0.0
+    # The starts, and the three tolerances below, are in samples.
+    wanted = _positions(own, origin)
+    offered = _positions(others, origin)
+    most_delay = MOST_DELAY * origin.data.shape[1]
+    rounding = 1 + 2 * float(np.spacing(abs(origin.start or 0.0))) * fs
+    tick_seconds = _shared_tick(own, others)
+    tick = tick_seconds * fs
+
+    # Event numbers are exact where stamps are coarse or scatter, so they decide unless the stamps contradict them.
+    by_number = _partners_by_number(own, others)
+    if by_number is not None and (np.abs(offered[by_number] - wanted)[by_number >= 0] < most_delay).all():
+        return None if np.array_equal(by_number, np.arange(len(offered))) else by_number
+    # A constant offset is a delay like any other, and the transfer function takes it up.
+    if len(wanted) == len(offered) and np.ptp(wanted - offered) < rounding and abs(wanted[0] - offered[0]) < most_delay:
+        return None
+    if tick > most_delay:
+        return partners_by_tick(_times(own), _times(others), tick_seconds)
+    return _nearest_partners(wanted, offered, most_delay, rounding + tick)
 
 
 def reordered(pieces: list[Channel], chosen: np.ndarray) -> LazyArray:

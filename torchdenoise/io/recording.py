@@ -19,14 +19,12 @@ from torchdenoise.errors import InputError, listing, positive, suggestion, warn
 from torchdenoise.io.channel import Channel
 from torchdenoise.io.joining import joined, unbroken
 from torchdenoise.io.lazy import flattened
-from torchdenoise.io.pairing import partners, reordered
+from torchdenoise.io.pairing import LEAST_PAIRED, partners, reordered
 from torchdenoise.io.placement import Placed, place
 from torchdenoise.limits import MAX_CHANNELS, check_loaded_size
 from torchdenoise.sources import Sliceable, Span, as_array, to_tensor
 
 Names = str | Sequence[str]
-# Channels that share fewer of their records were not triggered together.
-LEAST_PAIRED = 0.5
 SIMULATION = "The simulation"
 
 
@@ -282,8 +280,8 @@ class RecordingSource:
 
     def not_cut_together(self, name: str) -> str:
         return (
-            f"The trigger times of {name!r} and {self.grid!r} differ, so their records were not cut together. "
-            "Use channels that share their triggers, or continuous data."
+            f"The trigger times of {name!r} and {self.grid!r} differ, or their event numbers do, so their records were "
+            "not cut together. Use channels that share their triggers, or continuous data."
         )
 
     def coverage(self, name: str) -> list[Span]:
@@ -301,8 +299,8 @@ class RecordingSource:
         for name, count in self.unpaired.items():
             if count and self.input_names:
                 warn(
-                    f"{count} of the {len(self.segments)} records of {self.grid!r} have none of {name!r} at their "
-                    "time, so that sensor counts as missing there."
+                    f"{count} of the {len(self.segments)} records of {self.grid!r} have no partner in {name!r}, "
+                    "so that sensor counts as missing there."
                 )
         for name in self.input_names if not self.event_length else ():
             self._warn_if_length_belies_rate(name)

@@ -27,10 +27,11 @@ def clock_resolution(times: np.ndarray) -> float:
 
 
 def with_lost_stamps_filled(times: np.ndarray, file: str) -> np.ndarray:
-    """Return the stamps with a guess for each that is missing, or that is zero although the others are dates."""
+    """Return the stamps with a guess for each that is missing, or that is not positive although others are dates."""
     is_known = np.isfinite(times)
-    if is_known.any() and posix_scale(float(np.median(times[is_known]))) == 1:
-        is_known &= times != 0
+    is_positive = is_known & (times > 0)
+    if is_positive.any() and posix_scale(float(np.median(times[is_positive]))) == 1:
+        is_known = is_positive
     if is_known.all() or is_known.sum() < 2:
         return times
     warn(

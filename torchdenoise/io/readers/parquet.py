@@ -9,7 +9,7 @@ import numpy as np
 from torchdenoise.errors import InputError
 from torchdenoise.io.channel import Contents, ReadOptions, Skipped
 from torchdenoise.io.entry import Entry
-from torchdenoise.io.labels import is_label_name
+from torchdenoise.io.labels import is_name_for_label_words
 from torchdenoise.io.layout import MOST_COMPONENTS, channels_from
 from torchdenoise.io.lazy import LazyArray
 from torchdenoise.io.metadata import metadata_of, own_record
@@ -40,7 +40,7 @@ def read(path: Path, options: ReadOptions) -> Contents:
         if is_index and first.dtype.kind in "iu":
             entries.append(Skipped(column.name, "numbers the rows"))
             continue
-        if first.dtype == object and first.ndim == 1 and is_label_name(column.name):
+        if first.dtype == object and first.ndim == 1 and is_name_for_label_words(column.name):
             with _opened(path) as file:
                 words = np.array(file.read([column.name])[column.name].to_pylist(), dtype=str)
             entries.append(Entry(column.name, words, metadata_of(), group=""))

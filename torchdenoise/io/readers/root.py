@@ -12,7 +12,7 @@ from torchdenoise.errors import InputError
 from torchdenoise.io.channel import Contents, ReadOptions, Skipped
 from torchdenoise.io.clock_columns import clock_name
 from torchdenoise.io.entry import Entry
-from torchdenoise.io.labels import as_labels, is_label_name
+from torchdenoise.io.labels import as_labels, is_event_number_name, is_label_name, is_name_for_label_words
 from torchdenoise.io.layout import MOST_COMPONENTS, channels_from
 from torchdenoise.io.lazy import by_rows
 from torchdenoise.io.metadata import metadata_of
@@ -75,7 +75,7 @@ def _branches(path: Path, tree: Any) -> tuple[dict[str, Any], dict[str, Any]]:
             is_constant = head.ndim == 1 and head.dtype.kind in "biuf" and len(head) and (head == head[0]).all()
             if is_constant and (len(head) == 1 or metadata_of({name: head[0]}).fs):
                 found[name], settings[name] = Skipped(name, "is a setting"), head[0]
-            elif head.dtype.kind == "U" and head.ndim == 1 and is_label_name(name):
+            elif head.dtype.kind == "U" and head.ndim == 1 and is_name_for_label_words(name):
                 found[name] = _entries(tree[name], 0, int(tree.num_entries))
             elif head.dtype.kind not in "biuf" or not len(head):
                 found[name] = Skipped(name, "holds text or objects" if len(head) else "is empty")
@@ -93,12 +93,17 @@ def _entries_of(tree: str, branches: dict[str, Any], metadata: Any) -> Iterator[
             yield data
         elif name in waveforms or not waveforms:
             yield Entry(name, data, metadata, group=tree, layout="events" if waveforms else "columns")
-        elif data.ndim == 1 and is_label_name(name) and as_labels(data[:HEAD_ENTRIES]) is not None:
+        elif data.ndim == 1 and _tells_records_apart(name, data):
             yield Entry(name, data, metadata, group=tree)
         elif data.ndim == 1 and (clock := clock_name(name)) and clock.sure:
             yield Entry(name, data, metadata, group=tree, is_clock=True)
         else:
             yield Skipped(name, "has one value for each record")
+
+
+def _tells_records_apart(name: str, data: Any) -> bool:
+    """Return whether a branch gives each record's detector or its event."""
+    return (is_label_name(name) or is_event_number_name(name)) and as_labels(data[:HEAD_ENTRIES]) is not None
 
 
 def _entries(branch: Any, start: int, stop: int) -> np.ndarray:

@@ -25,6 +25,8 @@ from torchdenoise.io.succession import jitter_of, succession_of
 from torchdenoise.io.units import distinct_units, is_time_unit, seconds_in
 
 Properties = dict[str, Any]
+# These are the properties of a channel, of its group and of the file, in that order. The nearest that is set counts.
+Scopes = tuple[Properties, ...]
 START_KEYS = ("wf_start_time", "wf_start_offset")
 # npTDMS rounds times to this many seconds.
 RESOLUTION = 1e-6
@@ -42,11 +44,11 @@ class _Change:
 
 @dataclass(frozen=True)
 class _Span:
-    """The samples ``first`` to ``last`` of a channel, which share their ``properties``."""
+    """The samples ``first`` to ``last`` of a channel, which share their properties."""
 
     first: int
     last: int
-    properties: Properties
+    scopes: Scopes
 
 
 def read(path: Path, options: ReadOptions) -> Contents:
@@ -59,11 +61,10 @@ def read(path: Path, options: ReadOptions) -> Contents:
     entries, timing = [], {}
     for group, channel in found:
         name = channel.name if names.count(channel.name) == 1 else f"{group.name}/{channel.name}"
-        outer = (group.properties, file.properties)
-        spans = _spans(channel, _changes_for(channel, group, changes), f"{name!r} in {path}")
-        _warn_if_unit_changes(path, name, spans)
-        data = by_rows((len(channel),), channel.dtype, _reader(path, file, channel, spans, outer))
-        timing[name] = [(span, _metadata(span.properties, outer)) for span in spans]
+        spans = _spans(channel, (channel.path, group.path, "/"), changes, f"{name!r} in {path}")
+        timing[name] = [(span, _metadata(span.scopes)) for span in spans]
+        _warn_if_unit_changes(path, name, [stated.unit for _, stated in timing[name]])
+        data = by_rows((len(channel),), channel.dtype, _reader(path, file, channel, spans))
         entries.append(Entry(name, data, timing[name][0][1], group=group.name))
     contents = channels_from(entries, str(path), path.stem, options)
     return [part for item in contents for part in _by_stamps(item, timing.get(item.name, []))]
@@ -100,37 +101,57 @@ def _scale_in(properties: Properties) -> Properties:
     return {key: value for key, value in properties.items() if key.startswith("NI_")}
 
 
-def _changes_for(channel: Any, group: Any, changes: dict[str, list[_Change]]) -> list[tuple[int, Properties]]:
-    """Return the sample at which each change takes effect. A channel without a scale has its group's or the file's."""
-    own = list(changes[channel.path])
-    scaled = (
-        name
-        for name in (channel.path, group.path, "/")
-        if any(key.startswith("NI_Scale[") for change in changes[name] for key in change.properties)
-    )
-    if (owner := next(scaled, channel.path)) != channel.path:
-        own += [replace(change, properties=_scale_in(change.properties)) for change in changes[owner]]
-    placed = [(change.counts_before.get(channel.path, 0), change.properties) for change in own]
-    return sorted(placed, key=lambda pair: pair[0])
+def _is_about_samples(key: str, value: Any) -> bool:
+    """Return whether a property says how samples are timed or scaled, or in what unit they are."""
+    return bool(_SPAN_KEY.match(key)) or metadata_of({key: value}) != Metadata()
 
 
-def _spans(channel: Any, changes: list[tuple[int, Properties]], label: str) -> list[_Span]:
-    """Cut a channel wherever its timing, scale or unit changes. A property holds from the segment that sets it."""
-    first_values, last_values = dict(channel.properties), dict(channel.properties)
-    for _, own in reversed(changes):
-        first_values |= own
-    for _, own in changes:
-        last_values |= own
-    # A property that is first set in a later segment also holds for the samples before that.
-    current = first_values
-    starts = {0: current}
-    for first, own in changes:
-        changed = {key: value for key, value in own.items() if _SPAN_KEY.match(key) and value != current[key]}
-        if changed and first < len(channel):
-            current = current | changed
-            starts[first] = current
+def _news(stated: Properties, current: Properties) -> Properties:
+    """Return those of the ``stated`` properties that change how samples are read."""
+    changed = {key: value for key, value in stated.items() if key not in current or value != current[key]}
+    return {key: value for key, value in changed.items() if _is_about_samples(key, value)}
+
+
+def _at_the_start(histories: list[list[tuple[int, Properties]]]) -> Scopes:
+    """Return the properties of the first sample.
+
+    A property that is first set in a later segment also holds before that, unless the group or the file gave it.
+    """
+    scopes: list[Properties] = []
+    given_outside: Properties = {}
+    for history in reversed(histories):
+        is_scaled_outside = any(key.startswith("NI_Scale[") for key in given_outside)
+        first_values: Properties = {}
+        for sample, stated in history:
+            for key, value in stated.items():
+                replaces_outer = key in given_outside or (is_scaled_outside and key.startswith("NI_"))
+                if sample == 0 or not replaces_outer:
+                    first_values.setdefault(key, value)
+        given_outside |= {key: value for sample, stated in history if sample == 0 for key, value in stated.items()}
+        scopes.insert(0, first_values)
+    return tuple(scopes)
+
+
+def _spans(channel: Any, owners: tuple[str, ...], changes: dict[str, list[_Change]], label: str) -> list[_Span]:
+    """Cut a channel wherever its timing, scale or unit changes. A property holds from the segment that sets it.
+
+    The ``owners`` are the paths of the channel, of its group and of the file.
+    """
+    histories = [
+        [(change.counts_before.get(channel.path, 0), change.properties) for change in changes[owner]]
+        for owner in owners
+    ]
+    in_order = [(sample, depth, stated) for depth, history in enumerate(histories) for sample, stated in history]
+    current = list(_at_the_start(histories))
+    starts = {0: tuple(current)}
+    for sample, depth, stated in sorted(in_order, key=lambda change: change[0]):
+        if news := _news(stated, current[depth]):
+            current[depth] = current[depth] | news
+            if sample < len(channel):
+                starts[sample] = tuple(current)
     if len(starts) == 1:
-        return [_Span(0, len(channel), _corrected(current, last_values, label))]
+        corrected = (_corrected(during, after, label) for during, after in zip(starts[0], current, strict=True))
+        return [_Span(0, len(channel), tuple(corrected))]
     lasts = [*list(starts)[1:], len(channel)]
     return [_Span(first, last, own) for (first, own), last in zip(starts.items(), lasts, strict=True)]
 
@@ -138,7 +159,7 @@ def _spans(channel: Any, changes: list[tuple[int, Properties]], label: str) -> l
 def _corrected(during: Properties, after: Properties, label: str) -> Properties:
     """A value that is written after the last sample corrects the earlier one. A new start belongs to an empty run."""
     after = after | {key: during[key] for key in START_KEYS if key in during}
-    if changed := [key for key, value in after.items() if _SPAN_KEY.match(key) and value != during[key]]:
+    if changed := list(_news(after, during)):
         warn(
             f"For {label}, {listing(changed, 3)} was written again after the last sample, and that later value is "
             "used. If it belongs to a run that was broken off, the rate or the scale is wrong."
@@ -146,35 +167,37 @@ def _corrected(during: Properties, after: Properties, label: str) -> Properties:
     return after
 
 
-def _warn_if_unit_changes(path: Path, name: str, spans: list[_Span]) -> None:
-    units = distinct_units(str(span.properties.get("unit_string", "")) for span in spans)
-    if len(units) > 1:
+def _warn_if_unit_changes(path: Path, name: str, stated: list[str]) -> None:
+    if len(units := distinct_units(stated)) > 1:
         warn(
             f"{path}: the unit of {name!r} changes between segments ({listing(units)}). The numbers are read as they "
             "stand, so amplitudes before and after cannot be compared. Save each unit in a file of its own."
         )
 
 
-def _metadata(own: Properties, outer: tuple[Properties, ...]) -> Metadata:
-    if any(key in own for key in START_KEYS):
-        unit = str(own.get("wf_xunit_string", ""))
-        offset = float(own.get("wf_start_offset", 0.0)) * (seconds_in(unit) if is_time_unit(unit) else 1)
-        own = own | {"start_time_s": (as_seconds(own.get("wf_start_time")) or 0.0) + offset}
-    return metadata_of(own, *outer)
+def _metadata(scopes: Scopes) -> Metadata:
+    return metadata_of(*map(_with_start_in_seconds, scopes))
 
 
-def _reader(path: Path, file: Any, channel: Any, spans: list[_Span], outer: tuple[Properties, ...]) -> Any:
+def _with_start_in_seconds(own: Properties) -> Properties:
+    if not any(key in own for key in START_KEYS):
+        return own
+    unit = str(own.get("wf_xunit_string", ""))
+    offset = float(own.get("wf_start_offset", 0.0)) * (seconds_in(unit) if is_time_unit(unit) else 1)
+    return own | {"start_time_s": (as_seconds(own.get("wf_start_time")) or 0.0) + offset}
+
+
+def _reader(path: Path, file: Any, channel: Any, spans: list[_Span]) -> Any:
     """Return a function that reads samples, each with the scale of its own segment."""
-    scales = [(next(alike).first, own) for own, alike in groupby(spans, lambda span: _scale_in(span.properties))]
-    return partial(_read, path, file, channel, scales, outer)
+    runs = groupby(spans, lambda span: tuple(map(_scale_in, span.scopes)))
+    return partial(_read, path, file, channel, [(next(alike).first, scopes) for scopes, alike in runs])
 
 
 def _read(
     path: Path,
     _open_file: Any,
     channel: Any,
-    scales: list[tuple[int, Properties]],
-    outer: tuple[Properties, ...],
+    scales: list[tuple[int, Scopes]],
     start: int,
     stop: int,
 ) -> np.ndarray:
@@ -189,7 +212,7 @@ def _read(
             low, high = max(start, first), min(stop, last)
             if low < high:
                 raw = channel.read_data(low, high - low, scaled=False)
-                is_daqmx, scaling = isinstance(raw, dict), get_scaling(own, *outer)
+                is_daqmx, scaling = isinstance(raw, dict), get_scaling(*own)
                 chunk = SimpleNamespace(data=None if is_daqmx else raw, scaler_data=raw if is_daqmx else {})
                 parts.append(raw if scaling is None else scaling.scale(chunk))
         return np.concatenate(parts)
@@ -201,6 +224,8 @@ def _by_stamps(item: Channel | Skipped, spans: list[tuple[_Span, Metadata]]) -> 
         return [item]
     if len({stated.fs for _, stated in spans}) > 1:
         return [Skipped(item.name, "changes its rate from one segment to another; save each rate apart", lost=True)]
+    if all(stated.start is None for _, stated in spans):
+        return [item]
     # A segment that repeats the last stamp, or has none, simply goes on.
     stamped = [next(group) for _, group in groupby(spans, lambda pair: pair[1].start)]
     firsts = np.array([span.first for span, _ in stamped])

@@ -19,7 +19,7 @@ from torchdenoise.errors import InputError, warn
 from torchdenoise.io.channel import Contents, ReadOptions, Skipped
 from torchdenoise.io.clock_columns import clock_name, is_steady, timed
 from torchdenoise.io.entry import Entry
-from torchdenoise.io.labels import is_label_name
+from torchdenoise.io.labels import is_name_for_label_words
 from torchdenoise.io.lazy import LazyArray, take
 from torchdenoise.io.metadata import Metadata, folded, metadata_of, name_and_unit, own_record, settings_of
 from torchdenoise.io.packed import Lines, unpacked_name
@@ -53,7 +53,7 @@ class _Parser:
             )
         # These columns of words say which channel a row belongs to. Each word is numbered as it is met.
         self.codes: dict[int, dict[str, int]] = {
-            column: {} for column in dialect.worded if is_label_name(_label(dialect, column)[0])
+            column: {} for column in dialect.worded if is_name_for_label_words(_label(dialect, column)[0])
         }
 
     def table(self) -> LazyArray:
