@@ -616,6 +616,18 @@ def test_detectors_that_count_their_own_triggers_are_not_paired(tmp_path):
         td.open_recording(write_hdf5(tmp_path / "f.h5", arrays, fs=1000.0)).select("a/wave", "b/wave")
 
 
+def test_two_digitisers_that_count_from_zero_and_from_one_pair_in_order(tmp_path):
+    waves = np.arange(40)[:, None] + np.zeros(64)
+    arrays = {"a/event": np.arange(40), "a/wave": waves, "b/event": np.arange(1, 41), "b/wave": waves}
+    assert_pairs_are_of_one_event(td.open_recording(write_hdf5(tmp_path / "f.h5", arrays, fs=1e3)), "a/wave", "b/wave")
+
+
+def test_a_table_that_is_cut_within_an_event_at_both_ends_pairs_by_number(tmp_path):
+    events, channel = np.repeat(np.arange(51), 2)[1:-1], np.tile([1, 2], 51)[1:-1]
+    arrays = {"event": events, "channel": channel, "wave": events[:, None] + np.zeros(64)}
+    assert_pairs_are_of_one_event(td.open_recording(write_hdf5(tmp_path / "f.h5", arrays, fs=1000.0)))
+
+
 def test_equally_many_records_whose_numbers_disagree_are_paired_with_a_warning(tmp_path):
     arrays = {"a/event": 3 * np.arange(50), "b/event": 4 * np.arange(50)}
     arrays |= {"a/wave": np.ones((50, 64)), "b/wave": np.ones((50, 64))}

@@ -38,6 +38,7 @@ class Channel:
         event_numbers: The number of each record's event, or else its stamp on a clock whose unit is not known.
         is_stamped_at_trigger: Whether ``event_times`` are still the times of the triggers, as a reader found them.
             ``open_recording`` moves them to the records' first samples once it knows the rate.
+        table: The name of the table from which its records were split, if several detectors share one.
     """
 
     name: str
@@ -60,6 +61,7 @@ class Channel:
     dump: int = 0
     event_numbers: np.ndarray | None = None
     is_stamped_at_trigger: bool = False
+    table: str = ""
 
 
 @dataclass(frozen=True)

@@ -99,28 +99,26 @@ def _events(pieces: list[Channel], by_file: bool, in_laps: bool) -> list[tuple[s
     return events
 
 
-def _count_their_own_triggers(own: list[Channel], others: list[Channel]) -> bool:
-    """Return whether the numbers only count the rows of two channels that have triggered unequally often."""
-    if not all((np.diff(np.asarray(piece.event_numbers)) == 1).all() for piece in own + others):
-        return False
-    surplus = abs(sum(len(piece.data) for piece in own) - sum(len(piece.data) for piece in others))
-    # A file that is cut off within an event explains one record without a partner.
-    return surplus > len(own)
+def _run_in_step(own: list[Channel], others: list[Channel]) -> bool:
+    """Return whether two channels' numbers differ by a constant from row to row, as two separate counters do."""
+    first, second = (np.concatenate([np.asarray(piece.event_numbers) for piece in each]) for each in (own, others))
+    count = min(len(first), len(second))
+    return bool(np.ptp(first[:count] - second[:count]) == 0)
 
 
 def _partners_by_number(own: list[Channel], others: list[Channel]) -> np.ndarray | None:
     """Return the index of the record that has each record's event number, or -1.
 
-    None means that the numbers say nothing: they are missing, they repeat, or the two channels have none in common.
+    None means that the numbers say nothing. They are missing or repeat, each channel has a counter of its own, or the
+    two channels have no number in common.
     """
     if any(piece.event_numbers is None for piece in own + others):
         return None
-    # A counter may start again in each file, but channels can only be compared by file if they share their files.
-    shared_files = {piece.file for piece in own} & {piece.file for piece in others}
-    by_file = bool(shared_files)
-    compared = ([piece for piece in pieces if piece.file in shared_files] or pieces for pieces in (own, others))
-    if _count_their_own_triggers(*compared):
+    share_a_table = bool(own[0].table) and own[0].table == others[0].table
+    if not share_a_table and _run_in_step(own, others):
         return None
+    # A counter may start again in each file, but channels can only be compared by file if they share their files.
+    by_file = bool({piece.file for piece in own} & {piece.file for piece in others})
     for in_laps in (False, True):
         wanted = _events(own, by_file, in_laps)
         offered = _events(others, by_file, in_laps)

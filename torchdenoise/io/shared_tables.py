@@ -205,6 +205,7 @@ def _split_records(pieces: list[Channel]) -> list[Channel]:
                 event_numbers=None if piece.event_numbers is None else piece.event_numbers[own - first],
                 start=piece.start if times is None else float(times[0]),
                 labels=None,
+                table=piece.name,
             )
             parts.append(part)
     return parts or pieces
