@@ -5,13 +5,9 @@ the imports and ``__all__``; a test holds the three lists together.
 """
 
 import importlib
-import sys
 from typing import TYPE_CHECKING
 
-from torchdenoise.moved import MovedModules
 from torchdenoise.version import __version__ as __version__
-
-sys.meta_path.append(MovedModules())
 
 __all__ = [
     "Alignment",

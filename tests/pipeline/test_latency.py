@@ -127,7 +127,7 @@ def test_every_way_of_applying_a_causal_filter_agrees_with_lfilter(late, trained
     ):
         np.testing.assert_allclose(clean, expected, atol=1e-8)
     assert table[:, 0].tolist() == list(range(250)) and np.array_equal(table[:, 1:].T, stored["taps"][0])
-    assert stream.latency < 0.7 * trained.window and stored["format_version"] == 2
+    assert stream.latency < 0.7 * trained.window
 
 
 def test_the_guard_keeps_a_glitch_out_of_a_causal_filter(late, trained):

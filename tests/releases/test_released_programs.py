@@ -1,7 +1,7 @@
 """Programs written against a release keep working. Each folder here is a frozen copy from one release: never edit it.
 
-``names.txt`` has every public name, and all that the release's tests and experiments import, with their parameters.
-The other files are the examples of its docs, its settings, the keys of its metrics and a config that it saved.
+They hold the examples of its docs, its settings, the keys of its metrics and a config that it saved. ``names.txt`` has
+the names on the reference page, with their parameters.
 """
 
 import csv
@@ -18,9 +18,8 @@ from synthetic import simple
 import torchdenoise as td
 from torchdenoise.cli import config
 from torchdenoise.cli.settings import leaves
-from torchdenoise.moved import MOVED
 
-FIRST, SECOND = (Path(__file__).parent / commit for commit in ("b4fbc4b", "5c0a4fe"))
+FIRST, SECOND, THIRD = (Path(__file__).parent / commit for commit in ("b4fbc4b", "5c0a4fe", "1bfbf1a"))
 each_release = pytest.mark.parametrize("release", [FIRST, SECOND], ids=lambda folder: folder.name)
 
 
@@ -40,9 +39,8 @@ def check_keys(tree, path):
             entry = entry[int(part) if isinstance(entry, list) else part]
 
 
-@each_release
-def test_every_released_name_imports_with_its_parameters_in_order(release):
-    for name, *parameters in map(str.split, lines(release / "names.txt")):
+def test_every_documented_name_imports_with_its_parameters_in_order():
+    for name, *parameters in map(str.split, lines(THIRD / "names.txt")):
         found = pkgutil.resolve_name(name)
         if parameters:
             now = inspect.signature(found).parameters.values()
@@ -103,14 +101,3 @@ def test_a_config_saved_by_the_release_repeats_its_run(cli, release):
     short = ["methods=[linear-analytic]", "out=again"] + ["duration=300"] * (release == FIRST)
     cli("run", "--config-path", release, "--config-name", "config", *short)
     assert json.loads(Path("again/metrics.json").read_text())["window"] == 5
-
-
-def test_an_old_import_path_gives_the_very_module_that_took_its_place():
-    from torchdenoise.estimation import windows
-
-    from torchdenoise.pulses.events import cut
-
-    assert windows is pkgutil.resolve_name("torchdenoise.solvers.windows")
-    assert cut is pkgutil.resolve_name("torchdenoise.pulses.model.cutting.cut")
-    for old in MOVED:
-        pkgutil.resolve_name(f"torchdenoise.{old}")

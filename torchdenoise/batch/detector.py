@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import json
-from dataclasses import fields, replace
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any, Unpack
@@ -64,7 +64,7 @@ def fit_detector(
     targets = recording.resolve(target)
     source = recording.select(targets[:1], aux, exclude=targets)
     check_has_sensors(source, settings)
-    described = [data_key(recording), source.input_names, window, _stated(settings)]
+    described = [data_key(recording), source.input_names, window, _deciding(settings)]
     if settings.has_neighbours:
         described += [repr(settings.neighbours), targets]
     request = hashlib.sha256(json.dumps(described, default=_plain).encode()).hexdigest()
@@ -77,19 +77,9 @@ def fit_detector(
     return outcomes
 
 
-def _stated(settings: FitOptions) -> dict[str, Any]:
-    """Return the settings that decide the filters. A request that the first release could make reads as it did then."""
-    stated = {own.name: getattr(settings, own.name) for own in fields(settings)} | {"device": None}
-    trainer = stated["trainer"] = dict(vars(settings.without_records.trainer))
-    del stated["neighbours"], trainer["callbacks"], trainer["logger"]
-    if settings.transients == "auto":
-        del stated["transients"]
-    if settings.latency is None:
-        del stated["latency"], trainer["rms_limit"]
-    for owner, name in [(stated, "branch"), *((trainer, name) for name in ("loss", "batch_size", "scheduler"))]:
-        if owner[name] is None:
-            del owner[name]
-    return stated
+def _deciding(settings: FitOptions) -> dict[str, Any]:
+    """Return the settings that decide the filters."""
+    return vars(settings) | {"device": None, "trainer": vars(settings.without_records.trainer)}
 
 
 def _plain(value: Any) -> Any:

@@ -12,7 +12,6 @@ import numpy as np
 
 from torchdenoise.evaluation.spooling import Timeline
 from torchdenoise.io.recording import RecordingSource
-from torchdenoise.io.safely import written_aside
 from torchdenoise.pulses.events.event_shapes import EventShapes
 from torchdenoise.pulses.events.measurement import Fits
 from torchdenoise.pulses.events.selection import FLAGS, Selection
@@ -21,12 +20,10 @@ from torchdenoise.pulses.events.survey import Survey
 from torchdenoise.pulses.recipes.efficiency import amplitude_of_one_sigma, clipping_amplitude, efficiency_of
 from torchdenoise.pulses.recipes.exposure import Exposure
 from torchdenoise.pulses.recipes.pulse_recipe import EnergyRecipe, PulseRecipe
-from torchdenoise.storage.archive import as_json, inside, nested, read_arrays, to_bytes
+from torchdenoise.storage.archive import as_json, header, inside, nested, read_arrays, write_arrays
 
 Columns = dict[str, np.ndarray]
 Summary = dict[str, Any]
-# The version of the files in which finished channels wait. They can always be made again.
-PART_VERSION = 1
 # The error of the scale is listed at these multiples of the highest line.
 ERROR_ENERGIES = (0.0, 0.1, 0.25, 0.5, 0.75, 1.0, 1.25, 1.5, 2.0, 2.5, 3.0)
 
@@ -40,13 +37,13 @@ class ChannelEvents:
     summary: Summary
 
     def save(self, path: Path) -> None:
-        about = {"format_version": np.array(PART_VERSION), "kind": np.array("events"), "summary": as_json(self.summary)}
-        with written_aside(path, overwrite=True) as aside:
-            aside.write_bytes(to_bytes(about | nested(self.columns, "column") | {"clock": self.clock}))
+        arrays = header("events") | nested(self.columns, "column")
+        # The name is made from all that the events depend on, so a file of that name is the same or damaged.
+        write_arrays(path, arrays | {"clock": self.clock, "summary": as_json(self.summary)}, overwrite=True)
 
     @classmethod
     def load(cls, path: Path) -> ChannelEvents:
-        arrays = read_arrays(path, path, "events", PART_VERSION)
+        arrays = read_arrays(path, "events")
         return cls(inside(arrays, "column"), arrays["clock"], json.loads(str(arrays["summary"])))
 
 

@@ -12,11 +12,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from torchdenoise.components import Component
-from torchdenoise.io.safely import PathLike, reading, written_aside
+from torchdenoise.io.safely import PathLike, check_output, reading
 from torchdenoise.nn.denoiser import Denoiser
 from torchdenoise.nn.targets import gather_targets, sensor_key
 from torchdenoise.pulses.recipes.pulse_recipe import PulseRecipe
-from torchdenoise.storage.archive import Arrays, as_json, inside, nested, read_arrays, to_bytes
+from torchdenoise.storage.archive import Arrays, as_json, header, inside, nested, read_arrays, write_arrays
 from torchdenoise.storage.filter_file import filter_arrays, fingerprint, model_from_arrays
 from torchdenoise.storage.recipe_arrays import pulse_recipe_arrays, pulse_recipe_from_arrays
 
@@ -24,8 +24,6 @@ if TYPE_CHECKING:
     from torchdenoise.batch.cluster import DaskClient
     from torchdenoise.campaign.events import Events
     from torchdenoise.io.recording import Names, Recording
-
-FORMAT_VERSION = 1
 
 
 @dataclass(frozen=True)
@@ -130,16 +128,15 @@ class Recipe:
 
         return process_in_memory(self, recording, channels, pulser_times, trigger_times, client)
 
-    def save(self, path: PathLike, overwrite: bool = True) -> None:
-        """Write the recipe to an NPZ file of plain arrays. The file appears only once it is complete."""
-        with written_aside(path, overwrite) as aside:
-            aside.write_bytes(to_bytes(_arrays(self)))
+    def save(self, path: PathLike, overwrite: bool = False) -> None:
+        """Write the recipe to an NPZ file of plain arrays. A file that exists is replaced only with ``overwrite``."""
+        write_arrays(check_output(path, overwrite), _arrays(self), overwrite)
 
     @staticmethod
     def load(path: PathLike, branch: Component | None = None) -> Recipe:
         """Open a recipe file. ``branch`` is as for ``td.load``."""
         with reading(path, "a recipe"):
-            return _from_arrays(read_arrays(path, path, "recipe", FORMAT_VERSION), branch)
+            return _from_arrays(read_arrays(path, "recipe"), branch)
 
     def __repr__(self) -> str:
         return f"Recipe(channels={list(self.channels)}, made from {self.info.get('files', [])})"
@@ -147,8 +144,7 @@ class Recipe:
 
 def _arrays(recipe: Recipe) -> Arrays:
     arrays = {
-        "format_version": np.array(FORMAT_VERSION),
-        "kind": np.array("recipe"),
+        **header("recipe"),
         "channel_names": np.array(list(recipe.channels)),
         "settings": as_json(vars(recipe.settings)),
         "info": as_json(recipe.info),

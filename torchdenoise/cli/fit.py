@@ -20,6 +20,7 @@ from torchdenoise.nn.array import ArrayDenoiser
 from torchdenoise.nn.denoiser import Denoiser
 from torchdenoise.nn.diagnostics import total_gain
 from torchdenoise.report import tables
+from torchdenoise.storage.filter_file import save_filter
 
 
 def is_folder(out: Path) -> bool:
@@ -54,7 +55,7 @@ def main(cfg: Config) -> Finished:
             return finished
         model = fit_channels(inputs.source_of(cfg, data), cfg["window"], options, mapper_on(client))
     warn_of_notes(model)
-    model.save(out, cfg["overwrite"])
+    save_filter(model, out, cfg["overwrite"])
     if options.trainer.log_dir and name_of(options.trainer.logger or "TensorBoardLogger") == "TensorBoardLogger":
         _write_hyperparameters(model, Path(options.trainer.log_dir))
     band = model.frequencies[[min(2, len(model.frequencies) - 2), -1]]

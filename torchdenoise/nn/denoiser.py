@@ -16,6 +16,7 @@ from torch import Tensor, nn
 
 from torchdenoise.components import Component
 from torchdenoise.errors import InputError, listing, one_of, positive, whole_number
+from torchdenoise.io.safely import check_output
 from torchdenoise.limits import MAX_CHANNELS, check_model_size
 from torchdenoise.nn.cleaning import BlockCleaner, Cleaner, warn_if_bare, warn_if_much_guarded
 from torchdenoise.nn.core import Core
@@ -421,11 +422,11 @@ class Denoiser(nn.Module):
         warn_if_bare(self, guard)
         return stream_of(self, memory, guard)
 
-    def save(self, path: str | os.PathLike[str], overwrite: bool = True) -> None:
-        """Write the filter to an NPZ file of plain arrays. The file appears only once it is complete."""
+    def save(self, path: str | os.PathLike[str], overwrite: bool = False) -> None:
+        """Write the filter to an NPZ file of plain arrays. A file that exists is replaced only with ``overwrite``."""
         from torchdenoise.storage.filter_file import save_filter
 
-        save_filter(self, path, overwrite)
+        save_filter(self, check_output(path, overwrite), overwrite)
 
     def plot(self, target: int | str = 0, unit: str = "") -> Figure:
         """Return a Plotly figure of one target's expected noise, its transfer functions with their errors, and the

@@ -11,18 +11,17 @@ import torch
 
 from torchdenoise.components import Component
 from torchdenoise.errors import InputError, one_of
-from torchdenoise.io.safely import PathLike, reading, written_aside
+from torchdenoise.io.safely import PathLike, reading
 from torchdenoise.nn.array import ArrayDenoiser
 from torchdenoise.nn.cleaning import LEFT_OUT
 from torchdenoise.nn.denoiser import PRECISIONS, Denoiser
 from torchdenoise.nn.features import Features
 from torchdenoise.nn.targets import tensors_of
 from torchdenoise.spectral.framing import Framing
-from torchdenoise.storage.archive import Arrays, as_json, inside, nested, read_arrays, to_bytes
+from torchdenoise.storage.archive import Arrays, as_json, header, inside, nested, read_arrays, write_arrays
 from torchdenoise.storage.fitter_arrays import unmixing_arrays, unmixing_from_arrays
 from torchdenoise.storage.network_arrays import network_arrays, network_from_arrays
 
-FORMAT_VERSION = 3
 ZIP_MAGIC = b"PK\x03\x04"
 
 # The file's names are a promise to users, so they are kept apart from the model's attribute names.
@@ -48,21 +47,11 @@ STATE_KEYS = {
 }
 
 
-def format_version_of(model: Denoiser) -> int:
-    """Return the lowest version that holds this filter, so that earlier releases read what they can."""
-    if isinstance(model, ArrayDenoiser):
-        return max(2, *map(format_version_of, model.members))
-    if model.keeps_transients or model.features.network is not None:
-        return 3
-    return 2 if model.needs_guard or model.weighting is not None else 1
-
-
 def filter_arrays(model: Denoiser) -> Arrays:
     """Return the arrays of a filter file. Since version 1, the dropout limits are stored within ``info``."""
     limits = {"dropout_lengths": dict(model.dropout_limits)} if model.dropout_limits else {}
     arrays = {
-        "format_version": np.array(format_version_of(model)),
-        "kind": np.array("filter"),
+        **header("filter"),
         "fs": np.array(model.fs),
         "window_samples": np.array(model.framing.length),
         "input_names": np.array(model.input_names, dtype=str),
@@ -151,9 +140,9 @@ def model_from_arrays(arrays: Arrays, branch: Component | None = None) -> Denois
     return model
 
 
-def save_filter(model: Denoiser, path: PathLike, overwrite: bool = False) -> None:
-    with written_aside(path, overwrite) as aside:
-        aside.write_bytes(to_bytes(filter_arrays(model)))
+def save_filter(model: Denoiser, path: PathLike, overwrite: bool) -> None:
+    """Write a filter file."""
+    write_arrays(path, filter_arrays(model), overwrite)
 
 
 def fingerprint(model: Denoiser) -> str:
@@ -180,8 +169,7 @@ def load(path: PathLike, branch: Component | None = None) -> Denoiser:
         branch: The module, or its class, if the filter was trained with one of your own. It gets the stored weights.
     """
     with reading(path, "a filter"):
-        file = _filter_in_checkpoint(path) or path
-        model = model_from_arrays(read_arrays(file, path, "filter", FORMAT_VERSION), branch)
+        model = model_from_arrays(read_arrays(path, "filter", _filter_in_checkpoint(path)), branch)
     model.loaded_from = Path(path).absolute()
     return model
 

@@ -8,13 +8,13 @@ from numpy.typing import ArrayLike
 from torch.nn.functional import pad
 
 from torchdenoise.errors import InputError
-from torchdenoise.io.safely import PathLike, reading, written_aside
+from torchdenoise.io.safely import PathLike, check_output, reading
 from torchdenoise.nn.denoiser import Denoiser
 from torchdenoise.nn.targets import gather_targets
 from torchdenoise.pulses.events.optimal_filter import OptimalFilter
 from torchdenoise.sources import Samples, Sensors
 from torchdenoise.spectral.convolution import convolve
-from torchdenoise.storage.archive import to_bytes
+from torchdenoise.storage.archive import write_arrays
 from torchdenoise.storage.filter_file import filter_arrays
 
 
@@ -64,12 +64,11 @@ class FusedFilter:
             )
         return amplitudes
 
-    def save(self, path: PathLike, overwrite: bool = True) -> None:
+    def save(self, path: PathLike, overwrite: bool = False) -> None:
         """Write a filter file that also holds the kernels.
 
         The exported ``apply_filter.amplitudes`` uses it with NumPy alone.
         """
         kernels = {"target_kernel": self.target_kernel, "feature_kernels": self.feature_kernels}
         noise = {"template": self.optimal_filter.template, "noise_psd": self.optimal_filter.psd}
-        with written_aside(path, overwrite) as aside:
-            aside.write_bytes(to_bytes(filter_arrays(self.model) | kernels | noise))
+        write_arrays(check_output(path, overwrite), filter_arrays(self.model) | kernels | noise, overwrite)

@@ -19,7 +19,7 @@ from torchdenoise.nn.network import OwnBranch
 from torchdenoise.nn.statistics import NoiseStatistics
 from torchdenoise.nn.targets import own_module_of
 from torchdenoise.nn.transfer import ComplexTransfer
-from torchdenoise.storage.filter_file import FORMAT_VERSION
+from torchdenoise.storage.archive import FORMAT_VERSIONS
 from torchdenoise.storage.fitter_arrays import unmixing_arrays, unmixing_from_arrays
 from torchdenoise.storage.network_arrays import OwnBranchNeededError, description_of, rectifiers_with
 
@@ -29,7 +29,8 @@ PLAIN = ("precision", "latency_samples", "keeps_transients", "limits_rms", "info
 
 
 def extra_state(model: Denoiser) -> State:
-    settings: dict[str, Any] = {"format_version": FORMAT_VERSION, **{name: getattr(model, name) for name in PLAIN}}
+    settings: dict[str, Any] = {"format_version": FORMAT_VERSIONS["state dict"]}
+    settings |= {name: getattr(model, name) for name in PLAIN}
     if isinstance(model, ArrayDenoiser):
         rows = [[model.target_names.index(name) for name in own] for own in model.neighbours.values()]
         return {SETTINGS: _as_bytes(settings | {"neighbours": rows})}
@@ -56,7 +57,7 @@ def take_extra_state(model: Denoiser, state: State, prefix: str) -> None:
     if prefix + SETTINGS not in state:
         return
     settings = json.loads(state.pop(prefix + SETTINGS).byte().cpu().numpy().tobytes())
-    if settings["format_version"] > FORMAT_VERSION:
+    if settings["format_version"] > FORMAT_VERSIONS["state dict"]:
         raise RuntimeError("This state dict is from a newer release. Upgrade torchdenoise.")
     if isinstance(model, ArrayDenoiser) != ("neighbours" in settings):
         raise RuntimeError("The state dict of an array fits only an ArrayDenoiser, and only that fits one.")

@@ -1,31 +1,31 @@
 """A stream's state as a file, with the filter that it started from."""
 
 import json
+import os
 
 import numpy as np
 import torch
 
 from torchdenoise.components import Component
-from torchdenoise.io.safely import PathLike, reading, written_aside
+from torchdenoise.errors import InputError
+from torchdenoise.io.safely import PathLike, check_output, reading
 from torchdenoise.spectral.window_batch import Batch
-from torchdenoise.storage.archive import Arrays, as_json, inside, nested, read_arrays, to_bytes
-from torchdenoise.storage.filter_file import array_of, filter_arrays, format_version_of, model_from_arrays
+from torchdenoise.storage.archive import Arrays, as_json, digest_of, header, inside, nested, read_arrays, write_arrays
+from torchdenoise.storage.filter_file import array_of, filter_arrays, model_from_arrays
 from torchdenoise.storage.fitter_arrays import fitter_arrays, fitter_from_arrays
 from torchdenoise.streaming.array_stream import ArrayStream
 from torchdenoise.streaming.stream import Stream
 
-FORMAT_VERSION = 3
 COUNTERS = ("pushed", "cleaned", "emitted", "buffer_start", "switched_at", "finished", "form")
 SUMS = ("xx", "xy", "yy", "windows")
 HISTORY = ("spectra", "mean", "missing", "high", "low", "flat")
 
 
 def stream_arrays(stream: Stream) -> Arrays:
-    version = max(2, format_version_of(stream.base))
-    header = {"format_version": np.array(version), "kind": np.array("stream state")}
     if not isinstance(stream, ArrayStream):
-        return header | _own_arrays(stream)
-    arrays = header | {"input_names": np.array(stream.base.input_names, dtype=str), "info": as_json(stream.base.info)}
+        return header("stream state") | _own_arrays(stream)
+    arrays = header("stream state")
+    arrays |= {"input_names": np.array(stream.base.input_names, dtype=str), "info": as_json(stream.base.info)}
     for row, member in enumerate(stream.members):
         arrays |= nested(_own_arrays(member), f"member/{row}")
     return arrays | {"members": np.array(len(stream.members))}
@@ -59,8 +59,15 @@ def _own_arrays(stream: Stream) -> Arrays:
 
 
 def stream_from_arrays(arrays: Arrays, branch: Component | None = None) -> Stream:
+    """Return a stream that carries on from a state, and knows that state as its own."""
+    stream = _restored(arrays, branch)
+    stream.own_states = {"": digest_of(arrays)}
+    return stream
+
+
+def _restored(arrays: Arrays, branch: Component | None) -> Stream:
     if "members" in arrays:
-        members = [stream_from_arrays(inside(arrays, f"member/{row}"), branch) for row in range(int(arrays["members"]))]
+        members = [_restored(inside(arrays, f"member/{row}"), branch) for row in range(int(arrays["members"]))]
         return ArrayStream(array_of([member.base for member in members], arrays), members)
     settings = json.loads(str(arrays["settings"]))
     stream = Stream(model_from_arrays(inside(arrays, "filter"), branch), settings["memory"], settings["guard"])
@@ -88,10 +95,26 @@ def stream_from_arrays(arrays: Arrays, branch: Component | None = None) -> Strea
 
 
 def save_stream(stream: Stream, path: PathLike, overwrite: bool) -> None:
-    with written_aside(path, overwrite) as aside:
-        aside.write_bytes(to_bytes(stream_arrays(stream)))
+    """Write a stream's state. Without ``overwrite``, it replaces only a state that this stream has been in."""
+    overwrite = overwrite or _digest_in(path) in stream.own_states.values()
+    arrays = stream_arrays(stream)
+    write_arrays(check_output(path, overwrite), arrays, overwrite)
+    stream.own_states[os.path.abspath(path)] = digest_of(arrays)
+
+
+def _digest_in(path: PathLike) -> str | None:
+    try:
+        return digest_of(_read(path))
+    except InputError:
+        return None
+
+
+def _read(path: PathLike) -> Arrays:
+    with reading(path, "a stream's state"):
+        return read_arrays(path, "stream state")
 
 
 def load_stream(path: PathLike, branch: Component | None = None) -> Stream:
+    """Open a stream's state."""
     with reading(path, "a stream's state"):
-        return stream_from_arrays(read_arrays(path, path, "stream state", FORMAT_VERSION), branch)
+        return stream_from_arrays(_read(path), branch)

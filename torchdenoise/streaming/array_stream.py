@@ -21,6 +21,7 @@ class ArrayStream(Stream):
         self.base = ArrayDenoiser([member.base for member in members], model.input_names)
         self.model: ArrayDenoiser = ArrayDenoiser([member.model for member in members], model.input_names)
         self.base.info, self.model.info, self.flags = model.info, model.info, None
+        self.own_states = {}
         latency = self.latency_samples
         for member in members:
             member.least_latency = latency

@@ -52,6 +52,8 @@ class Stream:
         self.finished = False
         self.switched_at = 0
         self.flags: Any = None
+        # These are the digests of the state that it started from, and of the last one that it saved to each path.
+        self.own_states: dict[str, str] = {}
         targets, inputs = len(model.target_names), len(model.input_names)
         self._chunks = [torch.zeros(targets + inputs, 0, dtype=torch.float64, device=model.device)]
         self.waiting = torch.zeros(2, targets, 0, dtype=torch.float64, device=model.device)
@@ -210,8 +212,11 @@ class Stream:
 
         vars(self).update(vars(stream_from_arrays(state, own_module_of(self.base))))
 
-    def save(self, path: PathLike, overwrite: bool = True) -> None:
-        """Write the stream's state to an NPZ file, from which ``load`` can carry on."""
+    def save(self, path: PathLike, overwrite: bool = False) -> None:
+        """Write the stream's state to an NPZ file, from which ``load`` can carry on.
+
+        It replaces its own earlier state. Any other file is replaced only with ``overwrite``.
+        """
         from torchdenoise.storage.stream_file import save_stream
 
         save_stream(self, path, overwrite)

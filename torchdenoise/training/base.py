@@ -25,6 +25,7 @@ from torchdenoise.nn.denoiser import Denoiser
 from torchdenoise.progress import announce
 from torchdenoise.solvers.filters import Filter
 from torchdenoise.solvers.options import FitOptions, TrainerOptions
+from torchdenoise.storage.archive import FORMAT_VERSIONS
 from torchdenoise.training.records import (
     earlier_checkpoint_aside,
     hyperparameters,
@@ -55,7 +56,6 @@ ModelMaker = Callable[[list[Filter], dict[str, Any]], Denoiser]
 class Training(lightning.LightningModule):
     """Its progress is part of the state, so it survives a checkpoint and the return from DDP's workers."""
 
-    checkpoint_version = 1
     gradient_clip: float | None = 1.0
 
     def __init__(self, options: TrainerOptions, learning_rate: float, epochs: int) -> None:
@@ -154,7 +154,7 @@ class Training(lightning.LightningModule):
         announce("Training", self.current_epoch + 1, max(self.current_epoch + 2, min(self.epochs, 30)))
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint["format_version"] = self.checkpoint_version
+        checkpoint["format_version"] = FORMAT_VERSIONS["checkpoint"]
 
     def on_train_end(self) -> None:
         if self.options.checkpoint_dir:

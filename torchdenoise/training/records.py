@@ -19,10 +19,8 @@ from torchdenoise.nn.denoiser import Denoiser
 from torchdenoise.nn.losses import figures_of_merit, signal_density
 from torchdenoise.pulses.model.template import checked_template
 from torchdenoise.solvers.options import CHECKPOINT_NAME, LOG_DIR, FitOptions, TrainerOptions
-from torchdenoise.storage.archive import to_bytes
+from torchdenoise.storage.archive import FORMAT_VERSIONS, check_version, to_bytes
 from torchdenoise.storage.filter_file import filter_arrays
-
-NEWEST_CHECKPOINT_VERSION = 3
 
 
 def logger_of(options: TrainerOptions) -> Logger | None:
@@ -93,7 +91,9 @@ def _put_filter_in_checkpoint(model: Denoiser, options: TrainerOptions) -> None:
     if options.checkpoint_dir:
         path = last_checkpoint(options)
         start = path if path.exists() else options.resume
-        checkpoint = torch.load(start, weights_only=True) if start else {"format_version": 1}
+        checkpoint = (
+            torch.load(start, weights_only=True) if start else {"format_version": FORMAT_VERSIONS["checkpoint"]}
+        )
         with written_aside(path, overwrite=True) as aside, aside.open("wb") as file:
             torch.save(checkpoint | {"filter": filter_bytes(model)}, file)
 
@@ -116,8 +116,7 @@ def restore(module: lightning.LightningModule, path: str) -> None:
     with reading(path, "a checkpoint"):
         checkpoint = torch.load(path, map_location="cpu", weights_only=True)
         version, state = checkpoint["format_version"], checkpoint.get("state_dict", {})
-    if version > NEWEST_CHECKPOINT_VERSION:
-        raise InputError(f"{path} is a checkpoint from a newer release. Upgrade torchdenoise.")
+    check_version(path, "checkpoint", version)
     try:
         module.load_state_dict(state)
     except RuntimeError as error:

@@ -23,7 +23,7 @@ from torchdenoise.spectral.framing import Framing
 from torchdenoise.training.base import STEPS_PER_EPOCH, Training
 from torchdenoise.training.coordinates import FilterCoordinates, TransferCoordinates
 from torchdenoise.training.objective import loss_for, objective
-from torchdenoise.training.records import NEWEST_CHECKPOINT_VERSION, filter_bytes
+from torchdenoise.training.records import filter_bytes
 from torchdenoise.training.signals import Signals, mean_cross_spectra, mean_powers
 from torchdenoise.training.stretches import Batch
 from torchdenoise.training.windows import NoiseWindows
@@ -59,7 +59,6 @@ class DenoiserTask(Training):
         regularize: Whether the transfer functions are drawn towards smooth curves and towards zero.
     """
 
-    checkpoint_version = NEWEST_CHECKPOINT_VERSION
     gradient_clip = None
 
     def __init__(
