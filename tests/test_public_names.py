@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 import torchdenoise as td
-from torchdenoise.io.channel import ReadKeywords, ReadOptions
+from torchdenoise.io.options import ReadKeywords, ReadOptions
 from torchdenoise.pulses.events.streams import PulseKeywords, PulseOptions
 from torchdenoise.solvers.options import FitKeywords, FitOptions
 

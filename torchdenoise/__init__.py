@@ -56,10 +56,10 @@ __all__ = [
 
 if TYPE_CHECKING:
     from torchdenoise.api import fit, measure
-    from torchdenoise.batch.apply_detector import apply_detector
-    from torchdenoise.batch.detector import fit_detector
-    from torchdenoise.batch.recordings import align_recording, apply, fit_recording
+    from torchdenoise.campaign.apply_detector import apply_detector
+    from torchdenoise.campaign.fit_detector import fit_detector
     from torchdenoise.campaign.recipe import Recipe
+    from torchdenoise.campaign.recordings import align_recording, apply, fit_recording
     from torchdenoise.errors import DataWarning, InputError
     from torchdenoise.evaluation.comparison import compare
     from torchdenoise.evaluation.energies import EnergyScale
@@ -92,9 +92,9 @@ if TYPE_CHECKING:
 else:
     _HOMES = {
         "api": ["fit", "measure"],
-        "batch.apply_detector": ["apply_detector"],
-        "batch.detector": ["fit_detector"],
-        "batch.recordings": ["fit_recording", "apply", "align_recording"],
+        "campaign.apply_detector": ["apply_detector"],
+        "campaign.fit_detector": ["fit_detector"],
+        "campaign.recordings": ["fit_recording", "apply", "align_recording"],
         "campaign.recipe": ["Recipe"],
         "quality.clocks.aligning": ["align", "Alignment"],
         "errors": ["InputError", "DataWarning"],

@@ -19,3 +19,7 @@ encoding: null
 time_unit: null
 day_first: null
 max_gap: 8
+time_column: null
+channel_column: null
+gain: null
+states: null

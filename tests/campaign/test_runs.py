@@ -6,8 +6,7 @@ import pytest
 import torchdenoise as td
 from torchdenoise.campaign.channel_events import ChannelEvents
 from torchdenoise.campaign.events import run_table
-from torchdenoise.campaign.recipe import Settings
-from torchdenoise.campaign.runs import companions_of, describe_files, runs_among
+from torchdenoise.campaign.runs import Companions, describe_files, runs_among
 
 REFERENCE = Path(__file__).parents[2] / "checkpoints" / "reference_v1_recipe"
 
@@ -17,8 +16,8 @@ def runs_of(folder, contents):
     for name, (start, seconds, channels) in contents.items():
         stated = {} if start is None else {"start": 1.7e9 + start}
         np.savez(folder / f"{name}.npz", fs=10.0, **stated, **dict.fromkeys(channels, np.arange(10.0 * seconds) % 7))
-    files, _ = describe_files([folder / f"{name}.npz" for name in contents], ["A", "B"], ["x", "h"], Settings(), {})
-    companions = {f.path.stem: [p.stem for p in companions_of(f, ["x"], files)] for f in files if f.detectors}
+    files, _ = describe_files([folder / f"{name}.npz" for name in contents], ["A", "B"], ["x", "h"], td.open_recording)
+    companions = {f.path.stem: [p.stem for p in Companions(files).of(f, ["x"])] for f in files if f.detectors}
     return [[file.path.stem for file in run] for run in runs_among(files)], companions
 
 

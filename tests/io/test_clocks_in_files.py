@@ -84,7 +84,7 @@ def test_a_rate_in_any_spelling_and_format_is_read_right_or_asked_for(tmp_path):
     [
         ("# Sample rate: 10 kS/s", 1e4),
         ("# fs=1 GHz, gain=2", 1e9),
-        ("# gain = 2 fs = 250 channel count = 2", 250),
+        ("# gain = 2 fs = 250 channels = 2", 250),
         ("Sample Interval,4,ms", 250),
         ("# Sample rate: 10 000 Hz (nominal)", 1e4),
         ("# dt = 0.001953 s", 512),
@@ -100,6 +100,9 @@ def test_preambles(tmp_path, line, fs):
     [
         ("# Sample rate: 10,000 Hz\n", "comma"),
         ("# Timebase: 10 ms/div\n", "ms/div"),
+        ("# gain = 2 fs = 250 channel count = 2\n", "250 channel"),
+        ("Sample rate,1000,500\n", "1000 or 500"),
+        ("# dt = 4\n", "dt=4"),
         ("# fs: 100\n# dt: 0.02 s\n", "disagree"),
     ],
 )
@@ -114,12 +117,15 @@ def test_a_time_column_that_contradicts_the_header_is_a_question(tmp_path):
         clocks(table(tmp_path / "f.csv", "time (s),a", N / 100, A, above="# fs: 250\n"))
 
 
-def test_vague_keys_give_way_and_a_bare_period_is_announced(tmp_path):
+def test_a_vague_key_or_a_bare_period_is_a_question(tmp_path):
     with h5py.File(write_hdf5(tmp_path / "f.h5", {"det": A, "acc": B, "slow": B[:100]}, sample_rate=1000), "a") as file:
         file["det"].attrs["rate"], file["slow"].attrs["rate"] = 0.5, 250
-    with pytest.warns(td.DataWarning, match="rate of det .*conflicts with its own rate=0.5"):
-        assert [fs for fs, _ in clocks(tmp_path / "f.h5").values()] == [1000, 1000, 250]
-    with pytest.warns(td.DataWarning, match="dt=4 has no unit"):
+    recording = td.open_recording(tmp_path / "f.h5")
+    assert recording.select("det", "acc").fs == 1000
+    with pytest.raises(td.InputError, match="rate=250 may or may not.*data.fs"):
+        recording.select("slow", [])
+    assert [fs for fs, _ in clocks(tmp_path / "f.h5", fs=250).values()] == [1000, 1000, 250]
+    with pytest.raises(td.InputError, match="dt=4 .*data.fs"):
         clocks(write_hdf5(tmp_path / "bare.h5", {"a": A}, dt=4))
     assert clocks(write_hdf5(tmp_path / "tek.h5", {"a": A}, Spacing=4e-9))["a"][0] == 2.5e8
 
@@ -149,7 +155,9 @@ def test_groups_and_own_rates_keep_their_clocks(tmp_path):
         writer.write_segment([nptdms.ChannelObject(*part) for part in parts])
     with h5py.File(write_hdf5(tmp_path / "f.h5", {"time": N / 1000, "a": A, "b": B}), "a") as file:
         file["b"].attrs["fs"] = 250
-    assert clocks(tmp_path / "f.tdms") == clocks(tmp_path / "f.h5") == {"a": (1000, 0), "b": (250, 0)}
+    with pytest.raises(td.InputError, match="gives 1000 Hz, which disagrees with fs=250"):
+        clocks(tmp_path / "f.h5")
+    assert clocks(tmp_path / "f.tdms") == clocks(tmp_path / "f.h5", fs=250) == {"a": (1000, 0), "b": (250, 0)}
 
 
 @pytest.mark.parametrize(
@@ -181,11 +189,12 @@ def test_runs_that_each_start_near_zero_are_all_kept(tmp_path):
 
 
 def test_an_overlap_with_other_samples_is_never_dropped():
-    stretches = [td.Channel("a", A, 100, 0), td.Channel("a", B, 100, 3.9)]
+    stretches = [td.Channel("a", A, 100, 0), td.Channel("a", B, 100, 3.9), td.Channel("b", np.r_[A, B], 100, 0)]
     with pytest.warns(td.DataWarning, match="moved to follow on"):
-        assert np.array_equal(td.Recording(stretches).read("a"), np.r_[A, B])
-    with pytest.raises(td.InputError, match="overlap at 3.9 s with different samples"):
-        td.Recording([*stretches, td.Channel("b", np.r_[A, B], 100, 0)]).select("b")
+        source = td.Recording(stretches).select("b")
+    assert np.array_equal(source.read_inputs(0, source.length), source.read_targets(0, source.length))
+    with pytest.raises(td.InputError, match="overlap at 2.9 s with different samples"):
+        td.Recording([stretches[0], td.Channel("a", B, 100, 2.9)]).read("a")
 
 
 def labview(path, segments, columns="One"):
@@ -220,8 +229,7 @@ def test_odd_cells_compressed_text_and_columns_of_words(tmp_path):
     rows = "".join(f"{i / 10},{['∞', '0.5-', '-∞', '2'][i % 4]},ok,{'broken' if i else 1}\n" for i in range(40))
     rows = rows.replace("3.9,2,ok,broken", "3.9,2,ok,7")
     (tmp_path / "f.csv.gz").write_bytes(gzip.compress(f"t,a,label,b\n{rows}".encode()))
-    with pytest.warns(td.DataWarning, match="'b' has more words than numbers"):
-        recording = td.open_recording(tmp_path)
+    recording = td.open_recording(tmp_path)
     assert recording.read("a")[:4].tolist() == [np.inf, -0.5, -np.inf, 2] and set(recording.skipped) == {
         "t",
         "label",
@@ -262,9 +270,9 @@ def test_a_unit_of_time_may_stand_apart_from_its_column(tmp_path, above):
 
 def test_a_rate_under_a_channels_name_is_its_own_and_a_missing_one_shows(tmp_path):
     savemat(tmp_path / "f.mat", {"a": A, "b": B[:200], "fs": 1000, "bFs": 500})
-    table(tmp_path / "f.csv", "a,b", A, B, above="Sample rate,1000,500\n")
+    table(tmp_path / "f.csv", "a,b", A, B, above="# fs = 1000\n# fs_b = 500\n")
     assert clocks(tmp_path / "f.mat") == clocks(tmp_path / "f.csv") == {"a": (1000, None), "b": (500, None)}
-    with pytest.warns(td.DataWarning, match="one has 2 times the samples"):
+    with pytest.warns(td.DataWarning, match="'b' ends after 50% of 'a'"):
         td.open_recording(write_hdf5(tmp_path / "f.h5", {"a": A, "b": B[:200]}, fs=1000)).select("a").warn_of_gaps()
 
 
@@ -272,5 +280,7 @@ def test_a_start_is_taken_whole_or_not_at_all(tmp_path):
     path = table(tmp_path / "f.csv", "a,b", A, B, above="# fs: 10\n# Start time: 2024-01-01 12:00:00\n")
     assert clocks(path)["a"] == (10, NEW_YEAR + 43_200)
     path.write_text(path.read_text().replace("12:00:00", "12:00:00 CET"))
-    with pytest.warns(td.DataWarning, match="CET is not understood as a time"):
+    assert clocks(path)["a"] == (10, NEW_YEAR + 39_600)
+    path.write_text(path.read_text().replace("CET", "XYZ"))
+    with pytest.warns(td.DataWarning, match="XYZ is not understood as a time"):
         assert clocks(path)["a"] == (10, None)

@@ -10,7 +10,6 @@ import pytest
 from recordings import write_hdf5, write_lh5, write_ljh, write_pytesdaq
 
 import torchdenoise as td
-from torchdenoise.io import units
 
 EPOCH = 1.7e9
 NEW_YEAR = 1704067200
@@ -55,18 +54,20 @@ def test_a_missing_dump_is_a_gap_and_a_computer_that_catches_up_is_none(tmp_path
 
 def test_losses_that_the_clock_is_too_coarse_to_place_are_reported(tmp_path):
     stamps = np.floor(EPOCH + 10.2 * np.arange(60))
-    with pytest.warns(td.DataWarning, match="stamps span 11 s more than their samples"):
+    with pytest.warns(td.DataWarning, match="stamps span .11 s beyond their samples"):
         td.open_recording(write_dumps(tmp_path, stamps, 100, 10, 60, data_mode="cont"))
 
 
-def test_a_lost_or_misshapen_record_keeps_the_others_in_place(tmp_path):
+def test_a_lost_record_keeps_the_others_in_place_and_a_misshapen_one_is_refused(tmp_path):
     path = write_pytesdaq(tmp_path / "f.hdf5", numbered(0, 40, 50), np.full(40, EPOCH), 1e4, data_mode="cont")
     with h5py.File(path, "a") as file:
         del file["adc1/event_7"], file["adc1/event_9"]
-        file["adc1/event_9"] = np.zeros((1, 3))
-    with pytest.warns(td.DataWarning, match="event_9|2 of the 40 records"):
-        values = td.open_recording(path).read("3")
+    values = td.open_recording(path).read("3")
     np.testing.assert_array_equal(values, np.where(np.isin(np.arange(2000) // 50, [6, 8]), np.nan, np.arange(2000)))
+    with h5py.File(path, "a") as file:
+        file["adc1/event_9"] = np.zeros((1, 3))
+    with pytest.raises(td.InputError, match="event_9 differs in shape"):
+        td.open_recording(path)
 
 
 def test_parts_of_long_records_are_read_across_their_ends(tmp_path):
@@ -80,11 +81,10 @@ def test_triggered_records_stay_records_unless_they_are_forced(tmp_path):
     records, following, apart = numbered(0, 12, 50), EPOCH + np.arange(12), EPOCH + 7 * np.arange(12)
     triggered = write_pytesdaq(tmp_path / "a.hdf5", records, following, 50, data_mode="trig-ext")
     assert td.open_recording(triggered).read("3").shape == (12, 50)
-    with pytest.warns(td.DataWarning, match="called continuous .* pauses between most"):
-        assert (
-            td.open_recording(write_pytesdaq(tmp_path / "b.hdf5", records, apart, 50, data_mode="cont")).read("3").ndim
-            == 2
-        )
+    paused = write_pytesdaq(tmp_path / "b.hdf5", records, apart, 50, data_mode="cont")
+    with pytest.raises(td.InputError, match="called continuous.*data.layout"):
+        td.open_recording(paused)
+    assert td.open_recording(paused, layout="events").read("3").shape == (12, 50)
     with pytest.warns(td.DataWarning, match="end to end"):
         source = td.open_recording(tmp_path / "b.hdf5", layout="continuous").select("3")
     assert source.segments == [(0, 600)] and source.record_times is None
@@ -120,8 +120,10 @@ def test_records_that_share_a_second_never_get_the_wrong_partner(tmp_path, mode,
     with h5py.File(tmp_path / "f.hdf5", "a") as file, h5py.File(tmp_path / "g.hdf5") as other:
         other.copy("adc1", file, "adc2")
     warnings.simplefilter("ignore")
-    partner = td.open_recording(tmp_path / "f.hdf5").select("adc1/3").read_inputs(0, 10_000)[0].numpy()
-    np.testing.assert_array_equal(partner, np.where(np.arange(10_000) // 1000 == lost // 20, np.nan, np.arange(10_000)))
+    recording = td.open_recording(tmp_path / "f.hdf5")
+    with pytest.raises(td.InputError, match="stamps do not tell which|not cut together"):
+        recording.select("adc1/3", "adc2/3")
+    np.testing.assert_array_equal(recording.read("adc1/3").ravel(), np.arange(10_000))
 
 
 @pytest.mark.parametrize("stated", [{"nb_samples_pretrigger": 20}, {"pretrigger_length_msec": 0.2}])
@@ -198,13 +200,13 @@ def test_compressed_clocks_and_a_side_table_do_not_condemn_a_legend_file(tmp_pat
     assert float(done.stdout) == 62.5e6 and "'extra/run' has no usable clock" in done.stderr
 
 
-def test_cait_records_of_other_kinds_are_no_sensors_and_downsampling_lowers_the_rate(tmp_path):
+def test_cait_records_of_other_kinds_are_no_sensors_and_shortened_ones_need_their_rate(tmp_path):
     arrays = {f"{kind}/event": np.ones((2, 8, 256)) for kind in ("events", "noise")} | {"metainfo/time_base_mus": 40}
     source = td.open_recording(write_hdf5(tmp_path / "f.h5", arrays)).select("events/event/0")
     assert source.input_names == ["events/event/1"] and source.origin.pretrigger == 64
     write_hdf5(tmp_path / "f.h5", arrays | {"metainfo/record_length": 4096})
-    with pytest.warns(td.DataWarning, match="truncated instead, the rate is 25000 Hz"):
-        assert td.open_recording(tmp_path).select("events/event/0").fs == 25_000 / 16
+    with pytest.raises(td.InputError, match="data.fs"):
+        td.open_recording(tmp_path).select("events/event/0")
     assert td.open_recording(tmp_path, fs=25e3).select("events/event/0").fs == 25e3
 
 
@@ -241,13 +243,6 @@ def test_a_rising_column_in_another_unit_is_no_clock(tmp_path, unit):
     )
     recording = td.open_recording(tmp_path)
     assert len(recording.names) == 2 and recording.pieces["det"][0].fs is None
-
-
-def test_a_broken_pint_is_named(monkeypatch):
-    units._registry.cache_clear()
-    monkeypatch.setitem(sys.modules, "pint", None)
-    with pytest.raises(td.InputError, match="Pint, which fails to load"):
-        units.seconds_in("ms")
 
 
 def test_a_scope_that_counts_its_rows_from_22(tmp_path):
@@ -335,19 +330,19 @@ def test_a_tdms_group_may_state_each_segments_start(tmp_path):
 
 
 def test_a_tdms_rate_that_a_group_changes_is_not_applied_to_earlier_samples(tmp_path):
-    with pytest.raises(td.InputError, match="changes its rate from one segment to another"):
-        write_group_segments(tmp_path / "f.tdms", [({}, {}), ({"wf_increment": 2e-3}, {})])
+    with pytest.raises(td.InputError, match="changes its rate"):
+        write_group_segments(tmp_path / "f.tdms", [({}, {}), ({"wf_increment": 2e-3}, {})]).select("det")
 
 
 @pytest.mark.parametrize("key", ["unit_string", "NI_UnitDescription", "units"])
-def test_a_tdms_unit_that_a_group_changes_is_reported(tmp_path, key):
-    with pytest.warns(td.DataWarning, match=r"changes between segments \(V, mV\)"):
-        write_group_segments(tmp_path / "f.tdms", [({key: "V"}, {}), ({key: "mV"}, {})])
+def test_a_tdms_unit_that_a_group_changes_is_converted(tmp_path, key):
+    recording = write_group_segments(tmp_path / "f.tdms", [({key: "V"}, {}), ({key: "mV"}, {})])
+    np.testing.assert_allclose(recording.read("det"), np.repeat([1, 1e-3], 500))
 
 
-def test_a_tdms_unit_that_changes_is_reported(tmp_path):
-    with pytest.warns(td.DataWarning, match=r"unit of 'det' changes between segments \(V, mV\)"):
-        write_segments(tmp_path / "f.tdms", [{"unit_string": "V"}, {"unit_string": "mV"}])
+def test_a_tdms_unit_that_changes_is_converted(tmp_path):
+    recording = write_segments(tmp_path / "f.tdms", [{"unit_string": "V"}, {"unit_string": "mV"}])
+    np.testing.assert_allclose(recording.read("det"), np.arange(1000) * np.repeat([1, 1e-3], 500))
 
 
 def write_two_files(folder, units):
@@ -357,11 +352,21 @@ def write_two_files(folder, units):
             file["det"].attrs.update(fs=100.0, start_time=1.7e9 + index, unit=unit)
 
 
-@pytest.mark.parametrize("units", [("V", "mV"), ("mV", "MV"), ("counts", "Volts"), ("m/s^2", "g"), ("ADC", "V")])
-def test_a_unit_that_changes_between_files_is_reported(tmp_path, units):
+@pytest.mark.parametrize(
+    ("units", "factor"), [(("V", "mV"), 1e-3), (("mV", "MV"), 1e9), (("m/s^2", "g"), 9.80665), (("Volts", "uV"), 1e-6)]
+)
+def test_files_are_converted_to_the_unit_of_the_first(tmp_path, units, factor):
     write_two_files(tmp_path, units)
-    with pytest.warns(td.DataWarning, match="the unit changes between the files of 'det'"):
-        td.open_recording(tmp_path)
+    recording = td.open_recording(tmp_path)
+    np.testing.assert_allclose(recording.read("det"), np.r_[np.arange(100), factor * np.arange(100)])
+    assert recording.select("det").unit("det") == units[0]
+
+
+@pytest.mark.parametrize("units", [("counts", "Volts"), ("ADC", "V"), ("V", "A")])
+def test_units_that_cannot_be_converted_are_refused(tmp_path, units):
+    write_two_files(tmp_path, units)
+    with pytest.raises(td.InputError, match="cannot be converted"):
+        td.open_recording(tmp_path).read("det")
 
 
 @pytest.mark.parametrize("units", [("V", "Volts"), ("µV", "microvolt"), ("", "V"), ("COUNTS", "count")])
@@ -398,8 +403,8 @@ def test_records_follow_on_each_other_on_a_clock_that_is_slack(tmp_path, times):
 
 @pytest.mark.parametrize("period", [1.002, 1.05])
 def test_records_that_nearly_fill_their_time_are_not_taken_for_triggers_in_silence(tmp_path, period):
-    with pytest.warns(td.DataWarning, match="cover nearly all of their time"):
-        assert records_at(tmp_path, EPOCH + period * np.arange(90)).event_length == 1000
+    with pytest.raises(td.InputError, match="cover nearly all of their time.*data.layout"):
+        records_at(tmp_path, EPOCH + period * np.arange(90))
     assert records_at(tmp_path, EPOCH + period * np.arange(90), layout="events").event_length == 1000
 
 
@@ -415,17 +420,18 @@ def test_a_counter_of_picoseconds_is_not_read_as_dates(tmp_path):
     assert records_at(tmp_path, ticks, time_unit="ps").record_times == pytest.approx(ticks / 1e12)
 
 
-@pytest.mark.parametrize("stamp", [0, np.nan])
+@pytest.mark.parametrize("stamp", [0, np.nan, -1])
 @pytest.mark.parametrize("row", [0, 40, 89])
-def test_one_lost_stamp_neither_moves_a_record_nor_breaks_the_stream(tmp_path, stamp, row):
+def test_a_lost_stamp_is_not_made_up(tmp_path, stamp, row):
     times = EPOCH + np.arange(90)
     times[row] = stamp
-    with pytest.warns(td.DataWarning, match=f"missing for 1 of the 90 records, first for record {row + 1}"):
-        source = records_at(tmp_path, times)
-    assert source.segments == [(0, 90_000)] and source.start == EPOCH
-    with pytest.warns(td.DataWarning, match="missing for 1 of the 90 records"):
-        dumps = td.open_recording(write_pytesdaq(tmp_path / "f.hdf5", numbered(0, 90, 10), times, 10, data_mode="cont"))
-    assert np.array_equal(dumps.read("3"), np.arange(900))
+    with pytest.raises(td.InputError, match=f"missing for 1 of the 90 records .* first for record {row + 1}"):
+        records_at(tmp_path, times)
+    assert records_at(tmp_path, times, time_column="none", layout="continuous").segments == [(0, 90_000)]
+    path = write_pytesdaq(tmp_path / "f.hdf5", numbered(0, 90, 10), times, 10, data_mode="cont")
+    with pytest.raises(td.InputError, match="missing for 1 of the 90 records"):
+        td.open_recording(path)
+    assert np.array_equal(td.open_recording(path, time_column="none").read("3"), np.arange(900))
 
 
 def test_a_missing_dump_that_is_too_short_for_the_clock_shows_in_the_numbering(tmp_path):
@@ -449,16 +455,15 @@ def test_two_digitisers_that_are_stamped_a_moment_apart_pair_in_order(tmp_path):
             del file[f"adc2/event_{number}"]
             file.copy(f"adc2/event_{number + 1}", f"adc2/event_{number}")
         del file["adc2/event_400"]
-    with pytest.warns(td.DataWarning, match="wrong partner|records of adc2 are missing") as said:
-        td.open_recording(tmp_path / "f.hdf5")
-    assert any("wrong partner" in str(own.message) for own in said)
+    with pytest.warns(td.DataWarning, match="has lost records"):
+        assert td.open_recording(tmp_path / "f.hdf5").names == ["adc1/3"]
 
 
-def mixed_table(folder, header, first_cell, change=lambda rows: rows):
+def mixed_table(folder, header, first_cell, change=lambda rows: rows, **options):
     rows = [[first_cell(n, k), k, np.sin(n) + 10 * k] for n in range(300) for k in (1, 2)]
     lines = [",".join(str(cell) for cell in row if cell is not None) for row in change(rows)]
     (folder / "f.csv").write_text("\n".join([header, *lines]) + "\n")
-    return td.open_recording(folder / "f.csv", fs=100)
+    return td.open_recording(folder / "f.csv", fs=100, **options)
 
 
 @pytest.mark.parametrize(
@@ -466,7 +471,7 @@ def mixed_table(folder, header, first_cell, change=lambda rows: rows):
     [
         ("sample,channel,value", lambda n, k: n),
         ("channel,value", lambda n, k: None),
-        ("time,adc_channel,value", lambda n, k: n / 100),
+        ("time,Channel ID,value", lambda n, k: n / 100),
         ("time,fChannel,value", lambda n, k: n / 100 + k / 1000),
     ],
 )
@@ -481,8 +486,8 @@ def test_rows_that_go_round_their_channels_are_split_whatever_the_clock(tmp_path
     [
         (lambda rows: rows[:101] + rows[100:], "repeat a timestamp"),
         (lambda rows: rows[:100] + rows[101:], "bridged"),
-        (lambda rows: [*rows[:100], [0.5, "", 0], *rows[100:]], "'no_channel' has a single row"),
-        (lambda rows: [*rows[:100], [0.5, 99, 0], *rows[100:]], "'channel99' has a single row"),
+        (lambda rows: [*rows[:100], [0.5, "", 0], *rows[100:]], "'row 101' is the only one"),
+        (lambda rows: [*rows[:100], [0.5, 99, 0], *rows[100:]], "'row 101' is the only one"),
     ],
 )
 def test_one_bad_row_does_not_mix_the_channels(tmp_path, change, warning):
@@ -492,17 +497,15 @@ def test_one_bad_row_does_not_mix_the_channels(tmp_path, change, warning):
     np.testing.assert_allclose(recording.read("channel2"), np.sin(np.arange(300)) + 20)
 
 
-@pytest.mark.parametrize(
-    ("change", "warning"),
-    [
-        (lambda rows: rows[:100] + rows[101:], "shifted against each other"),
-        (lambda rows: sorted(rows, key=lambda row: row[1]), "may say which channel"),
-        (lambda rows: sorted(rows, key=lambda row: row[2] % 1), "may say which channel"),
-    ],
-)
-def test_a_mixed_table_that_has_no_clock_to_settle_it_is_reported(tmp_path, change, warning):
-    with pytest.warns(td.DataWarning, match=warning):
+@pytest.mark.parametrize("change", [lambda rows: rows[:100] + rows[101:], lambda rows: rows[::7] + rows[1::7]])
+def test_a_mixed_table_that_has_no_clock_to_settle_it_is_refused(tmp_path, change):
+    with pytest.raises(td.InputError, match="in no fixed order"):
         mixed_table(tmp_path, "channel,value", lambda n, k: None, change)
+
+
+def test_a_table_that_is_sorted_by_channel_needs_no_clock(tmp_path):
+    recording = mixed_table(tmp_path, "channel,value", lambda n, k: None, lambda rows: rows[::2] + rows[1::2])
+    np.testing.assert_allclose(recording.read("channel2"), np.sin(np.arange(300)) + 20)
 
 
 def test_an_adc_channel_that_is_a_pulse_height_splits_nothing(tmp_path):
@@ -513,14 +516,15 @@ def test_an_adc_channel_that_is_a_pulse_height_splits_nothing(tmp_path):
 @pytest.mark.parametrize(("step", "unit"), [(1, "s"), (1000, "ms"), (10**12, "ps")])
 def test_a_unit_that_would_make_records_a_stream_is_asked_for(tmp_path, step, unit):
     times = step * np.arange(90) + step // 2
-    with pytest.warns(td.DataWarning, match=f"In {unit}, it would make them follow"):
-        assert records_at(tmp_path, times).event_length == 1000
+    with pytest.raises(td.InputError, match="has no unit.*data.time_unit"):
+        records_at(tmp_path, times)
+    assert records_at(tmp_path, times, layout="events").event_length == 1000
     assert records_at(tmp_path, times, time_unit=unit).segments == [(0, 90_000)]
 
 
 def test_dead_time_that_whole_seconds_hide_is_not_taken_for_a_stream(tmp_path):
-    with pytest.warns(td.DataWarning, match="cover nearly all of their time"):
-        assert records_at(tmp_path, np.floor(EPOCH + 1.05 * np.arange(100))).event_length == 1000
+    with pytest.raises(td.InputError, match="cover nearly all of their time"):
+        records_at(tmp_path, np.floor(EPOCH + 1.05 * np.arange(100)))
 
 
 def test_a_stamp_for_each_row_makes_even_few_rows_records(tmp_path):
@@ -564,11 +568,11 @@ def test_records_pair_by_what_identifies_their_event(tmp_path, columns):
     assert_pairs_are_of_one_event(recording)
 
 
-def test_lost_records_that_nothing_identifies_are_reported(tmp_path):
+def test_lost_records_that_nothing_identifies_are_not_paired(tmp_path):
     events, channel = two_detectors_that_each_lose_a_record()
     path = write_hdf5(tmp_path / "f.h5", {"channel": channel, "wave": events[:, None] + np.zeros(64)}, fs=1000.0)
-    with pytest.warns(td.DataWarning, match="neither times nor event numbers"):
-        td.open_recording(path)
+    with pytest.raises(td.InputError, match="not cut together"):
+        td.open_recording(path).select("channel1", "channel2")
 
 
 def test_a_counter_of_each_channel_does_not_overrule_the_stamps(tmp_path):
@@ -628,39 +632,33 @@ def test_a_table_that_is_cut_within_an_event_at_both_ends_pairs_by_number(tmp_pa
     assert_pairs_are_of_one_event(td.open_recording(write_hdf5(tmp_path / "f.h5", arrays, fs=1000.0)))
 
 
-def test_equally_many_records_whose_numbers_disagree_are_paired_with_a_warning(tmp_path):
+def test_equally_many_records_whose_numbers_disagree_are_not_paired(tmp_path):
     arrays = {"a/event": 3 * np.arange(50), "b/event": 4 * np.arange(50)}
     arrays |= {"a/wave": np.ones((50, 64)), "b/wave": np.ones((50, 64))}
-    with pytest.warns(td.DataWarning, match="only 13 of their 50 event numbers or stamps agree"):
+    with pytest.raises(td.InputError, match="not cut together"):
         td.open_recording(write_hdf5(tmp_path / "f.h5", arrays, fs=1000.0)).select("a/wave", "b/wave")
 
 
 def test_records_that_share_their_times_may_be_of_several_detectors(tmp_path):
     arrays = {"wave": np.ones((60, 64)), "timestamp": EPOCH + (np.arange(60) // 2) ** 2 / 7}
-    with pytest.warns(td.DataWarning, match="have the same time as another of them"):
+    with pytest.raises(td.InputError, match="have the same time.*data.channel_column"):
         td.open_recording(write_hdf5(tmp_path / "f.h5", arrays, fs=1000.0))
 
 
-def test_a_negative_stamp_among_dates_is_a_missing_one(tmp_path):
-    stamps = EPOCH + 7.0 * np.arange(40)
-    arrays = {"wave": np.ones((40, 64)), "timestamp": np.where(np.arange(40) == 9, -1, stamps)}
-    with pytest.warns(td.DataWarning, match="first for record 10"):
-        recording = td.open_recording(write_hdf5(tmp_path / "f.h5", arrays, fs=1000.0))
-    np.testing.assert_array_equal(recording.pieces["wave"][0].event_times, stamps)
-
-
-def test_a_dump_without_any_stamp_takes_its_times_from_the_others(tmp_path):
+def test_a_dump_whose_stamps_are_all_zero_is_not_put_in_1970(tmp_path):
     stamps = np.where(np.arange(30) // 10 == 1, 0, EPOCH + 10 * np.arange(30))
-    with pytest.warns(td.DataWarning, match="F10.hdf5 and the files beside it: the time is missing for 10 of the 30"):
-        source = td.open_recording(write_dumps(tmp_path, stamps, 100, 10, 10, data_mode="cont")).select("3")
-    assert source.start == EPOCH and np.array_equal(source.read_targets(0, source.length)[0], np.arange(3000))
+    with pytest.raises(td.InputError, match="F10.hdf5: the time is missing for 10 of the 10"):
+        td.open_recording(write_dumps(tmp_path, stamps, 100, 10, 10, data_mode="cont"))
+    assert np.array_equal(td.open_recording(tmp_path, time_column="none").read("3"), np.arange(3000))
 
 
 @pytest.mark.parametrize("name", ["name", "variable"])
 def test_words_under_a_vague_name_tell_samples_apart(tmp_path, name):
     rows = "".join(f"{n / 100},{word},{k + np.sin(n)}\n" for n in range(300) for k, word in enumerate(["det", "acc"]))
     (tmp_path / "f.csv").write_text(f"time,{name},value\n{rows}")
-    recording = td.open_recording(tmp_path)
+    with pytest.raises(td.InputError, match=f"data.channel_column=.{name}"):
+        td.open_recording(tmp_path)
+    recording = td.open_recording(tmp_path, channel_column=name)
     assert recording.pieces["acc"][0].fs == 100
     np.testing.assert_allclose(recording.read("acc"), 1 + np.sin(np.arange(300)))
 
@@ -696,10 +694,12 @@ def test_channels_of_two_rates_in_one_table_are_split(tmp_path):
     assert [pieces[0].fs for pieces in td.open_recording(tmp_path).pieces.values()] == [100, 10]
 
 
-def test_a_label_of_an_unknown_name_is_reported(tmp_path):
-    with pytest.warns(td.DataWarning, match="Several rows share each time|The data say 200 Hz") as said:
-        mixed_table(tmp_path, "time,tower,value", lambda n, k: n / 100)
-    assert "'tower' goes round 2 values" in str(said[0].message)
+@pytest.mark.parametrize("name", ["tower", "adc_channel"])
+def test_a_label_of_an_unknown_name_is_a_question(tmp_path, name):
+    with pytest.raises(td.InputError, match=f"{name}' of .* may say which detector"):
+        mixed_table(tmp_path, f"time,{name},value", lambda n, k: n / 100)
+    recording = mixed_table(tmp_path, f"time,{name},value", lambda n, k: n / 100, channel_column=name)
+    np.testing.assert_allclose(recording.read(f"{name}2"), np.sin(np.arange(300)) + 20)
 
 
 def test_a_state_in_words_does_not_split_a_steady_stream(tmp_path):
@@ -713,10 +713,10 @@ def test_a_tdms_clock_that_is_set_back_hides_no_pause(tmp_path):
     assert source.start == NEW_YEAR + 200 and len(source.segments) == 3
 
 
-def test_an_empty_last_tdms_segment_moves_no_start_and_changes_no_rate_in_silence(tmp_path):
+def test_an_empty_last_tdms_segment_moves_no_start_and_changes_no_rate(tmp_path):
     nptdms = pytest.importorskip("nptdms")
     with nptdms.TdmsWriter(tmp_path / "f.tdms") as writer:
         for count, step, stamp in zip((50, 0), (1e-3, 2e-3), stamped([0, 60]), strict=True):
             writer.write_segment([nptdms.ChannelObject("g", "det", np.ones(count), {"wf_increment": step} | stamp)])
-    with pytest.warns(td.DataWarning, match="wf_increment was written again"):
-        assert td.open_recording(tmp_path).select("det").start == NEW_YEAR
+    source = td.open_recording(tmp_path).select("det")
+    assert (source.start, source.fs) == (NEW_YEAR, 1000)

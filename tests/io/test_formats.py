@@ -205,9 +205,11 @@ def test_a_header_that_promises_too_much_is_refused(tmp_path):
     wavfile.write(tmp_path / "f.wav", 250, TABLE)
     sound = (tmp_path / "f.wav").read_bytes()
     (tmp_path / "f.wav").write_bytes(sound[:40] + struct.pack("<I", 2**31) + sound[44:])
-    for name in ("f.npy", "f.npz", "f.h5", "f.wav"):
+    for name in ("f.npy", "f.npz", "f.h5"):
         with pytest.raises(td.InputError, match="promises|truncated"):
             td.open_recording(tmp_path / name)
+    # A recorder that writes to a pipe cannot go back to put in the length.
+    np.testing.assert_array_equal(td.open_recording(tmp_path / "f.wav").read("ch0"), TABLE[:, 0])
     np.save(tmp_path / "wide.npy", np.zeros((30_000, 3), np.int8))
     with pytest.raises(td.InputError, match="limit of 20,000"):
         td.open_recording(tmp_path / "wide.npy", layout="rows")

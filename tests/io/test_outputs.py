@@ -10,7 +10,7 @@ from recordings import channels, write_hdf5
 
 import torchdenoise as td
 from torchdenoise.io import scratch
-from torchdenoise.io.safely import check_output, folder_written_aside, written_aside
+from torchdenoise.io.output import check_output, folder_written_aside, written_aside
 
 
 @pytest.mark.parametrize("has_links", [True, False])
@@ -48,13 +48,12 @@ def test_an_output_that_appears_during_the_work_does_not_cost_the_result(tmp_pat
     with pytest.raises(td.InputError, match="Another job"), folder_written_aside(tmp_path / "folder", False) as slow:
         (slow / "a").write_text("slow")
     assert [path.read_text() for path in tmp_path.rglob("second-job-*/*")] == ["slow", "slow"]
-    with pytest.raises(td.InputError, match="exists"), written_aside(tmp_path / "out.txt"):
-        pass
+    assert (tmp_path / "out.txt").read_text() == (tmp_path / "folder/a").read_text() == "quick"
 
 
 KILLED = """
 import os, sys
-from torchdenoise.io.safely import written_aside
+from torchdenoise.io.output import written_aside
 from torchdenoise.io.scratch import Scratch
 spools = [Scratch() for _ in range(int(sys.argv[1]))]
 with written_aside("out.txt") as aside:

@@ -4,8 +4,8 @@ from recordings import channels, write_hdf5
 from scipy import signal
 
 import torchdenoise as td
-from torchdenoise.batch.recordings import cleaned_chunks
-from torchdenoise.io.writers import stored_record
+from torchdenoise.campaign.recordings import cleaned_chunks
+from torchdenoise.io.cleaned import stored_record
 
 
 @pytest.mark.slow

@@ -9,7 +9,7 @@ from scipy import signal
 from synthetic import halves, simple
 
 import torchdenoise as td
-from torchdenoise.batch.cluster import connected
+from torchdenoise.campaign.cluster import connected
 from torchdenoise.pipeline import candidates, stages, validation
 
 

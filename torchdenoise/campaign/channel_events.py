@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from torchdenoise.evaluation.spooling import Timeline
-from torchdenoise.io.recording import RecordingSource
+from torchdenoise.io.source import RecordingSource
 from torchdenoise.pulses.events.event_shapes import EventShapes
 from torchdenoise.pulses.events.measurement import Fits
 from torchdenoise.pulses.events.selection import FLAGS, Selection

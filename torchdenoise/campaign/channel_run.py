@@ -8,10 +8,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 import torch
 
-from torchdenoise.batch.recordings import align_recording, source_for, warn_if_unaligned
 from torchdenoise.campaign.channel_events import ChannelEvents, Measured, Summary, channel_events, counting_summary
 from torchdenoise.campaign.given_times import clock_of, with_times_in
 from torchdenoise.campaign.recipe import ChannelRecipe, Settings
+from torchdenoise.campaign.recordings import align_recording, fitted_units, source_for, warn_if_unaligned
 from torchdenoise.campaign.runs import has_channel
 from torchdenoise.errors import InputError, listing, recorded_warnings, warn
 from torchdenoise.evaluation.scoring import on_timeline
@@ -19,8 +19,8 @@ from torchdenoise.evaluation.spooling import Timeline
 from torchdenoise.evaluation.study import Study
 from torchdenoise.evaluation.versions import versions_of
 from torchdenoise.io.lazy import by_rows
-from torchdenoise.io.recording import Recording, RecordingSource
-from torchdenoise.io.units import distinct_units
+from torchdenoise.io.recording import Recording
+from torchdenoise.io.source import RecordingSource
 from torchdenoise.nn.unplugged import without_absent_sensors
 from torchdenoise.pulses.events.exact_filter import ExactFilter
 from torchdenoise.pulses.events.noise_choice import choose_noise
@@ -109,9 +109,8 @@ def _source(recording: Recording, channel: ChannelRecipe, settings: Settings, re
             f"The recipe was made at {channel.pulses.filter.fs:g} Hz, but the data are at {source.fs:g} Hz. Make a "
             "recipe from a calibration run at the data's rate, or give data.fs if the file's rate is wrong."
         )
-    target, unit = source.target_names, source.unit(source.grid)
-    if len(distinct_units([unit, channel.unit])) > 1:
-        warn(f"The samples are in {unit}, but the recipe was made in {channel.unit}. Convert them, or calibrate again.")
+    source = source.in_units([channel.unit], "the recipe")
+    recording, target = source.recording, source.target_names
     if channel.denoiser is None:
         return source
     present = [channel.sensors[row] for row in _present_sensors(recording, channel, request)]
@@ -122,7 +121,9 @@ def _source(recording: Recording, channel: ChannelRecipe, settings: Settings, re
                 "their new names with data.aux."
             )
         warn(f"The data lack {listing(missing)}, which the recipe cleans it with. Its other sensors stand in.")
-        return recording.select(target, present)
+        own = dict(zip(channel.sensors, channel.denoiser.input_names, strict=True))
+        units = fitted_units(channel.denoiser, [own[name] for name in present])
+        return recording.select(target, present).in_units([channel.unit, *units], "the recipe")
     sensors = list(request.sensors or channel.sensors)
     if settings.align:
         recording = align_recording(recording, target, sensors, model=channel.denoiser, max_offset=settings.max_offset)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from torchdenoise.campaign.channel_events import ChannelEvents, Columns, Summary
-from torchdenoise.io.metadata import posix_scale
+from torchdenoise.io.units import date_unit
 from torchdenoise.pulses.recipes.efficiency import cut_off
 from torchdenoise.sources import evenly
 from torchdenoise.version import __version__
@@ -55,12 +55,12 @@ def stacked(tables: Sequence[Columns]) -> Columns:
 def _with_overlaps_noted(runs: list[Summary]) -> list[Summary]:
     """Add a note to each run that covers the time of an earlier one. Clocks that start anew in each run say nothing."""
     noted, reached, holder = list(runs), -np.inf, ""
-    dated = [row for row, run in enumerate(runs) if run["good_time"] and posix_scale(run["start"] or 0) == 1]
+    dated = [row for row, run in enumerate(runs) if run["good_time"] and date_unit(run["start"] or 0) == 1]
     for row in sorted(dated, key=lambda row: runs[row]["start"]):
         run = runs[row]
         first, last = run["start"] + run["good_time"][0][0], run["start"] + run["good_time"][-1][1]
         if (overlap := min(last, reached) - first) > LEAST_OVERLAP:
-            note = f"It overlaps {holder} for {overlap:.0f} s. If that is the same data, its events are counted twice."
+            note = f"It overlaps {holder} for {overlap:.0f} s. Their samples differ, so both are counted."
             noted[row] = run | {"notes": [*run["notes"], note]}
         if last > reached:
             reached, holder = last, run["file"]

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from torchdenoise.io.lazy import by_rows
-from torchdenoise.io.recording import RecordingSource
+from torchdenoise.io.source import RecordingSource
 from torchdenoise.pulses.events.given_times import Clock, on_clock
 from torchdenoise.pulses.events.streams import PulseOptions
 from torchdenoise.pulses.events.trigger import external_trigger

@@ -23,7 +23,7 @@ from torchdenoise.evaluation.spooling import Timeline
 from torchdenoise.evaluation.study import Study
 from torchdenoise.evaluation.verdict import harms, objections
 from torchdenoise.evaluation.versions import versions_of
-from torchdenoise.io.recording import RecordingSource
+from torchdenoise.io.source import RecordingSource
 from torchdenoise.nn.denoiser import Denoiser
 from torchdenoise.pulses.analysis import Analysis, analyze
 from torchdenoise.pulses.energy.calibration import Calibration

@@ -3,56 +3,112 @@
 from __future__ import annotations
 
 import fnmatch
-import hashlib
 import json
 import tempfile
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import lru_cache, partial
-from itertools import islice
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from torchdenoise.batch.cluster import DaskClient, run_groups
 from torchdenoise.campaign.channel_events import ChannelEvents, Columns, Summary
 from torchdenoise.campaign.channel_run import Request, process_channel
+from torchdenoise.campaign.cluster import DaskClient
 from torchdenoise.campaign.events import Events, campaign_summary, run_table, stacked
+from torchdenoise.campaign.jobs import Failure, job_key, run_jobs
 from torchdenoise.campaign.recipe import ChannelRecipe, Recipe, Settings
-from torchdenoise.campaign.runs import companions_of, describe_files, has_channel, open_like_calibration, runs_among
+from torchdenoise.campaign.runs import (
+    Companions,
+    describe_files,
+    grouped,
+    has_channel,
+    open_like_calibration,
+    overlapped,
+    runs_among,
+    without_what_is_in,
+)
 from torchdenoise.errors import InputError, listing, suggestion, warn
-from torchdenoise.io.leftovers import temporary_prefix
-from torchdenoise.io.opening import expand
+from torchdenoise.io.formats import expand
+from torchdenoise.io.joining import shifts_to_one_clock
+from torchdenoise.io.opening import last_change
+from torchdenoise.io.problems import PathLike, reading
 from torchdenoise.io.recording import Names, Recording
-from torchdenoise.io.safely import PathLike, reading
-from torchdenoise.progress import announce
+from torchdenoise.io.scratch import temporary_prefix
 from torchdenoise.threads import Mapper
 from torchdenoise.version import __version__
 
-# This many channels of runs are handed to a cluster at once, which bounds the memory of their recipes.
-TASKS_AT_ONCE = 512
 MISSING = "It is missing from the data."
 
 
 @dataclass(frozen=True)
 class Part:
-    """The events of one ``channel`` in one ``file``, which are kept at the ``path``.
+    """One ``channel`` in one ``file``.
 
-    ``data`` is the recording, or that file with those that bring its sensors.
+    Attributes:
+        data: The recording, or that file with those that bring its sensors.
+        earlier: A file that reaches into its time, and so may hold some of the same samples.
+        shift: The seconds that put its times on the clock that the run's files share.
     """
 
     file: str
     channel: str
-    path: Path
     data: tuple[Path, ...] | Recording
+    earlier: Path | None = None
+    shift: float = 0.0
 
 
 @dataclass(frozen=True)
-class Task:
-    recipe: ChannelRecipe
-    recording: Recording
-    path: Path
+class _Process:
+    """The work on one part. Its events are kept in the ``folder``, under the job's key."""
+
+    settings: Settings
+    request: Request
+    reading: Mapping[str, Any]
+    folder: Path
+    workers_folder: Path
+
+    def __call__(self, group: list[tuple[Part, ChannelRecipe]], _: Mapper) -> list[tuple[Path, bool] | None]:
+        """Return where the events are and whether they were there already, or None if the part only repeats."""
+        ((part, recipe),) = group
+        recording = part.data if isinstance(part.data, Recording) else self._opened(part.data)
+        if part.earlier:
+            left = without_what_is_in(self._opened((part.earlier,)), recording, part.channel)
+            if left is None:
+                return [None]
+            recording = left
+        names = [
+            name
+            for name in (part.channel, *needed_beside(recipe, self.settings, self.request))
+            if has_channel(recording, name)
+        ]
+        settings = vars(self.settings) | {"coincidence_window": None}
+        key = job_key(
+            recording, recording.resolve(names), __version__, settings, vars(self.request), recipe.fingerprint
+        )
+        path = self.folder / f"{key[:32]}.npz"
+        if not (is_done := _is_whole(path)):
+            process_channel(recording, recipe, self.settings, self.request).save(path)
+        return [(path, is_done)]
+
+    def _opened(self, paths: tuple[Path, ...]) -> Recording:
+        paths = tuple(self.workers_folder / path for path in paths)
+        options = json.dumps([vars(self.settings), self.reading], default=list)
+        return _opened_once(paths, tuple(map(last_change, paths)), options)
+
+
+@lru_cache(maxsize=2)
+def _opened_once(paths: tuple[Path, ...], _changed: Any, options: str) -> Recording:
+    """The channels of one file are jobs of their own, and need not each open it."""
+    settings, reading = json.loads(options)
+    return open_like_calibration(paths, Settings(**settings), reading)
+
+
+def needed_beside(recipe: ChannelRecipe, settings: Settings, request: Request) -> list[str]:
+    """Return the sensors and the flags that a channel is processed with."""
+    others = *(request.sensors or recipe.sensors), settings.pulser_channel, settings.trigger_channel
+    return [name for name in others if name]
 
 
 @dataclass
@@ -62,7 +118,8 @@ class Campaign:
     Attributes:
         folder: Where the events of finished channels are kept.
         reading: Reading options that replace the recipe's.
-        runs: For each run, the parts that are done or still to do.
+        runs: For each run, its parts.
+        done: The file with the events of each part that is finished, by the part's file and channel.
         failed: For each channel or file that gave no events, its file, its name and the cause.
         skipped: How many parts were found finished.
     """
@@ -73,87 +130,75 @@ class Campaign:
     request: Request = Request()
     reading: Mapping[str, Any] = field(default_factory=dict)
     runs: dict[str, list[Part]] = field(default_factory=dict)
+    done: dict[tuple[str, str], Path] = field(default_factory=dict)
     failed: list[Summary] = field(default_factory=list)
     skipped: int = 0
 
-    @property
-    def parts(self) -> list[Part]:
-        return [part for run in self.runs.values() for part in run]
-
     def add_files(self, paths: Sequence[Path]) -> None:
-        needed = {name: self._needed_beside(name) for name in self.channels}
+        """Sort files into runs, and make a part for each channel in each."""
+        settings = self.recipe.settings
+        needed = {name: needed_beside(self.recipe.channels[name], settings, self.request) for name in self.channels}
         others = {name for names in needed.values() for name in names}
-        files, useless = describe_files(paths, self.recipe.channels, others, self.recipe.settings, self.reading)
+        opened = partial(open_like_calibration, settings=settings, given=self.reading)
+        files, useless = describe_files(paths, self.recipe.channels, others, opened)
         for path, cause in useless.items():
             self._fail(path, None, cause)
+        companions = Companions(files)
+        earlier = overlapped(files)
         for run in runs_among(files):
             parts = self.runs[str(run[0].path)] = []
+            shifts = dict(zip(run, shifts_to_one_clock([file.counter for file in run]), strict=True))
+            holders = grouped(run, lambda file: file.detectors)
             for name in self.channels:
-                holders = [file for file in run if name in file.detectors]
-                if not holders:
+                if name not in holders and not any(name in file.channels for file in run):
                     self._fail(str(run[0].path), name, MISSING)
-                for file in holders:
+                for file in holders.get(name, ()):
                     try:
-                        data = (file.path, *companions_of(file, needed[name], files))
-                        parts.append(self._part(str(file.path), name, data))
+                        data = (file.path, *companions.of(file, needed[name]))
+                        parts.append(Part(str(file.path), name, data, earlier.get((file.path, name)), shifts[file]))
                     except InputError as error:
                         self._fail(str(file.path), name, str(error))
 
     def add_recording(self, recording: Recording) -> None:
+        """Make a run of a recording that is not read from its files as they are."""
         present = [name for name in self.channels if has_channel(recording, name)]
-        self.runs[recording.label] = [self._part("", name, recording) for name in present]
+        self.runs[recording.label] = [Part("", name, recording) for name in present]
         for name in (name for name in self.channels if name not in present):
             self._fail(recording.label, name, MISSING)
-
-    def _needed_beside(self, name: str) -> list[str]:
-        settings, sensors = self.recipe.settings, self.request.sensors or self.recipe.channels[name].sensors
-        return [other for other in (*sensors, settings.pulser_channel, settings.trigger_channel) if other]
-
-    def _part(self, file: str, name: str, data: tuple[Path, ...] | Recording) -> Part:
-        """A part is named after all that it depends on, so a file of that name is a finished one."""
-        paths = () if isinstance(data, Recording) else data
-        stamps = [[str(path.resolve()), path.stat().st_size, path.stat().st_mtime_ns] for path in paths]
-        settings = [vars(self.recipe.settings) | {"coincidence_window": None}, vars(self.request), self.reading]
-        key = json.dumps([__version__, stamps, settings, self.recipe.channels[name].fingerprint])
-        return Part(file, name, self.folder / f"{hashlib.sha256(key.encode()).hexdigest()[:32]}.npz", data)
 
     def _fail(self, file: str, channel: str | None, cause: str) -> None:
         self.failed.append({"file": file, "channel": channel, "cause": cause})
 
     def process(self, client: DaskClient | None) -> None:
-        """Process what is not yet done. Raises an error only if nothing at all has succeeded."""
-        pending = {part.path: part for part in self.parts if not _is_finished(part.path)}
-        self.skipped, causes = len(self.parts) - len(pending), dict[Path, str]()
-        work, done = partial(_run_task, self.recipe.settings, self.request), 0
-        tasks = self._tasks(pending.values(), causes)
-        while batch := list(islice(tasks, TASKS_AT_ONCE if client else 1)):
-            for task, outcome in run_groups(work, batch, client):
-                if outcome is not None:
-                    causes[task.path] = outcome if isinstance(outcome, str) else "Its workers kept dying."
-                done += 1
-                announce("Channels", done, len(pending))
-        for path in (path for path in pending if path in causes):
-            self._fail(pending[path].file, pending[path].channel, causes[path])
-        self.runs = {name: [part for part in run if part.path not in causes] for name, run in self.runs.items()}
-        if not self.parts:
+        """Process what is not yet done. It is an error only if nothing at all succeeds."""
+        parts = [part for run in self.runs.values() for part in run]
+        work = _Process(self.recipe.settings, self.request, self.reading, self.folder, Path.cwd() if client else Path())
+        groups = ([(part, self.recipe.channels[part.channel].alone())] for part in parts)
+        causes = {}
+        for (part, _), result in run_jobs(work, groups, len(parts), client):
+            if isinstance(result, Failure):
+                causes[part.file, part.channel] = result.cause
+            elif result is not None:
+                self.done[part.file, part.channel] = result[0]
+                self.skipped += result[1]
+        _opened_once.cache_clear()
+        for part in (part for part in parts if (part.file, part.channel) in causes):
+            self._fail(part.file, part.channel, causes[part.file, part.channel])
+        if not self.done:
             wanted = f"None of the files has a detector of the recipe ({listing(self.channels, 4)}). Check data.path."
             raise InputError(f"No channel succeeded. {failure_sentence(self.failed[0])}" if self.failed else wanted)
 
-    def _tasks(self, parts: Iterable[Part], causes: dict[Path, str]) -> Iterator[Task]:
-        """Yield a task for each part whose files open, and enter why the others do not into ``causes``."""
-        opened = lru_cache(maxsize=2)(partial(open_like_calibration, settings=self.recipe.settings, given=self.reading))
-        for part in parts:
-            try:
-                recording = part.data if isinstance(part.data, Recording) else opened(part.data)
-            except InputError as error:
-                causes[part.path] = str(error)
-                continue
-            yield Task(self.recipe.channels[part.channel].alone(), recording, part.path)
+    @property
+    def row_keys(self) -> list[str]:
+        """A key for each set of rows in the table, which is the same only for the same events."""
+        return [f"{path.stem} {self.recipe.coincidence_window!r}" for path in self.done.values()]
 
     def tables(self) -> Iterator[tuple[Columns, list[Summary]]]:
         """Yield each run's table, and the summaries of its parts."""
         for number, (name, parts) in enumerate(self.runs.items()):
-            if channels := [_events_of(part) for part in parts]:
+            if channels := [
+                _events_of(part, self.done[key]) for part in parts if (key := (part.file, part.channel)) in self.done
+            ]:
                 table = run_table(channels, self.recipe.coincidence_window, name)
                 yield table, [events.summary | {"run": number} for events in channels]
 
@@ -167,16 +212,7 @@ class Campaign:
         return campaign_summary(done, self.failed, about)
 
 
-def _run_task(settings: Settings, request: Request, task: Task, _: Mapper) -> str | None:
-    """Return why the channel failed, or None once its events are on disk."""
-    try:
-        process_channel(task.recording, task.recipe, settings, request).save(task.path)
-    except Exception as error:
-        return str(error) if isinstance(error, InputError) else repr(error)
-    return None
-
-
-def _is_finished(path: Path) -> bool:
+def _is_whole(path: Path) -> bool:
     try:
         with reading(path, "events"):
             ChannelEvents.load(path)
@@ -185,12 +221,14 @@ def _is_finished(path: Path) -> bool:
     return True
 
 
-def _events_of(part: Part) -> ChannelEvents:
+def _events_of(part: Part, path: Path) -> ChannelEvents:
     """The file is named as it was given this time, which need not be as it was when the part was made."""
-    events = ChannelEvents.load(part.path)
-    file = part.file or events.summary["file"]
-    columns = events.columns | ({"file": np.full(len(events.clock), file)} if part.file else {})
-    return ChannelEvents(columns, events.clock, events.summary | {"file": file, "part": part.path.name})
+    events = ChannelEvents.load(path)
+    columns = events.columns | {"timestamp": events.columns["timestamp"] + part.shift}
+    columns |= {"file": np.full(len(events.clock), part.file)} if part.file else {}
+    start = events.summary["start"]
+    about = {"file": part.file or events.summary["file"], "part": path.name, "start": start and start + part.shift}
+    return ChannelEvents(columns, events.clock + part.shift, events.summary | about)
 
 
 def failure_sentence(failure: Summary) -> str:
@@ -208,9 +246,7 @@ def notes_with_places(summary: Summary) -> dict[str, list[str]]:
     return places
 
 
-def warn_of_flaws(summary: Summary) -> None:
-    for failure in summary["failed"]:
-        warn(failure_sentence(failure))
+def warn_of_notes(summary: Summary) -> None:
     for note, places in notes_with_places(summary).items():
         warn(f"{listing(places, 4)}: {note}")
 
@@ -245,13 +281,15 @@ def process_in_memory(
         campaign = Campaign(recipe, chosen_channels(recipe, channels), Path(folder).absolute(), request)
         if not isinstance(data, Recording):
             campaign.add_files(expand(data))
-        elif data.opened_from is None or data.clocks:
+        elif data.options is None:
             campaign.add_recording(data)
         else:
-            campaign.reading = data.opened_from[1]
+            campaign.reading = data.options
             campaign.add_files(data.paths)
         campaign.process(client)
         tables, done = zip(*campaign.tables(), strict=True)
     summary = campaign.summary([own for run in done for own in run])
-    warn_of_flaws(summary)
+    for failure in summary["failed"]:
+        warn(failure_sentence(failure))
+    warn_of_notes(summary)
     return Events(stacked(tables), summary)

@@ -12,7 +12,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from torchdenoise.components import Component
-from torchdenoise.io.safely import PathLike, check_output, reading
+from torchdenoise.io.output import check_output
+from torchdenoise.io.problems import PathLike, reading
 from torchdenoise.nn.denoiser import Denoiser
 from torchdenoise.nn.targets import gather_targets, sensor_key
 from torchdenoise.pulses.recipes.pulse_recipe import PulseRecipe
@@ -21,7 +22,7 @@ from torchdenoise.storage.filter_file import filter_arrays, fingerprint, model_f
 from torchdenoise.storage.recipe_arrays import pulse_recipe_arrays, pulse_recipe_from_arrays
 
 if TYPE_CHECKING:
-    from torchdenoise.batch.cluster import DaskClient
+    from torchdenoise.campaign.cluster import DaskClient
     from torchdenoise.campaign.events import Events
     from torchdenoise.io.recording import Names, Recording
 
@@ -54,7 +55,7 @@ class ChannelRecipe:
         """Names it by what it does."""
         denoiser = self.alone().denoiser
         digest = hashlib.sha256(
-            json.dumps([self.name, list(self.sensors), denoiser and fingerprint(denoiser)]).encode()
+            json.dumps([self.name, self.unit, list(self.sensors), denoiser and fingerprint(denoiser)]).encode()
         )
         for name, array in pulse_recipe_arrays(self.pulses).items():
             # The kernel is computed anew on loading, and its last digits depend on the machine.

@@ -2,16 +2,16 @@
 
 from pathlib import Path
 
-from torchdenoise.batch.apply_detector import apply_detector
-from torchdenoise.batch.cluster import connected
-from torchdenoise.batch.recordings import apply
+from torchdenoise.campaign.apply_detector import apply_detector
+from torchdenoise.campaign.cluster import connected
+from torchdenoise.campaign.recordings import apply
 from torchdenoise.cli import inputs
 from torchdenoise.cli.components import own_branch
 from torchdenoise.cli.fit import is_folder, print_outcomes
 from torchdenoise.cli.settings import Config
 from torchdenoise.cli.terminal import Finished
 from torchdenoise.errors import InputError, warn
-from torchdenoise.io.opening import expand
+from torchdenoise.io.formats import expand
 from torchdenoise.solvers.options import checked_device
 from torchdenoise.storage.filter_file import load
 

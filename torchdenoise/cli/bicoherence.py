@@ -9,7 +9,7 @@ from torchdenoise.cli.terminal import Finished
 from torchdenoise.errors import InputError, one_of
 from torchdenoise.evaluation.inspection import trial_framing
 from torchdenoise.io.lazy import by_rows
-from torchdenoise.io.safely import check_output, written_aside
+from torchdenoise.io.output import check_output, written_aside
 from torchdenoise.pulses.events.noise import joined, quiet
 from torchdenoise.report.pictures import bicoherence_map, text
 from torchdenoise.spectral.bicoherence import bicoherence_of

@@ -5,20 +5,20 @@ from __future__ import annotations
 from dataclasses import replace
 from pathlib import Path
 
-from torchdenoise.batch.cluster import connected
 from torchdenoise.campaign.channel_run import Request
-from torchdenoise.campaign.processing import Campaign, chosen_channels, warn_of_flaws
+from torchdenoise.campaign.cluster import connected
+from torchdenoise.campaign.processing import Campaign, chosen_channels, failure_sentence, warn_of_notes
 from torchdenoise.campaign.recipe import Recipe
 from torchdenoise.cli import inputs, terminal
 from torchdenoise.cli.components import own_branch
-from torchdenoise.cli.event_files import EventFiles, stored_summary
+from torchdenoise.cli.event_files import EventFiles
 from torchdenoise.cli.recipes import changed_reading, coincidence_window
 from torchdenoise.cli.settings import Config
 from torchdenoise.cli.study import check_pulser, listed_times
 from torchdenoise.cli.terminal import Finished
 from torchdenoise.errors import InputError, warn
-from torchdenoise.io.opening import expand
-from torchdenoise.io.safely import check_output
+from torchdenoise.io.formats import expand
+from torchdenoise.io.output import check_output
 from torchdenoise.pulses.events.streams import PulseOptions
 from torchdenoise.report import markup
 from torchdenoise.report.campaign import campaign_parts, channel_table
@@ -31,27 +31,29 @@ def main(cfg: Config) -> Finished:
     paths, recipe = expand(cfg["data"]["path"]), _with_given_settings(cfg, _recipe(cfg))
     _warn_of_unused(cfg, recipe)
     files = EventFiles(inputs.output(cfg, "events.csv"), [*paths, *inputs.input_files(cfg, None)])
-    files.check(overwrite=True)
+    files.check(cfg["overwrite"], may_grow=True)
     check_output(files.parts, True, folder=True)
     channels = chosen_channels(recipe, _names(cfg["data"]["target"], recipe))
     campaign = Campaign(recipe, channels, files.parts.absolute(), _request(cfg), changed_reading(cfg))
     campaign.add_files(paths)
-    overwrite = cfg["overwrite"] or _only_adds_to(files, campaign)
-    files.check(overwrite)
     with connected(cfg["cluster"]["workers"], cfg["cluster"]["address"]) as client:
         campaign.process(client)
+    for failure in campaign.failed:
+        # The table may be refused for the rows that these lack, so they are reported first.
+        warn(failure_sentence(failure))
     summary = files.write(
         campaign.tables(),
         recipe.settings.energy_unit,
         campaign.summary,
         lambda *contents: markup.document("campaign", campaign_parts(*contents)),
-        overwrite,
+        cfg["overwrite"],
+        campaign.row_keys,
     )
-    warn_of_flaws(summary)
+    warn_of_notes(summary)
     terminal.print_table(**vars(channel_table(summary)))
     if campaign.skipped:
         print(
-            f"Skipped {campaign.skipped} of the {len(campaign.parts)} parts, which were already done in {files.parts}."
+            f"Skipped {campaign.skipped} of the {len(campaign.done)} parts, which were already done in {files.parts}."
         )
     print(f"Wrote {files.table}, the live times and efficiencies to {files.summary}, and the page {files.page}.")
     return Finished(files.table)
@@ -99,16 +101,6 @@ def _request(cfg: Config) -> Request:
         sensors=sensors[0].split(",") if sensors and len(sensors) == 1 else sensors,
         device=str(checked_device(cfg["device"])),
     )
-
-
-def _only_adds_to(files: EventFiles, campaign: Campaign) -> bool:
-    """Whether the outputs that exist are those of a campaign whose every event this one will write again."""
-    earlier = stored_summary(files.summary)
-    if earlier is None:
-        return False
-    is_another_table = files.table.exists() and earlier.get("table") != files.table.name
-    made = {run.get("part") for channel in earlier["channels"].values() for run in channel["runs"]}
-    return not is_another_table and made <= {part.path.name for part in campaign.parts}
 
 
 def _warn_of_unused(cfg: Config, recipe: Recipe) -> None:

@@ -8,7 +8,9 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from torchdenoise.campaign.channel_events import Columns, Summary
-from torchdenoise.io.safely import PathLike, check_output, written_together
+from torchdenoise.io.output import check_output
+from torchdenoise.io.own_tables import check_replaceable, table_written
+from torchdenoise.io.problems import PathLike
 from torchdenoise.io.tables import table_format, table_writer
 from torchdenoise.report.campaign import Spectrum
 from torchdenoise.version import __version__
@@ -46,10 +48,17 @@ class EventFiles:
     def parts(self) -> Path:
         return self.table.with_name(f"{self.table.stem}-parts")
 
-    def check(self, overwrite: bool) -> None:
+    @property
+    def paths(self) -> list[Path]:
+        return [self.table, self.page, self.summary]
+
+    def check(self, overwrite: bool, may_grow: bool = False) -> None:
+        """Refuse before the work what cannot be written. A table that ``may_grow`` need only be untouched."""
         table_format(self.table)
-        for path in (self.table, self.page, self.summary):
-            check_output(path, overwrite, self.protected)
+        for path in self.paths:
+            check_output(path, overwrite or may_grow, self.protected)
+        if may_grow and not overwrite:
+            check_replaceable(self.paths)
 
     def write(
         self,
@@ -58,13 +67,12 @@ class EventFiles:
         summarize: Callable[[list[Summary]], Summary],
         draw: Callable[[Summary, Spectrum], str],
         overwrite: bool,
+        row_keys: Sequence[str],
     ) -> Summary:
         """Write each run's rows as they come, and then the summary and the page of all of them."""
         done, spectrum, about = [], Spectrum(), {"energy_unit": energy_unit, "version": __version__}
-        # The summary is renamed first, since a rerun knows its own outputs by it.
-        paths = [self.summary, self.page, self.table]
-        with written_together(paths, overwrite, self.protected) as (beside, page, table):
-            with table_writer(table, table_format(self.table), about) as append:
+        with table_written(self.paths, row_keys, overwrite, self.protected) as (table, page, beside):
+            with table_writer(table, about) as append:
                 for columns, summaries in runs:
                     append(columns)
                     spectrum.add(columns)

@@ -3,7 +3,7 @@
 from torchdenoise.cli import inputs
 from torchdenoise.cli.settings import Config
 from torchdenoise.cli.terminal import Finished
-from torchdenoise.io.safely import check_output
+from torchdenoise.io.output import check_output
 from torchdenoise.storage.export import export
 
 

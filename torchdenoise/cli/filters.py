@@ -7,13 +7,15 @@ from pathlib import Path
 
 import numpy as np
 
-from torchdenoise.batch.recordings import chosen_rows, names_in, source_for, warn_if_unaligned
+from torchdenoise.campaign.recordings import chosen_rows, names_in, source_for, warn_if_unaligned
 from torchdenoise.cli.components import own_branch
 from torchdenoise.cli.settings import Config
 from torchdenoise.errors import InputError, listing, warn
 from torchdenoise.evaluation.study import GivenFilter
-from torchdenoise.io.opening import expand
-from torchdenoise.io.recording import Recording, RecordingSource
+from torchdenoise.io.formats import expand
+from torchdenoise.io.recording import Recording
+from torchdenoise.io.source import RecordingSource
+from torchdenoise.io.units import conversion
 from torchdenoise.nn.denoiser import Denoiser
 from torchdenoise.nn.targets import gather_targets
 from torchdenoise.solvers.options import checked_device
@@ -73,6 +75,11 @@ class Filters:
         target = None if targets[name] == name else [targets[name]]
         return model, source_for(model, recording, target, sensors + neighbours)
 
+    def in_own_units(self, recording: Recording) -> Recording:
+        """Return the recording with the filters' channels in the units of the fit."""
+        units = {name: unit for model, _ in self.rows.values() for name, unit in model.info.get("units", {}).items()}
+        return recording.in_units({name: unit for name, unit in units.items() if name in recording.pieces})
+
     def with_own_channels(self, cfg: Config, recording: Recording) -> Config:
         """Return the settings with the filter's own channels wherever none are named."""
         if cfg["data"]["target"] or not cfg["data"]["path"]:
@@ -103,7 +110,12 @@ class Filters:
         given, aux = {}, source.input_names if is_renamed else None
         for name, target in targets.items():
             model, channels = self.alone(name, recording, targets, aux)
-            channels = RecordingSource(recording, channels.target_names, channels.input_names, source.grid)
+            channels = RecordingSource(channels.recording, channels.target_names, channels.input_names, source.grid)
+            if conversion(channels.unit(target), source.unit(target)) != (1.0, 0.0):
+                raise InputError(
+                    f"The filter is for data in {channels.unit(target)}, and {target!r} is in {source.unit(target)}. "
+                    "Give that channel the filter's name with data.names, so that it is converted."
+                )
             quiet = self.alone(name, noise.recording, targets, aux)[1] if isinstance(noise, RecordingSource) else None
             given[target] = GivenFilter(model, channels, quiet)
         return given

@@ -5,17 +5,16 @@ from pathlib import Path
 import numpy as np
 
 from torchdenoise.api import fit_options, warn_of_notes
-from torchdenoise.batch.cluster import connected, mapper_on
-from torchdenoise.batch.detector import OVERVIEW, fit_detector
-from torchdenoise.batch.outcomes import SUMMARY, Outcome
-from torchdenoise.batch.recordings import fit_channels
+from torchdenoise.campaign.cluster import connected, mapper_on
+from torchdenoise.campaign.fit_detector import fit_detector
+from torchdenoise.campaign.outcomes import OVERVIEW, SUMMARY, Outcome
+from torchdenoise.campaign.recordings import fit_channels
 from torchdenoise.cli import inputs, terminal
 from torchdenoise.cli.settings import Config
 from torchdenoise.cli.terminal import Finished
 from torchdenoise.components import name_of
 from torchdenoise.errors import InputError, warn
-from torchdenoise.io.safely import check_output
-from torchdenoise.io.writers import file_name
+from torchdenoise.io.output import check_output, file_name
 from torchdenoise.nn.array import ArrayDenoiser
 from torchdenoise.nn.denoiser import Denoiser
 from torchdenoise.nn.diagnostics import total_gain

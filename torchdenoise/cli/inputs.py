@@ -9,14 +9,15 @@ from typing import Any
 import numpy as np
 
 from torchdenoise.api import fit_options
-from torchdenoise.batch.recordings import align_recording
+from torchdenoise.campaign.recordings import align_recording
 from torchdenoise.cli.components import own_branch, training_components
 from torchdenoise.cli.settings import Config
 from torchdenoise.errors import InputError, listing, one_of
 from torchdenoise.io.channel import Channel
 from torchdenoise.io.opening import open_recording
-from torchdenoise.io.recording import SIMULATION, Recording, RecordingSource
-from torchdenoise.io.safely import PathLike
+from torchdenoise.io.problems import PathLike
+from torchdenoise.io.recording import SIMULATION, Recording
+from torchdenoise.io.source import RecordingSource
 from torchdenoise.nn.denoiser import Denoiser
 from torchdenoise.quality.clocks.estimate import Clock
 from torchdenoise.solvers.options import LOG_DIR, FitOptions

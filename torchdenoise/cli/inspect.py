@@ -12,8 +12,9 @@ from torchdenoise.cli.settings import Config
 from torchdenoise.cli.terminal import Finished
 from torchdenoise.errors import InputError, listing, warn
 from torchdenoise.evaluation.inspection import ChannelSummary, rank_sensors, summarize, trial_framing, useful_neighbours
-from torchdenoise.io.channel import ReadOptions
-from torchdenoise.io.recording import Recording, RecordingSource
+from torchdenoise.io.options import ReadOptions
+from torchdenoise.io.recording import Recording
+from torchdenoise.io.source import RecordingSource
 from torchdenoise.progress import tracked
 from torchdenoise.quality.clocks.aligning import clocks_in, retimed
 from torchdenoise.quality.clocks.check import needs_aligning

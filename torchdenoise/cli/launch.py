@@ -20,7 +20,6 @@ from torchdenoise.cli.quoting import escaped, quoted
 from torchdenoise.cli.settings import Config, as_yaml, checked
 from torchdenoise.cli.unused import warn_of_unused
 from torchdenoise.errors import InputError
-from torchdenoise.io.safely import written_aside
 
 SUMMARY = "jobs.csv"
 COLUMNS = ["job", "settings", "status", "figure_of_merit", "output", "message"]
@@ -166,10 +165,13 @@ def _summarize(rows: Path, planned: list[list[str]], path: Path) -> None:
     common = set.intersection(*(set(job["overrides"]) for job in jobs))
     for job in jobs:
         job["settings"] = " ".join(text for text in job["overrides"] if text not in common)
-    from torchdenoise.io.writers import write_table
+    from torchdenoise.io.own_tables import free_paths, table_written
+    from torchdenoise.io.tables import write_table
 
     table = [[job.get(column) for column in COLUMNS] for job in jobs]
-    with written_aside(path, overwrite=True) as aside:
+    keys = [repr(row) for row, job in zip(table, jobs, strict=True) if job["status"] == "done"]
+    (path,) = free_paths([path], keys)
+    with table_written([path], keys, overwrite=False) as (aside,):
         write_table(aside, COLUMNS, table)
     terminal.print_table(
         f"\n{sum(job['status'] == 'done' for job in jobs)} of {len(jobs)} jobs are done; this table is also in {path}",

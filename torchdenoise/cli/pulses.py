@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import uuid
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
-from torchdenoise.batch.cluster import connected, run_groups
 from torchdenoise.campaign.channel_events import ChannelEvents, Summary
+from torchdenoise.campaign.cluster import connected
 from torchdenoise.campaign.events import campaign_summary, run_table
+from torchdenoise.campaign.jobs import Failure, run_jobs
 from torchdenoise.campaign.learning import Lesson, learn_channel
 from torchdenoise.campaign.processing import failure_sentence
 from torchdenoise.campaign.recipe import ChannelRecipe
@@ -20,9 +22,8 @@ from torchdenoise.cli.study import study_of
 from torchdenoise.cli.terminal import Finished, print_table
 from torchdenoise.errors import InputError, recorded_warnings, warn
 from torchdenoise.evaluation.scoring import Result
-from torchdenoise.io.recording import RecordingSource
-from torchdenoise.io.safely import check_output
-from torchdenoise.progress import announce
+from torchdenoise.io.output import check_output
+from torchdenoise.io.source import RecordingSource
 from torchdenoise.report import markup
 from torchdenoise.report.campaign import Spectrum, campaign_parts, channel_table
 from torchdenoise.report.numbers import quantity
@@ -55,10 +56,10 @@ def main(cfg: Config) -> Finished:
     data = data if filters is None else inputs.aligned(cfg, data, filters.first)
     outcomes = _learn_all(cfg, dict(_lessons(cfg, data, filters)))
     learned = [own for own in outcomes.values() if isinstance(own, _Learned)]
-    causes = {name: own for name, own in outcomes.items() if isinstance(own, Exception)}
+    causes = {name: own.cause for name, own in outcomes.items() if isinstance(own, Failure)}
     if not learned:
-        raise next(iter(causes.values()))
-    failed = [{"file": data.recording.label, "channel": name, "cause": str(cause)} for name, cause in causes.items()]
+        raise InputError(next(iter(causes.values())))
+    failed = [{"file": data.recording.label, "channel": name, "cause": cause} for name, cause in causes.items()]
     recipe = recipe_from(cfg, data.recording, [own.recipe for own in learned], cfg["memory"])
     unit, window = recipe.settings.energy_unit, recipe.coincidence_window
     about = {"energy_unit": unit, "coincidence_window": window, "recipe": None}
@@ -70,7 +71,9 @@ def main(cfg: Config) -> Finished:
 
     table = run_table([own.events for own in learned], window, data.recording.label)
     runs = [(table, [own.events.summary for own in learned])]
-    summary = files.write(runs, unit, lambda done: campaign_summary(done, failed, about), draw, cfg["overwrite"])
+    # No later table has these rows, since they come from what this command alone has learned.
+    keys = [uuid.uuid4().hex]
+    summary = files.write(runs, unit, lambda done: campaign_summary(done, failed, about), draw, cfg["overwrite"], keys)
     if cfg["save_recipe"]:
         recipe.save(cfg["save_recipe"], cfg["overwrite"])
     _print(learned, summary, len(outcomes) > 1)
@@ -98,7 +101,7 @@ def _lessons(cfg: Config, data: inputs.Data, filters: Filters | None) -> Iterato
             if not source.event_length:
                 # The times of all streams count from the first target's first sample.
                 grid = grid or source.grid
-                source = RecordingSource(recording, source.target_names, source.input_names, grid)
+                source = RecordingSource(source.recording, source.target_names, source.input_names, grid)
             source.warn_of_gaps()
             study = study_of(cfg, data, source, model, list(targets.values()))
         except InputError as error:
@@ -118,32 +121,26 @@ def _lessons(cfg: Config, data: inputs.Data, filters: Filters | None) -> Iterato
         yield name, Lesson(source, model, replace(study, pulses=pulses, floor=None))
 
 
-def _learn_all(cfg: Config, lessons: dict[str, Lesson | InputError]) -> dict[str, _Learned | Exception]:
-    outcomes: dict[str, _Learned | Exception] = {}
-    tasks = [(name, own) for name, own in lessons.items() if isinstance(own, Lesson)]
+def _learn_all(cfg: Config, lessons: dict[str, Lesson | InputError]) -> dict[str, _Learned | Failure]:
+    ready = [(name, own) for name, own in lessons.items() if isinstance(own, Lesson)]
+    groups = [[(name, lesson, index == 0)] for index, (name, lesson) in enumerate(ready)]
     with connected(cfg["cluster"]["workers"], cfg["cluster"]["address"]) as client:
-        marked = [(name, lesson, index == 0) for index, (name, lesson) in enumerate(tasks)]
-        for (name, *_), outcome in run_groups(_learn, marked, client):
-            outcomes[name] = outcome
-            announce("Channels", len(outcomes), len(tasks))
-    return {name: own if isinstance(own, InputError) else outcomes[name] for name, own in lessons.items()}
+        outcomes = {job[0]: outcome for job, outcome in run_jobs(_learn, groups, len(groups), client)}
+    return {name: Failure(str(own)) if isinstance(own, InputError) else outcomes[name] for name, own in lessons.items()}
 
 
-def _learn(task: tuple[str, Lesson, bool], _: Mapper) -> _Learned | Exception:
-    _name, lesson, has_page = task
+def _learn(group: list[tuple[str, Lesson, bool]], _: Mapper) -> list[_Learned]:
+    ((_name, lesson, has_page),) = group
     options = ReportOptions({lesson.name: lesson.source.unit(lesson.name)})
-    try:
-        with recorded_warnings() as notes:
-            result, recipe, events = learn_channel(lesson)
-            sentence, unit = _sentence(result, options.unit(lesson.name)), options.unit(lesson.name)
-            page = pulse_parts(result, sentence, options) if has_page else []
-    except Exception as error:
-        return error
+    unit = options.unit(lesson.name)
+    with recorded_warnings() as notes:
+        result, recipe, events = learn_channel(lesson)
+        sentence = _sentence(result, unit)
+        page = pulse_parts(result, sentence, options) if has_page else []
     notes += result.metrics["notes"]
     events = replace(events, summary=events.summary | {"notes": notes})
-    return _Learned(
-        recipe, events, sentence, calibration_table(result.metrics, result.streams.reference, unit), page, notes
-    )
+    lines = calibration_table(result.metrics, result.streams.reference, unit)
+    return [_Learned(recipe, events, sentence, lines, page, notes)]
 
 
 def _sentence(result: Result, unit: str) -> str:

@@ -14,8 +14,9 @@ from torchdenoise.cli.settings import Config
 from torchdenoise.errors import InputError, positive, recorded_warnings
 from torchdenoise.evaluation.scoring import Result
 from torchdenoise.evaluation.study import Study
-from torchdenoise.io.channel import ReadOptions
-from torchdenoise.io.recording import Recording, RecordingSource
+from torchdenoise.io.options import ReadOptions
+from torchdenoise.io.recording import Recording
+from torchdenoise.io.source import RecordingSource
 from torchdenoise.nn.targets import gather_targets
 from torchdenoise.progress import tracked
 from torchdenoise.version import __version__
@@ -43,7 +44,8 @@ def recipe_from(cfg: Config, recording: Recording, channels: Sequence[ChannelRec
         memory=memory,
         align=cfg["data"]["align"],
         max_offset=cfg["data"]["max_offset"],
-        reading=changed_reading(cfg),
+        # The calibration's states are not those of the runs that the recipe will process.
+        reading={key: value for key, value in changed_reading(cfg).items() if key != "states"},
         suffixes=sorted({path.suffix for path in recording.paths}),
         pulser_channel=cfg["pulser"]["channel"],
         trigger_channel=trigger["channel"],

@@ -7,9 +7,8 @@ from pathlib import Path
 
 import numpy as np
 
-from torchdenoise.batch.detector import OVERVIEW
-from torchdenoise.batch.outcomes import outcome_of
-from torchdenoise.batch.recordings import check_has_sensors, describe_data
+from torchdenoise.campaign.outcomes import OVERVIEW, outcome_of
+from torchdenoise.campaign.recordings import check_has_sensors, describe_data
 from torchdenoise.cli import inputs, process, terminal
 from torchdenoise.cli.filters import Filters
 from torchdenoise.cli.recipes import recipe_of_run
@@ -19,8 +18,7 @@ from torchdenoise.cli.terminal import Finished
 from torchdenoise.errors import InputError, warn
 from torchdenoise.evaluation.comparison import Comparison, compare_source
 from torchdenoise.evaluation.study import METHODS
-from torchdenoise.io.safely import check_output, folder_written_aside
-from torchdenoise.io.writers import file_name
+from torchdenoise.io.output import check_output, file_name, folder_written_aside
 from torchdenoise.nn.diagnostics import sensor_gains
 from torchdenoise.nn.features import MODELS
 from torchdenoise.nn.targets import gather_targets
@@ -80,6 +78,7 @@ def main(cfg: Config) -> Finished:
     options = inputs.options_of(cfg | {"solver": {"name": None}}, None)
     data, filters = inputs.open_data(cfg), Filters.of(cfg)
     chosen = cfg if filters is None else filters.with_own_channels(cfg, data.recording)
+    data = data if filters is None else replace(data, recording=filters.in_own_units(data.recording))
     data = inputs.aligned(chosen, data)
     source = inputs.source_of(chosen, data)
     if cfg["save_recipe"]:

@@ -6,8 +6,9 @@ from torchdenoise.cli import inputs
 from torchdenoise.cli.settings import Config
 from torchdenoise.cli.terminal import Finished
 from torchdenoise.errors import InputError, positive, whole_number
-from torchdenoise.io.safely import check_output, folder_written_aside
-from torchdenoise.io.writers import Layout, output_format, write_channels, write_table
+from torchdenoise.io.cleaned import Layout, check_suffix, write_channels
+from torchdenoise.io.output import check_output, folder_written_aside
+from torchdenoise.io.tables import write_table
 from torchdenoise.limits import check_loaded_size
 from torchdenoise.sources import pieces_of
 
@@ -20,7 +21,7 @@ def main(cfg: Config) -> Finished:
     if cfg["scenario"] == inputs.CAMPAIGN:
         return _campaign(cfg)
     out = check_output(inputs.output(cfg, "mock.h5"), cfg["overwrite"])
-    output_format(out)
+    check_suffix(out)
     data = inputs.open_data(cfg)
     made, names = data.simulation, data.recording.names
     truth = {key: getattr(made, key).tolist() for key in ("template", "floor_psd", "pulse_times", "pulse_amplitudes")}

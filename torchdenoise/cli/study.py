@@ -7,15 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from torchdenoise.batch.recordings import align_recording
 from torchdenoise.campaign.given_times import with_times_in
+from torchdenoise.campaign.recordings import align_recording
 from torchdenoise.cli.inputs import Data, reading_options, simulated_targets, template_of
 from torchdenoise.cli.settings import Config
 from torchdenoise.errors import InputError
 from torchdenoise.evaluation.energies import EnergyScale
 from torchdenoise.evaluation.study import Study
 from torchdenoise.io.opening import open_recording
-from torchdenoise.io.recording import RecordingSource
+from torchdenoise.io.source import RecordingSource
 from torchdenoise.nn.denoiser import Denoiser
 from torchdenoise.pulses.events.streams import PulseOptions
 
@@ -98,7 +98,7 @@ def _noise_source(
 ) -> RecordingSource | None:
     if not cfg["noise"]["path"]:
         return None
-    options: Config = reading_options(cfg) | {"layout": "auto"}
+    options: Config = reading_options(cfg) | {"layout": "auto", "states": None}
     recording = open_recording(cfg["noise"]["path"], **options)
     lone = len(recording.names) == 1 and is_alone
     noise = RecordingSource(
@@ -106,6 +106,7 @@ def _noise_source(
         recording.names if lone else recording.resolve(source.target_names),
         recording.resolve(source.input_names) if source.input_names else [],
     )
+    noise = noise.in_units([source.unit(name) for name in source.target_names + source.input_names], "the data")
     if abs(noise.fs / source.fs - 1) > 1e-4:
         raise InputError(
             f"{recording.label} is at {noise.fs:g} Hz and the data at {source.fs:g} Hz. Use noise at the same rate."
@@ -118,5 +119,5 @@ def _noise_source(
         )
     names = noise.target_names, noise.input_names
     return RecordingSource(
-        align_recording(recording, *names, model=model, max_offset=cfg["data"]["max_offset"]), *names
+        align_recording(noise.recording, *names, model=model, max_offset=cfg["data"]["max_offset"]), *names
     )

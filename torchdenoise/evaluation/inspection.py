@@ -10,7 +10,8 @@ import torch
 from torch import Tensor
 
 from torchdenoise.errors import InputError
-from torchdenoise.io.recording import Recording, RecordingSource
+from torchdenoise.io.recording import Recording
+from torchdenoise.io.source import RecordingSource
 from torchdenoise.nn.losses import signal_density
 from torchdenoise.pipeline.pilot import pilot_filter
 from torchdenoise.pipeline.pulse_removal import cleaned_stream

@@ -1,18 +1,14 @@
-"""An unbroken stretch of one channel, and the options that help to read a file."""
+"""A stretch of one channel, and what a reader finds on the way to one."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import TypedDict
+from typing import TypeVar
 
 import numpy as np
 
-from torchdenoise.errors import InputError, one_of, positive
-from torchdenoise.io.units import is_time_unit
 from torchdenoise.sources import Sliceable
-
-LAYOUTS = ["auto", "events", "continuous", "rows", "columns", "channels_first"]
 
 
 @dataclass(frozen=True)
@@ -28,17 +24,17 @@ class Channel:
         event_times: The time of each record's first sample in seconds, if the file states it.
         pretrigger: For pre-cut data that record it, the samples before the trigger.
         rate_source, start_source: Where in the file ``fs`` and ``start`` came from.
-        doubt: Why the file's rate could not be taken or, beside an ``fs``, why that may be wrong.
+        doubt: Why the file's rate could not be taken.
         file: The path of the file that holds it.
-        is_continuous: Whether the file says that its records follow on each other, if it says either.
+        is_continuous: Whether its records, or its files without times, are known to follow on each other.
         series: A name for the acquisition. The records of two acquisitions never follow on each other.
         dump: The number of its file within that acquisition. A number that is skipped means a gap.
         kind: What the records were triggered on, such as noise or test pulses, in a file that keeps those apart.
-        labels: The columns that say which detector each record belongs to, in a table that several share.
+        labels: The values of the columns that say which detector it is, in a table that several share.
         event_numbers: The number of each record's event, or else its stamp on a clock whose unit is not known.
         is_stamped_at_trigger: Whether ``event_times`` are still the times of the triggers, as a reader found them.
             ``open_recording`` moves them to the records' first samples once it knows the rate.
-        table: The name of the table from which its records were split, if several detectors share one.
+        table: The name of the table from which it was split, if several detectors share one.
     """
 
     name: str
@@ -65,6 +61,39 @@ class Channel:
 
 
 @dataclass(frozen=True)
+class Entry(Channel):
+    """An array of any shape as a reader finds it, before it is known to be a channel, a table or a clock.
+
+    Attributes:
+        folder: Where it lies in the file, with a closing slash. Arrays of one folder and length are a table.
+        layout: What the format says of its axes, in the words of ``data.layout``.
+        columns: The names that the file gives to the channels of a table.
+        is_clock: Whether it holds times, or None if the format does not say.
+        is_label: Whether the format says that it tells the detectors of a table apart.
+        is_by_position: Whether it is a column of text, whose neighbours tell which clock is its own.
+        time_unit: The unit that the file gives for its times at large.
+    """
+
+    folder: str = ""
+    layout: str = "auto"
+    columns: Sequence[str] | None = None
+    is_clock: bool | None = None
+    is_label: bool = False
+    is_by_position: bool = False
+    time_unit: str = ""
+
+    @property
+    def leaf(self) -> str:
+        """Its name without its folder."""
+        return self.name.removeprefix(self.folder)
+
+    @property
+    def is_column(self) -> bool:
+        """Whether it has one number in each row."""
+        return self.data.ndim == 1 and self.data.dtype.kind in "iuf"
+
+
+@dataclass(frozen=True)
 class Skipped:
     """Something in a file that is no channel. It is ``lost`` if it might have been one, which earns a warning."""
 
@@ -73,56 +102,5 @@ class Skipped:
     lost: bool = False
 
 
-Contents = list[Channel | Skipped]
-
-
-class ReadKeywords(TypedDict, total=False):
-    """The fields of ``ReadOptions`` as keywords, for editors and type checkers."""
-
-    fs: float | None
-    format: str | None
-    layout: str
-    names: Sequence[str] | None
-    dtype: str | None
-    channels: int | None
-    header_bytes: int
-    delimiter: str | None
-    decimal: str | None
-    encoding: str | None
-    time_unit: str | None
-    day_first: bool | None
-    max_gap: int
-
-
-@dataclass(frozen=True)
-class ReadOptions:
-    """What a file may not say about itself. ``docs/formats.md`` describes each."""
-
-    fs: float | None = None
-    format: str | None = None
-    layout: str = "auto"
-    names: Sequence[str] | None = None
-    dtype: str | None = None
-    channels: int | None = None
-    header_bytes: int = 0
-    delimiter: str | None = None
-    decimal: str | None = None
-    encoding: str | None = None
-    time_unit: str | None = None
-    day_first: bool | None = None
-    max_gap: int = 8
-
-    def __post_init__(self) -> None:
-        if self.fs is not None:
-            positive("data.fs", self.fs, "Hz")
-        one_of("data.layout", self.layout, LAYOUTS)
-        one_of("data.decimal", self.decimal, [None, ".", ","])
-        if self.time_unit is not None and not (isinstance(self.time_unit, str) and is_time_unit(self.time_unit)):
-            raise InputError(
-                f"data.time_unit={self.time_unit!r} is not known. Use one of: s, ms, us, ns, min, h, days."
-            )
-        one_of("data.day_first", self.day_first, [None, True, False])
-        for name in ("channels", "header_bytes", "max_gap"):
-            value = getattr(self, name)
-            if value is not None and (not isinstance(value, int) or value < (name == "channels")):
-                raise InputError(f"data.{name}={value!r} must be a whole number that is not negative.")
+Piece = TypeVar("Piece", bound=Channel)
+Contents = Sequence[Channel | Skipped]

@@ -1,142 +1,133 @@
-"""Putting the stretches of each channel in order, without losing a sample."""
+"""Putting the stretches of one channel on one time axis and in one unit, without losing a sample."""
 
 from __future__ import annotations
 
+import os
+import re
+from collections.abc import Sequence
 from dataclasses import replace
-from itertools import pairwise
+from itertools import accumulate, pairwise
 
 import numpy as np
 
 from torchdenoise.errors import InputError, listing, warn
 from torchdenoise.io.channel import Channel
+from torchdenoise.io.labels import DETECTOR_WORDS
 from torchdenoise.io.lazy import concatenated
-from torchdenoise.io.units import distinct_units
-from torchdenoise.sources import as_floats
+from torchdenoise.io.repeats import samples_after, without_repeats
+from torchdenoise.io.runs import Blocks, resolution_of
+from torchdenoise.io.scaling import in_unit
+from torchdenoise.io.units import date_unit
 
-Stretches = dict[str, list[Channel]]
-CHUNK = 2**20
+# Time columns of one digitiser give rates that differ by less than this share.
+SAME_RATE = 1e-3
+# In a long run, the computer's clock drifts from a frame counter by less than these seconds.
+SAME_COUNTER = 1.0
 
 
-def joined(stretches: Stretches, label: str) -> tuple[Stretches, dict[str, str]]:
-    """Each channel's stretches in order, and why some channels cannot be used."""
-    earliest = min((p.start for own in stretches.values() for p in own if p.start is not None), default=None)
-    ordered, untimed, clashes = {}, [], {}
-    for name, own in stretches.items():
-        _check_alike(own, label)
-        ordered[name] = own
-        if len(own) == 1 or own[0].data.ndim == 2:
-            ordered[name] = [replace(p, start=earliest) if p.start is None and p.data.ndim == 1 else p for p in own]
-        elif any(piece.start is None for piece in own) or not own[0].fs:
-            untimed.append(name)
-        else:
-            ordered[name] = sorted(own, key=lambda piece: (piece.start or 0.0, -len(piece.data)))
-            if clash := _first_clash(ordered[name]):
-                clashes[name] = clash
-            else:
-                ordered[name] = _without_repeats(ordered[name])
-    _warn_if_units_change(stretches, label)
-    refused, moved = {}, []
-    for name, (time, is_whole) in clashes.items():
-        own = stretches[name]
-        if is_whole and (len({piece.start for piece in own}) < len(own) or _all_start_alike(stretches)):
-            untimed.append(name)
-        elif _all_start_alike(stretches):
-            moved.append(name)
-            ordered[name] = _following(ordered[name])
-        else:
-            refused[name] = (
-                f"Two stretches of {name!r} in {label} overlap at {time:.12g} s with different samples, and moving one "
-                "would shift it against the other channels. Open them apart, or mend their start times."
+def joined(pieces: list[Channel], earliest: float | None) -> list[Channel]:
+    """Return one channel's stretches in order. One without a start begins at the ``earliest`` of the recording."""
+    first = pieces[0]
+    for piece in pieces:
+        if piece.data.shape[1:] != first.data.shape[1:] or abs((piece.fs or 0) - (first.fs or 0)) > SAME_RATE * (
+            first.fs or 0
+        ):
+            raise InputError(
+                f"{first.name!r} changes its rate or its event length{_within([first, piece])}. Open those parts apart."
             )
-    for name in untimed:
-        ordered[name] = _end_to_end(stretches[name], earliest)
-    if untimed:
+    stated = next((piece for piece in pieces if piece.unit), first)
+    pieces = [in_unit(piece, stated.unit, stated.file or "its first stretch") for piece in pieces]
+    if first.data.ndim == 2:
+        return without_repeats(pieces) if len(pieces) > 1 else pieces
+    if len(pieces) == 1:
+        return [replace(pieces[0], start=earliest)] if first.start is None else pieces
+    if not first.fs or any(piece.start is None for piece in pieces):
+        return _end_to_end(pieces, earliest)
+    ordered = without_repeats(sorted(pieces, key=lambda piece: (piece.start or 0.0, -len(piece.data))))
+    stamped, ordered = ordered, Blocks(ordered).stretches()
+    moved = max((own.start or 0.0) - (stamp.start or 0.0) for own, stamp in zip(ordered, stamped, strict=True))
+    if moved > max(1 / first.fs, resolution_of(np.array([own.start for own in stamped]))):
         warn(
-            f"The files of {listing(untimed, 3)} have no start times that tell them apart, so they are joined "
-            "end to end, in order of name. If each file holds another detector, give their columns different names."
+            f"Stretches of {first.name!r} that overlap by their stamps were moved to follow on, by up to {moved:.3g} s."
         )
-    if moved:
-        warn(
-            f"Stretches of {listing(moved, 3)} overlap with different samples, first at {clashes[moved[0]][0]:.12g} s. "
-            "The later ones were moved to follow on, so their times are off by the overlap."
+    for earlier, later in pairwise(ordered):
+        if (overlap := len(earlier.data) - samples_after(earlier, later)) <= 0:
+            continue
+        # Runs whose clocks each start anew say nothing about their order.
+        starts_anew = date_unit(later.start or 0.0) != 1 and 2 * overlap > min(len(earlier.data), len(later.data))
+        if starts_anew or all(piece.is_continuous for piece in pieces):
+            return _end_to_end(pieces, earliest)
+        raise InputError(
+            f"Two stretches of {first.name!r}{_within([earlier, later])} overlap at {later.start:.12g} s with "
+            f"different samples. {_MENDS}"
         )
-    return ordered, refused
+    return ordered
 
 
-def _check_alike(own: list[Channel], label: str) -> None:
-    first, fs = own[0], own[0].fs or 0
-    if any(piece.data.shape[1:] != first.data.shape[1:] or abs((piece.fs or 0) - fs) > 1e-3 * fs for piece in own):
-        raise InputError(f"{first.name!r} changes its rate or its event length within {label}. Open those files apart.")
+_MENDS = (
+    "If the files hold different detectors, give a name to each of their channels with data.names. If they are parts "
+    "of one run, data.layout=continuous lays them end to end."
+)
 
 
-def _warn_if_units_change(stretches: Stretches, label: str) -> None:
-    units = {name: distinct_units(piece.unit for piece in own) for name, own in stretches.items()}
-    if changed := [f"{name!r} ({listing(own)})" for name, own in units.items() if len(own) > 1]:
-        warn(
-            f"{label}: the unit changes between the files of {listing(changed, 3)}. The numbers are read as they "
-            "stand, so amplitudes from different files cannot be compared. Convert them, or open those files apart."
-        )
+def _within(pieces: Sequence[Channel]) -> str:
+    files = [file for file in dict.fromkeys(piece.file for piece in pieces) if file]
+    return f" in {listing(files, 3)}" if files else ""
 
 
-def _all_start_alike(stretches: Stretches) -> bool:
-    """Whether every channel is cut into the same stretches, so that all can be moved alike."""
-    first, *others = ([(p.start or 0.0, len(p.data) / (p.fs or 1)) for p in own] for own in stretches.values())
-    slack = 1 / min(own[0].fs or 1 for own in stretches.values())
-    return all(len(own) == len(first) and np.allclose(own, first, rtol=0, atol=slack) for own in others)
+def _end_to_end(pieces: list[Channel], earliest: float | None) -> list[Channel]:
+    """Join files that have no times to order them, if they are numbered as the parts of one run."""
+    files = list(dict.fromkeys(piece.file for piece in pieces))
+    if not all(piece.is_continuous for piece in pieces):
+        if not _are_numbered(files):
+            raise InputError(
+                f"No start times tell the stretches of {pieces[0].name!r}{_within(pieces)} apart. {_MENDS}"
+            )
+        warn("The files have no start times that tell them apart, so they are joined end to end, in order of name.")
+    fs = pieces[0].fs
+    start = earliest if pieces[0].start is None else pieces[0].start
+    # The gaps within each file stay.
+    steps = [max(len(a.data), samples_after(a, b) * (a.file == b.file and bool(a.clock))) for a, b in pairwise(pieces)]
+    placed = []
+    for piece, position in zip(pieces, accumulate([0, *steps]), strict=True):
+        own = (start or 0.0) + position / (fs or 1) if position else start
+        placed.append(replace(piece, fs=fs, start=own, clock=(f"{fs!r} Hz from {start!r}", position)))
+    return placed
 
 
-def _samples_after(earlier: Channel, later: Channel) -> int:
-    if earlier.clock and later.clock and earlier.clock[0] == later.clock[0]:
-        return later.clock[1] - earlier.clock[1]
-    return round(((later.start or 0.0) - (earlier.start or 0.0)) * (earlier.fs or 0))
-
-
-def _first_clash(ordered: list[Channel]) -> tuple[float, bool] | None:
-    """When two stretches first overlap with different samples, and whether that is most of one."""
-    longest = ordered[0]
-    for piece in ordered[1:]:
-        offset = max(0, _samples_after(longest, piece))
-        shared = min(len(piece.data), len(longest.data) - offset)
-        for first in range(0, shared, CHUNK):
-            last = min(shared, first + CHUNK)
-            pair = as_floats(longest.data[offset + first : offset + last]), as_floats(piece.data[first:last])
-            if not np.array_equal(*pair, equal_nan=True):
-                return piece.start or 0.0, 2 * shared > min(len(piece.data), len(longest.data))
-        longest = piece if shared < len(piece.data) else longest
-    return None
-
-
-def _without_repeats(ordered: list[Channel]) -> list[Channel]:
-    kept = ordered[:1]
-    for piece in ordered[1:]:
-        if _samples_after(kept[-1], piece) + len(piece.data) > len(kept[-1].data):
-            kept.append(piece)
-    return kept
-
-
-def _end_to_end(own: list[Channel], earliest: float | None) -> list[Channel]:
-    start = earliest if own[0].start is None else own[0].start
-    positions = np.cumsum([0, *(len(piece.data) for piece in own[:-1])]).tolist()
-    return [
-        replace(piece, start=(start or 0.0) + position / (piece.fs or 1) if position else start, clock=None)
-        for piece, position in zip(own, positions, strict=True)
-    ]
-
-
-def _following(ordered: list[Channel]) -> list[Channel]:
-    result, end = [], -np.inf
-    for piece in ordered:
-        result.append(replace(piece, start=max(piece.start or 0.0, end), clock=None))
-        end = (result[-1].start or 0.0) + len(piece.data) / (piece.fs or 1)
-    return result
+def _are_numbered(files: list[str]) -> bool:
+    """Return whether paths differ only in numbers, which do not count detectors as in ``ch1`` and ``ch2``."""
+    parts = [re.split(r"(\d+)", os.path.normcase(file)) for file in files]
+    if len({tuple(own[::2]) for own in parts}) > 1:
+        return False
+    varying = [index for index in range(1, len(parts[0]), 2) if len({own[index] for own in parts}) > 1]
+    return not any(re.search(rf"(?i)(?<![a-z])(?:{DETECTOR_WORDS}|c)[-_ ]?$", parts[0][index - 1]) for index in varying)
 
 
 def unbroken(ordered: list[Channel]) -> list[Channel]:
-    """With the stretches that follow on each other as one."""
+    """Return the stretches with those that follow on each other as one."""
     runs = [ordered[:1]]
     for earlier, piece in pairwise(ordered):
-        if _samples_after(earlier, piece) == len(earlier.data) and piece.fs == earlier.fs:
+        if samples_after(earlier, piece) == len(earlier.data):
             runs[-1].append(piece)
         else:
             runs.append([piece])
-    return [replace(run[0], data=concatenated([piece.data for piece in run])) if run[1:] else run[0] for run in runs]
+    return [replace(run[0], data=concatenated([piece.data for piece in run])) for run in runs]
+
+
+def counter_zero(piece: Channel) -> tuple[str, float] | None:
+    """Return the name of a stretch's sample counter, and the time at which that counter was zero."""
+    if piece.clock is None or piece.start is None or not piece.fs:
+        return None
+    return piece.clock[0], piece.start - piece.clock[1] / piece.fs
+
+
+def shifts_to_one_clock(zeros: Sequence[tuple[str, float] | None]) -> list[float]:
+    """Return the seconds to add to each of some channels, so that those that share a counter share its zero too."""
+    shared = {}
+    anchor = ("", 0.0)
+    for zero in sorted({zero for zero in zeros if zero}):
+        if zero[0] != anchor[0] or zero[1] - anchor[1] > SAME_COUNTER:
+            anchor = zero
+        shared[zero] = anchor[1]
+    return [shared[zero] - zero[1] if zero else 0.0 for zero in zeros]

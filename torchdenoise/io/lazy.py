@@ -8,12 +8,13 @@ from collections.abc import Callable
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from functools import partial
+from itertools import pairwise
 from typing import Any, Literal
 
 import numpy as np
 
 from torchdenoise.errors import InputError
-from torchdenoise.io.safely import PathLike, reading
+from torchdenoise.io.problems import PathLike, reading
 from torchdenoise.sources import as_floats
 
 # Reading this many samples costs about as much as opening a file.
@@ -47,7 +48,7 @@ class LazyArray:
 
 
 def by_rows(shape: tuple[int, ...], dtype: Any, read: Callable[[int, int], np.ndarray]) -> LazyArray:
-    """From a function that reads whole rows."""
+    """Return an array whose rows come from a function of their start and their stop."""
 
     def sliced(index: tuple[Any, ...]) -> np.ndarray:
         first, rest = index[0], index[1:]
@@ -58,8 +59,13 @@ def by_rows(shape: tuple[int, ...], dtype: Any, read: Callable[[int, int], np.nd
     return LazyArray(tuple(shape), np.dtype(dtype), sliced)
 
 
+def transformed(array: Any, dtype: Any, function: Callable[[np.ndarray], Any]) -> LazyArray:
+    """Return an array whose values go through a function as they are read."""
+    return LazyArray(tuple(array.shape), np.dtype(dtype), lambda index: function(np.asarray(array[index])))
+
+
 def take(array: Any, axis: int, position: int) -> LazyArray:
-    """One row or column, without reading the others."""
+    """Return one row or column, without reading the others."""
 
     def read(index: tuple[Any, ...]) -> np.ndarray:
         full = [*index, *[slice(None)] * (array.ndim - 1 - len(index))]
@@ -69,39 +75,48 @@ def take(array: Any, axis: int, position: int) -> LazyArray:
 
 
 def field(array: Any, name: str) -> LazyArray:
-    """One field of a compound type."""
+    """Return one field of a compound type."""
     kind = array.dtype[name]
     return by_rows(array.shape + kind.shape, kind.base, lambda start, stop: array[start:stop][name])
 
 
 def rows(array: Any, first: int, last: int) -> LazyArray:
+    """Return the rows from ``first`` up to ``last``."""
     return by_rows((last - first, *array.shape[1:]), array.dtype, lambda a, b: array[first + a : first + b])
 
 
-def concatenated(parts: list[Any]) -> LazyArray:
+def concatenated(parts: list[Any]) -> Any:
+    """Return some arrays one after the other."""
+    if len(parts) == 1:
+        return parts[0]
     edges = np.cumsum([0, *map(len, parts)])
+    shape = (int(edges[-1]), *parts[0].shape[1:])
 
     def read(start: int, stop: int) -> np.ndarray:
         touched = range(int(np.searchsorted(edges, start, side="right")) - 1, int(np.searchsorted(edges, stop)))
-        return np.concatenate(
-            [np.zeros(0), *(as_floats(parts[i][max(0, start - edges[i]) : stop - edges[i]]) for i in touched)]
-        )
+        found = [as_floats(parts[i][max(0, start - edges[i]) : stop - edges[i]]) for i in touched]
+        return found[0] if len(found) == 1 else np.concatenate([np.zeros((0, *shape[1:])), *found])
 
-    return by_rows((int(edges[-1]),), float, read)
+    return by_rows(shape, float, read)
 
 
 def picked(array: Any, chosen: np.ndarray) -> LazyArray:
-    """Return the ``chosen`` rows, which must be in rising order."""
+    """Return the ``chosen`` rows, with NaN for the row -1."""
+    dtype = array.dtype if (chosen >= 0).all() else np.dtype(float)
+    rows_per_block = max(1, BLOCK_SAMPLES // math.prod(array.shape[1:]))
 
     def read(start: int, stop: int) -> np.ndarray:
         wanted = chosen[start:stop]
+        values = np.empty((len(wanted), *array.shape[1:]), dtype)
         # Rows that lie close together are read in one go, since each read opens the file.
-        blocks = wanted // max(1, BLOCK_SAMPLES // math.prod(array.shape[1:]))
-        groups = np.split(wanted, np.flatnonzero(np.diff(blocks)) + 1) if len(wanted) else []
-        parts = [np.asarray(array[int(own[0]) : int(own[-1]) + 1])[own - own[0]] for own in groups]
-        return np.concatenate(parts) if parts else np.zeros((0, *array.shape[1:]), array.dtype)
+        cuts = np.flatnonzero(np.diff(wanted // rows_per_block)) + 1
+        for first, last in pairwise([0, *cuts, len(wanted)] if len(wanted) else []):
+            own = wanted[first:last]
+            low = int(own.min())
+            values[first:last] = np.nan if low < 0 else np.asanyarray(array[low : int(own.max()) + 1])[own - low]
+        return values
 
-    return by_rows((len(chosen), *array.shape[1:]), array.dtype, read)
+    return by_rows((len(chosen), *array.shape[1:]), dtype, read)
 
 
 def flattened(records: Any, first: int = 0, last: int | None = None) -> LazyArray:
@@ -130,7 +145,7 @@ def mapped(
         raise InputError(
             f"{path} is truncated: its header promises {promised:,} bytes but it holds {held:,}. Copy it again."
         )
-    return binary_array(partial(open, path, "rb"), path, dtype, shape, offset, order)
+    return binary_array(partial(open, os.path.abspath(path), "rb"), path, dtype, shape, offset, order)
 
 
 def binary_array(

@@ -3,11 +3,15 @@
 from __future__ import annotations
 
 import os
+import shutil
+import socket
 import tempfile
 import threading
 import weakref
+import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from functools import cache
 from pathlib import Path
 from typing import IO, Any, Literal
 
@@ -15,11 +19,33 @@ import numpy as np
 
 from torchdenoise.errors import InputError
 from torchdenoise.io.lazy import LazyArray, binary_array
-from torchdenoise.io.leftovers import temporary_prefix
 
 # A file without a name must stay open, and macOS lets a process have only 256 open files by default.
 MOST_UNNAMED = 128
 _unnamed: weakref.WeakSet[Scratch] = weakref.WeakSet()
+
+
+def temporary_prefix(folder: Path) -> str:
+    """Return how a temporary name in this folder must start, so that a later job can remove what a killed one left."""
+    return f"{_cleared_prefix(folder.absolute())}{os.getpid()}-"
+
+
+@cache
+def _cleared_prefix(folder: Path) -> str:
+    """Return this machine's prefix, after removing from a folder what its ended processes left there."""
+    place = socket.gethostname()
+    with suppress(OSError):
+        # Containers on one host each count their own processes.
+        place += os.readlink("/proc/self/ns/pid")
+    prefix = f"torchdenoise-{zlib.crc32(place.encode()):08x}-"
+    # On Windows, the signal that only asks would end the process.
+    for path in folder.glob(f"*{prefix}*-*") if os.name == "posix" else ():
+        with suppress(OSError, ValueError, OverflowError):
+            try:
+                os.kill(int(path.name.split("-")[2]), 0)
+            except ProcessLookupError:
+                (shutil.rmtree if path.is_dir() else os.unlink)(path)
+    return prefix
 
 
 class Scratch:

@@ -1,167 +1,107 @@
-"""The one place where units are compared, or become seconds or hertz. Pint knows the units; the spellings are here."""
+"""Units, rates and dates as numbers. Pint converts the units of samples, and the spellings are here."""
 
 from __future__ import annotations
 
 import math
 import re
 import unicodedata
-from collections.abc import Iterable
-from dataclasses import dataclass
-from functools import cache
+from functools import cache, lru_cache
 from typing import Any
 
-from torchdenoise.errors import InputError
-from torchdenoise.io.text_cells import date_seconds, number
-
-# How units are written at the end of a name, where their case is lost: ``dt_ns``, ``samplingFrequencyHz``.
+# This is how a unit of time is written at the end of a name, as in ``dt_ns``.
 TIME_SUFFIXES = "s|secs?|seconds?|[munp]s|[mun]sec|mus|(?:milli|micro|nano)(?:s|seconds)|mins?|minutes|h|hours|days"
-RATE_SUFFIXES = "[kmg]?(?:hz|sps)"
-# Pint puts any prefix on any unit, so in lower case it would read mA as a thousandth of a year and mH as one of an
-# hour. "fs" is left out because it is far more often the name of a rate.
-_TIME_UNIT = re.compile(
-    r"[munpk](?:s|secs?)|(?:milli|micro|nano|pico)sec(?:ond)?s?|min(?:utes?)?|h|hr|d|(?:hour|day|week|year)s?|yr"
-)
-_SAMPLES = r"(?i:sps|(?:s|sa|sam?p|smp|samples?|pts|points|scans)\s*(?:/|per)\s*s(?:ec(?:ond)?)?)"
-_QUANTITY = re.compile(
-    r"\s*([-+]?(?:\d(?:[\d.,'’]|\s(?=\d{3}\b))*|[.,]\d+)(?:[eE][-+]?\d+)?)\s*(?:/\s*(\d+)\b)?(.*)", re.S
-)
-
-
-class NotUnderstood(Exception):
-    """Says why, in words that can go into a question to the user."""
-
-
-@dataclass(frozen=True)
-class Quantity:
-    """``rounding`` is the relative error that the last written digit allows."""
-
-    value: float
-    unit: str
-    rounding: float
-
-
-def quantity(written: float | str, decimal: str | None = None) -> Quantity:
-    """A number with the unit that follows it. ``decimal`` is the file's decimal mark, if that is known."""
-    if not isinstance(written, str):
-        return Quantity(float(written), "", _rounding(f"{written:.12e}", padded=True))
-    if not (match := _QUANTITY.fullmatch(unicodedata.normalize("NFKC", written))):
-        raise NotUnderstood("it is no number")
-    readings = {mark: value for mark in ".," if (value := number(match[1], mark)) is not None}
-    if len(set(readings.values())) > 1:
-        mark = "," if re.match("[-+]?0,", match[1]) else decimal or (None if "," in match[1] else ".")
-        if mark is None:
-            raise NotUnderstood("its comma could be a decimal mark or a thousands separator")
-        readings = {mark: readings[mark]}
-    if not readings or match[2] and not int(match[2]):
-        raise NotUnderstood("it is no number")
-    value = next(iter(readings.values())) / int(match[2] or 1)
-    return Quantity(value, match[3].strip(), 0.0 if match[2] else _rounding(match[1], padded=False))
-
-
-def _rounding(text: str, padded: bool) -> float:
-    digits = re.sub(r"\D", "", re.split("[eE]", text)[0]).lstrip("0")
-    return 0.5 / int((digits.rstrip("0") if padded else digits) or 1)
-
-
-def seconds_in(unit: str) -> float:
-    """Return how many seconds one ``unit`` is."""
-    text = _bare(unit).lower()
-    text = {"mus": "us", "millis": "ms", "micros": "us", "nanos": "ns", "mins": "min", "hrs": "hr"}.get(text, text)
-    if text in ("s", "sec", "secs", "second", "seconds"):
-        return 1.0
-    if not _TIME_UNIT.fullmatch(text):
-        raise NotUnderstood(f"{unit!r} is not understood as a unit of time")
-    return _converted(re.sub(r"secs?$", "second" if len(text) > len("msecs") else "s", text), "second", unit)
-
-
-def hertz_in(unit: str) -> float:
-    """How many hertz one ``unit`` is. Samples per second count as hertz."""
-    text = _bare(unit)
-    if match := re.fullmatch(rf"([kKmMGg]?|(?i:kilo|mega|giga))\s*(?:(?i:hz|hertz)|{_SAMPLES})|([kKMG])", text):
-        prefix = match[1] or match[2] or ""
-        if prefix == "m" and text != "mHz":
-            raise NotUnderstood(f"in {unit!r} the m could be milli or mega")
-        text = {"K": "kHz", "g": "GHz"}.get(prefix, f"{prefix.lower()}hertz" if len(prefix) > 1 else f"{prefix}Hz")
-    return (
-        1.0
-        if text == "Hz"
-        else _converted(re.sub(r"(?i)^(?:samples?)?\s*(?:/|per )\s*", "1/", text).replace("s-1", "s^-1"), "hertz", unit)
-    )
-
-
-def time_scale(unit: str) -> tuple[float, float]:
-    """Seconds per ``unit``, and the POSIX time of its zero, as in ``days since 2024-01-01``."""
-    step, since, epoch = unit.partition(" since ")
-    zero = date_seconds(epoch) if since and epoch.strip().lower() not in ("epoch", "start") else 0.0
-    if zero is None:
-        raise NotUnderstood(f"{epoch!r} is not understood as a date")
-    return seconds_in(step), zero
-
-
-def is_time_unit(unit: str) -> bool:
-    try:
-        # Siemens, henry and the like would pass once their case is dropped.
-        return unit.strip() not in ("", "H", "D") and bool(time_scale(unit))
-    except NotUnderstood:
-        return False
-
-
-def is_surely_time_unit(unit: str) -> bool:
-    """Return whether a unit can only be one of time. The mS of some instruments is also a conductance."""
-    return is_time_unit(unit) and not re.fullmatch("[munpk]?S", _bare(unit))
-
-
-def distinct_units(units: Iterable[str]) -> list[str]:
-    """Return the units that are stated, each once. Two spellings of one unit, such as V and Volts, count as one."""
-    stated = list(dict.fromkeys(unit for unit in units if _bare(unit)))
-    if len(stated) < 2:
-        return stated
-    first_spellings: dict[str, str] = {}
-    for unit in stated:
-        first_spellings.setdefault(_full_name(unit), unit)
-    return list(first_spellings.values())
-
-
-def _full_name(unit: str) -> str:
-    """Return Pint's name for a unit, such as "millivolt", or its own spelling if Pint has none."""
-    text = _bare(unit)
-    if re.fullmatch("[A-Z][a-z]{3,}|[A-Z]{4,}", text):
-        # Case matters in a symbol such as mV, but not in a word such as Volts.
-        text = text.lower()
-    registry = _registry()
-    try:
-        return str(registry.get_name(text))
-    except (TypeError, AttributeError, ValueError):
-        return text
+_FRACTIONS = {"": 1.0, "m|milli": 1e-3, "u|mu|micro": 1e-6, "n|nano": 1e-9, "p|pico": 1e-12}
+_SECONDS = {f"(?:{prefix})s(?:ec(?:ond)?s?)?": seconds for prefix, seconds in _FRACTIONS.items()}
+_SECONDS |= {"min(?:ute)?s?": 60.0, "h|hrs?|hours?": 3600.0, "d|days?": 86400.0}
+_PER_SECOND = r"hz|hertz|sps|s\^?-1|(?:1|s|sa|sam?p|samples?|pts|points|scans)?\s*(?:/|per)\s*s(?:ec(?:ond)?)?"
+_HERTZ = {f"(?:{prefix}) ?(?:{_PER_SECOND})": 1e3**n for n, prefix in enumerate(["", "k|kilo", "m|mega", "g|giga"])}
+# Pint evaluates expressions, so only products of names with small powers get that far.
+_PRODUCT = re.compile(r"(?:[^\W\d]\d{0,2}|[°% */]|\^-?\d(?![\d^]))+")
+# These are the POSIX times of the years 2001 and 2039.
+EARLIEST_DATE, LATEST_DATE = 1e9, 2.2e9
+# Digitisers run at whole rates of this form, such as 512, 3000 or 25,600 Hz.
+_USUAL_RATES = [factor * 2**twos * 5**fives for factor in (1, 3) for twos in range(25) for fives in range(10)]
+SINGLE_PRECISION = 1.2e-7
 
 
 def _bare(unit: str) -> str:
     return unicodedata.normalize("NFKC", unit).replace("μ", "u").replace("−", "-").strip(" \t[]().")
 
 
-def _converted(text: str, base: str, written: str) -> float:
-    # Pint evaluates expressions, so only a name, its inverse or a ratio of two gets that far.
-    if re.fullmatch(r"(1/)?[A-Za-z]{1,20}(\^-1)?", text):
-        registry = _registry()
-        try:
-            factor = float(registry.Quantity(1.0, text).to(base).magnitude)
-        except (TypeError, AttributeError, ValueError):
-            factor = math.nan
-        # Angles count as pure numbers there, so rpm would pass as a frequency.
-        if factor > 0 and not text.startswith(("rp", "rev")):
-            return float(f"{factor:.15g}")
-    raise NotUnderstood(f"{written!r} is not understood as a unit of {'time' if base == 'second' else 'rate'}")
+def seconds_in(unit: str) -> float | None:
+    """Return how many seconds one ``unit`` is, in any letter case, or None if it is no unit of time."""
+    return next((seconds for name, seconds in _SECONDS.items() if re.fullmatch(name, _bare(unit).lower())), None)
+
+
+def hertz_in(unit: str) -> float | None:
+    """Return how many hertz one ``unit`` is, or None if it is no unit of rate. Samples per second count as hertz."""
+    if _bare(unit).startswith("m"):
+        # In "mhz" or "ms/s", the m could be milli or mega.
+        return 1e-3 if _bare(unit) == "mHz" else None
+    return next((hertz for name, hertz in _HERTZ.items() if re.fullmatch(name, _bare(unit).lower())), None)
+
+
+def in_seconds(value: Any, scale: float) -> Any:
+    """Return a value in units of ``scale`` seconds as seconds. Dividing by 1e9 is exact where 1e-9 is not."""
+    inverse = round(1 / scale)
+    return value / inverse if math.isclose(inverse * scale, 1) else value * scale
+
+
+def date_unit(value: float) -> float | None:
+    """Return the seconds per unit in which a bare number is a date of these decades, if there is such a unit."""
+    return next((unit for unit in (1.0, 1e-3, 1e-6, 1e-9) if EARLIEST_DATE < value * unit < LATEST_DATE), None)
+
+
+def usual_rates(period: float, rounding: float) -> list[float]:
+    """Return the usual rates that a period with this relative error could stand for."""
+    return sorted(float(rate) for rate in _USUAL_RATES if abs(rate * period - 1) <= rounding)
+
+
+def tidy_rate(fs: float, precision: float) -> float:
+    """Return a round rate, or that of a round period, if the relative ``precision`` cannot tell it from ``fs``."""
+    for digits in range(1, 7):
+        for tidy in (float(f"{fs:.{digits}g}"), 1 / float(f"{1 / fs:.{digits}g}")):
+            if abs(tidy - fs) <= precision * fs:
+                return float(round(tidy)) if math.isclose(tidy, round(tidy), rel_tol=1e-12) else tidy
+    return fs
+
+
+@lru_cache(maxsize=256)
+def conversion(unit: str, wanted: str) -> tuple[float, float] | None:
+    """Return the factor and the offset that take values from one unit into another, or None if there are none.
+
+    Where either unit is not stated, the values stay as they are.
+    """
+    old, new = _for_pint(unit), _for_pint(wanted)
+    if not old or not new or old == new:
+        return 1.0, 0.0
+    if not _PRODUCT.fullmatch(f"{old} {new}"):
+        return None
+    try:
+        zero, one = (float(_registry().Quantity(value, old).to(new).magnitude) for value in (0.0, 1.0))
+    except (TypeError, ValueError, AttributeError, AssertionError):
+        return None
+    return float(f"{one - zero:.13g}"), zero
+
+
+def _for_pint(unit: str) -> str:
+    text = _bare(unit).replace("**", "^").replace("·", "*")
+    text = re.sub(r"(?i)^(?:adc[ _]?)?(?:counts?|cts|adc|adu|lsb)$", "adc_count", text)
+    # A sensor's g is the acceleration of gravity, not the gram.
+    text = re.sub(r"^([mu]?)g$", r"\1gravity", text)
+    # Case matters in a symbol such as mV, but not in a word such as Volts.
+    text = re.sub(r"\b(?:[A-Z][a-z]{3,}|[A-Z]{4,})\b", lambda word: word[0].lower(), text)
+    text = re.sub(r"^([munk]?)v$", r"\1V", text)
+    return re.sub(r"(?<=[A-Za-z])(-?\d)\b", r"^\1", text)
 
 
 @cache
 def _registry() -> Any:
-    """Loading takes half a second, which files in seconds and hertz are spared."""
-    try:
-        import pint
+    """Load Pint, which takes half a second, so only when two units differ."""
+    import pint
 
-        return pint.UnitRegistry()
-    except Exception as error:
-        raise InputError(
-            f"Units are read with Pint, which fails to load ({type(error).__name__}: {error}). "
-            "Run: pip install --upgrade pint"
-        ) from error
+    registry: Any = pint.UnitRegistry()
+    # The last two are the steps of a WAV file's samples.
+    for unit in ("adc_count = [adc]", "full_scale = [wav]", "pcm16 = full_scale / 32768", "pcm32 = pcm16 / 65536"):
+        registry.define(unit)
+    return registry

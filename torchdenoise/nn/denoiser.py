@@ -16,7 +16,7 @@ from torch import Tensor, nn
 
 from torchdenoise.components import Component
 from torchdenoise.errors import InputError, listing, one_of, positive, whole_number
-from torchdenoise.io.safely import check_output
+from torchdenoise.io.output import check_output
 from torchdenoise.limits import MAX_CHANNELS, check_model_size
 from torchdenoise.nn.cleaning import BlockCleaner, Cleaner, warn_if_bare, warn_if_much_guarded
 from torchdenoise.nn.core import Core

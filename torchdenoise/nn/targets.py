@@ -34,9 +34,12 @@ def gather_targets(rows: Sequence[tuple[Denoiser, int]]) -> Denoiser:
     gathered.measured_digest.zero_()
     if all(model.diagnostics_current for model in {model for model, _ in rows}):
         gathered.mark_measured()
+    units = {name: unit for model, _ in rows for name, unit in model.info.get("units", {}).items()}
+    units = {name: units[name] for name in names + first.input_names if name in units}
     gathered.info = copy.deepcopy(
         first.info
         | {
+            **({"units": units} if units else {}),
             "veto": [model.info["veto"][row] for model, row in rows if "veto" in model.info],
             "candidates": [model.info["candidates"][row] for model, row in rows if model.info.get("candidates")],
             "warnings": [w for w in first.info.get("warnings", []) if not any(repr(name) in w for name in others)],

@@ -9,7 +9,7 @@ from functools import partial
 import torch
 
 from torchdenoise.errors import InputError, listing, positive, suggestion
-from torchdenoise.io.writers import file_name
+from torchdenoise.io.output import file_name
 from torchdenoise.nn.array import ArrayDenoiser
 from torchdenoise.nn.denoiser import Denoiser
 from torchdenoise.pipeline.assembly import assemble

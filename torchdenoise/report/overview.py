@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from torchdenoise.batch.outcomes import Outcome
+from torchdenoise.campaign.outcomes import Outcome
 from torchdenoise.nn.diagnostics import SensorGains
 from torchdenoise.report import markup
 from torchdenoise.report.chart import Axis, Chart, Curve, Panel

@@ -10,7 +10,8 @@ from typing import IO, Any
 import numpy as np
 
 from torchdenoise.errors import InputError
-from torchdenoise.io.safely import PathLike, written_aside
+from torchdenoise.io.output import written_aside
+from torchdenoise.io.problems import PathLike
 from torchdenoise.limits import check_loaded_size
 
 Arrays = dict[str, np.ndarray]

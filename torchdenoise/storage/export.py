@@ -6,8 +6,9 @@ from pathlib import Path
 
 from torchdenoise.components import name_of
 from torchdenoise.errors import InputError, warn
-from torchdenoise.io.safely import PathLike, folder_written_aside
-from torchdenoise.io.writers import write_table
+from torchdenoise.io.output import folder_written_aside
+from torchdenoise.io.problems import PathLike
+from torchdenoise.io.tables import write_table
 from torchdenoise.nn.array import ArrayDenoiser
 from torchdenoise.nn.cleaning import LEFT_OUT
 from torchdenoise.nn.denoiser import Denoiser

@@ -11,7 +11,7 @@ import torch
 
 from torchdenoise.components import Component
 from torchdenoise.errors import InputError, one_of
-from torchdenoise.io.safely import PathLike, reading
+from torchdenoise.io.problems import PathLike, reading
 from torchdenoise.nn.array import ArrayDenoiser
 from torchdenoise.nn.cleaning import LEFT_OUT
 from torchdenoise.nn.denoiser import PRECISIONS, Denoiser

@@ -8,7 +8,8 @@ from numpy.typing import ArrayLike
 from torch.nn.functional import pad
 
 from torchdenoise.errors import InputError
-from torchdenoise.io.safely import PathLike, check_output, reading
+from torchdenoise.io.output import check_output
+from torchdenoise.io.problems import PathLike, reading
 from torchdenoise.nn.denoiser import Denoiser
 from torchdenoise.nn.targets import gather_targets
 from torchdenoise.pulses.events.optimal_filter import OptimalFilter

@@ -8,7 +8,8 @@ import torch
 
 from torchdenoise.components import Component
 from torchdenoise.errors import InputError
-from torchdenoise.io.safely import PathLike, check_output, reading
+from torchdenoise.io.output import check_output
+from torchdenoise.io.problems import PathLike, reading
 from torchdenoise.spectral.window_batch import Batch
 from torchdenoise.storage.archive import Arrays, as_json, digest_of, header, inside, nested, read_arrays, write_arrays
 from torchdenoise.storage.filter_file import array_of, filter_arrays, model_from_arrays

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchdenoise.components import Component
 from torchdenoise.errors import InputError
-from torchdenoise.io.safely import PathLike
+from torchdenoise.io.problems import PathLike
 from torchdenoise.nn.array import ArrayDenoiser
 from torchdenoise.nn.cleaning import BLOCK_SAMPLES, Block, Cleaner
 from torchdenoise.nn.denoiser import PRECISIONS, Denoiser

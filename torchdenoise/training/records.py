@@ -14,7 +14,8 @@ from lightning.pytorch.loggers import Logger, TensorBoardLogger
 
 from torchdenoise.components import built, name_of
 from torchdenoise.errors import InputError
-from torchdenoise.io.safely import reading, written_aside
+from torchdenoise.io.output import written_aside
+from torchdenoise.io.problems import reading
 from torchdenoise.nn.denoiser import Denoiser
 from torchdenoise.nn.losses import figures_of_merit, signal_density
 from torchdenoise.pulses.model.template import checked_template

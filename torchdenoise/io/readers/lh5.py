@@ -3,105 +3,112 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import h5py
 import numpy as np
 
-from torchdenoise.io.channel import Skipped
-from torchdenoise.io.entry import Entry
-from torchdenoise.io.labels import Labels, as_labels, is_label_name, rows_by_label
-from torchdenoise.io.lazy import by_rows, picked
-from torchdenoise.io.metadata import in_seconds, metadata_of, plain
-from torchdenoise.io.readers.hdf5_datasets import Scope, lazy, members_of, missing_filter
-from torchdenoise.io.units import NotUnderstood, seconds_in
+from torchdenoise.errors import InputError
+from torchdenoise.io.channel import Channel, Contents, Entry, Skipped
+from torchdenoise.io.lazy import by_rows
+from torchdenoise.io.options import listed
+from torchdenoise.io.problems import reading, require
+from torchdenoise.io.readers.hdf5_parts import Group, Unreadable
+from torchdenoise.io.stated import plain
+from torchdenoise.io.units import in_seconds, seconds_in
+
+# These are the columns in which LEGEND's digitisers say where a record comes from.
+LABELS = ("fcid", "crate", "card", "board", "board_id", "channel", "rawid", "detector")
 
 
-def lh5_entries(group: h5py.Group, prefix: str, outer: list[Scope], path: Path) -> list[Entry | Skipped] | None:
+def entries(group: Group) -> Contents | None:
     """Return the entries of a table with waveforms, or None for any other group."""
-    if _is_waveform_table(group):
-        return _waveforms(group, prefix, {}, path)
-    columns = members_of(group)
-    if not any(_is_waveform_table(item) for item in columns.values()):
+    if _is_waveform_table(group.item):
+        return _waveforms(group, None)
+    tables = [name for name, item in group.members.items() if _is_waveform_table(item)]
+    if not tables:
         return None
-    entries: list[Entry | Skipped] = []
-    for name, item in columns.items():
-        if _is_waveform_table(item):
-            entries += _waveforms(item, f"{prefix}{name}/", columns, path)
-        else:
-            entries.append(Skipped(prefix + name, "has one value for each record"))
-    return entries
+    found: list[Channel | Skipped] = []
+    for name in group.members:
+        try:
+            found += _waveforms(group.inner(name), group) if name in tables else []
+        except Unreadable as reason:
+            found.append(Skipped(f"{group.prefix}{name}/values", str(reason), lost=True))
+    others = [name for name in group.members if name not in tables]
+    return found + [Skipped(group.prefix + name, "has one value for each record") for name in others]
 
 
 def _is_waveform_table(item: Any) -> bool:
     has_columns = isinstance(item, h5py.Group) and all(key in item for key in ("t0", "dt", "values"))
-    return has_columns and bool(item["dt"].shape)
+    return has_columns and bool(getattr(item["dt"], "shape", None))
 
 
-def _waveforms(table: h5py.Group, prefix: str, columns: dict[str, Any], path: Path) -> list[Entry | Skipped]:
-    """Return an entry for each rate in a table of waveforms. Its detectors are told apart later, by their labels."""
-    name, values = f"{prefix}values", table["values"]
-    if isinstance(values, h5py.Group) and "flattened_data" not in values:
-        return [Skipped(name, "is encoded; read it with lh5 and write it again without compression", lost=True)]
-    samples = values["flattened_data"] if isinstance(values, h5py.Group) else values
-    beside = {key: own for key, own in columns.items() if getattr(own, "shape", None) == table["dt"].shape}
-    beside = {key: own for key, own in beside.items() if key == "timestamp" or is_label_name(key)}
-    for dataset in (samples, table["dt"], table["t0"], *beside.values()):
-        if skipped := missing_filter(dataset):
-            return [replace(skipped, name=name)]
-    periods = table["dt"][()]
+def _waveforms(table: Group, outer: Group | None) -> Contents:
+    """Return a table of waveforms, with those columns of the ``outer`` table that say whose they are."""
+    periods, values = table.item["dt"], table.item["values"]
     if not len(periods):
-        return [Skipped(name, "is empty")]
-    offsets = _seconds(table["t0"], "ns")
-    stamps = _seconds(beside.pop("timestamp", None), "s")
-    labels = {key: own for key in beside if (own := as_labels(beside[key][()])) is not None}
-    if any(np.ptp(periods[rows]) for rows in _rows_of_detectors(labels, len(periods))):
-        return [Skipped(name, "changes its rate from record to record", lost=True)]
-    data = flat = lazy(path, samples)
-    if samples is not values:
-        lengths = np.diff(values["cumulative_length"][()].astype(np.int64), prepend=0)
-        if np.ptp(lengths):
-            return [Skipped(name, "has records of differing length", lost=True)]
-        size = int(lengths[0])
-        data = by_rows((len(lengths), size), flat.dtype, lambda a, b: flat[a * size : b * size].reshape(-1, size))
-    entries: list[Entry | Skipped] = []
-    for period in np.unique(periods):
-        rows = np.flatnonzero(periods == period)
-        stated = metadata_of({"dt": period, "dt_units": table["dt"].attrs.get("units")})
-        stated = replace(stated, unit=plain(values.attrs.get("units", "")))
-        records = data if len(rows) == len(periods) else picked(data, rows)
-        entry = Entry(name, records, stated, layout="events", labels={key: own[rows] for key, own in labels.items()})
-        if offsets is not None and stated.fs:
-            entry = _with_times(entry, offsets[rows], None if stamps is None else stamps[rows], stated.fs)
-        entries.append(entry)
-    return entries
-
-
-def _rows_of_detectors(labels: Labels, count: int) -> list[np.ndarray]:
-    return list(rows_by_label(labels).values()) or [np.arange(count)]
-
-
-def _with_times(entry: Entry, offsets: np.ndarray, stamps: np.ndarray | None, fs: float) -> Entry:
-    """Return the records with their times and their pretrigger length. The ``offsets`` are t0 in seconds."""
-    stated = entry.metadata
-    if not np.ptp(offsets) and offsets[0] < 0:
-        stated = replace(stated, pretrigger=round(-offsets[0] * fs))
-    if stamps is not None:
-        return replace(entry, metadata=replace(stated, start_source="timestamp"), event_times=stamps + offsets)
+        return [Skipped(f"{table.prefix}values", "is empty")]
+    beside = {
+        key: own for key, own in (outer.members if outer else {}).items() if getattr(own, "shape", 0) == periods.shape
+    }
+    column = partial(Entry, folder=table.prefix)
+    found = [column(f"{table.prefix}dt", table.lazy(periods), unit=_unit(periods))]
+    for key in (key for key in beside if key in (*LABELS, *listed(table.options.channel_column))):
+        found.append(column(table.prefix + key, table.lazy(beside[key]), is_label=True))
+    offsets = _seconds(table, table.item["t0"], "ns")
+    samples = _samples(table, values, len(periods))
+    period = float(_seconds(table, periods, "s")[0])
+    records = column(f"{table.prefix}values", samples, unit=_unit(values), layout="events")
+    if not np.ptp(offsets) and offsets[0] < 0 and not np.ptp(periods[()]):
+        records = replace(records, pretrigger=round(-offsets[0] / period))
     # Without a timestamp, t0 is either each record's time or its small offset from its own trigger.
-    steps = np.concatenate([np.diff(offsets[rows]) for rows in _rows_of_detectors(entry.labels or {}, len(offsets))])
-    if len(steps) and np.median(steps) > 0.5 * entry.data.shape[-1] / fs:
-        return replace(entry, metadata=replace(stated, start_source="t0"), event_times=offsets)
-    return replace(entry, metadata=stated)
+    if "timestamp" in beside:
+        offsets += _seconds(table, beside["timestamp"], "s")
+    elif np.ptp(offsets) <= period * samples.shape[1]:
+        return [records, *found]
+    return [records, *found, column(f"{table.prefix}timestamp", offsets, unit="s", is_clock=True)]
 
 
-def _seconds(column: h5py.Dataset | None, usual_unit: str) -> np.ndarray | None:
-    if column is None:
-        return None
+def _unit(item: Any) -> str:
+    return str(plain(item.attrs.get("units", "")))
+
+
+def _samples(table: Group, values: Any, count: int) -> Any:
+    if isinstance(values, h5py.Dataset):
+        return table.lazy(values)
+    is_encoded = "encoded_data" in values
+    lengths = (
+        values["decoded_size"][()]
+        if is_encoded
+        else np.diff(values["cumulative_length"][()].astype(np.int64), prepend=0)
+    )
+    if np.ptp(lengths):
+        raise Unreadable("has records of differing length")
+    length = int(np.ravel(lengths)[0])
+    if not is_encoded:
+        flat = table.lazy(values["flattened_data"])
+        return by_rows((count, length), flat.dtype, lambda a, b: flat[a * length : b * length].reshape(-1, length))
     try:
-        return np.asarray(
-            in_seconds(column[()].astype(float), seconds_in(plain(column.attrs.get("units", usual_unit))))
-        )
-    except NotUnderstood:
-        return None
+        library = require("lh5", "legend", "legend-lh5io", "is encoded, and decoding it")
+    except InputError as error:
+        raise Unreadable(str(error).rstrip(".")) from error
+    if "datatype" not in values.attrs:
+        raise Unreadable("is encoded, but does not say how")
+    return by_rows((count, length), np.int32, partial(_decoded, library, table.path.absolute(), values.name, length))
+
+
+def _decoded(library: Any, path: Path, name: str, length: int, start: int, stop: int) -> np.ndarray:
+    if start == stop:
+        return np.zeros((0, length), np.int32)
+    with reading(path, "LH5"), h5py.File(path, "r") as file:
+        found = library.read(name, file, start_row=start, n_rows=stop - start)
+    return np.asarray(found.nda if hasattr(found, "nda") else found.flattened_data.nda).reshape(-1, length)
+
+
+def _seconds(table: Group, column: h5py.Dataset, usual_unit: str) -> np.ndarray:
+    unit = _unit(column) or usual_unit
+    if (scale := seconds_in(unit)) is None:
+        raise Unreadable(f"has times in {unit!r}, which is not understood")
+    return np.asarray(in_seconds(table.lazy(column)[:].astype(float), scale))

@@ -9,46 +9,45 @@ import h5py
 import numpy as np
 from scipy.io import loadmat, whosmat
 
-from torchdenoise.io.channel import Contents, ReadOptions, Skipped
-from torchdenoise.io.clock_columns import clock_name
-from torchdenoise.io.entry import Entry
-from torchdenoise.io.layout import channels_from
-from torchdenoise.io.metadata import metadata_of, settings_of
+from torchdenoise.io.channel import Contents, Entry, Skipped
+from torchdenoise.io.clocks import has_clock_name
+from torchdenoise.io.options import ReadOptions
 from torchdenoise.io.readers import hdf5
+from torchdenoise.io.stated import about, stated
 from torchdenoise.limits import check_loaded_size
 
 
 def read(path: Path, options: ReadOptions) -> Contents:
+    """Return each variable, and each field of a struct, as a channel."""
     if h5py.is_hdf5(path):
         return hdf5.read(path, options)
     promised = sum(8 * np.prod(shape, dtype=float) for _, shape, _ in whosmat(path))
     check_loaded_size(str(path), promised, "Save it with -v7.3, which is read in chunks.")
-    return channels_from(list(_walk(loadmat(path, simplify_cells=True), "", [])), str(path), path.stem, options)
+    return list(_walk(loadmat(path, simplify_cells=True), "", (), options))
 
 
-def _walk(struct: Mapping[str, Any], prefix: str, outer: list[Mapping[str, Any]]) -> Iterator[Entry | Skipped]:
+def _walk(
+    struct: Mapping[str, Any], prefix: str, outer: tuple[Any, ...], options: ReadOptions
+) -> Iterator[Entry | Skipped]:
+    scopes = struct, *outer
     for name, value in struct.items():
         if isinstance(value, Mapping):
-            yield from _walk(value, f"{prefix}{name}/", [struct, *outer])
-        elif isinstance(value, list) or isinstance(value, np.ndarray) and value.dtype == object:
-            # An array of structs, or a cell array. MATLAB counts from 1.
-            elements = {f"{name}{index}": item for index, item in enumerate(value, 1)}
-            yield from _named(list(_walk(elements, prefix, [struct, *outer])), elements, prefix)
-        elif isinstance(value, np.ndarray) and not name.startswith("__"):
-            if value.dtype.names:
-                yield Skipped(
-                    prefix + name, "is a MATLAB object, such as a table; save its columns as arrays", lost=True
-                )
-            else:
-                yield Entry(prefix + name, value, metadata_of(settings_of(name, struct), struct, *outer))
+            yield from _named(list(_walk(value, f"{prefix}{name}/", scopes, options)), value)
+        elif isinstance(value, list) or (isinstance(value, np.ndarray) and value.dtype == object):
+            # This is an array of structs, or a cell array. MATLAB counts from 1.
+            yield from _walk({f"{name}{index}": own for index, own in enumerate(value, 1)}, prefix, scopes, options)
+        elif not isinstance(value, np.ndarray) or name.startswith("__"):
+            continue
+        elif value.dtype.names:
+            yield Skipped(prefix + name, "is a MATLAB object, such as a table; save its columns as arrays", lost=True)
+        else:
+            yield Entry(prefix + name, value, folder=prefix, **stated(options, about(name, struct), *scopes))
 
 
-def _named(entries: list[Entry | Skipped], elements: Mapping[str, Any], prefix: str) -> Iterator[Entry | Skipped]:
-    """An element with a ``name`` and one array beside its clock gives the array that name."""
-    for key, element in elements.items():
-        fields = element if isinstance(element, Mapping) else {}
-        label = next((fields[word] for word in ("name", "label") if isinstance(fields.get(word), str)), None)
-        own = [entry for entry in entries if f"{entry.name}/".startswith(f"{prefix}{key}/")]
-        signals = [e for e in own if isinstance(e, Entry) and not clock_name(e.name.rpartition("/")[2])]
-        for entry in own:
-            yield replace(signals[0], alias=label) if len(signals) == 1 and entry is signals[0] else entry
+def _named(found: list[Entry | Skipped], struct: Mapping[str, Any]) -> list[Entry | Skipped]:
+    """A struct with a ``name`` and one array beside its clock gives the array that name."""
+    label = next((struct[key] for key in ("name", "label") if isinstance(struct.get(key), str)), None)
+    signals = [own for own in found if isinstance(own, Entry) and not has_clock_name(own)]
+    return [
+        replace(signals[0], alias=label) if label and len(signals) == 1 and own is signals[0] else own for own in found
+    ]

@@ -1,4 +1,4 @@
-"""NPY and NPZ. Headers are parsed here, so nothing is unpickled and uncompressed arrays are read in place."""
+"""NPY and NPZ. Only their headers are parsed, so nothing is unpickled and plain arrays are read in place."""
 
 import math
 import struct
@@ -10,79 +10,72 @@ from typing import IO, Any, Literal
 import numpy as np
 
 from torchdenoise.errors import InputError
-from torchdenoise.io.channel import Contents, ReadOptions, Skipped
-from torchdenoise.io.entry import Entry
-from torchdenoise.io.layout import channels_from
+from torchdenoise.io.channel import Contents, Entry, Skipped
 from torchdenoise.io.lazy import LazyArray, mapped
-from torchdenoise.io.metadata import COLUMN_KEYS, OWN_RECORD, Metadata, folded, metadata_of, own_record, settings_of
-from torchdenoise.io.safely import reading
+from torchdenoise.io.options import ReadOptions
+from torchdenoise.io.problems import reading
 from torchdenoise.io.scratch import Scratch
+from torchdenoise.io.stated import OWN_RECORD, about, json_in, own_facts, stated
 
-IN_MEMORY_BYTES = 2**24
-PICKLED = "holds Python objects, which would have to be unpickled. Save it as plain numbers."
+# A compressed array up to this size is unpacked in memory. Texts up to the second size are read as settings.
+IN_MEMORY_BYTES, TEXT_BYTES = 2**24, 2**28
+PICKLED = "holds Python objects, which would have to be unpickled"
+Header = tuple[tuple[int, ...], Literal["C", "F"], np.dtype]
 
 
-def _header(file: IO[bytes]) -> tuple[tuple[int, ...], Literal["C", "F"], np.dtype]:
-    first = np.lib.format.read_magic(file) == (1, 0)
-    shape, fortran, dtype = (np.lib.format.read_array_header_1_0 if first else np.lib.format.read_array_header_2_0)(
-        file
-    )
-    return shape, "F" if fortran else "C", dtype
+def _header(file: IO[bytes]) -> Header:
+    is_first = np.lib.format.read_magic(file) == (1, 0)
+    read = np.lib.format.read_array_header_1_0 if is_first else np.lib.format.read_array_header_2_0
+    shape, is_fortran, dtype = read(file)
+    return shape, "F" if is_fortran else "C", dtype
 
 
 def read_npy(path: Path, options: ReadOptions) -> Contents:
+    """Return the channels of a file with one array."""
     with path.open("rb") as file:
         shape, order, dtype = _header(file)
         if dtype.hasobject:
-            raise InputError(f"{path} {PICKLED}")
-        data = mapped(path, dtype, shape, file.tell(), order)
-    return channels_from([Entry("", data, Metadata())], str(path), path.stem, options)
+            raise InputError(f"{path} {PICKLED}. Save it as plain numbers.")
+        return [Entry("", mapped(path, dtype, shape, file.tell(), order))]
 
 
 def read_npz(path: Path, options: ReadOptions) -> Contents:
-    arrays, scalars, pickled = {}, {}, []
+    """Return the channels of a file with named arrays."""
+    arrays: dict[str, Any] = {}
+    settings = {}
+    skipped = []
     with zipfile.ZipFile(path) as archive:
-        for entry in archive.infolist():
+        if not any(name.endswith(".npy") for name in archive.namelist()):
+            raise InputError(f"{path} is a ZIP archive without NumPy arrays. Unpack it, or save its data as NPZ.")
+        for entry in (entry for entry in archive.infolist() if entry.filename.endswith(".npy")):
+            name = entry.filename.removesuffix(".npy")
             with archive.open(entry) as member:
-                shape, order, dtype = _header(member)
-                name, offset = entry.filename.removesuffix(".npy"), member.tell()
+                header = shape, _, dtype = _header(member)
                 size = math.prod(shape) * dtype.itemsize
                 if dtype.hasobject:
-                    pickled.append(name)
-                elif offset + size > entry.file_size:
-                    raise InputError(
-                        f"{path} is truncated: {name!r} promises {size:,} bytes but holds "
-                        f"{entry.file_size - offset:,}. "
-                        "Copy it again."
-                    )
-                elif (math.prod(shape) == 1 or dtype.kind in "SU") and 0 < size <= 2**28:
-                    scalars[name] = np.frombuffer(member.read(size), dtype).reshape(shape)
-                elif not name.startswith(OWN_RECORD + "/"):
-                    arrays[name] = _member(path, entry, offset, shape, order, dtype)
-    if "format_version" in scalars and "kind" in scalars:
-        raise InputError(f"{path} is a {scalars['kind']} file, not a recording. Give it as filter=.")
-    if pickled and not arrays:
-        raise InputError(f"{pickled[0]!r} in {path} {PICKLED}")
-    record = own_record(scalars.get(OWN_RECORD)).get("channels", {})
-    columns = next((np.ravel(v).astype(str).tolist() for k, v in scalars.items() if folded(k) in COLUMN_KEYS), None)
-    entries: list[Entry | Skipped] = [Skipped(name, PICKLED.partition(".")[0], lost=True) for name in pickled]
-    entries += [Skipped(name, "holds text") for name, value in scalars.items() if value.size > 1]
-    for name, data in arrays.items():
-        own = settings_of(name, scalars)
-        entries.append(Entry(name, data, metadata_of(record.get(name, {}), own, scalars), columns))
-    return channels_from(entries, str(path), path.stem, options)
+                    skipped.append(Skipped(name, PICKLED, lost=True))
+                elif member.tell() + size > entry.file_size:
+                    raise InputError(f"{path} is truncated: {name!r} promises {size:,} bytes. Copy it again.")
+                elif (math.prod(shape) == 1 or dtype.kind in "SU") and 0 < size <= TEXT_BYTES:
+                    settings[name] = np.frombuffer(member.read(size), dtype).reshape(shape)
+                else:
+                    arrays[name] = _member(path.absolute(), entry, member.tell(), header)
+    if "format_version" in settings and "kind" in settings:
+        raise InputError(f"{path} is a {settings['kind']} file, not a recording. Give it as filter= or recipe=.")
+    record = json_in(settings.get(OWN_RECORD))
+    arrays |= {name: texts for name, texts in settings.items() if texts.size > 1}
+    entries = [
+        Entry(name, data, **stated(options, about(name, settings), settings) | own_facts(record, name))
+        for name, data in arrays.items()
+    ]
+    return [*entries, *skipped]
 
 
-def _member(
-    path: Path,
-    entry: zipfile.ZipInfo,
-    offset: int,
-    shape: tuple[int, ...],
-    order: Literal["C", "F"],
-    dtype: np.dtype,
-) -> LazyArray:
+def _member(path: Path, entry: zipfile.ZipInfo, offset: int, header: Header) -> LazyArray:
+    shape, order, dtype = header
     if entry.compress_type == zipfile.ZIP_STORED:
         with path.open("rb") as file:
+            # The entry's own header ends with the lengths of its name and of its extra field.
             file.seek(entry.header_offset + 26)
             lengths = struct.unpack("<HH", file.read(4))
             return mapped(path, dtype, shape, file.tell() + sum(lengths) + offset, order)

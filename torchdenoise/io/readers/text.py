@@ -1,244 +1,148 @@
-"""Delimited text: CSV, TSV, and the exports of oscilloscopes.
-
-The table is parsed once, in batches, into a scratch file, so its length does not matter.
-"""
+"""Delimited text: CSV, TSV, and the exports of oscilloscopes."""
 
 from __future__ import annotations
 
 import re
-from collections import Counter
 from dataclasses import replace
-from datetime import date
 from itertools import islice
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from torchdenoise.errors import InputError, warn
-from torchdenoise.io.channel import Contents, ReadOptions, Skipped
-from torchdenoise.io.clock_columns import clock_name, is_steady, timed
-from torchdenoise.io.entry import Entry
-from torchdenoise.io.labels import is_name_for_label_words
-from torchdenoise.io.lazy import LazyArray, take
-from torchdenoise.io.metadata import Metadata, folded, metadata_of, name_and_unit, own_record, settings_of
-from torchdenoise.io.packed import Lines, unpacked_name
+from torchdenoise.errors import InputError
+from torchdenoise.io.cells import DAY, days_of, zone_in
+from torchdenoise.io.channel import Contents, Entry, Skipped
+from torchdenoise.io.clocks import has_clock_name, rises
+from torchdenoise.io.options import ReadOptions
+from torchdenoise.io.problems import Question
 from torchdenoise.io.readers import labview
-from torchdenoise.io.readers.text_dialect import Dialect, encoding_of, is_comment, sniff, split
-from torchdenoise.io.safely import warn_of_cut
-from torchdenoise.io.scratch import Scratch
-from torchdenoise.io.shared_tables import with_labels_applied
-from torchdenoise.io.text_cells import DAY, ZONE_NAME, is_value, moment, number, seconds_ahead, states_zone, zone_in
-from torchdenoise.io.units import is_surely_time_unit
+from torchdenoise.io.readers.text_layout import BLANK, MOMENT, NUMBER, SAMPLE_LINES, Layout, layout_of, split
+from torchdenoise.io.readers.text_rows import Rows, open_text
+from torchdenoise.io.stated import about, folded, json_in, name_and_unit, own_facts, stated
 
-BATCH_CELLS = 2**18
-FOOTER_LINES = 10
-
-
-class _Parser:
-    """Each row has the numbers, then the seconds since the first day if there are dates, then a code for each label."""
-
-    def __init__(self, path: Path, dialect: Dialect) -> None:
-        self.path, self.dialect = path, dialect
-        self.first_day: int | None = None
-        self.footer: list[InputError] = []
-        # Beside a clock of their own, a slower channel's columns may end early.
-        self.is_ragged = sum(bool(clock_name(name)) for name in dialect.names or ()) > 1
-        heading = " ".join(part for column in dialect.moments for part in _label(dialect, column))
-        self.zone = zone_in(heading)
-        if self.zone is None and (unknown := ZONE_NAME.search(heading)):
-            warn(
-                f"{path}: the time zone {unknown[0]!r} is not known, so the dates are taken as UTC. If other files "
-                "must line up with this one, write the zone as an offset, such as UTC+1."
-            )
-        # These columns of words say which channel a row belongs to. Each word is numbered as it is met.
-        self.codes: dict[int, dict[str, int]] = {
-            column: {} for column in dialect.worded if is_name_for_label_words(_label(dialect, column)[0])
-        }
-
-    def table(self) -> LazyArray:
-        dialect, scratch, count = self.dialect, Scratch(), 0
-        width, file = len(dialect.columns) + bool(dialect.moments) + len(self.codes), Lines(self.path, dialect.encoding)
-        lines, first = islice(file, dialect.first_line - 1, None), dialect.first_line
-        while batch := list(islice(lines, max(16, BATCH_CELLS // dialect.width))):
-            values = self._fast(batch)
-            if values is None:
-                rows = (self._row(line, first + index) for index, line in enumerate(batch))
-                values = np.array([row for row in rows if row is not None], dtype=float).reshape(-1, width)
-            if len(values):
-                scratch.append(values)
-            first, count = first + len(batch), count + len(values)
-        if file.is_cut:
-            warn_of_cut(self.path, "compressed block")
-        if self.footer:
-            warn(f"{self.path}: {len(self.footer)} lines of text after the table were skipped.")
-        return scratch.array(np.float64, (count, width))
-
-    def _fast(self, batch: list[str]) -> np.ndarray | None:
-        """NumPy's parser, for batches that are plain. Anything else goes cell by cell."""
-        dialect, text = self.dialect, "".join(batch)
-        spaced = dialect.delimiter == " "
-        regular = spaced or text.count(dialect.delimiter) == len(batch) * (dialect.width - 1)
-        if dialect.moments or self.codes or self.footer or not regular or not text.strip():
-            return None
-        if dialect.decimal == ",":
-            if "." in text or dialect.delimiter == ",":
-                return None
-            batch = text.replace(",", ".").splitlines()
-        try:
-            if spaced:
-                values = np.loadtxt(batch, comments=None, ndmin=2)
-                return values[:, dialect.columns] if values.shape[1] == dialect.width else None
-            return np.loadtxt(batch, delimiter=dialect.delimiter, usecols=dialect.columns, comments=None, ndmin=2)
-        except ValueError:
-            return None
-
-    def _row(self, line: str, index: int) -> list[float] | None:
-        dialect = self.dialect
-        if not line.strip(' \t\r\n,;|\x1a\0"') or is_comment(line):
-            return None
-        cells = split(line, dialect.delimiter)
-        if cells[0].strip() in dialect.header_keys and (
-            not self._is_data(cells) or not cells[dialect.columns[0]].strip()
-        ):
-            return None
-        try:
-            values = self._values(cells, index)
-        except InputError as error:
-            is_row = is_value(cells[0]) and cells[0].strip()
-            if is_row and not line.endswith("\n") and not self.footer and len(cells) <= dialect.width:
-                warn_of_cut(self.path, "row")
-                return None
-            if is_row or len(self.footer) >= FOOTER_LINES:
-                raise (self.footer or [error])[0] from None
-            self.footer.append(error)
-            return None
-        if self.footer:
-            raise self.footer[0]
-        return values
-
-    def _is_data(self, cells: list[str]) -> bool:
-        # Some oscilloscopes write their settings to the left of the first rows.
-        columns = self.dialect.columns
-        return columns[0] > 1 and len(cells) > columns[-1] and all(is_value(cells[i]) for i in columns)
-
-    def _values(self, cells: list[str], index: int) -> list[float]:
-        dialect, where = self.dialect, f"{self.path}, line {index}"
-        needed = max([*dialect.columns, *dialect.moments, *self.codes]) + 1
-        cells = cells + [""] * (needed - len(cells)) * self.is_ragged
-        if len(cells) < needed or any(cell.strip() and is_value(cell) for cell in cells[dialect.width :]):
-            raise InputError(
-                f"{where}: {len(cells)} cells where the table has {dialect.width}. The file is truncated there, "
-                "or needs data.delimiter."
-            )
-        values = []
-        for column in dialect.columns:
-            value = number(cells[column], dialect.decimal)
-            if value is None:
-                raise InputError(
-                    f"{where}: {cells[column].strip()[:40]!r} is not a number. Mend it, leave the cell empty, "
-                    "or set data.decimal."
-                )
-            values.append(value)
-        if dialect.moments:
-            parts = [moment(cells[column], dialect.day_first) for column in dialect.moments[:2]]
-            known = [part for part in parts if part is not None]
-            if len(known) < len(parts):
-                raise InputError(
-                    f"{where}: {cells[dialect.moments[0]][:40]!r} is not a time. Mend it, or set data.day_first."
-                )
-            day = next((days for days, _ in known if days is not None), None)
-            self.first_day = day if self.first_day is None else self.first_day
-            seconds = next((own for _, own in known if own), 0.0)
-            if self.zone and day is not None and not any(states_zone(cells[column]) for column in dialect.moments[:2]):
-                seconds -= seconds_ahead(self.zone, day, seconds)
-            values.append(DAY * ((day or 0) - (self.first_day or 0)) + seconds)
-        return values + [codes.setdefault(cells[column].strip(), len(codes)) for column, codes in self.codes.items()]
-
-    def labels(self, table: LazyArray) -> list[Entry]:
-        """Return the columns of labels of a parsed table, as words again."""
-        entries = []
-        for position, (column, codes) in enumerate(self.codes.items(), table.shape[1] - len(self.codes)):
-            words = np.array(list(codes))[table[:, position].astype(int)]
-            entries.append(Entry(_label(self.dialect, column)[0], words, Metadata(), group=""))
-        return entries
+# The title lines of a file, and enough of its table, are within so many lines. None is longer than this.
+HEAD_LINES, LONGEST_LINE = 1000, 2**22
+_SETTING = re.compile(r"\b([^\W\d][\w ()\[\]/]{0,60}?)\s*[:=]\s*(.+?)(?=\s+[^\W\d]\w*\s*[:=]|\s*(?:[;|\t]|,(?!\d)|$))")
 
 
 def read(path: Path, options: ReadOptions) -> Contents:
-    encoding = encoding_of(path, options.encoding)
-    title = next(iter(Lines(path, encoding)), "")
-    if title.lstrip('"').startswith(labview.TITLE):
-        return labview.read(path, Lines(path, encoding), title, options)
-    dialect = sniff(path, encoding, options)
-    parser = _Parser(path, dialect)
-    table, sidecar = parser.table(), path.with_name(path.name + ".json")
-    record = own_record(sidecar.read_text()).get("channels", {}) if sidecar.is_file() else {}
-    decimal = options.decimal or ("," if dialect.decimal == "," else None)
-    exact = {"fs": next((entry.get("fs") for entry in record.values()), None)}
-    stated = metadata_of(exact, dialect.preamble, decimal=decimal)
-    entries, skipped = [], [_worded(dialect, column) for column in dialect.worded]
-    if dialect.moments:
-        times: Any = take(table, 1, len(dialect.columns))
-        if parser.first_day is None:
-            times = np.unwrap(times[:], period=DAY)
-        names = [_label(dialect, column)[0] or "time" for column in dialect.moments]
-        unit = f"s since {date.fromordinal(date(1970, 1, 1).toordinal() + (parser.first_day or 0))}"
-        entries.append(Entry(names[0], times, replace(stated, unit=unit), group="", is_clock=True))
-        skipped += [Skipped(name, "is a clock") for name in names[1:]]
-    for position, column in enumerate(dialect.columns):
-        data, (name, unit) = take(table, 1, position), _label(dialect, column)
-        is_first = position == 0 and len(dialect.columns) > 1
-        if is_first and _is_counter(name, unit, data) and not (options.time_unit and not name):
-            if folded(unit) == "sequence" and stated.fs and stated.start is not None:
-                # The scope's Start is the time of sample number 0, which it may not have saved.
-                stated = replace(stated, start=stated.start + data[:1][0] / stated.fs)
-            skipped.append(Skipped(name or "1", "numbers the rows"))
-            continue
-        # A first column that rises steadily, and has a unit of time or no real name.
-        is_clock = is_first and (name in ("", "0", "X", "x") or options.time_unit or is_surely_time_unit(unit))
-        named = settings_of(name, dialect.preamble)
-        own = metadata_of(named, dialect.preamble, decimal=decimal) if named else stated
-        own = replace(own, unit=record.get(name, {}).get("unit", unit or metadata_of(named).unit))
-        entries.append(Entry(name, data, own, group="", is_clock=bool(is_clock) and is_steady(data)))
-    options = replace(options, time_unit=None) if dialect.moments else options
-    parts = with_labels_applied([*_named(entries, path, dialect, options), *parser.labels(table)])
-    signals = [part for part in parts if isinstance(part, Entry) and part.data.dtype.kind != "U"]
-    skipped += [part for part in parts if isinstance(part, Skipped)]
-    return [*timed(signals, str(path), options, side_by_side=True), *skipped]
+    """Return the columns of a text file."""
+    with open_text(path, options.encoding) as file:
+        start = file.tell()
+        head = list(islice(iter(lambda: file.readline(LONGEST_LINE), ""), HEAD_LINES))
+        file.seek(start)
+        if any(len(line) >= LONGEST_LINE for line in head):
+            raise InputError(
+                f"{path} has a line past the limit of {LONGEST_LINE:,} characters. Write a row per sample."
+            )
+        if head and head[0].lstrip('"').startswith(labview.TITLE):
+            return labview.read(path, file, head, options)
+        layout = layout_of(head, str(path), options)
+        for _ in range(layout.first_line - 1):
+            file.readline()
+        rows = Rows(path, file, layout)
+    # Some oscilloscopes write their settings to the left of the first rows.
+    beside = head[layout.first_line - 1 :][:SAMPLE_LINES] if not {NUMBER, MOMENT} & set(layout.kinds[:2]) else []
+    entries = _entries(rows, _settings(layout, layout.above + beside), options)
+    used = {entry.name for entry in entries}
+    skipped = [
+        Skipped(name, "is empty, or only gives a clock its days") for name in layout.names if name and name not in used
+    ]
+    return [*_named(entries, path, options), *skipped]
 
 
-def _worded(dialect: Dialect, column: int) -> Skipped:
-    is_mixed = dialect.worded[column]
-    reason = "has more words than numbers; mend it, or set data.decimal" if is_mixed else "holds text"
-    return Skipped(_label(dialect, column)[0], reason, lost=is_mixed)
+def _entries(rows: Rows, settings: dict[str, str], options: ReadOptions) -> list[Entry]:
+    layout = rows.layout
+    dates = _dates(rows, options)
+    # This undoes the apostrophe that keeps a spreadsheet from running a name as a formula.
+    names = {
+        index: re.sub(r"^'(?=[=+\-@])", "", name)
+        for index, name in enumerate(layout.names)
+        if _is_used(rows, index, dates)
+    }
+    if len(options.names or ()) == len(names):
+        names = dict(zip(names, options.names or (), strict=True))
+    sidecar = rows.path.with_name(f"{rows.path.name}.json")
+    record = json_in(sidecar.read_bytes()) if sidecar.is_file() else {}
+    options = replace(options, decimal=",") if rows.decimal == "," else options
+    entries = []
+    for index, name in names.items():
+        facts = stated(options, about(name, settings) if name else {}, settings)
+        inside = name_and_unit(name)[1] if name.endswith((")", "]")) else ""
+        facts["unit"] = layout.units[index] or inside or facts["unit"]
+        entries.append(
+            Entry(name, dates.get(index, rows.column(index)), is_by_position=True, **facts | own_facts(record, name))
+        )
+    first = entries[0]
+    if folded(first.unit) == "sequence" and first.fs and first.start is not None:
+        # The scope's start is the time of sample number 0, which it may not have saved.
+        entries = [replace(entry, start=first.start + first.data[:1][0] / first.fs) for entry in entries]
+    return entries
 
 
-def _named(entries: list[Entry], path: Path, dialect: Dialect, options: ReadOptions) -> list[Entry]:
-    """With a name of its own for each column that is no clock."""
-    signals = [i for i, entry in enumerate(entries) if not entry.is_clock]
-    counts = Counter(entries[i].name for i in signals if entries[i].name and not clock_name(entries[i].name))
-    repeated = [name for name, count in counts.items() if count > 1]
-    if repeated and not options.names:
-        raise InputError(f"{path} has two columns named {repeated[0]!r}. Rename one, or name them all with data.names.")
-    named = [replace(entry, name=entry.name or "1") for entry in entries]
-    for rank, index in enumerate(signals):
-        if not entries[index].name or entries[index].name in repeated:
-            is_alone = len(signals) == 1 and (len(dialect.columns) == 1 or not dialect.names)
-            named[index] = replace(entries[index], name=unpacked_name(path).stem if is_alone else f"ch{rank}")
-    return named
+def _is_used(rows: Rows, index: int, dates: dict[int, Any]) -> bool:
+    kind, name = rows.layout.kinds[index], rows.layout.names[index]
+    if kind == BLANK:
+        # A sensor may start late.
+        return bool(name and np.isfinite(rows.column(index)[:]).any())
+    return index in dates if kind == MOMENT else kind == NUMBER or bool(name)
 
 
-def _label(dialect: Dialect, column: int) -> tuple[str, str]:
-    name = dialect.names[column] if dialect.names and column < len(dialect.names) else ""
-    # Undo the apostrophe that keeps a spreadsheet from running a name as a formula.
-    name, units = re.sub(r"^'(?=[=+\-@])", "", name), dialect.units or []
-    inside = name_and_unit(name)[1] if name.endswith((")", "]")) else ""
-    return name, units[column] if column < len(units) and units[column] else inside
+def _named(entries: list[Entry], path: Path, options: ReadOptions) -> list[Entry]:
+    """Return the columns with a name of its own for each that is no clock."""
+    signals = [index for index, entry in enumerate(entries) if not has_clock_name(entry)]
+    signals = signals[1:] if len(signals) > 1 and not entries[0].name and rises(entries[0]) else signals
+    names = [entries[index].name for index in signals]
+    for rank, (index, name) in enumerate(zip(signals, names, strict=True)):
+        if name and names.count(name) > 1 and not options.names:
+            raise Question(f"{path} has two columns named {name!r}. Rename one, or name them all with data.names.")
+        if len(signals) > 1 and (not name or names.count(name) > 1):
+            entries[index] = replace(entries[index], name=f"ch{rank}")
+    return entries
 
 
-def _is_counter(name: str, unit: str, data: LazyArray) -> bool:
-    counts = re.fullmatch("|x|n|i|no|nr|idx|index|id|row|samples?|samplenumber|sequence|unnamed0", folded(name))
-    head = data[:4096]
-    # An X that starts elsewhere may be a time, unless its unit says that it counts.
-    may_start_anywhere = folded(unit) in ("sequence", "sample", "samples", "index") or folded(name) not in ("", "x")
-    return bool(counts) and (head[0] in (0, 1) or may_start_anywhere) and bool((np.diff(head) == 1).all())
+def _settings(layout: Layout, lines: list[str]) -> dict[str, str]:
+    """Return what some lines state, as ``key: value``, as ``key = value``, or in neighbouring cells."""
+    # Some oscilloscopes put a setting in the header, above its value.
+    columns = zip(layout.names, layout.units, layout.kinds, strict=True)
+    found = {name: unit for name, unit, kind in columns if kind == BLANK}
+    for line in lines:
+        found = dict(_SETTING.findall(line)) | found
+        if told := re.search(r"(?i)\btimes? (?:is |are )?in (\w+)", line):
+            found["time unit"] = told[1]
+        key, *cells = split(line, layout.delimiter)
+        values = list(dict.fromkeys(cells[: [*cells, "", ""].index("", 1)]))
+        has_unit = layout.delimiter == " " or (len(values) == 2 and not re.search(r"\d", values[1]))
+        if key != layout.names[0] and ":" not in key and "=" not in key or key.endswith((":", "=")):
+            found.setdefault(key, (" " if has_unit else " or ").join(filter(None, values)))
+    return found
+
+
+def _dates(rows: Rows, options: ReadOptions) -> dict[int, np.ndarray]:
+    """Return the columns of dates or times. A column of bare days goes into the times of day beside it."""
+    seconds = {index: np.concatenate(parts, axis=1) for index, parts in rows.moments.items()}
+    days = {}
+    for index in (index for index in seconds if any(rows.words[index])):
+        known = days_of(rows.words[index], options.day_first, str(rows.path))
+        days[index] = known[pd.Index(list(rows.words[index])).get_indexer(rows.column(index)[:])]
+    bare_days = [index for index in days if not np.nan_to_num(seconds[index][0]).any()]
+    for of_day, of_time in zip(bare_days, [index for index in seconds if index not in days], strict=False):
+        days[of_time] = days[of_day]
+        del seconds[of_day]
+    found = {}
+    for index, (own, offsets) in seconds.items():
+        if index not in days:
+            own[np.isfinite(own)] = np.unwrap(own[np.isfinite(own)], period=DAY)
+            found[index] = pd.to_timedelta(own, "s").to_numpy()
+        elif index not in bare_days or len(rows.words[index]) > 1:
+            shown = pd.DatetimeIndex(days[index]) + pd.to_timedelta(own - np.nan_to_num(offsets), "s")
+            # A cell's own zone comes before that of the heading.
+            zone = (
+                None
+                if np.isfinite(offsets).any()
+                else zone_in(f"{rows.layout.names[index]} {rows.layout.units[index]}")
+            )
+            found[index] = shown.tz_localize(zone or "UTC", ambiguous="infer").tz_convert(None).to_numpy()
+    return found

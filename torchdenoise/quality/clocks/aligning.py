@@ -11,7 +11,8 @@ from torch import Tensor
 
 from torchdenoise.errors import InputError, listing, positive, warn
 from torchdenoise.io.channel import Channel
-from torchdenoise.io.recording import Recording, RecordingSource
+from torchdenoise.io.recording import Recording
+from torchdenoise.io.source import RecordingSource
 from torchdenoise.quality.clocks.cells import MOST_TARGETS, Read, Signals
 from torchdenoise.quality.clocks.estimate import BLOCKS, MOST_OFFSET, Clock, clocks_of
 from torchdenoise.quality.clocks.tracking import Delay, Phases

@@ -12,7 +12,7 @@ from recordings import write_hdf5
 from synthetic import simple
 
 import torchdenoise as td
-from torchdenoise.batch.cluster import connected, mapper_on
+from torchdenoise.campaign.cluster import connected, mapper_on
 from torchdenoise.components import fingerprint
 
 

@@ -10,7 +10,7 @@ from functools import partial
 from typing import Any, Protocol
 
 from torchdenoise.errors import InputError, whole_number
-from torchdenoise.io.readers.extras import require
+from torchdenoise.io.problems import require
 from torchdenoise.threads import Mapper, in_order, threaded
 
 
@@ -72,11 +72,13 @@ def _map_in_order(client: DaskClient, function: Callable[[Any], Any], items: Ite
     )
 
 
-def _on_worker(task: Callable[[Any, Mapper], Any], group: Any, groups: int) -> Any:
-    """Each pass over the data looks anew for workers that no group needs."""
+@contextmanager
+def mapper_in_worker(groups: int) -> Iterator[Mapper]:
+    """Yield a mapper for one of some ``groups``. Each pass over the data looks anew for workers that no group needs."""
     from distributed import get_client, worker_client
 
-    shared, thread = None, threading.current_thread()
+    shared = None
+    thread = threading.current_thread()
 
     def mapper(function: Callable[[Any], Any], items: Iterable[Any]) -> Iterable[Any]:
         nonlocal shared
@@ -86,24 +88,4 @@ def _on_worker(task: Callable[[Any, Mapper], Any], group: Any, groups: int) -> A
         return mapper_on(shared)(function, items)
 
     with ExitStack() as stack:
-        return task(group, mapper)
-
-
-def run_groups(
-    task: Callable[[Any, Mapper], Any], groups: list[Any], client: DaskClient | None
-) -> Iterator[tuple[Any, Any]]:
-    """Yield each group with ``task(group, mapper)``, or with the exception if it kept killing its worker.
-
-    Once there are more workers than groups, each group also shares out its spans of time.
-    """
-    if client is None:
-        yield from ((group, task(group, threaded)) for group in groups)
-        return
-    from distributed import KilledWorker, as_completed
-
-    futures = {client.submit(partial(_on_worker, task, group, len(groups)), pure=False): group for group in groups}
-    for future in as_completed(futures):
-        try:
-            yield futures[future], future.result()
-        except KilledWorker as error:
-            yield futures[future], error
+        yield mapper

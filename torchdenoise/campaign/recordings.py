@@ -8,12 +8,13 @@ from typing import Any, Unpack
 import numpy as np
 
 from torchdenoise.api import fit_options, warn_of_notes
-from torchdenoise.batch.cluster import DaskClient, mapper_on
+from torchdenoise.campaign.cluster import DaskClient, mapper_on
 from torchdenoise.errors import InputError, listing, suggestion, warn
-from torchdenoise.io.recording import Names, Recording, RecordingSource
-from torchdenoise.io.safely import PathLike
-from torchdenoise.io.units import distinct_units
-from torchdenoise.io.writers import Layout, write_channels
+from torchdenoise.io.cleaned import Layout, write_channels
+from torchdenoise.io.problems import PathLike
+from torchdenoise.io.recording import Names, Recording
+from torchdenoise.io.source import RecordingSource
+from torchdenoise.io.units import conversion
 from torchdenoise.nn.array import ArrayDenoiser
 from torchdenoise.nn.cleaning import warn_if_much_guarded
 from torchdenoise.nn.denoiser import Denoiser
@@ -115,15 +116,16 @@ def chosen_rows(names: list[str], recording: Recording, target: Names | None) ->
 def source_for(
     model: Denoiser, recording: Recording, target: Names | None = None, aux: Names | None = None
 ) -> RecordingSource:
-    """The filter's channels in a recording, matched by name. ``target`` and ``aux`` name stand-ins for them."""
+    """Return the filter's channels in a recording, in its units. ``target`` and ``aux`` name stand-ins for them."""
     targets = names_in(recording, "target", model.target_names, target)
     source = RecordingSource(recording, targets, names_in(recording, "aux", model.input_names, aux))
     model.check_rate(source.fs)
-    for own, name in zip(model.target_names + model.input_names, source.target_names + source.input_names, strict=True):
-        fitted = model.info.get("units", {}).get(own) or ""
-        if len(distinct_units([fitted, source.unit(name)])) > 1:
-            warn(f"{name!r} is in {source.unit(name)} but the filter was fitted in {fitted}. Convert it, or fit again.")
-    return source
+    return source.in_units(fitted_units(model, model.target_names + model.input_names))
+
+
+def fitted_units(model: Denoiser, names: list[str]) -> list[str]:
+    """Return the units that some of a filter's channels had in the fit. One that is not known is empty."""
+    return [model.info.get("units", {}).get(name) or "" for name in names]
 
 
 def align_recording(
@@ -146,7 +148,8 @@ def align_recording(
     def predict(sensors: np.ndarray) -> np.ndarray:
         return -np.asarray(model(np.zeros((len(model.target_names), sensors.shape[-1])), sensors))
 
-    return aligned_recording(source_for(model, recording, target, aux), max_offset, (predict, model.framing.length))
+    aligned = aligned_recording(source_for(model, recording, target, aux), max_offset, (predict, model.framing.length))
+    return aligned.in_units({name: pieces[0].unit for name, pieces in recording.pieces.items()})
 
 
 def with_live_targets(source: RecordingSource) -> Source:
@@ -157,7 +160,10 @@ def with_live_targets(source: RecordingSource) -> Source:
     return view
 
 
-def cleaned_layout(model: Denoiser, source: RecordingSource, guard: bool, memory: float | None) -> Layout:
+def cleaned_layout(
+    model: Denoiser, source: RecordingSource, recording: Recording, guard: bool, memory: float | None
+) -> Layout:
+    """Return what a cleaned file holds. Its channels have the units that they have in the ``recording``."""
     record = {
         "version": __version__,
         "filter": {
@@ -173,8 +179,18 @@ def cleaned_layout(model: Denoiser, source: RecordingSource, guard: bool, memory
         "memory": memory,
         "guarded_samples": {name: [] for name in source.target_names},
     }
-    units = [source.unit(name) for name in source.target_names]
+    if source.event_length:
+        times = source.record_times
+        record |= {"pretrigger": source.origin.pretrigger, "event_times": None if times is None else times.tolist()}
+    units = [recording.pieces[name][0].unit for name in source.target_names]
     return Layout(source.target_names, units, source.fs, source.length, source.start, source.event_length, record)
+
+
+def in_units_of(layout: Layout, source: RecordingSource, values: np.ndarray) -> np.ndarray:
+    """Return cleaned values, which are in the filter's units, in those of the file that is written."""
+    found = [conversion(source.unit(name), unit) for name, unit in zip(layout.names, layout.units, strict=True)]
+    factors, offsets = np.array(found).T[..., None]
+    return values if (factors == 1).all() and not offsets.any() else values * factors + offsets
 
 
 def warn_if_unaligned(model: Denoiser, recording: Recording) -> None:
@@ -214,13 +230,13 @@ def apply(
     source, written = source_for(model, recording, None if rows else target, aux), rows or slice(None)
     source.warn_of_gaps()
     warn_if_unaligned(model, recording)
-    layout = cleaned_layout(model, source.select(rows) if rows else source, guard, memory)
+    layout = cleaned_layout(model, source.select(rows) if rows else source, recording, guard, memory)
 
     def chunks() -> Iterator[tuple[int, np.ndarray]]:
         live_source = with_live_targets(source)
         for start, values, flags in cleaned_chunks(model, live_source, guard, memory, mapper_on(client), watch=True):
             note_flags(layout, start, flags[written])
-            yield start, values[written]
+            yield start, in_units_of(layout, source, values[written])
 
     write_channels(out, layout, chunks(), overwrite, [path for path in inputs if path])
     spans = [span for own in layout.record["guarded_samples"].values() for span in own]

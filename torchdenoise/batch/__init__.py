@@ -1,1 +1,0 @@
-"""Many channels and long recordings, in one process or on a Dask cluster."""
