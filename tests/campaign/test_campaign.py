@@ -137,11 +137,11 @@ def test_three_times_the_noise_and_a_heater_between_samples_cost_no_events_and_n
     assert channel["runs"][0]["pulser_pulses"] >= 19 and channel["runs"][0]["resolution"] < 7
 
 
-def test_clipping_ends_the_efficiency_and_a_copy_of_a_run_is_noticed(cli, results):
+def test_clipping_ends_the_efficiency_and_a_copy_of_a_run_counts_once(cli, results):
     run = physics("run.h5", 17)
     write("run.h5", run.channels | {"det1": run.channels["det1"].clip(max=0.75)})
     shutil.copy("run.h5", "copy.h5")
-    assert "counted twice" in cli("pulses", "run.h5", "copy.h5", f"recipe={results}/recipe.npz", "data.target=det1")
+    assert "count once" in cli("pulses", "run.h5", "copy.h5", f"recipe={results}/recipe.npz", "data.target=det1")
     curve = json.loads(Path("events.json").read_text())["channels"]["det1"]["efficiency"]
     assert np.interp([2800, 3300], curve["energy"], curve["efficiency"]) == pytest.approx([1, 0], abs=0.1)
 

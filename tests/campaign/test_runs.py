@@ -15,7 +15,8 @@ def runs_of(folder, contents):
     """``contents`` has each file's start, seconds and channels. Returns the runs, and each file's companions."""
     for name, (start, seconds, channels) in contents.items():
         stated = {} if start is None else {"start": 1.7e9 + start}
-        np.savez(folder / f"{name}.npz", fs=10.0, **stated, **dict.fromkeys(channels, np.arange(10.0 * seconds) % 7))
+        samples = np.random.default_rng(list(name.encode())).normal(size=10 * seconds)
+        np.savez(folder / f"{name}.npz", fs=10.0, **stated, **dict.fromkeys(channels, samples))
     files, _ = describe_files([folder / f"{name}.npz" for name in contents], ["A", "B"], ["x", "h"], td.open_recording)
     companions = {f.path.stem: [p.stem for p in Companions(files).of(f, ["x"])] for f in files if f.detectors}
     return [[file.path.stem for file in run] for run in runs_among(files)], companions

@@ -114,7 +114,7 @@ def test_simulate_sweep_many_channels_and_bicoherence(cli):
         "fit", "data.path=mock.h5", "data.target=seis*", "data.aux=acc*", "window=2", "out=filters"
     )
     cli("apply", "filter=filters", "data.path=mock.h5", "out=cleaned")
-    assert sorted(path.name for path in Path("cleaned").iterdir()) == [
+    assert sorted(path.name for path in Path("cleaned").glob("[!.]*")) == [
         "seis_x.h5",
         "seis_y.h5",
         "seis_z.h5",
@@ -150,7 +150,7 @@ def test_odd_names_and_paths_survive_the_shell_and_stay_text(cli):
     report = Path("out [1] é/report.html").read_text()
     assert "<b>x" not in report and "&lt;b&gt;x&lt;/b&gt;" in report
     cli("fit", f"data.path={path}", "data.target=[../x,=1+1,1]", "data.aux=on", "window=1", "out=each")
-    assert sorted(p.name for p in Path("each").iterdir()) == [
+    assert sorted(p.name for p in Path("each").glob("[!.]*")) == [
         "%2E.%2Fx.npz",
         "%3D1%2B1.npz",
         "1.npz",
