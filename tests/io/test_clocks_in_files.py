@@ -229,7 +229,8 @@ def test_odd_cells_compressed_text_and_columns_of_words(tmp_path):
     rows = "".join(f"{i / 10},{['∞', '0.5-', '-∞', '2'][i % 4]},ok,{'broken' if i else 1}\n" for i in range(40))
     rows = rows.replace("3.9,2,ok,broken", "3.9,2,ok,7")
     (tmp_path / "f.csv.gz").write_bytes(gzip.compress(f"t,a,label,b\n{rows}".encode()))
-    recording = td.open_recording(tmp_path)
+    with pytest.warns(td.DataWarning, match="'b' holds text among its numbers"):
+        recording = td.open_recording(tmp_path)
     assert recording.read("a")[:4].tolist() == [np.inf, -0.5, -np.inf, 2] and set(recording.skipped) == {
         "t",
         "label",

@@ -198,3 +198,32 @@ def test_measured_text_files():
         walk = td.open_recording(measured("text/long_walk.csv")).select("Accelerometer X (g)")
     rows = np.loadtxt(measured("text/long_walk.csv"), delimiter=",", skiprows=1)
     assert walk.fs == pytest.approx(398.5, abs=0.1) and walk.read_inputs(walk.length - 1, walk.length)[0] == rows[-1, 1]
+
+
+DATED = "".join(f"2024-03-11 {hour:02}:00:00,−0.{hour}5,1013.5,ok\n" for hour in range(24))
+
+
+def test_typeset_minus_signs_and_a_row_of_totals_below_dates(tmp_path):
+    with pytest.warns(td.DataWarning, match="after the table were skipped"):
+        recording = opened(tmp_path, f"timestamp,level,pressure,status\n{DATED}Total,−8,24324,\n")
+    assert recording.read("level").tolist() == [-float(f"0.{hour}5") for hour in range(24)]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "# fs: 10\ndet,acc\nabout 0,1\n" + "0.5,0.25\n" * 20,
+        "timestamp,level,pressure,status\n" + DATED.replace("ok", '"o\nk"', 1),
+    ],
+)
+def test_a_spoilt_first_row_is_not_taken_for_a_title(tmp_path, text):
+    with pytest.raises(td.InputError, match="line 3"):
+        opened(tmp_path, text)
+
+
+@pytest.mark.parametrize("header", ["Time,det\n(мс),(В)", "Time (毫秒),det"])
+def test_a_unit_of_time_in_another_script_is_not_taken_for_seconds(tmp_path, header):
+    text = header + "\n" + "".join(f"{row / 10},{row % 3}\n" for row in range(40))
+    with pytest.raises(td.InputError, match="not understood.*data.time_unit"):
+        opened(tmp_path, text)
+    assert opened(tmp_path, text, time_unit="ms").select("det").fs == 10_000

@@ -24,6 +24,7 @@ from torchdenoise.io.stated import folded, meaning_of, stated
 from torchdenoise.limits import check_loaded_size
 
 _ROW_NUMBER = re.compile(r"|x|n|i|no|nr|idx|index|id|row|samples?(?:number|index)?|sequence|unnamed0")
+_NUMBER = re.compile(r"[-+]?\d[\d.,]*(?:[eE][-+]?\d+)?")
 
 
 def channels_from(found: Contents, path: str, options: ReadOptions) -> Contents:
@@ -150,7 +151,8 @@ def _of_one_detector(table: list[Entry], path: str, options: ReadOptions) -> Con
         elif has_records or entry.leaf in settings:
             contents.append(Skipped(entry.name, "has one value for each record" if has_records else "is a setting"))
         elif entry.data.dtype.kind not in "biuf":
-            contents.append(Skipped(entry.name, "holds text"))
+            has_numbers = any(_NUMBER.fullmatch(str(cell)) for cell in entry.data[:HEAD_ROWS])
+            contents.append(Skipped(entry.name, "holds text" + " among its numbers" * has_numbers, lost=has_numbers))
         else:
             contents += clocks.stream(index)
     return contents

@@ -168,7 +168,7 @@ class Clocks:
         unit, _, epoch = (written or clock.time_unit).partition(" since ")
         scale = seconds_in(unit if epoch else self.options.time_unit or unit)
         origin = date_seconds(epoch, self.options.day_first) if re.search(r"\d", epoch) else 0.0
-        is_no_unit = folded(unit) in ("", "unix", "posix", "gps", "epoch") or zone_in(unit)
+        is_no_unit = re.sub(r"[\W_]", "", unit).lower() in ("", "unix", "posix", "gps", "epoch") or zone_in(unit)
         if origin is None or not (scale or is_no_unit or self.options.fs or clock.fs):
             raise Question(
                 f"{self._column(clock)} has the unit {written!r}, which is not understood. Give one, as in "

@@ -126,6 +126,9 @@ def layout_of(head: list[str], path: str, options: ReadOptions) -> Layout:
     first = _first_row({index: rows[index] for index in plain}, kinds, filled, path)
     above = {index: row for index, row in rows.items() if index < first}
     names, units = _header(above, first, filled, path)
+    for index in (index for index in plain if index < first and not names):
+        if len(rows[index]) > 1 and list(map(_kind, rows[index])) == kinds:
+            raise InputError(f"{path}, line {index + 1}: this is no row of the table that starts above it. Mend it.")
     if names and delimiter == " " and len(names) != width:
         names = [] if options.names else _spaced_names(lines[list(above)[-1 - bool(units)]], width, path)
     sample = [index for index in plain if index >= first][:SAMPLE_LINES] + later
@@ -191,7 +194,9 @@ def _header(above: Cells, first: int, filled: list[int], path: str) -> tuple[lis
         return second_last, [cell.strip("[]()") for cell in last]
     if not is_wide(last) or (values_in(last) and (meaning_of(last[0]) or max(above) < first - 1)):
         return [], []
-    if not all(cell.isdigit() for cell in values_in(last)):
+    # A header may have whole numbers as names, but not together with a cell such as "about 0" below another header.
+    is_spoilt_row = values_in(last) and is_wide(second_last) and any(re.search(r"\s[-+\d.,]+$", own) for own in last)
+    if is_spoilt_row or not all(cell.isdigit() for cell in values_in(last)):
         raise InputError(
             f"{path}, line {max(above)}: this is neither a header nor a row of numbers. Mend or remove it."
         )

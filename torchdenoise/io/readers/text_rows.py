@@ -28,6 +28,8 @@ HEAD_BYTES, BATCH_CHARACTERS = 2**16, 2**21
 FOOTER_LINES = 20
 # With a longer list, cp1252 is taken for other code pages.
 ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252"]
+# By the library's measure, a table full of symbols reaches about 1, and UTF-16 that is read as UTF-8 over 3.
+MOST_CHAOS = 2.0
 # Before version 3.1, pandas drops the last digits of a number unless it is told not to.
 _EXACT = {"float_precision": "round_trip"} if pd.__version__ < "3.1" else {}
 
@@ -40,7 +42,9 @@ def open_text(path: Path, encoding: str | None) -> IO[str]:
             head = file.read(HEAD_BYTES)
         # The head must not end within a character.
         end = head.rfind(b"\n") // 4 * 4 if len(head) == HEAD_BYTES else None
-        best = from_bytes(head[:end], cp_isolation=ENCODINGS, threshold=0.5).best()
+        matches = from_bytes(head[:end], cp_isolation=ENCODINGS, threshold=MOST_CHAOS)
+        # The library ranks by how much a text is like prose, and so may prefer cp1252 to valid UTF-8.
+        best = min(matches, key=lambda match: (match.encoding != "utf_8", match.chaos), default=None)
         if best is None or "\0" in str(best).rstrip("\0"):
             raise InputError(
                 f"{path} is neither text nor a known format. Name its format with data.format, or its encoding with "
@@ -109,6 +113,9 @@ class Rows:
             types = [float if kind in (NUMBER, BLANK) else object for kind in kinds]
             frame = parsed(text, delimiter, types, decimal=self.decimal or ".")
         except ValueError:
+            return None
+        last = frame.iloc[-1] if len(frame) else []
+        if any(kind == MOMENT and not is_moment(str(cell)) for kind, cell in zip(kinds, last, strict=False)):
             return None
         is_missing = frame.isna().to_numpy()
         is_short = is_missing.any() if delimiter == " " else text.count(delimiter) != len(frame) * (len(kinds) - 1)
