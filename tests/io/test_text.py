@@ -224,6 +224,6 @@ def test_a_spoilt_first_row_is_not_taken_for_a_title(tmp_path, text):
 @pytest.mark.parametrize("header", ["Time,det\n(мс),(В)", "Time (毫秒),det"])
 def test_a_unit_of_time_in_another_script_is_not_taken_for_seconds(tmp_path, header):
     text = header + "\n" + "".join(f"{row / 10},{row % 3}\n" for row in range(40))
-    with pytest.raises(td.InputError, match="not understood.*data.time_unit"):
+    with pytest.raises(td.InputError, match="not understood as a unit.*data.time_unit"):
         opened(tmp_path, text)
     assert opened(tmp_path, text, time_unit="ms").select("det").fs == 10_000

@@ -12,7 +12,6 @@ from torchdenoise.campaign.channel_events import ChannelEvents, Measured, Summar
 from torchdenoise.campaign.given_times import clock_of, with_times_in
 from torchdenoise.campaign.recipe import ChannelRecipe, Settings
 from torchdenoise.campaign.recordings import align_recording, fitted_units, source_for, warn_if_unaligned
-from torchdenoise.campaign.runs import has_channel
 from torchdenoise.errors import InputError, listing, recorded_warnings, warn
 from torchdenoise.evaluation.scoring import on_timeline
 from torchdenoise.evaluation.spooling import Timeline
@@ -97,9 +96,7 @@ def _present_sensors(recording: Recording, channel: ChannelRecipe, request: Requ
     """Return the rows of the recipe's sensors that this run has."""
     given = set(request.sensors or channel.sensors)
     are_renamed = not given <= set(channel.sensors)
-    return [
-        row for row, name in enumerate(channel.sensors) if are_renamed or name in given and has_channel(recording, name)
-    ]
+    return [row for row, name in enumerate(channel.sensors) if are_renamed or name in given and recording.called(name)]
 
 
 def _source(recording: Recording, channel: ChannelRecipe, settings: Settings, request: Request) -> RecordingSource:
@@ -138,7 +135,7 @@ def _times(source: RecordingSource, recipe: PulseRecipe, settings: Settings, req
     options = PulseOptions(times=request.trigger_times, pulser_period=request.pulser_period)
     is_told = request.pulser_times is not None or request.pulser_period is not None
     flag = None if is_told else settings.pulser_channel
-    if flag and not has_channel(source.recording, flag):
+    if flag and not source.recording.called(flag):
         warn(f"The pulser's channel {flag!r} is missing, so its pulses are looked for by their period.")
         flag = None
     if not is_told and not flag and recipe.pulser is not None and np.isfinite(recipe.pulser.period):

@@ -23,7 +23,6 @@ from torchdenoise.campaign.runs import (
     Companions,
     describe_files,
     grouped,
-    has_channel,
     open_like_calibration,
     overlapped,
     runs_among,
@@ -81,7 +80,7 @@ class _Process:
         names = [
             name
             for name in (part.channel, *needed_beside(recipe, self.settings, self.request))
-            if has_channel(recording, name)
+            if recording.called(name)
         ]
         settings = vars(self.settings) | {"coincidence_window": None}
         key = job_key(
@@ -161,7 +160,7 @@ class Campaign:
 
     def add_recording(self, recording: Recording) -> None:
         """Make a run of a recording that is not read from its files as they are."""
-        present = [name for name in self.channels if has_channel(recording, name)]
+        present = [name for name in self.channels if recording.called(name)]
         self.runs[recording.label] = [Part("", name, recording) for name in present]
         for name in (name for name in self.channels if name not in present):
             self._fail(recording.label, name, MISSING)

@@ -53,8 +53,8 @@ def fit_recording(
 
 
 def check_has_sensors(source: RecordingSource, options: FitOptions) -> None:
-    for name in source.unpaired if not source.input_names else ():
-        raise InputError(source.not_cut_together(name))
+    if source.unpaired and not source.input_names:
+        raise InputError(source.not_cut_together(next(iter(source.unpaired))))
     if not source.input_names and not options.has_neighbours:
         mend = "Add their files to data.path, or clean several targets with each other: neighbours=auto."
         raise InputError(f"{source.recording.label} has no sensor beside the target. {mend}")
@@ -81,8 +81,9 @@ def describe_data(model: Denoiser, source: RecordingSource) -> None:
     model.info["units"] = {name: source.unit(name) for name in model.target_names + model.input_names}
     model.info["files"] = [path.name for path in source.recording.paths]
     model.info |= clock_record(source.recording)
-    for member in model.members if isinstance(model, ArrayDenoiser) else ():
-        describe_data(member, source)
+    if isinstance(model, ArrayDenoiser):
+        for member in model.members:
+            describe_data(member, source)
 
 
 def names_in(recording: Recording, role: str, own: list[str], given: Names | None) -> list[str]:

@@ -43,13 +43,6 @@ def open_like_calibration(paths: Sequence[Path], settings: Settings, given: Mapp
     return open_recording(paths, **options, fs=rate)
 
 
-def has_channel(recording: Recording, name: str) -> bool:
-    """Return whether a recording has a channel under this name, this alias or this end of a path."""
-    return name in recording.pieces or any(
-        name == pieces[0].alias or own.endswith(f"/{name}") for own, pieces in recording.pieces.items()
-    )
-
-
 def without_what_is_in(earlier: Recording, recording: Recording, channel: str) -> Recording | None:
     """Return a recording without the samples of a channel that an earlier one holds too, or None if none are left."""
     name, other = recording.resolve(channel)[0], earlier.resolve(channel)[0]
@@ -108,7 +101,7 @@ def describe_files(
         except InputError as error:
             useless[str(path)] = str(error)
             continue
-        if held := frozenset(name for name in {*detectors, *others} if has_channel(recording, name)):
+        if held := frozenset(name for name in {*detectors, *others} if recording.called(name)):
             counter = counter_zero(next(iter(recording.pieces.values()))[0])
             files.append(DataFile(path, held.intersection(detectors), held, _time_span(recording), counter))
         else:

@@ -14,7 +14,8 @@ from torchdenoise.errors import InputError
 from torchdenoise.io import labels
 from torchdenoise.io.axes import check_channel_count, fields_of, split_axes
 from torchdenoise.io.channel import Channel, Contents, Entry, Skipped
-from torchdenoise.io.clocks import HEAD_ROWS, Clocks, is_clock
+from torchdenoise.io.clocks import HEAD_ROWS, Clocks, has_clock_name, is_clock, rises
+from torchdenoise.io.lazy import transformed
 from torchdenoise.io.options import ReadOptions
 from torchdenoise.io.problems import Question
 from torchdenoise.io.repeats import only_rows
@@ -45,12 +46,15 @@ def channels_from(found: Contents, path: str, options: ReadOptions) -> Contents:
     entries = [part for item in found if isinstance(item, Entry) for part in fields_of(item)]
     beside: dict[str, list[Entry]] = defaultdict(list)
     for entry in entries:
-        beside[entry.folder] += [entry] * (entry.data.ndim == 1)
+        if entry.data.ndim == 1:
+            beside[entry.folder].append(entry)
     tables = defaultdict(list)
     for position, entry in enumerate(entries):
         for part in attempt([entry], _on_its_axes, entry, beside[entry.folder]):
             if not isinstance(part, Entry):
                 contents.append(part)
+            elif counted := _clock_from_counter(part, beside[entry.folder], options):
+                tables[part.folder, len(part.data)].append(counted)
             elif _numbers_rows(part, options):
                 contents.append(Skipped(part.name or "1", "numbers the rows"))
             else:
@@ -73,12 +77,26 @@ def _on_its_axes(entry: Entry, beside: list[Entry], path: str, options: ReadOpti
     return split_axes(entry, beside, path, options)
 
 
+def _clock_from_counter(entry: Entry, beside: list[Entry], options: ReadOptions) -> Entry | None:
+    """Return a count of samples as a clock, if it shows that rows are lost and there is no other clock."""
+    fs = options.fs or entry.fs
+    if not (fs and folded(entry.leaf).startswith("sample") and _ROW_NUMBER.fullmatch(folded(entry.leaf))):
+        return None
+    if options.time_column or not rises(entry) or any(map(has_clock_name, beside)):
+        return None
+    head = entry.data[:HEAD_ROWS]
+    if np.median(np.diff(head)) != 1 or entry.data[-1:][0] - head[0] < len(entry.data):
+        return None
+    seconds = transformed(entry.data, float, lambda counts: (counts - head[0]) / fs)
+    return replace(entry, data=seconds, is_clock=True, unit="s")
+
+
 def _numbers_rows(entry: Entry, options: ReadOptions) -> bool:
     key = folded(entry.leaf)
     is_nameless = key in ("", "x")
-    if not (_ROW_NUMBER.fullmatch(key) and entry.is_column) or (
-        is_nameless and (options.time_unit or not entry.is_by_position)
-    ):
+    if not (_ROW_NUMBER.fullmatch(key) and entry.is_column):
+        return False
+    if is_nameless and (options.time_unit or not entry.is_by_position):
         return False
     head = np.asarray(entry.data[:HEAD_ROWS], dtype=float)
     # An X that starts elsewhere may be a time, unless its unit says that it counts.
@@ -136,7 +154,8 @@ def _of_one_detector(table: list[Entry], path: str, options: ReadOptions) -> Con
     facts = {key: value for key, value in stated(options, settings).items() if value and "start" not in key}
     has_records = any(entry.data.ndim == 2 for entry in table)
     numbers = next((np.asarray(own.data[:]) for own in table if has_records and labels.is_event_column(own)), None)
-    facts |= {} if numbers is None else {"event_numbers": numbers}
+    if numbers is not None:
+        facts["event_numbers"] = numbers
     # A key that hints at another rate is overruled by a column of the same length whose rate is in no doubt.
     sure = {entry.fs for entry in table if not entry.doubt}
     table = [own if not own.doubt or own.fs in sure else replace(own, fs=None) for own in table]
@@ -152,7 +171,8 @@ def _of_one_detector(table: list[Entry], path: str, options: ReadOptions) -> Con
             contents.append(Skipped(entry.name, "has one value for each record" if has_records else "is a setting"))
         elif entry.data.dtype.kind not in "biuf":
             has_numbers = any(_NUMBER.fullmatch(str(cell)) for cell in entry.data[:HEAD_ROWS])
-            contents.append(Skipped(entry.name, "holds text" + " among its numbers" * has_numbers, lost=has_numbers))
+            reason = "holds text among its numbers" if has_numbers else "holds text"
+            contents.append(Skipped(entry.name, reason, lost=has_numbers))
         else:
             contents += clocks.stream(index)
     return contents
@@ -170,7 +190,9 @@ def _constant_settings(table: list[Entry]) -> dict[str, Any]:
 def _of_one_channel(records: Entry, path: str, options: ReadOptions) -> Entry:
     """Return records, unless many share a stamp on a clock that ticks several times during each."""
     times, fs = records.event_times, records.fs or options.fs
-    if times is None or not fs or options.channel_column or len(np.unique(times)) > labels.REGULAR * len(times):
+    if times is None or not fs or options.channel_column:
+        return records
+    if len(np.unique(times, equal_nan=False)) > labels.REGULAR * len(times):
         return records
     if 2 * resolution_of(times) > records.data.shape[1] / fs:
         return records

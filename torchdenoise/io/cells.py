@@ -16,7 +16,23 @@ from torchdenoise.errors import InputError
 from torchdenoise.io.problems import Question
 
 DAY = 86400
-MISSING = {"", "na", "n/a", "nan", "-nan", "null", "none", "-", "--", "nat", "?", "1.#qnan", "-1.#ind", "-nan(ind)"}
+MISSING = {
+    "",
+    "na",
+    "n/a",
+    "nan",
+    "-nan",
+    "null",
+    "none",
+    "-",
+    "--",
+    "---",
+    "nat",
+    "?",
+    "1.#qnan",
+    "-1.#ind",
+    "-nan(ind)",
+}
 MISSING |= {"#n/a", "#div/0!", "#value!", "#ref!", "#num!", "#name?", "#null!"}
 _SPELLINGS = str.maketrans({"−": "-", "’": " ", "'": " ", "∞": "inf"})
 _NUMBER = {
@@ -24,7 +40,8 @@ _NUMBER = {
     for mark, other in (".,", ",.")
 }
 _MOMENT = re.compile(
-    r"\s*(?P<day>\d{1,4}[-/. ](?:\d\d?|[A-Za-z]{3,9})[-/. ]\d{1,4}|[A-Za-z]{3,9}\.? \d\d?,? \d{4})?,?[T _]*"
+    r"\s*(?:(?P<days>\d+) days? )?"
+    r"(?P<day>\d{1,4}[-/. ](?:\d\d?|[A-Za-z]{3,9})[-/. ]\d{1,4}|[A-Za-z]{3,9}\.? \d\d?,? \d{4})?,?[T _]*"
     r"(?:(?P<hour>\d\d?):(?P<minute>\d\d?)(?::(?P<second>\d\d?(?:[.,]\d+)?))?\s*(?P<half>[AaPp][Mm])?"
     r"\s*(?P<zone>Z|[A-Z]{3,4}|(?:UTC|GMT)?[-+]\d\d?(?::?\d\d)?)?)?\s*$"
 )
@@ -105,6 +122,7 @@ def split_moments(cells: Any) -> tuple[Any, np.ndarray, np.ndarray]:
     hour = hour.where(parts["half"].isna(), hour % 12 + 12 * is_afternoon)
     second = parts["second"].fillna("0").str.replace(",", ".").astype(float)
     seconds = 3600 * hour + 60 * parts["minute"].astype(float) + second
+    seconds += DAY * parts["days"].astype(float).fillna(0)
     seconds = seconds.where(parts["hour"].notna() | parts["day"].isna(), 0.0)
     # An abbreviation such as CET stands for the winter's offset.
     winter = pd.Timestamp(2001, 1, 1)
@@ -121,13 +139,18 @@ def days_of(texts: dict[str, int], day_first: bool | None, path: str) -> np.ndar
 
     pairs = {text: re.match(r"(\d\d?)([-/. ])(\d\d?)\D", text) for text in texts}
     fields = {text: (int(match[1]), match[2], int(match[3])) for text, match in pairs.items() if match}
+    if day_first is None and (short := [text for text in texts if re.fullmatch(r"\d\d-\d\d-\d\d", text)]):
+        raise Question(
+            f"{path}, line {texts[short[0]]}: in {short[0]!r} the year could come first or last. If it is first, write "
+            "it with four digits. Otherwise give data.day_first=true or data.day_first=false."
+        )
     if any(first > 12 for first, _, _ in fields.values()):
         day_first = True
     elif any(second > 12 for _, _, second in fields.values()):
         day_first = False
-    for text, (first, mark, second) in fields.items() if day_first is None else ():
+    for text, (first, mark, second) in fields.items():
         # Dates with dots always have the day first.
-        if mark != "." and first != second:
+        if day_first is None and mark != "." and first != second:
             raise Question(
                 f"{path}, line {texts[text]}: in {text!r} the day could come first or second. "
                 "Say which with data.day_first=true or data.day_first=false."
@@ -156,3 +179,16 @@ def date_seconds(text: str, day_first: bool | None = None) -> float | None:
     except (ValueError, OverflowError):
         return None
     return None if np.isnan(seconds) else float(midnight + seconds - np.nan_to_num(offset))
+
+
+def iso_dates(texts: np.ndarray, column: str) -> np.ndarray:
+    """Return an array of dates that are stored as text. ``column`` names it."""
+    import pandas as pd
+
+    dates = pd.to_datetime(np.asarray(texts).astype(str), errors="coerce", format="ISO8601", utc=True)
+    if dates.hasnans:
+        raise InputError(
+            f"{column} holds text such as {str(texts[dates.isna().argmax()])!r}, which is no date like "
+            "2024-01-31 12:00. Save the times as numbers, or leave data.time_column out and give data.fs."
+        )
+    return np.asarray(dates.tz_convert(None))

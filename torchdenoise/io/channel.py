@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TypeVar
@@ -58,6 +59,11 @@ class Channel:
     event_numbers: np.ndarray | None = None
     is_stamped_at_trigger: bool = False
     table: str = ""
+
+
+def without_unit(channel: Channel) -> str:
+    """Return ``det`` for a channel whose heading is ``det (mV)``."""
+    return re.sub(rf"\s*[(\[]{re.escape(channel.unit)}[)\]]$", "", channel.name)
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from torchdenoise.errors import InputError, listing
-from torchdenoise.io.cells import DAY, date_seconds, zone_in
+from torchdenoise.io.cells import DAY, date_seconds, iso_dates, zone_in
 from torchdenoise.io.channel import Channel, Entry
 from torchdenoise.io.lazy import transformed
 from torchdenoise.io.options import ReadOptions
@@ -114,9 +114,9 @@ class Clocks:
                 self._axes[position] = self._axis(self.table[position], self.table[index])
         found = [self._axes[position] for position in self._of(index)]
         axes = [axis for axis in found if isinstance(axis, TimeAxis)]
-        for error in found if not axes else ():
-            assert isinstance(error, InputError)
-            raise error
+        errors = [error for error in found if isinstance(error, InputError)]
+        if errors and not axes:
+            raise errors[0]
         if any(abs(axis.fs / axes[0].fs - 1) > max(NOMINAL, axis.precision) for axis in axes):
             names = [self.table[position].name for position in self._of(index)]
             raise Question(
@@ -149,7 +149,10 @@ class Clocks:
                     "milliseconds, days or a count. Say which with data.time_unit=s, ms, us or days, or give data.fs."
                 )
             first = float(times[:1][0])
-            zero = zero or (-DAY * _day_count(first) if scale == DAY and first else (clock.start or 0) * (first == 0))
+            if not zero and first == 0:
+                zero = clock.start or 0.0
+            elif not zero and scale == DAY:
+                zero = -DAY * _day_count(first)
             return time_axis(times, scale, zero, self._column(clock), self.options.max_gap)
         except InputError as error:
             return error
@@ -159,19 +162,24 @@ class Clocks:
 
     def _as_stated(self, clock: Entry, signal: Entry) -> tuple[Any, float | None, float]:
         """Return a clock's numbers, the seconds per unit if that is stated, and the time of its zero."""
+        if clock.data.dtype.kind in "SUO":
+            clock = replace(clock, data=iso_dates(clock.data[:], self._column(clock)))
         if (kind := clock.data.dtype.kind) in "Mm":
             zero = clock.data[:1][0].astype(f"{kind}8[s]")
             since = transformed(clock.data, float, lambda own: (own - zero) / np.timedelta64(1, "s"))
             return since, 1.0, float(zero.astype(np.int64))
         # A unit that the file gives for all its arrays is that of the samples.
         written = _unit_and_owner(replace(clock, unit="") if clock.unit == signal.unit else clock)[0]
+        if not written and _unit_and_owner(clock)[1] is None and folded(clock.leaf) not in ("", "0", "x", "t"):
+            # An unusual name, such as hours or MJD, may be all that the file says of the unit.
+            written = "" if date_unit(_head(clock)[0]) else clock.leaf
         unit, _, epoch = (written or clock.time_unit).partition(" since ")
         scale = seconds_in(unit if epoch else self.options.time_unit or unit)
         origin = date_seconds(epoch, self.options.day_first) if re.search(r"\d", epoch) else 0.0
         is_no_unit = re.sub(r"[\W_]", "", unit).lower() in ("", "unix", "posix", "gps", "epoch") or zone_in(unit)
         if origin is None or not (scale or is_no_unit or self.options.fs or clock.fs):
             raise Question(
-                f"{self._column(clock)} has the unit {written!r}, which is not understood. Give one, as in "
+                f"{self._column(clock)} is in {written!r}, which is not understood as a unit. Give one, as in "
                 "data.time_unit=ms, or give data.fs."
             )
         return clock.data, scale, origin

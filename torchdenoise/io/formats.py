@@ -85,7 +85,7 @@ def expand(paths: Paths) -> list[Path]:
             nearby = [entry.name for entry in path.parent.iterdir()] if path.parent.is_dir() else []
             mend = suggestion(path.name, set(nearby) - {path.name}) or " Check the path."
             raise InputError(f"{path} does not exist or matches no file.{mend}")
-        files += sorted(found, key=_natural_order)
+        files += sorted(sorted(found), key=_natural_order)
     if not files:
         raise InputError("No file was given. Name one with data.path.")
     files = [file for file in files if not _DAQ_SIDE_FILE.search(file.name)] or files
@@ -93,7 +93,9 @@ def expand(paths: Paths) -> list[Path]:
 
 
 def _natural_order(path: Path) -> list[Any]:
-    return [int(part) if index % 2 else part for index, part in enumerate(re.split(r"(\d+)", str(path)))]
+    return [
+        int(part) if index % 2 else part for index, part in enumerate(re.split(r"(\d+)", str(path.with_suffix(""))))
+    ]
 
 
 def _format_of(path: Path, options: ReadOptions) -> Format:
@@ -105,8 +107,8 @@ def _format_of(path: Path, options: ReadOptions) -> Format:
     if not head:
         raise InputError(f"{path} is empty. Check the file, or copy it again.")
     by_extension = next((own for own in FORMATS.values() if path.suffix.lower() in own.extensions.split()), None)
-    for start, kind in OTHER_KINDS.items() if not options.dtype else ():
-        if re.match(start, head, re.S):
+    for start, kind in OTHER_KINDS.items():
+        if re.match(start, head, re.S) and not options.dtype:
             raise InputError(f"{path} is {kind}, which torchdenoise does not read. Save it as HDF5, NPZ or CSV.")
     by_content = next((own for own in FORMATS.values() if own.start and re.match(own.start, head, re.S)), None)
     return by_content or by_extension or FORMATS["raw" if options.dtype else "text"]

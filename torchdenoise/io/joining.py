@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import os
 import re
 from collections.abc import Sequence
@@ -11,6 +12,7 @@ from itertools import accumulate, pairwise
 import numpy as np
 
 from torchdenoise.errors import InputError, listing, warn
+from torchdenoise.io.cells import DAY
 from torchdenoise.io.channel import Channel
 from torchdenoise.io.labels import DETECTOR_WORDS
 from torchdenoise.io.lazy import concatenated
@@ -23,15 +25,16 @@ from torchdenoise.io.units import date_unit
 SAME_RATE = 1e-3
 # In a long run, the computer's clock drifts from a frame counter by less than these seconds.
 SAME_COUNTER = 1.0
+# So many stretches show by themselves that their clock jitters. With fewer, a move is reported.
+FEWEST_FOR_JITTER = 8
 
 
 def joined(pieces: list[Channel], earliest: float | None) -> list[Channel]:
     """Return one channel's stretches in order. One without a start begins at the ``earliest`` of the recording."""
     first = pieces[0]
     for piece in pieces:
-        if piece.data.shape[1:] != first.data.shape[1:] or abs((piece.fs or 0) - (first.fs or 0)) > SAME_RATE * (
-            first.fs or 0
-        ):
+        is_same_rate = math.isclose(piece.fs or 0, first.fs or 0, rel_tol=SAME_RATE)
+        if piece.data.shape[1:] != first.data.shape[1:] or not is_same_rate:
             raise InputError(
                 f"{first.name!r} changes its rate or its event length{_within([first, piece])}. Open those parts apart."
             )
@@ -41,12 +44,17 @@ def joined(pieces: list[Channel], earliest: float | None) -> list[Channel]:
         return without_repeats(pieces) if len(pieces) > 1 else pieces
     if len(pieces) == 1:
         return [replace(pieces[0], start=earliest)] if first.start is None else pieces
-    if not first.fs or any(piece.start is None for piece in pieces):
+    # Dates cannot be set against times that count from an unknown zero.
+    are_dated = {date_unit(piece.start or 0.0) == 1 for piece in pieces}
+    if not first.fs or any(piece.start is None for piece in pieces) or len(are_dated) > 1:
         return _end_to_end(pieces, earliest)
+    pieces = _past_midnight(pieces)
     ordered = without_repeats(sorted(pieces, key=lambda piece: (piece.start or 0.0, -len(piece.data))))
     stamped, ordered = ordered, Blocks(ordered).stretches()
     moved = max((own.start or 0.0) - (stamp.start or 0.0) for own, stamp in zip(ordered, stamped, strict=True))
-    if moved > max(1 / first.fs, resolution_of(np.array([own.start for own in stamped]))):
+    if len(stamped) < FEWEST_FOR_JITTER and moved > max(
+        1 / first.fs, resolution_of(np.array([own.start for own in stamped]))
+    ):
         warn(
             f"Stretches of {first.name!r} that overlap by their stamps were moved to follow on, by up to {moved:.3g} s."
         )
@@ -66,8 +74,19 @@ def joined(pieces: list[Channel], earliest: float | None) -> list[Channel]:
 
 _MENDS = (
     "If the files hold different detectors, give a name to each of their channels with data.names. If they are parts "
-    "of one run, data.layout=continuous lays them end to end."
+    "of one run, data.layout=continuous lays them end to end. If one was made from the other, leave it out."
 )
+
+
+def _past_midnight(pieces: list[Channel]) -> list[Channel]:
+    """Add a day to the files with times of day that follow one which started over half a day later."""
+    firsts = {piece.file: piece.start or 0.0 for piece in reversed(pieces)}
+    files = list(dict.fromkeys(piece.file for piece in pieces))
+    starts = np.array([firsts[file] for file in files])
+    if starts.max() >= DAY or not _are_numbered(files):
+        return pieces
+    days = dict(zip(files, np.cumsum(np.diff(starts, prepend=starts[0]) < -DAY / 2), strict=True))
+    return [replace(piece, start=(piece.start or 0.0) + float(DAY * days[piece.file])) for piece in pieces]
 
 
 def _within(pieces: Sequence[Channel]) -> str:
@@ -83,11 +102,15 @@ def _end_to_end(pieces: list[Channel], earliest: float | None) -> list[Channel]:
             raise InputError(
                 f"No start times tell the stretches of {pieces[0].name!r}{_within(pieces)} apart. {_MENDS}"
             )
-        warn("The files have no start times that tell them apart, so they are joined end to end, in order of name.")
+        order = listing(map(os.path.basename, files), 6)
+        warn(f"The files have no start times that tell them apart, so they are joined end to end, as {order}.")
     fs = pieces[0].fs
     start = earliest if pieces[0].start is None else pieces[0].start
     # The gaps within each file stay.
-    steps = [max(len(a.data), samples_after(a, b) * (a.file == b.file and bool(a.clock))) for a, b in pairwise(pieces)]
+    steps = [
+        max(len(own.data), samples_after(own, later)) if own.clock and own.file == later.file else len(own.data)
+        for own, later in pairwise(pieces)
+    ]
     placed = []
     for piece, position in zip(pieces, accumulate([0, *steps]), strict=True):
         own = (start or 0.0) + position / (fs or 1) if position else start

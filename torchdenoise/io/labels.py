@@ -94,11 +94,11 @@ def label_columns(table: list[Entry], path: str, options: ReadOptions) -> list[E
         goes_round = share_in_rounds(groups) >= REGULAR
         is_mixed = has_records or has_repeats or (clock is None and are_blocks(groups))
         if len(groups) > len(rows_by_label(known)) and (goes_round or (is_suspect and is_mixed)):
-            others = ",".join(column.leaf for column in own)
+            sure = [column.leaf for column in own]
             raise Question(
                 f"The column {entry.name!r} of {path} may say which detector each row belongs to. If it does, give "
-                f"'data.channel_column=[{entry.leaf}{',' * bool(own)}{others}]', and otherwise "
-                f"'data.channel_column=[{others or 'none'}]'."
+                f"'data.channel_column=[{','.join([entry.leaf, *sure])}]', and otherwise "
+                f"'data.channel_column=[{','.join(sure) or 'none'}]'."
             )
     return own
 

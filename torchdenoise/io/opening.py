@@ -13,7 +13,7 @@ from typing import Any, Unpack
 import numpy as np
 
 from torchdenoise.errors import InputError, listing, recorded_warnings, suggestion, warn
-from torchdenoise.io.channel import Channel, Skipped
+from torchdenoise.io.channel import Channel, Skipped, without_unit
 from torchdenoise.io.formats import expand, listed_paths, read_file
 from torchdenoise.io.joining import SAME_RATE, counter_zero, shifts_to_one_clock
 from torchdenoise.io.labels import named_by_label
@@ -23,7 +23,7 @@ from torchdenoise.io.recording import Recording
 from torchdenoise.io.repeats import GLANCE, copies_among, digest_of, without_repeats
 from torchdenoise.io.runs import as_stream
 from torchdenoise.io.stated import NO_TIME
-from torchdenoise.io.units import date_unit
+from torchdenoise.io.units import conversion, date_unit
 
 # A warning stays readable with this many files or entries in it. `inspect` lists them all.
 MOST_NAMED = 4
@@ -39,8 +39,9 @@ def open_recording(paths: PathLike | Sequence[PathLike], **options: Unpack[ReadK
 
     The options are those of ``ReadOptions``, such as ``fs`` for a file that has no rate.
     """
-    for name in options.keys() - ReadOptions.__dataclass_fields__:
-        raise InputError(f"There is no reading option {name!r}.{suggestion(name, ReadOptions.__dataclass_fields__)}")
+    known = ReadOptions.__dataclass_fields__
+    if unknown := [name for name in options if name not in known]:
+        raise InputError(f"There is no reading option {unknown[0]!r}.{suggestion(unknown[0], known)}")
     settings = ReadOptions(**options)
     skipped: dict[str, str] = {}
     files = _read_all(paths, settings, skipped)
@@ -48,7 +49,7 @@ def open_recording(paths: PathLike | Sequence[PathLike], **options: Unpack[ReadK
     _leave_out_copies(files, skipped)
     channels = named_by_label([channel for own in files.values() for channel in own])
     _check_that_options_apply(channels, skipped, settings)
-    channels = _with_rate(_with_names(channels, settings.names), settings.fs)
+    channels = _with_rate(_with_names(_under_one_heading(channels), settings.names), settings.fs)
     channels = _on_one_clock([_with_start(channel, settings) for channel in channels])
     label = str(read[0]) + (f" with {len(read) - 1} more file{'s' * (len(read) > 2)}" if read[1:] else "")
     recording = Recording(_as_streams(channels, settings.layout), label)
@@ -144,6 +145,18 @@ def _check_that_options_apply(channels: list[Channel], skipped: dict[str, str], 
     is_ljh = options.format == "ljh" or any(own.file.lower().endswith((".ljh", ".noi")) for own in channels)
     if options.states and not is_ljh:
         raise InputError("data.states picks records of LJH files, and these are none. Leave it out.")
+
+
+def _under_one_heading(channels: list[Channel]) -> list[Channel]:
+    """Give ``det (V)`` the name ``det (mV)`` if that is its heading in an earlier file."""
+    firsts: dict[str, Channel] = {}
+    present = {(channel.file, channel.name) for channel in channels}
+    named = []
+    for channel in channels:
+        first = firsts.setdefault(without_unit(channel), channel)
+        is_same = (channel.file, first.name) not in present and first.unit and conversion(channel.unit, first.unit)
+        named.append(replace(channel, name=first.name) if is_same else channel)
+    return named
 
 
 def _with_names(channels: list[Channel], names: Sequence[str] | None) -> list[Channel]:

@@ -40,7 +40,7 @@ def objection(paths: Sequence[Path], rows: Collection[str] | None = None) -> str
         if path.exists() and ledger["files"][path.name] != _digest(path):
             return f"{path} has been changed since it was written."
     if rows is not None and paths[0].exists() and not set(ledger["rows"]) <= set(rows):
-        return f"{paths[0]} has rows that the new table would lack."
+        return f"{paths[0]} has rows from other data or settings, which the new table may lack."
     return ""
 
 

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from torchdenoise.errors import InputError, listing, positive, recorded_warnings, suggestion, warn
-from torchdenoise.io.channel import Channel
+from torchdenoise.io.channel import Channel, without_unit
 from torchdenoise.io.joining import joined, unbroken
 from torchdenoise.io.scaling import in_unit
 from torchdenoise.io.source import RecordingSource
@@ -127,18 +127,23 @@ class Recording:
         names = [wanted] if isinstance(wanted, str | int) else wanted
         return list(dict.fromkeys(found for name in names for found in self._matching(str(name))))
 
+    def called(self, name: str) -> list[str]:
+        """Return the channels with this name, this alias or this end of a path, or else with this name and a unit."""
+        same = [
+            own for own, pieces in self.pieces.items() if name in (own, pieces[0].alias) or own.endswith(f"/{name}")
+        ]
+        return same or [own for own, pieces in self.pieces.items() if without_unit(pieces[0]) == name]
+
     def _matching(self, name: str) -> list[str]:
         if name in self.pieces:
             return [name]
         bare = name.strip("/")
-        same = [
-            own for own, pieces in self.pieces.items() if bare in (own, pieces[0].alias) or own.endswith(f"/{bare}")
-        ]
+        same = self.called(bare)
         if len(same) > 1:
             raise InputError(f"{name!r} could be any of {listing(same)} in {self.label}. Give the full name.")
-        if found := same or [
-            own for own in self.pieces if own.startswith(f"{bare}/") or fnmatch.fnmatchcase(own, bare)
-        ]:
+        if same:
+            return same
+        if found := [own for own in self.pieces if own.startswith(f"{bare}/") or fnmatch.fnmatchcase(own, bare)]:
             return found
         if skipped := next((own for own in self.skipped if own == bare or own.endswith(f"/{bare}")), None):
             raise InputError(
@@ -159,9 +164,9 @@ class Recording:
         if aux is None:
             return RecordingSource(self, targets, self.usual_sensors(targets, exclude))
         named = [str(name) for name in ([aux] if isinstance(aux, str | int) else aux)]
-        for name in set(named) & set(targets):
+        if both := [name for name in named if name in targets]:
             raise InputError(
-                f"{name!r} is both a target and a sensor, and would cancel itself. Take it out of data.aux."
+                f"{both[0]!r} is both a target and a sensor, and would cancel itself. Take it out of data.aux."
             )
         left_out = {*targets, *exclude}
         return RecordingSource(self, targets, [name for name in self.resolve(named) if name not in left_out])

@@ -22,6 +22,8 @@ CHUNK = 2**20
 GLANCE = 2**12
 # Samples that were stored in single precision, or in another unit, agree to this share.
 SAME = 1e-6
+# An export with few digits differs from its original by less than this share of a usual step between two samples.
+ROUNDED = 0.05
 
 
 def _values(data: Any, first: int, last: int) -> np.ndarray:
@@ -49,13 +51,13 @@ def digest_of(pieces: Iterable[Channel], most: float = math.inf) -> str:
 
 def copies_among(items: Sequence[Item], keys: Sequence[Callable[[Item], Hashable]]) -> Iterator[tuple[Item, Item]]:
     """Yield each item that agrees with an earlier one in all the ``keys``, with that one. Put cheap keys first."""
-    groups = [list(items)]
+    groups = [list(items)] if len(items) > 1 else []
     for key in keys:
         finer = defaultdict(list)
         for number, group in enumerate(groups):
-            for item in group if len(group) > 1 else ():
+            for item in group:
                 finer[number, key(item)].append(item)
-        groups = list(finer.values())
+        groups = [group for group in finer.values() if len(group) > 1]
     for original, *copies in groups:
         yield from ((copy, original) for copy in copies)
 
@@ -68,7 +70,9 @@ def samples_after(earlier: Channel, later: Channel) -> int:
 
 
 def _are_same(first: np.ndarray, second: np.ndarray) -> bool:
-    return bool(np.allclose(first, second, rtol=SAME, atol=0, equal_nan=True))
+    steps = np.abs(np.diff(first))
+    noise = float(np.median(steps[np.isfinite(steps)])) if np.isfinite(steps).any() else 0.0
+    return bool(np.allclose(first, second, rtol=SAME, atol=ROUNDED * noise, equal_nan=True))
 
 
 def without_repeats(ordered: list[Channel]) -> list[Channel]:

@@ -53,8 +53,10 @@ def unpacked(data: Any, attributes: Mapping[str, Any]) -> Any:
     data = _masked(data, limits)
     # Beside values that are not counts, a bare "scale" is more likely a note on how they were made.
     has_bare_scale = stored.kind != "f" or len(numbers.get("scale", ())) > 1
-    scale = next((numbers[key] for key in SCALE_KEYS + ["scale"] * has_bare_scale if key in numbers), None)
-    offset = next((numbers[key] for key in OFFSET_KEYS + ["offset"] * (scale is not None) if key in numbers), [0.0])
+    scale_keys = [*SCALE_KEYS, "scale"] if has_bare_scale else SCALE_KEYS
+    scale = next((numbers[key] for key in scale_keys if key in numbers), None)
+    offset_keys = OFFSET_KEYS if scale is None else [*OFFSET_KEYS, "offset"]
+    offset = next((numbers[key] for key in offset_keys if key in numbers), [0.0])
     return linear(data, _along_its_axis([1.0] if scale is None else scale, data), _along_its_axis(offset, data))
 
 

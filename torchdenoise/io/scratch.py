@@ -38,8 +38,10 @@ def _cleared_prefix(folder: Path) -> str:
         # Containers on one host each count their own processes.
         place += os.readlink("/proc/self/ns/pid")
     prefix = f"torchdenoise-{zlib.crc32(place.encode()):08x}-"
-    # On Windows, the signal that only asks would end the process.
-    for path in folder.glob(f"*{prefix}*-*") if os.name == "posix" else ():
+    if os.name != "posix":
+        # On Windows, the signal that only asks would end the process.
+        return prefix
+    for path in folder.glob(f"*{prefix}*-*"):
         with suppress(OSError, ValueError, OverflowError):
             try:
                 os.kill(int(path.name.split("-")[2]), 0)

@@ -212,11 +212,9 @@ class RecordingSource:
     def in_units(self, units: Sequence[str], owner: str = "the filter") -> RecordingSource:
         """Return the source with its targets, and then its sensors, in the units of their ``owner``."""
         recording = self.recording.in_units(dict(zip(self.target_names + self.input_names, units, strict=False)), owner)
-        return (
-            self
-            if recording is self.recording
-            else RecordingSource(recording, self.target_names, self.input_names, self.grid)
-        )
+        if recording is self.recording:
+            return self
+        return RecordingSource(recording, self.target_names, self.input_names, self.grid)
 
     def select(self, targets: Sequence[int]) -> RecordingSource:
         return RecordingSource(self.recording, [self.target_names[i] for i in targets], self.input_names, self.grid)

@@ -119,7 +119,7 @@ def _rate_of(statement: _Statement, is_period: bool) -> Facts:
     value, unit = statement.quantity()
     hertz = None if is_period else units.hertz_in(unit or "Hz")
     # A period of 1 or more without a unit is as often in milliseconds or nanoseconds.
-    seconds = units.seconds_in(unit or "s" * (value < 1))
+    seconds = 1.0 if not unit and value < 1 else units.seconds_in(unit)
     if not 0 < value < math.inf or not (hertz or seconds):
         has_comma = re.search(r"\d,\d", statement.text)
         cause = "has a comma that could mean two things" if has_comma else "is not understood, or could mean two things"

@@ -137,9 +137,11 @@ def _sample_numbers(times: np.ndarray, column: str) -> tuple[np.ndarray, float, 
     usual = float(np.median(forward)) if len(forward) else 0.0
     if not usual or (steps < -usual).any():
         raise InputError(
-            f"{column} runs backwards or stands still at data row {np.argmin(steps) + 2}. Sort the rows, or split the "
-            f"file there. If a column says whose row it is, name it with data.channel_column. {WITHOUT_CLOCK}"
+            f"{column} runs backwards or stands still at data row {np.argmin(steps) + 2}. Split the file there, or "
+            f"sort rows that are out of order. If a column says whose row it is, name it with data.channel_column. "
+            f"{WITHOUT_CLOCK}"
         )
+    _check_rows_per_tick(steps, column)
     # Times with a fixed number of digits are coarsest at the end.
     tick = float(forward[-len(forward) // 100 - FEWEST_ROUNDED :].min())
     is_pause = steps > PAUSE * max(usual, tick / 2)
@@ -163,6 +165,23 @@ def _sample_numbers(times: np.ndarray, column: str) -> tuple[np.ndarray, float, 
         return numbers, period, 2 * spread / np.sqrt(len(times))
     period = times[-1] / numbers[-1]
     return numbers, period, min(float(np.abs(times - period * numbers).max()), period)
+
+
+def _check_rows_per_tick(steps: np.ndarray, column: str) -> None:
+    """Refuse a coarse clock whose ticks have equally many rows, but for a few that lack some. The rate would be low."""
+    ticks = np.flatnonzero(steps > 0)
+    counts = np.diff(ticks)
+    if len(counts) < FEWEST_ROUNDED or np.median(counts) < FEWEST_ROUNDED:
+        return
+    lacking = np.median(counts) - counts
+    # A pause leaves the ticks at its two ends short, and is a gap like any other.
+    is_pause = steps[ticks] > PAUSE * np.median(steps[ticks])
+    lacking[(np.abs(lacking) <= 1) | is_pause[1:] | is_pause[:-1]] = 0
+    if lacking.sum() > 1 and np.mean(lacking != 0) < UNEVEN and not (lacking < 0).any():
+        raise InputError(
+            f"{column} shows that about {lacking.sum():.0f} rows are lost, the most after data row "
+            f"{ticks[lacking.argmax()] + 1}, but is too coarse to say where. Split the file there. {WITHOUT_CLOCK}"
+        )
 
 
 def _line_within_runs(times: np.ndarray, is_pause: np.ndarray) -> tuple[float, float]:

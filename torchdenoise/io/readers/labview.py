@@ -69,7 +69,8 @@ def read(path: Path, file: IO[str], head: list[str], options: ReadOptions) -> Co
         if index % 2:
             cells = split(text.partition("\n")[0], delimiter)
             settings[cells[0]] = cells
-            segments += [_Segment(dict(settings), cells)] * (cells[0] == CLOCK)
+            if cells[0] == CLOCK:
+                segments.append(_Segment(dict(settings), cells))
         elif segments and text.strip(f"\n {delimiter}"):
             for column, values in _columns(text, delimiter, segments[-1], path):
                 scratch.append(values)
@@ -119,7 +120,8 @@ def _pieces(
         times, data = segment.values(samples, clock), segment.values(samples, column)
         period = segment.seconds("Delta_X", column)
         # A clock that several channels share is that of the first.
-        clocks += [times] * (len(times) == len(data) and period == segment.seconds("Delta_X", clock + 1))
+        if len(times) == len(data) and period == segment.seconds("Delta_X", clock + 1):
+            clocks.append(times)
         origins.append(float(times[:1][0]) if len(times) else segment.seconds("X0", column))
         dates.append(date_seconds(f"{segment.setting('Date', column)} {segment.setting('Time', column)}", True) or 0)
         unit = segment.setting("Y_Unit_Label", column)

@@ -100,9 +100,8 @@ def _frames_and_stamps(markers: np.ndarray, header: dict[str, str], period: floa
     """Return each record's frame number, and its time on the computer's clock."""
     if "subframe" in (markers.dtype.names or ()):
         divisions = max(1, int(header.get("subframedivisions") or header.get("numberofrows") or 1))
-        return markers["subframe"] // (divisions * int(header.get("numberofsamplesperpoint", 1))), markers[
-            "microsecond"
-        ] / 1e6
+        divisions *= int(header.get("numberofsamplesperpoint", 1))
+        return markers["subframe"] // divisions, markers["microsecond"] / 1e6
     elapsed = np.unwrap(markers["millisecond"].astype(np.int64), period=2**32) * 1e-3 + markers["tick"] * TICK
     return np.round(elapsed / period).astype(np.int64), float(header.get("timestampoffsets", 0)) + elapsed
 
@@ -125,7 +124,8 @@ def _is_in_states(path: Path, stamps: np.ndarray, wanted: list[str]) -> np.ndarr
     lines = table.read_text(encoding="utf-8-sig", errors="replace").splitlines()
     changes = sorted((int(own[1]), own[2].strip()) for line in lines if (own := re.match(r"\s*(\d+)\s*,(.+)", line)))
     states = [state for _, state in changes]
-    for state in set(wanted) - set(states):
-        raise InputError(f"{table} has no state {state!r}. Choose data.states from: {listing(dict.fromkeys(states))}.")
+    if absent := [state for state in wanted if state not in states]:
+        choices = listing(dict.fromkeys(states))
+        raise InputError(f"{table} has no state {absent[0]!r}. Choose data.states from: {choices}.")
     starts = np.array([nanoseconds for nanoseconds, _ in changes]) / 1e9
     return np.isin(["", *states], wanted)[np.searchsorted(starts, stamps, side="right")]

@@ -46,7 +46,8 @@ def entries(group: Group) -> Contents | None:
         "dump": next((int(own) for scope in scopes if (own := str(plain(scope.get("dump_num")))).isdigit()), 0),
     }
     if not np.isnan(times).all():
-        facts |= {"event_times": times, "start_source": STAMP}
+        # A stamp that was never set is zero.
+        facts |= {"event_times": times if times.any() else times + np.nan, "start_source": STAMP}
     found = []
     for row, index in enumerate(np.ravel(settings["adc_channel_indices"])):
         read = partial(_read, group.path.absolute(), group.item.name, numbers, row, first.shape, first.dtype)

@@ -48,7 +48,9 @@ def read(path: Path, options: ReadOptions) -> Contents:
     entries = _entries(rows, _settings(layout, layout.above + beside), options)
     used = {entry.name for entry in entries}
     skipped = [
-        Skipped(name, "is empty, or only gives a clock its days") for name in layout.names if name and name not in used
+        Skipped(name, "holds no numbers, or only the days of a clock")
+        for name in layout.names
+        if name and name not in used
     ]
     return [*_named(entries, path, options), *skipped]
 
@@ -115,7 +117,8 @@ def _settings(layout: Layout, lines: list[str]) -> dict[str, str]:
         key, *cells = split(line, layout.delimiter)
         values = list(dict.fromkeys(cells[: [*cells, "", ""].index("", 1)]))
         has_unit = layout.delimiter == " " or (len(values) == 2 and not re.search(r"\d", values[1]))
-        if key != layout.names[0] and ":" not in key and "=" not in key or key.endswith((":", "=")):
+        is_bare_key = key != layout.names[0] and not re.search("[:=]", key)
+        if is_bare_key or key.endswith((":", "=")):
             found.setdefault(key, (" " if has_unit else " or ").join(filter(None, values)))
     return found
 
@@ -139,10 +142,7 @@ def _dates(rows: Rows, options: ReadOptions) -> dict[int, np.ndarray]:
         elif index not in bare_days or len(rows.words[index]) > 1:
             shown = pd.DatetimeIndex(days[index]) + pd.to_timedelta(own - np.nan_to_num(offsets), "s")
             # A cell's own zone comes before that of the heading.
-            zone = (
-                None
-                if np.isfinite(offsets).any()
-                else zone_in(f"{rows.layout.names[index]} {rows.layout.units[index]}")
-            )
+            heading = f"{rows.layout.names[index]} {rows.layout.units[index]}"
+            zone = None if np.isfinite(offsets).any() else zone_in(heading)
             found[index] = shown.tz_localize(zone or "UTC", ambiguous="infer").tz_convert(None).to_numpy()
     return found

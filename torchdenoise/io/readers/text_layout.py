@@ -21,7 +21,7 @@ SAMPLE_LINES = 40
 _UNIT = re.compile(
     r"|[\[(].*[\])]|[fpnuµμmckMG]?(?:s|V|A|g|m|T|K|Pa|Hz|W|N|rad|Ohm|Ω|eV|bar|G)(?:[/*·^²³].*)?|°.*|deg.*|%|-|"
     r"(?i:(?:milli|micro)?(?:volts?|seconds?|amperes?)|m?sec|counts?|adc|adu|lsb|a\.u\.|arb.*|sequence|min|h|dps|rpm|"
-    r"kg|utc|units?|kelvin|.*hh:mm.*|yyyy.*)"
+    r"kg|ts|rn|utc|units?|kelvin|.*hh:mm.*|yyyy.*)"
 )
 _WITH_UNIT = re.compile(r"[-+−]?\d*[.,]\d+(?:[eE][-+]?\d+)? ?[^\d\s.,]{1,6}2?")
 # These are the cells of some lines, by their numbers in the file, which count from 1.
@@ -56,6 +56,9 @@ def split(line: str, delimiter: str) -> list[str]:
 
 def is_blank(line: str) -> bool:
     """Return whether a line holds nothing but separators, or a rule."""
+    if line.strip() == '""':
+        # This is how pandas writes a missing value in a table with one column.
+        return False
     return not line.strip(' \t\n,;|"\x1a\0') or bool(re.fullmatch(r"[\s,;|+]*[-=*_`]{3}[-=*_`\s,;|+:]*", line))
 
 
@@ -99,7 +102,8 @@ def _delimiter(lines: list[str], sample: list[str], options: ReadOptions) -> str
     # Each whole line is a number too, so this may be one column with decimal commas or with spaces between thousands.
     header = next((line.strip() for line in lines[len(lines) // 2 :: -1] if _kind(line.strip()) == WORD), None)
     is_padded = any(re.search(r"\d[, ]0\d", line) for line in lines)
-    return ";" if options.decimal == best or (is_padded and not header) or (header and best not in header) else best
+    is_one_column = best not in header if header else is_padded
+    return ";" if is_one_column or options.decimal == best else best
 
 
 def layout_of(head: list[str], path: str, options: ReadOptions) -> Layout:
@@ -178,8 +182,8 @@ def _first_row(rows: Cells, kinds: list[str], filled: list[int], path: str) -> i
 
 
 def _header(above: Cells, first: int, filled: list[int], path: str) -> tuple[list[str], list[str]]:
-    """Return the names and the units: the last one or two lines above the rows that are as wide as the table."""
-    *_, second_last, last = [[""], [""], *above.values()]
+    """Return the names and the units, from the last lines above the rows that are as wide as the table."""
+    *_, third_last, second_last, last = [[""], [""], [""], *above.values()]
 
     def is_wide(cells: list[str]) -> bool:
         """Only the first column, an index, may lack its name."""
@@ -189,8 +193,18 @@ def _header(above: Cells, first: int, filled: list[int], path: str) -> tuple[lis
     def values_in(cells: list[str]) -> list[str]:
         return [cells[own] for own in filled if own < len(cells) and _kind(cells[own]) in (NUMBER, MOMENT)]
 
-    units = [bool(_UNIT.fullmatch(last[own])) for own in filled if own < len(last)]
-    if 2 * sum(units) > len(units) and is_wide(second_last) and not values_in(second_last):
+    def are_names_and_units(names: list[str], units: list[str]) -> bool:
+        known = [bool(_UNIT.fullmatch(units[own])) for own in filled if own < len(units)]
+        # An oscilloscope names its channels 1, 2 and so on.
+        numbers = values_in(names)
+        is_numbered = all(len(cell) == 1 for cell in numbers) and len(set(numbers)) == len(numbers) < len(filled)
+        return 2 * sum(known) > len(known) and is_wide(names) and is_numbered
+
+    # Origin and data loggers put a row of remarks below the units. Unlike names, those are missing or repeat.
+    is_remarks = len(set(filter(None, last))) < len(filled) and len(last) == len(second_last) and not values_in(last)
+    if is_remarks and are_names_and_units(third_last, second_last) and not are_names_and_units(second_last, last):
+        second_last, last = third_last, second_last
+    if are_names_and_units(second_last, last):
         return second_last, [cell.strip("[]()") for cell in last]
     if not is_wide(last) or (values_in(last) and (meaning_of(last[0]) or max(above) < first - 1)):
         return [], []

@@ -147,9 +147,8 @@ class Rows:
 
     def _values(self, cells: list[str], where: str) -> list[Any]:
         kinds, decimal = self.layout.kinds, self.decimal or "."
-        if len(cells) < self.layout.fewest_cells or any(
-            own and number(own, decimal) is not None for own in cells[len(kinds) :]
-        ):
+        has_more = any(own and number(own, decimal) is not None for own in cells[len(kinds) :])
+        if has_more or len(cells) < self.layout.fewest_cells:
             raise InputError(
                 f"{where}: {len(cells)} cells where the table has {len(kinds)}. The file is truncated there, or needs "
                 "data.delimiter."
@@ -172,10 +171,9 @@ class Rows:
             cells = frame[index].fillna("").astype(str)
             if kind == MOMENT:
                 days, seconds, offsets = split_moments(cells)
-                for row in np.flatnonzero(np.isnan(seconds) & (cells != ""))[:1]:
-                    raise InputError(
-                        f"{self.path}, line {line + row}: {cells[row]!r} is no date or time in a known zone. Mend it."
-                    )
+                if len(bad := np.flatnonzero(np.isnan(seconds) & (cells != ""))):
+                    where = f"{self.path}, line {line + bad[0]}"
+                    raise InputError(f"{where}: {cells[bad[0]]!r} is no date or time in a known zone. Mend it.")
                 self.moments[index].append(np.stack([seconds, offsets]))
                 cells = days
             values[:, index] = self._codes(cells.str.strip(), self.words[index], line)
@@ -184,6 +182,7 @@ class Rows:
 
     def _codes(self, cells: pd.Series, known: dict[str, int], line: int) -> np.ndarray:
         # More different words than there may be channels are remarks, which nothing reads.
-        for row, word in cells.drop_duplicates().items() if len(known) <= MAX_CHANNELS else ():
-            known.setdefault(word, line + row)
+        if len(known) <= MAX_CHANNELS:
+            for row, word in cells.drop_duplicates().items():
+                known.setdefault(word, line + row)
         return np.asarray(pd.Index(list(known)).get_indexer(cells))
