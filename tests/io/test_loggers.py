@@ -112,3 +112,15 @@ def test_an_export_with_fewer_digits_counts_once(tmp_path):
     write_hdf5(tmp_path / "a.h5", {"det": VALUES}, fs=10, start=EPOCH)
     written(tmp_path / "b.csv", "time,det", EPOCH + np.arange(1200) / 10, VALUES.round(2))
     np.testing.assert_array_equal(td.open_recording(tmp_path).read("det"), VALUES)
+
+
+def test_a_record_number_and_a_column_of_milliseconds_raise_no_question(tmp_path):
+    rows = np.arange(1200)
+    path = written(tmp_path / "f.csv", "time,ms,RECORD,det", EPOCH + rows // 100, rows % 100 * 10, rows, VALUES)
+    recording = td.open_recording(path)
+    assert "RECORD" in recording.skipped and recording.select("det").fs == 100
+
+
+def test_a_pandas_index_of_seconds_is_the_clock(tmp_path):
+    pd.DataFrame({"det": VALUES}, np.arange(1200) / 100).to_hdf(tmp_path / "f.h5", key="run")
+    assert td.open_recording(tmp_path).select("det").fs == 100

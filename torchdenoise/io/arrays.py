@@ -24,7 +24,7 @@ from torchdenoise.io.scaling import with_scales_beside
 from torchdenoise.io.stated import folded, meaning_of, stated
 from torchdenoise.limits import check_loaded_size
 
-_ROW_NUMBER = re.compile(r"|x|n|i|no|nr|idx|index|id|row|samples?(?:number|index)?|sequence|unnamed0")
+_ROW_NUMBER = re.compile(r"|x|n|i|no|nr|idx|index|id|row|record|samples?(?:number|index)?|sequence|unnamed0")
 _NUMBER = re.compile(r"[-+]?\d[\d.,]*(?:[eE][-+]?\d+)?")
 
 

@@ -170,9 +170,10 @@ class Clocks:
             return since, 1.0, float(zero.astype(np.int64))
         # A unit that the file gives for all its arrays is that of the samples.
         written = _unit_and_owner(replace(clock, unit="") if clock.unit == signal.unit else clock)[0]
-        if not written and _unit_and_owner(clock)[1] is None and folded(clock.leaf) not in ("", "0", "x", "t"):
-            # An unusual name, such as hours or MJD, may be all that the file says of the unit.
-            written = "" if date_unit(_head(clock)[0]) else clock.leaf
+        is_unusual = _unit_and_owner(clock)[1] is None and folded(clock.leaf) not in ("0", "x", "t", "index")
+        if is_unusual and not written and is_named(clock, self.options.time_column):
+            # A name such as hours or MJD may be all that the file says of the unit.
+            written = "" if date_unit(_head(clock).max(initial=0)) else clock.leaf
         unit, _, epoch = (written or clock.time_unit).partition(" since ")
         scale = seconds_in(unit if epoch else self.options.time_unit or unit)
         origin = date_seconds(epoch, self.options.day_first) if re.search(r"\d", epoch) else 0.0

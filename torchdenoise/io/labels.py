@@ -15,6 +15,7 @@ from torchdenoise.io.clocks import HEAD_ROWS, is_named
 from torchdenoise.io.options import ReadOptions, listed
 from torchdenoise.io.problems import Question
 from torchdenoise.io.stated import folded, plain
+from torchdenoise.io.units import seconds_in
 
 _CHANNEL = re.compile(r"f?channel(?:id|number|name)?")
 # These words do not settle that a column is a label. They only raise the question.
@@ -88,7 +89,9 @@ def label_columns(table: list[Entry], path: str, options: ReadOptions) -> list[E
     has_repeats = clock is not None and len(rows_by_label([*known, clock])) < REGULAR * len(clock)
     for entry in columns:
         is_suspect = entry.data.dtype.kind in "SUO" or bool(_LIKE_A_LABEL.fullmatch(folded(entry.leaf)))
-        if not (is_suspect or has_repeats) or not _holds_labels(values := _ends(entry)):
+        # A column such as ms goes round its values within each tick of a coarse clock.
+        is_fraction = (seconds_in(entry.leaf) or 1) < 1
+        if is_fraction or not (is_suspect or has_repeats) or not _holds_labels(values := _ends(entry)):
             continue
         groups = rows_by_label([*known, values])
         goes_round = share_in_rounds(groups) >= REGULAR
