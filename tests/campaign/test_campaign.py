@@ -25,9 +25,9 @@ PHYSICS = campaign.Conditions({1460.8: 0.4, 4500.0: 0.2}, 25.0)
 CHANNELS = ["data.target=det*", "data.aux=[acc,acc_twin,seis,mic]"]
 
 
-def write(path, channels, fs=FS):
+def write(path, channels, fs=FS, start=START):
     with h5py.File(path, "w") as file:
-        file.attrs.update(fs=fs, start=START)
+        file.attrs.update(fs=fs, start=start)
         file.update(channels)
     return path
 
@@ -176,7 +176,7 @@ def test_without_its_pulser_a_run_follows_the_baseline_and_says_so(results, monk
 def test_a_changed_pulser_shape_and_a_reversed_sensor_are_reported(cli, results, monkeypatch):
     monkeypatch.setattr(campaign, "HEATER_RISE", 1.7)
     run = physics("slow.h5", 6, 500)
-    write("reversed.h5", run.channels | {"seis": -run.channels["seis"]})
+    write("reversed.h5", run.channels | {"seis": -run.channels["seis"]}, start=START + SECONDS)
     said = cli("pulses", "slow.h5", "reversed.h5", f"recipe={results}/recipe.npz", "data.target=det1")
     assert "slow.h5: The pulser's shape has left the recipe's range" in said
     assert "reversed.h5: The noise has left the recipe's range" in said
@@ -187,7 +187,7 @@ def test_bad_channels_and_files_are_named_and_the_rest_go_on(cli, results):
     noise = 1e-3 * np.random.default_rng(0).standard_normal(len(run.channels["det2"]))
     write("flat.h5", run.channels | {"det2": 0 * noise})
     write("deaf.h5", run.channels | {"det2": noise})
-    write("missing.h5", {name: own for name, own in run.channels.items() if name != "det2"})
+    write("missing.h5", {name: own for name, own in run.channels.items() if name != "det2"}, start=START + SECONDS)
     write("fast.h5", run.channels, 2 * FS)
     Path("cut.h5").write_bytes(Path("good.h5").read_bytes()[:500])
     said = cli("pulses", "*.h5", f"recipe={results}/recipe.npz", "data.target=det2", "out=out/events.h5")
@@ -212,7 +212,8 @@ def test_a_kill_loses_nothing_finished_and_workers_finish_the_rest(cli, results)
     assert f"Skipped {len(finished)} " in cli(*arguments, "cluster.workers=2")
     assert finished == {path: path.stat().st_mtime_ns for path in finished}
     before = read()
-    shutil.copy("run0.h5", "run3.h5")
+    with h5py.File(shutil.copy("run0.h5", "run3.h5"), "a") as file:
+        file.attrs["start"] += SECONDS
     next(iter(finished)).write_bytes(b"damaged")
     assert "Skipped 5 of the 8 " in cli(*arguments)
     np.testing.assert_allclose(

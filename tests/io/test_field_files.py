@@ -197,7 +197,7 @@ def test_compressed_clocks_and_a_side_table_do_not_condemn_a_legend_file(tmp_pat
     # The filter must not be registered yet, as it is in this process.
     code = "import sys, torchdenoise as td; print(td.open_recording(sys.argv[1]).select('values').fs)"
     done = subprocess.run([sys.executable, "-c", code, tmp_path], capture_output=True, text=True, check=True)
-    assert float(done.stdout) == 62.5e6 and "'extra/run' has no usable clock" in done.stderr
+    assert float(done.stdout) == 62.5e6 and "'extra/run' cannot be used" in done.stderr
 
 
 def test_cait_records_of_other_kinds_are_no_sensors_and_shortened_ones_need_their_rate(tmp_path):

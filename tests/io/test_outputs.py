@@ -68,7 +68,7 @@ def test_a_killed_job_leaves_no_spool_and_the_next_job_clears_the_rest(tmp_path)
     def killed_with(count):
         settings = {"cwd": tmp_path, "env": os.environ | {"TMPDIR": str(tmp_path / "spools")}}
         subprocess.run([sys.executable, "-c", KILLED, str(count)], check=False, **settings)
-        return len(list((tmp_path / "spools").iterdir())), len(list(tmp_path.glob(".*.partial.txt")))
+        return len(list((tmp_path / "spools").iterdir())), len(list(tmp_path.glob(".*.partial")))
 
     (tmp_path / "spools").mkdir()
     assert killed_with(scratch.MOST_UNNAMED + 3) == (3, 1)
