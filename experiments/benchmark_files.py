@@ -16,22 +16,22 @@ import h5py
 import numpy as np
 from workload import hardware, in_fresh_process, reset_peak, resident_megabytes
 
-import torchdenoise as td
+from torchdenoise import DataWarning, open_recording
 from torchdenoise.cli.main import main
 
 FS, EPOCH, FILE_SECONDS = 100, 1.7e9, 120
 
 
 def measured(work: Callable[[Path], None], path: Path) -> str:
-    warnings.simplefilter("ignore", td.DataWarning)
-    before = reset_peak()
+    warnings.simplefilter("ignore", DataWarning)
+    reset_peak()
     start = time.perf_counter()
     work(path)
-    return f"{time.perf_counter() - start:.2f} s, {resident_megabytes() - before:.0f} MB beyond the imports"
+    return f"{time.perf_counter() - start:.2f} s, {resident_megabytes():.0f} MB"
 
 
 def read_all(path: Path) -> None:
-    source = td.open_recording(path).select("det")
+    source = open_recording(path).select("det")
     for first in range(0, source.length, 2**18):
         last = min(source.length, first + 2**18)
         source.read_targets(first, last)
