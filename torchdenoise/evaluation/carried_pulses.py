@@ -11,7 +11,7 @@ import numpy as np
 from torchdenoise.evaluation.spooling import Timeline
 from torchdenoise.pulses.analysis import Analysis
 from torchdenoise.pulses.events.exact_filter import ExactFilter
-from torchdenoise.pulses.events.noise_model import finite_pieces
+from torchdenoise.pulses.engine.noise_model import finite_pieces
 from torchdenoise.pulses.events.smooth_pulse import first_spans, measured_shape, shows_in_one_event
 from torchdenoise.pulses.events.templates import LEAST_AVERAGED
 from torchdenoise.pulses.model.template import weighted_sum

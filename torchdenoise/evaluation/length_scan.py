@@ -22,7 +22,7 @@ from torchdenoise.evaluation.metrics import (
 from torchdenoise.pulses.analysis import Analysis
 from torchdenoise.pulses.events.exact_filter import least_variance_kernel
 from torchdenoise.pulses.events.noise_choice import through_pulses
-from torchdenoise.pulses.events.noise_model import NoiseModel
+from torchdenoise.pulses.engine.noise_model import NoiseModel
 from torchdenoise.pulses.events.streams import PulseOptions
 from torchdenoise.pulses.events.survey import WANTED_WINDOWS
 from torchdenoise.pulses.model.template import PRETRIGGER, lengthened

@@ -12,7 +12,7 @@ from torchdenoise.pulses.energy.gain_terms import SizeTrend
 from torchdenoise.pulses.energy.lasting import LastingGain
 from torchdenoise.pulses.events.exact_filter import ExactFilter
 from torchdenoise.pulses.events.judging import Standards
-from torchdenoise.pulses.events.noise_model import NoiseModel
+from torchdenoise.pulses.engine.noise_model import NoiseModel
 from torchdenoise.pulses.events.shape_score import ShapeSample
 from torchdenoise.pulses.model.fitter import Family, PulseFitter
 from torchdenoise.pulses.recipes.pulse_recipe import EnergyRecipe, PulseRecipe

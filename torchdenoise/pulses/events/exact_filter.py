@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from torchdenoise.errors import InputError, positive, warn
-from torchdenoise.pulses.events.noise_model import InverseCovariance, NoiseModel, finite_pieces
+from torchdenoise.pulses.engine.noise_model import InverseCovariance, NoiseModel, finite_pieces
 from torchdenoise.pulses.events.optimal_filter import BATCH_SAMPLES, OptimalFilter, periodograms
 from torchdenoise.pulses.events.shift_search import ShiftSearch
 from torchdenoise.pulses.model.template import baseline, checked_template

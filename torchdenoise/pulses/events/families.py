@@ -14,7 +14,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from torchdenoise.pulses.events.noise_model import InverseCovariance
+from torchdenoise.pulses.engine.noise_model import InverseCovariance
 from torchdenoise.pulses.events.stretching import MOST_STRETCH, Stretch, Stretcher
 from torchdenoise.pulses.model.fit_quality import Tolerance
 from torchdenoise.pulses.model.fitted import STEP, Pulses, Seeds

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from torchdenoise.errors import InputError, warn
-from torchdenoise.pulses.events.pulser import with_period
+from torchdenoise.pulses.engine.pulser import with_period
 from torchdenoise.pulses.events.streams import PulseOptions
 from torchdenoise.sources import Span
 

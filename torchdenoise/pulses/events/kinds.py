@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from torchdenoise.pulses.events import pulser
+from torchdenoise.pulses.engine import pulser
 from torchdenoise.pulses.events.streams import PulseOptions, Streams
 from torchdenoise.pulses.model.fitted import Pulses
 

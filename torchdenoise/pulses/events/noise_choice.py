@@ -9,7 +9,7 @@ import numpy as np
 
 from torchdenoise.errors import InputError
 from torchdenoise.pulses.events.noise import free_windows, quiet
-from torchdenoise.pulses.events.noise_model import finite_pieces
+from torchdenoise.pulses.engine.noise_model import finite_pieces
 from torchdenoise.pulses.events.selection import spoiled_spans
 from torchdenoise.pulses.events.streams import PulseOptions, Streams
 from torchdenoise.pulses.events.survey import Survey

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from torchdenoise.pulses.events.exact_filter import ExactFilter
-from torchdenoise.pulses.events.noise_model import finite_pieces
+from torchdenoise.pulses.engine.noise_model import finite_pieces
 from torchdenoise.pulses.model.fit_quality import CHI2_MARGIN
 from torchdenoise.pulses.model.shape import KNOT_GROWTH, SPLINE_PRICE, lead_in, splines
 from torchdenoise.pulses.model.template import Landmarks, pulse_shape

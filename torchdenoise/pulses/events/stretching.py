@@ -8,7 +8,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from torchdenoise.pulses.events.noise_model import InverseCovariance
+from torchdenoise.pulses.engine.noise_model import InverseCovariance
 from torchdenoise.pulses.model.template import Landmarks, baseline, continued
 
 # Stretches are logarithms. The template is drawn at multiples of the first number, and no further than the second.

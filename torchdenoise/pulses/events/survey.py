@@ -11,7 +11,7 @@ import numpy as np
 from torchdenoise.errors import InputError, warn
 from torchdenoise.pulses.events.families import CLEAR_SIZE, family_start
 from torchdenoise.pulses.events.kinds import of_pulser
-from torchdenoise.pulses.events.pulser import at_times
+from torchdenoise.pulses.engine.pulser import at_times
 from torchdenoise.pulses.events.smooth_pulse import sampled_pieces, shape_in_noise
 from torchdenoise.pulses.events.streams import PulseOptions, Streams
 from torchdenoise.pulses.model.cutting import cut

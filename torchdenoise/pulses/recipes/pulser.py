@@ -9,7 +9,7 @@ import numpy as np
 from torchdenoise.pulses.energy.lasting import LastingGain
 from torchdenoise.pulses.energy.pulser_gain import FEWEST_PULSES, GainTrack
 from torchdenoise.pulses.energy.pulser_levels import gains_of_pulses
-from torchdenoise.pulses.events.pulser import PERIOD_ERROR
+from torchdenoise.pulses.engine.pulser import PERIOD_ERROR
 
 # In a later run, a pulser's variance may be this many times that in the calibration. More is a change of the gain.
 MOST_EXCESS = 2.0

@@ -1,0 +1,110 @@
+"""A first guess of the pulses' shape: the two-exponential pulse with which the highest triggers stand out most."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy import fft, ndimage
+
+from torchdenoise.pulses.engine.level import local_levels
+from torchdenoise.pulses.engine.trace import Stretches
+from torchdenoise.sources import evenly
+from torchdenoise.spectral.robust import sigma_about_zero
+
+# The data are averaged over 1, 4, 16 and more samples. On each such scale, pulses with these decays are looked for
+# behind a whitening filter of this order, whose coefficients come from so many samples.
+DECAYS, ORDER, FITTED_SAMPLES = (3, 6, 12, 24), 24, 4096
+DECAY = 16
+# The rises that are tried, as shares of the decay.
+RISES = (1 / 4, 1 / 14)
+# In σ: noise hardly ever gets this high. The highest so many peaks decide between shapes.
+PEAK, DECIDING = 5.5, 20
+
+
+@dataclass(frozen=True)
+class Guess:
+    """The ``onsets`` of the peaks on the trace's samples, and how many other transients were ``passed_over``."""
+
+    rise: float
+    decay: float
+    sign: int
+    onsets: np.ndarray
+    score: float
+    passed_over: int
+
+    def curve(self, times: np.ndarray) -> np.ndarray:
+        shape = _two_exponentials(times, self.rise, self.decay)
+        return self.sign * shape / shape.max()
+
+
+def _two_exponentials(times: np.ndarray, rise: float, decay: float) -> np.ndarray:
+    return np.asarray(np.exp(-times.clip(0) / decay) - np.exp(-times.clip(0) / rise))
+
+
+def first_guess(stretches: Stretches, are_records: bool) -> Guess | None:
+    """Return the best guess for the first channel, or None if the data are too short to tell their noise."""
+    guesses, step = [], 1
+    while step == 1 or stretches.lengths.max() >= 2 * ORDER * step:
+        values, starts = stretches.spaced(step)
+        coarse = values[0, : values.shape[1] // step * step].reshape(-1, step).mean(1)
+        if (whitening := _whitened(np.diff(coarse, prepend=np.nan))) is None:
+            break
+        for decay in DECAYS:
+            for rise, sign, at, heights, others in _peaks(*whitening, decay, are_records):
+                span = (np.searchsorted(starts, at * step, "right") - 1).clip(0)
+                onsets = at * step - starts[span] + stretches.spans[span, 0]
+                score = np.log(np.sort(heights)[-DECIDING:] / PEAK * np.e).sum()
+                guesses.append(Guess(rise * step, decay * step, sign, onsets, score, others))
+        step *= 4
+    return max(guesses, key=lambda guess: (guess.score, guess.passed_over), default=None)
+
+
+def _whitened(differences: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+    """Return the differences after whitening, with NaN where that is not possible, and the taps that did it."""
+    holes = np.cumsum(np.r_[0, ~np.isfinite(differences)])
+    whole = np.flatnonzero(holes[ORDER + 1 :] == holes[: -ORDER - 1])
+    if len(whole) < 16 * ORDER:
+        return None
+    rows = kept = sliding_window_view(differences, ORDER + 1)[evenly(whole, FITTED_SAMPLES)][:, ::-1]
+    scale = np.abs(rows).max() or 1.0
+    for _ in range(3):
+        gram = (kept / scale).T @ (kept / scale)
+        taps = np.linalg.solve(gram + (1e-9 * gram[0, 0] + 1e-30) * np.eye(ORDER + 1), np.eye(ORDER + 1)[0])
+        taps /= taps[0] * scale
+        errors = np.abs(rows @ taps)
+        kept = rows[errors <= 4 * sigma_about_zero(errors)]
+    white = np.convolve(differences, taps)[: len(differences)]
+    return white, taps
+
+
+def _peaks(
+    white: np.ndarray, taps: np.ndarray, decay: float, are_records: bool
+) -> Iterator[tuple[float, int, np.ndarray, np.ndarray, int]]:
+    """Yield each rise and sign with its peaks, their heights, and the count of those that are steps or spikes."""
+    seen = np.flatnonzero(np.isfinite(white))
+    size, times = fft.next_fast_len(len(white) + 8 * DECAY + ORDER, real=True), np.arange(8 * DECAY)
+    spectrum = fft.rfft(np.nan_to_num(white).astype(np.float32), size)
+
+    def filtered(shape: np.ndarray) -> np.ndarray:
+        kernel = np.convolve(np.diff(shape, prepend=0), taps)
+        kernel = (kernel / np.linalg.norm(kernel)).astype(np.float32)
+        return np.asarray(fft.irfft(spectrum * fft.rfft(kernel, size).conj(), size)[: len(white)])
+
+    # A record may end long before its pulse does, so there a step is a pulse.
+    rivals = [times == 1] if are_records else [times == 1, 1 - np.exp(-times / (decay * RISES[1]))]
+    rival = ndimage.maximum_filter1d(np.max([np.abs(filtered(1.0 * shape)) for shape in rivals], axis=0), ORDER // 2)
+    for rise in decay * np.array(RISES):
+        output = filtered(_two_exponentials(times, rise, decay))
+        usual, levels = local_levels(output[seen], 16 * DECAY)
+        heights = np.abs(output)
+        at = seen[heights[seen] > PEAK * usual]
+        noise = usual * levels[(np.searchsorted(seen, at) // (16 * DECAY)).clip(max=len(levels) - 1)]
+        highest = ndimage.maximum_filter1d(heights, int(ORDER + 4 * decay))[at]
+        is_peak = (heights[at] >= highest) & (heights[at] > PEAK * noise)
+        is_pulse = is_peak & (heights[at] > rival[at])
+        for sign in (1, -1):
+            own = is_pulse & (sign * output[at] > 0)
+            yield rise, sign, at[own], (heights[at] / noise)[own], int((is_peak & ~is_pulse).sum())

@@ -1,0 +1,277 @@
+"""The generalised least-squares fit of transients to whitened data."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy import linalg
+
+from torchdenoise.pulses.engine.model import Model
+from torchdenoise.pulses.engine.shape import REPEATABILITY, SIZED, VARIATIONS
+from torchdenoise.pulses.engine.trace import Stretches, unbroken
+from torchdenoise.pulses.engine.transients import COLUMNS, ROW, amplitudes, by_shape
+
+# The pieces of data that a transient lies in, counted from its first sample. It is empty far from any hole.
+Context = tuple[tuple[int, int], ...]
+# Each amplitude's error comes from one solve for every so-manyth transient, since those hardly affect each other.
+INTERLEAVED = 6
+# This share is added to the diagonal of the normal equations, for transients that the data cannot tell apart.
+RIDGE = 1e-10
+
+
+class Fit:
+    """Some stretches of data with a gap before each, and the transients that have been fitted to them.
+
+    Times count the samples of that layout. ``from_trace`` and ``to_trace`` convert rows.
+
+    Attributes:
+        rows: The transients, in order of time.
+        residual: ``[channel, sample]``: what they leave of the whitened differences. It is 0 in the holes.
+    """
+
+    def __init__(self, model: Model, stretches: Stretches) -> None:
+        self.model = model
+        self.spans = stretches.spans
+        # A pulse that began before a span lies in the gap.
+        self.gap = model.grid.lead + model.width
+        self.values, self.starts = stretches.spaced(self.gap + model.grid.lead, model.reach + model.core)
+        self.stops = self.starts + stretches.lengths
+        self._tables: dict[tuple[int, Context], np.ndarray] = {}
+        self.whiten()
+
+    def whiten(self) -> None:
+        """Start from the ``values`` as they are now, with no transient fitted."""
+        differences = np.diff(self.values, prepend=np.nan)
+        self.is_seen = np.isfinite(differences).all(0)
+        self.pieces = unbroken(differences)
+        self.residual = self.by_piece(differences, lambda rows: self.model.noise.whitened(rows, 0))
+        self.rows = np.zeros(0, ROW)
+        self._signals: list[np.ndarray] = []
+
+    def by_piece(self, samples: np.ndarray, function: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+        """Apply a function to the pieces between holes, those of one length at once."""
+        result, lengths = np.zeros(samples.shape), self.pieces[:, 1] - self.pieces[:, 0]
+        for length in np.unique(lengths).tolist():
+            starts = self.pieces[lengths == length, 0]
+            for start, piece in zip(starts.tolist(), function(windows(samples, starts, length)), strict=True):
+                result[:, start : start + length] = piece
+        return result
+
+    def from_trace(self, rows: np.ndarray) -> np.ndarray:
+        """Return those of the rows that lie in these stretches, on this layout's samples."""
+        inside = rows["time"].clip(rows["start"], rows["stop"] - 1)
+        span = np.searchsorted(self.spans[:, 0], inside, "right") - 1
+        is_here = (span >= 0) & (inside < self.spans[span, 1])
+        return _moved(rows[is_here], span[is_here], self.spans, np.c_[self.starts, self.stops])
+
+    def to_trace(self, rows: np.ndarray) -> np.ndarray:
+        return _moved(rows, np.searchsorted(self.starts, rows["start"]), np.c_[self.starts, self.stops], self.spans)
+
+    def located(self, rows: np.ndarray) -> np.ndarray:
+        """Give new rows the span that they lie in or before."""
+        span = np.searchsorted(self.stops, rows["time"], "right").clip(max=len(self.stops) - 1)
+        rows["start"], rows["stop"] = self.starts[span], self.stops[span]
+        return rows
+
+    def confined(self, rows: np.ndarray) -> np.ndarray:
+        rows["time"] = np.where(rows["is_tail"], -np.inf, rows["time"]).clip(rows["start"] - self.gap, rows["stop"] - 1)
+        return rows
+
+    def contexts(self, rows: np.ndarray) -> Iterator[tuple[Context, np.ndarray]]:
+        """Group transients by the holes around them."""
+        order, reach, firsts = self.model.noise.order, self.model.reach, self.model.grid.firsts(rows["time"])
+        low = np.searchsorted(self.pieces[:, 1], np.maximum(firsts, rows["start"]), "right")
+        high = np.searchsorted(self.pieces[:, 0], np.minimum(firsts + reach, rows["stop"]))
+        limits = np.r_[self.pieces, [[0, 0]]][low] - firsts[:, None]
+        is_plain = (high > low) & (limits[:, 0] <= -order) & (limits[:, 1] >= reach)
+        if is_plain.any():
+            yield (), np.flatnonzero(is_plain)
+        groups: dict[Context, list[int]] = defaultdict(list)
+        pieces, others = self.pieces.tolist(), np.flatnonzero(~is_plain)
+        for row, first, a, b in zip(*(own.tolist() for own in (others, firsts[others], low[others], high[others])), strict=True):
+            context = tuple((max(start - first, -order), min(stop - first, reach)) for start, stop in pieces[a:b])
+            groups[context or ((0, 0),)].append(row)
+        yield from ((context, np.array(members)) for context, members in groups.items())
+
+    def whitened(self, differences: np.ndarray, context: Context) -> np.ndarray:
+        """Whiten transients as the data were whitened there."""
+        if not context:
+            return self.model.whitened(differences)
+        white = np.zeros((*differences.shape[:-1], self.model.reach))
+        white[..., : differences.shape[-1]] = differences[..., : self.model.reach]
+        done = 0
+        for start, stop in context:
+            first = max(0, start)
+            white[..., done:first] = 0
+            white[..., first:stop] = self.model.noise.whitened(white[..., first:stop], first - start)
+            done = stop
+        white[..., done:] = 0
+        return white
+
+    def columns(self, rows: np.ndarray, count: int = COLUMNS) -> np.ndarray:
+        """Return ``[transient, column, channel, sample]``, whitened. ``count`` is 2 to leave out the variations."""
+        model = self.model
+        columns = np.empty((len(rows), count, len(self.residual), model.reach))
+        placed = model.grid.place(rows["time"])
+        for shape, own in by_shape(rows):
+            sized = model.shapes[shape].sized(rows["trial"][own])
+            for context, members in self.contexts(rows[own]):
+                parts = sized[members], placed[own[members]], count
+                # For a few transients, it is less work to whiten their columns than the table that those come from.
+                is_few = count * len(members) < np.prod(model.differences[shape].shape[:2])
+                if context and context[0][0] <= -model.noise.order and len(context) == 1:
+                    columns[own[members]] = _columns(model.white[shape], *parts)
+                    columns[own[members], ..., context[0][1] :] = 0
+                elif context and is_few and (shape, context) not in self._tables:
+                    columns[own[members]] = self.whitened(_columns(model.differences[shape], *parts), context)
+                else:
+                    columns[own[members]] = _columns(self.table(shape, context), *parts)
+        return columns
+
+    def table(self, shape: int, context: Context) -> np.ndarray:
+        """Return a shape's table, whitened as the data were there."""
+        if not context:
+            return self.model.white[shape]
+        if (shape, context) not in self._tables:
+            self._tables[shape, context] = self.whitened(self.model.differences[shape], context)
+        return self._tables[shape, context]
+
+    def under(self, rows: np.ndarray) -> np.ndarray:
+        """Return ``[transient, channel, sample]``: the residual over each one's columns."""
+        return windows(self.residual, self.model.grid.firsts(rows["time"]), self.model.reach)
+
+    def signals(self, chosen: np.ndarray) -> np.ndarray:
+        """Return the whitened signals of the ``rows`` at these indices."""
+        return np.reshape([self._signals[row] for row in chosen.tolist()], (-1, len(self.residual), self.model.reach))
+
+    def take(self, is_taken: np.ndarray) -> np.ndarray:
+        """Return some of the ``rows``, and put their signals back into the residual."""
+        firsts, reach = self.model.grid.firsts(self.rows["time"]).tolist(), self.model.reach
+        for row in np.flatnonzero(is_taken).tolist():
+            self.residual[:, firsts[row] : firsts[row] + reach] += self._signals[row]
+        self._signals = [self._signals[row] for row in np.flatnonzero(~is_taken).tolist()]
+        taken, self.rows = self.rows[is_taken], self.rows[~is_taken]
+        return taken
+
+    def put(self, rows: np.ndarray) -> None:
+        """Fit these transients together to the residual, and add them to the ``rows``."""
+        if not len(rows):
+            return
+        rows = self.confined(rows)[np.argsort(rows["time"], kind="stable")]
+        columns, firsts = self.columns(rows), self.model.grid.firsts(rows["time"])
+        _solve(self.model, rows, columns, self.under(rows), firsts)
+        made = (rows["coefficients"][:, None] @ columns.reshape(len(rows), COLUMNS, -1)).reshape(columns[:, 0].shape)
+        for first, signal in zip(firsts.tolist(), made, strict=True):
+            self.residual[:, first : first + signal.shape[-1]] -= signal
+        joined, signals = np.concatenate([self.rows, rows]), [*self._signals, *made]
+        order = np.argsort(joined["time"], kind="stable")
+        self.rows, self._signals = joined[order], [signals[row] for row in order.tolist()]
+
+
+def windows(samples: np.ndarray, starts: np.ndarray, length: int) -> np.ndarray:
+    """Cut ``[channel, sample]`` into ``[start, channel, length]``."""
+    return np.asarray(sliding_window_view(samples, length, axis=-1).swapaxes(0, 1)[starts])
+
+
+def _moved(rows: np.ndarray, span: np.ndarray, old: np.ndarray, new: np.ndarray) -> np.ndarray:
+    moved, shift = rows.copy(), (new[:, 0] - old[:, 0])[span]
+    moved["time"] += shift
+    moved["given"] += shift
+    moved["start"], moved["stop"] = new[span].T
+    return moved
+
+
+def _columns(table: np.ndarray, sized: np.ndarray, placed: np.ndarray, count: int) -> np.ndarray:
+    columns = np.empty((len(sized), count, *table.shape[2:]))
+    flat = table.reshape(*table.shape[:2], -1)
+    weights = (sized[:, None, :, None] * placed[:, :, None]).reshape(2 * len(sized), -1)
+    own = columns.reshape(len(sized), count, -1)
+    own[:, :2] = (weights @ flat[:SIZED].reshape(weights.shape[1], -1)).reshape(len(sized), 2, -1)
+    for variation in range(count - 2):
+        np.matmul(placed[:, 0], flat[SIZED + variation], out=own[:, 2 + variation])
+    return columns
+
+
+def _solve(model: Model, rows: np.ndarray, columns: np.ndarray, data: np.ndarray, firsts: np.ndarray) -> None:
+    """Fill in the coefficients of the ``rows``, their errors and their shapes' deviations."""
+    count = len(rows)
+    flat = columns.reshape(count, COLUMNS, -1)
+    grams = flat @ flat.swapaxes(1, 2)
+    right = (flat @ data.reshape(count, -1, 1))[..., 0]
+    # A transient that lies wholly in a hole still needs a scale.
+    least = RIDGE / model.resolutions[rows["shape"]] ** 2
+    grams += np.eye(COLUMNS) * (RIDGE * np.diagonal(grams, axis1=1, axis2=2) + least[:, None])[:, None]
+    rows["lone"] = grams[:, 0, 0] ** -0.5
+
+    scale = np.maximum(np.abs(rows["trial"]), np.minimum(rows["lone"], model.resolutions[rows["shape"]]))
+    usual, allowed = _usual_deviations(model, rows)
+    is_given = np.isfinite(rows["given"])
+    priors = np.zeros_like(grams)
+    priors[:, 1, 1] = np.where(is_given, rows["jitter"], model.rise).clip(1e-3) ** -2 * ~rows["is_tail"]
+    priors[:, 2:, 2:] = np.linalg.inv(allowed + (rows["freedom"][:, None, None] ** 2 - 0.99 * REPEATABILITY**2) * np.eye(VARIATIONS))
+    priors *= (rows["level"] / scale)[:, None, None] ** 2
+    right[:, 1] += priors[:, 1, 1] * rows["trial"] * np.nan_to_num(rows["given"] - rows["time"])
+
+    factor = linalg.cholesky_banded(_band(grams + priors, columns, firsts, rows["stop"]), lower=True, check_finite=False)
+    probes = np.zeros((count, COLUMNS, 1 + min(count, INTERLEAVED)))
+    probed = np.arange(count), 0, 1 + np.arange(count) % INTERLEAVED
+    probes[..., 0] = right
+    probes[probed] = 1 / rows["lone"]
+    solved = linalg.cho_solve_banded((factor, True), probes.reshape(count * COLUMNS, -1), check_finite=False)
+    solved = solved.reshape(probes.shape)
+    rows["coefficients"] = solved[..., 0]
+    rows["error"] = np.sqrt(np.maximum(solved[probed], rows["lone"]) * rows["lone"])
+    # The fit also takes the noise that looks like a transient. Subtracting a draw instead leaves its true spectrum.
+    draws = np.random.default_rng(count).standard_normal((count * COLUMNS, 1))
+    draws = linalg.lapack.dtbtrs(factor, draws, "L", "T")[0].reshape(count, COLUMNS)
+    rows["drawn"] = rows["coefficients"] + draws * rows["level"][:, None]
+    varied = rows["coefficients"][:, 2:]
+    rows["prior_chi2"] = np.einsum("ti,tij,tj->t", varied, priors[:, 2:, 2:], varied) / rows["level"] ** 2
+    rows["fitted_level"] = rows["level"]
+    rows["apart"] = np.sqrt(np.linalg.inv(grams + priors)[:, 0, 0])
+    _measure_deviations(rows, grams, priors, usual, allowed)
+
+
+def _usual_deviations(model: Model, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the covariance of each shape's deviations as it was measured, and with the doubt about the shape."""
+    doubts = np.empty(len(rows))
+    for shape, own in by_shape(rows):
+        doubts[own] = model.shapes[shape].doubt(rows["trial"][own])
+    usual = np.array([shape.scatter for shape in model.shapes])[rows["shape"]]
+    return usual, usual + doubts[:, None, None] ** 2 * np.eye(VARIATIONS)
+
+
+def _band(diagonal: np.ndarray, columns: np.ndarray, firsts: np.ndarray, stops: np.ndarray) -> np.ndarray:
+    """Return the normal equations in LAPACK's lower banded form."""
+    count, reach = len(columns), columns.shape[-1]
+    ends = np.minimum(np.searchsorted(firsts, firsts + reach), np.searchsorted(stops, stops, "right"))
+    later = ends - np.arange(count)
+    blocks = np.zeros((count, COLUMNS, later.max() + 1, COLUMNS))
+    blocks[:, :, 0] = diagonal
+    for channel in columns.transpose(2, 0, 1, 3):
+        for row in np.flatnonzero(later > 1).tolist():
+            for step, lag in enumerate((firsts[row + 1 : ends[row]] - firsts[row]).tolist(), 1):
+                blocks[row, :, step] += channel[row, :, lag:] @ channel[row + step, :, : reach - lag].T
+    blocks = blocks.reshape(count, COLUMNS, -1)
+    width = COLUMNS * later.max()
+    band = np.stack([blocks[:, column, column : column + width] for column in range(COLUMNS)], axis=1)
+    return band.reshape(-1, width).T
+
+
+def _measure_deviations(
+    rows: np.ndarray, grams: np.ndarray, priors: np.ndarray, usual: np.ndarray, allowed: np.ndarray
+) -> None:
+    """Undo the prior on each shape's deviations, with its amplitude and time free and its neighbours held."""
+    noise = np.linalg.inv(grams)[:, 2:, 2:]
+    fitted = rows["coefficients"][:, 2:, None]
+    amplitude = np.copysign(np.maximum(np.abs(amplitudes(rows)), rows["lone"]), amplitudes(rows))[:, None, None]
+    deviation = (fitted + noise @ priors[:, 2:, 2:] @ fitted) / amplitude
+    noise = noise * (rows["level"][:, None, None] / amplitude) ** 2
+    precision = np.linalg.inv(noise + allowed)
+    rows["deviation"] = deviation[..., 0]
+    rows["deviation_noise"] = np.diagonal(noise, axis1=1, axis2=2)
+    rows["unlike"] = (deviation.swapaxes(1, 2) @ precision @ deviation)[:, 0, 0]
+    rows["unlike_terms"] = np.einsum("tij,tji->t", noise + usual, precision)

@@ -1,0 +1,140 @@
+"""Learning the shapes and the noise together, from a sample of data that may be full of pulses.
+
+Each round finds the transients, and then fits the noise and the shapes to what they leave. A trigger beside a large
+pulse is believed only as far as the shape has earned, so the small pulses come in as the shape gets right.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from torchdenoise.pulses.engine.building import completed, plain, tapered
+from torchdenoise.pulses.engine.events import Events
+from torchdenoise.pulses.engine.families import Families
+from torchdenoise.pulses.engine.fit import Fit
+from torchdenoise.pulses.engine.labels import Hints, largest_near, of_pulser
+from torchdenoise.pulses.engine.model import PARTICLE, STEP, Model
+from torchdenoise.pulses.engine.noise import Noise
+from torchdenoise.pulses.engine.noise_fit import MEMORY, MOST_PER_ORDER, floor_for, left_by, noise_of
+from torchdenoise.pulses.engine.reshaping import SEVERAL
+from torchdenoise.pulses.engine.scatter import measured
+from torchdenoise.pulses.engine.search import Search
+from torchdenoise.pulses.engine.shape import Shape
+from torchdenoise.pulses.engine.start import NoPulses, first_model, sample_with_pulses
+from torchdenoise.pulses.engine.timing import expected_onsets
+from torchdenoise.pulses.engine.trace import Stretches, Trace
+from torchdenoise.pulses.engine.transients import NO_ROWS, by_shape, sizes
+from torchdenoise.spectral.whitening import MAX_ORDER
+
+# New families are founded until three rounds before the last.
+ROUNDS = 10
+# Each round's search has this many passes, since the next round goes on with it.
+PASSES = 3
+# The noise is fitted again, at most so often in a round, while that lowers the resolution by more than this share.
+NOISE_FITS, STILL_FALLING = 3, 0.04
+# A pulse shares the learned shape if it deviates from it, and its fit leaves, under this share of its size.
+SHARED = 0.3
+# A shape rings if it has this many lobes of changing sign, each with this share of its height.
+RINGING, LOBE = 4, 0.1
+LOG = None
+
+
+def learn(trace: Trace, hints: Hints) -> Events:
+    """Return the transients of a sample of the trace, with their model. Raises ``NoPulses`` if it can tell none."""
+    sample, guess = sample_with_pulses(trace, hints.length)
+    model = first_model(trace, sample, guess, hints)
+    base = model.shapes[PARTICLE].typical * (hints.template is not None)
+    rows, is_settled = NO_ROWS, False
+    for count in range(ROUNDS):
+        # The first noise model has seen the pulses' tails and nulls them, so that every pulse would pass for a step.
+        search = Search(Fit(model, sample), has_steps=count > 0)
+        search.run(search.fit.from_trace(rows), PASSES)
+        _label(search, trace, hints)
+        if LOG:
+            LOG(count, search, search)
+        if hints.template is None and count > 0:
+            _check(Events(model, search.fit.rows), is_final=is_settled or count > SEVERAL)
+        if is_settled or count == ROUNDS - 1:
+            break
+        families = Families(search.fit, base)
+        families.improve(has_trend=count > 0, may_grow=hints.has_families and 0 < count < ROUNDS - 3)
+        # While pulses are left in the noise, a long filter would predict a pulser's from one another, and hide them.
+        noise = _noise(search, hints, drawn=False, most=3 * model.width) if count == 0 else model.noise
+        model, rows = families.rebuilt(noise, trace.longest)
+        base, before = families.base, model.resolution
+        if count > 0:
+            model, rows = _with_noise_of(model, sample, rows, hints, is_near=count > 1)
+        is_settled = count > 1 and families.is_settled and model.resolution > (1 - 5 * STILL_FALLING) * before
+    rows = search.fit.to_trace(search.fit.rows)
+    shapes = [measured(shape, rows[rows["shape"] == index]) for index, shape in enumerate(model.shapes)]
+    events = Events(replace(model, shapes=tuple(shapes)), rows)
+    return events if hints.template is None else _in_unit_of(base * np.abs(hints.template[0] - np.median(hints.template[0, :2])).max(), events)
+
+
+def _label(search: Search, trace: Trace, hints: Hints) -> None:
+    """Mark the fit's rows that lie at a given time or are the pulser's. Those at a given time are no steps."""
+    fit = search.fit
+    events = Events(fit.model, fit.to_trace(fit.rows))
+    times, reach = expected_onsets(events, trace, hints)
+    own = largest_near(times, events, reach)
+    is_given = np.isin(np.arange(len(events)), own)
+    fit.rows["given"] = events.rows["given"] = np.where(is_given, fit.rows["time"], np.nan)
+    fit.rows["jitter"] = reach
+    fit.rows["is_pulser"] = of_pulser(events, trace, hints)
+    if (is_step := is_given & ~events.is_pulse).any():
+        fit.rows["shape"][is_step] = PARTICLE
+        search.refit(is_step)
+        search.finish(is_held=True)
+
+
+def _noise(search: Search, hints: Hints, drawn: bool, most: int = MAX_ORDER) -> Noise:
+    model = search.model
+    order = min(hints.length or MEMORY * model.width, MAX_ORDER)
+    floor = floor_for(model.noise, model.shapes[PARTICLE].typical[:, :: model.grid.phases])
+    if hints.quiet is not None:
+        return noise_of(hints.quiet.sample(MOST_PER_ORDER * order).spaced(1)[0], order, floor)
+    return noise_of(left_by(search, drawn), min(order, most), floor)
+
+
+def _with_noise_of(
+    model: Model, sample: Stretches, rows: np.ndarray, hints: Hints, is_near: bool
+) -> tuple[Model, np.ndarray]:
+    """Fit the noise and the rows in turns. ``is_near`` says that the model's noise is about right already."""
+    if hints.quiet is not None and is_near:
+        return model, rows
+    for _ in range(NOISE_FITS if is_near else 1):
+        search = Search(Fit(model, sample))
+        search.hold(search.fit.from_trace(rows))
+        # Draws from errors that are far too large would keep them so.
+        before, model = model, replace(model, noise=_noise(search, hints, drawn=is_near))
+        rows = search.fit.to_trace(search.fit.rows)
+        if model.resolution > (1 - STILL_FALLING) * before.resolution:
+            break
+    return model, rows
+
+
+def _check(events: Events, is_final: bool) -> None:
+    """Refuse transients that are no pulses."""
+    model, rows = events.model, events.rows
+    curve = model.shapes[PARTICLE].typical[0]
+    signs = np.sign(curve[np.abs(curve) > LOBE])
+    if np.count_nonzero(np.diff(signs)) + 1 >= RINGING:
+        raise NoPulses(f"The data hold {len(rows)} transients, but they swing both ways, as after a knock.")
+    own = rows[(rows["shape"] != STEP) & events.is_inside]
+    missed = (own["deviation"] ** 2 - 2 * own["deviation_noise"]).sum(1) + own["excess"] / sizes(own) ** 2
+    count = int((missed < SHARED**2).sum())
+    if count < SEVERAL or is_final and count < len(own) / 4:
+        steps = int((~events.is_pulse).sum())
+        seen = "steps of the baseline, which do not decay" if steps > len(own) else "not of one shape"
+        raise NoPulses(f"The data hold {len(rows)} transients, but they are {seen}.")
+
+
+def _in_unit_of(template: np.ndarray, events: Events) -> Events:
+    """Scale the shapes so that a particle gets the amplitude that the optimal filter of this curve would give it."""
+    model = events.model
+    both = replace(model, shapes=(model.shapes[PARTICLE], Shape(plain(template))))
+    unit = np.sqrt(1 - both.distance(1, model.shapes[PARTICLE].top / 2) ** 2) * both.resolutions[1]
+    unit *= np.linalg.norm(model.whitened(model.grid.differences(model.shapes[PARTICLE].typical)[1]))
+    return events.in_unit(float(unit))

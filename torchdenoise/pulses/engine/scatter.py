@@ -1,0 +1,44 @@
+"""How much the pulses of one shape differ from it."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from torchdenoise.pulses.engine.reshaping import SEVERAL
+from torchdenoise.pulses.engine.shape import UNLEARNED, VARIATIONS, Shape
+from torchdenoise.pulses.engine.transients import sizes
+
+# In the χ² of a core: about the σ of that of noise, which would otherwise pass for a misfit.
+CHANCE = 15.0
+# The share by which a shape that too few pulses have taught may be wrong, and the misfit that goes with that.
+UNTESTED, UNTESTED_MISFIT = 0.04, 0.01
+
+
+def measured(shape: Shape, rows: np.ndarray, about_their_mean: bool = False) -> Shape:
+    """Return the shape with the scatter and the misfit that the larger of these rows show."""
+    rows = rows[(rows["error"] < 1.2 * rows["apart"]) & (rows["time"] >= rows["start"])]
+    rows = rows[np.argsort(-sizes(rows) / rows["level"])][: max(SEVERAL, len(rows) // 2)]
+    if len(rows) < SEVERAL:
+        return replace(shape, error=min(shape.error, UNTESTED), misfit=UNTESTED_MISFIT)
+    largest = rows[: max(SEVERAL, len(rows) // 2)]
+    misfit = np.median((largest["excess"] - CHANCE * largest["variance"]) / sizes(largest) ** 2)
+    deviations = rows["deviation"] - about_their_mean * np.median(largest["deviation"], axis=0)
+    scatter = _covariance(deviations, rows["deviation_noise"])
+    return replace(shape, misfit=float(np.sqrt(np.clip(misfit, 0, UNLEARNED**2))), scatter=scatter)
+
+
+def _covariance(deviations: np.ndarray, noise: np.ndarray) -> np.ndarray:
+    """Return the covariance of the usual deviations beyond their ``noise``, as far as it is significant."""
+    squares, variance = (deviations**2).sum(1), noise.mean(1)
+    level = max(0.0, float(np.median(squares - VARIATIONS * variance)))
+    # Scatter in one direction reaches 20 times its median once in 400 pulses, and noise 4 times its mean once in 800.
+    is_usual = squares < 20 * level + 4 * VARIATIONS * variance
+    if is_usual.sum() < 2 * VARIATIONS or not level:
+        return np.zeros((VARIATIONS, VARIATIONS))
+    weights = is_usual / (level / VARIATIONS + variance) ** 2
+    weights /= weights.sum()
+    powers, axes = np.linalg.eigh(deviations.T * weights @ deviations - np.diag(weights @ noise))
+    chance = np.sqrt(2 * VARIATIONS * (weights**2 @ variance**2))
+    return np.asarray(axes * np.where(powers > 2 * chance, powers, 0) @ axes.T)

@@ -1,0 +1,114 @@
+"""The table of fitted transients, and the signal that its rows stand for."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from torchdenoise.pulses.engine.model import PARTICLE, Model
+from torchdenoise.pulses.engine.shape import SIZED, VARIATIONS
+
+# A transient's coefficients are its amplitude, the amplitude times a small delay, and the amplitude times each
+# deviation of its shape.
+COLUMNS = 2 + VARIATIONS
+ROW = np.dtype(
+    [
+        # The onset and the amplitude at which its columns were made, and the segment that it belongs to.
+        ("time", float),
+        ("trial", float),
+        ("start", np.int64),
+        ("stop", np.int64),
+        ("index", np.int64),
+        ("shape", np.int64),
+        ("is_pulser", bool),
+        # Only its tail is in the data. That shows no time, so its slope is a free second decay.
+        ("is_tail", bool),
+        # A time that was given for it, or NaN, and the σ of that time.
+        ("given", float),
+        ("jitter", float),
+        # The share by which its shape may deviate beyond the usual.
+        ("freedom", float),
+        ("prior_chi2", float),
+        ("is_trial", bool),
+        # The best fit, and a draw from its errors.
+        ("coefficients", float, COLUMNS),
+        ("drawn", float, COLUMNS),
+        # The σ of its amplitude in the model's noise: as it is, without neighbours, and with a known time and shape.
+        ("error", float),
+        ("apart", float),
+        ("lone", float),
+        # The σ of the noise at its time, over the model's.
+        ("level", float),
+        ("fitted_level", float),
+        # Its shape's deviations without any prior, their variances, and their χ² against the usual ones.
+        ("deviation", float, VARIATIONS),
+        ("deviation_noise", float, VARIATIONS),
+        ("unlike", float),
+        ("unlike_terms", float),
+        # The χ² in its core beyond that of the noise, and the variance of that noise after whitening.
+        ("excess", float),
+        ("variance", float),
+        # The mean and the RMS of the samples before it, without other pulses, and the height of those under it.
+        ("baseline", float),
+        ("pretrigger_rms", float),
+        ("tail", float),
+    ]
+)
+NO_ROWS = np.zeros(0, ROW)
+
+
+def transients(times: np.ndarray, amplitudes: np.ndarray | float = 0.0, shape: np.ndarray | int = PARTICLE) -> np.ndarray:
+    """Return rows that have not been fitted yet."""
+    rows = np.zeros(len(times), ROW)
+    rows["time"] = times
+    rows["shape"] = shape
+    rows["trial"] = rows["coefficients"][:, 0] = amplitudes
+    rows["given"] = np.nan
+    rows["level"] = 1
+    return rows
+
+
+def amplitudes(rows: np.ndarray) -> np.ndarray:
+    return np.asarray(rows["coefficients"][:, 0])
+
+
+def sizes(rows: np.ndarray) -> np.ndarray:
+    """Return the absolute amplitudes in σ of the model's noise."""
+    return np.asarray(np.abs(amplitudes(rows)) / rows["lone"])
+
+
+def onsets(model: Model, rows: np.ndarray) -> np.ndarray:
+    """Return the fitted times. One linear step is trusted for half a rise."""
+    amplitude, moment = rows["coefficients"][:, :2].T
+    delay = moment * amplitude / (amplitude**2 + rows["lone"] ** 2 + np.finfo(float).tiny)
+    return np.asarray(rows["time"] + delay.clip(-model.rise / 2, model.rise / 2) * ~rows["is_tail"])
+
+
+def restarted(model: Model, rows: np.ndarray) -> np.ndarray:
+    """Return the rows with their next columns at the time and the amplitude that the last fit gave."""
+    moved = rows.copy()
+    moved["time"] = onsets(model, rows)
+    moved["trial"] = amplitudes(rows)
+    moved["coefficients"][:, 1] = 0
+    return moved
+
+
+def by_shape(rows: np.ndarray) -> list[tuple[int, np.ndarray]]:
+    return [(shape, np.flatnonzero(rows["shape"] == shape)) for shape in np.unique(rows["shape"]).tolist()]
+
+
+def weights_of(model: Model, shape: int, rows: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
+    """Return ``[transient, curve, row]``: the weights that make these transients of a table of their shape."""
+    placed = model.grid.place(rows["time"])
+    weights = np.empty((len(rows), SIZED + VARIATIONS, placed.shape[-1]))
+    moved = np.einsum("tc,tcr->tr", coefficients[:, :2], placed)
+    weights[:, :SIZED] = model.shapes[shape].sized(rows["trial"])[:, :, None] * moved[:, None]
+    weights[:, SIZED:] = coefficients[:, 2:, None] * placed[:, :1]
+    return weights
+
+
+def signals(model: Model, rows: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
+    """Return ``[transient, channel, sample]``: each one's samples, from the first of its grid on."""
+    made = np.empty((len(rows), *model.values[PARTICLE].shape[2:]))
+    for shape, own in by_shape(rows):
+        made[own] = np.tensordot(weights_of(model, shape, rows[own], coefficients[own]), model.values[shape], 2)
+    return made
