@@ -8,7 +8,7 @@ import pytest
 
 import torchdenoise as td
 from torchdenoise.io.options import ReadKeywords, ReadOptions
-from torchdenoise.pulses.events.streams import PulseKeywords, PulseOptions
+from torchdenoise.pulses.streams import PulseKeywords, PulseOptions
 from torchdenoise.solvers.options import FitKeywords, FitOptions
 
 

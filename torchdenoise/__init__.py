@@ -60,6 +60,8 @@ if TYPE_CHECKING:
     from torchdenoise.campaign.fit_detector import fit_detector
     from torchdenoise.campaign.recipe import Recipe
     from torchdenoise.campaign.recordings import align_recording, apply, fit_recording
+    from torchdenoise.energy.calibration import calibrate
+    from torchdenoise.energy.peaks import fit_peak, resolution_ratio
     from torchdenoise.errors import DataWarning, InputError
     from torchdenoise.evaluation.comparison import compare
     from torchdenoise.evaluation.energies import EnergyScale
@@ -71,13 +73,11 @@ if TYPE_CHECKING:
     from torchdenoise.nn.denoiser import Denoiser
     from torchdenoise.nn.losses import OptimalFilterLoss
     from torchdenoise.pulses.analysis import analyze_pulses
-    from torchdenoise.pulses.energy.calibration import calibrate
-    from torchdenoise.pulses.energy.peaks import fit_peak, resolution_ratio
-    from torchdenoise.pulses.events.noise import noise_windows
-    from torchdenoise.pulses.events.optimal_filter import OptimalFilter
-    from torchdenoise.pulses.events.streams import PulseOptions
-    from torchdenoise.pulses.events.trigger import external_trigger, threshold_trigger
-    from torchdenoise.pulses.model.template import average_pulse, pulse_shape
+    from torchdenoise.pulses.noise_windows import noise_windows
+    from torchdenoise.pulses.optimal_filter import OptimalFilter
+    from torchdenoise.pulses.streams import PulseOptions
+    from torchdenoise.pulses.template import average_pulse, pulse_shape
+    from torchdenoise.pulses.trigger import external_trigger, threshold_trigger
     from torchdenoise.quality.clocks.aligning import Alignment, align
     from torchdenoise.simulation.scenarios import simulate
     from torchdenoise.solvers.options import TrainerOptions
@@ -109,13 +109,13 @@ else:
         "nn.denoiser": ["Denoiser"],
         "nn.losses": ["OptimalFilterLoss"],
         "pulses.analysis": ["analyze_pulses"],
-        "pulses.energy.calibration": ["calibrate"],
-        "pulses.energy.peaks": ["fit_peak", "resolution_ratio"],
-        "pulses.events.noise": ["noise_windows"],
-        "pulses.events.optimal_filter": ["OptimalFilter"],
-        "pulses.events.streams": ["PulseOptions"],
-        "pulses.model.template": ["average_pulse", "pulse_shape"],
-        "pulses.events.trigger": ["threshold_trigger", "external_trigger"],
+        "energy.calibration": ["calibrate"],
+        "energy.peaks": ["fit_peak", "resolution_ratio"],
+        "pulses.noise_windows": ["noise_windows"],
+        "pulses.optimal_filter": ["OptimalFilter"],
+        "pulses.streams": ["PulseOptions"],
+        "pulses.template": ["average_pulse", "pulse_shape"],
+        "pulses.trigger": ["threshold_trigger", "external_trigger"],
         "simulation.scenarios": ["simulate"],
         "spectral.bicoherence": ["bicoherence"],
         "spectral.notch": ["notch"],

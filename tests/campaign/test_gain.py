@@ -2,11 +2,11 @@ import numpy as np
 import pytest
 
 import torchdenoise as td
-from torchdenoise.pulses.energy.extrapolation import continued_energies, scale_errors
-from torchdenoise.pulses.energy.lasting import LastingGain
-from torchdenoise.pulses.energy.pulser_gain import GainTrack
-from torchdenoise.pulses.energy.pulser_levels import levels_of
-from torchdenoise.pulses.recipes.pulser import Pulser, gain_in_run
+from torchdenoise.energy.extrapolation import continued_energies, scale_errors
+from torchdenoise.energy.lasting import LastingGain
+from torchdenoise.energy.pulser import Pulser, gain_in_run
+from torchdenoise.energy.pulser_gain import GainTrack
+from torchdenoise.energy.pulser_levels import levels_of
 
 NOISE = 7e-4
 
@@ -67,7 +67,7 @@ def test_a_pulser_that_takes_turns_with_two_amplitudes_gives_one_gain():
     levels, every = levels_of(amplitudes, 1.0), np.ones(30, dtype=bool)
     assert levels == pytest.approx([1000, 3500], abs=1)
     gain = gain_in_run(
-        np.arange(30.0), 0.93 * amplitudes, np.zeros(30), every, 1.0, LastingGain({}), Pulser(levels, 0, 1.0, 0.1, 1.0)
+        np.arange(30.0), 0.93 * amplitudes, np.zeros(30), every, 1.0, LastingGain({}), Pulser(levels, 1.0, 0.1, 1.0)
     )
     assert np.exp(gain.events) == pytest.approx(0.93, abs=5e-4)
 

@@ -74,7 +74,7 @@ def test_the_reference_recipe_gives_the_events_that_it_gave_and_survives_saving(
 
 
 def test_a_file_that_is_no_recipe_of_this_release_is_refused(tmp_path):
-    np.savez(tmp_path / "new.npz", **dict(np.load(f"{REFERENCE}.npz")) | {"format_version": 2})
+    np.savez(tmp_path / "new.npz", **dict(np.load(f"{REFERENCE}.npz")) | {"format_version": 99})
     with pytest.raises(td.InputError, match="newer release"):
         td.Recipe.load(tmp_path / "new.npz")
     with pytest.raises(td.InputError, match="is a filter file, not a recipe"):

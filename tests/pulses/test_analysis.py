@@ -4,7 +4,7 @@ from scipy.stats import spearmanr
 from synthetic import add_pulses, measured, pulse
 
 import torchdenoise as td
-from torchdenoise.pulses.energy.calibration import locate_peaks
+from torchdenoise.energy.calibration import locate_peaks
 
 FS = 1000.0
 SHAPE = pulse(FS, 1, 0.004, 0.04)

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 import torchdenoise as td
-from torchdenoise.pulses.energy.calibration import locate_peaks
-from torchdenoise.pulses.energy.line_matching import match_amplitudes, match_energies
-from torchdenoise.pulses.energy.lines import find_lines
+from torchdenoise.energy.calibration import locate_peaks
+from torchdenoise.energy.line_matching import match_amplitudes, match_energies
+from torchdenoise.energy.lines import find_lines
 
 ENERGIES = np.array([277, 392.4, 524.9, 705.0, 851.5, 929.7])
 

@@ -5,8 +5,8 @@ import pytest
 from energy_runs import corrected_sizes, drifting_line, ljh_analysis, relative_fwhm
 
 import torchdenoise as td
-from torchdenoise.pulses.energy.corrections import Events, corrected
-from torchdenoise.pulses.energy.gain_terms import Conditions
+from torchdenoise.energy.corrections import Amplitudes, corrected
+from torchdenoise.energy.gain_terms import Conditions
 
 
 @pytest.mark.slow
@@ -32,17 +32,17 @@ def test_a_sharp_rise_no_longer_widens_the_line():
 def test_conditions_that_do_not_matter_neither_widen_a_line_nor_narrow_it(events):
     rng, ratios = np.random.default_rng(events), []
     for _ in range(20):
-        amplitude, conditions = 1000 + rng.standard_normal(events), Conditions(*rng.standard_normal((5, events)))
-        after = corrected({"raw": Events(amplitude, 1.0, conditions)}, "raw", np.ones(events, dtype=bool))[0]["raw"]
+        amplitude, conditions = 1000 + rng.standard_normal(events), Conditions(*rng.standard_normal((4, events)))
+        after = corrected({"raw": Amplitudes(amplitude, 1.0, conditions)}, "raw", np.ones(events, dtype=bool))[0]["raw"]
         ratios.append(after.std() / amplitude.std())
     assert np.mean(ratios) == pytest.approx(1, abs=0.01)
 
 
 def test_noise_that_the_baseline_shares_with_a_small_line_is_no_gain():
     rng = np.random.default_rng(3)
-    noise, conditions = rng.standard_normal(3000), rng.standard_normal((5, 3000))
+    noise, conditions = rng.standard_normal(3000), rng.standard_normal((4, 3000))
     conditions[0] += 0.3 * noise
-    assert corrected({"raw": Events(30 + noise, 1.0, Conditions(*conditions))}, "raw", noise < 9)[1] == []
+    assert corrected({"raw": Amplitudes(30 + noise, 1.0, Conditions(*conditions))}, "raw", noise < 9)[1] == []
 
 
 def test_baseline_and_pretrigger_rms_are_those_before_the_pulse():
@@ -63,5 +63,5 @@ def test_the_measured_line_is_as_narrow_as_mass2_makes_it():
 def test_a_pulser_that_is_reset_is_no_drift_beside_a_steady_line():
     rng, time = np.random.default_rng(5), np.arange(1000.0)
     amplitude = np.where(rng.random(1000) < 0.85, 2000 + 20 * (time > 500), 1000) + 0.3 * rng.standard_normal(1000)
-    conditions = Conditions(*rng.standard_normal((2, 1000)), time, *rng.standard_normal((2, 1000)))
-    assert corrected({"raw": Events(amplitude, 0.3, conditions)}, "raw", time >= 0)[1] == []
+    conditions = Conditions(*rng.standard_normal((2, 1000)), time, rng.standard_normal(1000))
+    assert corrected({"raw": Amplitudes(amplitude, 0.3, conditions)}, "raw", time >= 0)[1] == []

@@ -6,9 +6,7 @@ from calibration_runs import calorimeter, found_and_false, shape, slid_through
 from scipy import linalg, signal
 
 import torchdenoise as td
-from torchdenoise.pulses.model import learning
-from torchdenoise.pulses.model.fitter import PulseFitter
-from torchdenoise.pulses.model.shape import PulseShape
+from torchdenoise.pulses.engine import learning
 from torchdenoise.spectral.whitening import Whitener
 
 FS = 1000.0
@@ -103,7 +101,7 @@ def test_chunks_and_gaps_lose_and_repeat_no_pulse(monkeypatch):
     times = np.cumsum(60 + np.random.default_rng(7).exponential(200, 400))
     y = train(int(times[-1]) + 500, times, 200) + white(7, int(times[-1]) + 500)
     y[int(times[200]) + 25 : int(times[200]) + 45] = np.nan
-    monkeypatch.setattr("torchdenoise.pulses.model.fitter.CHUNK_SAMPLES", 1)
+    monkeypatch.setattr("torchdenoise.pulses.engine.finding.CHUNK_SAMPLES", 1)
     found = td.threshold_trigger(y, td.OptimalFilter.from_psd(TEMPLATE, np.full(257, 2 / FS), FS))
     np.testing.assert_allclose(found.sample, times - 0.5, atol=1.5)
     np.testing.assert_allclose(found.amplitude, 200, atol=2.5)

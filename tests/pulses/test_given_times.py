@@ -5,7 +5,7 @@ import pytest
 from calibration_runs import shape
 
 import torchdenoise as td
-from torchdenoise.pulses.events.given_times import Clock
+from torchdenoise.pulses.given_times import Clock
 
 FS, T = 1000.0, np.arange(256.0) - 64
 TEMPLATE = shape(T, 4, 25)

@@ -5,9 +5,9 @@ import pytest
 from calibration_runs import shape
 
 import torchdenoise as td
-from torchdenoise.pulses.energy.flux_jumps import without_flux_jumps
-from torchdenoise.pulses.energy.lines import find_lines, with_pairs_split
-from torchdenoise.pulses.energy.peaks import fitted_together, peak_near
+from torchdenoise.energy.flux_jumps import without_flux_jumps
+from torchdenoise.energy.lines import find_lines, with_pairs_split
+from torchdenoise.energy.peaks import fitted_together, peak_near
 
 
 def line_with(rng, extra):

@@ -2,8 +2,8 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from torchdenoise.pulses.events.noise import slid
-from torchdenoise.pulses.model.cutting import cut
+from torchdenoise.pulses.cutting import cut
+from torchdenoise.pulses.noise_windows import slid
 
 
 @given(st.lists(st.integers(-30, 130), max_size=12), st.integers(1, 20))

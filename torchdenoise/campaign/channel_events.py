@@ -12,18 +12,20 @@ import numpy as np
 
 from torchdenoise.evaluation.spooling import Timeline
 from torchdenoise.io.source import RecordingSource
-from torchdenoise.pulses.events.event_shapes import EventShapes
-from torchdenoise.pulses.events.measurement import Fits
-from torchdenoise.pulses.events.selection import FLAGS, Selection
-from torchdenoise.pulses.events.streams import PulseOptions
-from torchdenoise.pulses.events.survey import Survey
-from torchdenoise.pulses.recipes.efficiency import amplitude_of_one_sigma, clipping_amplitude, efficiency_of
+from torchdenoise.pulses.channel import Channel
+from torchdenoise.pulses.engine.events import Events
+from torchdenoise.pulses.judging import FLAGS, Judged
+from torchdenoise.pulses.measurement import Fits
+from torchdenoise.pulses.recipes.efficiency import clipping_amplitude, efficiency_of, one_sigma
 from torchdenoise.pulses.recipes.exposure import Exposure
 from torchdenoise.pulses.recipes.pulse_recipe import EnergyRecipe, PulseRecipe
+from torchdenoise.pulses.streams import PulseOptions
 from torchdenoise.storage.archive import as_json, header, inside, nested, read_arrays, write_arrays
 
 Columns = dict[str, np.ndarray]
 Summary = dict[str, Any]
+# The efficiency is measured up to this many times the calibration's largest pulse, or to the run's own largest.
+BEYOND_LARGEST = 2.0
 # The error of the scale is listed at these multiples of the highest line.
 ERROR_ENERGIES = (0.0, 0.1, 0.25, 0.5, 0.75, 1.0, 1.25, 1.5, 2.0, 2.5, 3.0)
 
@@ -55,12 +57,12 @@ class Measured:
         flags: The usual ones, and any that only a recipe gives.
     """
 
-    survey: Survey
-    events: Selection
+    channel: Channel
+    events: Events
+    judged: Judged
     fits: Fits
     corrected: np.ndarray
     flags: Mapping[str, np.ndarray]
-    shapes: EventShapes
     usable: np.ndarray
 
     @property
@@ -72,8 +74,8 @@ class Measured:
 
 def channel_events(measured: Measured, recipe: PulseRecipe, source: RecordingSource, summary: Summary) -> ChannelEvents:
     """Make the table of a source with one target."""
-    events, count, timeline = measured.events, len(measured.corrected), Timeline.of(source)
-    amplitude, shift, chi2, _, baseline, pretrigger_rms = measured.fits
+    events, count, timeline = measured.judged, len(measured.corrected), Timeline.of(source)
+    fits, shift = measured.fits, measured.fits.shift
     energy, flags = np.full(count, np.nan), {flag: measured.flags[flag] for flag in (*FLAGS, *measured.flags)}
     if recipe.energies is not None:
         energy, flags["extrapolated"] = (
@@ -82,31 +84,40 @@ def channel_events(measured: Measured, recipe: PulseRecipe, source: RecordingSou
         )
     samples, record_times = timeline.to_source(events.starts + events.onset), source.record_times
     if record_times is None:
-        time, origin = samples / source.fs + np.nan_to_num(shift), source.start
+        time, origin = samples / source.fs + shift, source.start
     else:
-        time, origin = record_times - record_times[0] + events.onset / source.fs + np.nan_to_num(shift), record_times[0]
+        time, origin = record_times - record_times[0] + events.onset / source.fs + shift, record_times[0]
     columns = {
         "time": time,
-        "amplitude": amplitude,
+        "amplitude": fits.amplitude,
         "energy": energy,
-        "chi2": chi2,
-        "flags": np.array(["|".join(flag for flag in flags if flags[flag][row]) for row in range(count)], dtype=str),
-        "degrees_of_freedom": np.full(count, recipe.filter.degrees_of_freedom - 2),
+        "chi2": fits.chi2,
+        "flags": _joined(flags),
+        "degrees_of_freedom": fits.degrees_of_freedom,
         "channel": np.full(count, summary["channel"]),
-        "baseline": baseline,
-        "pretrigger_rms": pretrigger_rms,
+        "baseline": fits.baseline,
+        "pretrigger_rms": fits.pretrigger_rms,
         "corrected_amplitude": measured.corrected,
         "file": source.files_at(samples),
         "timestamp": time + (np.nan if origin is None else origin),
         "kind": np.where(events.is_pulser, "pulser", "particle"),
-        "rise_time": measured.shapes.rise_time,
-        "decay_time": measured.shapes.decay_time,
-        "shape_score": measured.shapes.score,
+        "rise_time": events.rise / source.fs,
+        "decay_time": events.decay / source.fs,
+        "shape_score": events.shape_score,
         "usable": measured.usable,
+        "amplitude_error": fits.amplitude_error,
+        "record": source.records_at(samples) if source.event_length else np.full(count, -1),
     }
     counts = {"events": count, "usable_particles": int((measured.usable & ~events.is_pulser).sum())}
     about = {"file": str(source.files_at(np.array([source.segments[0][0]]))[0]), "start": origin and float(origin)}
     return ChannelEvents(columns, time + (origin or 0.0), summary | about | counts)
+
+
+def _joined(flags: Mapping[str, np.ndarray]) -> np.ndarray:
+    """Return the names of each event's flags, joined by a vertical bar."""
+    codes, own = np.unique(sum(marked << bit for bit, marked in enumerate(flags.values())), return_inverse=True)
+    names = ["|".join(name for bit, name in enumerate(flags) if code >> bit & 1) for code in codes.tolist()]
+    return np.array(names, dtype=str)[own]
 
 
 def counting_summary(
@@ -124,7 +135,7 @@ def counting_summary(
         resolution: The σ of the amplitude.
         passing: ``[2, point]``: amplitudes, and the share of them that pass the shape cut, if the shape has changed.
     """
-    survey, events, correction = measured.survey, measured.events, measured.usual_correction
+    channel, events, correction = measured.channel, measured.events, measured.usual_correction
 
     def energy_of(amplitude: Any) -> Any:
         own = np.asarray(amplitude, dtype=float) * correction
@@ -145,12 +156,14 @@ def counting_summary(
     if source.event_length or options.times is not None:
         # Another trigger chose these events, and its efficiency is not known here.
         return summary
-    one_sigma = abs(amplitude_of_one_sigma(survey, events, recipe))
-    summary["threshold"] = energy_of(survey.learned.fitter.threshold * one_sigma)
-    if (efficiency := efficiency_of(survey, events, recipe, options, exposure.live)) is not None:
-        largest = max(recipe.largest / correction, np.abs(measured.fits.amplitude[measured.usable]).max(initial=0))
-        clips_at = clipping_amplitude(survey, events, measured.fits)
-        amplitudes, shares = efficiency.continued(largest, passing, clips_at)
+    summary["threshold"] = energy_of(events.model.threshold * one_sigma(events))
+    largest = np.abs(measured.fits.amplitude[measured.usable]).max(initial=BEYOND_LARGEST * recipe.largest / correction)
+    clips_at = clipping_amplitude(channel, events, measured.judged, measured.fits)
+    efficiency = efficiency_of(
+        channel, events, recipe.filter.template, options, exposure.live, min(largest, clips_at or np.inf)
+    )
+    if efficiency is not None:
+        amplitudes, shares = efficiency.with_losses(passing, clips_at)
         summary["clips_at"] = None if clips_at is None else energy_of(clips_at)
         summary["efficiency"] = {
             "energy": energy_of(amplitudes),

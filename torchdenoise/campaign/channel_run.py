@@ -21,13 +21,12 @@ from torchdenoise.io.lazy import by_rows
 from torchdenoise.io.recording import Recording
 from torchdenoise.io.source import RecordingSource
 from torchdenoise.nn.unplugged import without_absent_sensors
-from torchdenoise.pulses.events.exact_filter import ExactFilter
-from torchdenoise.pulses.events.noise_choice import choose_noise
-from torchdenoise.pulses.events.streams import PulseOptions, Streams
+from torchdenoise.pulses.exact_filter import ExactFilter
 from torchdenoise.pulses.recipes.exposure import NO_SPANS, Exposure, unresponsive_spans
 from torchdenoise.pulses.recipes.processing import Processed, options_of, process
 from torchdenoise.pulses.recipes.pulse_recipe import PulseRecipe
 from torchdenoise.pulses.recipes.ranges import doubts_about_run, passing_if_changed
+from torchdenoise.pulses.streams import PulseOptions
 from torchdenoise.quality.live import live
 from torchdenoise.quality.spans import overlap_counts
 from torchdenoise.sources import Source, as_floats
@@ -81,14 +80,12 @@ def _events(recording: Recording, channel: ChannelRecipe, settings: Settings, re
     for note in doubts_about_run(run, recipe):
         warn(note)
     excluded = _excluded_spans(run, recipe, options)
-    in_doubt = overlap_counts(excluded, run.events.starts + run.events.onset, 1) > 0
-    flags, verdicts = run.verdicts.flags | {"gain": in_doubt}, run.verdicts
-    measured = Measured(
-        run.survey, run.events, run.fits, run.corrected, flags, verdicts.shapes, verdicts.usable & ~in_doubt
-    )
-    exposure = Exposure.of(run.survey, run.events, excluded)
-    summary = counting_summary(measured, run.recipe, source, options, exposure, run.resolution, passing_if_changed(run))
-    summary |= _pulser_summary(run) | {"gain_from_cleaning": _gain_from_cleaning(run, streams, recipe, options)}
+    in_doubt = overlap_counts(excluded, run.judged.starts + run.judged.onset, 1) > 0
+    flags, usable = run.judged.flags | {"gain": in_doubt}, run.judged.usable & ~in_doubt
+    measured = Measured(run.channel, run.events, run.judged, run.fits, run.corrected, flags, usable)
+    exposure = Exposure.of(run.channel, run.events, recipe.filter.length, excluded)
+    summary = counting_summary(measured, recipe, source, options, exposure, run.resolution, passing_if_changed(run))
+    summary |= _pulser_summary(run) | {"gain_from_cleaning": _gain_from_cleaning(run, recipe)}
     return channel_events(measured, recipe, source, summary | {"channel": channel.name})
 
 
@@ -152,12 +149,14 @@ def _times(source: RecordingSource, recipe: PulseRecipe, settings: Settings, req
 
 def _excluded_spans(run: Processed, recipe: PulseRecipe, options: PulseOptions) -> np.ndarray:
     """Return the samples at which the gain is in doubt, or at which the detector did not respond to its pulser."""
-    streams, spans = run.survey.streams, NO_SPANS
+    streams, spans = run.channel.streams, NO_SPANS
     if run.gain.track is not None:
-        spans = run.gain.track.spans_in_doubt(run.events.onset, streams.segments[-1][1])
+        spans = run.gain.track.spans_in_doubt(streams.segments[-1][1])
     if recipe.pulser is None or options.pulser_times is None or streams.event_length:
         return spans
-    silent = unresponsive_spans(run.survey, run.events, np.asarray(options.pulser_times) * streams.fs)
+    silent = unresponsive_spans(
+        run.channel, run.events, recipe.filter.length, np.asarray(options.pulser_times) * streams.fs
+    )
     if len(silent):
         warn(
             f"For {np.diff(silent).sum() / streams.fs:.0f} s the pulser fires and no pulse shows, so the detector "
@@ -178,12 +177,12 @@ def _pulser_summary(run: Processed) -> Summary:
     }
 
 
-def _gain_from_cleaning(run: Processed, streams: Streams, recipe: PulseRecipe, options: PulseOptions) -> float | None:
+def _gain_from_cleaning(run: Processed, recipe: PulseRecipe) -> float | None:
     """Return the share by which cleaning improves the resolution in this run, with the best filter for each side."""
-    if streams.reference == "raw" or not np.isfinite(run.resolution):
+    streams, choice = run.channel.streams, run.noise
+    if streams.reference == "raw" or choice is None:
         return None
     name, of = streams.reference, recipe.filter
-    choice = choose_noise(run.survey, {name: run.events.pulses}, of.length, options)
     raw, cleaned, noise = streams.versions["raw"], streams.versions[name], choice.versions[name]
 
     def raw_noise(start: int, stop: int) -> np.ndarray:

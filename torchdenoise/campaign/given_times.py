@@ -8,9 +8,9 @@ import numpy as np
 
 from torchdenoise.io.lazy import by_rows
 from torchdenoise.io.source import RecordingSource
-from torchdenoise.pulses.events.given_times import Clock, on_clock
-from torchdenoise.pulses.events.streams import PulseOptions
-from torchdenoise.pulses.events.trigger import external_trigger
+from torchdenoise.pulses.given_times import Clock, on_clock
+from torchdenoise.pulses.streams import PulseOptions
+from torchdenoise.pulses.trigger import external_trigger
 
 
 def with_times_in(

@@ -11,6 +11,7 @@ import torch
 from torchdenoise.campaign.channel_events import ChannelEvents, Measured, channel_events, counting_summary
 from torchdenoise.campaign.channel_run import without_dropouts
 from torchdenoise.campaign.recipe import ChannelRecipe
+from torchdenoise.energy.calibration import Calibration
 from torchdenoise.errors import InputError
 from torchdenoise.evaluation.checks import allowing_for_carried_pulses, doubts_of
 from torchdenoise.evaluation.energies import measure_lines
@@ -26,13 +27,11 @@ from torchdenoise.evaluation.versions import versions_of
 from torchdenoise.io.source import RecordingSource
 from torchdenoise.nn.denoiser import Denoiser
 from torchdenoise.pulses.analysis import Analysis, analyze
-from torchdenoise.pulses.energy.calibration import Calibration
-from torchdenoise.pulses.events.measurement import Fits
-from torchdenoise.pulses.events.streams import PulseOptions, Streams
-from torchdenoise.pulses.events.survey import NoPulses
+from torchdenoise.pulses.engine.start import NoPulses
 from torchdenoise.pulses.recipes.exposure import Exposure
 from torchdenoise.pulses.recipes.processing import options_of
 from torchdenoise.pulses.recipes.pulse_recipe import EnergyRecipe, PulseRecipe
+from torchdenoise.pulses.streams import PulseOptions, Streams
 from torchdenoise.sources import Source
 
 # In σ of the widest line: its own events are not extrapolated.
@@ -139,10 +138,10 @@ def learn_channel(lesson: Lesson) -> tuple[Result, ChannelRecipe, ChannelEvents]
 def _own_events(
     lesson: Lesson, analysis: Analysis, recipe: PulseRecipe, figures: Metrics, notes: list[str]
 ) -> ChannelEvents:
-    own, survey, events = analysis.methods[analysis.survey.streams.reference], analysis.survey, analysis.selection
-    fits = Fits(own.amplitude, own.shift, own.chi2, own.sharpness, own.baseline, own.pretrigger_rms)
-    measured = Measured(survey, events, fits, own.corrected, analysis.flags, analysis.shapes, analysis.usable)
-    options, exposure = options_of(recipe, lesson.options), Exposure.of(survey, events, analysis.gain_in_doubt)
+    own, channel, events = analysis.methods[analysis.streams.reference], analysis.channel, analysis.events
+    measured = Measured(channel, events, analysis.selection, own, own.corrected, analysis.flags, analysis.usable)
+    options = options_of(recipe, lesson.options)
+    exposure = Exposure.of(channel, events, recipe.filter.length, analysis.gain_in_doubt)
     summary = counting_summary(measured, recipe, lesson.source, options, exposure, figures["resolution"])
     gain = None if lesson.denoiser is None else 1 - figures["resolution_ratio"]
     return channel_events(measured, recipe, lesson.source, summary | {"gain_from_cleaning": gain, "notes": notes})

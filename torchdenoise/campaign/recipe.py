@@ -105,7 +105,8 @@ class Recipe:
     @property
     def coincidence_window(self) -> float:
         """The seconds within which the events of several channels form a group."""
-        rises = (own.pulses.fitter.shape.marks.rise / own.pulses.filter.fs for own in self.channels.values())
+        pulses = ((own.pulses.model.marks, own.pulses.filter.fs) for own in self.channels.values())
+        rises = ((marks.peak - marks.onset) / fs for marks, fs in pulses)
         return self.settings.coincidence_window or max(rises)
 
     def process(

@@ -10,7 +10,7 @@ from torchdenoise.errors import InputError, one_of
 from torchdenoise.evaluation.inspection import trial_framing
 from torchdenoise.io.lazy import by_rows
 from torchdenoise.io.output import check_output, written_aside
-from torchdenoise.pulses.events.noise import joined, quiet
+from torchdenoise.pulses.noise_windows import joined, quiet
 from torchdenoise.report.pictures import bicoherence_map, text
 from torchdenoise.spectral.bicoherence import bicoherence_of
 from torchdenoise.spectral.framing import Framing

@@ -19,7 +19,7 @@ from torchdenoise.cli.terminal import Finished
 from torchdenoise.errors import InputError, warn
 from torchdenoise.io.formats import expand
 from torchdenoise.io.output import check_output
-from torchdenoise.pulses.events.streams import PulseOptions
+from torchdenoise.pulses.streams import PulseOptions
 from torchdenoise.report import markup
 from torchdenoise.report.campaign import campaign_parts, channel_table
 from torchdenoise.solvers.options import checked_device

@@ -160,7 +160,7 @@ def template_of(
     cfg: Config, data: Data, fs: float, target: str, event_length: int | None = None, first_target: str = ""
 ) -> np.ndarray | None:
     """Return the template for a target. In a file that has none of its name, the ``first_target``'s stands in."""
-    from torchdenoise.pulses.model.template import PRETRIGGER, pulse_shape
+    from torchdenoise.pulses.template import PRETRIGGER, pulse_shape
 
     settings = cfg["template"]
     if settings["path"]:
@@ -182,7 +182,7 @@ def template_of(
 
 
 def _template_from_file(settings: Config, fs: float, targets: list[str]) -> np.ndarray:
-    from torchdenoise.pulses.model.template import average_pulse
+    from torchdenoise.pulses.template import average_pulse
 
     recording = open_recording(settings["path"])
     name = settings["channel"] or next((n for n in (*targets, "template") if n in recording.names), None)

@@ -17,7 +17,7 @@ from torchdenoise.evaluation.study import Study
 from torchdenoise.io.opening import open_recording
 from torchdenoise.io.source import RecordingSource
 from torchdenoise.nn.denoiser import Denoiser
-from torchdenoise.pulses.events.streams import PulseOptions
+from torchdenoise.pulses.streams import PulseOptions
 
 
 def study_of(

@@ -10,11 +10,11 @@ import numpy as np
 
 from torchdenoise.evaluation.spooling import Timeline
 from torchdenoise.pulses.analysis import Analysis
-from torchdenoise.pulses.events.exact_filter import ExactFilter
 from torchdenoise.pulses.engine.noise_model import finite_pieces
-from torchdenoise.pulses.events.smooth_pulse import first_spans, measured_shape, shows_in_one_event
-from torchdenoise.pulses.events.templates import LEAST_AVERAGED
-from torchdenoise.pulses.model.template import weighted_sum
+from torchdenoise.pulses.engine.reshaping import SEVERAL
+from torchdenoise.pulses.exact_filter import ExactFilter
+from torchdenoise.pulses.smooth_pulse import first_spans, measured_shape, shows_in_one_event
+from torchdenoise.pulses.template import weighted_sum
 from torchdenoise.sources import Source
 
 # The largest events are read, up to this many, and fewer where all sensors' samples of them would exceed this number.
@@ -27,7 +27,7 @@ def carried_pulses(source: Source, analysis: Analysis) -> dict[int, np.ndarray]:
     """Return, by the row of each sensor that carries them, what it shows of a pulse of amplitude 1 in the target."""
     raw, length = analysis.methods["raw"], analysis.noise_choice.length
     usable = np.flatnonzero(analysis.usable)
-    if len(usable) < LEAST_AVERAGED or not source.input_names:
+    if len(usable) < SEVERAL or not source.input_names:
         return {}
     count = int(np.clip(READ_SAMPLES // (length * len(source.input_names)), LEAST_EVENTS, MOST_EVENTS))
     rows = np.sort(usable[np.argsort(-np.abs(raw.amplitude[usable]))[:count]])
@@ -39,7 +39,7 @@ def carried_pulses(source: Source, analysis: Analysis) -> dict[int, np.ndarray]:
     for sensor, own in enumerate(events):
         is_whole = np.isfinite(own).all(1) & (np.ptp(own, axis=1) > 0)
         pieces = [piece for piece in finite_pieces([part[sensor] for part in noise]) if len(piece) >= length]
-        if is_whole.sum() >= LEAST_AVERAGED:
+        if is_whole.sum() >= SEVERAL:
             # A sensor that is constant but for the pulses has no other noise to go by.
             pieces = pieces if any(np.ptp(piece) for piece in pieces) else list(own[is_whole])
             of = ExactFilter.of(raw.filter.template, pieces, analysis.fs, refine=False)

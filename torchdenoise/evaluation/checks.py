@@ -64,7 +64,7 @@ def check_real_pulses(analysis: Analysis, methods: dict[str, Metrics]) -> None:
             "line_excess": line_excess(analysis, name),
         }
 
-    for name, figures in analysis.survey.streams.by_method(figures_of, "Checking the real pulses").items():
+    for name, figures in analysis.streams.by_method(figures_of, "Checking the real pulses").items():
         methods[name] |= figures
 
 
@@ -73,7 +73,7 @@ def _spread_replicas(analysis: Analysis, name: str, injected: Injected) -> np.nd
     offsets = injected.amplitude - injected.truth
     mean, square = leave_block_out(np.c_[offsets, offsets**2]).T
     # In a stream they lie on the noise that the filter was made from.
-    penalty = 1 if analysis.survey.streams.event_length else analysis.methods[name].filter.penalty
+    penalty = 1 if analysis.streams.event_length else analysis.methods[name].filter.penalty
     return np.asarray(penalty * np.sqrt((square - mean**2).clip(0)) / np.abs(1 + mean / injected.truth))
 
 

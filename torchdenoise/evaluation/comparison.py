@@ -29,11 +29,12 @@ from torchdenoise.pipeline.assembly import assemble
 from torchdenoise.pipeline.spectra import is_auto
 from torchdenoise.pipeline.stages import check_request, decide, prepare, window_for
 from torchdenoise.progress import tracked
-from torchdenoise.pulses.events.given_times import Clock, on_clock
-from torchdenoise.pulses.events.streams import Streams
-from torchdenoise.pulses.events.survey import NoPulses, survey
-from torchdenoise.pulses.model.discovery import SAMPLE_SIZES
-from torchdenoise.pulses.model.learning import QUICK
+from torchdenoise.pulses.channel import Channel, event_length, hints_of
+from torchdenoise.pulses.engine.learning import learn
+from torchdenoise.pulses.engine.start import SAMPLE_SIZES, NoPulses
+from torchdenoise.pulses.given_times import Clock, on_clock
+from torchdenoise.pulses.judging import learned_template
+from torchdenoise.pulses.streams import Streams
 from torchdenoise.quality.live import Dropouts, live
 from torchdenoise.solvers.options import FitKeywords, FitOptions, TrainerOptions, warn_if_nothing_trains
 from torchdenoise.sources import Excerpt, Samples, Sensors, Source, array_source, row_of, sample_count, split
@@ -274,10 +275,12 @@ def _template_in(train: Source, cleaner: Denoiser, study: Study) -> np.ndarray |
         {"cleaned": version}, cleaner.fs, spooling.Timeline.of(head).segments, "cleaned", head.event_length
     )
     options = on_timeline(replace(study.pulses, times=None), spooling.Timeline.of(head), cleaner.fs)
+    hints = hints_of(options, streams)
     try:
-        return survey(streams, options, effort=QUICK).template
+        learned = learn(Channel.of(streams).trace(), hints)
     except NoPulses:
         return None
+    return learned_template(learned, hints.length or event_length(learned.model, streams))
 
 
 def line_frequency(model: Denoiser) -> float:

@@ -7,13 +7,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from torchdenoise.errors import InputError, one_of
-from torchdenoise.evaluation.metrics import Metrics
-from torchdenoise.pulses.analysis import Analysis
-from torchdenoise.pulses.energy.calibration import CURVES, Calibration, calibration_of
-from torchdenoise.pulses.energy.line_matching import match_amplitudes, match_energies
-from torchdenoise.pulses.energy.lines import Line, find_lines, with_pairs_split
-from torchdenoise.pulses.energy.peaks import (
+from torchdenoise.energy.calibration import CURVES, Calibration, calibration_of
+from torchdenoise.energy.line_matching import match_amplitudes, match_energies
+from torchdenoise.energy.lines import Line, find_lines, with_pairs_split
+from torchdenoise.energy.peaks import (
     Peak,
     fit_peak,
     fitted_together,
@@ -22,6 +19,9 @@ from torchdenoise.pulses.energy.peaks import (
     split_peak,
     weighted_ratio,
 )
+from torchdenoise.errors import InputError, one_of
+from torchdenoise.evaluation.metrics import Metrics
+from torchdenoise.pulses.analysis import Analysis
 
 # As shares: a change of gain that two lines cannot vouch for, and an error between the lines that is worth a warning.
 NONLINEAR, ROUGH_CURVE = 0.1, 0.01

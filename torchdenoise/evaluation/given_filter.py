@@ -11,7 +11,7 @@ from torchdenoise.evaluation.metrics import Metrics, jackknife_error, leave_bloc
 from torchdenoise.evaluation.scoring import Result
 from torchdenoise.evaluation.study import GIVEN
 from torchdenoise.nn.denoiser import Denoiser
-from torchdenoise.pulses.events.streams import Streams
+from torchdenoise.pulses.streams import Streams
 from torchdenoise.quality.live import live
 from torchdenoise.sources import Source
 

@@ -3,17 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from torchdenoise.evaluation.responses import PulseTrain, Responder
 from torchdenoise.progress import tracked
 from torchdenoise.pulses.analysis import Analysis
-from torchdenoise.pulses.events.judging import disturbed
-from torchdenoise.pulses.model.cutting import cut
-from torchdenoise.pulses.model.search import pairs_within
-from torchdenoise.pulses.model.shape import cropped
+from torchdenoise.pulses.cutting import cut
+from torchdenoise.pulses.engine.finding import find
+from torchdenoise.pulses.engine.labels import largest_near
+from torchdenoise.pulses.engine.trace import Trace, pairs_within
 from torchdenoise.quality.spans import overlap_counts
 from torchdenoise.sources import Span, evenly
 
@@ -47,12 +47,11 @@ class Injected:
 
 def _pulse(analysis: Analysis) -> np.ndarray:
     """The learned shape, as it is at this size. Its onset lies where that of an event does."""
-    basis, raw = analysis.survey.learned.fitter.basis, analysis.methods["raw"].filter
-    first = basis.marks.onset - analysis.onset
-    components = cropped(basis.components, first, max(first + raw.length, basis.components.shape[-1]))
+    model, raw = analysis.fitted["raw"].model, analysis.methods["raw"].filter
+    length = max(raw.length, analysis.onset + model.grid.length - model.grid.lead)
     wanted = SIZE * max(own.filter.resolution for own in analysis.methods.values())
-    size = wanted / raw.fit(components[0, : raw.length], analysis.selection.max_shift).amplitude
-    return np.asarray(size * (components[0] + basis.expected(np.array([abs(size)]))[0][0] @ components))
+    pulse = model.template(length, analysis.onset, amplitude=wanted)[0]
+    return np.asarray(wanted * pulse / raw.fit(pulse[: raw.length], analysis.max_shift).amplitude)
 
 
 def _head(segments: Sequence[Span], samples: int, whole: bool) -> list[Span]:
@@ -61,12 +60,12 @@ def _head(segments: Sequence[Span], samples: int, whole: bool) -> list[Span]:
 
 def _random_starts(analysis: Analysis, segments: list[Span], rng: np.random.Generator) -> np.ndarray:
     """About a template's length apart, and not where a real pulse or a hole leaves the trigger dead."""
-    length, marks = len(analysis.selection.template), analysis.survey.learned.fitter.shape.marks
+    length, marks = len(analysis.selection.template), analysis.events.model.marks
     grids = [np.arange(a + rng.integers(length), b - 3 * length // 2, length) for a, b in segments]
     starts = np.concatenate([np.zeros(0, dtype=np.int64), *grids])
     starts = starts + rng.integers(length // 3 + 1, size=len(starts))
     starts = starts[overlap_counts(analysis.spoiled, starts, length) == 0]
-    near = pairs_within(starts + analysis.onset, analysis.selection.pulses.onsets, 2 * marks.rise + 2)[0]
+    near = pairs_within(starts + analysis.onset, np.sort(analysis.events.onsets), 2 * (marks.peak - marks.onset) + 2)[0]
     return np.delete(starts, near)
 
 
@@ -74,33 +73,19 @@ def _in_stream(
     analysis: Analysis, responses: dict[str, np.ndarray], starts: np.ndarray, segments: list[Span]
 ) -> tuple[dict[str, np.ndarray], np.ndarray]:
     """Each method's amplitudes, and which of the pulses would count as usable events."""
-    survey, selection, reference = analysis.survey, analysis.selection, analysis.survey.streams.reference
-    fitter, length, stop = survey.learned.fitter, len(selection.template), segments[-1][1]
-    found = fitter.find(survey.version(reference)[:stop] + responses[reference], segments, selection.pulses)
-    own = np.full(len(starts), -1)
-    event, row = pairs_within(starts + analysis.onset, found.onsets, fitter.shape.marks.rise + 2)
-    by_size = np.argsort(np.abs(found.size[row]))
-    own[event[by_size]] = row[by_size]
-    inflation = np.r_[found.inflation, np.inf][own]
-    usable = ~np.r_[found.poor, True][own] & (inflation < ALONE * inflation.min(initial=np.inf))
-    firsts, amplitudes = found.onsets[own[usable]] - analysis.onset, {}
+    channel, reference = analysis.channel, analysis.streams.reference
+    model, length, stop = analysis.events.model, len(analysis.selection.template), segments[-1][1]
+    trace = Trace([channel.trace().channels[0][:stop] + responses[reference]], segments)
+    found = find(model, trace, known=analysis.events)
+    own = largest_near(1.0 * starts + analysis.onset, found, 1.5 * model.rise + 2)
+    usable = np.r_[found.is_pulse & ~found.is_poor & (found.crowding < ALONE), False][own]
+    firsts, amplitudes = np.round(found.onsets[own[usable]]).astype(np.int64) - analysis.onset, {}
     for name, response in responses.items():
-        stream, of = survey.streams.versions[name][:stop] + response, analysis.methods[name].filter
-        pulses = (
-            found
-            if name == reference
-            else survey.fitted_in(name, survey.version(name)[:stop] + response, segments, found)
-        )
-        events = [
-            pulses.event(stream, a, a + length, [row], survey.holes) for a, row in zip(firsts, own[usable], strict=True)
-        ]
-        fit, amplitudes[name] = (
-            of.fit(np.reshape(events, (-1, length)), selection.max_shift),
-            np.full(len(starts), np.nan),
-        )
-        amplitudes[name][usable] = np.where(
-            (name == reference) & disturbed(of, fit.amplitude, fit.chi2), np.nan, fit.amplitude
-        )
+        stream, of = channel.streams.versions[name][:stop] + response, analysis.methods[name].filter
+        events = replace(found, model=analysis.fitted[name].model)
+        alone = [events.alone(stream, a, length, np.array([row])) for a, row in zip(firsts, own[usable], strict=True)]
+        amplitudes[name] = np.full(len(starts), np.nan)
+        amplitudes[name][usable] = of.fit(np.reshape(alone, (-1, length)), analysis.max_shift).amplitude
     return amplitudes, np.asarray(np.isfinite(list(amplitudes.values())).all(0))
 
 
@@ -112,7 +97,7 @@ def _in_records(analysis: Analysis, responses: dict[str, np.ndarray]) -> dict[st
         own, noise = analysis.methods[name], cut(analysis.noise[name], analysis.noise_starts[rows], length)
         pulses = response.reshape(-1, length)
         pulses = np.resize(pulses[np.isfinite(pulses).all(1)], noise.shape)
-        fitted = own.filter.fit(noise + pulses, analysis.selection.max_shift).amplitude
+        fitted = own.filter.fit(noise + pulses, analysis.max_shift).amplitude
         amplitudes[name] = fitted + own.noise_amplitude[rows] - own.filter.amplitude(noise)
     return amplitudes
 
@@ -128,8 +113,8 @@ class _Pass:
 
 
 def _passes(analysis: Analysis, pulse: np.ndarray, respond: Responder) -> Iterator[_Pass]:
-    streams, length, rng = analysis.survey.streams, len(analysis.selection.template), np.random.default_rng(0)
-    amplitude = float(analysis.methods["raw"].filter.fit(pulse[:length], analysis.selection.max_shift).amplitude)
+    streams, length, rng = analysis.streams, len(analysis.selection.template), np.random.default_rng(0)
+    amplitude = float(analysis.methods["raw"].filter.fit(pulse[:length], analysis.max_shift).amplitude)
     budget = max(LEAST_LENGTHS * length, min(SAMPLES, 2 * WANTED * length))
     segments = _head(streams.segments, min(budget, max(LEAST_LENGTHS, WANTED) * length), bool(streams.event_length))
     if streams.event_length:
@@ -159,14 +144,14 @@ def _gains(analysis: Analysis, events: dict[str, np.ndarray]) -> dict[str, np.nd
     """Return what each method leaves of the height of those pulses that are whole in all of them."""
     whole, gains = np.isfinite(list(events.values())).all((0, 2)), {}
     for name, own in analysis.methods.items():
-        distortion = analysis.survey.streams.distortions.get(name, np.asarray)
+        distortion = analysis.streams.distortions.get(name, np.asarray)
         gains[name] = own.filter.amplitude(events[name][whole]) / own.filter.amplitude(distortion(events["raw"][whole]))
     return gains
 
 
 def inject(analysis: Analysis, respond: Responder) -> dict[str, Injected] | None:
     """None if the data have room for too few pulses."""
-    pulse, streams = _pulse(analysis), analysis.survey.streams
+    pulse, streams = _pulse(analysis), analysis.streams
     passes = list(_passes(analysis, pulse, respond))
     if sum(len(each.times) for each in passes) < (1 if streams.event_length else FEWEST):
         return None
@@ -179,7 +164,7 @@ def inject(analysis: Analysis, respond: Responder) -> dict[str, Injected] | None
     order, results = np.argsort(np.concatenate([each.times for each in passes])), {}
     for name, own in analysis.methods.items():
         of, distortion = own.filter, streams.distortions.get(name, np.asarray)
-        height = float(of.fit(distortion(pulse)[: of.length], analysis.selection.max_shift).amplitude)
+        height = float(of.fit(distortion(pulse)[: of.length], analysis.max_shift).amplitude)
         # A template that follows a change of the pulses reads the changed pulse as the raw one.
         truth = passes[0].train.amplitude if name in respond.carried else height
         amplitude = np.concatenate([each.amplitudes[name] for each in passes])[order]

@@ -12,8 +12,8 @@ from torchdenoise.evaluation.metrics import Metrics, jackknife_error, leave_bloc
 from torchdenoise.evaluation.scoring import Result
 from torchdenoise.io.lazy import by_rows
 from torchdenoise.nn.denoiser import Denoiser
-from torchdenoise.pulses.events.exact_filter import ExactFilter
-from torchdenoise.pulses.events.noise import slid
+from torchdenoise.pulses.exact_filter import ExactFilter
+from torchdenoise.pulses.noise_windows import slid
 from torchdenoise.sources import Sliceable, Source
 
 SOLVERS = ("analytic", "gradient")

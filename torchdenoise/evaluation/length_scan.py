@@ -20,12 +20,12 @@ from torchdenoise.evaluation.metrics import (
     template_replicas,
 )
 from torchdenoise.pulses.analysis import Analysis
-from torchdenoise.pulses.events.exact_filter import least_variance_kernel
-from torchdenoise.pulses.events.noise_choice import through_pulses
+from torchdenoise.pulses.channel import WANTED_WINDOWS
 from torchdenoise.pulses.engine.noise_model import NoiseModel
-from torchdenoise.pulses.events.streams import PulseOptions
-from torchdenoise.pulses.events.survey import WANTED_WINDOWS
-from torchdenoise.pulses.model.template import PRETRIGGER, lengthened
+from torchdenoise.pulses.exact_filter import least_variance_kernel
+from torchdenoise.pulses.noise_choice import through_pulses
+from torchdenoise.pulses.streams import PulseOptions
+from torchdenoise.pulses.template import PRETRIGGER, lengthened
 from torchdenoise.spectral.convolution import mix
 
 # The lengths that are tried, in units of the events' length, as far as the data hold enough filters of that length.
@@ -122,9 +122,9 @@ def scan_lengths(analysis: Analysis, options: PulseOptions) -> LengthScan:
     }
     penalties = {name: [own.filter.penalty] for name, own in analysis.methods.items()}
     alone = LengthScan([length / analysis.fs], {name: [own] for name, own in first.items()}, penalties)
-    if analysis.survey.streams.event_length or len(analysis.noise_starts) < BLOCKS:
+    if analysis.streams.event_length or len(analysis.noise_starts) < BLOCKS:
         return alone
-    noise = through_pulses(analysis.survey, analysis.noise_choice, analysis.spoiled, options)
+    noise = through_pulses(analysis.quiet or analysis.streams, analysis.noise_choice, analysis.spoiled, options)
     sizes = np.diff(noise.spans)[:, 0]
     lengths = [factor * length for factor in FACTORS if factor == 1 or _has_room(sizes, factor * length)]
     if len(lengths) == 1:
@@ -134,7 +134,7 @@ def scan_lengths(analysis: Analysis, options: PulseOptions) -> LengthScan:
         return _slid(noise.pieces(name), [_template(analysis, name, own) for own in lengths])
 
     replicas = {}
-    for name, (same, *longer) in analysis.survey.streams.by_method(scanned, "Longer filters").items():
+    for name, (same, *longer) in analysis.streams.by_method(scanned, "Longer filters").items():
         # What the pulse fit leaves behind is in these stretches at every length, so only their ratios are used.
         scale = first[name] / same.replicas
         replicas[name] = [first[name], *(scale * own.replicas for own in longer)]
@@ -149,7 +149,7 @@ def _has_room(sizes: np.ndarray, length: int) -> bool:
 
 
 def _template(analysis: Analysis, name: str, length: int) -> np.ndarray:
-    distortion = analysis.survey.streams.distortions.get(name)
+    distortion = analysis.streams.distortions.get(name)
     if distortion is None:
         return lengthened(analysis.methods[name].filter.template, length)
     return distortion(lengthened(analysis.methods["raw"].filter.template, length))

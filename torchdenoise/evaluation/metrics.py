@@ -12,12 +12,12 @@ import torch
 
 from torchdenoise.errors import InputError
 from torchdenoise.pulses.analysis import Analysis, Measurement
-from torchdenoise.pulses.events.noise import free_windows, quiet
-from torchdenoise.pulses.events.noise_choice import NOISE_SAMPLES
-from torchdenoise.pulses.events.optimal_filter import estimation_penalty
-from torchdenoise.pulses.events.streams import PulseOptions, Streams
-from torchdenoise.pulses.model.cutting import batches, cut
-from torchdenoise.pulses.model.template import Landmarks
+from torchdenoise.pulses.cutting import batches, cut
+from torchdenoise.pulses.noise_choice import NOISE_SAMPLES
+from torchdenoise.pulses.noise_windows import free_windows, quiet
+from torchdenoise.pulses.optimal_filter import estimation_penalty
+from torchdenoise.pulses.streams import PulseOptions, Streams
+from torchdenoise.pulses.template import Landmarks
 from torchdenoise.sources import Sliceable, evenly
 from torchdenoise.spectral.framing import MIN_WINDOW_SAMPLES, Framing, power, window_spectra
 
@@ -153,7 +153,7 @@ def template_replicas(analysis: Analysis, name: str) -> np.ndarray:
     its amplitude of that error.
     """
     of, starts = analysis.methods[name].filter, analysis.noise_starts
-    reference = analysis.survey.streams.reference
+    reference = analysis.streams.reference
     windows = cut(analysis.noise[reference], evenly(starts, BLOCKS), of.length)
     # The amplitude that the reference's own filter sees in the error only sets the unit.
     changes = of.amplitude(windows) - analysis.methods[reference].filter.amplitude(windows)

@@ -3,18 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.ndimage import maximum_filter1d
 
+from torchdenoise.energy.lines import find_lines
+from torchdenoise.energy.peaks import same_events
 from torchdenoise.pulses.analysis import Analysis
-from torchdenoise.pulses.energy.lines import find_lines
-from torchdenoise.pulses.energy.peaks import same_events
-from torchdenoise.pulses.events.noise import filtered
-from torchdenoise.pulses.events.optimal_filter import OptimalFilter
-from torchdenoise.pulses.model.cutting import batches, cut
-from torchdenoise.pulses.model.search import pairs_within
+from torchdenoise.pulses.cutting import batches, cut
+from torchdenoise.pulses.engine.finding import subtract
+from torchdenoise.pulses.engine.trace import pairs_within
+from torchdenoise.pulses.noise_windows import filtered
+from torchdenoise.pulses.optimal_filter import OptimalFilter
 from torchdenoise.sources import Sliceable, Span, evenly
 from torchdenoise.spectral.robust import robust_spread
 
@@ -72,12 +73,12 @@ def height_change(analysis: Analysis, name: str, added: np.ndarray) -> HeightCha
     Both go through one filter. That is raw's, which is blind to a line that a pulser may be locked to, unless the
     method has changed the pulses' shape.
     """
-    streams, raw = analysis.survey.streams, analysis.methods["raw"]
+    streams, raw = analysis.streams, analysis.methods["raw"]
     keeps_shape = np.array_equal(analysis.methods[name].filter.template, raw.filter.template)
     own = raw if keeps_shape else analysis.methods[name]
     sizes, distortion = analysis.methods[streams.reference].amplitude, streams.distortions.get(name, np.asarray)
     real = analysis.in_spectrum & (np.abs(sizes) > CLEAR * analysis.methods[streams.reference].filter.resolution)
-    if analysis.selection.given_shifts is not None and real.sum() < analysis.usable.sum() / 2:
+    if analysis.has_times and real.sum() < analysis.usable.sum() / 2:
         # Cleaning may have pushed them below the threshold, and those that it left above are no fair sample.
         sizes, real = np.ones(len(sizes)), analysis.usable.copy()
     real[pairs_within(analysis.starts, added, own.filter.length // 4)[0]] = False
@@ -130,8 +131,8 @@ def transient_excess(analysis: Analysis, name: str) -> float:
 
 def removed_faint_pulses(analysis: Analysis, name: str) -> int:
     """Return how many pulses, too faint to be events after cleaning, the raw data show and this method removes."""
-    of, segments = analysis.methods["raw"].filter, analysis.survey.streams.measured_segments
-    if name == "raw" or analysis.survey.noise is not None or analysis.survey.streams.event_length:
+    of, segments = analysis.methods["raw"].filter, analysis.streams.measured_segments
+    if name == "raw" or analysis.quiet is not None or analysis.streams.event_length:
         return 0
     start, stop = max(segments, key=lambda span: span[1] - span[0])
     stop = min(stop - of.length, start + max(PIECE, COMPARED_WINDOWS * of.length))
@@ -145,7 +146,7 @@ def removed_faint_pulses(analysis: Analysis, name: str) -> int:
 
 def line_excess(analysis: Analysis, name: str) -> float | None:
     """Return the width of the narrowest line of the spectrum over the method's resolution. None without a line."""
-    reference, own = analysis.methods[analysis.survey.streams.reference], analysis.methods[name]
+    reference, own = analysis.methods[analysis.streams.reference], analysis.methods[name]
     lines = find_lines(np.where(analysis.in_spectrum, reference.corrected, np.nan), reference.filter.resolution)
     full = [line.peak for line in lines if line.is_clear and line.peak.count >= LINE_EVENTS]
     return min((same_events(peak, own.corrected).sigma / own.filter.resolution for peak in full), default=None)
@@ -153,25 +154,27 @@ def line_excess(analysis: Analysis, name: str) -> float | None:
 
 def added_triggers(analysis: Analysis, name: str) -> np.ndarray:
     """The starts of clear pulses, of either sign, that cleaning put there and that raw rules out."""
-    survey, pulses, streams = analysis.survey, analysis.fitted[name], analysis.survey.streams
+    events, streams = analysis.fitted[name], analysis.streams
     of, raw, stream = analysis.methods[name].filter, analysis.methods["raw"].filter, streams.versions[name]
     if streams.event_length:
-        candidates = list(zip(analysis.starts.tolist(), analysis.selection.own.tolist(), strict=True))
-    else:
         candidates = [
-            (int(pulses.onsets[row]) - analysis.onset, row) for row in np.flatnonzero(pulses.is_inside).tolist()
+            (start, analysis.selection.rows_of(event)) for event, start in enumerate(analysis.starts.tolist())
         ]
-        for first, trace in traces(pulses.removed_from(survey.version(name)), of, streams.segments):
+    else:
+        rows = np.flatnonzero(events.is_inside & events.is_pulse)
+        candidates = [(round(events.onsets[row]) - analysis.onset, np.array([row])) for row in rows.tolist()]
+        left = subtract(replace(events, holes=events.holes[:0]), analysis.channel.trace(name).channels[0])
+        for first, trace in traces(left, of, streams.segments):
             peaks = peaks_of(np.abs(trace), of, CLEAR * of.resolution)
             # A large pulse's side lobes are no pulses of their own.
             own, other = pairs_within(peaks, peaks, of.length // 2)
             peaks = np.delete(peaks, own[np.abs(trace[peaks[other]]) > np.abs(trace[peaks[own]])])
-            candidates += [(first + peak, -1) for peak in peaks.tolist()]
+            candidates += [(first + peak, rows[:0]) for peak in peaks.tolist()]
     added, kernel, raw_kernel = list[int](), of.kernel, raw.kernel
-    for start, row in candidates:
+    for start, own in candidates:
         change = np.subtract(*(cut(streams.versions[key], np.array([start]), of.length)[0] for key in (name, "raw")))
         if abs(put_in := change @ kernel) > CLEAR / 2 * of.resolution:
-            event = pulses.event(stream, start, start + of.length, analysis.selection.rows_of(row), survey.holes)
+            event = events.alone(stream, start, of.length, own)
             height, in_raw = event @ kernel, (event - change) @ raw_kernel
             is_clear = abs(height) > CLEAR * of.resolution and put_in / height > 0.5
             if is_clear and in_raw / height < 0.5 and abs(height - in_raw) > RULED_OUT * raw.resolution:

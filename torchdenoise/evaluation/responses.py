@@ -16,8 +16,8 @@ from torchdenoise.nn.cleaning import Cleaner
 from torchdenoise.nn.denoiser import Denoiser
 from torchdenoise.nn.targets import gather_targets
 from torchdenoise.pulses.analysis import Analysis
-from torchdenoise.pulses.events.streams import Streams
-from torchdenoise.pulses.model.template import continued
+from torchdenoise.pulses.streams import Streams
+from torchdenoise.pulses.template import continued
 from torchdenoise.sources import Source, SourceView, Span, split
 from torchdenoise.streaming.chunks import cleaned_chunks
 

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from numpy.typing import ArrayLike
 
+from torchdenoise.energy.calibration import Calibration
 from torchdenoise.errors import InputError
 from torchdenoise.evaluation import spooling
 from torchdenoise.evaluation.checks import allowing_for_carried_pulses, check_by_injection, check_real_pulses, doubts_of
@@ -31,8 +32,7 @@ from torchdenoise.evaluation.threshold import Thresholds
 from torchdenoise.evaluation.verdict import verdict
 from torchdenoise.evaluation.versions import with_sound_reference
 from torchdenoise.pulses.analysis import Analysis, Measurement, analyze
-from torchdenoise.pulses.energy.calibration import Calibration
-from torchdenoise.pulses.events.streams import PulseOptions, Streams
+from torchdenoise.pulses.streams import PulseOptions, Streams
 from torchdenoise.sources import Source, sample_count
 
 CALIBRATION_KEYS = ("linear", "quadratic", "curve", "amplitudes", "energies")
@@ -147,7 +147,7 @@ def add_pulse_metrics(
     notes: list[str],
 ) -> dict[str, Calibration]:
     """Enter every figure that the pulses and their noise give into ``methods``, and return the calibrations."""
-    reference = analysis.survey.streams.reference
+    reference = analysis.streams.reference
     with_ratio("resolution", scan.at_event_length, methods)
     from_noise: dict[str, Callable[[Measurement], np.ndarray]] = {
         "resolution_paper": paper_replicas,
@@ -178,7 +178,7 @@ def add_pulse_metrics(
                 measurement.average, analysis.methods[reference].filter.template, notch, analysis.fs
             )
     if analysis.noise_origin == "residuals":
-        notes.append(_residuals_note(bool(analysis.survey.streams.event_length)))
+        notes.append(_residuals_note(bool(analysis.streams.event_length)))
     notes += analysis.notes + lines.notes
     return lines.calibrations
 

@@ -23,8 +23,8 @@ from torchdenoise.nn.denoiser import Denoiser
 from torchdenoise.nn.diagnostics import residual_without
 from torchdenoise.nn.losses import signal_density
 from torchdenoise.nn.unplugged import without_sensors
-from torchdenoise.pulses.events.exact_filter import ExactFilter
-from torchdenoise.pulses.events.noise import slid
+from torchdenoise.pulses.exact_filter import ExactFilter
+from torchdenoise.pulses.noise_windows import slid
 from torchdenoise.sources import Sliceable, Source, split
 
 TOLERANCE = 0.01

@@ -11,7 +11,7 @@ from scipy.special import ndtri
 from torchdenoise.evaluation.injection import Injected
 from torchdenoise.evaluation.real_pulses import peaks_of, traces
 from torchdenoise.pulses.analysis import Analysis
-from torchdenoise.pulses.events.optimal_filter import OptimalFilter
+from torchdenoise.pulses.optimal_filter import OptimalFilter
 from torchdenoise.quality.spans import merged
 from torchdenoise.sources import Span, evenly
 
@@ -60,11 +60,10 @@ def _dead_spans(analysis: Analysis) -> np.ndarray:
 
     The shape is learned in one version. Another that is quieter in some band sees its errors there as triggers.
     """
-    if analysis.survey.noise is not None:
+    if analysis.quiet is not None:
         return np.zeros((0, 2), dtype=np.int64)
-    fitter, pulses, length = analysis.survey.learned.fitter, analysis.selection.pulses, len(analysis.selection.template)
-    starts = pulses.onsets - analysis.onset
-    width = fitter.shape.marks.rise + fitter.shape.marks.decay
+    events, length = analysis.events, len(analysis.selection.template)
+    starts, width = np.round(events.onsets[events.is_pulse]).astype(np.int64) - analysis.onset, events.model.width
     return merged(np.concatenate([analysis.spoiled - [length, 0], starts[:, None] + [-width, 2 * width]]))
 
 
@@ -92,7 +91,7 @@ def thresholds(
 ) -> Thresholds:
     """The triggers that cleaning has ``added`` are false ones too."""
     noise, filters = (
-        analysis.survey.noise or analysis.survey.streams,
+        analysis.quiet or analysis.streams,
         {n: m.filter for n, m in analysis.methods.items()},
     )
     length, dead = filters["raw"].length, _dead_spans(analysis)
@@ -110,7 +109,7 @@ def thresholds(
             return _needed(sigma * ndtri((np.arange(TRIALS) + 0.5) / TRIALS), levels[name], gains)
         trace, count = _live_trace(analysis, name, segments, dead), max(FALSE_TRIGGERS, round(rate * seconds))
         # Those of the reference were taken for pulses, and are no longer in its noise.
-        hidden = added[name] * (name == analysis.survey.streams.reference) * seconds / analysis.live_time
+        hidden = added[name] * (name == analysis.streams.reference) * seconds / analysis.live_time
         heights = np.r_[-np.sort(-trace[peaks_of(trace, of, 0)]), 0, 0]
         rank = int(np.clip(count - hidden, 1, len(heights) - 1))
         measured = heights[rank - 1 : rank + 1].mean()
@@ -119,7 +118,7 @@ def thresholds(
 
     return Thresholds(
         float(rate),
-        analysis.survey.streams.by_method(needed_in, "Thresholds"),
+        analysis.streams.by_method(needed_in, "Thresholds"),
         {name: float(level + resolutions[name] * ndtri(EFFICIENCY)) for name, level in levels.items()},
         float(FALSE_TRIGGERS / seconds) if is_measured else None,
     )

@@ -16,7 +16,7 @@ from torchdenoise.evaluation.study import FLOOR, Study
 from torchdenoise.nn.array import ArrayDenoiser
 from torchdenoise.nn.denoiser import Denoiser
 from torchdenoise.nn.targets import filter_of, sensor_key
-from torchdenoise.pulses.events.streams import Streams
+from torchdenoise.pulses.streams import Streams
 from torchdenoise.sources import Source, evenly, to_tensor
 from torchdenoise.spectral.cross_spectra import predicted_power, unpack_hermitian
 from torchdenoise.spectral.framing import MIN_WINDOW_SAMPLES, Framing

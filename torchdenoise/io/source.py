@@ -196,15 +196,24 @@ class RecordingSource:
         has_all = bool(self.event_length) and sum(map(len, stated)) == len(self.segments)
         return np.concatenate(stated) if has_all else None
 
-    def files_at(self, samples: np.ndarray) -> np.ndarray:
-        """Return the path of the file that holds each of these samples of the first target."""
+    def _pieces_at(self, samples: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the index of the first target's piece that holds each of these samples, and where that piece starts."""
         pieces = self.recording.pieces[self.target_names[0]]
         if self.event_length:
             firsts = np.cumsum([0, *(math.prod(piece.data.shape) for piece in pieces[:-1])])
         else:
             firsts = np.round([self._offset(piece) for piece in pieces])
-        index = np.searchsorted(firsts, samples, side="right") - 1
-        return np.array([piece.file for piece in pieces], dtype=str)[index.clip(0)]
+        index = (np.searchsorted(firsts, samples, side="right") - 1).clip(0)
+        return index, firsts[index]
+
+    def files_at(self, samples: np.ndarray) -> np.ndarray:
+        """Return the path of the file that holds each of these samples of the first target."""
+        files = [piece.file for piece in self.recording.pieces[self.target_names[0]]]
+        return np.array(files, dtype=str)[self._pieces_at(samples)[0]]
+
+    def records_at(self, samples: np.ndarray) -> np.ndarray:
+        """Return the index in its file of the record that holds each of these samples."""
+        return np.asarray((samples - self._pieces_at(samples)[1]) // self.event_length, dtype=np.int64)
 
     def unit(self, name: str) -> str:
         return self.recording.pieces[name][0].unit

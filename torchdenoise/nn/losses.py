@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from torchdenoise.errors import InputError, positive
-from torchdenoise.pulses.model.template import checked_template
+from torchdenoise.pulses.template import checked_template
 from torchdenoise.sources import Samples
 from torchdenoise.spectral.framing import MIN_WINDOW_SAMPLES, Framing, one_sided, power, ratio, window_spectra
 from torchdenoise.spectral.smoothing import coarsen, independent_bins

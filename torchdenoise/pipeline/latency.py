@@ -10,7 +10,7 @@ import torch
 from torchdenoise.nn.losses import residual_loss, signal_density
 from torchdenoise.pipeline.pulses import PulseFit
 from torchdenoise.pipeline.validation import Choice
-from torchdenoise.pulses.model.template import checked_template
+from torchdenoise.pulses.template import checked_template
 from torchdenoise.solvers.causal_taps import LongSpectra
 from torchdenoise.solvers.filters import Filter
 from torchdenoise.solvers.options import FitOptions

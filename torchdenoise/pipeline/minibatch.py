@@ -29,7 +29,7 @@ from torchdenoise.pipeline.scoring import RESOLUTION, Scores, score
 from torchdenoise.pipeline.tap_candidates import OFF_CENTRE
 from torchdenoise.pipeline.untrained import untrained_model
 from torchdenoise.pipeline.validation import ERRORS, TargetChoice, best_of, wins_clearly
-from torchdenoise.pulses.model.template import checked_template
+from torchdenoise.pulses.template import checked_template
 from torchdenoise.solvers.filters import Filter, describe_sensors, put_filters
 from torchdenoise.solvers.options import FitOptions
 from torchdenoise.solvers.sensor_drift import SlowData

@@ -11,7 +11,7 @@ import torch
 from torchdenoise.nn.losses import WHITENED_SHARE, log_ratios, residual_losses, signal_density
 from torchdenoise.pipeline.candidates import NOTHING, UNCUT
 from torchdenoise.pipeline.held_out import Cleaned
-from torchdenoise.pulses.model.template import checked_template
+from torchdenoise.pulses.template import checked_template
 from torchdenoise.quality.coupled_events import has_coupled
 from torchdenoise.quality.spans import overlap_counts
 from torchdenoise.solvers.options import FitOptions

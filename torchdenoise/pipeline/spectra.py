@@ -13,7 +13,7 @@ from torchdenoise.pipeline.candidates import DEFAULT, solve_candidates
 from torchdenoise.pipeline.pulses import PulseFit
 from torchdenoise.pipeline.validation import MARGIN, Shortage
 from torchdenoise.pipeline.window_choice import WindowChoice, choose_window, representative_targets, with_halves
-from torchdenoise.pulses.model.template import checked_template
+from torchdenoise.pulses.template import checked_template
 from torchdenoise.solvers.closed_form import windows_needed
 from torchdenoise.solvers.options import FitOptions
 from torchdenoise.solvers.setup import Setup, set_up

@@ -4,48 +4,37 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any, Unpack
 
 import numpy as np
 import torch
 
+from torchdenoise.energy.corrections import Amplitudes
+from torchdenoise.energy.lasting import LastingGain
+from torchdenoise.energy.stabilising import stabilised
 from torchdenoise.errors import InputError, positive, warn
-from torchdenoise.pulses.energy.drift import without_drift
-from torchdenoise.pulses.energy.lasting import LastingGain
-from torchdenoise.pulses.energy.stabilising import stabilised
-from torchdenoise.pulses.events.event_shapes import EventShapes
-from torchdenoise.pulses.events.exact_filter import ExactFilter
-from torchdenoise.pulses.events.given_times import Clock, on_clock
-from torchdenoise.pulses.events.judging import doubts_about, judge_events
-from torchdenoise.pulses.events.live_time import live_spans
-from torchdenoise.pulses.events.measurement import (
-    Average,
-    Measurement,
-    Weights,
-    average_of,
-    fit_events,
-    given_shifts,
-    measure,
-)
-from torchdenoise.pulses.events.noise_choice import NoiseChoice, choose_noise
-from torchdenoise.pulses.events.selection import (
-    FLAGS,
-    Selection,
-    select_events,
-    spoiled_spans,
-)
-from torchdenoise.pulses.events.streams import PulseKeywords, PulseOptions, Streams
-from torchdenoise.pulses.events.survey import Survey, survey
-from torchdenoise.pulses.events.templates import templates_of
-from torchdenoise.pulses.model.fitted import Pulses
+from torchdenoise.pulses.channel import Channel, event_length, hints_of
+from torchdenoise.pulses.engine.events import Events
+from torchdenoise.pulses.engine.finding import find, refit, subtract
+from torchdenoise.pulses.engine.labels import Hints
+from torchdenoise.pulses.engine.learning import learn
+from torchdenoise.pulses.engine.model import PARTICLE
+from torchdenoise.pulses.engine.noise import Noise
+from torchdenoise.pulses.exact_filter import ExactFilter
+from torchdenoise.pulses.given_times import Clock, on_clock
+from torchdenoise.pulses.judging import FLAGS, Judged, judge, learned_template, live_spans, spoiled_spans
+from torchdenoise.pulses.measurement import Fits, Measurement, conditions_of, measure
+from torchdenoise.pulses.noise_choice import NoiseChoice, choose_noise
+from torchdenoise.pulses.notes import doubts_about
+from torchdenoise.pulses.streams import PulseKeywords, PulseOptions, Streams
+from torchdenoise.pulses.versions import Averaged, changed, distorted
 from torchdenoise.quality.clipping import masked
 from torchdenoise.quality.dropouts import dropout_note, dropout_spans
 from torchdenoise.quality.spans import overlap_counts, without_spans
 from torchdenoise.sources import Samples, Sliceable, as_array, as_floats
 
-# In thresholds: smaller pulses are timed too poorly to add to the average.
-AVERAGED = 1.5
+# A given template is reported if it costs the measured pulses more than this share of their signal-to-noise ratio.
+MISMATCH = 0.03
 
 
 @dataclass(frozen=True)
@@ -53,49 +42,83 @@ class Analysis:
     """The events of one target, and each method's measurement of them.
 
     Attributes:
-        starts: The events' first samples.
-        occupied: The spans, ``[span, 2]``, that pulses take up.
         usable: The events whose amplitude can be trusted and that pass the shape cut. Among them are the ``good``
             ones, and those beside another pulse or a step that are measured as precisely.
         live_time: Seconds in which a pulse would have been found.
         cuts: How many triggers had the other polarity, and how many events have each flag.
-        noise_origin: ``"separate"``, ``"between"`` the pulses, or the pulse fit's ``"residuals"``.
-        noise: Each method's stream without its pulses. In the spans ``spoiled`` that is not noise.
+        spoiled: The spans in which ``noise`` is no noise.
         notes: What a user should know before quoting these figures.
         corrections: What ``corrected`` amplitudes are corrected for.
-        survey, selection, fitted: How the pulses were found, and each method's fit of them.
+        fitted: Each method's fit of the transients, of which the ``selection`` makes events.
+        quiet: The separate recording without pulses, if there is one.
+        has_times: Whether an external trigger gave the events' times.
         noise_choice: The windows on which the noise was measured.
         template_noise: A measured template holds the noise of one event times this. It is 0 for a given template.
-        shapes: Each event's rise time, decay time and shape score, which are also attributes of their own.
         in_spectrum: The usable events, and the pulser's whose amplitude can be trusted. Lines are made from these.
         lasting_gain: The part of the reference's corrections that will also hold in another run.
         gain_in_doubt: The spans beside a step of the gain. Only if there are any, the ``flags`` include ``gain``.
     """
 
-    fs: float
-    starts: np.ndarray
-    onset: int
     flags: dict[str, np.ndarray]
-    occupied: np.ndarray
-    noise_starts: np.ndarray
     methods: dict[str, Measurement]
     usable: np.ndarray
     live_time: float
     cuts: dict[str, int]
-    noise_origin: str
-    noise: Mapping[str, Sliceable]
     spoiled: np.ndarray
     notes: list[str]
     corrections: list[str]
-    survey: Survey
-    selection: Selection
-    fitted: Mapping[str, Pulses]
+    channel: Channel
+    quiet: Streams | None
+    has_times: bool
+    selection: Judged
+    fitted: Mapping[str, Events]
     noise_choice: NoiseChoice
     template_noise: float
-    shapes: EventShapes
     in_spectrum: np.ndarray
     lasting_gain: LastingGain
     gain_in_doubt: np.ndarray
+
+    @property
+    def streams(self) -> Streams:
+        return self.channel.streams
+
+    @property
+    def fs(self) -> float:
+        return self.streams.fs
+
+    @property
+    def events(self) -> Events:
+        """The transients as they were found, in the cleanest version."""
+        return self.fitted[self.streams.reference]
+
+    @property
+    def starts(self) -> np.ndarray:
+        """The events' first samples. Their pulses begin ``onset`` samples later."""
+        return self.selection.starts
+
+    @property
+    def onset(self) -> int:
+        return self.selection.onset
+
+    @property
+    def noise(self) -> Mapping[str, Sliceable]:
+        """Each method's stream without its pulses."""
+        return self.noise_choice.versions
+
+    @property
+    def noise_starts(self) -> np.ndarray:
+        return self.noise_choice.windows[:, 0]
+
+    @property
+    def noise_origin(self) -> str:
+        """``"separate"``, ``"between"`` the pulses, or the pulse fit's ``"residuals"``."""
+        return self.noise_choice.origin
+
+    @property
+    def max_shift(self) -> float:
+        """The seconds within which an optimal filter should look for the time of an event."""
+        length = self.streams.event_length
+        return (length / 8 if length else max(2, 1.5 * self.events.model.rise)) / self.fs
 
     @property
     def good(self) -> np.ndarray:
@@ -109,18 +132,18 @@ class Analysis:
 
     @property
     def rise_time(self) -> np.ndarray:
-        return self.shapes.rise_time
+        return self.selection.rise / self.fs
 
     @property
     def decay_time(self) -> np.ndarray:
-        return self.shapes.decay_time
+        return self.selection.decay / self.fs
 
     @property
     def shape_score(self) -> np.ndarray:
-        return self.shapes.score
+        return self.selection.shape_score
 
     def times(self, method: str) -> np.ndarray:
-        return (self.starts + self.onset) / self.fs + np.nan_to_num(self.methods[method].shift)
+        return np.asarray((self.starts + self.onset) / self.fs + self.methods[method].shift)
 
 
 def analyze_pulses(
@@ -162,76 +185,127 @@ def analyze_pulses(
 @torch.no_grad()
 def analyze(streams: Streams, options: PulseOptions, noise: Streams | None = None) -> Analysis:
     """Find the events and measure them in each version. Raises ``NoPulses`` if there is nothing to measure with."""
-    learned = survey(streams, options, noise)
-    learned = learned.with_threshold(options.threshold_for(learned.learned.fitter, streams.fs))
-    events = select_events(learned, learned.found(), options)
-    fitted = streams.by_method(partial(_fitted_in, learned, events.pulses), "Fitting each method's pulses")
-    learned = without_drift(learned, fitted, len(events.template))
-    quiet = choose_noise(learned, fitted, len(events.template), options)
-    reference = streams.reference
-    filters = streams.by_method(partial(_first_filter, streams, events.template, quiet), "Measuring the noise")
-    shifts = given_shifts(learned, events, filters[reference])
-    amplitude, shift, chi2 = fit_events(reference, learned, events, events.pulses, filters[reference], shifts)[:3]
-    verdicts = judge_events(learned, events, filters[reference], (amplitude, shift, chi2), options.shape_cut)
-    flags, usable = verdicts.flags, verdicts.usable
-    external = options.times is not None and not streams.event_length
-    smallest = 0 if external else AVERAGED * options.threshold * filters[reference].resolution
-    averaged = usable & (events.family == 0) & (np.abs(amplitude) > smallest)
-    # All methods weight by the same amplitudes, so their templates, and their resolutions, share one unit.
-    weights = Weights(np.flatnonzero(averaged), amplitude[averaged], shift[averaged] * streams.fs)
-    averages: dict[str, Average] = {}
-    if averaged.any():
-        averages = streams.by_method(lambda name: average_of(name, learned, events, fitted[name], weights), "Averages")
-    rebuild = options.template is None and learned.learned.is_smooth if options.rebuild is None else options.rebuild
-    templates = templates_of(streams, filters, averages, weights, rebuild, options.template is not None)
+    channel, hints = Channel.of(streams), hints_of(options, streams, noise)
+    learned = learn(channel.trace(), hints)
+    hints = replace(hints, length=hints.length or event_length(learned.model, noise or streams))
+    model = replace(learned.model, threshold=options.threshold_for(learned.model, streams.fs))
+    events = find(model, channel.trace(), hints, learned)
+    own_shape = learned_template(events, hints.length or 0)
+    is_given = hints.template is not None and not options.rebuild
+    judged = judge(
+        channel, events, options, hints.template[0] if hints.template is not None and is_given else own_shape
+    )
+    spoiled = spoiled_spans(channel, events)
+    averaged = Averaged.of(events, judged, options.times is not None and not streams.event_length)
+    fitted, filters, quiet = _in_each_version(channel, events, judged, averaged, hints, options, noise)
+    # Without a template, nothing says that the pulses do not begin at their given times.
+    delay = events.delay if options.template is None else 0.0
 
     def measured(name: str) -> Measurement:
-        of = filters[name].for_template(templates.shapes[name])
-        fits = fit_events(name, learned, events, fitted[name], of, shifts)
-        return measure(fits, of, averages.get(name), quiet.versions[name], quiet.windows)
+        fits, average = (
+            Fits.of(fitted[name], judged, streams.fs, delay),
+            averaged.pulse(channel, name, fitted[name], judged),
+        )
+        return measure(fits, filters[name], average, quiet.versions[name], quiet.windows)
 
     methods = streams.by_method(measured, "Optimal filters")
-    in_lines = verdicts.in_spectrum & ~flags["guarded"]
-    gain = stabilised(methods, events, in_lines, streams)
-    methods = {name: replace(own, corrected=gain.amplitudes[name]) for name, own in methods.items()}
-    is_sure = overlap_counts(gain.in_doubt, events.starts + events.onset, 1) == 0
+    gain = stabilised(
+        {name: _for_gain(own, judged, streams.fs) for name, own in methods.items()},
+        streams.reference,
+        judged.in_spectrum & ~judged.flags["guarded"],
+        judged.is_pulser,
+        streams.segments[-1][1],
+    )
+    is_sure = overlap_counts(gain.in_doubt, judged.starts + judged.onset, 1) == 0
+    notes = doubts_about(events, judged, options, streams.fs) + gain.notes
+    if is_given:
+        notes += _about_template(own_shape, filters[streams.reference], events)
     return Analysis(
-        streams.fs,
-        events.starts,
-        events.onset,
-        flags if is_sure.all() else flags | {"gain": ~is_sure},
-        events.pulses.occupied(),
-        quiet.windows[:, 0],
-        methods,
-        usable & is_sure,
-        float(np.diff(without_spans(live_spans(learned, events.pulses), gain.in_doubt)).sum()) / streams.fs,
-        {"polarity": events.wrong_sign} | {flag: int(flags[flag].sum()) for flag in FLAGS},
-        quiet.origin,
-        quiet.versions,
-        spoiled_spans(learned, events.pulses),
-        doubts_about(learned, events, verdicts, options) + templates.notes + gain.notes,
-        gain.causes,
-        learned,
-        events,
-        fitted,
-        quiet,
-        templates.noise_factor if rebuild or options.template is None else 0.0,
-        verdicts.shapes,
-        verdicts.in_spectrum & is_sure,
-        gain.lasting,
-        gain.in_doubt,
+        flags=judged.flags if is_sure.all() else judged.flags | {"gain": ~is_sure},
+        methods={name: replace(own, corrected=gain.amplitudes[name]) for name, own in methods.items()},
+        usable=judged.usable & is_sure,
+        live_time=float(np.diff(without_spans(live_spans(channel, events), gain.in_doubt)).sum()) / streams.fs,
+        cuts={"polarity": judged.wrong_sign} | {flag: int(judged.flags[flag].sum()) for flag in FLAGS},
+        spoiled=spoiled,
+        notes=notes,
+        corrections=gain.causes,
+        channel=channel,
+        quiet=noise,
+        has_times=options.times is not None,
+        selection=judged,
+        fitted=fitted,
+        noise_choice=quiet,
+        template_noise=0.0 if is_given or not len(averaged.chosen) else averaged.weight**-0.5,
+        in_spectrum=judged.in_spectrum & is_sure,
+        lasting_gain=gain.lasting,
+        gain_in_doubt=gain.in_doubt,
     )
 
 
-def _first_filter(streams: Streams, template: np.ndarray, quiet: NoiseChoice, name: str) -> ExactFilter:
-    distortion = streams.distortions.get(name, np.asarray)
-    return ExactFilter.of(distortion(template), quiet.pieces(name), streams.fs)
+def _for_gain(own: Measurement, judged: Judged, fs: float) -> Amplitudes:
+    return Amplitudes(own.amplitude, own.filter.resolution, conditions_of(own, judged, fs))
 
 
-def _fitted_in(learned: Survey, pulses: Pulses, name: str) -> Pulses:
-    streams = learned.streams
-    return (
-        pulses
-        if name == streams.reference
-        else learned.fitted_in(name, learned.version(name), streams.segments, pulses)
-    )
+def _in_each_version(
+    channel: Channel,
+    events: Events,
+    judged: Judged,
+    averaged: Averaged,
+    hints: Hints,
+    options: PulseOptions,
+    noise: Streams | None,
+) -> tuple[dict[str, Events], dict[str, ExactFilter], NoiseChoice]:
+    """Return each method's fit of the same transients and its optimal filter, and where the noise was measured."""
+    streams, reference = channel.streams, channel.streams.reference
+
+    def filters_for(fitted: dict[str, Events]) -> tuple[dict[str, ExactFilter], NoiseChoice]:
+        versions = {name: subtract(own, channel.trace(name).channels[0]) for name, own in fitted.items()}
+        quiet = choose_noise(channel, events, noise or versions, len(judged.template), options)
+
+        def filter_of(name: str) -> ExactFilter:
+            return ExactFilter.of(
+                streams.distortions.get(name, np.asarray)(judged.template), quiet.pieces(name), streams.fs
+            )
+
+        return streams.by_method(filter_of, "Measuring the noise"), quiet
+
+    def with_shapes(name: str, change: np.ndarray | None) -> Events:
+        if name in streams.distortions:
+            return replace(events, model=distorted(with_shapes("raw", changes["raw"]).model, streams.distortions[name]))
+        sign = judged.signs[judged.is_particle][:1]
+        return events if change is None else replace(events, model=changed(events.model, sign * change, judged.onset))
+
+    changes: dict[str, np.ndarray | None] = dict.fromkeys(streams.versions)
+    filters, quiet = filters_for(streams.by_method(lambda name: with_shapes(name, None), "Pulse shapes"))
+    changes = streams.by_method(lambda name: averaged.change(channel, name, judged, filters[name]), "Comparing pulses")
+    fitted = streams.by_method(lambda name: with_shapes(name, changes[name]), "Pulse shapes")
+    if any(change is not None for change in changes.values()):
+        filters, quiet = filters_for(fitted)
+        own = {name: judged.template + (0 if change is None else change) for name, change in changes.items()}
+        # Amplitudes are those of the raw pulses.
+        unit = float(filters["raw"].amplitude(own["raw"]))
+        own |= {name: distortion(own["raw"]) for name, distortion in streams.distortions.items()}
+        filters = {name: of.for_template(own[name] / unit) for name, of in filters.items()}
+        fitted = {name: fit.in_unit(unit) for name, fit in fitted.items()}
+
+    def refitted(name: str) -> Events:
+        if streams.twins.get(reference, reference) == name:
+            return fitted[name]
+        of = filters[name]
+        model = replace(fitted[name].model, noise=Noise.of_model(of.model, of.order, quiet.floor))
+        return refit(model, channel.trace(name), fitted[name], hints)
+
+    return streams.by_method(refitted, "Fitting each method's pulses"), filters, quiet
+
+
+def _about_template(learned: np.ndarray, of: ExactFilter, events: Events) -> list[str]:
+    fit = of.fit(learned)
+    found = fit.amplitude**2 * of.information
+    loss = 1 - np.sqrt(found / (found + fit.chi2))
+    if loss < max(MISMATCH, (5 * events.model.shapes[PARTICLE].error) ** 2):
+        return []
+    return [
+        f"The given template is not the shape of the measured pulses, and its optimal filter loses {loss:.0%} of their "
+        "signal-to-noise ratio. The quoted resolution holds for pulses of the template's shape. To quote it for the "
+        "pulses' own shape, set template.rebuild=true."
+    ]

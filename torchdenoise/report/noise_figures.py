@@ -12,7 +12,7 @@ from torchdenoise.evaluation.metrics import Metrics, NoiseSpectra, window_psds
 from torchdenoise.evaluation.scoring import Result
 from torchdenoise.nn.denoiser import Denoiser
 from torchdenoise.pulses.analysis import Analysis
-from torchdenoise.pulses.model.cutting import cut
+from torchdenoise.pulses.cutting import cut
 from torchdenoise.report.chart import FREQUENCY, Axis, Chart, Curve, Look, Panel, histogram, log_axis, positive_or_nan
 from torchdenoise.report.style import GUIDE, Looks, density_label, method_look, series_look
 from torchdenoise.sources import Source, evenly

@@ -14,7 +14,7 @@ from torchdenoise.evaluation.scoring import Result
 from torchdenoise.evaluation.solvers import closed_form_of
 from torchdenoise.nn.targets import gather_targets
 from torchdenoise.progress import announce
-from torchdenoise.pulses.events.noise import joined
+from torchdenoise.pulses.noise_windows import joined
 from torchdenoise.report import filter_figures, markup, noise_figures, pulse_figures, tables
 from torchdenoise.report.chart import Chart, Look
 from torchdenoise.report.gains import gain_tables

@@ -6,11 +6,11 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from torchdenoise.energy.calibration import Calibration
 from torchdenoise.evaluation.length_scan import LengthScan
 from torchdenoise.evaluation.metrics import Metrics, jackknife_error
 from torchdenoise.evaluation.threshold import EFFICIENCY, Thresholds
 from torchdenoise.pulses.analysis import Analysis
-from torchdenoise.pulses.energy.calibration import Calibration
 from torchdenoise.report.chart import Axis, Chart, Curve, Look, Panel, histogram
 from torchdenoise.report.style import GUIDE, Looks, series_look
 

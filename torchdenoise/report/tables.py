@@ -9,7 +9,7 @@ import numpy as np
 
 from torchdenoise.evaluation.metrics import Metrics
 from torchdenoise.nn.diagnostics import CrosstalkMatrix
-from torchdenoise.pulses.events.noise_choice import ORIGINS
+from torchdenoise.pulses.noise_choice import ORIGINS
 from torchdenoise.report.numbers import Scale, quantity, with_error
 
 

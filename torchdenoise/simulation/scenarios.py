@@ -13,8 +13,8 @@ import numpy as np
 
 from torchdenoise.errors import one_of, positive, whole_number
 from torchdenoise.limits import check_loaded_size
-from torchdenoise.pulses.events.optimal_filter import OptimalFilter
-from torchdenoise.pulses.model.template import pulse_shape
+from torchdenoise.pulses.optimal_filter import OptimalFilter
+from torchdenoise.pulses.template import pulse_shape
 from torchdenoise.simulation.sources import Laboratory, unit
 
 

@@ -9,7 +9,7 @@ from torchdenoise.pulses.crosstalk.unmixing import PulsingSensor, Unmixing
 from torchdenoise.pulses.model.fit_quality import Tolerance
 from torchdenoise.pulses.model.fitter import PulseFitter
 from torchdenoise.pulses.model.shape import PulseShape
-from torchdenoise.pulses.model.template import Landmarks
+from torchdenoise.pulses.template import Landmarks
 from torchdenoise.spectral.whitening import Whitener
 from torchdenoise.storage.archive import Arrays, as_json, inside, nested
 

@@ -12,7 +12,7 @@ from torchdenoise.io.output import check_output
 from torchdenoise.io.problems import PathLike, reading
 from torchdenoise.nn.denoiser import Denoiser
 from torchdenoise.nn.targets import gather_targets
-from torchdenoise.pulses.events.optimal_filter import OptimalFilter
+from torchdenoise.pulses.optimal_filter import OptimalFilter
 from torchdenoise.sources import Samples, Sensors
 from torchdenoise.spectral.convolution import convolve
 from torchdenoise.storage.archive import write_arrays

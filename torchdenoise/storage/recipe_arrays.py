@@ -1,102 +1,87 @@
 """One channel's pulse recipe as plain arrays, inside a recipe file. ``docs/outputs.md`` lists them."""
 
 import json
-from dataclasses import astuple, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from torchdenoise.pulses.energy.aliasing import Aliasing
-from torchdenoise.pulses.energy.calibration import Calibration
-from torchdenoise.pulses.energy.gain_terms import SizeTrend
-from torchdenoise.pulses.energy.lasting import LastingGain
-from torchdenoise.pulses.events.exact_filter import ExactFilter
-from torchdenoise.pulses.events.judging import Standards
+from torchdenoise.energy.calibration import Calibration
+from torchdenoise.energy.lasting import LastingGain
+from torchdenoise.energy.pulser import Pulser
+from torchdenoise.pulses.engine.model import Model
+from torchdenoise.pulses.engine.noise import Noise
 from torchdenoise.pulses.engine.noise_model import NoiseModel
-from torchdenoise.pulses.events.shape_score import ShapeSample
-from torchdenoise.pulses.model.fitter import Family, PulseFitter
+from torchdenoise.pulses.exact_filter import ExactFilter
 from torchdenoise.pulses.recipes.pulse_recipe import EnergyRecipe, PulseRecipe
-from torchdenoise.pulses.recipes.pulser import Pulser
+from torchdenoise.pulses.template import Landmarks
 from torchdenoise.storage.archive import Arrays, as_json, inside, nested
-from torchdenoise.storage.fitter_arrays import fitter_arrays, fitter_from_arrays
+from torchdenoise.storage.pulse_model import model_arrays, model_from_arrays
+from torchdenoise.storage.sampled_shapes import Measure, migrated
 
-SETTINGS = ("polarity", "shape_cut", "rms_cut", "joins_pairs", "floor", "scale", "resolution", "largest", "notes")
+SETTINGS = ("polarity", "shape_cut", "rms_cut", "scale", "resolution", "largest", "notes")
 
 
 def pulse_recipe_arrays(recipe: PulseRecipe) -> Arrays:
-    of, fitter = recipe.filter, recipe.fitter
-    arrays = {
+    of = recipe.filter
+    return {
         "settings": as_json({name: getattr(recipe, name) for name in SETTINGS}),
         "baselines": np.array(recipe.baselines),
         "template": of.template,
-        "other_templates": recipe.other_templates,
         "kernel": of.kernel,
         "noise/psd": of.psd,
         "noise/reflection": of.model.reflection,
         "noise/powers": of.model.powers,
         "noise/pairs": of.model.pairs,
-        "misfit": np.array(recipe.standards.misfit),
-        **_fields(recipe.standards.particles, "particles"),
+        **nested(model_arrays(recipe.model), "model"),
         **_fields(recipe.pulser, "pulser"),
-        **nested(_gain_arrays(recipe.lasting), "gain"),
+        **nested(recipe.lasting.curves, "gain/curve"),
         **nested(_calibration_arrays(recipe.energies), "calibration"),
     }
-    for index, family in enumerate(fitter.families):
-        arrays |= fitter_arrays(fitter.with_families([family]), f"family/{index}")
-    return arrays
 
 
 def pulse_recipe_from_arrays(arrays: Arrays, fs: float) -> PulseRecipe:
-    template, noise = arrays["template"], inside(arrays, "noise")
+    template, noise, settings = arrays["template"], inside(arrays, "noise"), json.loads(str(arrays["settings"]))
     if not all(np.isfinite(array).all() for array in (template, *noise.values())):
         raise ValueError("an optimal filter in it is not finite")
-    model = NoiseModel(noise["reflection"], noise["powers"], noise["pairs"], np.zeros((0, len(template))))
+    noise_model = NoiseModel(noise["reflection"], noise["powers"], noise["pairs"], np.zeros((0, len(template))))
+    of = ExactFilter(template, noise_model, noise["psd"], fs)
+    model, pulser = inside(arrays, "model"), inside(arrays, "pulser")
+    family = int(pulser.pop("family", 0))
     low, high = arrays["baselines"].tolist()
     return PulseRecipe(
-        fitter=_fitter(arrays),
-        filter=ExactFilter(template, model, noise["psd"], fs),
-        other_templates=arrays["other_templates"],
-        standards=Standards(_made(ShapeSample, arrays, "particles"), float(arrays["misfit"])),
-        lasting=_gain(inside(arrays, "gain")),
-        pulser=_made(Pulser, arrays, "pulser"),
+        model=model_from_arrays(model) if model else _of_version_1(arrays, of, settings["floor"], family),
+        filter=of,
+        lasting=LastingGain(inside(arrays, "gain/curve")),
+        pulser=Pulser(**{name: own if own.ndim else own.item() for name, own in pulser.items()}) if pulser else None,
         energies=_energies(inside(arrays, "calibration")),
         baselines=(low, high),
-        **json.loads(str(arrays["settings"])),
+        **{name: settings[name] for name in SETTINGS},
     )
+
+
+def _of_version_1(arrays: Arrays, of: ExactFilter, floor: float, pulser: int) -> Model:
+    """There, each family had an optimal filter of its own. Their amplitudes are kept."""
+    templates = [of.template, *arrays["other_templates"]]
+
+    def measure_with(template: np.ndarray) -> Measure:
+        own, onset = of.for_template(template), Landmarks.of(template).onset
+
+        def measure(pulse: np.ndarray, begins: int) -> float:
+            event = np.pad(pulse, of.length)[of.length + begins - onset :][: of.length]
+            return abs(float(own.fit(event, of.length / 8 / of.fs).amplitude))
+
+        return measure
+
+    families = [inside(arrays, f"family/{index}") for index in range(len(templates))]
+    model = migrated(families, Noise.of_model(of.model, of.order, floor), list(map(measure_with, templates)))
+    # The step's shape now comes second.
+    return replace(model, pulser=pulser + (pulser > 0))
 
 
 def _fields(record: Any, folder: str) -> Arrays:
     """Return the numbers and arrays of a dataclass under their own names, and nothing for None."""
     return {} if record is None else nested({name: np.asarray(own) for name, own in vars(record).items()}, folder)
-
-
-def _made(kind: type, arrays: Arrays, folder: str) -> Any:
-    own = {name: array if array.ndim else array.item() for name, array in inside(arrays, folder).items()}
-    return kind(**own) if own else None
-
-
-def _fitter(arrays: Arrays) -> PulseFitter:
-    fitters: list[PulseFitter] = []
-    while fitter := fitter_from_arrays(arrays, f"family/{len(fitters)}"):
-        fitters.append(fitter)
-    return fitters[0].with_families([Family(own.shape, own.tolerance) for own in fitters])
-
-
-def _gain_arrays(lasting: LastingGain) -> Arrays:
-    arrays = nested(lasting.curves, "curve") | _fields(lasting.sharpness_trend, "sharpness_trend")
-    if lasting.aliasing is None:
-        return arrays
-    return (
-        arrays
-        | _fields(lasting.aliasing.trend, "aliasing_trend")
-        | {"aliasing": np.array(astuple(lasting.aliasing)[1:])}
-    )
-
-
-def _gain(arrays: Arrays) -> LastingGain:
-    trend = _made(SizeTrend, arrays, "aliasing_trend")
-    aliasing = None if trend is None else Aliasing(trend, *arrays["aliasing"].tolist())
-    return LastingGain(inside(arrays, "curve"), _made(SizeTrend, arrays, "sharpness_trend"), aliasing)
 
 
 def _calibration_arrays(energies: EnergyRecipe | None) -> Arrays:

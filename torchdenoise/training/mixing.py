@@ -21,7 +21,7 @@ from torchdenoise.errors import InputError
 from torchdenoise.nn.denoiser import Denoiser
 from torchdenoise.nn.features import BRANCH_TAPS
 from torchdenoise.nn.losses import figures_of_merit, residual_loss, signal_density
-from torchdenoise.pulses.model.template import checked_template
+from torchdenoise.pulses.template import checked_template
 from torchdenoise.solvers.branch_starts import Motion, branch_starts, spatial_whitening
 from torchdenoise.solvers.options import FitOptions
 from torchdenoise.solvers.spectra import Spectra

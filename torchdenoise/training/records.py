@@ -18,7 +18,7 @@ from torchdenoise.io.output import written_aside
 from torchdenoise.io.problems import reading
 from torchdenoise.nn.denoiser import Denoiser
 from torchdenoise.nn.losses import figures_of_merit, signal_density
-from torchdenoise.pulses.model.template import checked_template
+from torchdenoise.pulses.template import checked_template
 from torchdenoise.solvers.options import CHECKPOINT_NAME, LOG_DIR, FitOptions, TrainerOptions
 from torchdenoise.storage.archive import FORMAT_VERSIONS, check_version, to_bytes
 from torchdenoise.storage.filter_file import filter_arrays

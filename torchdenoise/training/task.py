@@ -16,7 +16,7 @@ from torchdenoise.nn.array import ArrayDenoiser
 from torchdenoise.nn.denoiser import Denoiser
 from torchdenoise.nn.losses import OptimalFilterLoss, WhitenedLoss, figures_of_merit, signal_density
 from torchdenoise.nn.network import RectifierNetwork
-from torchdenoise.pulses.model.template import checked_template
+from torchdenoise.pulses.template import checked_template
 from torchdenoise.solvers.options import TrainerOptions, trainer_options
 from torchdenoise.sources import Samples
 from torchdenoise.spectral.framing import Framing

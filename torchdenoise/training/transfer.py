@@ -18,7 +18,7 @@ from torch import Tensor, nn
 
 from torchdenoise.nn.denoiser import Denoiser
 from torchdenoise.nn.losses import figures_of_merit, residual_loss, signal_density
-from torchdenoise.pulses.model.template import checked_template
+from torchdenoise.pulses.template import checked_template
 from torchdenoise.solvers.closed_form import Problem, response_of, solve
 from torchdenoise.solvers.filters import Filter
 from torchdenoise.solvers.options import FitOptions

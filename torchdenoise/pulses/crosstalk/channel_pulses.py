@@ -13,13 +13,12 @@ import numpy as np
 from torchdenoise.io.lazy import by_rows
 from torchdenoise.pulses.crosstalk.noise_prediction import prediction_length, prediction_taps, sums_among, through
 from torchdenoise.pulses.crosstalk.paths import Crosstalk, measure_crosstalk
-from torchdenoise.pulses.events.survey import usual_onset
+from torchdenoise.pulses.engine.trace import pairs_within
 from torchdenoise.pulses.model.discovery import discover, sample_with_pulses
 from torchdenoise.pulses.model.fitted import Pulses
 from torchdenoise.pulses.model.fitter import PulseFitter
 from torchdenoise.pulses.model.learning import QUICK, Learned, learn, noise_metric, whitening_order
 from torchdenoise.pulses.model.sample import Sample
-from torchdenoise.pulses.model.search import pairs_within
 from torchdenoise.quality.clipping import masked
 from torchdenoise.quality.glitches import unusable_spans
 from torchdenoise.sources import Sliceable, Source, Span, pieces_of, sampled_spans
@@ -94,6 +93,18 @@ def sampled_noise(
     return np.hstack([read_noise(source, channels, known, *span) for span in joined]), list(
         zip(edges, edges[1:], strict=False)
     )
+
+
+def usual_onset(pulses: Pulses) -> int | None:
+    """In records: the sample at which their pulses begin, if most of the records that have one agree on it."""
+    inside = pulses[pulses.is_inside]
+    order = np.argsort(-np.abs(inside.size))
+    largest = order[np.unique(inside.segments[order, 0], return_index=True)[1]]
+    onsets = (inside.onsets - inside.segments[:, 0])[largest]
+    if not len(onsets):
+        return None
+    middle, length = int(np.median(onsets)), int(inside.segments[0, 1] - inside.segments[0, 0])
+    return middle if (np.abs(onsets - middle) <= length // 16).mean() > 0.5 else None
 
 
 def _is_locked(pulses: Pulses, source: Source, records: int) -> bool:

@@ -20,7 +20,7 @@ from torchdenoise.pulses.crosstalk.channel_pulses import (
 )
 from torchdenoise.pulses.crosstalk.paths import Crosstalk
 from torchdenoise.pulses.crosstalk.pooling import pooled
-from torchdenoise.pulses.model.search import pairs_within
+from torchdenoise.pulses.engine.trace import pairs_within
 from torchdenoise.sources import Source
 from torchdenoise.threads import Mapper
 

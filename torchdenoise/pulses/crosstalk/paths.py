@@ -10,8 +10,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from torchdenoise.pulses.engine.trace import pairs_within
 from torchdenoise.pulses.model.joint_fit import projections
-from torchdenoise.pulses.model.search import pairs_within
 from torchdenoise.pulses.model.shape import PulseShape
 from torchdenoise.sources import Span, evenly
 from torchdenoise.spectral.robust import robust_spread

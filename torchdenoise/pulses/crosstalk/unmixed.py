@@ -15,10 +15,10 @@ from torchdenoise.pulses.crosstalk.channel_study import ChannelStudy
 from torchdenoise.pulses.crosstalk.noise_prediction import prediction_length, prediction_taps, sums_among, through
 from torchdenoise.pulses.crosstalk.paths import FUTURE
 from torchdenoise.pulses.crosstalk.unmixing import PulsingSensor, Unmixing
+from torchdenoise.pulses.engine.trace import pairs_within
 from torchdenoise.pulses.model.fitted import Pulses
 from torchdenoise.pulses.model.sample import Sample
-from torchdenoise.pulses.model.search import pairs_within
-from torchdenoise.pulses.model.template import baseline
+from torchdenoise.pulses.template import baseline
 from torchdenoise.sources import Source, SourceView, pieces_of, sampled_spans
 
 NOISE_SAMPLES = 2**17

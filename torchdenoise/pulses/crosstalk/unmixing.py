@@ -16,9 +16,9 @@ from torch import Tensor
 
 from torchdenoise.pulses.crosstalk.noise_prediction import through
 from torchdenoise.pulses.crosstalk.paths import FUTURE
+from torchdenoise.pulses.engine.trace import pairs_within
 from torchdenoise.pulses.model.fitted import Pulses
 from torchdenoise.pulses.model.fitter import PulseFitter
-from torchdenoise.pulses.model.search import pairs_within
 from torchdenoise.quality.clipping import clipped_samples
 from torchdenoise.sources import Span
 

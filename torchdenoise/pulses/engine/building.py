@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from torchdenoise.pulses.engine.model import PARTICLE, STEP, Model
-from torchdenoise.pulses.engine.shape import SIZED, TYPICAL, VARIATIONS, Grid, Marks, Shape
+from torchdenoise.pulses.engine.shape import SIZED, TYPICAL, VARIATIONS, Grid, Marks
 
 # A rise spans at least this many points of the grid, and a sample at most so many.
 RISE_POINTS, MOST_PHASES = 24, 16
@@ -50,31 +49,42 @@ def edge(grid: Grid, rise: float, channels: int) -> np.ndarray:
     return np.repeat(-np.expm1(-((grid.times[None].clip(0) / max(1, rise / 4)) ** 2)), channels, 0)
 
 
-def completed(model: Model, shapes: Sequence[Shape]) -> Model:
-    """Return the model with these shapes, of which only the mean and the trends are read.
+def completed(model: Model) -> Model:
+    """Give each shape a height of 1, trends that leave its amplitude and its time alone, and its variations."""
+    shapes = []
+    for index, shape in enumerate(model.shapes):
+        typical, trends = shape.typical, shape.curves[1:SIZED]
+        if trends.any():
+            known = np.stack([typical, np.gradient(typical, axis=-1)])
+            white = _whitened(model, np.concatenate([known, trends]))
+            trends = trends - np.tensordot(np.linalg.lstsq(white[:2].T, white[2:].T, rcond=None)[0].T, known, 1)
+        height = 1.0 if index == STEP else np.abs(typical[0]).max()
+        curves = np.concatenate([[typical - np.tensordot(TYPICAL[1:], trends, 1)], trends]) / height
+        shapes.append(replace(shape, curves=curves, top=shape.top * height))
+    return with_variations(replace(model, shapes=tuple(shapes)))
 
-    Each gets a height of 1, trends that leave its amplitude and its time alone, and its variations.
-    """
-    model = replace(model, shapes=tuple(shapes))
-    return replace(model, shapes=tuple(_completed(model, index) for index in range(len(shapes))))
+
+def with_variations(model: Model) -> Model:
+    """Return the model with variations that are orthogonal to each other, to their shape and to its slope."""
+    shapes = []
+    for index, shape in enumerate(model.shapes):
+        typical = shape.typical
+        curves = np.concatenate([[typical, np.gradient(typical, axis=-1)], _variations(model, typical, index == STEP)])
+        white = _whitened(model, curves)
+        # This is Gram and Schmidt's method. It needs something in place of the variations that a step lacks.
+        white[2:, :VARIATIONS] += 1e-9 * np.abs(white[0]).max() * np.eye(VARIATIONS)
+        triangle = np.linalg.qr(white.T, "r")
+        mixing = np.linalg.inv(triangle).T * np.sign(np.diag(triangle))[:, None] * abs(triangle[0, 0])
+        shapes.append(
+            replace(shape, curves=np.concatenate([shape.curves[:SIZED], np.tensordot(mixing[2:], curves, 1)]))
+        )
+    return replace(model, shapes=tuple(shapes))
 
 
-def _completed(model: Model, index: int) -> Shape:
-    shape, grid = model.shapes[index], model.grid
-    typical, trends = shape.typical, shape.curves[1:SIZED]
-    height = 1.0 if index == STEP else np.abs(typical[0]).max()
-    slope = np.gradient(typical, axis=-1)
-    curves = np.concatenate([[typical, slope], _variations(model, typical, index == STEP), trends]) / height
-    white = model.whitened(grid.differences(curves)[:, 1 : -2 : max(1, grid.phases // 4)]).reshape(len(curves), -1)
-    # Gram and Schmidt's method, through a QR decomposition. A step's variations are not all there.
-    white[2 : 2 + VARIATIONS, :VARIATIONS] += 1e-9 * np.abs(white[0]).max() * np.eye(VARIATIONS)
-    triangle = np.linalg.qr(white.T, "r")
-    leading = 2 + VARIATIONS
-    mixing = np.linalg.inv(triangle[:leading, :leading]).T * np.sign(np.diag(triangle))[:leading, None]
-    variations = np.tensordot(mixing[2:] * abs(triangle[0, 0]), curves[:leading], 1)
-    trends = curves[leading:] - np.tensordot(np.linalg.solve(triangle[:2, :2], triangle[:2, leading:]).T, curves[:2], 1)
-    mean = curves[0] - np.tensordot(TYPICAL[1:], trends, 1)
-    return replace(shape, curves=np.concatenate([mean[None], trends, variations]), top=shape.top * height)
+def _whitened(model: Model, curves: np.ndarray) -> np.ndarray:
+    """Return each curve whitened at up to four phases, laid end to end."""
+    differences = model.grid.differences(curves)[:, 1 : -2 : max(1, model.grid.phases // 4)]
+    return model.whitened(differences).reshape(len(curves), -1)
 
 
 def _variations(model: Model, curve: np.ndarray, is_step: bool) -> np.ndarray:

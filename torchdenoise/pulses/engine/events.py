@@ -8,12 +8,17 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
+from torchdenoise.pulses.cutting import cut
 from torchdenoise.pulses.engine.model import PARTICLE, STEP, Model
 from torchdenoise.pulses.engine.search import MARGIN, misfits
-from torchdenoise.pulses.engine.transients import amplitudes, onsets, signals, sizes
+from torchdenoise.pulses.engine.shape import FURTHEST, SIZED, UNLEARNED, Marks
+from torchdenoise.pulses.engine.transients import amplitudes, by_shape, onsets, signals, sizes
+from torchdenoise.sources import Sliceable
 
 # In σ of the χ² of noise: a fit that leaves more is poor.
 POOR = 6.0
+# The effect of a deviation on the rise and the decay is measured over this share.
+DEVIATION_STEP = 0.03
 
 
 @dataclass(frozen=True)
@@ -24,12 +29,14 @@ class Events:
         rows: As ``transients.ROW``, on the trace's samples.
         holes: ``[span, 2]``: transients that no shape fits, and that were left out.
         delay: By how much the pulses follow the times that were given for them.
+        level: The σ of the trace's usual noise, over the model's.
     """
 
     model: Model
     rows: np.ndarray
     holes: np.ndarray = field(default_factory=lambda: np.zeros((0, 2), dtype=np.int64))
     delay: float = 0.0
+    level: float = 1.0
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -97,6 +104,31 @@ class Events:
         # Large pulses may scatter in fewer directions than noise does.
         chance = special.chdtrc(rows["unlike_terms"].clip(1), chi2)
         return np.where(chance > np.finfo(float).tiny, -special.ndtri(chance / 2), np.sqrt(chi2))
+
+    def rise_and_decay(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return each pulse's own ``Marks.rise`` and ``Marks.decay``, from its shape's deviations."""
+        logs, times = np.zeros((len(self), 2)), self.model.grid.times
+
+        def logs_of(curve: np.ndarray) -> np.ndarray:
+            marks = Marks.of(curve[0], times)
+            return np.log(np.maximum([marks.rise, marks.decay], times[1] - times[0]))
+
+        # A faint pulse shows little of its own shape.
+        deviations = self.rows["deviation"] / (1 + self.rows["deviation_noise"] / UNLEARNED**2)
+        for index, own in by_shape(self.rows):
+            shape, size = self.model.shapes[index], np.abs(self.amplitude[own])
+            anchors = np.linspace(0, min(size.max(), FURTHEST * shape.top), 9)
+            usual = np.array([logs_of(shape.curve(anchor)) for anchor in anchors])
+            changes = DEVIATION_STEP * shape.curves[SIZED:]
+            slopes = [logs_of(shape.typical + own) - logs_of(shape.typical - own) for own in changes]
+            logs[own] = np.transpose([np.interp(size, anchors, column) for column in usual.T])
+            logs[own] += deviations[own].clip(-1, 1) @ slopes / (2 * DEVIATION_STEP)
+        return np.exp(logs[:, 0]), np.exp(logs[:, 1])
+
+    def alone(self, stream: Sliceable, start: int, length: int, own: np.ndarray) -> np.ndarray:
+        """Return a window of the first channel without the transients but those in the rows ``own``."""
+        others = self.signal(start, start + length)[0] - self[own].signal(start, start + length)[0]
+        return np.asarray(cut(stream, np.array([start]), length)[0] - others)
 
     def occupied(self) -> np.ndarray:
         """Return ``[transient, 2]``: from before each one's rise until it has sunk into the noise."""

@@ -12,14 +12,14 @@ from torchdenoise.pulses.engine.fit import Fit
 from torchdenoise.pulses.engine.model import PARTICLE, STEP, Model
 from torchdenoise.pulses.engine.noise import Noise
 from torchdenoise.pulses.engine.reshaping import SEVERAL, Evidence, Reshaped
-from torchdenoise.pulses.engine.scatter import measured
+from torchdenoise.pulses.engine.scatter import UNTESTED, measured
 from torchdenoise.pulses.engine.shape import UNLEARNED, Shape
 from torchdenoise.pulses.engine.transients import amplitudes, restarted, sizes
 
-# Pulses are another family if their shape differs by this share. Only a pulser is told apart by less.
-DISTINCT, MOST_SHAPES = 0.1, 6
+# Pulses are another family if their shape differs by this share. A pulser is told apart by less.
+DISTINCT, DISTINCT_PULSER, MOST_SHAPES = 0.1, 0.003, 6
 # A shape has settled once a round changes its largest pulse by less than this many σ, or than its errors explain.
-SETTLED = 6.0
+SETTLED, SETTLED_ERRORS = 6.0, 10.0
 # No trend that the data could have missed adds more than this share for each multiple of the largest amplitude.
 UNSEEN_TREND = 0.02
 # Events whose neighbours raise their variance by more than this factor say little of a shape.
@@ -85,7 +85,10 @@ class Families:
         is_particle = is_telling & (rows["shape"] == PARTICLE) & ~is_pulser
         sign = main_sign(events.size[is_particle if is_particle.sum() >= SEVERAL else is_telling & events.is_pulse])
         is_particle &= sign * events.amplitude > 0
-        if self.pulser == PARTICLE and is_pulser.sum() >= SEVERAL and (is_particle.sum() >= SEVERAL or self.base.any()):
+        is_apart = is_particle.sum() >= SEVERAL
+        if self.base.any() and is_pulser.any():
+            is_apart |= np.linalg.norm(np.median(rows["deviation"][is_pulser], axis=0)) > UNTESTED
+        if self.pulser == PARTICLE and is_pulser.sum() >= SEVERAL and is_apart:
             self.pulser = len(self.shapes)
             self.shapes.append(self.shapes[PARTICLE])
         self.rows["shape"][rows["is_pulser"]] = self.pulser
@@ -103,7 +106,7 @@ class Families:
 
     def _improved(self, old: Shape, made: Reshaped, rows: np.ndarray) -> Shape:
         """Return the shape that was ``made``. It is trusted only as far as it has stopped changing."""
-        new, grid = Shape(made.curves, made.top), self.model.grid
+        new, grid = Shape(made.curves, made.top, made.bottom), self.model.grid
         curves = np.stack([new.curve(made.top), old.curve(made.top), made.curves[1]])
         phase = 1 + round(float(np.median(np.ceil(rows["time"]) - rows["time"])) * grid.phases)
         white = self.model.whitened(grid.differences(curves)[:, phase - 1 : phase + 2]).reshape(3, 3, -1)
@@ -111,11 +114,12 @@ class Families:
         others = white[1:, 1]
         change, trend = np.linalg.norm(others - others @ free @ free.T, axis=1) / np.linalg.norm(white[0, 1])
         usual = measured(old, rows, about_their_mean=True)
-        self.is_settled &= change < max(10 * made.error, SETTLED / sizes(rows).max())
+        self.is_settled &= change < max(SETTLED_ERRORS * made.error, SETTLED / sizes(rows).max())
         return replace(
             usual,
             curves=made.curves,
             top=made.top,
+            bottom=made.bottom,
             error=min(UNLEARNED, max(made.error, change / 6)),
             growth=trend / 3 + min(2 * made.trend_error, UNSEEN_TREND),
             misfit=min(usual.misfit, made.misfit + change / 20),
@@ -135,11 +139,13 @@ class Families:
         largest = np.abs(amplitudes(rows)[rows["shape"] != STEP]).max(initial=0)
         model, delays = regridded(model, min(needed_length(model, largest), 2 * longest))
         self.base = tapered(old.grid.at(self.base, model.grid.times + delays[PARTICLE]))
-        model = completed(model, model.shapes)
+        model = completed(model)
 
         def is_needed(index: int) -> bool:
             is_family = index > STEP and counts[order[index]] >= SEVERAL
-            return index in (PARTICLE, STEP, self.pulser) or is_family and model.distance(index) > DISTINCT
+            if index in (PARTICLE, STEP):
+                return True
+            return model.distance(index) > (DISTINCT_PULSER if index == self.pulser else DISTINCT if is_family else 1)
 
         kept = list(filter(is_needed, range(len(order))))
         places = np.zeros(len(order), dtype=np.int64)
@@ -147,4 +153,6 @@ class Families:
         rows["time"] += delays[order[rows["shape"]]]
         rows["shape"] = places[order[rows["shape"]]]
         self.is_settled &= len(kept) == len(old.shapes) and model.grid.length <= old.grid.length
-        return replace(model, shapes=tuple(model.shapes[index] for index in kept), pulser=int(places[self.pulser])), rows
+        return replace(
+            model, shapes=tuple(model.shapes[index] for index in kept), pulser=int(places[self.pulser])
+        ), rows

@@ -12,7 +12,7 @@ from torchdenoise.io.lazy import by_rows
 from torchdenoise.progress import announce
 from torchdenoise.pulses.engine.events import Events
 from torchdenoise.pulses.engine.fit import Fit
-from torchdenoise.pulses.engine.labels import Hints, of_pulser
+from torchdenoise.pulses.engine.labels import Hints, of_pulser, with_clipped
 from torchdenoise.pulses.engine.model import Model
 from torchdenoise.pulses.engine.search import Search
 from torchdenoise.pulses.engine.timing import at_given_times
@@ -39,16 +39,18 @@ def find(model: Model, trace: Trace, hints: Hints | None = None, known: Events |
 
     With ``hints``, the pulser's pulses are marked, and each given time and each record gets a pulse of its own.
     """
-    chunks, seeds = _chunks(model, trace), NO_ROWS if known is None else known.rows
+    model = model.for_segments_of(trace.longest)
+    chunks, seeds = _chunks(model, trace), with_clipped(NO_ROWS if known is None else known.rows, trace, model)
 
-    def search(chunk: Chunk) -> tuple[np.ndarray, np.ndarray]:
+    def search(chunk: Chunk) -> tuple[np.ndarray, np.ndarray, float]:
         own = Search(Fit(model, trace.read(chunk.spans)))
         own.run(own.fit.from_trace(seeds))
         holes = own.leave_out_the_unfitted()
-        return _finished(own.fit, trace, hints), holes
+        return _finished(own.fit, trace, hints), holes, own.level.usual
 
-    tables, holes = zip(*_each(search, chunks), strict=True)
+    tables, holes, levels = zip(*_each(search, chunks), strict=True)
     events = Events(model, _stitched(tables, chunks, model.reach), merged(np.concatenate(holes)))
+    events = replace(events, level=float(np.median(levels)))
     if hints is None:
         return events
     events, has_changed = at_given_times(events, trace, hints)
@@ -66,6 +68,7 @@ def refit(
 
     If only some are ``needed``, the segments and chunks without any of those are left as they are.
     """
+    model = model.for_segments_of(trace.longest)
     trace, rows = trace.without(events.holes), events.rows.copy()
     rows["index"] = np.arange(len(rows))
     places = rows["time"].clip(rows["start"], rows["stop"] - 1)
@@ -148,7 +151,9 @@ def _measure_baselines(fit: Fit, before: int) -> None:
     centre = values[is_seen.argmax()]
     values = np.where(is_seen, values - centre, 0)
     edges = np.c_[starts, stops].ravel()
-    counts, sums, squares = (np.add.reduceat(own, edges)[::2] if len(rows) else edges for own in (is_seen * 1.0, values, values**2))
+    counts, sums, squares = (
+        np.add.reduceat(own, edges)[::2] if len(rows) else edges for own in (is_seen * 1.0, values, values**2)
+    )
     counts = np.where(counts > 0, counts, np.nan)
     rows["baseline"] = centre + sums / counts
     rows["pretrigger_rms"] = np.sqrt((squares / counts - (sums / counts) ** 2).clip(0))
@@ -161,7 +166,9 @@ def _stitched(tables: tuple[np.ndarray, ...], chunks: list[Chunk], reach: int) -
     for rows, chunk in zip(tables, chunks, strict=True):
         stop: float = chunk.own[1]
         if stop < chunk.spans[-1][1]:
-            near = np.sort(np.r_[stop - reach / 2, rows["time"][np.abs(rows["time"] - stop) < reach / 2], stop + reach / 2])
+            near = np.sort(
+                np.r_[stop - reach / 2, rows["time"][np.abs(rows["time"] - stop) < reach / 2], stop + reach / 2]
+            )
             stop = near[np.diff(near).argmax() :][:2].mean()
         places = rows["time"].clip(rows["start"], rows["stop"] - 1)
         kept.append(rows[(places >= start) & (places < stop)])

@@ -22,6 +22,10 @@ DECAY = 16
 RISES = (1 / 4, 1 / 14)
 # In σ: noise hardly ever gets this high. The highest so many peaks decide between shapes.
 PEAK, DECIDING = 5.5, 20
+# The data before a pulse hold at most this share of its energy.
+SUDDEN = 0.1
+# In samples: the σ of the Gaussian that rounds a guess's onset.
+BLUR = 1.0
 
 
 @dataclass(frozen=True)
@@ -36,7 +40,9 @@ class Guess:
     passed_over: int
 
     def curve(self, times: np.ndarray) -> np.ndarray:
-        shape = _two_exponentials(times, self.rise, self.decay)
+        # A kink would draw every pulse to the phase at which it shows least, and learning would keep them there.
+        offsets = np.linspace(-2, 2, 17)
+        shape = np.exp(-(offsets**2) / 2) @ _two_exponentials(times - BLUR * offsets[:, None], self.rise, self.decay)
         return self.sign * shape / shape.max()
 
 
@@ -96,15 +102,20 @@ def _peaks(
     # A record may end long before its pulse does, so there a step is a pulse.
     rivals = [times == 1] if are_records else [times == 1, 1 - np.exp(-times / (decay * RISES[1]))]
     rival = ndimage.maximum_filter1d(np.max([np.abs(filtered(1.0 * shape)) for shape in rivals], axis=0), ORDER // 2)
+    energy, reach = np.cumsum(np.nan_to_num(white) ** 2), int(ORDER + 4 * decay)
+    power = sigma_about_zero(white[evenly(seen, FITTED_SAMPLES)]) ** 2
     for rise in decay * np.array(RISES):
         output = filtered(_two_exponentials(times, rise, decay))
         usual, levels = local_levels(output[seen], 16 * DECAY)
         heights = np.abs(output)
-        at = seen[heights[seen] > PEAK * usual]
+        is_highest = (output == ndimage.maximum_filter1d(output, reach)) | (output == ndimage.minimum_filter1d(output, reach))
+        at = seen[(heights[seen] > PEAK * usual) & is_highest[seen]]
         noise = usual * levels[(np.searchsorted(seen, at) // (16 * DECAY)).clip(max=len(levels) - 1)]
-        highest = ndimage.maximum_filter1d(heights, int(ORDER + 4 * decay))[at]
-        is_peak = (heights[at] >= highest) & (heights[at] > PEAK * noise)
-        is_pulse = is_peak & (heights[at] > rival[at])
+        is_peak = heights[at] > PEAK * noise
+        # A pulse comes out of quiet data, unlike its own undershoot or the swing of a burst.
+        first, last = (at - ORDER - int(3 * decay)).clip(0), (at - 2 - int(2 * rise)).clip(0)
+        is_sudden = energy[last] - energy[first] - (last - first) * power < SUDDEN * heights[at] ** 2 + 4 * power * np.sqrt(2 * (last - first))
+        is_pulse = is_peak & is_sudden & (heights[at] > rival[at])
         for sign in (1, -1):
             own = is_pulse & (sign * output[at] > 0)
-            yield rise, sign, at[own], (heights[at] / noise)[own], int((is_peak & ~is_pulse).sum())
+            yield rise, sign, at[own], (heights[at] / noise)[own], int((is_peak & is_sudden & ~is_pulse).sum())

@@ -12,7 +12,7 @@ from scipy import linalg
 from torchdenoise.pulses.engine.model import Model
 from torchdenoise.pulses.engine.shape import REPEATABILITY, SIZED, VARIATIONS
 from torchdenoise.pulses.engine.trace import Stretches, unbroken
-from torchdenoise.pulses.engine.transients import COLUMNS, ROW, amplitudes, by_shape
+from torchdenoise.pulses.engine.transients import COLUMNS, ROW, amplitudes, by_shape, doubts
 
 # The pieces of data that a transient lies in, counted from its first sample. It is empty far from any hole.
 Context = tuple[tuple[int, int], ...]
@@ -91,7 +91,9 @@ class Fit:
             yield (), np.flatnonzero(is_plain)
         groups: dict[Context, list[int]] = defaultdict(list)
         pieces, others = self.pieces.tolist(), np.flatnonzero(~is_plain)
-        for row, first, a, b in zip(*(own.tolist() for own in (others, firsts[others], low[others], high[others])), strict=True):
+        for row, first, a, b in zip(
+            *(own.tolist() for own in (others, firsts[others], low[others], high[others])), strict=True
+        ):
             context = tuple((max(start - first, -order), min(stop - first, reach)) for start, stop in pieces[a:b])
             groups[context or ((0, 0),)].append(row)
         yield from ((context, np.array(members)) for context, members in groups.items())
@@ -117,11 +119,11 @@ class Fit:
         columns = np.empty((len(rows), count, len(self.residual), model.reach))
         placed = model.grid.place(rows["time"])
         for shape, own in by_shape(rows):
-            sized = model.shapes[shape].sized(rows["trial"][own])
+            sized = model.shapes[shape].sized(rows["trial"][own])[:, : model.shapes[shape].terms]
             for context, members in self.contexts(rows[own]):
                 parts = sized[members], placed[own[members]], count
                 # For a few transients, it is less work to whiten their columns than the table that those come from.
-                is_few = count * len(members) < np.prod(model.differences[shape].shape[:2])
+                is_few = count * len(members) < COLUMNS * placed.shape[-1]
                 if context and context[0][0] <= -model.noise.order and len(context) == 1:
                     columns[own[members]] = _columns(model.white[shape], *parts)
                     columns[own[members], ..., context[0][1] :] = 0
@@ -136,7 +138,10 @@ class Fit:
         if not context:
             return self.model.white[shape]
         if (shape, context) not in self._tables:
-            self._tables[shape, context] = self.whitened(self.model.differences[shape], context)
+            differences, table = self.model.differences[shape], np.zeros(self.model.white[shape].shape)
+            is_used = differences.any((1, 2, 3))
+            table[is_used] = self.whitened(differences[is_used], context)
+            self._tables[shape, context] = table
         return self._tables[shape, context]
 
     def under(self, rows: np.ndarray) -> np.ndarray:
@@ -189,7 +194,7 @@ def _columns(table: np.ndarray, sized: np.ndarray, placed: np.ndarray, count: in
     flat = table.reshape(*table.shape[:2], -1)
     weights = (sized[:, None, :, None] * placed[:, :, None]).reshape(2 * len(sized), -1)
     own = columns.reshape(len(sized), count, -1)
-    own[:, :2] = (weights @ flat[:SIZED].reshape(weights.shape[1], -1)).reshape(len(sized), 2, -1)
+    own[:, :2] = (weights @ flat[: sized.shape[1]].reshape(weights.shape[1], -1)).reshape(len(sized), 2, -1)
     for variation in range(count - 2):
         np.matmul(placed[:, 0], flat[SIZED + variation], out=own[:, 2 + variation])
     return columns
@@ -211,11 +216,15 @@ def _solve(model: Model, rows: np.ndarray, columns: np.ndarray, data: np.ndarray
     is_given = np.isfinite(rows["given"])
     priors = np.zeros_like(grams)
     priors[:, 1, 1] = np.where(is_given, rows["jitter"], model.rise).clip(1e-3) ** -2 * ~rows["is_tail"]
-    priors[:, 2:, 2:] = np.linalg.inv(allowed + (rows["freedom"][:, None, None] ** 2 - 0.99 * REPEATABILITY**2) * np.eye(VARIATIONS))
+    priors[:, 2:, 2:] = np.linalg.inv(
+        allowed + (rows["freedom"][:, None, None] ** 2 - 0.99 * REPEATABILITY**2) * np.eye(VARIATIONS)
+    )
     priors *= (rows["level"] / scale)[:, None, None] ** 2
     right[:, 1] += priors[:, 1, 1] * rows["trial"] * np.nan_to_num(rows["given"] - rows["time"])
 
-    factor = linalg.cholesky_banded(_band(grams + priors, columns, firsts, rows["stop"]), lower=True, check_finite=False)
+    factor = linalg.cholesky_banded(
+        _band(grams + priors, columns, firsts, rows["stop"]), lower=True, check_finite=False
+    )
     probes = np.zeros((count, COLUMNS, 1 + min(count, INTERLEAVED)))
     probed = np.arange(count), 0, 1 + np.arange(count) % INTERLEAVED
     probes[..., 0] = right
@@ -237,11 +246,8 @@ def _solve(model: Model, rows: np.ndarray, columns: np.ndarray, data: np.ndarray
 
 def _usual_deviations(model: Model, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the covariance of each shape's deviations as it was measured, and with the doubt about the shape."""
-    doubts = np.empty(len(rows))
-    for shape, own in by_shape(rows):
-        doubts[own] = model.shapes[shape].doubt(rows["trial"][own])
     usual = np.array([shape.scatter for shape in model.shapes])[rows["shape"]]
-    return usual, usual + doubts[:, None, None] ** 2 * np.eye(VARIATIONS)
+    return usual, usual + doubts(model, rows)[:, None, None] ** 2 * np.eye(VARIATIONS)
 
 
 def _band(diagonal: np.ndarray, columns: np.ndarray, firsts: np.ndarray, stops: np.ndarray) -> np.ndarray:

@@ -6,10 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from torchdenoise.pulses.engine.events import Events
-from torchdenoise.pulses.engine.model import THRESHOLD
-from torchdenoise.pulses.engine.trace import Trace, pairs_within
 from torchdenoise.pulses.engine import pulser
+from torchdenoise.pulses.engine.events import Events
+from torchdenoise.pulses.engine.model import THRESHOLD, Model
+from torchdenoise.pulses.engine.trace import Trace, pairs_within
+from torchdenoise.pulses.engine.transients import transients
 
 # In pulse widths: a pulse may follow its pulser's flag by this much.
 LONGEST_LATENCY = 4
@@ -38,6 +39,23 @@ class Hints:
     length: int | None = None
     quiet: Trace | None = None
     has_families: bool = True
+
+
+def located(rows: np.ndarray, trace: Trace) -> np.ndarray:
+    """Give new rows the segment that they lie in."""
+    segment = (np.searchsorted(trace.limits[:, 0], rows["time"] + 0.5, "right") - 1).clip(0)
+    rows["start"], rows["stop"] = trace.limits[segment].T
+    return rows
+
+
+def with_clipped(rows: np.ndarray, trace: Trace, model: Model) -> np.ndarray:
+    """Return the rows with a pulse for each clipped span, which no trigger may find and no search may drop."""
+    onsets = trace.clipped[np.diff(trace.clipped[:, 0], prepend=-np.inf) > model.width, 0] - model.rise / 2
+    known = np.sort(rows["time"][rows["is_clipped"]])
+    new = located(transients(np.delete(onsets, pairs_within(onsets, known, model.width)[0])), trace)
+    new["is_clipped"] = True
+    is_same = np.isin(np.arange(len(rows)), pairs_within(rows["time"], new["time"], 2 * model.rise)[0])
+    return np.concatenate([rows[~is_same], new])
 
 
 def of_pulser(events: Events, trace: Trace, hints: Hints) -> np.ndarray:
@@ -71,7 +89,11 @@ def usual_onset(onsets: np.ndarray, sizes: np.ndarray, trace: Trace) -> float | 
 def largest_near(times: np.ndarray, events: Events, reach: float) -> np.ndarray:
     """For each of the rising times, return the largest transient within ``reach`` that no other is nearer to, or −1."""
     rows, time = pairs_within(events.onsets, times, reach)
-    is_own = events.is_inside[rows] & (times[time] >= events.rows["start"][rows] - 1) & (times[time] < events.rows["stop"][rows])
+    is_own = (
+        events.is_inside[rows]
+        & (times[time] >= events.rows["start"][rows] - 1)
+        & (times[time] < events.rows["stop"][rows])
+    )
     rows, time = rows[is_own], time[is_own]
     nearest = np.lexsort((np.abs(times[time] - events.onsets[rows]), rows))
     nearest = nearest[np.unique(rows[nearest], return_index=True)[1]]

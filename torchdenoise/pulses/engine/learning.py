@@ -10,11 +10,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from torchdenoise.pulses.engine.building import completed, plain, tapered
+from torchdenoise.pulses.engine.building import plain
 from torchdenoise.pulses.engine.events import Events
 from torchdenoise.pulses.engine.families import Families
 from torchdenoise.pulses.engine.fit import Fit
-from torchdenoise.pulses.engine.labels import Hints, largest_near, of_pulser
+from torchdenoise.pulses.engine.labels import Hints, largest_near, of_pulser, with_clipped
 from torchdenoise.pulses.engine.model import PARTICLE, STEP, Model
 from torchdenoise.pulses.engine.noise import Noise
 from torchdenoise.pulses.engine.noise_fit import MEMORY, MOST_PER_ORDER, floor_for, left_by, noise_of
@@ -25,7 +25,7 @@ from torchdenoise.pulses.engine.shape import Shape
 from torchdenoise.pulses.engine.start import NoPulses, first_model, sample_with_pulses
 from torchdenoise.pulses.engine.timing import expected_onsets
 from torchdenoise.pulses.engine.trace import Stretches, Trace
-from torchdenoise.pulses.engine.transients import NO_ROWS, by_shape, sizes
+from torchdenoise.pulses.engine.transients import NO_ROWS, sizes
 from torchdenoise.spectral.whitening import MAX_ORDER
 
 # New families are founded until three rounds before the last.
@@ -46,11 +46,10 @@ def learn(trace: Trace, hints: Hints) -> Events:
     sample, guess = sample_with_pulses(trace, hints.length)
     model = first_model(trace, sample, guess, hints)
     base = model.shapes[PARTICLE].typical * (hints.template is not None)
-    rows, is_settled = NO_ROWS, False
+    is_settled, rows = False, NO_ROWS
     for count in range(ROUNDS):
-        # The first noise model has seen the pulses' tails and nulls them, so that every pulse would pass for a step.
-        search = Search(Fit(model, sample), has_steps=count > 0)
-        search.run(search.fit.from_trace(rows), PASSES)
+        search = Search(Fit(model, sample), is_rough=count == 0)
+        search.run(search.fit.from_trace(with_clipped(rows, trace, model)), PASSES if count else 2)
         _label(search, trace, hints)
         if LOG:
             LOG(count, search, search)
@@ -70,7 +69,11 @@ def learn(trace: Trace, hints: Hints) -> Events:
     rows = search.fit.to_trace(search.fit.rows)
     shapes = [measured(shape, rows[rows["shape"] == index]) for index, shape in enumerate(model.shapes)]
     events = Events(replace(model, shapes=tuple(shapes)), rows)
-    return events if hints.template is None else _in_unit_of(base * np.abs(hints.template[0] - np.median(hints.template[0, :2])).max(), events)
+    return (
+        events
+        if hints.template is None
+        else _in_unit_of(base * np.abs(hints.template[0] - np.median(hints.template[0, :2])).max(), events)
+    )
 
 
 def _label(search: Search, trace: Trace, hints: Hints) -> None:
@@ -127,7 +130,7 @@ def _check(events: Events, is_final: bool) -> None:
     count = int((missed < SHARED**2).sum())
     if count < SEVERAL or is_final and count < len(own) / 4:
         steps = int((~events.is_pulse).sum())
-        seen = "steps of the baseline, which do not decay" if steps > len(own) else "not of one shape"
+        seen = "steps of the baseline, which do not decay" if 3 * steps > len(rows) else "not of one shape"
         raise NoPulses(f"The data hold {len(rows)} transients, but they are {seen}.")
 
 
@@ -135,6 +138,6 @@ def _in_unit_of(template: np.ndarray, events: Events) -> Events:
     """Scale the shapes so that a particle gets the amplitude that the optimal filter of this curve would give it."""
     model = events.model
     both = replace(model, shapes=(model.shapes[PARTICLE], Shape(plain(template))))
-    unit = np.sqrt(1 - both.distance(1, model.shapes[PARTICLE].top / 2) ** 2) * both.resolutions[1]
+    unit = np.sqrt(1 - both.distance(1, model.shapes[PARTICLE].middle) ** 2) * both.resolutions[1]
     unit *= np.linalg.norm(model.whitened(model.grid.differences(model.shapes[PARTICLE].typical)[1]))
     return events.in_unit(float(unit))

@@ -113,19 +113,28 @@ class Model:
 
     def distance(self, shape: int, amplitude: float | None = None) -> float:
         """Return the share by which a shape differs from the particles' at this size, at the best time and scale."""
-        amplitude = self.shapes[shape].top / 2 if amplitude is None else amplitude
-        sized = self.shapes[PARTICLE].sized(np.array([amplitude]))[0]
+        amplitude = self.shapes[shape].middle if amplitude is None else amplitude
+        sized = self.shapes[PARTICLE].sized(np.array([min(amplitude, np.finfo(float).max)]))[0]
         particle = np.tensordot(sized, self.white[PARTICLE][:SIZED], 1)
         onsets = np.arange(-4 * self.grid.phases, 4 * self.grid.phases + 1) / (4 * self.grid.phases) * self.rise
         moved = np.tensordot(self.grid.place(onsets)[:, 0], particle, 1)
         room = self.grid.lead
         other = np.pad(self.kernels[shape], ((0, 0), (room, room)))
-        overlaps = np.array([np.vdot(own, other[:, first : first + self.reach]) for own, first in zip(moved, self.grid.firsts(onsets) + 2 * room, strict=True)])
+        overlaps = np.array(
+            [
+                np.vdot(own, other[:, first : first + self.reach])
+                for own, first in zip(moved, self.grid.firsts(onsets) + 2 * room, strict=True)
+            ]
+        )
         overlaps = np.abs(overlaps) * self.resolutions[shape] / np.linalg.norm(moved, axis=(1, 2))
         best = overlaps.argmax().clip(1, len(overlaps) - 2)
         before, top, after = overlaps[best - 1 : best + 2]
         peak = top + (after - before) ** 2 / (8 * (2 * top - before - after)) if 2 * top > before + after else top
         return float(np.sqrt(max(0, 1 - min(peak, overlaps.max() + 0.01) ** 2)))
+
+    def for_segments_of(self, longest: int) -> Model:
+        is_same = min(longest, self.longest) > 4 * (self.grid.length + self.noise.order) or longest == self.longest
+        return self if is_same else replace(self, longest=longest)
 
     def at_gain(self, gain: float) -> Model:
         """Return the model for a run in which all amplitudes are this many times as large."""

@@ -40,6 +40,11 @@ class Noise:
         models = [NoiseModel.of([piece[row] for piece in pieces], order + 2, refine) for row in range(len(floor))]
         return cls(np.array([own.reflection for own in models]), np.array([own.powers[-1] for own in models]), floor)
 
+    @classmethod
+    def of_model(cls, model: NoiseModel, order: int, floor: float = 0.0) -> Noise:
+        """Return one channel's noise, from a model of it at every order."""
+        return cls(model.reflection[None, :order], model.powers[order - 1 : order], np.array([floor]))
+
     @property
     def order(self) -> int:
         return int(self.reflection.shape[-1])
@@ -76,7 +81,10 @@ class Noise:
         starts = [self._head.shape[-1]]
         while starts[-1] < self.order:
             starts.append(min(self.order, round(ORDER_GROWTH * starts[-1])))
-        return [(start, stop, self.filter if start == self.order else self.taps(start)) for start, stop in zip(starts, [*starts[1:], np.inf], strict=True)]
+        return [
+            (start, stop, self.filter if start == self.order else self.taps(start))
+            for start, stop in zip(starts, [*starts[1:], np.inf], strict=True)
+        ]
 
     def whitened(self, differences: np.ndarray, age: int) -> np.ndarray:
         """Whiten differences that begin ``age`` samples into a piece without holes, and that are zero before."""
@@ -88,7 +96,9 @@ class Noise:
             first, last = max(0, start - age), int(min(length, stop - age))
             if first < last:
                 earliest = first - taps.shape[-1] + 1
-                white[..., first:last] = _filtered(differences[..., max(0, earliest) : last], taps, max(0, -earliest), 0)
+                white[..., first:last] = _filtered(
+                    differences[..., max(0, earliest) : last], taps, max(0, -earliest), 0
+                )
         return white
 
     def weighted(self, white: np.ndarray) -> np.ndarray:

@@ -18,6 +18,8 @@ FEWEST_PER_ORDER, MOST_PER_ORDER = 32, 256
 # Bands that a digital filter has emptied would raise each small error of a shape above all else. So white noise is
 # added, with this share of the power that the noise has in the band of the pulses' edges.
 FLOOR = 0.003
+# A first shape does not show that band yet. Its floor is this share of the power in the louder part of the spectrum.
+ROUGH_FLOOR = 0.03
 # In σ: a whitened sample beyond this is no noise.
 OUTLYING = 6.0
 # Spoiled stretches are left out only while this share of the data is left.
@@ -37,11 +39,13 @@ def noise_of(values: np.ndarray, order: int, floor: np.ndarray) -> Noise:
     return Noise.of(pieces, order, floor)
 
 
-def floor_for(noise: Noise, curve: np.ndarray) -> np.ndarray:
+def floor_for(noise: Noise, curve: np.ndarray, is_rough: bool = False) -> np.ndarray:
     """Return each channel's white floor, for a pulse whose samples are ``[channel, sample]``."""
     size = fft.next_fast_len(max(curve.shape[-1], 2 * noise.order), real=True)
     differences = np.abs(fft.rfft([1, -1], size)[1:]) ** 2
     spectrum = 1 / (np.abs(fft.rfft(noise.filter, size)[:, 1:]) ** 2 * differences)
+    if is_rough:
+        return np.asarray(ROUGH_FLOOR * np.quantile(spectrum, 0.85, axis=1))
     weights = (np.abs(fft.rfft(np.diff(curve), size)[:, 1:]) ** 2).sum(0)
     # A mean of logarithms, which a loud line does not sway.
     return np.asarray(FLOOR * np.exp(np.log(spectrum) @ weights / weights.sum()))

@@ -5,38 +5,50 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy import linalg
 
 from torchdenoise.pulses.engine.fit import Fit, windows
-from torchdenoise.pulses.engine.model import Model
 from torchdenoise.pulses.engine.shape import SIZED, Shape
 from torchdenoise.pulses.engine.transients import amplitudes, by_shape, sizes
 
-# Knots lie this share of the time since the onset apart, and no closer than at this share of the rise.
-KNOTS, DENSEST = 0.22, 1 / 5
+# Knots lie this share of the time since the onset apart, and no closer than at this share of the rise or of a sample.
+KNOTS, DENSEST, FINEST = 0.22, 0.2, 0.4
 # The prior on the second differences of a spline's coefficients, near a peak of 1, and the share of that for a trend.
 BEND, TREND_BEND = 0.05, 0.3
 # An event's time is free but for this share. Otherwise errors of the times would become lasting ripples of the shape.
 HELD_TIME = 0.03
 # An event's curvature of χ² is that of the nearest phase. This share of all others damps what that misses.
 OTHER_PHASES = 0.02
-REWEIGHTINGS = 6
+# In samples. Pulses whose phases agree this well show nothing between samples but the noise of their times.
+LOCKED = 0.03
+REWEIGHTINGS = 5
+# A trend's range is at least this share of its top, and its terms must be this distinct at the pulses' sizes.
+NARROWEST, WORST_CONDITION = 0.3, 40.0
+# In χ²: what each parameter of a term must gain.
+PRICE = 3.0
 # An event that misses the shape by far more than this share is of another kind, and hardly counts.
 ALIKE = 0.01
+# A shape gets a term of its trend for every so many pulses, and its pulses are held against so many of about their size.
+PULSES_PER_TREND, NEIGHBOURS = 24, 15
 # The trend is measured up to the size that this many pulses reach.
 SEVERAL = 3
 
 
-def splines(model: Model) -> tuple[np.ndarray, np.ndarray]:
-    """Return cubic B-splines, ``[spline, time]``, that vanish at both ends of the grid, and the times of their peaks."""
-    unit = max(0.4, DENSEST * model.marks.rise)
-    position = np.arcsinh(model.grid.times / unit) / KNOTS
-    count = int(np.ptp(position))
-    position = (position - position[0]) * count / np.ptp(position)
-    distance = np.abs(position - np.arange(2, count - 1)[:, None])
+def b_splines(positions: np.ndarray) -> np.ndarray:
+    """Return cubic B-splines, ``[spline, position]``, with knots about 1 apart. They vanish at both ends."""
+    count = int(np.ptp(positions))
+    positions = (positions - positions[0]) * count / np.ptp(positions)
+    distance = np.abs(positions - np.arange(2, count - 1)[:, None])
     outer, inner = (2 - distance).clip(0), (1 - distance).clip(0)
-    basis = (outer * outer * outer - 4 * inner * inner * inner) / 6
-    return basis, model.grid.times[basis.argmax(1)]
+    return np.asarray((outer * outer * outer - 4 * inner * inner * inner) / 6)
+
+
+def by_size(values: np.ndarray, size: np.ndarray) -> np.ndarray:
+    """Return for each pulse the median of the values of its ``NEIGHBOURS`` in size."""
+    order, count = np.argsort(size), min(NEIGHBOURS, len(size))
+    medians = np.median(sliding_window_view(values[order], count), axis=1)
+    return np.asarray(medians[(np.argsort(order) - count // 2).clip(0, len(medians) - 1)])
 
 
 @dataclass(frozen=True)
@@ -44,13 +56,14 @@ class Reshaped:
     """A shape's new ``curves``, ``[SIZED, channel, time]``, and what its events say of them.
 
     Attributes:
-        top, error, misfit: As in ``Shape``. ``trend_error`` is the error of a trend, whether or not one was found.
+        top, bottom, error, misfit: As in ``Shape``. ``trend_error`` is the error of a trend, whether or not one was found.
         misses: By how much of its size each event misses the new shape, beyond the noise.
         is_odd: Marks the events that clearly miss it.
     """
 
     curves: np.ndarray
     top: float
+    bottom: float
     error: float
     trend_error: float
     misfit: float
@@ -64,7 +77,8 @@ class Evidence:
     def __init__(self, fit: Fit, typical: np.ndarray) -> None:
         """``typical`` holds one row, whose holes stand for those of all in the curvature of χ²."""
         self.fit, self.model, grid = fit, fit.model, fit.model.grid
-        self.basis, self.peaks = splines(self.model)
+        self.basis = b_splines(np.arcsinh(grid.times / max(FINEST, DENSEST * self.model.marks.rise)) / KNOTS)
+        self.peaks = grid.times[self.basis.argmax(1)]
         channels = len(fit.residual)
         differences = grid.differences(self.basis[:, None])
         self._context = next(fit.contexts(typical))[0]
@@ -80,11 +94,17 @@ class Evidence:
         samples = firsts[:, None] + np.arange(length)
         under *= ((samples >= rows["start"][:, None]) & (samples < rows["stop"][:, None]))[:, None]
         products = under.reshape(-1, length) @ differences[..., :length].reshape(-1, length).T
-        products = products.reshape(len(rows), -1, grid.phases + 3)
-        self._gradients = np.einsum("tbr,tr->tb", products, grid.place(rows["time"])[:, 0])
-        ticks = (np.ceil(rows["time"]) - rows["time"]) * grid.phases
-        nearest = (1 - np.abs(ticks[:, None] - np.arange(grid.phases + 1))).clip(0)
-        self._phases = (1 - OTHER_PHASES) * nearest + OTHER_PHASES / (grid.phases + 1)
+        self._products = products.reshape(len(rows), -1, grid.phases + 3)
+
+    def _phases(self, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the weights of some rows on the grid's phases, and their residuals' products with the splines."""
+        grid, phases = self.model.grid, -self.fit.rows["time"][chosen] % 1
+        offsets = (phases - np.angle(np.exp(2j * np.pi * phases).sum()) / (2 * np.pi) + 0.5) % 1 - 0.5
+        if np.quantile(np.abs(offsets), 0.75) < LOCKED:
+            phases = (phases - offsets).clip(0, 1 - 1e-9)
+        nearest = (1 - np.abs(grid.phases * phases[:, None] - np.arange(grid.phases + 1))).clip(0)
+        gradients = np.einsum("tbr,tr->tb", self._products[chosen], grid.place(-phases)[:, 0])
+        return (1 - OTHER_PHASES) * nearest + OTHER_PHASES / (grid.phases + 1), gradients
 
     def _targets(self, chosen: np.ndarray, base: np.ndarray) -> tuple[np.ndarray, ...]:
         """Return the products of some pulses, without the ``base``, with the splines and with their own slopes.
@@ -92,7 +112,7 @@ class Evidence:
         Also return the splines' products with each other and with the slope, by phase. Slopes are projected out.
         """
         model, rows = self.model, self.fit.rows[chosen]
-        phases, targets, delays = self._phases[chosen], self._gradients[chosen].copy(), np.zeros(len(rows))
+        (phases, targets), delays = self._phases(chosen), np.zeros(len(rows))
         white_base = self.fit.whitened(model.grid.differences(base), self._context)
         for index, own in sorted(by_shape(rows), key=lambda group: len(group[1])):
             table = self.fit.table(index, self._context)
@@ -121,13 +141,18 @@ class Evidence:
         Args:
             base: ``[channel, time]``: what the splines are added to, if the data clearly ask for that.
         """
-        rows, phases = self.fit.rows[chosen], self._phases[chosen]
+        rows, phases = self.fit.rows[chosen], self._phases(chosen)[0]
         targets, delays, grams, along = self._targets(chosen, base)
         amplitude, size, variance = amplitudes(rows), sizes(rows), rows["level"] ** 2
-        top = float(np.sort(np.abs(amplitude))[-SEVERAL:][0])
-        shares = Shape(base, top).sized(amplitude)[:, : SIZED if has_trend else 1]
+        ordered = np.sort(np.abs(amplitude))
+        top = float(ordered[-SEVERAL])
+        bottom = min(float(ordered[SEVERAL - 1]) / top, 1 - NARROWEST)
+        shares = Shape(base, top, bottom).sized(amplitude)[:, : 1 + has_trend * max(1, len(rows) // PULSES_PER_TREND)]
+        # A spectrum of lines fixes only as many terms as it has lines.
+        while np.linalg.cond(shares / np.linalg.norm(shares, axis=0).clip(1e-9)) > WORST_CONDITION:
+            shares = shares[:, :-1]
         design, count = amplitude[:, None] * shares, targets.shape[1]
-        prior = np.kron(np.diag([1, TREND_BEND**-2, TREND_BEND**-2][: shares.shape[1]]), self._prior(scale))
+        prior = np.kron(np.diag(np.r_[1, np.full(shares.shape[1] - 1, TREND_BEND**-2)]), self._prior(scale))
         # At one phase, splines that lie within a sample cannot be told apart.
         mean = grams.mean(0)
         inverses = np.linalg.inv(grams + 0.05 * mean + 1e-9 * np.trace(mean) / count * np.eye(count))
@@ -140,6 +165,7 @@ class Evidence:
             # A delay of all events together is held, since a shape can only follow it to the first order.
             common = np.einsum("pcd,pb->cbd", sums, along).reshape(len(prior), -1)
             held = common @ np.linalg.pinv(sums.sum(0), hermitian=True)
+            normal[np.diag_indices(len(normal))] *= 1 + 1e-10
             return normal + held @ common.T, (weighted @ targets).ravel() + held @ weighted @ delays
 
         def missed(coefficients: np.ndarray) -> np.ndarray:
@@ -147,14 +173,19 @@ class Evidence:
             left = targets - np.einsum("tp,ptb->tb", phases, made @ grams)
             chi2 = np.einsum("tp,ptb,tb->t", phases, left @ inverses, left)
             if not base.any():
-                chi2 -= np.einsum("tb,tb->t", left, made) ** 2 / np.einsum("tb,tb->t", targets - left, made).clip(1e-300)
+                chi2 -= np.einsum("tb,tb->t", left, made) ** 2 / np.einsum("tb,tb->t", targets - left, made).clip(
+                    1e-300
+                )
             return np.asarray((chi2 - freedom * variance).clip(0))
 
         # Events that are alike in size would count alike, were it not for the noise.
         excess = rows["excess"].clip(0) + (size * np.linalg.norm(rows["deviation"], axis=1)) ** 2
         is_large = size >= np.median(size)
         for _ in range(REWEIGHTINGS):
-            usual = freedom * variance + np.median((excess / size**2)[is_large]) * size**2
+            shares = excess / size**2
+            # Where most pulses of some size miss the shape, it is the trend that is wrong.
+            local = by_size(shares, size) if has_trend else 0
+            usual = freedom * variance + np.maximum(np.median(shares[is_large]), local) * size**2
             weights = freedom / (usual + excess) / (1 + excess / (usual + (ALIKE * size) ** 2))
             normal, right = equations(weights)
             coefficients = linalg.solve(normal + prior, right, assume_a="pos", check_finite=False)
@@ -171,6 +202,7 @@ class Evidence:
         return Reshaped(
             curves=curves,
             top=top,
+            bottom=bottom * (len(made) > 1),
             error=float(information.sum() ** -0.5),
             trend_error=float(max(spread, 1e-9) ** -0.5),
             misfit=float(np.sqrt(np.median((excess / size**2)[is_large]))),
@@ -183,10 +215,11 @@ class Evidence:
     ) -> np.ndarray:
         """Solve for as many of the mean and the trends as earn their parameters."""
         best, best_score = np.zeros(count), 0.0 if is_optional else -np.inf
+        # The leading blocks of Cholesky's factor are those of the fits with fewer terms.
+        inverse = linalg.lapack.dtrtri(np.linalg.cholesky(normal + prior), lower=True)[0]
+        white = inverse @ right
+        gains = white**2 - PRICE * np.einsum("ij,ij->i", inverse @ normal, inverse)
         for used in range(count, len(right) + 1, count):
-            covariance = np.linalg.inv((normal + prior)[:used, :used])
-            coefficients = covariance @ right[:used]
-            parameters = np.sum(covariance * normal[:used, :used])
-            if (score := coefficients @ right[:used] - 3 * parameters) > best_score:
-                best, best_score = coefficients, score
+            if (score := gains[:used].sum()) > best_score:
+                best, best_score = white[:used] @ inverse[:used, :used], score
         return best

@@ -6,12 +6,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from torchdenoise.pulses.engine.reshaping import SEVERAL
+from torchdenoise.pulses.engine.reshaping import SEVERAL, by_size
 from torchdenoise.pulses.engine.shape import UNLEARNED, VARIATIONS, Shape
-from torchdenoise.pulses.engine.transients import sizes
+from torchdenoise.pulses.engine.transients import amplitudes, sizes
+from torchdenoise.sources import evenly
 
 # In the χ² of a core: about the σ of that of noise, which would otherwise pass for a misfit.
 CHANCE = 15.0
+POINTS = 64
 # The share by which a shape that too few pulses have taught may be wrong, and the misfit that goes with that.
 UNTESTED, UNTESTED_MISFIT = 0.04, 0.01
 
@@ -19,14 +21,23 @@ UNTESTED, UNTESTED_MISFIT = 0.04, 0.01
 def measured(shape: Shape, rows: np.ndarray, about_their_mean: bool = False) -> Shape:
     """Return the shape with the scatter and the misfit that the larger of these rows show."""
     rows = rows[(rows["error"] < 1.2 * rows["apart"]) & (rows["time"] >= rows["start"])]
-    rows = rows[np.argsort(-sizes(rows) / rows["level"])][: max(SEVERAL, len(rows) // 2)]
+    every, rows = rows, rows[np.argsort(-sizes(rows) / rows["level"])][: max(SEVERAL, len(rows) // 2)]
     if len(rows) < SEVERAL:
         return replace(shape, error=min(shape.error, UNTESTED), misfit=UNTESTED_MISFIT)
     largest = rows[: max(SEVERAL, len(rows) // 2)]
     misfit = np.median((largest["excess"] - CHANCE * largest["variance"]) / sizes(largest) ** 2)
     deviations = rows["deviation"] - about_their_mean * np.median(largest["deviation"], axis=0)
     scatter = _covariance(deviations, rows["deviation_noise"])
-    return replace(shape, misfit=float(np.sqrt(np.clip(misfit, 0, UNLEARNED**2))), scatter=scatter)
+    shape = replace(shape, misfit=float(np.sqrt(np.clip(misfit, 0, UNLEARNED**2))), scatter=scatter)
+    return shape if about_their_mean or shape.terms == 1 else replace(shape, local_errors=_local_errors(shape, every))
+
+
+def _local_errors(shape: Shape, rows: np.ndarray) -> np.ndarray:
+    """Return ``Shape.local_errors``: where most pulses of one size deviate twice as much as expected, by how much."""
+    size = np.abs(amplitudes(rows))
+    expected = 2 * (rows["deviation_noise"].sum(1) + np.trace(shape.scatter))
+    excess = by_size((rows["deviation"] ** 2).sum(1) - expected, size).clip(0)
+    return np.asarray(evenly(np.c_[size / shape.top, np.sqrt(excess / 2)][np.argsort(size)], POINTS).T)
 
 
 def _covariance(deviations: np.ndarray, noise: np.ndarray) -> np.ndarray:

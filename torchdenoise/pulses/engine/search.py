@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
+from itertools import product
 
 import numpy as np
 from scipy import ndimage
@@ -10,8 +12,9 @@ from scipy import ndimage
 from torchdenoise.pulses.engine.fit import Fit, windows
 from torchdenoise.pulses.engine.level import Level
 from torchdenoise.pulses.engine.model import PARTICLE, STEP, Model
+from torchdenoise.pulses.engine.shape import REPEATABILITY
 from torchdenoise.pulses.engine.trace import pairs_within
-from torchdenoise.pulses.engine.transients import amplitudes, by_shape, onsets, restarted, sizes, transients
+from torchdenoise.pulses.engine.transients import amplitudes, doubts, onsets, restarted, sizes, transients
 from torchdenoise.pulses.engine.trigger import Trigger
 from torchdenoise.quality.spans import merged, overlap_counts
 
@@ -41,14 +44,17 @@ SETTLED = 0.5
 
 
 class Search:
-    """Works on a ``Fit``. A row that is the pulser's keeps its shape, and one at a given time stays a pulse."""
+    """Works on a ``Fit``. A row that is the pulser's keeps its shape, and one at a given time stays a pulse.
 
-    def __init__(self, fit: Fit, has_steps: bool = True) -> None:
+    A model that ``is_rough`` misses much of each pulse, and its noise nulls their tails. So it finds only particles.
+    """
+
+    def __init__(self, fit: Fit, is_rough: bool = False) -> None:
         self.fit, self.model = fit, fit.model
         self._triggers = Trigger(fit)
         self._tried = np.zeros(fit.residual.shape[-1], np.float32)
         self.level: Level
-        self.has_steps = has_steps
+        self.is_rough = is_rough
 
     def run(self, known: np.ndarray, passes: int = PASSES) -> None:
         """Start from the ``known`` rows, and leave all transients in the fit."""
@@ -83,7 +89,9 @@ class Search:
         if len(at):
             fitted = np.zeros(len(power))
             near = np.unique(pairs_within(at, fit.rows["time"], model.reach)[1])
-            for first, signal in zip(model.grid.firsts(fit.rows["time"][near]).tolist(), fit.signals(near), strict=True):
+            for first, signal in zip(
+                model.grid.firsts(fit.rows["time"][near]).tolist(), fit.signals(near), strict=True
+            ):
                 fitted[first : first + model.reach] += (signal**2).max(0)
             at = at[power[at] > LEFT_BY_PULSE**2 * ndimage.maximum_filter1d(fitted, 4 * model.width)[at]]
         holes = merged(np.c_[at - span // 2 - 1, at + span // 2 + 2])
@@ -93,20 +101,22 @@ class Search:
                 fit.values[:, start:stop] = np.nan
             fit.whiten()
             self._tried[:] = 0
-            self.run(rows[(overlap_counts(holes, rows["time"].astype(np.int64) - span, 2 * span) == 0)])
+            self.run(rows[(overlap_counts(holes, rows["time"].astype(np.int64) - span, 2 * span) == 0) | rows["is_clipped"]])
         own = np.searchsorted(fit.stops, holes[:, 0], "right").clip(max=len(fit.stops) - 1)
-        return np.asarray((holes + (fit.spans[:, 0] - fit.starts)[own, None]).clip(fit.spans[own, :1], fit.spans[own, 1:]))
+        return np.asarray(
+            (holes + (fit.spans[:, 0] - fit.starts)[own, None]).clip(fit.spans[own, :1], fit.spans[own, 1:])
+        )
 
     def finish(self, is_held: bool = False) -> None:
         """Give odd pulses shapes of their own, drop the patches that they no longer need, and fit all together."""
         fit = self.fit
-        if self._free_the_odd(is_held) and not is_held:
+        if not self.is_rough and self._free_the_odd(is_held) and not is_held:
             if len(new := self._candidates()):
                 self._settle(new["time"], new)
-            rows = fit.rows
-            is_pair = (rows["freedom"] > 0) & (rows["shape"] != STEP) & ~rows["is_pulser"] & (amplitudes(rows) > 0)
-            is_pair &= ~rows["is_tail"]
-            self._attempt(is_pair & self.has_steps, _as_pairs)
+            for shapes in product(self._families, repeat=2):
+                rows = fit.rows
+                is_pair = self._are_open(rows) & (rows["freedom"] > 0) & np.isin(rows["shape"], shapes)
+                self._attempt(is_pair & (self._unexplained(rows["time"]) > 0), partial(_as_pairs, shapes))
             self._prune()
             self._free_the_odd(is_held)
         rows = fit.rows
@@ -121,6 +131,16 @@ class Search:
     def refit(self, is_chosen: np.ndarray) -> None:
         self.fit.put(restarted(self.model, self.fit.take(is_chosen)))
 
+    @property
+    def _families(self) -> list[int]:
+        """The shapes that a pulse may have without being the pulser's."""
+        return [index for index in range(len(self.model.shapes)) if index == PARTICLE or index not in (STEP, self.model.pulser)]
+
+    @staticmethod
+    def _are_open(rows: np.ndarray) -> np.ndarray:
+        """Mark the rows that may be read as other pulses."""
+        return np.asarray(~(rows["is_pulser"] | rows["is_tail"] | rows["is_clipped"]) & (amplitudes(rows) > 0))
+
     def _near(self, times: np.ndarray) -> np.ndarray:
         rows = self.fit.rows
         own, near = pairs_within(times, rows["time"], NEAR * self.model.width)
@@ -129,33 +149,43 @@ class Search:
 
     def _measure_level(self, trigger: np.ndarray | None = None) -> None:
         fit = self.fit
-        self.level = Level(fit.residual, self._triggers(1)[0] if trigger is None else trigger, fit.is_seen, self.model.width)
+        self.level = Level(
+            fit.residual, self._triggers(1)[0] if trigger is None else trigger, fit.is_seen, self.model.width
+        )
         self._note_levels()
 
     def _note_levels(self) -> None:
         fit = self.fit
         fit.rows["level"] = self.level.at(fit.rows["time"])
         fit.rows["excess"] = self.excess(fit.rows["time"])
+        fit.rows["seen"] = self._seen(fit.rows["time"])
         fit.rows["variance"] = self.level.broadband(fit.rows["time"])
+
+    def _seen(self, times: np.ndarray) -> np.ndarray:
+        firsts = self.model.grid.firsts(times).clip(0)
+        return np.asarray(windows(self.fit.is_seen[None], firsts, self.model.core).sum((1, 2)) * len(self.fit.residual))
 
     def excess(self, times: np.ndarray) -> np.ndarray:
         """Return the χ² of the residual in the cores of pulses at these times, beyond that of the noise."""
         fit, firsts = self.fit, self.model.grid.firsts(times).clip(0)
         left = windows(fit.residual, firsts, self.model.core)
-        seen = windows(fit.is_seen[None], firsts, self.model.core).sum((1, 2)) * len(fit.residual)
+        seen = self._seen(times)
         return np.asarray(np.einsum("tcs,tcs->t", left, left) - seen * self.level.broadband(times))
 
     def _unexplained(self, times: np.ndarray) -> np.ndarray:
         """Return the ``excess`` as far as chance does not explain it."""
         chance = MARGIN * np.sqrt(2 * self.model.core) * self.level.broadband(times)
-        return np.asarray((self.excess(times) - chance).clip(0))
+        return np.asarray((self.excess(times) - chance).clip(0) * (not self.is_rough))
 
     def _needed(self, times: np.ndarray, size: np.ndarray, is_particle: np.ndarray) -> np.ndarray:
         """Return the χ² that transients of this ``size`` must explain: noise, and what larger ones may have left."""
         model, rows = self.model, self.fit.rows
         own, other = pairs_within(times, rows["time"], model.reach)
         lag = (times[own] - rows["time"][other]) / model.width
-        left = (MARGIN * misfits(model, rows) * sizes(rows))[other] ** 2 / (1 + np.where(lag > 0, lag, NEAR * lag) ** 2)
+        falling = 1 / (1 + np.where(lag > 0, lag, NEAR * lag) ** 2)
+        # What a learned shape misses lies in the pulse's core. The errors of one that is in doubt reach far.
+        errors = doubts(model, rows) ** 2 - REPEATABILITY**2
+        left = ((MARGIN * misfits(model, rows))[other] ** 2 * falling**3 + errors[other] * falling) * sizes(rows)[other] ** 2
         is_behind = (sizes(rows)[other] > size[own]) & (times[own] < rows["stop"][other])
         left = np.bincount(own, left * (is_behind & (times[own] >= rows["start"][other] - self.fit.gap)), len(times))
         noise = (model.threshold**2 + PRICE * ~is_particle) * self.level.at(times) ** 2
@@ -231,7 +261,7 @@ class Search:
         left = np.einsum("tcs,tcs->t", core, core) - model.core * self.level.broadband(rows["time"]) - gains.max(0)
         price = PRICE * rows["level"] ** 2 + EXPLAINED * left.clip(0)
         is_particle = (trials["shape"] == PARTICLE) & (trials["trial"] > 0)
-        gains[STEP, np.isfinite(rows["given"]) | (not self.has_steps)] = -np.inf
+        gains[STEP, np.isfinite(rows["given"]) | rows["is_clipped"] | self.is_rough] = -np.inf
         return trials[(gains - price * ~is_particle).argmax(0), np.arange(len(rows))]
 
     def _settle(self, times: np.ndarray, new: np.ndarray, is_fitted: bool = False) -> None:
@@ -247,11 +277,12 @@ class Search:
             winners = self._contest(rows[chosen], fit.under(rows[chosen]) + fit.signals(chosen))
             has_changed = winners["shape"] != rows["shape"][chosen]
             self._replace(chosen[has_changed], winners[has_changed])
-        rows = fit.rows
-        is_doubtful = ((rows["shape"] != PARTICLE) | (amplitudes(rows) < 0)) & ~rows["is_pulser"] & self._near(times)
-        is_doubtful &= ~rows["is_tail"]
-        is_doubtful &= (rows["error"] > 1.03 * rows["apart"]) | (self._unexplained(rows["time"]) > 0)
-        self._attempt(is_doubtful & (amplitudes(rows) > 0), _as_particles)
+        # In a pile-up, the neighbours have adapted to what a transient was first taken for.
+        for shape in self._families:
+            rows = fit.rows
+            is_doubtful = (rows["shape"] != PARTICLE) | (rows["unlike"] > UNUSUAL)
+            is_doubtful &= self._are_open(rows) & (rows["shape"] != shape) & (rows["error"] > 1.03 * rows["apart"])
+            self._attempt(is_doubtful & self._near(times) & (self._unexplained(rows["time"]) > 0), partial(_as_shape, shape))
         self._prune()
 
     def _attempt(self, is_tried: np.ndarray, propose: Callable[[Model, np.ndarray], np.ndarray]) -> None:
@@ -274,7 +305,9 @@ class Search:
             chi2 = [np.vdot(*2 * [fit.residual[:, first:last]]) for first, last in zip(firsts, lasts, strict=True)]
             is_odd = (rows["shape"] != PARTICLE) & ~rows["is_pulser"] | (amplitudes(rows) < 0)
             prices = model.threshold**2 + PRICE * is_odd + UNUSUAL * (rows["freedom"] > 0) + rows["prior_chi2"]
-            return np.asarray(chi2 + np.bincount(np.searchsorted(borders, rows["time"]), prices * rows["level"] ** 2, len(times)))
+            return np.asarray(
+                chi2 + np.bincount(np.searchsorted(borders, rows["time"]), prices * rows["level"] ** 2, len(times))
+            )
 
         before = costs(fit.rows[is_near])
         old = fit.take(is_near)
@@ -317,10 +350,12 @@ class Search:
         model, fit = self.model, self.fit
         while len(rows := fit.rows):
             is_particle = (rows["shape"] == PARTICLE) & (amplitudes(rows) > 0) | rows["is_pulser"] | rows["is_tail"]
-            merit = (amplitudes(rows) / np.where(rows["is_tail"], rows["lone"], rows["error"])) ** 2 / self._needed(rows["time"], 1.001 * sizes(rows), is_particle)
+            merit = (amplitudes(rows) / np.where(rows["is_tail"], rows["lone"], rows["error"])) ** 2 / self._needed(
+                rows["time"], 1.001 * sizes(rows), is_particle
+            )
             # Anything else that leans this much on its neighbours is a patch on their shapes.
             merit[~is_particle & (rows["error"] > LEANING * rows["apart"])] = 0
-            merit[np.isfinite(rows["given"])] = np.inf
+            merit[np.isfinite(rows["given"]) | rows["is_clipped"]] = np.inf
             own, other = pairs_within(rows["time"], rows["time"], model.width)
             is_weakest = np.bincount(own, merit[other] < merit[own], len(rows)) == 0
             if not len(dropped := np.flatnonzero((merit < 1) & is_weakest)):
@@ -344,24 +379,21 @@ class Search:
         return True
 
 
-def _as_particles(model: Model, rows: np.ndarray) -> np.ndarray:
-    particles = rows.copy()
-    particles["shape"] = PARTICLE
-    return particles
+def _as_shape(shape: int, model: Model, rows: np.ndarray) -> np.ndarray:
+    others = rows.copy()
+    others["shape"] = shape
+    return others
 
 
-def _as_pairs(model: Model, rows: np.ndarray) -> np.ndarray:
-    pairs = np.repeat(_as_particles(model, rows), 2)
+def _as_pairs(shapes: tuple[int, int], model: Model, rows: np.ndarray) -> np.ndarray:
+    pairs = np.repeat(rows, 2)
     pairs["time"] += np.tile([-0.4, 0.4], len(rows)) * model.rise
     pairs["coefficients"] /= 2
-    pairs["given"][1::2] = np.nan
+    pairs["shape"] = np.tile(shapes, len(rows))
+    pairs["given"][1::2], pairs["is_clipped"][1::2] = np.nan, False
     return pairs
 
 
 def misfits(model: Model, rows: np.ndarray) -> np.ndarray:
     """Return the share of each transient that its fit may leave."""
-    shares = np.empty(len(rows))
-    for index, own in by_shape(rows):
-        shape = model.shapes[index]
-        shares[own] = np.hypot(shape.misfit, shape.doubt(rows["trial"][own]) / MARGIN)
-    return shares
+    return np.asarray(np.hypot(np.array([own.misfit for own in model.shapes])[rows["shape"]], doubts(model, rows) / MARGIN))

@@ -7,14 +7,12 @@ from functools import cached_property
 
 import numpy as np
 
-# A shape's curves are its mean, two trends with size, and the ways in which single pulses vary.
-SIZED, VARIATIONS = 3, 5
+# A shape's curves are its mean, its trends with size, and the ways in which single pulses vary.
+SIZED, VARIATIONS = 6, 5
 # No detector repeats its shape better than this share, so a smaller deviation says nothing about a pulse.
 REPEATABILITY = 0.0012
-# The trend goes on up to this many times the largest amplitude that it was learned from.
+# The trend goes on up to this many times the range that it was learned from.
 FURTHEST = 4.0
-# The weights of the mean and the trends at half the largest amplitude.
-TYPICAL = np.array([1, 1 / 2, 1 / 4])
 # The share by which a shape that has not been learned yet may be wrong.
 UNLEARNED = 0.1
 
@@ -103,6 +101,15 @@ class Marks:
         return self.peak - self.onset + self.decay
 
 
+def size_terms(shares: np.ndarray) -> np.ndarray:
+    bends = (shares * (1 - shares)).clip(0)[:, None] * np.vander(2 * shares - 1, SIZED - 2, increasing=True)
+    return np.c_[np.ones(len(shares)), shares, bends]
+
+
+# The weights of the mean and the trends in the middle of their range.
+TYPICAL = size_terms(np.array([0.5]))[0]
+
+
 @dataclass(frozen=True)
 class Shape:
     """A transient of amplitude ``a`` is ``a · (sized(a) · curves[:SIZED] + deviation · curves[SIZED:])``.
@@ -111,23 +118,38 @@ class Shape:
 
     Attributes:
         curves: ``[curve, channel, time]``. Each variation has the norm of the ``typical`` shape.
-        top: The amplitude up to which the trend with size was measured.
+        top: The amplitude up to which the trend with size was measured, from the share ``bottom`` of that.
         scatter: The covariance of the deviations from pulse to pulse.
-        error: How well the mean is known, and ``growth`` what each multiple of ``top`` beyond it adds to that.
+        error: How well the mean is known, and ``growth`` what each multiple of the range beyond it adds to that.
         misfit: What the fit of a large pulse usually leaves.
+        local_errors: ``[2, point]``: shares of the ``top``, and by how much the trend misses the pulses there.
     """
 
     curves: np.ndarray
     top: float = np.inf
+    bottom: float = 0.0
     scatter: np.ndarray = field(default_factory=lambda: np.zeros((VARIATIONS, VARIATIONS)))
     error: float = UNLEARNED
     growth: float = 0.0
     misfit: float = 0.0
+    local_errors: np.ndarray = field(default_factory=lambda: np.zeros((2, 1)))
+
+    @cached_property
+    def terms(self) -> int:
+        """How many of the mean and the trends it has."""
+        return 1 + int(np.flatnonzero(np.r_[True, self.curves[1:SIZED].any((1, 2))])[-1])
 
     def sized(self, amplitudes: np.ndarray) -> np.ndarray:
-        """Return ``[amplitude, SIZED]``. The law is a parabola up to the ``top``, and goes on along its chord."""
-        shares = (np.abs(amplitudes) / self.top).clip(max=FURTHEST)
-        return np.stack([np.ones(len(shares)), shares, (shares * (1 - shares)).clip(0)], axis=1)
+        """Return ``[amplitude, SIZED]``. The law is a polynomial within its range, and goes on along its chord."""
+        return size_terms(self.places(amplitudes))
+
+    def places(self, amplitudes: np.ndarray) -> np.ndarray:
+        """Return where amplitudes lie in the range of the trend, which runs from 0 to 1."""
+        return np.asarray(((np.abs(amplitudes) / self.top - self.bottom) / (1 - self.bottom)).clip(-FURTHEST, FURTHEST))
+
+    @property
+    def middle(self) -> float:
+        return self.top * (1 + self.bottom) / 2
 
     def curve(self, amplitude: float) -> np.ndarray:
         """Return ``[channel, time]``: the shape at this size."""
@@ -135,13 +157,14 @@ class Shape:
 
     @property
     def typical(self) -> np.ndarray:
-        """The shape at half the ``top``. Its height is 1, and the trends and the variations are orthogonal to it."""
+        """The shape in the middle of its range. Its height is 1, and the trends and the variations are orthogonal to it."""
         return np.tensordot(TYPICAL, self.curves[:SIZED], 1)
 
     def doubt(self, amplitudes: np.ndarray) -> np.ndarray:
         """Return the share by which the shape may be wrong at these sizes."""
-        beyond = (np.abs(amplitudes) / self.top - 1).clip(0, FURTHEST)
-        return np.sqrt(REPEATABILITY**2 + self.error**2 + (self.growth * beyond) ** 2)
+        shares = np.abs(amplitudes) / self.top
+        beyond = self.growth * (np.abs(self.places(amplitudes) - 0.5) - 0.5).clip(0)
+        return np.sqrt(REPEATABILITY**2 + self.error**2 + np.interp(shares, *self.local_errors) ** 2 + beyond**2)
 
     def at_gain(self, gain: float) -> Shape:
         return replace(self, top=self.top * gain)

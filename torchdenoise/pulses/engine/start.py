@@ -13,7 +13,7 @@ from torchdenoise.pulses.engine.noise_fit import MEMORY, floor_for, noise_of
 from torchdenoise.pulses.engine.reshaping import SEVERAL
 from torchdenoise.pulses.engine.shape import Grid, Marks, Shape
 from torchdenoise.pulses.engine.trace import Stretches, Trace
-from torchdenoise.pulses.model.template import baseline, continued
+from torchdenoise.pulses.template import baseline, continued
 
 # Samples of these sizes are looked at in turn, until one holds an eighth of the pulses that are wanted.
 SAMPLE_SIZES, WANTED_PULSES = (2**17, 2**19, 2**21, 2**23), 160
@@ -61,10 +61,10 @@ def first_model(trace: Trace, sample: Stretches, guess: Guess, hints: Hints) -> 
     if hints.template is not None:
         grid, curve = _from_template(hints.template, trace.longest)
     elif len(guess.onsets) >= SEVERAL:
-        times = np.arange(0, 8 * guess.decay, guess.rise / 8)
+        times = np.arange(-4, 8 * guess.decay, guess.rise / 8)
         marks = Marks.of(guess.curve(times), times)
         grid = grid_for(marks, min(FIRST_SPAN * marks.width, 2 * trace.longest))
-        curve = tapered(np.repeat(guess.curve(grid.times)[None], channels, 0))
+        curve = tapered(np.repeat(guess.curve(grid.times + marks.onset)[None], channels, 0))
     elif guess.passed_over >= SEVERAL:
         raise NoPulses(f"The data hold {guess.passed_over} transients, but they are spikes or steps of the baseline.")
     else:
@@ -74,10 +74,10 @@ def first_model(trace: Trace, sample: Stretches, guess: Guess, hints: Hints) -> 
     if hints.quiet is not None:
         values = hints.quiet.sample(SAMPLE_SIZES[0]).spaced(1)[0]
     order = max(16, int(marks.width))
-    floor = floor_for(noise_of(values, order, np.zeros(channels)), curve[:, :: grid.phases])
+    floor = floor_for(noise_of(values, order, np.zeros(channels)), curve[:, :: grid.phases], is_rough=True)
     shapes = Shape(plain(curve)), Shape(plain(edge(grid, marks.rise, channels)))
     model = Model(grid, shapes, noise_of(values, order, floor), threshold=hints.threshold, longest=trace.longest)
-    return completed(model, shapes)
+    return completed(model)
 
 
 def _from_template(template: np.ndarray, longest: int) -> tuple[Grid, np.ndarray]:

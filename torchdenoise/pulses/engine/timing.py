@@ -10,13 +10,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from torchdenoise.pulses.cutting import cut
 from torchdenoise.pulses.engine.events import Events
-from torchdenoise.pulses.engine.labels import RECORD_JITTER, Hints, largest_near, usual_onset
+from torchdenoise.pulses.engine.labels import RECORD_JITTER, Hints, largest_near, located, usual_onset
 from torchdenoise.pulses.engine.model import PARTICLE, Model
 from torchdenoise.pulses.engine.trace import Trace
 from torchdenoise.pulses.engine.transients import transients
-from torchdenoise.pulses.model.cutting import cut
-from torchdenoise.pulses.model.template import PRETRIGGER
+from torchdenoise.pulses.template import PRETRIGGER
 from torchdenoise.sources import evenly
 from torchdenoise.spectral.robust import SIGMA_PER_MEDIAN
 
@@ -66,10 +66,9 @@ def at_given_times(events: Events, trace: Trace, hints: Hints) -> tuple[Events, 
     has_changed[seen] = ~events.is_pulse[seen] | (np.abs(events.size[seen]) < 4 * model.threshold)
     rows["shape"][seen[~events.is_pulse[seen]]] = PARTICLE
 
-    unseen = transients(times[own < 0] + delay)
+    unseen = located(transients(times[own < 0]), trace)
+    unseen["time"] += delay
     unseen["given"], unseen["jitter"] = unseen["time"], jitter
-    segment = (np.searchsorted(trace.limits[:, 0], times[own < 0] + 0.5, "right") - 1).clip(0)
-    unseen["start"], unseen["stop"] = trace.limits[segment].T
     rows, has_changed = np.concatenate([rows, unseen]), np.r_[has_changed, np.ones(len(unseen), dtype=bool)]
     order = np.lexsort((rows["time"], rows["start"]))
     return replace(events, rows=rows[order], delay=delay), has_changed[order]

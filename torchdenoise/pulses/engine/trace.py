@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -14,11 +14,15 @@ from torchdenoise.sources import Sliceable, Span, as_floats, pieces_of, sampled_
 
 @dataclass(frozen=True)
 class Trace:
-    """Channels that are sampled together. NaN is a hole, and no transient crosses from one segment into the next."""
+    """Channels that are sampled together. NaN is a hole, and no transient crosses from one segment into the next.
+
+    Among the holes are the ``clipped`` spans, ``[span, 2]``.
+    """
 
     channels: Sequence[Sliceable]
     segments: Sequence[Span]
     are_records: bool = False
+    clipped: np.ndarray = field(default_factory=lambda: np.zeros((0, 2), dtype=np.int64))
 
     @cached_property
     def limits(self) -> np.ndarray:
@@ -57,7 +61,9 @@ class Stretches:
         """Return the values with a hole of ``gap`` samples before each span, and where each span then starts."""
         starts = np.cumsum(self.lengths + gap) - self.lengths
         values = np.full((len(self.values), starts[-1] + self.lengths[-1] + end), np.nan)
-        for start, length, done in zip(starts.tolist(), self.lengths.tolist(), np.cumsum(self.lengths).tolist(), strict=True):
+        for start, length, done in zip(
+            starts.tolist(), self.lengths.tolist(), np.cumsum(self.lengths).tolist(), strict=True
+        ):
             values[:, start : start + length] = self.values[:, done - length : done]
         return values, starts
 

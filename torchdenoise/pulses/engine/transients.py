@@ -20,6 +20,7 @@ ROW = np.dtype(
         ("index", np.int64),
         ("shape", np.int64),
         ("is_pulser", bool),
+        ("is_clipped", bool),
         # Only its tail is in the data. That shows no time, so its slope is a free second decay.
         ("is_tail", bool),
         # A time that was given for it, or NaN, and the σ of that time.
@@ -47,6 +48,7 @@ ROW = np.dtype(
         # The χ² in its core beyond that of the noise, and the variance of that noise after whitening.
         ("excess", float),
         ("variance", float),
+        ("seen", np.int64),
         # The mean and the RMS of the samples before it, without other pulses, and the height of those under it.
         ("baseline", float),
         ("pretrigger_rms", float),
@@ -56,7 +58,9 @@ ROW = np.dtype(
 NO_ROWS = np.zeros(0, ROW)
 
 
-def transients(times: np.ndarray, amplitudes: np.ndarray | float = 0.0, shape: np.ndarray | int = PARTICLE) -> np.ndarray:
+def transients(
+    times: np.ndarray, amplitudes: np.ndarray | float = 0.0, shape: np.ndarray | int = PARTICLE
+) -> np.ndarray:
     """Return rows that have not been fitted yet."""
     rows = np.zeros(len(times), ROW)
     rows["time"] = times
@@ -94,6 +98,14 @@ def restarted(model: Model, rows: np.ndarray) -> np.ndarray:
 
 def by_shape(rows: np.ndarray) -> list[tuple[int, np.ndarray]]:
     return [(shape, np.flatnonzero(rows["shape"] == shape)) for shape in np.unique(rows["shape"]).tolist()]
+
+
+def doubts(model: Model, rows: np.ndarray) -> np.ndarray:
+    """Return the share by which each one's shape may be wrong."""
+    shares = np.empty(len(rows))
+    for index, own in by_shape(rows):
+        shares[own] = model.shapes[index].doubt(rows["trial"][own])
+    return shares
 
 
 def weights_of(model: Model, shape: int, rows: np.ndarray, coefficients: np.ndarray) -> np.ndarray:

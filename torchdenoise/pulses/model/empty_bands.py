@@ -9,7 +9,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import fft
 
-from torchdenoise.pulses.model.cutting import cut
+from torchdenoise.pulses.cutting import cut
 from torchdenoise.pulses.model.recognition import MIN_PULSES
 from torchdenoise.pulses.model.sample import Sample
 from torchdenoise.pulses.model.spikes import ORDER, spikes_in

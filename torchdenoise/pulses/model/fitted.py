@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from torchdenoise.io.lazy import by_rows
-from torchdenoise.pulses.model.cutting import cut
-from torchdenoise.pulses.model.template import Landmarks
+from torchdenoise.pulses.cutting import cut
+from torchdenoise.pulses.template import Landmarks
 from torchdenoise.sources import Sliceable, as_floats
 
 # The family of the steps. Lists that are indexed by family hold the steps' entry last.

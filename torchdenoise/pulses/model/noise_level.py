@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from torchdenoise.pulses.model.template import Landmarks
+from torchdenoise.pulses.template import Landmarks
 from torchdenoise.quality.spans import runs
 from torchdenoise.spectral.robust import local_spreads, robust_spread, sigma_about_zero
 

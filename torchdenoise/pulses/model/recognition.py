@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
+from torchdenoise.pulses.engine.trace import pairs_within
 from torchdenoise.pulses.model.fitted import Pulses
 from torchdenoise.pulses.model.fitter import PulseFitter
 from torchdenoise.pulses.model.sample import Sample
-from torchdenoise.pulses.model.search import pairs_within
 from torchdenoise.pulses.model.shape import PulseShape
 from torchdenoise.spectral.whitening import Whitener
 

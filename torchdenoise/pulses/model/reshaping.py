@@ -9,9 +9,9 @@ import numpy as np
 from scipy import fft
 from scipy.linalg import cho_solve, solve_triangular
 
+from torchdenoise.pulses.engine.trace import pairs_within
 from torchdenoise.pulses.model.fit_quality import Quality, Tolerance, expected_misfit
 from torchdenoise.pulses.model.joint_fit import JointFit, Solution, projections
-from torchdenoise.pulses.model.search import pairs_within
 from torchdenoise.pulses.model.shape import (
     KNOT_GROWTH,
     MAX_COMPONENTS,
@@ -23,7 +23,7 @@ from torchdenoise.pulses.model.shape import (
     splines,
     usual_variations,
 )
-from torchdenoise.pulses.model.template import Landmarks
+from torchdenoise.pulses.template import Landmarks
 from torchdenoise.spectral.robust import sigma_about_zero
 
 # Each step looks this much further out than the shape reaches so far.

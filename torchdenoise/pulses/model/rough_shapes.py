@@ -8,13 +8,13 @@ from itertools import islice
 
 import numpy as np
 
-from torchdenoise.pulses.model.cutting import cut
+from torchdenoise.pulses.cutting import cut
 from torchdenoise.pulses.model.joint_fit import projections
 from torchdenoise.pulses.model.recognition import MIN_PULSES, oscillates
 from torchdenoise.pulses.model.sample import Sample
 from torchdenoise.pulses.model.shape import PulseShape, has_late_edge
 from torchdenoise.pulses.model.spikes import Spikes
-from torchdenoise.pulses.model.template import Landmarks, average_pulse
+from torchdenoise.pulses.template import Landmarks, average_pulse
 from torchdenoise.spectral.robust import robust_spread, sigma_about_zero
 from torchdenoise.spectral.whitening import causal
 

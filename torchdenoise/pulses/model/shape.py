@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 from scipy import fft
 
-from torchdenoise.pulses.model.template import Landmarks, baseline
+from torchdenoise.pulses.template import Landmarks, baseline
 from torchdenoise.spectral.robust import sigma_about_zero
 from torchdenoise.spectral.whitening import Whitener
 

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from torchdenoise.pulses.model.cutting import cut
+from torchdenoise.pulses.cutting import cut
+from torchdenoise.pulses.engine.trace import pairs_within
 from torchdenoise.pulses.model.recognition import MIN_PULSES
 from torchdenoise.pulses.model.sample import Sample, coarse_count
-from torchdenoise.pulses.model.search import pairs_within
 from torchdenoise.spectral.robust import local_spreads, robust_spread, sigma_about_zero
 from torchdenoise.spectral.whitening import Whitener, causal, filter_levels
 

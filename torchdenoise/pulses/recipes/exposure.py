@@ -7,10 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from torchdenoise.errors import InputError
-from torchdenoise.pulses.events.families import CLEAR_SIZE
-from torchdenoise.pulses.events.live_time import live_spans, missing_spans
-from torchdenoise.pulses.events.selection import Selection
-from torchdenoise.pulses.events.survey import Survey
+from torchdenoise.pulses.channel import Channel
+from torchdenoise.pulses.engine.events import Events
+from torchdenoise.pulses.judging import live_spans
+from torchdenoise.pulses.notes import CLEAR_SIZE
 from torchdenoise.quality.spans import merged, overlap_counts, runs, without_spans
 
 # A hole that is shorter than this share of an event, as a glitch's or a clipped peak's is, only costs live time.
@@ -28,25 +28,24 @@ class Exposure:
     live: np.ndarray
 
     @classmethod
-    def of(cls, survey: Survey, events: Selection, excluded: np.ndarray = NO_SPANS) -> Exposure:
-        missing = missing_spans(survey)
-        long_holes = missing[np.diff(missing)[:, 0] > SHORT_HOLE * len(events.template)]
-        good = without_spans(np.array(survey.streams.segments), np.concatenate([long_holes, excluded]))
-        return cls(good, without_spans(live_spans(survey, events.pulses), excluded))
+    def of(cls, channel: Channel, events: Events, length: int, excluded: np.ndarray = NO_SPANS) -> Exposure:
+        long_holes = channel.missing[np.diff(channel.missing)[:, 0] > SHORT_HOLE * length]
+        good = without_spans(np.array(channel.streams.segments), np.concatenate([long_holes, excluded]))
+        return cls(good, without_spans(live_spans(channel, events), excluded))
 
 
-def unresponsive_spans(survey: Survey, events: Selection, firings: np.ndarray) -> np.ndarray:
+def unresponsive_spans(channel: Channel, events: Events, length: int, firings: np.ndarray) -> np.ndarray:
     """Return the spans in which the pulser fired at some of the samples ``firings`` and the detector showed nothing."""
-    length, end = len(events.template), survey.streams.segments[-1][1]
     firings = np.sort(np.round(firings).astype(np.int64))
-    firings = firings[overlap_counts(missing_spans(survey), firings, length // 2) == 0]
-    seen = events.pulses.onsets[events.pulses.is_inside & (np.abs(events.pulses.size) > CLEAR_SIZE)]
+    firings = firings[overlap_counts(channel.missing, firings, length // 2) == 0]
+    is_clear = events.is_inside & events.is_pulse & (np.abs(events.size) > CLEAR_SIZE)
+    seen = np.sort(events.onsets[is_clear]).astype(np.int64)
     if len(firings) >= MISSED_PULSES and not len(seen):
         raise InputError(
             f"It seems dead: the pulser fires {len(firings)} times, and it shows no clear pulse at all. Check it."
         )
     is_missed = overlap_counts(seen[:, None] + [0, 1], firings - length // 4, length // 2) == 0
-    edges, spans = np.r_[0, seen, end], []
+    edges, spans = np.r_[0, seen, channel.streams.segments[-1][1]], []
     for first, last in runs(is_missed):
         # Each group of firings lies between the same two clear pulses.
         gaps, counts = np.unique(np.searchsorted(seen, firings[first:last]), return_counts=True)

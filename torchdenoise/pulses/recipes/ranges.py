@@ -4,14 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 
-from torchdenoise.pulses.energy.gain_terms import BEYOND
-from torchdenoise.pulses.energy.pulser_gain import FEWEST_PULSES, GainTrack
-from torchdenoise.pulses.energy.pulser_levels import levels_of
-from torchdenoise.pulses.events.families import CLEAR_SIZE
-from torchdenoise.pulses.events.judging import about_loud_noise
+from torchdenoise.energy.gain_terms import BEYOND
+from torchdenoise.energy.pulser import Pulser
+from torchdenoise.energy.pulser_gain import FEWEST_PULSES, GainTrack
+from torchdenoise.energy.pulser_levels import levels_of
+from torchdenoise.pulses.notes import CLEAR_SIZE, about_loud_noise
 from torchdenoise.pulses.recipes.processing import Processed
 from torchdenoise.pulses.recipes.pulse_recipe import PulseRecipe
-from torchdenoise.pulses.recipes.pulser import Pulser
 from torchdenoise.sources import evenly
 from torchdenoise.spectral.robust import robust_spread
 
@@ -38,17 +37,16 @@ def passing_if_changed(run: Processed) -> np.ndarray | None:
     """
     from scipy.optimize import isotonic_regression
 
-    events, verdicts, sizes = run.events, run.verdicts, np.abs(run.fits.amplitude)
-    flags = verdicts.flags
-    is_measured = (events.resolved | flags["chi2"]) & ~(flags["saturated"] | flags["incomplete"] | flags["noisy"])
-    is_large = is_measured & ~events.is_pulser & (events.family == 0) & np.isfinite(verdicts.shapes.score)
-    rows = np.flatnonzero(is_large & (sizes > CLEAR_SIZE * np.fmax(run.resolution, run.recipe.resolution)))
+    judged, sizes, flags = run.judged, np.abs(run.fits.amplitude), run.judged.flags
+    is_measured = (judged.is_trusted | flags["chi2"]) & ~flags["noisy"] & np.isfinite(judged.shape_score)
+    is_large = sizes > CLEAR_SIZE * run.fits.amplitude_error
+    rows = np.flatnonzero(is_measured & is_large & ~judged.is_pulser & judged.is_particle)
     rows = rows[np.argsort(sizes[rows])]
     passes = ~flags["chi2"][rows]
     if len(rows) < FEWEST_PULSES or passes.all():
         return None
     # A change of shape shows first in the largest.
-    score = np.median(verdicts.shapes.score[rows[-max(FEWEST_PULSES, len(rows) // 3) :]])
+    score = np.median(judged.shape_score[rows[-max(FEWEST_PULSES, len(rows) // 3) :]])
     if score < CHANGED_SCORE and passes[-FEWEST_PULSES:].any():
         return None
     shares = isotonic_regression(passes * 1.0, increasing=False).x
@@ -56,13 +54,7 @@ def passing_if_changed(run: Processed) -> np.ndarray | None:
 
 
 def doubts_about_run(run: Processed, recipe: PulseRecipe) -> list[str]:
-    notes = (
-        recipe.notes
-        + _about_sign(run)
-        + _about_scale(run, recipe)
-        + _about_shapes(run, recipe)
-        + _about_baseline(run, recipe)
-    )
+    notes = recipe.notes + _about_scale(run, recipe) + _about_shapes(run, recipe) + _about_baseline(run, recipe)
     ratio = run.resolution / recipe.resolution
     if ratio > OTHER_NOISE:
         notes.append(
@@ -74,21 +66,13 @@ def doubts_about_run(run: Processed, recipe: PulseRecipe) -> list[str]:
             f"The noise has left the recipe's range: it is only {ratio:.2f} times that of the calibration run. If the "
             "electronics have not changed, a new recipe would give a lower threshold."
         )
-    return notes + about_loud_noise(run.verdicts.flags["noisy"])
-
-
-def _about_sign(run: Processed) -> list[str]:
-    is_large = run.events.pulses.is_inside & (np.abs(run.events.pulses.size) > CLEAR_SIZE)
-    dropped = int(is_large.sum() - is_large[run.events.own[run.events.own >= 0]].sum())
-    if not run.events.wrong_sign or dropped <= max(FEWEST_PULSES, is_large.sum() / 2):
-        return []
-    return [f"{dropped} large pulses have the opposite sign to the recipe's, and are left out. Check the wiring."]
+    return notes + about_loud_noise(run.judged.flags["noisy"])
 
 
 def _about_scale(run: Processed, recipe: PulseRecipe) -> list[str]:
     track, has_relation = run.gain.track, recipe.lasting.follows_baseline
     if track is None or recipe.pulser is None:
-        tagged = int(run.events.is_pulser.sum())
+        tagged = int(run.judged.is_pulser.sum())
         cause = f"none of the pulser's {tagged} pulses is well fitted" if tagged else "the pulser does not show"
         shift = float(np.expm1(np.median(run.gain.events))) if len(run.gain.events) else 0.0
         instead = (
@@ -124,7 +108,7 @@ def _about_scale(run: Processed, recipe: PulseRecipe) -> list[str]:
 
 
 def _about_silence(run: Processed, track: GainTrack, pulser: Pulser) -> list[str]:
-    streams = run.survey.streams
+    streams = run.channel.streams
     usual_gap = pulser.period * streams.fs
     if len(track.times) > 1:
         usual_gap = np.fmin(usual_gap, np.median(np.diff(track.times)))
@@ -134,7 +118,7 @@ def _about_silence(run: Processed, track: GainTrack, pulser: Pulser) -> list[str
     silent = (at_ends.clip(0).sum() + (np.diff(track.times) - 2 * reach).clip(0).sum()) / streams.fs
     if streams.event_length or not silent > 0:
         return []
-    spoiled = int((run.events.is_pulser & ~run.is_reference).sum())
+    spoiled = int((run.judged.is_pulser & ~run.is_reference).sum())
     advice = (
         f"{spoiled} of its pulses are too poorly fitted to use." if spoiled > VOUCHED_GAPS else "Check that it was on."
     )
@@ -142,11 +126,11 @@ def _about_silence(run: Processed, track: GainTrack, pulser: Pulser) -> list[str
 
 
 def _about_shapes(run: Processed, recipe: PulseRecipe) -> list[str]:
-    notes, shapes, is_pulser = [], run.verdicts.shapes, run.events.is_pulser
-    if recipe.pulser is not None and (rows := is_pulser & np.isfinite(shapes.rise_time)).sum() >= FEWEST_PULSES:
+    notes, judged, fs = [], run.judged, run.channel.streams.fs
+    if recipe.pulser is not None and (rows := judged.is_pulser & np.isfinite(judged.rise)).sum() >= FEWEST_PULSES:
         times = {
-            "rise": shapes.rise_time[rows] / recipe.pulser.rise_time - 1,
-            "decay": shapes.decay_time[rows] / recipe.pulser.decay_time - 1,
+            "rise": judged.rise[rows] / fs / recipe.pulser.rise_time - 1,
+            "decay": judged.decay[rows] / fs / recipe.pulser.decay_time - 1,
         }
         changes = [
             f"its {name} time by {np.median(own):+.0%}"
@@ -167,7 +151,7 @@ def _about_shapes(run: Processed, recipe: PulseRecipe) -> list[str]:
 
 
 def _about_baseline(run: Processed, recipe: PulseRecipe) -> list[str]:
-    levels, (low, high) = run.fits.baseline[run.verdicts.is_trusted], recipe.baselines
+    levels, (low, high) = run.fits.baseline[run.judged.is_trusted], recipe.baselines
     # Louder noise widens the baselines of a run that has not drifted.
     margin = BEYOND * (high - low) + (2 * robust_spread(np.diff(levels)) if len(levels) > 2 else 0)
     if not len(levels) or ((levels < low - margin) | (levels > high + margin)).mean() <= OUTSIDE_SHARE:

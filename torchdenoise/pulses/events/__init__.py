@@ -1,1 +1,0 @@
-"""From pulses to measured events: the optimal filter, the noise and the selection."""

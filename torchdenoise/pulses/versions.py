@@ -1,0 +1,103 @@
+"""The pulses' shapes in each method's version of the data.
+
+All methods share the shapes of the cleanest one, so that none gains or loses by the noise in its own average pulse. A
+method gets shapes of its own only where its pulses clearly differ.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from torchdenoise.pulses.channel import Channel
+from torchdenoise.pulses.cutting import cut
+from torchdenoise.pulses.engine.events import Events
+from torchdenoise.pulses.engine.model import STEP, Model
+from torchdenoise.pulses.engine.reshaping import SEVERAL
+from torchdenoise.pulses.engine.shape import Grid
+from torchdenoise.pulses.exact_filter import ExactFilter
+from torchdenoise.pulses.judging import Judged
+from torchdenoise.pulses.smooth_pulse import measured_shape, shows_in_one_event
+from torchdenoise.pulses.template import baseline, continued, weighted_sum
+
+# The largest so many events make an average pulse, of those above so many thresholds. Smaller ones are timed poorly.
+MOST_AVERAGED, AVERAGED_SIZE = 128, 1.5
+# A notch may ring for at most this many samples, and is followed until it has fallen to this share of the pulse.
+LONGEST_RINGING, RUNG_DOWN = 2**17, 1e-5
+
+
+@dataclass(frozen=True)
+class Averaged:
+    """The events that make up an average pulse, with their amplitudes and their shifts in samples."""
+
+    chosen: np.ndarray
+    amplitudes: np.ndarray
+    shifts: np.ndarray
+
+    @classmethod
+    def of(cls, events: Events, judged: Judged, has_times: bool) -> Averaged:
+        own, amplitudes = events[judged.own], judged.amplitudes(events)
+        is_clear = np.abs(own.size) > AVERAGED_SIZE * events.model.threshold * (not has_times)
+        chosen = np.flatnonzero(judged.usable & judged.is_particle & is_clear)
+        chosen = np.sort(chosen[np.argsort(-np.abs(amplitudes[chosen]))[:MOST_AVERAGED]])
+        return cls(chosen, amplitudes[chosen], (own.onsets - judged.starts - judged.onset)[chosen])
+
+    @property
+    def weight(self) -> float:
+        """The average's noise is that of one event over the root of this."""
+        return float(self.amplitudes @ self.amplitudes)
+
+    def pulse(self, channel: Channel, name: str, events: Events, judged: Judged) -> np.ndarray | None:
+        """Return one version's pulse of amplitude 1, or None without any event."""
+        stream, length = channel.streams.versions[name], len(judged.template)
+        alone = [events.alone(stream, judged.starts[event], length, judged.rows_of(event)) for event in self.chosen]
+        if not alone:
+            return None
+        return (
+            weighted_sum(np.nan_to_num(alone - baseline(np.array(alone))), self.amplitudes, self.shifts) / self.weight
+        )
+
+    def change(self, channel: Channel, name: str, judged: Judged, of: ExactFilter) -> np.ndarray | None:
+        """Return what a version has beyond the cleanest one's pulse, if that is more than one event's noise."""
+        streams, starts = channel.streams, judged.starts[self.chosen]
+        if len(starts) < SEVERAL or name == streams.reference or name in streams.distortions:
+            return None
+        changes = np.subtract(*(cut(streams.versions[own], starts, of.length) for own in (name, streams.reference)))
+        changes = np.nan_to_num(changes - baseline(changes))
+        # Moving an event by a part of a sample spreads a loud line over other frequencies, so this test does not.
+        if not shows_in_one_event(self.amplitudes @ changes / self.weight, of, self.amplitudes):
+            return None
+        return measured_shape(weighted_sum(changes, self.amplitudes, self.shifts) / self.weight, of, self.weight).shape
+
+
+def changed(model: Model, change: np.ndarray, onset: int) -> Model:
+    """Return the model with samples added to each pulse's shape. They begin ``onset`` samples before it."""
+    longer = continued(change, model.grid.length)
+    curve = Grid(onset, len(longer), 1).at(longer, model.grid.times)
+    shapes = list(model.shapes)
+    for index in set(range(len(shapes))) - {STEP}:
+        curves = shapes[index].curves.copy()
+        curves[0] += curve - curve[0]
+        shapes[index] = replace(shapes[index], curves=curves)
+    return replace(model, shapes=tuple(shapes))
+
+
+def distorted(model: Model, distortion: Callable[[np.ndarray], np.ndarray]) -> Model:
+    """Return the model whose shapes have passed a linear filter, on a grid that is long enough for its ringing."""
+    grid = model.grid
+
+    def passed(curves: np.ndarray, length: int) -> np.ndarray:
+        by_phase = curves.reshape(*curves.shape[:-1], grid.length, grid.phases).swapaxes(-1, -2)
+        longer = by_phase[..., np.arange(length).clip(max=grid.length - 1)]
+        return distortion(longer).swapaxes(-1, -2).reshape(*curves.shape[:-1], -1)
+
+    length, pulse = grid.length, model.shapes[0].typical
+    while (
+        length < LONGEST_RINGING
+        and np.abs(passed(pulse, 2 * length)[:, length * grid.phases :]).max() > RUNG_DOWN * np.abs(pulse).max()
+    ):
+        length *= 2
+    shapes = tuple(replace(shape, curves=passed(shape.curves, length)) for shape in model.shapes)
+    return replace(model, grid=replace(grid, length=length), shapes=shapes)
