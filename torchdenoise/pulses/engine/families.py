@@ -37,14 +37,15 @@ class Families:
 
     Attributes:
         base: The given template on the model's grid, or zeros.
+        is_pulser_alike: Whether an earlier round has shown that the pulser has the particles' shape.
         is_settled: Whether the round has changed nothing that matters.
     """
 
-    def __init__(self, fit: Fit, base: np.ndarray) -> None:
+    def __init__(self, fit: Fit, base: np.ndarray, is_pulser_alike: bool) -> None:
         self.fit, self.model, self.base = fit, fit.model, base
         self.rows = restarted(self.model, fit.rows)
         self.shapes, self.pulser = list(self.model.shapes), self.model.pulser
-        self.is_settled = True
+        self.is_settled, self.is_pulser_alike = True, is_pulser_alike
 
     def improve(self, has_trend: bool, may_grow: bool) -> None:
         labels = self._labels()
@@ -88,7 +89,7 @@ class Families:
         is_apart = is_particle.sum() >= SEVERAL
         if self.base.any() and is_pulser.any():
             is_apart |= np.linalg.norm(np.median(rows["deviation"][is_pulser], axis=0)) > UNTESTED
-        if self.pulser == PARTICLE and is_pulser.sum() >= SEVERAL and is_apart:
+        if self.pulser == PARTICLE and is_pulser.sum() >= SEVERAL and is_apart and not self.is_pulser_alike:
             self.pulser = len(self.shapes)
             self.shapes.append(self.shapes[PARTICLE])
         self.rows["shape"][rows["is_pulser"]] = self.pulser

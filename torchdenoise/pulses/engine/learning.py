@@ -15,6 +15,7 @@ from torchdenoise.pulses.engine.events import Events
 from torchdenoise.pulses.engine.families import Families
 from torchdenoise.pulses.engine.fit import Fit
 from torchdenoise.pulses.engine.labels import Hints, largest_near, of_pulser, with_clipped
+from torchdenoise.pulses.engine.level import LOUDER
 from torchdenoise.pulses.engine.model import PARTICLE, STEP, Model
 from torchdenoise.pulses.engine.noise import Noise
 from torchdenoise.pulses.engine.noise_fit import MEMORY, MOST_PER_ORDER, floor_for, left_by, noise_of
@@ -25,7 +26,7 @@ from torchdenoise.pulses.engine.shape import Shape
 from torchdenoise.pulses.engine.start import NoPulses, first_model, sample_with_pulses
 from torchdenoise.pulses.engine.timing import expected_onsets
 from torchdenoise.pulses.engine.trace import Stretches, Trace
-from torchdenoise.pulses.engine.transients import NO_ROWS, sizes
+from torchdenoise.pulses.engine.transients import NO_ROWS, amplitudes, sizes
 from torchdenoise.spectral.whitening import MAX_ORDER
 
 # New families are founded until three rounds before the last.
@@ -38,6 +39,8 @@ NOISE_FITS, STILL_FALLING = 3, 0.04
 SHARED = 0.3
 # A shape rings if it has this many lobes of changing sign, each with this share of its height.
 RINGING, LOBE = 4, 0.1
+# The two edges of a square pulse cancel to this share.
+SAME_HEIGHT = 0.2
 LOG = None
 
 
@@ -46,23 +49,26 @@ def learn(trace: Trace, hints: Hints) -> Events:
     sample, guess = sample_with_pulses(trace, hints.length)
     model = first_model(trace, sample, guess, hints)
     base = model.shapes[PARTICLE].typical * (hints.template is not None)
-    is_settled, rows = False, NO_ROWS
+    is_settled, is_pulser_alike, rows = False, False, NO_ROWS
     for count in range(ROUNDS):
         search = Search(Fit(model, sample), is_rough=count == 0)
         search.run(search.fit.from_trace(with_clipped(rows, trace, model)), PASSES if count else 2)
+        if count < 2:
+            search.polish()
         _label(search, trace, hints)
         if LOG:
             LOG(count, search, search)
         if hints.template is None and count > 0:
-            _check(Events(model, search.fit.rows), is_final=is_settled or count > SEVERAL)
+            _check(Events(model, search.fit.rows, level=search.level.usual), is_final=is_settled or count > SEVERAL)
         if is_settled or count == ROUNDS - 1:
             break
-        families = Families(search.fit, base)
+        families = Families(search.fit, base, is_pulser_alike)
         families.improve(has_trend=count > 0, may_grow=hints.has_families and 0 < count < ROUNDS - 3)
         # While pulses are left in the noise, a long filter would predict a pulser's from one another, and hide them.
         noise = _noise(search, hints, drawn=False, most=3 * model.width) if count == 0 else model.noise
         model, rows = families.rebuilt(noise, trace.longest)
         base, before = families.base, model.resolution
+        is_pulser_alike |= families.pulser != PARTICLE and model.pulser == PARTICLE
         if count > 0:
             model, rows = _with_noise_of(model, sample, rows, hints, is_near=count > 1)
         is_settled = count > 1 and families.is_settled and model.resolution > (1 - 5 * STILL_FALLING) * before
@@ -107,13 +113,16 @@ def _with_noise_of(
     """Fit the noise and the rows in turns. ``is_near`` says that the model's noise is about right already."""
     if hints.quiet is not None and is_near:
         return model, rows
-    for _ in range(NOISE_FITS if is_near else 1):
+    for count in range(NOISE_FITS if is_near else 2):
         search = Search(Fit(model, sample))
         search.hold(search.fit.from_trace(rows))
-        # Draws from errors that are far too large would keep them so.
-        before, model = model, replace(model, noise=_noise(search, hints, drawn=is_near))
+        # Draws from errors that are far too large would keep them so. Without draws, a long model would learn the
+        # gaps that a pulser's fits leave in the spectrum.
+        is_drawn = is_near or count > 0
+        noise = _noise(search, hints, is_drawn, MAX_ORDER if is_drawn else model.width)
+        before, model = model, replace(model, noise=noise)
         rows = search.fit.to_trace(search.fit.rows)
-        if model.resolution > (1 - STILL_FALLING) * before.resolution:
+        if hints.quiet is not None or is_drawn and model.resolution > (1 - STILL_FALLING) * before.resolution:
             break
     return model, rows
 
@@ -126,6 +135,12 @@ def _check(events: Events, is_final: bool) -> None:
     if np.count_nonzero(np.diff(signs)) + 1 >= RINGING:
         raise NoPulses(f"The data hold {len(rows)} transients, but they swing both ways, as after a knock.")
     own = rows[(rows["shape"] != STEP) & events.is_inside]
+    if is_final and len(own) and np.median(own["level"]) > LOUDER * events.level:
+        raise NoPulses(f"The data hold {len(rows)} transients, but they lie in bursts that swing both ways.")
+    height, gaps = amplitudes(own), np.diff(own["time"])
+    is_undone = (np.abs(height[1:] + height[:-1]) < SAME_HEIGHT * np.abs(height[1:])) & (gaps < 4 * model.width)
+    if is_final and is_undone.sum() > max(SEVERAL, len(own) / 3):
+        raise NoPulses(f"The data hold {len(rows)} transients, but they are the two edges of square pulses.")
     missed = (own["deviation"] ** 2 - 2 * own["deviation_noise"]).sum(1) + own["excess"] / sizes(own) ** 2
     count = int((missed < SHARED**2).sum())
     if count < SEVERAL or is_final and count < len(own) / 4:

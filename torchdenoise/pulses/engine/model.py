@@ -107,6 +107,15 @@ class Model:
         before, _, after = self.white[PARTICLE][0, :3]
         return float(2 / (self.grid.phases * np.linalg.norm(after - before) * self.resolution))
 
+    @cached_property
+    def hidden(self) -> tuple[np.ndarray, np.ndarray]:
+        """Lags, and the share of a particle's χ² there that a particle at lag 0 takes up with its amplitude and time."""
+        before, own, after = self.white[PARTICLE][0, :3]
+        size = fft.next_fast_len(2 * self.reach, real=True)
+        spectra = fft.rfft([row / np.linalg.norm(row) for row in (own, after - before)], size)
+        lags = np.arange(-self.width, self.width + 1)
+        return lags, (fft.irfft((spectra * spectra[0].conj()).sum(1), size)[:, lags] ** 2).sum(0)
+
     def template(self, length: int, onset: float, shape: int = PARTICLE, amplitude: float = 0.0) -> np.ndarray:
         """Return ``[channel, sample]``: a pulse of amplitude 1, with the shape that it has at this ``amplitude``."""
         return self.grid.at(self.shapes[shape].curve(amplitude), np.arange(length) - onset)

@@ -9,6 +9,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy import linalg
 
 from torchdenoise.pulses.engine.fit import Fit, windows
+from torchdenoise.pulses.engine.model import PARTICLE
 from torchdenoise.pulses.engine.shape import SIZED, Shape
 from torchdenoise.pulses.engine.transients import amplitudes, by_shape, sizes
 
@@ -100,11 +101,13 @@ class Evidence:
         """Return the weights of some rows on the grid's phases, and their residuals' products with the splines."""
         grid, phases = self.model.grid, -self.fit.rows["time"][chosen] % 1
         offsets = (phases - np.angle(np.exp(2j * np.pi * phases).sum()) / (2 * np.pi) + 0.5) % 1 - 0.5
-        if np.quantile(np.abs(offsets), 0.75) < LOCKED:
-            phases = (phases - offsets).clip(0, 1 - 1e-9)
+        is_locked = np.quantile(np.abs(offsets), 0.75) < LOCKED + self.model.shapes[PARTICLE].error
+        if is_locked:
+            phases = (np.round((phases - offsets)[:1] * grid.phases) / grid.phases + 0 * phases).clip(0, 1 - 1e-9)
         nearest = (1 - np.abs(grid.phases * phases[:, None] - np.arange(grid.phases + 1))).clip(0)
         gradients = np.einsum("tbr,tr->tb", self._products[chosen], grid.place(-phases)[:, 0])
-        return (1 - OTHER_PHASES) * nearest + OTHER_PHASES / (grid.phases + 1), gradients
+        others = 0 if is_locked else OTHER_PHASES
+        return (1 - others) * nearest + others / (grid.phases + 1), gradients
 
     def _targets(self, chosen: np.ndarray, base: np.ndarray) -> tuple[np.ndarray, ...]:
         """Return the products of some pulses, without the ``base``, with the splines and with their own slopes.

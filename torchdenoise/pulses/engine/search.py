@@ -38,9 +38,14 @@ NEAR = 4
 LEANING = 1.7
 # A residual of this many times the noise's power is a transient, unless it is under this share of a fitted one.
 UNFITTED, LEFT_BY_PULSE = 12.0, 0.2
+# A shape whose trigger is below this share of the highest cannot win.
 RIVAL = 0.8
+# A pulse is masked by another if that lowers its trigger by the first factor. The second is the most that is undone.
+MASKED, MOST_UNMASKED = 1.2, 5.0
 # In σ: what a fit may miss because it is linear in the time.
 SETTLED = 0.5
+# In samples: times that move by more would leave ripples in a shape that is learned from them.
+STILL = 0.01
 
 
 class Search:
@@ -115,7 +120,8 @@ class Search:
                 self._settle(new["time"], new)
             for shapes in product(self._families, repeat=2):
                 rows = fit.rows
-                is_pair = self._are_open(rows) & (rows["freedom"] > 0) & np.isin(rows["shape"], shapes)
+                is_pair = self._are_open(rows) & np.isin(rows["shape"], (*shapes, self.model.pulser))
+                is_pair &= (rows["freedom"] > 0) | (rows["shape"] != PARTICLE)
                 self._attempt(is_pair & (self._unexplained(rows["time"]) > 0), partial(_as_pairs, shapes))
             self._prune()
             self._free_the_odd(is_held)
@@ -126,6 +132,15 @@ class Search:
         is_stale |= np.abs(np.log(rows["level"] / rows["fitted_level"])) > 0.05
         starts, counts = np.unique(rows["start"], return_counts=True)
         self.refit(is_stale | np.isin(rows["start"], starts[counts > 1]))
+        self._note_levels()
+
+    def polish(self) -> None:
+        """Fit all rows again until their times stand still. With a rough shape, each step goes only part of the way."""
+        for _ in range(2 * ITERATIONS):
+            moves = np.abs(onsets(self.model, self.fit.rows) - self.fit.rows["time"])
+            if not len(moves) or np.quantile(moves, 0.9) < STILL:
+                break
+            self.refit(moves > STILL / 2)
         self._note_levels()
 
     def refit(self, is_chosen: np.ndarray) -> None:
@@ -196,6 +211,8 @@ class Search:
         model, fit = self.model, self.fit
         triggers = self._triggers(len(model.shapes))
         self._measure_level(triggers[PARTICLE])
+        factors = self._unmasking(triggers[PARTICLE])
+        triggers[PARTICLE] *= factors
         heights = np.abs(triggers).max(0)
         at = np.flatnonzero(heights > model.threshold * self.level.usual)
         at = at[(at > fit.gap) & (at < fit.stops[-1])]
@@ -213,10 +230,21 @@ class Search:
         new = fit.confined(fit.located(transients(at * 1.0, triggers[PARTICLE, at] * model.resolution)))
         # Where pulses are still to be found, they pass for louder noise.
         new["level"] = self.level.at(new["time"]) if len(fit.rows) > len(new) else min(1, self.level.usual)
-        # A shape whose trigger is far lower cannot win.
         reach = int(model.rise) + 1
         is_rival = np.abs(windows(triggers, at - reach, 2 * reach + 1)).max(2).T > RIVAL * heights[at]
-        return self._with_tails(self._contest(new, fit.under(new), is_rival)) if len(new) else new
+        if (is_free := factors[at] < MASKED).any():
+            new[is_free] = self._contest(new[is_free], fit.under(new[is_free]), is_rival[:, is_free])
+        return self._with_tails(new)
+
+    def _unmasking(self, trigger: np.ndarray) -> np.ndarray:
+        """Return the factors that give a second pulse back what the fit of a poorly fitted one has taken from it."""
+        rows, (lags, shares), factors = self.fit.rows, self.model.hidden, np.ones(len(trigger), np.float32)
+        rows = rows[(rows["shape"] != STEP) & (self._unexplained(rows["time"]) > 0)]
+        samples = np.round(rows["time"]).astype(np.int64)[:, None] + lags
+        own = (1 - np.interp(samples - rows["time"][:, None], lags, shares)).clip(MOST_UNMASKED**-2) ** -0.5
+        samples = samples.clip(0, len(trigger) - 1)
+        np.maximum.at(factors, samples, np.where(trigger[samples] * amplitudes(rows)[:, None] > 0, own, 1))
+        return factors
 
     def _with_tails(self, new: np.ndarray) -> np.ndarray:
         """Read the first odd transient at the start of a span as the tail of an earlier pulse."""
