@@ -74,7 +74,8 @@ def _about_families(chosen: Events, judged: Judged, fs: float) -> list[str]:
 
     is_measured = ~judged.is_pulser & np.isfinite(judged.rise)
     families = [is_measured & (chosen.rows["shape"] == index) for index in range(len(chosen.model.shapes))]
-    others = [described(members) for members in families[STEP + 1 :] if members.sum() >= SEVERAL]
+    unnamed = [members for index, members in enumerate(families) if index > STEP and index != chosen.model.pulser]
+    others = [described(members) for members in unnamed if members.sum() >= SEVERAL]
     if not others or not families[PARTICLE].any():
         return []
     return [

@@ -1,7 +1,7 @@
 """The pulse engine's model as plain arrays, inside another file."""
 
 import json
-from dataclasses import astuple
+from dataclasses import asdict, astuple
 
 import numpy as np
 
@@ -19,7 +19,7 @@ def model_arrays(model: Model) -> Arrays:
     """Only a pulse's core is stored between the samples. Its tail is smooth, and its variations follow from it."""
     grid = model.grid
     settings = {"grid": astuple(grid), "pulser": model.pulser, "threshold": model.threshold, "longest": model.longest}
-    arrays = {"settings": as_json(settings), **nested(vars(model.noise), "noise")}
+    arrays = {"settings": as_json(settings), **nested(asdict(model.noise), "noise")}
     for index, shape in enumerate(model.shapes):
         curves = shape.curves[: shape.terms]
         own = {"core": curves[..., : model.core * grid.phases], "samples": curves[..., :: grid.phases]}

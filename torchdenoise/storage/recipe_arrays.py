@@ -67,9 +67,10 @@ def _of_version_1(arrays: Arrays, of: ExactFilter, floor: float, pulser: int) ->
     def measure_with(template: np.ndarray) -> Measure:
         own, onset = of.for_template(template), Landmarks.of(template).onset
 
-        def measure(pulse: np.ndarray, begins: int) -> float:
+        def measure(pulse: np.ndarray, begins: int) -> tuple[float, float]:
             event = np.pad(pulse, of.length)[of.length + begins - onset :][: of.length]
-            return abs(float(own.fit(event, of.length / 8 / of.fs).amplitude))
+            fit = own.fit(event, of.length / 8 / of.fs)
+            return abs(float(fit.amplitude)), float(fit.time) * of.fs
 
         return measure
 

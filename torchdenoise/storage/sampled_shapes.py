@@ -15,8 +15,8 @@ from torchdenoise.pulses.engine.noise import Noise
 from torchdenoise.pulses.engine.shape import SIZED, Grid, Marks, Shape
 from torchdenoise.storage.archive import Arrays
 
-# From a pulse's samples and the one at which it begins, its amplitude.
-Measure = Callable[[np.ndarray, int], float]
+# From a pulse's samples and the one at which it begins, its amplitude and the samples by which it is late.
+Measure = Callable[[np.ndarray, int], tuple[float, float]]
 # The law of a shape's change with size is fitted at this many sizes.
 SIZES = 9
 # Between its samples a stored shape is known to about this share.
@@ -24,7 +24,7 @@ BETWEEN_SAMPLES = 0.003
 
 
 def migrated(families: Sequence[Arrays], noise: Noise, measures: Sequence[Measure]) -> Model:
-    """Return the model of these families, the particles' first. Each keeps the amplitudes that its measure gives."""
+    """Return the model of these families, the particles' first. Each keeps the amplitudes and times of its measure."""
     settings = [json.loads(str(own["settings"])) for own in families]
     if not all(np.isfinite(own[name]).all() for own in families for name in ("mean", "trend", "variations")):
         raise ValueError("a pulse shape in it is not finite")
@@ -32,13 +32,14 @@ def migrated(families: Sequence[Arrays], noise: Noise, measures: Sequence[Measur
     grid = grid_for(first, max(len(own["mean"]) for own in families))
 
     def on_grid(rows: np.ndarray, own: dict) -> np.ndarray:
-        return tapered(Grid(own["marks"][0], rows.shape[-1], 1).at(rows[:, None], grid.times))
+        return tapered(Grid(own["marks"][0], rows.shape[-1], 1).at(rows[:, None], grid.times + own["delay"]))
 
     shapes = []
     for arrays, own, measure in zip(families, settings, measures, strict=True):
         shares = np.linspace(own["smallest_share"], 1, SIZES)
         pulses = arrays["mean"] + np.vander(shares, len(arrays["trend"]), increasing=True) @ arrays["trend"]
-        units = np.array([measure(pulse, own["marks"][0]) for pulse in pulses])
+        units, delays = np.transpose([measure(pulse, own["marks"][0]) for pulse in pulses])
+        own["delay"] = np.median(delays)
         shape = Shape(plain(on_grid(pulses / units[:, None], own)[-1]), error=BETWEEN_SAMPLES)
         if len(arrays["trend"]) > 1 and np.isfinite(own["largest"]) and np.ptp(shares) > 0:
             shape = replace(shape, top=abs(own["largest"] * units[-1]), bottom=min(0.7, own["smallest_share"]))

@@ -60,7 +60,7 @@ class Families:
             if index == STEP:
                 made = evidence.reshaped(chosen, edge(model.grid, model.rise, len(nothing)), model.rise)
             elif index == PARTICLE:
-                made = evidence.reshaped(chosen, self.base, model.width, has_trend)
+                made = evidence.reshaped(chosen, evidence.with_smooth_tail(self.base), model.width, has_trend)
                 misses[chosen] = made.misses * made.is_odd
             else:
                 made = evidence.reshaped(chosen, nothing, model.width)

@@ -19,6 +19,7 @@ from torchdenoise.pulses.engine.level import LOUDER
 from torchdenoise.pulses.engine.model import PARTICLE, STEP, Model
 from torchdenoise.pulses.engine.noise import Noise
 from torchdenoise.pulses.engine.noise_fit import MEMORY, MOST_PER_ORDER, floor_for, left_by, noise_of
+from torchdenoise.pulses.engine.phases import with_even_phases
 from torchdenoise.pulses.engine.reshaping import SEVERAL
 from torchdenoise.pulses.engine.scatter import measured
 from torchdenoise.pulses.engine.search import Search
@@ -74,7 +75,7 @@ def learn(trace: Trace, hints: Hints) -> Events:
         is_settled = count > 1 and families.is_settled and model.resolution > (1 - 5 * STILL_FALLING) * before
     rows = search.fit.to_trace(search.fit.rows)
     shapes = [measured(shape, rows[rows["shape"] == index]) for index, shape in enumerate(model.shapes)]
-    events = Events(replace(model, shapes=tuple(shapes)), rows)
+    events = with_even_phases(Events(replace(model, shapes=tuple(shapes)), rows))
     return (
         events
         if hints.template is None

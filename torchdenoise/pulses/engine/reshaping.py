@@ -23,6 +23,8 @@ HELD_TIME = 0.03
 OTHER_PHASES = 0.02
 # In samples. Pulses whose phases agree this well show nothing between samples but the noise of their times.
 LOCKED = 0.03
+# In pulse widths: a template's tail begins here.
+TAIL_WIDTHS = 2.5
 REWEIGHTINGS = 5
 # A trend's range is at least this share of its top, and its terms must be this distinct at the pulses' sizes.
 NARROWEST, WORST_CONDITION = 0.3, 40.0
@@ -32,6 +34,8 @@ PRICE = 3.0
 ALIKE = 0.01
 # A shape gets a term of its trend for every so many pulses, and its pulses are held against so many of about their size.
 PULSES_PER_TREND, NEIGHBOURS = 24, 15
+# Pulses below this share of the largest show too little of how well a shape fits.
+LARGE = 0.1
 # The trend is measured up to the size that this many pulses reach.
 SEVERAL = 3
 
@@ -96,6 +100,12 @@ class Evidence:
         under *= ((samples >= rows["start"][:, None]) & (samples < rows["stop"][:, None]))[:, None]
         products = under.reshape(-1, length) @ differences[..., :length].reshape(-1, length).T
         self._products = products.reshape(len(rows), -1, grid.phases + 3)
+
+    def with_smooth_tail(self, curve: np.ndarray) -> np.ndarray:
+        """Return a template whose tail is a spline. Nothing could take its noise or the kink at its end out of it."""
+        smooth = np.linalg.solve(self.basis @ self.basis.T, self.basis @ curve.T).T @ self.basis
+        fading = (self.model.grid.times / (TAIL_WIDTHS * self.model.marks.width) - 1).clip(0, 1)
+        return np.asarray(curve + (smooth - curve) * np.sin(np.pi / 2 * fading) ** 2)
 
     def _phases(self, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the weights of some rows on the grid's phases, and their residuals' products with the splines."""
@@ -183,7 +193,7 @@ class Evidence:
 
         # Events that are alike in size would count alike, were it not for the noise.
         excess = rows["excess"].clip(0) + (size * np.linalg.norm(rows["deviation"], axis=1)) ** 2
-        is_large = size >= np.median(size)
+        is_large = size >= max(np.median(size), LARGE * np.sort(size)[-SEVERAL])
         for _ in range(REWEIGHTINGS):
             shares = excess / size**2
             # Where most pulses of some size miss the shape, it is the trend that is wrong.
