@@ -9,7 +9,7 @@ import torchdenoise as td
 from torchdenoise.cli.main import main as command
 from torchdenoise.simulation import campaign
 
-STEM = Path(__file__).parents[1] / "checkpoints" / "reference_v1_recipe"
+STEM = Path(__file__).parents[1] / "checkpoints" / "reference_v2_recipe"
 NAMES = ("det1", "acc", "heater")
 
 if __name__ == "__main__":

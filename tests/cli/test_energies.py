@@ -18,7 +18,7 @@ from synthetic import measured
 
 COLUMNS = ["baseline", "pretrigger_rms", "corrected_amplitude"]
 SHAPE_COLUMNS = ["file", "timestamp", "kind", "rise_time", "decay_time", "shape_score", "usable"]
-GROUP_COLUMNS = ["group", "multiplicity", "total_energy"]
+GROUP_COLUMNS = ["group", "multiplicity", "total_energy", "amplitude_error", "record"]
 
 
 def read_csv(path):

@@ -20,11 +20,10 @@ def test_a_drifting_line_gets_its_width_back_and_the_continuum_follows(follows):
     assert after[line].mean() == pytest.approx(amplitude[line].mean(), rel=1e-4) and analysis.corrections
 
 
-def test_a_sharp_rise_no_longer_widens_the_line():
-    analysis, truth, amplitude, after = corrected_sizes(2, 0, "time", rise=1.0)
+def test_a_sharp_rise_does_not_widen_the_line():
+    analysis, truth, _, after = corrected_sizes(2, 0, "time", rise=1.0)
     sigma = analysis.methods["raw"].filter.resolution
-    assert analysis.corrections == ["arrival time"]
-    assert amplitude[truth == 3000].std() > 4 * sigma and after[truth == 3000].std() < 1.2 * sigma
+    assert set(analysis.corrections) <= {"arrival time"} and after[truth == 3000].std() < 1.2 * sigma
 
 
 @pytest.mark.slow

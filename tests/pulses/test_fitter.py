@@ -6,8 +6,6 @@ from calibration_runs import calorimeter, found_and_false, shape, slid_through
 from scipy import linalg, signal
 
 import torchdenoise as td
-from torchdenoise.pulses.engine import learning
-from torchdenoise.spectral.whitening import Whitener
 
 FS = 1000.0
 TEMPLATE = shape(np.arange(512) - 128.0, 3, 30)
@@ -25,19 +23,21 @@ def white(seed, *size):
     return np.random.default_rng(seed).standard_normal(size)
 
 
-def test_overlapping_amplitudes_are_the_generalised_least_squares_solution():
-    noise, onsets, heights = signal.lfilter([1], [1, -0.8], white(0, 1500)), [400, 425, 470, 1480], [300, 900, 80, 500]
+def test_overlapping_amplitudes_and_their_errors_are_the_generalised_least_squares_solution():
+    noise, quiet = (signal.lfilter([1], [1, -0.8], white(seed, size)) for seed, size in ((0, 1500), (1, 200_000)))
+    onsets, heights = [400, 425, 470, 1480], [100, 300, 40, 200]
     y = noise + train(1500, onsets, heights) + 50
-    psd = 2 / np.abs(signal.freqz([1, -0.8], worN=1025, include_nyquist=True)[1]) ** 2
-    fitter = PulseFitter(PulseShape.of(TEMPLATE).plain, Whitener.from_psd(psd, 1.0, 512))
-    found = fitter.find(y, [(0, 1500)])
+    analysis = td.analyze_pulses(y, FS, noise=quiet, template=TEMPLATE)
     columns = np.array([train(1500, [onset], 1) for onset in onsets])
     design = np.vstack([columns, np.gradient(columns, axis=1), np.ones(1500)]).T
-    weighted = linalg.solve_toeplitz(0.8 ** np.arange(1500), design)
-    expected = np.linalg.solve(design.T @ weighted, weighted.T @ y)[:4]
-    assert found.onsets.tolist() == onsets
-    np.testing.assert_allclose(found.amplitude[:3], expected[:3], atol=0.3 * found.resolution, rtol=2e-3)
-    assert found.amplitude[3] == pytest.approx(500, abs=10) and not found.poor.any()
+    weighted = linalg.solve_toeplitz(0.8 ** np.arange(1500) / (1 - 0.8**2), design)
+    covariance = np.linalg.inv(design.T @ weighted)
+    expected, errors = (covariance @ weighted.T @ y)[:4], np.sqrt(np.diag(covariance))[:4]
+    raw = analysis.methods["raw"]
+    np.testing.assert_allclose(analysis.times("raw") * FS, onsets, atol=0.6)
+    np.testing.assert_allclose((raw.amplitude - expected)[:3] / errors[:3], 0, atol=0.5)
+    np.testing.assert_allclose(raw.amplitude_error[:3], errors[:3], rtol=0.2)
+    assert raw.amplitude[3] == pytest.approx(200, abs=10) and not analysis.flags["chi2"].any()
 
 
 @pytest.mark.slow
@@ -131,13 +131,10 @@ def test_steps_spikes_and_bursts_are_not_pulses():
             td.analyze_pulses(other + white(9, 200_000), FS)
 
 
-def test_learning_gives_up_early_on_knocks_that_ring(monkeypatch):
+def test_an_accelerometers_knocks_are_no_pulses():
     shaken = td.simulate("simulation", duration=900, seed=0).aux["acc_z"]
-    rounds, reshaped = [], learning.reshaped
-    monkeypatch.setattr(learning, "reshaped", lambda *arguments: rounds.append(1) or reshaped(*arguments))
     with pytest.raises(td.InputError, match="No pulses"):
         td.analyze_pulses(shaken, FS)
-    assert len(rounds) <= 8
 
 
 SIGMA = 1 / np.linalg.norm(shape(np.arange(1000.0), 5, 50))

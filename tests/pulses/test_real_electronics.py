@@ -37,7 +37,7 @@ def test_steps_are_no_events_and_spoil_no_amplitude():
     scene, analysis = analysed(1, steps=15)
     separated, found, usable, false, wrong = scenes.counts(scene, analysis)
     assert (found, false, wrong) == (separated, 0, 0) and usable > 40 and analysis.flags["step"].any()
-    steps = analysis.selection.pulses.steps.onsets
+    steps = analysis.events.onsets[~analysis.events.is_pulse]
     assert (np.abs(steps[:, None] - scene.steps).min(0) < 8).sum() >= 14
 
 
@@ -79,11 +79,14 @@ def test_pulses_that_undershoot_by_half_are_found():
 
 
 @pytest.mark.parametrize("in_records", [True, False])
-def test_a_square_pulser_is_measured_and_is_not_saturated(in_records):
+def test_a_square_pulser_asks_for_a_template_and_with_one_is_measured_and_is_not_saturated(in_records):
     rng, t = np.random.default_rng(6), np.arange(800)
     starts = 30 + 5 * rng.random((60, 1))
     records = 400 * (np.tanh((t - starts) / 2) - np.tanh((t - starts - 150) / 2)) + 2 * rng.standard_normal((60, 800))
-    analysis = td.analyze_pulses(records if in_records else np.roll(records, 300, 1).ravel(), 1.0)
+    values = records if in_records else np.roll(records, 300, 1).ravel()
+    with pytest.raises(td.InputError, match="square pulses.*template"):
+        td.analyze_pulses(values, 1.0)
+    analysis = td.analyze_pulses(values, 1.0, template=np.tanh((t - 32) / 2) - np.tanh((t - 182) / 2))
     assert analysis.usable.sum() >= 57 and not analysis.flags["saturated"].any()
     np.testing.assert_allclose(analysis.methods["raw"].amplitude[analysis.usable], 800, rtol=0.02)
 

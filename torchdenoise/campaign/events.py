@@ -45,7 +45,8 @@ def run_table(channels: Sequence[ChannelEvents], window: float, name: str) -> Co
     group[rows] = zlib.crc32(name.encode()) % RUN_NUMBERS * GROUPS_PER_RUN + within
     multiplicity[rows] = np.bincount(hit)[within]
     total[rows] = np.bincount(within, columns["energy"][rows])[within]
-    return columns | {"group": group, "multiplicity": multiplicity, "total_energy": total}
+    last = {name: columns.pop(name) for name in ("amplitude_error", "record")}
+    return columns | {"group": group, "multiplicity": multiplicity, "total_energy": total} | last
 
 
 def stacked(tables: Sequence[Columns]) -> Columns:

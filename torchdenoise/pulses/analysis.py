@@ -190,11 +190,10 @@ def analyze(streams: Streams, options: PulseOptions, noise: Streams | None = Non
     hints = replace(hints, length=hints.length or event_length(learned.model, noise or streams))
     model = replace(learned.model, threshold=options.threshold_for(learned.model, streams.fs))
     events = find(model, channel.trace(), hints, learned)
-    own_shape = learned_template(events, hints.length or 0)
-    is_given = hints.template is not None and not options.rebuild
-    judged = judge(
-        channel, events, options, hints.template[0] if hints.template is not None and is_given else own_shape
-    )
+    given = None if options.rebuild else hints.template
+    is_given = given is not None
+    template = learned_template(events, hints.length or 0) if given is None else given[0]
+    judged = judge(channel, events, options, template)
     spoiled = spoiled_spans(channel, events)
     averaged = Averaged.of(events, judged, options.times is not None and not streams.event_length)
     fitted, filters, quiet = _in_each_version(channel, events, judged, averaged, hints, options, noise)
@@ -219,7 +218,10 @@ def analyze(streams: Streams, options: PulseOptions, noise: Streams | None = Non
     is_sure = overlap_counts(gain.in_doubt, judged.starts + judged.onset, 1) == 0
     notes = doubts_about(events, judged, options, streams.fs) + gain.notes
     if is_given:
-        notes += _about_template(own_shape, filters[streams.reference], events)
+        # A train that nobody has called a pulser's may be all the pulses that there are.
+        is_named = options.pulser_times is not None or options.pulser_period is not None
+        shape = PARTICLE if is_named or judged.is_particle.any() else model.pulser
+        notes += _about_template(events, shape, filters[streams.reference])
     return Analysis(
         flags=judged.flags if is_sure.all() else judged.flags | {"gain": ~is_sure},
         methods={name: replace(own, corrected=gain.amplitudes[name]) for name, own in methods.items()},
@@ -298,11 +300,11 @@ def _in_each_version(
     return streams.by_method(refitted, "Fitting each method's pulses"), filters, quiet
 
 
-def _about_template(learned: np.ndarray, of: ExactFilter, events: Events) -> list[str]:
-    fit = of.fit(learned)
+def _about_template(events: Events, shape: int, of: ExactFilter) -> list[str]:
+    fit = of.fit(learned_template(events, of.length, shape), of.length / 2 / of.fs)
     found = fit.amplitude**2 * of.information
     loss = 1 - np.sqrt(found / (found + fit.chi2))
-    if loss < max(MISMATCH, (5 * events.model.shapes[PARTICLE].error) ** 2):
+    if loss < max(MISMATCH, (5 * events.model.shapes[shape].error) ** 2):
         return []
     return [
         f"The given template is not the shape of the measured pulses, and its optimal filter loses {loss:.0%} of their "

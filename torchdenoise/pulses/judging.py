@@ -155,12 +155,12 @@ def judge(channel: Channel, events: Events, options: PulseOptions, template: np.
     )
 
 
-def learned_template(events: Events, length: int) -> np.ndarray:
-    """Return the particles' shape for events of this length. In records it begins where their pulses do."""
+def learned_template(events: Events, length: int, shape: int = PARTICLE) -> np.ndarray:
+    """Return a shape for events of this length. In records it begins where their pulses do."""
     model, given = events.model, events.rows[np.isfinite(events.rows["given"])]
     is_record = len(given) and length == given["stop"][0] - given["start"][0]
     onset = round(float(np.median(given["given"] - given["start"])) if is_record else PRETRIGGER * length)
-    return model.grid.at(model.shapes[PARTICLE].typical[0], np.arange(length) - onset)
+    return model.grid.at(model.shapes[shape].typical[0], np.arange(length) - onset)
 
 
 def _moved(template: np.ndarray, onset: int, wanted: int) -> np.ndarray:

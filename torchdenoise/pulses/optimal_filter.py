@@ -17,6 +17,7 @@ from torchdenoise.pulses.template import checked_template
 from torchdenoise.sources import Samples, as_array, to_tensor
 from torchdenoise.spectral.framing import one_sided, power, ratio
 from torchdenoise.spectral.transforms import irfft, rfft
+from torchdenoise.spectral.whitening import Whitener
 from torchdenoise.threads import threaded
 
 BATCH_SAMPLES = 2**20
@@ -207,6 +208,10 @@ class OptimalFilter:
         else:
             amplitude, time, chi2 = (row.numpy()[()] for row in shaped)
         return PulseFit(amplitude, time, chi2, self.degrees_of_freedom - 2)
+
+    def whitener(self, order: int) -> Whitener:
+        """Return a causal filter of up to ``order`` taps that makes this filter's noise white."""
+        return Whitener.from_psd(self.psd, self.fs, order)
 
     def _reach(self, max_shift: float | None) -> float:
         return self.length // 2 if max_shift is None else min(self.length // 2, abs(max_shift) * self.fs)

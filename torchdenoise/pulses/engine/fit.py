@@ -16,8 +16,8 @@ from torchdenoise.pulses.engine.transients import COLUMNS, ROW, amplitudes, by_s
 
 # The pieces of data that a transient lies in, counted from its first sample. It is empty far from any hole.
 Context = tuple[tuple[int, int], ...]
-# Each amplitude's error comes from one solve for every so-manyth transient, since those hardly affect each other.
-INTERLEAVED = 6
+# Transients that have this many others between them hardly affect each other's errors.
+MOST_INTERLEAVED = 24
 # This share is added to the diagonal of the normal equations, for transients that the data cannot tell apart.
 RIDGE = 1e-10
 
@@ -222,11 +222,12 @@ def _solve(model: Model, rows: np.ndarray, columns: np.ndarray, data: np.ndarray
     priors *= (rows["level"] / scale)[:, None, None] ** 2
     right[:, 1] += priors[:, 1, 1] * rows["trial"] * np.nan_to_num(rows["given"] - rows["time"])
 
-    factor = linalg.cholesky_banded(
-        _band(grams + priors, columns, firsts, rows["stop"]), lower=True, check_finite=False
-    )
-    probes = np.zeros((count, COLUMNS, 1 + min(count, INTERLEAVED)))
-    probed = np.arange(count), 0, 1 + np.arange(count) % INTERLEAVED
+    band = _band(grams + priors, columns, firsts, rows["stop"])
+    factor = linalg.cholesky_banded(band, lower=True, check_finite=False)
+    # One solve gives the errors of every so-manyth transient, since those that do not overlap hardly affect each other.
+    interleaved = min(2 * (len(band) // COLUMNS) - 1, count, MOST_INTERLEAVED)
+    probes = np.zeros((count, COLUMNS, 1 + interleaved))
+    probed = np.arange(count), 0, 1 + np.arange(count) % interleaved
     probes[..., 0] = right
     probes[probed] = 1 / rows["lone"]
     solved = linalg.cho_solve_banded((factor, True), probes.reshape(count * COLUMNS, -1), check_finite=False)

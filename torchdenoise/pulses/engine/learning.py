@@ -63,6 +63,7 @@ def learn(trace: Trace, hints: Hints) -> Events:
             _check(Events(model, search.fit.rows, level=search.level.usual), is_final=is_settled or count > SEVERAL)
         if is_settled or count == ROUNDS - 1:
             break
+        search.drop_the_dwarfed()
         families = Families(search.fit, base, is_pulser_alike)
         families.improve(has_trend=count > 0, may_grow=hints.has_families and 0 < count < ROUNDS - 3)
         # While pulses are left in the noise, a long filter would predict a pulser's from one another, and hide them.

@@ -25,6 +25,10 @@ OTHER_PHASES = 0.02
 LOCKED = 0.03
 # In pulse widths: a template's tail begins here.
 TAIL_WIDTHS = 2.5
+# In pulse widths: beyond this, a shape goes on only as far as the data need it.
+ALWAYS_LEARNED = 8
+# A shape that may be wrong by this share is rough.
+ROUGH = 0.02
 REWEIGHTINGS = 5
 # A trend's range is at least this share of its top, and its terms must be this distinct at the pulses' sizes.
 NARROWEST, WORST_CONDITION = 0.3, 40.0
@@ -195,17 +199,17 @@ class Evidence:
         excess = rows["excess"].clip(0) + (size * np.linalg.norm(rows["deviation"], axis=1)) ** 2
         is_large = size >= max(np.median(size), LARGE * np.sort(size)[-SEVERAL])
         for _ in range(REWEIGHTINGS):
-            shares = excess / size**2
+            missing = excess / size**2
             # Where most pulses of some size miss the shape, it is the trend that is wrong.
-            local = by_size(shares, size) if has_trend else 0
-            usual = freedom * variance + np.maximum(np.median(shares[is_large]), local) * size**2
+            local = by_size(missing, size) if has_trend else 0
+            usual = freedom * variance + np.maximum(np.median(missing[is_large]), local) * size**2
             weights = freedom / (usual + excess) / (1 + excess / (usual + (ALIKE * size) ** 2))
             normal, right = equations(weights)
             coefficients = linalg.solve(normal + prior, right, assume_a="pos", check_finite=False)
             excess = missed(coefficients)
         weights /= np.quantile(weights * usual / freedom, 0.75)
         normal, right = equations(weights)
-        coefficients = self._as_needed(normal, prior, right, count, is_optional=bool(base.any()))
+        coefficients = self._as_needed(normal, prior, right, len(rows), is_optional=bool(base.any()))
         curves = np.zeros((SIZED, *base.shape))
         made = coefficients.reshape(-1, len(base), len(self.basis)) @ self.basis
         curves[: len(made)] = made
@@ -215,7 +219,7 @@ class Evidence:
         return Reshaped(
             curves=curves,
             top=top,
-            bottom=bottom * (len(made) > 1),
+            bottom=bottom * bool(made[1:].any()),
             error=float(information.sum() ** -0.5),
             trend_error=float(max(spread, 1e-9) ** -0.5),
             misfit=float(np.sqrt(np.median((excess / size**2)[is_large]))),
@@ -223,16 +227,29 @@ class Evidence:
             is_odd=excess > 4 * usual,
         )
 
-    def _as_needed(
-        self, normal: np.ndarray, prior: np.ndarray, right: np.ndarray, count: int, is_optional: bool
-    ) -> np.ndarray:
-        """Solve for as many of the mean and the trends as earn their parameters."""
-        best, best_score = np.zeros(count), 0.0 if is_optional else -np.inf
-        # The leading blocks of Cholesky's factor are those of the fits with fewer terms.
-        inverse = linalg.lapack.dtrtri(np.linalg.cholesky(normal + prior), lower=True)[0]
-        white = inverse @ right
-        gains = white**2 - PRICE * np.einsum("ij,ij->i", inverse @ normal, inverse)
-        for used in range(count, len(right) + 1, count):
-            if (score := gains[:used].sum()) > best_score:
-                best, best_score = white[:used] @ inverse[:used, :used], score
-        return best
+    def _as_needed(self, normal: np.ndarray, prior: np.ndarray, right: np.ndarray, pulses: int, is_optional: bool) -> np.ndarray:
+        """Solve for as much of the tail, and for as many of the mean and the trends, as earn their parameters."""
+        channels, splines = len(self.fit.residual), len(self.basis)
+        by_time = np.arange(channels * splines).reshape(channels, splines).T.ravel()
+        # What a rough shape misses is the same in all pulses, and would give them a tail that no average takes out.
+        doubt = np.sqrt(1 + pulses * min(1, self.model.shapes[PARTICLE].error / ROUGH) ** 2)
+        length = len(_earning(normal, prior, right / doubt, by_time, channels, is_optional=False)) // channels
+        length = max(length + 1, np.searchsorted(self.peaks, ALWAYS_LEARNED * self.model.marks.width))
+        used = np.flatnonzero(np.arange(len(right)) % splines < length)
+        solved = _earning(normal, prior, right, used, (used < channels * splines).sum(), is_optional)
+        coefficients = np.zeros(len(right))
+        coefficients[used[: len(solved)]] = solved
+        return coefficients
+
+
+def _earning(
+    normal: np.ndarray, prior: np.ndarray, right: np.ndarray, used: np.ndarray, step: int, is_optional: bool
+) -> np.ndarray:
+    """Return the solution for as many of the ``used`` parameters as earn their price, in groups of ``step``."""
+    normal, prior = normal[np.ix_(used, used)], prior[np.ix_(used, used)]
+    # The leading blocks of Cholesky's factor are those of the fits with fewer parameters.
+    inverse = linalg.lapack.dtrtri(np.linalg.cholesky(normal + prior), lower=True)[0]
+    white = inverse @ right[used]
+    gains = np.cumsum(white**2 - PRICE * np.einsum("ij,ij->i", inverse @ normal, inverse))
+    count = step * int(np.argmax(np.r_[0 if is_optional else -np.inf, gains[step - 1 :: step]]))
+    return np.asarray(white[:count] @ inverse[:count, :count])

@@ -44,6 +44,8 @@ RIVAL = 0.8
 MASKED, MOST_UNMASKED = 1.2, 5.0
 # In σ: what a fit may miss because it is linear in the time.
 SETTLED = 0.5
+# Noise has few peaks above half the threshold, so fitting those hardly lowers its level.
+MOST_HOPE = 2.0
 # In samples: times that move by more would leave ripples in a shape that is learned from them.
 STILL = 0.01
 
@@ -143,6 +145,15 @@ class Search:
             self.refit(moves > STILL / 2)
         self._note_levels()
 
+    def drop_the_dwarfed(self) -> None:
+        """Drop what lies on the tail of a far larger pulse, where it may stand in for an error of that one's shape."""
+        rows = self.fit.rows
+        own, other = pairs_within(rows["time"] - self.model.reach / 2, rows["time"], self.model.reach / 2)
+        is_dwarfed = (sizes(rows)[own] < REPEATABILITY * sizes(rows)[other]) & (rows["start"][own] == rows["start"][other])
+        if is_dwarfed.any():
+            self._replace(np.unique(own[is_dwarfed]), rows[:0])
+            self.finish(is_held=True)
+
     def refit(self, is_chosen: np.ndarray) -> None:
         self.fit.put(restarted(self.model, self.fit.take(is_chosen)))
 
@@ -150,6 +161,11 @@ class Search:
     def _families(self) -> list[int]:
         """The shapes that a pulse may have without being the pulser's."""
         return [index for index in range(len(self.model.shapes)) if index == PARTICLE or index not in (STEP, self.model.pulser)]
+
+    @property
+    def _hope(self) -> float:
+        """Frequent pulses pass for louder noise until they are fitted. So triggers are tried that are this much lower."""
+        return float(np.clip(self.level.usual, 1, MOST_HOPE))
 
     @staticmethod
     def _are_open(rows: np.ndarray) -> np.ndarray:
@@ -214,11 +230,11 @@ class Search:
         factors = self._unmasking(triggers[PARTICLE])
         triggers[PARTICLE] *= factors
         heights = np.abs(triggers).max(0)
-        at = np.flatnonzero(heights > model.threshold * self.level.usual)
+        at = np.flatnonzero(heights > model.threshold * self.level.usual / self._hope)
         at = at[(at > fit.gap) & (at < fit.stops[-1])]
         at = at[(heights[at] >= heights[at - 1]) & (heights[at] > heights[at + 1])]
         at = at[np.abs(heights[at] - self._tried[at]) > 0.2 * heights[at]]
-        at = at[heights[at] ** 2 > self._needed(at * 1.0, heights[at], np.ones(len(at), dtype=bool))]
+        at = at[(self._hope * heights[at]) ** 2 > self._needed(at * 1.0, heights[at], np.ones(len(at), dtype=bool))]
         own, other = pairs_within(at, at, model.reach)
         lobes = heights[at[other]] / (1 + ((at[own] - at[other]) / (2 * model.width)) ** 2)
         span = np.searchsorted(fit.stops, at, "right").clip(max=len(fit.stops) - 1)
@@ -298,6 +314,8 @@ class Search:
         if not is_fitted:
             fit.put(np.concatenate([restarted(model, fit.take(self._near(times))), new]))
         self._converge()
+        if self._hope > 1:
+            self._measure_level()
         rows = fit.rows
         is_doubtful = (rows["shape"] != PARTICLE) | (amplitudes(rows) < 0) | (rows["unlike"] > PRICE)
         chosen = np.flatnonzero(self._near(times) & is_doubtful & ~rows["is_pulser"] & ~rows["is_tail"])
