@@ -86,7 +86,7 @@ def test_a_square_pulser_asks_for_a_template_and_with_one_is_measured_and_is_not
     values = records if in_records else np.roll(records, 300, 1).ravel()
     with pytest.raises(td.InputError, match="square pulses.*template"):
         td.analyze_pulses(values, 1.0)
-    analysis = td.analyze_pulses(values, 1.0, template=np.tanh((t - 32) / 2) - np.tanh((t - 182) / 2))
+    analysis = td.analyze_pulses(values, 1.0, template=(np.tanh((t - 32) / 2) - np.tanh((t - 182) / 2)) / 2)
     assert analysis.usable.sum() >= 57 and not analysis.flags["saturated"].any()
     np.testing.assert_allclose(analysis.methods["raw"].amplitude[analysis.usable], 800, rtol=0.02)
 

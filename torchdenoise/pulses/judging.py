@@ -105,7 +105,8 @@ def judge(channel: Channel, events: Events, options: PulseOptions, template: np.
     # Holes cost precision as neighbours do. All records lose some to their ends.
     losses = (chosen.rows["lone"] / model.resolutions[chosen.rows["shape"]]) ** 2
     losses /= np.median(losses) if streams.event_length else 1
-    is_counted = events.is_pulse & (np.abs(events.size) >= CLEAR * model.threshold * bool(streams.event_length))
+    least = CLEAR * model.threshold * rows["level"] if streams.event_length else 0
+    is_counted = events.is_pulse & (np.abs(events.size) >= least)
     is_counted &= leaders == np.arange(len(rows))
     steps = events.onsets[~events.is_pulse].astype(np.int64)
     peak = (starts, length) if streams.event_length else (starts + onset, model.width)

@@ -13,17 +13,23 @@ from torchdenoise.pulses.engine.model import PARTICLE, STEP, Model
 from torchdenoise.pulses.engine.noise import Noise
 from torchdenoise.pulses.engine.reshaping import SEVERAL, Evidence, Reshaped
 from torchdenoise.pulses.engine.scatter import UNTESTED, measured
+from torchdenoise.pulses.engine.search import NEAR
 from torchdenoise.pulses.engine.shape import UNLEARNED, Shape
+from torchdenoise.pulses.engine.trace import pairs_within
 from torchdenoise.pulses.engine.transients import amplitudes, restarted, sizes
 
 # Pulses are another family if their shape differs by this share. A pulser is told apart by less.
 DISTINCT, DISTINCT_PULSER, MOST_SHAPES = 0.1, 0.003, 6
+# A trend is known beyond its range to one in so many parts.
+TREND_PARTS = 3
 # A shape has settled once a round changes its largest pulse by less than this many σ, or than its errors explain.
 SETTLED, SETTLED_ERRORS = 6.0, 10.0
 # No trend that the data could have missed adds more than this share for each multiple of the largest amplitude.
 UNSEEN_TREND = 0.02
 # Events whose neighbours raise their variance by more than this factor say little of a shape.
 CROWDED = 1.5
+# Nor do those that have under this share of a neighbour's size.
+OVERSHADOWED = 0.05
 
 
 def main_sign(size: np.ndarray) -> int:
@@ -81,6 +87,8 @@ class Families:
         holes = np.cumsum(np.r_[0, ~fit.is_seen])
         is_whole = holes[onsets + model.width] == holes[(onsets - model.grid.lead // 2).clip(0)]
         is_apart = events.crowding < max(CROWDED, np.median(np.r_[events.crowding, 1]))
+        own, other = pairs_within(rows["time"], rows["time"], NEAR * model.width)
+        is_apart[own[sizes(rows)[own] < OVERSHADOWED * sizes(rows)[other]]] = False
         is_telling = is_whole & is_apart & (sizes(rows) > model.threshold / 2 * rows["level"])
         is_pulser = is_telling & rows["is_pulser"]
         is_particle = is_telling & (rows["shape"] == PARTICLE) & ~is_pulser
@@ -122,7 +130,7 @@ class Families:
             top=made.top,
             bottom=made.bottom,
             error=min(UNLEARNED, max(made.error, change / 6)),
-            growth=trend / 3 + min(2 * made.trend_error, UNSEEN_TREND),
+            growth=trend / TREND_PARTS + min(2 * made.trend_error, UNSEEN_TREND),
             misfit=min(usual.misfit, made.misfit + change / 20),
         )
 
@@ -143,10 +151,13 @@ class Families:
         model = completed(model)
 
         def is_needed(index: int) -> bool:
-            is_family = index > STEP and counts[order[index]] >= SEVERAL
+            particle = model.shapes[PARTICLE]
             if index in (PARTICLE, STEP):
                 return True
-            return model.distance(index) > (DISTINCT_PULSER if index == self.pulser else DISTINCT if is_family else 1)
+            if index == self.pulser:
+                return model.distance(index) > DISTINCT_PULSER
+            # Where the particles' own shape changes much, an odd pulse may only be at the end of their range.
+            return counts[order[index]] >= SEVERAL and model.distance(index) > DISTINCT + TREND_PARTS * particle.growth
 
         kept = list(filter(is_needed, range(len(order))))
         places = np.zeros(len(order), dtype=np.int64)

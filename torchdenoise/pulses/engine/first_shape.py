@@ -100,7 +100,7 @@ def _peaks(
         return np.asarray(fft.irfft(spectrum * fft.rfft(kernel, size).conj(), size)[: len(white)])
 
     # A record may end long before its pulse does, so there a step is a pulse.
-    rivals = [times == 1] if are_records else [times == 1, 1 - np.exp(-times / (decay * RISES[1]))]
+    rivals = [times == 1] if are_records else [times == 1, times > 0, 1 - np.exp(-times / (decay * RISES[1]))]
     rival = ndimage.maximum_filter1d(np.max([np.abs(filtered(1.0 * shape)) for shape in rivals], axis=0), ORDER // 2)
     energy, reach = np.cumsum(np.nan_to_num(white) ** 2), int(ORDER + 4 * decay)
     power = sigma_about_zero(white[evenly(seen, FITTED_SAMPLES)]) ** 2

@@ -169,6 +169,9 @@ class Fit:
         columns, firsts = self.columns(rows), self.model.grid.firsts(rows["time"])
         _solve(self.model, rows, columns, self.under(rows), firsts)
         made = (rows["coefficients"][:, None] @ columns.reshape(len(rows), COLUMNS, -1)).reshape(columns[:, 0].shape)
+        # The columns of a tail are nearly alike, so only their sum tells its size.
+        tails = rows["is_tail"]
+        rows["lone"][tails] = np.abs(amplitudes(rows[tails])) / np.linalg.norm(made[tails], axis=(1, 2)).clip(RIDGE) + RIDGE * self.model.resolution
         for first, signal in zip(firsts.tolist(), made, strict=True):
             self.residual[:, first : first + signal.shape[-1]] -= signal
         joined, signals = np.concatenate([self.rows, rows]), [*self._signals, *made]

@@ -9,8 +9,8 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
+from scipy import optimize
 
-from torchdenoise.pulses.engine.building import plain
 from torchdenoise.pulses.engine.events import Events
 from torchdenoise.pulses.engine.families import Families
 from torchdenoise.pulses.engine.fit import Fit
@@ -21,13 +21,14 @@ from torchdenoise.pulses.engine.noise import Noise
 from torchdenoise.pulses.engine.noise_fit import MEMORY, MOST_PER_ORDER, floor_for, left_by, noise_of
 from torchdenoise.pulses.engine.phases import with_even_phases
 from torchdenoise.pulses.engine.reshaping import SEVERAL
-from torchdenoise.pulses.engine.scatter import measured
+from torchdenoise.pulses.engine.scatter import UNTESTED, measured
 from torchdenoise.pulses.engine.search import Search
-from torchdenoise.pulses.engine.shape import Shape
+from torchdenoise.pulses.engine.shape import Marks
 from torchdenoise.pulses.engine.start import NoPulses, first_model, sample_with_pulses
 from torchdenoise.pulses.engine.timing import expected_onsets
 from torchdenoise.pulses.engine.trace import Stretches, Trace
 from torchdenoise.pulses.engine.transients import NO_ROWS, amplitudes, sizes
+from torchdenoise.pulses.template import baseline
 from torchdenoise.spectral.whitening import MAX_ORDER
 
 # New families are founded until three rounds before the last.
@@ -77,11 +78,11 @@ def learn(trace: Trace, hints: Hints) -> Events:
     rows = search.fit.to_trace(search.fit.rows)
     shapes = [measured(shape, rows[rows["shape"] == index]) for index, shape in enumerate(model.shapes)]
     events = with_even_phases(Events(replace(model, shapes=tuple(shapes)), rows))
-    return (
-        events
-        if hints.template is None
-        else _in_unit_of(base * np.abs(hints.template[0] - np.median(hints.template[0, :2])).max(), events)
-    )
+    if hints.template is None:
+        return events
+    if events.model.shapes[PARTICLE].error == UNTESTED and len(events):
+        events = _trusted_if_it_fits(events, sample)
+    return _in_unit_of(hints.template, events)
 
 
 def _label(search: Search, trace: Trace, hints: Hints) -> None:
@@ -147,14 +148,37 @@ def _check(events: Events, is_final: bool) -> None:
     count = int((missed < SHARED**2).sum())
     if count < SEVERAL or is_final and count < len(own) / 4:
         steps = int((~events.is_pulse).sum())
-        seen = "steps of the baseline, which do not decay" if 3 * steps > len(rows) else "not of one shape"
-        raise NoPulses(f"The data hold {len(rows)} transients, but they are {seen}.")
+        seen = "swing both ways" if 3 * (height < 0).sum() > len(own) else "are not of one shape"
+        seen = "are steps of the baseline, which do not decay" if 3 * steps > len(rows) else seen
+        raise NoPulses(f"The data hold {len(rows)} transients, but they {seen}.")
+
+
+def _trusted_if_it_fits(events: Events, sample: Stretches) -> Events:
+    """Trust a template that too few lone pulses have tested, if pulses of just that shape explain the data."""
+    model = events.model
+    trusted = replace(model, shapes=(replace(model.shapes[PARTICLE], error=0.0, misfit=0.0), *model.shapes[STEP:]))
+    search = Search(Fit(trusted, sample))
+    search.run(search.fit.from_trace(events.rows))
+    found = Events(trusted, search.fit.to_trace(search.fit.rows))
+    is_plain = (found.rows["shape"] != STEP) & (found.amplitude > 0) & ~found.is_poor & (found.rows["freedom"] == 0)
+    return found if len(found) > len(events) and is_plain.all() else events
 
 
 def _in_unit_of(template: np.ndarray, events: Events) -> Events:
-    """Scale the shapes so that a particle gets the amplitude that the optimal filter of this curve would give it."""
-    model = events.model
-    both = replace(model, shapes=(model.shapes[PARTICLE], Shape(plain(template))))
-    unit = np.sqrt(1 - both.distance(1, model.shapes[PARTICLE].middle) ** 2) * both.resolutions[1]
-    unit *= np.linalg.norm(model.whitened(model.grid.differences(model.shapes[PARTICLE].typical)[1]))
-    return events.in_unit(float(unit))
+    """Scale the shapes so that a particle gets the amplitude that the template's optimal filter would give it."""
+    model, template = events.model, template - baseline(template)
+    onset = Marks.of(template[0], np.arange(template.shape[-1])).onset
+    first = max(0, int(onset) - model.reach)
+    template, onset = template[:, first : int(onset) + model.reach], onset - first
+    white = model.noise.whitened(np.diff(template), 0).ravel()
+
+    def pulse_at(time: float) -> np.ndarray:
+        pulse = model.grid.at(model.shapes[PARTICLE].typical, np.arange(template.shape[-1]) - time)
+        return model.noise.whitened(np.diff(pulse), 0).ravel()
+
+    def mismatch(time: float) -> float:
+        pulse = pulse_at(time)
+        return float(-abs(pulse @ white) / np.linalg.norm(pulse))
+
+    best = optimize.minimize_scalar(mismatch, bounds=(onset - model.rise, onset + model.rise), method="bounded").x
+    return events.in_unit(abs(float(pulse_at(best) @ white / (white @ white))))

@@ -44,6 +44,8 @@ RIVAL = 0.8
 MASKED, MOST_UNMASKED = 1.2, 5.0
 # In σ: what a fit may miss because it is linear in the time.
 SETTLED = 0.5
+# The variations miss about this share of how pulses of one size differ.
+BEYOND_VARIATIONS = 0.15
 # Noise has few peaks above half the threshold, so fitting those hardly lowers its level.
 MOST_HOPE = 2.0
 # In samples: times that move by more would leave ripples in a shape that is learned from them.
@@ -395,7 +397,8 @@ class Search:
         """Drop the weakest of each group of neighbours that the data do not need, until all are needed."""
         model, fit = self.model, self.fit
         while len(rows := fit.rows):
-            is_particle = (rows["shape"] == PARTICLE) & (amplitudes(rows) > 0) | rows["is_pulser"] | rows["is_tail"]
+            is_particle = np.isin(rows["shape"], self._families) & (amplitudes(rows) > 0)
+            is_particle |= rows["is_pulser"] | rows["is_tail"]
             merit = (amplitudes(rows) / np.where(rows["is_tail"], rows["lone"], rows["error"])) ** 2 / self._needed(
                 rows["time"], 1.001 * sizes(rows), is_particle
             )
@@ -442,4 +445,5 @@ def _as_pairs(shapes: tuple[int, int], model: Model, rows: np.ndarray) -> np.nda
 
 def misfits(model: Model, rows: np.ndarray) -> np.ndarray:
     """Return the share of each transient that its fit may leave."""
-    return np.asarray(np.hypot(np.array([own.misfit for own in model.shapes])[rows["shape"]], doubts(model, rows) / MARGIN))
+    usual = np.array([own.misfit**2 + BEYOND_VARIATIONS**2 * np.trace(own.scatter) for own in model.shapes])
+    return np.asarray(np.sqrt(usual[rows["shape"]] + (doubts(model, rows) / MARGIN) ** 2))
