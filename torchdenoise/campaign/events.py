@@ -22,6 +22,8 @@ RUN_NUMBERS, GROUPS_PER_RUN = 9 * 10**7, 10**8
 POINTS = 128
 # In seconds. Many files state their start only to a second.
 LEAST_OVERLAP = 2.0
+# Programs may read a table's columns by their place, so new ones come last.
+LAST_COLUMNS = ("amplitude_error", "record")
 
 
 class Events(dict[str, np.ndarray]):
@@ -45,7 +47,7 @@ def run_table(channels: Sequence[ChannelEvents], window: float, name: str) -> Co
     group[rows] = zlib.crc32(name.encode()) % RUN_NUMBERS * GROUPS_PER_RUN + within
     multiplicity[rows] = np.bincount(hit)[within]
     total[rows] = np.bincount(within, columns["energy"][rows])[within]
-    last = {name: columns.pop(name) for name in ("amplitude_error", "record")}
+    last = {name: columns.pop(name) for name in LAST_COLUMNS if name in columns}
     return columns | {"group": group, "multiplicity": multiplicity, "total_energy": total} | last
 
 

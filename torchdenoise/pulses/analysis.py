@@ -15,19 +15,17 @@ from torchdenoise.energy.stabilising import stabilised
 from torchdenoise.errors import InputError, positive, warn
 from torchdenoise.pulses.channel import Channel, event_length, hints_of
 from torchdenoise.pulses.engine.events import Events
-from torchdenoise.pulses.engine.finding import find, refit, subtract
-from torchdenoise.pulses.engine.labels import Hints
-from torchdenoise.pulses.engine.learning import learn
+from torchdenoise.pulses.engine.finding import find
+from torchdenoise.pulses.engine.learning import check_fits, learn
 from torchdenoise.pulses.engine.model import PARTICLE
-from torchdenoise.pulses.engine.noise import Noise
 from torchdenoise.pulses.exact_filter import ExactFilter
 from torchdenoise.pulses.given_times import Clock, on_clock
 from torchdenoise.pulses.judging import FLAGS, Judged, judge, learned_template, live_spans, spoiled_spans
 from torchdenoise.pulses.measurement import Fits, Measurement, conditions_of, measure
-from torchdenoise.pulses.noise_choice import NoiseChoice, choose_noise
+from torchdenoise.pulses.noise_choice import NoiseChoice
 from torchdenoise.pulses.notes import doubts_about
 from torchdenoise.pulses.streams import PulseKeywords, PulseOptions, Streams
-from torchdenoise.pulses.versions import Averaged, changed, distorted
+from torchdenoise.pulses.versions import Averaged, Versions
 from torchdenoise.quality.clipping import masked
 from torchdenoise.quality.dropouts import dropout_note, dropout_spans
 from torchdenoise.quality.spans import overlap_counts, without_spans
@@ -190,13 +188,15 @@ def analyze(streams: Streams, options: PulseOptions, noise: Streams | None = Non
     hints = replace(hints, length=hints.length or event_length(learned.model, noise or streams))
     model = replace(learned.model, threshold=options.threshold_for(learned.model, streams.fs))
     events = find(model, channel.trace(), hints, learned)
+    if hints.template is None:
+        check_fits(events)
     given = None if options.rebuild else hints.template
     is_given = given is not None
     template = learned_template(events, hints.length or 0) if given is None else given[0]
     judged = judge(channel, events, options, template)
     spoiled = spoiled_spans(channel, events)
     averaged = Averaged.of(events, judged, options.times is not None and not streams.event_length)
-    fitted, filters, quiet = _in_each_version(channel, events, judged, averaged, hints, options, noise)
+    fitted, filters, quiet = Versions(channel, events, judged, hints, options, noise).measured(averaged)
     # Without a template, nothing says that the pulses do not begin at their given times.
     delay = events.delay if options.template is None else 0.0
 
@@ -246,58 +246,6 @@ def analyze(streams: Streams, options: PulseOptions, noise: Streams | None = Non
 
 def _for_gain(own: Measurement, judged: Judged, fs: float) -> Amplitudes:
     return Amplitudes(own.amplitude, own.filter.resolution, conditions_of(own, judged, fs))
-
-
-def _in_each_version(
-    channel: Channel,
-    events: Events,
-    judged: Judged,
-    averaged: Averaged,
-    hints: Hints,
-    options: PulseOptions,
-    noise: Streams | None,
-) -> tuple[dict[str, Events], dict[str, ExactFilter], NoiseChoice]:
-    """Return each method's fit of the same transients and its optimal filter, and where the noise was measured."""
-    streams, reference = channel.streams, channel.streams.reference
-
-    def filters_for(fitted: dict[str, Events]) -> tuple[dict[str, ExactFilter], NoiseChoice]:
-        versions = {name: subtract(own, channel.trace(name).channels[0]) for name, own in fitted.items()}
-        quiet = choose_noise(channel, events, noise or versions, len(judged.template), options)
-
-        def filter_of(name: str) -> ExactFilter:
-            return ExactFilter.of(
-                streams.distortions.get(name, np.asarray)(judged.template), quiet.pieces(name), streams.fs
-            )
-
-        return streams.by_method(filter_of, "Measuring the noise"), quiet
-
-    def with_shapes(name: str, change: np.ndarray | None) -> Events:
-        if name in streams.distortions:
-            return replace(events, model=distorted(with_shapes("raw", changes["raw"]).model, streams.distortions[name]))
-        sign = judged.signs[judged.is_particle][:1]
-        return events if change is None else replace(events, model=changed(events.model, sign * change, judged.onset))
-
-    changes: dict[str, np.ndarray | None] = dict.fromkeys(streams.versions)
-    filters, quiet = filters_for(streams.by_method(lambda name: with_shapes(name, None), "Pulse shapes"))
-    changes = streams.by_method(lambda name: averaged.change(channel, name, judged, filters[name]), "Comparing pulses")
-    fitted = streams.by_method(lambda name: with_shapes(name, changes[name]), "Pulse shapes")
-    if any(change is not None for change in changes.values()):
-        filters, quiet = filters_for(fitted)
-        own = {name: judged.template + (0 if change is None else change) for name, change in changes.items()}
-        # Amplitudes are those of the raw pulses.
-        unit = float(filters["raw"].amplitude(own["raw"]))
-        own |= {name: distortion(own["raw"]) for name, distortion in streams.distortions.items()}
-        filters = {name: of.for_template(own[name] / unit) for name, of in filters.items()}
-        fitted = {name: fit.in_unit(unit) for name, fit in fitted.items()}
-
-    def refitted(name: str) -> Events:
-        if streams.twins.get(reference, reference) == name:
-            return fitted[name]
-        of = filters[name]
-        model = replace(fitted[name].model, noise=Noise.of_model(of.model, of.order, quiet.floor))
-        return refit(model, channel.trace(name), fitted[name], hints)
-
-    return streams.by_method(refitted, "Fitting each method's pulses"), filters, quiet
 
 
 def _about_template(events: Events, shape: int, of: ExactFilter) -> list[str]:

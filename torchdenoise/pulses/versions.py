@@ -1,4 +1,4 @@
-"""The pulses' shapes in each method's version of the data.
+"""The same pulses in each method's version of the data.
 
 All methods share the shapes of the cleanest one, so that none gains or loses by the noise in its own average pulse. A
 method gets shapes of its own only where its pulses clearly differ.
@@ -6,7 +6,7 @@ method gets shapes of its own only where its pulses clearly differ.
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -14,18 +14,25 @@ import numpy as np
 from torchdenoise.pulses.channel import Channel
 from torchdenoise.pulses.cutting import cut
 from torchdenoise.pulses.engine.events import Events
+from torchdenoise.pulses.engine.finding import refit, subtract
+from torchdenoise.pulses.engine.labels import Hints
 from torchdenoise.pulses.engine.model import STEP, Model
+from torchdenoise.pulses.engine.noise import Noise
 from torchdenoise.pulses.engine.reshaping import SEVERAL
 from torchdenoise.pulses.engine.shape import Grid
 from torchdenoise.pulses.exact_filter import ExactFilter
 from torchdenoise.pulses.judging import Judged
+from torchdenoise.pulses.noise_choice import NoiseChoice, choose_noise
 from torchdenoise.pulses.smooth_pulse import measured_shape, shows_in_one_event
+from torchdenoise.pulses.streams import PulseOptions, Streams
 from torchdenoise.pulses.template import baseline, continued, weighted_sum
 
 # The largest so many events make an average pulse, of those above so many thresholds. Smaller ones are timed poorly.
 MOST_AVERAGED, AVERAGED_SIZE = 128, 1.5
 # A notch may ring for at most this many samples, and is followed until it has fallen to this share of the pulse.
 LONGEST_RINGING, RUNG_DOWN = 2**17, 1e-5
+# In variances of a version's amplitudes: noise alone takes them less than one away from the cleanest ones.
+DISAGREEING = 2.0
 
 
 @dataclass(frozen=True)
@@ -70,6 +77,84 @@ class Averaged:
         if not shows_in_one_event(self.amplitudes @ changes / self.weight, of, self.amplitudes):
             return None
         return measured_shape(weighted_sum(changes, self.amplitudes, self.shifts) / self.weight, of, self.weight).shape
+
+
+@dataclass(frozen=True)
+class Versions:
+    """The ``events`` of the cleanest version, to be measured in all. ``noise`` is a recording without pulses."""
+
+    channel: Channel
+    events: Events
+    judged: Judged
+    hints: Hints
+    options: PulseOptions
+    noise: Streams | None
+
+    def measured(self, averaged: Averaged) -> tuple[dict[str, Events], dict[str, ExactFilter], NoiseChoice]:
+        """Return each method's fit of the transients and its optimal filter, and where the noise was measured."""
+        streams, judged = self.channel.streams, self.judged
+        given, templates = self._with_changes(dict.fromkeys(streams.versions))
+        filters, quiet = self._filters(given, templates)
+        changes = streams.by_method(
+            lambda name: averaged.change(self.channel, name, judged, filters[name]), "Comparing pulses"
+        )
+        if any(change is not None for change in changes.values()):
+            given, templates = self._with_changes(changes)
+            # Amplitudes are those of the raw pulses.
+            filters, quiet = self._filters(given, templates)
+            unit = float(filters["raw"].for_template(judged.template).amplitude(templates["raw"]))
+            given = {name: own.in_unit(unit) for name, own in given.items()}
+            templates = {name: own / unit for name, own in templates.items()}
+            filters = {name: own.for_template(templates[name]) for name, own in filters.items()}
+        fitted = self._refitted(given, filters, quiet)
+        # The cleanest amplitudes leave the truest noise in all versions, unless cleaning has changed them.
+        disagreeing = {name: own for name, own in fitted.items() if _disagree(own, given[name], judged)}
+        if disagreeing and self.noise is None:
+            filters, quiet = self._filters(given | disagreeing, templates)
+            fitted = self._refitted(given, filters, quiet)
+        return fitted, filters, quiet
+
+    def _with_changes(self, changes: Mapping[str, np.ndarray | None]) -> tuple[dict[str, Events], dict[str, np.ndarray]]:
+        """Return the cleanest fit with each version's shapes, and each version's template."""
+        judged, model = self.judged, self.events.model
+        sign, models, templates = judged.signs[judged.is_particle][:1], {}, {}
+        for name, change in changes.items():
+            models[name] = model if change is None else changed(model, sign * change, judged.onset)
+            templates[name] = judged.template if change is None else judged.template + change
+        for name, distortion in self.channel.streams.distortions.items():
+            models[name], templates[name] = distorted(models["raw"], distortion), distortion(templates["raw"])
+        return {name: replace(self.events, model=own) for name, own in models.items()}, templates
+
+    def _filters(
+        self, fits: Mapping[str, Events], templates: Mapping[str, np.ndarray]
+    ) -> tuple[dict[str, ExactFilter], NoiseChoice]:
+        channel, streams = self.channel, self.channel.streams
+        versions = {name: subtract(own, channel.trace(name).channels[0]) for name, own in fits.items()}
+        quiet = choose_noise(channel, self.events, self.noise or versions, len(self.judged.template), self.options)
+
+        def filter_of(name: str) -> ExactFilter:
+            return ExactFilter.of(templates[name], quiet.pieces(name), streams.fs)
+
+        return streams.by_method(filter_of, "Measuring the noise"), quiet
+
+    def _refitted(
+        self, given: Mapping[str, Events], filters: Mapping[str, ExactFilter], quiet: NoiseChoice
+    ) -> dict[str, Events]:
+        streams = self.channel.streams
+
+        def in_version(name: str) -> Events:
+            if name == streams.twins.get(streams.reference, streams.reference):
+                return given[name]
+            noise = Noise.of_model(filters[name].model, filters[name].order, quiet.floor)
+            return refit(replace(given[name].model, noise=noise), self.channel.trace(name), given[name], self.hints)
+
+        return streams.by_method(in_version, "Fitting each method's pulses")
+
+
+def _disagree(own: Events, cleanest: Events, judged: Judged) -> bool:
+    rows = judged.own[judged.is_trusted]
+    misses = ((own.amplitude - cleanest.amplitude) / own.error)[rows]
+    return len(rows) >= SEVERAL and bool(np.mean(misses**2) > DISAGREEING)
 
 
 def changed(model: Model, change: np.ndarray, onset: int) -> Model:

@@ -62,7 +62,7 @@ def first_guess(stretches: Stretches, are_records: bool) -> Guess | None:
             for rise, sign, at, heights, others in _peaks(*whitening, decay, are_records):
                 span = (np.searchsorted(starts, at * step, "right") - 1).clip(0)
                 onsets = at * step - starts[span] + stretches.spans[span, 0]
-                score = np.log(np.sort(heights)[-DECIDING:] / PEAK * np.e).sum()
+                score = np.log(np.sort(heights)[-DECIDING:] / PEAK * np.e).clip(0.1).sum()
                 guesses.append(Guess(rise * step, decay * step, sign, onsets, score, others))
         step *= 4
     return max(guesses, key=lambda guess: (guess.score, guess.passed_over), default=None)
@@ -108,7 +108,8 @@ def _peaks(
         output = filtered(_two_exponentials(times, rise, decay))
         usual, levels = local_levels(output[seen], 16 * DECAY)
         heights = np.abs(output)
-        is_highest = (output == ndimage.maximum_filter1d(output, reach)) | (output == ndimage.minimum_filter1d(output, reach))
+        highest, lowest = ndimage.maximum_filter1d(output, reach), ndimage.minimum_filter1d(output, reach)
+        is_highest = (output == highest) | (output == lowest)
         at = seen[(heights[seen] > PEAK * usual) & is_highest[seen]]
         noise = usual * levels[(np.searchsorted(seen, at) // (16 * DECAY)).clip(max=len(levels) - 1)]
         is_peak = heights[at] > PEAK * noise
@@ -116,6 +117,9 @@ def _peaks(
         first, last = (at - ORDER - int(3 * decay)).clip(0), (at - 2 - int(2 * rise)).clip(0)
         is_sudden = energy[last] - energy[first] - (last - first) * power < SUDDEN * heights[at] ** 2 + 4 * power * np.sqrt(2 * (last - first))
         is_pulse = is_peak & is_sudden & (heights[at] > rival[at])
+        # A wrong shape sees each pulse with both signs.
+        opposite = np.where(output[at] > 0, -lowest[at], highest[at]).clip(0, heights[at])
+        merits = (heights[at] - opposite / 2) / noise
         for sign in (1, -1):
             own = is_pulse & (sign * output[at] > 0)
-            yield rise, sign, at[own], (heights[at] / noise)[own], int((is_peak & is_sudden & ~is_pulse).sum())
+            yield rise, sign, at[own], merits[own], int((is_peak & is_sudden & ~is_pulse).sum())

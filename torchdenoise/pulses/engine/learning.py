@@ -29,6 +29,7 @@ from torchdenoise.pulses.engine.timing import expected_onsets
 from torchdenoise.pulses.engine.trace import Stretches, Trace
 from torchdenoise.pulses.engine.transients import NO_ROWS, amplitudes, sizes
 from torchdenoise.pulses.template import baseline
+from torchdenoise.quality.spans import overlap_counts
 from torchdenoise.spectral.whitening import MAX_ORDER
 
 # New families are founded until three rounds before the last.
@@ -43,6 +44,8 @@ SHARED = 0.3
 RINGING, LOBE = 4, 0.1
 # The two edges of a square pulse cancel to this share.
 SAME_HEIGHT = 0.2
+# A learned shape is refused if it leaves more than noise in this share of the pulses.
+HARDLY_ANY_FITS = 0.8
 LOG = None
 
 
@@ -151,6 +154,14 @@ def _check(events: Events, is_final: bool) -> None:
         seen = "swing both ways" if 3 * (height < 0).sum() > len(own) else "are not of one shape"
         seen = "are steps of the baseline, which do not decay" if 3 * steps > len(rows) else seen
         raise NoPulses(f"The data hold {len(rows)} transients, but they {seen}.")
+
+
+def check_fits(events: Events) -> None:
+    """Refuse a learned shape that fits hardly any of its pulses."""
+    pulses = events[events.is_pulse & events.is_inside]
+    has_hole = overlap_counts(events.holes, pulses.onsets.astype(np.int64), events.model.core) > 0
+    if len(pulses) > SEVERAL and (has_hole | pulses.is_poor).mean() > HARDLY_ANY_FITS:
+        raise NoPulses(f"The data hold {len(pulses)} transients, but no smooth shape fits them, as with square pulses.")
 
 
 def _trusted_if_it_fits(events: Events, sample: Stretches) -> Events:

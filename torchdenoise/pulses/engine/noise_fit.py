@@ -31,6 +31,8 @@ def noise_of(values: np.ndarray, order: int, floor: np.ndarray) -> Noise:
     spans = unbroken(values)
     lengths = spans[:, 1] - spans[:, 0]
     order = int(max(2, min(order, lengths.sum() // FEWEST_PER_ORDER, 3 * lengths.max(initial=0) // 4)))
+    is_long = lengths > order / 2
+    spans, lengths = spans[is_long], lengths[is_long]
     wanted = max(2**15, MOST_PER_ORDER * order)
     spans = evenly(spans, int(np.ceil(wanted / lengths.mean()))) if len(spans) else spans
     pieces = [values[:, start : min(stop, start + 2 * wanted)] for start, stop in spans.tolist()]

@@ -40,8 +40,9 @@ ALIKE = 0.01
 PULSES_PER_TREND, NEIGHBOURS = 24, 15
 # Pulses below this share of the largest show too little of how well a shape fits.
 LARGE = 0.1
-# The trend is measured up to the size that this many pulses reach.
-SEVERAL = 3
+# A shape needs this many pulses. Its trend is measured up to the size that so many reach, and this share of all, since
+# the very largest may be pile-ups.
+SEVERAL, LARGEST = 3, 0.04
 
 
 def b_splines(positions: np.ndarray) -> np.ndarray:
@@ -162,11 +163,13 @@ class Evidence:
         targets, delays, grams, along = self._targets(chosen, base)
         amplitude, size, variance = amplitudes(rows), sizes(rows), rows["level"] ** 2
         ordered = np.sort(np.abs(amplitude))
-        top = float(ordered[-SEVERAL])
+        top = float(ordered[-max(SEVERAL, int(LARGEST * len(rows)))])
         bottom = min(float(ordered[SEVERAL - 1]) / top, 1 - NARROWEST)
         shares = Shape(base, top, bottom).sized(amplitude)[:, : 1 + has_trend * max(1, len(rows) // PULSES_PER_TREND)]
         # A spectrum of lines fixes only as many terms as it has lines.
-        while np.linalg.cond(shares / np.linalg.norm(shares, axis=0).clip(1e-9)) > WORST_CONDITION:
+        within = shares[np.abs(amplitude) <= top]
+        within = within / np.linalg.norm(within, axis=0).clip(1e-9)
+        while np.linalg.cond(within[:, : shares.shape[1]]) > WORST_CONDITION:
             shares = shares[:, :-1]
         design, count = amplitude[:, None] * shares, targets.shape[1]
         prior = np.kron(np.diag(np.r_[1, np.full(shares.shape[1] - 1, TREND_BEND**-2)]), self._prior(scale))
@@ -182,7 +185,7 @@ class Evidence:
             # A delay of all events together is held, since a shape can only follow it to the first order.
             common = np.einsum("pcd,pb->cbd", sums, along).reshape(len(prior), -1)
             held = common @ np.linalg.pinv(sums.sum(0), hermitian=True)
-            normal[np.diag_indices(len(normal))] *= 1 + 1e-10
+            normal[np.diag_indices(len(normal))] *= 1 + 1e-9
             return normal + held @ common.T, (weighted @ targets).ravel() + held @ weighted @ delays
 
         def missed(coefficients: np.ndarray) -> np.ndarray:
@@ -205,7 +208,7 @@ class Evidence:
             usual = freedom * variance + np.maximum(np.median(missing[is_large]), local) * size**2
             weights = freedom / (usual + excess) / (1 + excess / (usual + (ALIKE * size) ** 2))
             normal, right = equations(weights)
-            coefficients = linalg.solve(normal + prior, right, assume_a="pos", check_finite=False)
+            coefficients = np.linalg.solve(normal + prior, right)
             excess = missed(coefficients)
         weights /= np.quantile(weights * usual / freedom, 0.75)
         normal, right = equations(weights)

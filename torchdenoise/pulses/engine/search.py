@@ -44,6 +44,8 @@ RIVAL = 0.8
 MASKED, MOST_UNMASKED = 1.2, 5.0
 # In σ: what a fit may miss because it is linear in the time.
 SETTLED = 0.5
+# A transient is held against the residual at this many points on each side.
+AROUND = 64
 # The variations miss about this share of how pulses of one size differ.
 BEYOND_VARIATIONS = 0.15
 # Noise has few peaks above half the threshold, so fitting those hardly lowers its level.
@@ -94,6 +96,9 @@ class Search:
         power = ndimage.uniform_filter1d((fit.residual**2).max(0), span)
         at = np.flatnonzero(power > UNFITTED * self.level.variance)
         at = at[power[at] > UNFITTED * self.level.broadband(at)]
+        # A short burst of noise is no hole either.
+        around = (at[:, None] + np.arange(-AROUND, AROUND) * max(1, span // 4)).clip(0, len(power) - 1)
+        at = at[power[at] > UNFITTED * np.median(power[around], axis=1)]
         # What a pulse leaves of itself makes it a poor event, but no hole.
         if len(at):
             fitted = np.zeros(len(power))
