@@ -197,7 +197,7 @@ class RecordingSource:
         return np.concatenate(stated) if has_all else None
 
     def _pieces_at(self, samples: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the index of the first target's piece that holds each of these samples, and where that piece starts."""
+        """Return the index of the first target's piece that holds each of these samples, and where it starts."""
         pieces = self.recording.pieces[self.target_names[0]]
         if self.event_length:
             firsts = np.cumsum([0, *(math.prod(piece.data.shape) for piece in pieces[:-1])])

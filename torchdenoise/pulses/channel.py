@@ -41,7 +41,9 @@ class Channel:
     def trace(self, name: str | None = None) -> Trace:
         """Return one version, by default the cleanest."""
         streams = self.streams
-        whole = Trace([streams.versions[name or streams.reference]], streams.segments, bool(streams.event_length), self.saturated)
+        whole = Trace(
+            [streams.versions[name or streams.reference]], streams.segments, bool(streams.event_length), self.saturated
+        )
         return whole.without(self.holes)
 
     @cached_property
@@ -72,6 +74,9 @@ def hints_of(options: PulseOptions, streams: Streams, noise: Streams | None = No
         times = np.sort(np.asarray(options.times, dtype=float) * fs)
         whole, first = np.unique(np.round(times), return_index=True)
         times = times[first[(whole >= 0) & (whole < streams.segments[-1][1])]]
+    quiet = None
+    if noise is not None:
+        quiet = Trace([noise.versions[streams.reference]], noise.segments, bool(noise.event_length))
     return Hints(
         template=template,
         times=times,
@@ -79,7 +84,7 @@ def hints_of(options: PulseOptions, streams: Streams, noise: Streams | None = No
         pulser_period=options.pulser_period and options.pulser_period * fs,
         threshold=options.threshold,
         length=length,
-        quiet=noise and Trace([noise.versions[streams.reference]], noise.segments, bool(noise.event_length)),
+        quiet=quiet,
     )
 
 

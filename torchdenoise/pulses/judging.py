@@ -180,7 +180,9 @@ def _leaders(events: Events, is_pulse: np.ndarray, is_given: np.ndarray) -> np.n
 
 def spoiled_spans(channel: Channel, events: Events) -> np.ndarray:
     """Return ``[span, 2]``: where subtracting the fit does not leave noise."""
-    return merged(np.concatenate([events[events.is_poor].occupied(), events.holes, channel.holes]))
+    # The tail at the start of a stream may be that of several pulses. Records often have one, and cannot be spared.
+    is_spoiled = events.is_poor | events.rows["is_tail"] & (not channel.streams.event_length)
+    return merged(np.concatenate([events[is_spoiled].occupied(), events.holes, channel.holes]))
 
 
 def live_spans(channel: Channel, events: Events) -> np.ndarray:

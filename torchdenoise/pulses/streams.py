@@ -83,11 +83,11 @@ class PulseOptions:
                 "The pulser is given twice. Set only one of pulser.channel, pulser.times and pulser.period."
             )
 
-    def threshold_for(self, model: Model, fs: float) -> float:
+    def threshold_for(self, fitter: Model, fs: float) -> float:
         """Return the trigger's threshold in σ. For a false rate, that follows from Rice's formula."""
         if self.false_rate is None:
             return self.threshold
-        kernel = model.kernels[0] * model.resolution
+        kernel = fitter.kernels[0] * fitter.resolution
         correlation = np.clip(np.vdot(kernel[:, 1:], kernel[:, :-1]), -1, 1)
         crossings = fs * np.arccos(correlation) / (2 * np.pi) * (2 if self.polarity == "both" else 1)
         highest = crossings * np.exp(-(LOWEST_THRESHOLD**2) / 2)

@@ -33,6 +33,8 @@ MOST_AVERAGED, AVERAGED_SIZE = 128, 1.5
 LONGEST_RINGING, RUNG_DOWN = 2**17, 1e-5
 # In variances of a version's amplitudes: noise alone takes them less than one away from the cleanest ones.
 DISAGREEING = 2.0
+# The noise is then measured again so often, since the first measurement has hidden the smaller differences.
+RETRIES = 2
 
 
 @dataclass(frozen=True)
@@ -108,13 +110,17 @@ class Versions:
             filters = {name: own.for_template(templates[name]) for name, own in filters.items()}
         fitted = self._refitted(given, filters, quiet)
         # The cleanest amplitudes leave the truest noise in all versions, unless cleaning has changed them.
-        disagreeing = {name: own for name, own in fitted.items() if _disagree(own, given[name], judged)}
-        if disagreeing and self.noise is None:
-            filters, quiet = self._filters(given | disagreeing, templates)
+        for _ in range(RETRIES * (self.noise is None)):
+            subtracted = {name: _own_where_it_differs(own, given[name], judged) for name, own in fitted.items()}
+            if all(own is given[name] for name, own in subtracted.items()):
+                break
+            filters, quiet = self._filters(subtracted, templates)
             fitted = self._refitted(given, filters, quiet)
         return fitted, filters, quiet
 
-    def _with_changes(self, changes: Mapping[str, np.ndarray | None]) -> tuple[dict[str, Events], dict[str, np.ndarray]]:
+    def _with_changes(
+        self, changes: Mapping[str, np.ndarray | None]
+    ) -> tuple[dict[str, Events], dict[str, np.ndarray]]:
         """Return the cleanest fit with each version's shapes, and each version's template."""
         judged, model = self.judged, self.events.model
         sign, models, templates = judged.signs[judged.is_particle][:1], {}, {}
@@ -151,10 +157,13 @@ class Versions:
         return streams.by_method(in_version, "Fitting each method's pulses")
 
 
-def _disagree(own: Events, cleanest: Events, judged: Judged) -> bool:
-    rows = judged.own[judged.is_trusted]
-    misses = ((own.amplitude - cleanest.amplitude) / own.error)[rows]
-    return len(rows) >= SEVERAL and bool(np.mean(misses**2) > DISAGREEING)
+def _own_where_it_differs(own: Events, cleanest: Events, judged: Judged) -> Events:
+    """Return the cleanest fit with a version's own amplitudes where they differ, if many do."""
+    misses = ((own.amplitude - cleanest.amplitude) / own.error) ** 2
+    trusted = misses[judged.own[judged.is_trusted]]
+    if len(trusted) < SEVERAL or trusted.mean() < DISAGREEING:
+        return cleanest
+    return replace(cleanest, rows=np.where(misses > DISAGREEING**2, own.rows, cleanest.rows))
 
 
 def changed(model: Model, change: np.ndarray, onset: int) -> Model:

@@ -2,6 +2,7 @@
 
 import json
 from dataclasses import asdict, astuple
+from typing import Any
 
 import numpy as np
 
@@ -38,5 +39,6 @@ def model_from_arrays(arrays: Arrays) -> Model:
         if not all(np.isfinite(array).all() for array in (curves, own["scatter"], *noise.values())):
             raise ValueError("a pulse shape in it is not finite")
         curves = np.pad(curves, ((0, SIZED - len(curves)), (0, 0), (0, 0)))
-        shapes.append(Shape(curves, **{name: own[name] for name in TABLES}, **{name: float(own[name]) for name in NUMBERS}))
+        fields: dict[str, Any] = {name: own[name] for name in TABLES} | {name: float(own[name]) for name in NUMBERS}
+        shapes.append(Shape(curves, **fields))
     return with_variations(Model(grid, tuple(shapes), Noise(**noise), **settings))

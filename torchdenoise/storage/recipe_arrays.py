@@ -48,12 +48,13 @@ def pulse_recipe_from_arrays(arrays: Arrays, fs: float) -> PulseRecipe:
     of = ExactFilter(template, noise_model, noise["psd"], fs)
     model, pulser = inside(arrays, "model"), inside(arrays, "pulser")
     family = int(pulser.pop("family", 0))
+    fields: dict[str, Any] = {name: own if own.ndim else own.item() for name, own in pulser.items()}
     low, high = arrays["baselines"].tolist()
     return PulseRecipe(
         model=model_from_arrays(model) if model else _of_version_1(arrays, of, settings["floor"], family),
         filter=of,
         lasting=LastingGain(inside(arrays, "gain/curve")),
-        pulser=Pulser(**{name: own if own.ndim else own.item() for name, own in pulser.items()}) if pulser else None,
+        pulser=Pulser(**fields) if pulser else None,
         energies=_energies(inside(arrays, "calibration")),
         baselines=(low, high),
         **{name: settings[name] for name in SETTINGS},

@@ -69,11 +69,12 @@ def with_variations(model: Model) -> Model:
     shapes = []
     for index, shape in enumerate(model.shapes):
         typical = shape.typical
-        curves = np.concatenate([[typical, np.gradient(typical, axis=-1)], _variations(model, typical, index == STEP)])
+        known = np.stack([typical, np.gradient(typical, axis=-1)])
+        curves = np.concatenate([known, _variations(model, typical, index == STEP)])
         white = _whitened(model, curves)
         # This is Gram and Schmidt's method. It needs something in place of the variations that a step lacks.
         white[2:, :VARIATIONS] += 1e-9 * np.abs(white[0]).max() * np.eye(VARIATIONS)
-        triangle = np.linalg.qr(white.T, "r")
+        triangle = np.asarray(np.linalg.qr(white.T, "r"))
         mixing = np.linalg.inv(triangle).T * np.sign(np.diag(triangle))[:, None] * abs(triangle[0, 0])
         shapes.append(
             replace(shape, curves=np.concatenate([shape.curves[:SIZED], np.tensordot(mixing[2:], curves, 1)]))

@@ -92,7 +92,7 @@ class Events:
 
     @cached_property
     def shape_score(self) -> np.ndarray:
-        """How far each shape is from a particle's of that size. For particles it is like a Gaussian's absolute value."""
+        """How far each shape is from a particle's of that size. For particles it is like a Gaussian's size."""
         model, rows, chi2 = self.model, self.rows, self.rows["unlike"].copy()
         particle = model.shapes[PARTICLE]
         for index in set(rows["shape"].tolist()) - {PARTICLE}:

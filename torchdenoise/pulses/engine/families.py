@@ -142,7 +142,7 @@ class Families:
         order = np.arange(len(counts))
         # The particles have the given template's shape, or else are the most frequent.
         if not self.base.any() and counts.max() > counts[PARTICLE]:
-            order[[PARTICLE, counts.argmax()]] = counts.argmax(), PARTICLE
+            order[[PARTICLE, int(counts.argmax())]] = counts.argmax(), PARTICLE
             self.is_settled = False
         model = replace(old, shapes=tuple(self.shapes[index] for index in order), noise=noise)
         largest = np.abs(amplitudes(rows)[rows["shape"] != STEP]).max(initial=0)

@@ -115,7 +115,9 @@ def _peaks(
         is_peak = heights[at] > PEAK * noise
         # A pulse comes out of quiet data, unlike its own undershoot or the swing of a burst.
         first, last = (at - ORDER - int(3 * decay)).clip(0), (at - 2 - int(2 * rise)).clip(0)
-        is_sudden = energy[last] - energy[first] - (last - first) * power < SUDDEN * heights[at] ** 2 + 4 * power * np.sqrt(2 * (last - first))
+        is_sudden = energy[last] - energy[first] - (last - first) * power < SUDDEN * heights[
+            at
+        ] ** 2 + 4 * power * np.sqrt(2 * (last - first))
         is_pulse = is_peak & is_sudden & (heights[at] > rival[at])
         # A wrong shape sees each pulse with both signs.
         opposite = np.where(output[at] > 0, -lowest[at], highest[at]).clip(0, heights[at])

@@ -45,7 +45,7 @@ class Fit:
     def whiten(self) -> None:
         """Start from the ``values`` as they are now, with no transient fitted."""
         differences = np.diff(self.values, prepend=np.nan)
-        self.is_seen = np.isfinite(differences).all(0)
+        self.is_seen = np.asarray(np.isfinite(differences).all(0))
         self.pieces = unbroken(differences)
         self.residual = self.by_piece(differences, lambda rows: self.model.noise.whitened(rows, 0))
         self.rows = np.zeros(0, ROW)
@@ -171,7 +171,10 @@ class Fit:
         made = (rows["coefficients"][:, None] @ columns.reshape(len(rows), COLUMNS, -1)).reshape(columns[:, 0].shape)
         # The columns of a tail are nearly alike, so only their sum tells its size.
         tails = rows["is_tail"]
-        rows["lone"][tails] = np.abs(amplitudes(rows[tails])) / np.linalg.norm(made[tails], axis=(1, 2)).clip(RIDGE) + RIDGE * self.model.resolution
+        rows["lone"][tails] = (
+            np.abs(amplitudes(rows[tails])) / np.linalg.norm(made[tails], axis=(1, 2)).clip(RIDGE)
+            + RIDGE * self.model.resolution
+        )
         for first, signal in zip(firsts.tolist(), made, strict=True):
             self.residual[:, first : first + signal.shape[-1]] -= signal
         joined, signals = np.concatenate([self.rows, rows]), [*self._signals, *made]
@@ -238,7 +241,8 @@ def _solve(model: Model, rows: np.ndarray, columns: np.ndarray, data: np.ndarray
     rows["coefficients"] = solved[..., 0]
     rows["error"] = np.sqrt(np.maximum(solved[probed], rows["lone"]) * rows["lone"])
     # The fit also takes the noise that looks like a transient. Subtracting a draw instead leaves its true spectrum.
-    draws = np.random.default_rng(count).standard_normal((count * COLUMNS, 1))
+    # Random signs have a Gaussian's variance, and add less scatter to that spectrum.
+    draws = np.random.default_rng(count).choice([-1.0, 1.0], (count * COLUMNS, 1))
     draws = linalg.lapack.dtbtrs(factor, draws, "L", "T")[0].reshape(count, COLUMNS)
     rows["drawn"] = rows["coefficients"] + draws * rows["level"][:, None]
     varied = rows["coefficients"][:, 2:]

@@ -38,6 +38,8 @@ ROUNDS = 10
 PASSES = 3
 # The noise is fitted again, at most so often in a round, while that lowers the resolution by more than this share.
 NOISE_FITS, STILL_FALLING = 3, 0.04
+# Learning goes on while the shape's error falls by this factor, and is over this many σ in the largest pulse.
+STILL_IMPROVING, STILL_SHOWING = 2.0, 0.5
 # A pulse shares the learned shape if it deviates from it, and its fit leaves, under this share of its size.
 SHARED = 0.3
 # A shape rings if it has this many lobes of changing sign, each with this share of its height.
@@ -46,7 +48,6 @@ RINGING, LOBE = 4, 0.1
 SAME_HEIGHT = 0.2
 # A learned shape is refused if it leaves more than noise in this share of the pulses.
 HARDLY_ANY_FITS = 0.8
-LOG = None
 
 
 def learn(trace: Trace, hints: Hints) -> Events:
@@ -61,8 +62,6 @@ def learn(trace: Trace, hints: Hints) -> Events:
         if count < 2:
             search.polish()
         _label(search, trace, hints)
-        if LOG:
-            LOG(count, search, search)
         if hints.template is None and count > 0:
             _check(Events(model, search.fit.rows, level=search.level.usual), is_final=is_settled or count > SEVERAL)
         if is_settled or count == ROUNDS - 1:
@@ -74,10 +73,13 @@ def learn(trace: Trace, hints: Hints) -> Events:
         noise = _noise(search, hints, drawn=False, most=3 * model.width) if count == 0 else model.noise
         model, rows = families.rebuilt(noise, trace.longest)
         base, before = families.base, model.resolution
+        has_improved = model.shapes[PARTICLE].error < search.model.shapes[PARTICLE].error / STILL_IMPROVING
+        has_improved &= model.shapes[PARTICLE].error * sizes(search.fit.rows).max(initial=0) > STILL_SHOWING
         is_pulser_alike |= families.pulser != PARTICLE and model.pulser == PARTICLE
         if count > 0:
             model, rows = _with_noise_of(model, sample, rows, hints, is_near=count > 1)
-        is_settled = count > 1 and families.is_settled and model.resolution > (1 - 5 * STILL_FALLING) * before
+        has_improved |= model.resolution < (1 - 2 * STILL_FALLING) * before
+        is_settled = count > 1 and families.is_settled and not has_improved
     rows = search.fit.to_trace(search.fit.rows)
     shapes = [measured(shape, rows[rows["shape"] == index]) for index, shape in enumerate(model.shapes)]
     events = with_even_phases(Events(replace(model, shapes=tuple(shapes)), rows))

@@ -109,7 +109,7 @@ class Model:
 
     @cached_property
     def hidden(self) -> tuple[np.ndarray, np.ndarray]:
-        """Lags, and the share of a particle's χ² there that a particle at lag 0 takes up with its amplitude and time."""
+        """Lags, and the share of a particle's χ² there that one at lag 0 takes up with its amplitude and time."""
         before, own, after = self.white[PARTICLE][0, :3]
         size = fft.next_fast_len(2 * self.reach, real=True)
         spectra = fft.rfft([row / np.linalg.norm(row) for row in (own, after - before)], size)

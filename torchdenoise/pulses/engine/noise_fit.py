@@ -6,6 +6,7 @@ import numpy as np
 from scipy import fft, ndimage
 
 from torchdenoise.pulses.engine.events import Events
+from torchdenoise.pulses.engine.model import PARTICLE
 from torchdenoise.pulses.engine.noise import Noise
 from torchdenoise.pulses.engine.search import Search
 from torchdenoise.pulses.engine.trace import unbroken
@@ -24,6 +25,8 @@ ROUGH_FLOOR = 0.03
 OUTLYING = 6.0
 # Spoiled stretches are left out only while this share of the data is left.
 LEAST_LEFT = 0.25
+# A pulse whose shape is unsure by this many σ is left out for so many widths, up to this share of the data.
+UNSURE, UNSURE_WIDTHS, UNSURE_SHARE = 0.5, 6, 0.5
 
 
 def noise_of(values: np.ndarray, order: int, floor: np.ndarray) -> Noise:
@@ -65,7 +68,12 @@ def left_by(search: Search, drawn: bool) -> np.ndarray:
     is_leaving = events.rows["excess"] > OUTLYING * np.sqrt(2 * model.core) * events.rows["variance"]
     for time, excess in events.rows[["time", "excess"]][is_leaving].tolist():
         is_spoiled[int(time) : int(time + model.width * np.log(excess) / 2)] = True
-    for holes in (is_loud, ndimage.maximum_filter1d(is_spoiled, 2 * model.grid.lead)):
+    # In noise that has learned them already, they do not show. But the shape's error says which pulses leave some.
+    is_unsure, span = np.zeros(len(samples), dtype=bool), UNSURE_WIDTHS * model.width
+    largest = np.argsort(-np.abs(events.size))[: int(UNSURE_SHARE * fit.is_seen.sum() / span)]
+    for time in events.onsets[largest[np.abs(events.size[largest]) * model.shapes[PARTICLE].error > UNSURE]].tolist():
+        is_unsure[int(time) : int(time) + span] = True
+    for holes in (is_loud, ndimage.maximum_filter1d(is_spoiled, 2 * model.grid.lead), is_unsure):
         if (np.isfinite(values[0]) & ~holes).sum() > LEAST_LEFT * fit.is_seen.sum():
             values[:, holes] = np.nan
     return values

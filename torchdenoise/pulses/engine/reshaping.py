@@ -36,7 +36,7 @@ NARROWEST, WORST_CONDITION = 0.3, 40.0
 PRICE = 3.0
 # An event that misses the shape by far more than this share is of another kind, and hardly counts.
 ALIKE = 0.01
-# A shape gets a term of its trend for every so many pulses, and its pulses are held against so many of about their size.
+# A shape gets a term of its trend for every so many pulses, and each is held against so many of about its size.
 PULSES_PER_TREND, NEIGHBOURS = 24, 15
 # Pulses below this share of the largest show too little of how well a shape fits.
 LARGE = 0.1
@@ -66,7 +66,7 @@ class Reshaped:
     """A shape's new ``curves``, ``[SIZED, channel, time]``, and what its events say of them.
 
     Attributes:
-        top, bottom, error, misfit: As in ``Shape``. ``trend_error`` is the error of a trend, whether or not one was found.
+        top, bottom, error, misfit: As in ``Shape``. ``trend_error`` is that of a trend, even if none was found.
         misses: By how much of its size each event misses the new shape, beyond the noise.
         is_odd: Marks the events that clearly miss it.
     """
@@ -230,14 +230,16 @@ class Evidence:
             is_odd=excess > 4 * usual,
         )
 
-    def _as_needed(self, normal: np.ndarray, prior: np.ndarray, right: np.ndarray, pulses: int, is_optional: bool) -> np.ndarray:
+    def _as_needed(
+        self, normal: np.ndarray, prior: np.ndarray, right: np.ndarray, pulses: int, is_optional: bool
+    ) -> np.ndarray:
         """Solve for as much of the tail, and for as many of the mean and the trends, as earn their parameters."""
         channels, splines = len(self.fit.residual), len(self.basis)
         by_time = np.arange(channels * splines).reshape(channels, splines).T.ravel()
         # What a rough shape misses is the same in all pulses, and would give them a tail that no average takes out.
         doubt = np.sqrt(1 + pulses * min(1, self.model.shapes[PARTICLE].error / ROUGH) ** 2)
         length = len(_earning(normal, prior, right / doubt, by_time, channels, is_optional=False)) // channels
-        length = max(length + 1, np.searchsorted(self.peaks, ALWAYS_LEARNED * self.model.marks.width))
+        length = max(length + 1, int(np.searchsorted(self.peaks, ALWAYS_LEARNED * self.model.marks.width)))
         used = np.flatnonzero(np.arange(len(right)) % splines < length)
         solved = _earning(normal, prior, right, used, (used < channels * splines).sum(), is_optional)
         coefficients = np.zeros(len(right))

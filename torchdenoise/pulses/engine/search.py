@@ -115,7 +115,9 @@ class Search:
                 fit.values[:, start:stop] = np.nan
             fit.whiten()
             self._tried[:] = 0
-            self.run(rows[(overlap_counts(holes, rows["time"].astype(np.int64) - span, 2 * span) == 0) | rows["is_clipped"]])
+            self.run(
+                rows[(overlap_counts(holes, rows["time"].astype(np.int64) - span, 2 * span) == 0) | rows["is_clipped"]]
+            )
         own = np.searchsorted(fit.stops, holes[:, 0], "right").clip(max=len(fit.stops) - 1)
         return np.asarray(
             (holes + (fit.spans[:, 0] - fit.starts)[own, None]).clip(fit.spans[own, :1], fit.spans[own, 1:])
@@ -156,7 +158,9 @@ class Search:
         """Drop what lies on the tail of a far larger pulse, where it may stand in for an error of that one's shape."""
         rows = self.fit.rows
         own, other = pairs_within(rows["time"] - self.model.reach / 2, rows["time"], self.model.reach / 2)
-        is_dwarfed = (sizes(rows)[own] < REPEATABILITY * sizes(rows)[other]) & (rows["start"][own] == rows["start"][other])
+        is_dwarfed = (sizes(rows)[own] < REPEATABILITY * sizes(rows)[other]) & (
+            rows["start"][own] == rows["start"][other]
+        )
         if is_dwarfed.any():
             self._replace(np.unique(own[is_dwarfed]), rows[:0])
             self.finish(is_held=True)
@@ -167,11 +171,15 @@ class Search:
     @property
     def _families(self) -> list[int]:
         """The shapes that a pulse may have without being the pulser's."""
-        return [index for index in range(len(self.model.shapes)) if index == PARTICLE or index not in (STEP, self.model.pulser)]
+        return [
+            index
+            for index in range(len(self.model.shapes))
+            if index == PARTICLE or index not in (STEP, self.model.pulser)
+        ]
 
     @property
     def _hope(self) -> float:
-        """Frequent pulses pass for louder noise until they are fitted. So triggers are tried that are this much lower."""
+        """Frequent pulses pass for louder noise until they are fitted. So triggers this much lower are tried."""
         return float(np.clip(self.level.usual, 1, MOST_HOPE))
 
     @staticmethod
@@ -223,7 +231,9 @@ class Search:
         falling = 1 / (1 + np.where(lag > 0, lag, NEAR * lag) ** 2)
         # What a learned shape misses lies in the pulse's core. The errors of one that is in doubt reach far.
         errors = doubts(model, rows) ** 2 - REPEATABILITY**2
-        left = ((MARGIN * misfits(model, rows))[other] ** 2 * falling**3 + errors[other] * falling) * sizes(rows)[other] ** 2
+        left = ((MARGIN * misfits(model, rows))[other] ** 2 * falling**3 + errors[other] * falling) * sizes(rows)[
+            other
+        ] ** 2
         is_behind = (sizes(rows)[other] > size[own]) & (times[own] < rows["stop"][other])
         left = np.bincount(own, left * (is_behind & (times[own] >= rows["start"][other] - self.fit.gap)), len(times))
         noise = (model.threshold**2 + PRICE * ~is_particle) * self.level.at(times) ** 2
@@ -254,7 +264,7 @@ class Search:
         # Where pulses are still to be found, they pass for louder noise.
         new["level"] = self.level.at(new["time"]) if len(fit.rows) > len(new) else min(1, self.level.usual)
         reach = int(model.rise) + 1
-        is_rival = np.abs(windows(triggers, at - reach, 2 * reach + 1)).max(2).T > RIVAL * heights[at]
+        is_rival = RIVAL * heights[at] < np.abs(windows(triggers, at - reach, 2 * reach + 1)).max(2).T
         if (is_free := factors[at] < MASKED).any():
             new[is_free] = self._contest(new[is_free], fit.under(new[is_free]), is_rival[:, is_free])
         return self._with_tails(new)
@@ -288,7 +298,7 @@ class Search:
         padded = np.pad(data, ((0, 0), (0, 0), (room, room)))
         views = np.lib.stride_tricks.sliding_window_view(padded, reach, axis=-1)
         origins = np.tile(model.grid.firsts(rows["time"]), count) - room
-        gains = np.zeros(len(trials))
+        gains: np.ndarray = np.zeros(len(trials))
         moving = np.flatnonzero((trials["shape"] == PARTICLE) | np.ravel(is_rival))
         for _ in range(ITERATIONS):
             own = self.fit.confined(trials[moving])
@@ -316,7 +326,7 @@ class Search:
         return trials[(gains - price * ~is_particle).argmax(0), np.arange(len(rows))]
 
     def _settle(self, times: np.ndarray, new: np.ndarray, is_fitted: bool = False) -> None:
-        """Fit ``new`` rows with those near the ``times``, and reconsider what each of them is and whether it is needed."""
+        """Fit ``new`` rows with those near the ``times``, and reconsider what each is and whether it is needed."""
         model, fit = self.model, self.fit
         if not is_fitted:
             fit.put(np.concatenate([restarted(model, fit.take(self._near(times))), new]))
@@ -335,7 +345,9 @@ class Search:
             rows = fit.rows
             is_doubtful = (rows["shape"] != PARTICLE) | (rows["unlike"] > UNUSUAL)
             is_doubtful &= self._are_open(rows) & (rows["shape"] != shape) & (rows["error"] > 1.03 * rows["apart"])
-            self._attempt(is_doubtful & self._near(times) & (self._unexplained(rows["time"]) > 0), partial(_as_shape, shape))
+            self._attempt(
+                is_doubtful & self._near(times) & (self._unexplained(rows["time"]) > 0), partial(_as_shape, shape)
+            )
         self._prune()
 
     def _attempt(self, is_tried: np.ndarray, propose: Callable[[Model, np.ndarray], np.ndarray]) -> None:
@@ -439,7 +451,7 @@ def _as_shape(shape: int, model: Model, rows: np.ndarray) -> np.ndarray:
     return others
 
 
-def _as_pairs(shapes: tuple[int, int], model: Model, rows: np.ndarray) -> np.ndarray:
+def _as_pairs(shapes: tuple[int, ...], model: Model, rows: np.ndarray) -> np.ndarray:
     pairs = np.repeat(rows, 2)
     pairs["time"] += np.tile([-0.4, 0.4], len(rows)) * model.rise
     pairs["coefficients"] /= 2

@@ -157,7 +157,7 @@ class Shape:
 
     @property
     def typical(self) -> np.ndarray:
-        """The shape in the middle of its range. Its height is 1, and the trends and the variations are orthogonal to it."""
+        """The shape in the middle of its range. Its height is 1, and the other curves are orthogonal to it."""
         return np.tensordot(TYPICAL, self.curves[:SIZED], 1)
 
     def doubt(self, amplitudes: np.ndarray) -> np.ndarray:

@@ -43,8 +43,9 @@ def sample_with_pulses(trace: Trace, length: int | None = None) -> tuple[Stretch
     total = int(np.diff(trace.limits).sum())
     for size in SAMPLE_SIZES:
         sample = trace.sample(size)
-        if (guess := first_guess(sample, trace.are_records)) is None:
+        if (found := first_guess(sample, trace.are_records)) is None:
             raise NoPulses("The data are too short, or have too many gaps, to tell their noise.")
+        guess = found
         samples = int(sample.lengths.sum())
         if samples == total or len(guess.onsets) >= WANTED_PULSES / 8:
             break
