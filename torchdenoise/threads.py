@@ -21,6 +21,8 @@ from torchdenoise.progress import tracked
 # More cores than this are shared out within each piece, which bounds memory.
 MAX_WORKERS = 4
 _state = threading.local()
+_blas_lock = threading.Lock()
+_blas_limits: list[Any] = []
 Result = TypeVar("Result")
 
 # Runs a function over independent spans of time and yields results in order, like the built-in ``map``.
@@ -55,6 +57,28 @@ def serially(wanted: bool) -> Iterator[None]:
         yield
     finally:
         _state.serial = before
+
+
+@lru_cache(maxsize=1)
+def _blas_pools() -> Any:
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController().select(user_api="blas")
+
+
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """Keep NumPy's and SciPy's matrix products on one thread. On small matrices, more only wait for each other."""
+    # The limit holds for the whole process, so only the last of several threads lifts it.
+    with _blas_lock:
+        _blas_limits.append(_blas_limits[0] if _blas_limits else _blas_pools().limit(limits=1))
+    try:
+        yield
+    finally:
+        with _blas_lock:
+            limit = _blas_limits.pop()
+            if not _blas_limits:
+                limit.restore_original_limits()
 
 
 @contextmanager

@@ -10,9 +10,8 @@ from scipy import special
 
 from torchdenoise.pulses.cutting import cut
 from torchdenoise.pulses.engine.model import PARTICLE, STEP, Model
-from torchdenoise.pulses.engine.search import MARGIN, misfits
 from torchdenoise.pulses.engine.shape import FURTHEST, SIZED, UNLEARNED, Marks
-from torchdenoise.pulses.engine.transients import amplitudes, by_shape, onsets, signals, sizes
+from torchdenoise.pulses.engine.transients import MARGIN, amplitudes, by_shape, misfits, onsets, signals, sizes
 from torchdenoise.sources import Sliceable
 
 # In σ of the χ² of noise: a fit that leaves more is poor.

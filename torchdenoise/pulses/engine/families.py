@@ -8,12 +8,11 @@ import numpy as np
 
 from torchdenoise.pulses.engine.building import completed, edge, needed_length, plain, regridded, tapered
 from torchdenoise.pulses.engine.events import Events
-from torchdenoise.pulses.engine.fit import Fit
+from torchdenoise.pulses.engine.fit import NEAR, Fit
 from torchdenoise.pulses.engine.model import PARTICLE, STEP, Model
 from torchdenoise.pulses.engine.noise import Noise
 from torchdenoise.pulses.engine.reshaping import SEVERAL, Evidence, Reshaped
 from torchdenoise.pulses.engine.scatter import UNTESTED, measured
-from torchdenoise.pulses.engine.search import NEAR
 from torchdenoise.pulses.engine.shape import UNLEARNED, Shape
 from torchdenoise.pulses.engine.trace import pairs_within
 from torchdenoise.pulses.engine.transients import amplitudes, restarted, sizes

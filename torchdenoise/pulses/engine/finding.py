@@ -12,6 +12,7 @@ from torchdenoise.io.lazy import by_rows
 from torchdenoise.progress import announce
 from torchdenoise.pulses.engine.events import Events
 from torchdenoise.pulses.engine.fit import Fit
+from torchdenoise.pulses.engine.holes import leave_out_the_unfitted
 from torchdenoise.pulses.engine.labels import Hints, of_pulser, with_clipped
 from torchdenoise.pulses.engine.model import Model
 from torchdenoise.pulses.engine.search import Search
@@ -20,7 +21,7 @@ from torchdenoise.pulses.engine.trace import Trace
 from torchdenoise.pulses.engine.transients import NO_ROWS
 from torchdenoise.quality.spans import merged
 from torchdenoise.sources import Sliceable, Span, as_floats
-from torchdenoise.threads import threaded
+from torchdenoise.threads import one_blas_thread, threaded
 
 # A chunk has this many samples, or this many times a whitened shape's. It shares two of those with each neighbour.
 CHUNK_SAMPLES, CHUNK_REACHES, SHARED_REACHES = 2**17, 24, 2
@@ -45,7 +46,7 @@ def find(model: Model, trace: Trace, hints: Hints | None = None, known: Events |
     def search(chunk: Chunk) -> tuple[np.ndarray, np.ndarray, float]:
         own = Search(Fit(model, trace.read(chunk.spans)))
         own.run(own.fit.from_trace(seeds))
-        holes = own.leave_out_the_unfitted()
+        holes = leave_out_the_unfitted(own)
         return _finished(own.fit, trace, hints), holes, own.level.usual
 
     tables, holes, levels = zip(*_each(search, chunks), strict=True)
@@ -120,6 +121,7 @@ def _chunks(model: Model, trace: Trace) -> list[Chunk]:
 
 
 @torch.no_grad()
+@one_blas_thread()
 def _each(task: Callable, chunks: list[Chunk]) -> list:
     results = []
     for result in threaded(task, chunks):

@@ -11,8 +11,17 @@ from scipy import linalg
 
 from torchdenoise.pulses.engine.model import Model
 from torchdenoise.pulses.engine.shape import REPEATABILITY, SIZED, VARIATIONS
-from torchdenoise.pulses.engine.trace import Stretches, unbroken
-from torchdenoise.pulses.engine.transients import COLUMNS, ROW, amplitudes, by_shape, doubts
+from torchdenoise.pulses.engine.trace import Stretches, pairs_within, unbroken
+from torchdenoise.pulses.engine.transients import (
+    COLUMNS,
+    NO_ROWS,
+    ROW,
+    amplitudes,
+    are_moving,
+    by_shape,
+    doubts,
+    restarted,
+)
 
 # The pieces of data that a transient lies in, counted from its first sample. It is empty far from any hole.
 Context = tuple[tuple[int, int], ...]
@@ -20,6 +29,10 @@ Context = tuple[tuple[int, int], ...]
 MOST_INTERLEAVED = 24
 # This share is added to the diagonal of the normal equations, for transients that the data cannot tell apart.
 RIDGE = 1e-10
+# Fits are repeated at most this often while times still move.
+ITERATIONS = 5
+# In pulse widths: transients within this distance of a change are fitted again at once.
+NEAR = 4
 
 
 class Fit:
@@ -180,6 +193,31 @@ class Fit:
         joined, signals = np.concatenate([self.rows, rows]), [*self._signals, *made]
         order = np.argsort(joined["time"], kind="stable")
         self.rows, self._signals = joined[order], [signals[row] for row in order.tolist()]
+
+    def refit(self, is_chosen: np.ndarray) -> None:
+        self.put(restarted(self.model, self.take(is_chosen)))
+
+    def replace(self, old: np.ndarray, new: np.ndarray = NO_ROWS) -> None:
+        """Put ``new`` rows in the place of those at the indices ``old``, and fit their neighbours again."""
+        if len(old):
+            times = self.take(np.isin(np.arange(len(self.rows)), old))["time"]
+            self.put(np.concatenate([restarted(self.model, self.take(self.near(times))), new]))
+            self.converge()
+
+    def converge(self) -> None:
+        for _ in range(ITERATIONS):
+            if not (is_moving := are_moving(self.model, self.rows)).any():
+                return
+            self.refit(self.near(self.rows["time"][is_moving]))
+
+    def near(self, times: np.ndarray) -> np.ndarray:
+        """Mark the ``rows`` that a change at these times affects most."""
+        own, near = pairs_within(times, self.rows["time"], NEAR * self.model.width)
+        return np.bincount(near[self.shares_span(times[own], near)], minlength=len(self.rows)) > 0
+
+    def shares_span(self, times: np.ndarray, chosen: np.ndarray) -> np.ndarray:
+        """Mark the times that lie in the span of the row at the same place in the indices ``chosen``."""
+        return np.asarray((times >= self.rows["start"][chosen] - self.gap) & (times < self.rows["stop"][chosen]))
 
 
 def windows(samples: np.ndarray, starts: np.ndarray, length: int) -> np.ndarray:

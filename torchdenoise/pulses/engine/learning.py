@@ -31,6 +31,7 @@ from torchdenoise.pulses.engine.transients import NO_ROWS, amplitudes, sizes
 from torchdenoise.pulses.template import baseline
 from torchdenoise.quality.spans import overlap_counts
 from torchdenoise.spectral.whitening import MAX_ORDER
+from torchdenoise.threads import one_blas_thread
 
 # New families are founded until three rounds before the last.
 ROUNDS = 10
@@ -50,6 +51,7 @@ SAME_HEIGHT = 0.2
 HARDLY_ANY_FITS = 0.8
 
 
+@one_blas_thread()
 def learn(trace: Trace, hints: Hints) -> Events:
     """Return the transients of a sample of the trace, with their model. Raises ``NoPulses`` if it can tell none."""
     sample, guess = sample_with_pulses(trace, hints.length)
@@ -102,8 +104,8 @@ def _label(search: Search, trace: Trace, hints: Hints) -> None:
     fit.rows["is_pulser"] = of_pulser(events, trace, hints)
     if (is_step := is_given & ~events.is_pulse).any():
         fit.rows["shape"][is_step] = PARTICLE
-        search.refit(is_step)
-        search.finish(is_held=True)
+        fit.refit(is_step)
+        search.finish()
 
 
 def _noise(search: Search, hints: Hints, drawn: bool, most: int = MAX_ORDER) -> Noise:

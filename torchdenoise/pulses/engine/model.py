@@ -50,6 +50,11 @@ class Model:
         return int(max(8, min(self.marks.width, self.longest / 4)))
 
     @property
+    def families(self) -> list[int]:
+        """The shapes that a pulse may have without being the pulser's."""
+        return [PARTICLE, *(index for index in range(STEP + 1, len(self.shapes)) if index != self.pulser)]
+
+    @property
     def core(self) -> int:
         """The samples on which a fit is judged, from the grid's first on."""
         return self.grid.lead + 2 * self.width

@@ -56,6 +56,12 @@ ROW = np.dtype(
     ]
 )
 NO_ROWS = np.zeros(0, ROW)
+# A transient may leave this many times its shape's usual misfit.
+MARGIN = 3.0
+# The variations miss about this share of how pulses of one size differ.
+BEYOND_VARIATIONS = 0.15
+# In σ: what a fit may miss because it is linear in the time.
+SETTLED = 0.5
 
 
 def transients(
@@ -106,6 +112,22 @@ def doubts(model: Model, rows: np.ndarray) -> np.ndarray:
     for index, own in by_shape(rows):
         shares[own] = model.shapes[index].doubt(rows["trial"][own])
     return shares
+
+
+def misfits(model: Model, rows: np.ndarray) -> np.ndarray:
+    """Return the share of each transient that its fit usually leaves."""
+    usual = np.array([own.misfit**2 + BEYOND_VARIATIONS**2 * np.trace(own.scatter) for own in model.shapes])
+    return np.asarray(np.sqrt(usual[rows["shape"]] + (doubts(model, rows) / MARGIN) ** 2))
+
+
+def are_moving(model: Model, rows: np.ndarray) -> np.ndarray:
+    """Mark the rows whose columns were made too far from the time and the amplitude that they got."""
+    amplitude = amplitudes(rows)
+    moved, grown = (onsets(model, rows) - rows["time"]) / model.rise, np.abs(amplitude - rows["trial"])
+    trends = np.array([MARGIN * shape.growth / shape.top for shape in model.shapes])[rows["shape"]]
+    allowed = np.maximum(SETTLED * rows["level"], misfits(model, rows) * sizes(rows) / MARGIN)
+    is_moving = (sizes(rows) * (moved**2 + trends * grown) > allowed) | (2 * grown > np.abs(amplitude))
+    return np.asarray(is_moving & (np.abs(amplitude) > model.threshold / 2 * rows["error"] * rows["level"]))
 
 
 def weights_of(model: Model, shape: int, rows: np.ndarray, coefficients: np.ndarray) -> np.ndarray:

@@ -100,7 +100,9 @@ def efficiency_of(
     for _ in range(MOST_PASSES):
         onsets = evenly(_random_onsets(live, len(template), rng), WANTED)
         near = rng.uniform(max(0, threshold - NEAR), threshold + NEAR, len(onsets))
-        sizes = np.where(rng.random(len(onsets)) < NEAR_SHARE, near, np.exp(rng.uniform(plateau[0], plateau[1], len(onsets))))
+        sizes = np.where(
+            rng.random(len(onsets)) < NEAR_SHARE, near, np.exp(rng.uniform(plateau[0], plateau[1], len(onsets)))
+        )
         trials = np.hstack(
             [
                 trials,
