@@ -146,6 +146,17 @@ def test_clipping_ends_the_efficiency_and_a_copy_of_a_run_counts_once(cli, resul
     assert np.interp([2800, 3300], curve["energy"], curve["efficiency"]) == pytest.approx([1, 0], abs=0.1)
 
 
+def test_a_run_with_swapped_leads_adds_no_live_time_and_a_drifting_baseline_costs_nothing(cli, results):
+    run = physics("drifting.h5", 18)
+    write("swapped.h5", run.channels | {"det1": -run.channels["det1"]}, start=START + 5000)
+    write("drifting.h5", run.channels | {"det1": run.channels["det1"] + np.linspace(0, 0.5, int(SECONDS * FS))})
+    assert "wiring" in cli("pulses", "drifting.h5", "swapped.h5", f"recipe={results}/recipe.npz", "data.target=det1")
+    assert json.loads(Path("events.json").read_text())["channels"]["det1"]["live_time"] < SECONDS
+    truth, found, is_usable = matched(read(), run.truth[run.truth["channel"] == "det1"])
+    assert is_usable[truth["energy"] > 100].mean() > 0.85 and abs(bias(truth, found, is_usable)) < 1.5e-3
+    assert (read()["record"] == -1).all()
+
+
 def test_a_calibration_with_lines_alone_keeps_particles_below_them(cli):
     lines = replace(campaign.RUNS["calibration"], lines={583.2: 0.3, 911.2: 0.3, 2614.5: 0.4}, roughness=0)
     write("source.h5", campaign.simulate_run(lines, 1200, 18, 1).channels)

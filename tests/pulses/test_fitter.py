@@ -137,6 +137,68 @@ def test_an_accelerometers_knocks_are_no_pulses():
         td.analyze_pulses(shaken, FS)
 
 
+@pytest.mark.parametrize(
+    "pulses",
+    [
+        shape(np.arange(64) - 16.0, 2, 8) + np.zeros((200, 1)),
+        shape(np.arange(512) - np.linspace(50, 300, 200)[:, None], 3, 30),
+        np.exp(-0.5 * ((np.arange(512) - np.linspace(200, 201, 200)[:, None]) / 12) ** 2),
+    ],
+    ids=["short", "anywhere", "round"],
+)
+def test_records_of_other_kinds_get_their_heights_with_honest_errors(pulses):
+    analysis = td.analyze_pulses(100 * pulses + white(17, *pulses.shape), FS)
+    raw = analysis.methods["raw"]
+    assert analysis.usable.mean() > 0.97 and raw.amplitude.mean() == pytest.approx(100, abs=0.5)
+    assert raw.amplitude.std() == pytest.approx(np.median(raw.amplitude_error), rel=0.2)
+
+
+def test_noise_below_one_count_has_no_loud_stretches():
+    analysis = td.analyze_pulses(np.round(train(100_000, TIMES, 50) + 0.35 * white(18, 100_000)), FS)
+    assert len(analysis.starts) == len(TIMES) and not analysis.flags["noisy"].any()
+
+
+def test_the_tails_of_noise_are_no_pulses():
+    with pytest.raises(td.InputError, match="No pulses"):
+        td.analyze_pulses(signal.lfilter([1], [1, -0.95], np.random.default_rng(19).standard_t(4, 200_000)), FS)
+
+
+def test_pulses_that_are_too_faint_to_trigger_get_their_shape_from_given_times():
+    times = np.arange(1000, 199_000, 600) + np.random.default_rng(20).integers(200, size=330)
+    analysis = td.analyze_pulses(train(200_000, times, 0.5) + white(20, 200_000), FS, times=times / FS)
+    assert analysis.methods["raw"].amplitude.mean() == pytest.approx(0.5, abs=0.1) and analysis.usable.mean() > 0.97
+    with pytest.raises(td.InputError, match="shows no pulse above its noise"):
+        td.analyze_pulses(white(20, 200_000), FS, times=times / FS)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("has_template", [False, True])
+def test_the_slow_tails_of_giant_pulses_give_no_events(has_template):
+    def pulse(t):
+        return shape(t, 3, 30) + 0.05 * shape(t, 3, 300)
+
+    times, y = np.arange(4000, 236_000, 4000) + np.random.default_rng(21).uniform(0, 200, 58), white(21, 240_000)
+    for time, height in zip(times, np.resize([20_000] + [100] * 7, 58), strict=True):
+        y[int(time) :] += height * pulse(np.arange(int(time), len(y)) - time)
+    template = pulse(np.arange(512) - 128.0) if has_template else None
+    assert len(td.analyze_pulses(y, FS, template=template).starts) == 58
+
+
+def test_a_pulse_that_rises_within_a_sample_gets_its_height_wherever_it_falls():
+    rng = np.random.default_rng(22)
+    times, heights = np.arange(500, 149_500, 500) + rng.uniform(0, 100, 298), rng.uniform(500, 2000, 298)
+    analysis = td.analyze_pulses(train(150_000, times, heights, 0.3, 20) + white(22, 150_000), FS)
+    ratios = (analysis.methods["raw"].corrected / heights)[analysis.usable]
+    assert len(ratios) >= 0.95 * len(times) and np.abs(ratios / np.median(ratios) - 1).max() < 0.003
+
+
+def test_spikes_cost_only_the_events_that_they_touch():
+    y, spikes = train(100_000, TIMES, 100) + white(23, 100_000), np.arange(700, 99_000, 2500)
+    y[spikes[:, None] + [0, 1]] += [400, -250]
+    analysis, errors = analysed(y, TIMES)
+    assert len(analysis.starts) == len(TIMES) and len(errors) > 0.8 * len(TIMES) and errors.std() < 1.3
+
+
 SIGMA = 1 / np.linalg.norm(shape(np.arange(1000.0), 5, 50))
 
 

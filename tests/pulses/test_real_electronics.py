@@ -84,7 +84,7 @@ def test_a_square_pulser_asks_for_a_template_and_with_one_is_measured_and_is_not
     starts = 30 + 5 * rng.random((60, 1))
     records = 400 * (np.tanh((t - starts) / 2) - np.tanh((t - starts - 150) / 2)) + 2 * rng.standard_normal((60, 800))
     values = records if in_records else np.roll(records, 300, 1).ravel()
-    with pytest.raises(td.InputError, match="square pulses.*template"):
+    with pytest.raises(td.InputError, match="(square pulses|steps of the baseline).*template"):
         td.analyze_pulses(values, 1.0)
     analysis = td.analyze_pulses(values, 1.0, template=(np.tanh((t - 32) / 2) - np.tanh((t - 182) / 2)) / 2)
     assert analysis.usable.sum() >= 57 and not analysis.flags["saturated"].any()

@@ -16,9 +16,10 @@ from torchdenoise.errors import InputError, positive, warn
 from torchdenoise.pulses.channel import Channel, event_length, hints_of
 from torchdenoise.pulses.engine.events import Events
 from torchdenoise.pulses.engine.finding import find
-from torchdenoise.pulses.engine.learning import check_fits, learn
+from torchdenoise.pulses.engine.learning import check_fits
 from torchdenoise.pulses.engine.model import PARTICLE
 from torchdenoise.pulses.exact_filter import ExactFilter
+from torchdenoise.pulses.faint_pulses import learn_however_faint
 from torchdenoise.pulses.given_times import Clock, on_clock
 from torchdenoise.pulses.judging import FLAGS, Judged, judge, learned_template, live_spans, spoiled_spans
 from torchdenoise.pulses.measurement import Fits, Measurement, conditions_of, measure
@@ -184,14 +185,14 @@ def analyze_pulses(
 def analyze(streams: Streams, options: PulseOptions, noise: Streams | None = None) -> Analysis:
     """Find the events and measure them in each version. Raises ``NoPulses`` if there is nothing to measure with."""
     channel, hints = Channel.of(streams), hints_of(options, streams, noise)
-    learned = learn(channel.trace(), hints)
+    learned, hints = learn_however_faint(channel.trace(), hints)
     hints = replace(hints, length=hints.length or event_length(learned.model, noise or streams))
     model = replace(learned.model, threshold=options.threshold_for(learned.model, streams.fs))
     events = find(model, channel.trace(), hints, learned)
     if hints.template is None:
         check_fits(events)
     given = None if options.rebuild else hints.template
-    is_given = given is not None
+    is_given = given is not None and options.template is not None
     template = learned_template(events, hints.length or 0) if given is None else given[0]
     judged = judge(channel, events, options, template)
     spoiled = spoiled_spans(channel, events)

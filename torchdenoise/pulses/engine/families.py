@@ -22,7 +22,7 @@ DISTINCT, DISTINCT_PULSER, MOST_SHAPES = 0.1, 0.003, 6
 # A trend is known beyond its range to one in so many parts.
 TREND_PARTS = 3
 # A shape has settled once a round changes its largest pulse by less than this many σ, or than its errors explain.
-SETTLED, SETTLED_ERRORS = 6.0, 10.0
+SETTLED, SETTLED_ERRORS = 3.0, 6.0
 # No trend that the data could have missed adds more than this share for each multiple of the largest amplitude.
 UNSEEN_TREND = 0.02
 # Events whose neighbours raise their variance by more than this factor say little of a shape.
@@ -57,8 +57,7 @@ class Families:
         if (labels >= 0).sum() < SEVERAL:
             return
         model, rows = self.model, self.fit.rows
-        lone = np.where(labels >= 0, rows["lone"] / model.resolutions[rows["shape"]], np.nan)
-        evidence = Evidence(self.fit, rows[[np.nanargmin(np.abs(lone - np.nanquantile(lone, 0.4)))]])
+        evidence = Evidence(self.fit, self._typical(rows[labels >= 0]))
         nothing, misses = 0 * self.base, np.zeros(len(rows))
         for index in np.flatnonzero(np.bincount(labels[labels >= 0]) >= SEVERAL).tolist():
             chosen = np.flatnonzero(labels == index)
@@ -78,6 +77,13 @@ class Families:
             members = odd[made.misses < np.maximum(DISTINCT, misses[odd] / 2)]
             self.rows["shape"][members] = len(self.shapes)
             self.shapes.append(Shape(plain(made.curves[0]), made.top))
+
+    def _typical(self, rows: np.ndarray) -> np.ndarray:
+        """Return a row whose holes are the usual ones. No other may show more of the tail, which would be unstable."""
+        model = self.model
+        shown = (rows["stop"] - rows["time"]).clip(max=model.reach)
+        rows = rows[shown > shown.max() - model.rise]
+        return rows[[np.argsort(rows["lone"] / model.resolutions[rows["shape"]])[(len(rows) - 1) // 2]]]
 
     def _labels(self) -> np.ndarray:
         """Return the shape that each row is to teach, or −1. The pulser gets one of its own once there are others."""
@@ -122,7 +128,7 @@ class Families:
         others = white[1:, 1]
         change, trend = np.linalg.norm(others - others @ free @ free.T, axis=1) / np.linalg.norm(white[0, 1])
         usual = measured(old, rows, about_their_mean=True)
-        self.is_settled &= change < max(SETTLED_ERRORS * made.error, SETTLED / sizes(rows).max())
+        self.is_settled &= change < max(SETTLED_ERRORS * min(made.error, old.error), SETTLED / sizes(rows).max())
         return replace(
             usual,
             curves=made.curves,
@@ -154,7 +160,12 @@ class Families:
             if index in (PARTICLE, STEP):
                 return True
             if index == self.pulser:
-                return model.distance(index) > DISTINCT_PULSER
+                onsets = rows["time"][rows["is_pulser"]] + delays[order[index]]
+                return (
+                    model.distance(index, onset=float(onsets[len(onsets) // 2])) > DISTINCT_PULSER
+                    if len(onsets)
+                    else False
+                )
             # Where the particles' own shape changes much, an odd pulse may only be at the end of their range.
             return counts[order[index]] >= SEVERAL and model.distance(index) > DISTINCT + TREND_PARTS * particle.growth
 

@@ -25,6 +25,8 @@ from torchdenoise.threads import one_blas_thread, threaded
 
 # A chunk has this many samples, or this many times a whitened shape's. It shares two of those with each neighbour.
 CHUNK_SAMPLES, CHUNK_REACHES, SHARED_REACHES = 2**17, 24, 2
+# In thresholds: pulses above this are taken out of the baselines of later ones.
+CLEAR = 4.0
 
 
 @dataclass(frozen=True)
@@ -144,7 +146,9 @@ def _measure_baselines(fit: Fit, before: int) -> None:
     model, rows = fit.model, fit.rows
     events = Events(model, rows)
     is_followed = np.r_[(np.diff(rows["time"]) < model.grid.length + before) & (np.diff(rows["start"]) == 0), False]
-    pulses = events[is_followed[: len(rows)] & events.is_pulse].signal(0, fit.values.shape[-1])[0]
+    # A faint one may be only a bend of the baseline.
+    is_clear = events.is_pulse & (np.abs(events.size) > CLEAR * model.threshold * rows["level"])
+    pulses = events[is_followed[: len(rows)] & is_clear].signal(0, fit.values.shape[-1])[0]
     values = fit.values[0] - pulses
     stops = (events.onsets - (model.marks.peak - model.marks.onset) - 2).astype(np.int64)
     starts = np.maximum(events.onsets.astype(np.int64) - before, rows["start"])

@@ -10,20 +10,26 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft, ndimage
 
 from torchdenoise.pulses.engine.level import local_levels
+from torchdenoise.pulses.engine.reshaping import SEVERAL
+from torchdenoise.pulses.engine.shape import Marks
 from torchdenoise.pulses.engine.trace import Stretches
+from torchdenoise.pulses.template import baseline
 from torchdenoise.sources import evenly
 from torchdenoise.spectral.robust import sigma_about_zero
 
 # The data are averaged over 1, 4, 16 and more samples. On each such scale, pulses with these decays are looked for
 # behind a whitening filter of this order, whose coefficients come from so many samples.
 DECAYS, ORDER, FITTED_SAMPLES = (3, 6, 12, 24), 24, 4096
-DECAY = 16
+# In those averaged samples: the length of a kernel, and of a cell for the level of the noise.
+KERNEL, CELL = 128, 256
 # The rises that are tried, as shares of the decay.
 RISES = (1 / 4, 1 / 14)
 # In σ: noise hardly ever gets this high. The highest so many peaks decide between shapes.
 PEAK, DECIDING = 5.5, 20
 # The data before a pulse hold at most this share of its energy.
 SUDDEN = 0.1
+# Peaks that are not sudden score this share, so that any sudden ones win.
+ROUND = 0.02
 # In samples: the σ of the Gaussian that rounds a guess's onset.
 BLUR = 1.0
 
@@ -56,19 +62,34 @@ def first_guess(stretches: Stretches, are_records: bool) -> Guess | None:
     while step == 1 or stretches.lengths.max() >= 2 * ORDER * step:
         values, starts = stretches.spaced(step)
         coarse = values[0, : values.shape[1] // step * step].reshape(-1, step).mean(1)
-        if (whitening := _whitened(np.diff(coarse, prepend=np.nan))) is None:
+        if (whitening := _whitened(np.diff(coarse, prepend=np.nan), are_records)) is None:
             break
         for decay in DECAYS:
-            for rise, sign, at, heights, others in _peaks(*whitening, decay, are_records):
+            for rise, sign, at, score, others in _peaks(*whitening, decay, are_records):
                 span = (np.searchsorted(starts, at * step, "right") - 1).clip(0)
                 onsets = at * step - starts[span] + stretches.spans[span, 0]
-                score = np.log(np.sort(heights)[-DECIDING:] / PEAK * np.e).clip(0.1).sum()
                 guesses.append(Guess(rise * step, decay * step, sign, onsets, score, others))
         step *= 4
-    return max(guesses, key=lambda guess: (guess.score, guess.passed_over), default=None)
+    best = max(guesses, key=lambda guess: (guess.score, guess.passed_over), default=None)
+    return _of_median_record(stretches) or best if are_records and (not best or best.score < SEVERAL) else best
 
 
-def _whitened(differences: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+def _of_median_record(stretches: Stretches) -> Guess | None:
+    """Guess a pulse that is in most records, and that is so smooth and long that whitening has taken it for noise."""
+    records = stretches.values[0].reshape(len(stretches.spans), -1)
+    records = records[np.isfinite(records).all(1)]
+    if len(records) < SEVERAL:
+        return None
+    records = records - baseline(records)
+    median = np.median(records, axis=0)
+    if not np.abs(median).max() > sigma_about_zero(records - median):
+        return None
+    marks = Marks.of(median, np.arange(len(median)))
+    onsets = stretches.spans[:, 0] + int(marks.onset)
+    return Guess(marks.rise / 2, max(marks.decay, marks.rise), int(np.sign(marks.height)), onsets, 0.0, 0)
+
+
+def _whitened(differences: np.ndarray, are_records: bool) -> tuple[np.ndarray, np.ndarray] | None:
     """Return the differences after whitening, with NaN where that is not possible, and the taps that did it."""
     holes = np.cumsum(np.r_[0, ~np.isfinite(differences)])
     whole = np.flatnonzero(holes[ORDER + 1 :] == holes[: -ORDER - 1])
@@ -82,16 +103,18 @@ def _whitened(differences: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
         taps /= taps[0] * scale
         errors = np.abs(rows @ taps)
         kept = rows[errors <= 4 * sigma_about_zero(errors)]
-    white = np.convolve(differences, taps)[: len(differences)]
-    return white, taps
+    if not are_records:
+        return np.convolve(differences, taps)[: len(differences)], taps
+    # A record's pulse may come before the filter has settled.
+    return np.convolve(np.nan_to_num(differences), taps)[: len(differences)] + 0 * differences, taps
 
 
 def _peaks(
     white: np.ndarray, taps: np.ndarray, decay: float, are_records: bool
-) -> Iterator[tuple[float, int, np.ndarray, np.ndarray, int]]:
-    """Yield each rise and sign with its peaks, their heights, and the count of those that are steps or spikes."""
+) -> Iterator[tuple[float, int, np.ndarray, float, int]]:
+    """Yield each rise and sign with its peaks, their score, and the count of those that are steps or spikes."""
     seen = np.flatnonzero(np.isfinite(white))
-    size, times = fft.next_fast_len(len(white) + 8 * DECAY + ORDER, real=True), np.arange(8 * DECAY)
+    size, times = fft.next_fast_len(len(white) + KERNEL + ORDER, real=True), np.arange(KERNEL)
     spectrum = fft.rfft(np.nan_to_num(white).astype(np.float32), size)
 
     def filtered(shape: np.ndarray) -> np.ndarray:
@@ -106,22 +129,26 @@ def _peaks(
     power = sigma_about_zero(white[evenly(seen, FITTED_SAMPLES)]) ** 2
     for rise in decay * np.array(RISES):
         output = filtered(_two_exponentials(times, rise, decay))
-        usual, levels = local_levels(output[seen], 16 * DECAY)
+        usual, levels = local_levels(output[seen], CELL)
         heights = np.abs(output)
         highest, lowest = ndimage.maximum_filter1d(output, reach), ndimage.minimum_filter1d(output, reach)
         is_highest = (output == highest) | (output == lowest)
         at = seen[(heights[seen] > PEAK * usual) & is_highest[seen]]
-        noise = usual * levels[(np.searchsorted(seen, at) // (16 * DECAY)).clip(max=len(levels) - 1)]
+        noise = usual * levels[(np.searchsorted(seen, at) // CELL).clip(max=len(levels) - 1)]
         is_peak = heights[at] > PEAK * noise
         # A pulse comes out of quiet data, unlike its own undershoot or the swing of a burst.
         first, last = (at - ORDER - int(3 * decay)).clip(0), (at - 2 - int(2 * rise)).clip(0)
         is_sudden = energy[last] - energy[first] - (last - first) * power < SUDDEN * heights[
             at
         ] ** 2 + 4 * power * np.sqrt(2 * (last - first))
-        is_pulse = is_peak & is_sudden & (heights[at] > rival[at])
+        is_like = is_peak & (heights[at] > rival[at])
         # A wrong shape sees each pulse with both signs.
         opposite = np.where(output[at] > 0, -lowest[at], highest[at]).clip(0, heights[at])
         merits = (heights[at] - opposite / 2) / noise
         for sign in (1, -1):
-            own = is_pulse & (sign * output[at] > 0)
-            yield rise, sign, at[own], merits[own], int((is_peak & is_sudden & ~is_pulse).sum())
+            own = is_like & (sign * output[at] > 0)
+            # Only where none is sudden may they be pulses with a round foot.
+            is_round = (own & is_sudden).sum() < SEVERAL
+            own &= is_sudden | is_round
+            score = float(np.log(np.sort(merits[own])[-DECIDING:] / PEAK * np.e).clip(ROUND).sum())
+            yield rise, sign, at[own], score * (ROUND if is_round else 1), int((is_peak & is_sudden & ~is_like).sum())

@@ -33,6 +33,8 @@ RIDGE = 1e-10
 ITERATIONS = 5
 # In pulse widths: transients within this distance of a change are fitted again at once.
 NEAR = 4
+# Noise is coarse if this share of the samples repeat the one before.
+COARSE = 0.4
 
 
 class Fit:
@@ -59,6 +61,7 @@ class Fit:
         """Start from the ``values`` as they are now, with no transient fitted."""
         differences = np.diff(self.values, prepend=np.nan)
         self.is_seen = np.asarray(np.isfinite(differences).all(0))
+        self.is_coarse = bool((differences[0] == 0).sum() > COARSE * self.is_seen.sum())
         self.pieces = unbroken(differences)
         self.residual = self.by_piece(differences, lambda rows: self.model.noise.whitened(rows, 0))
         self.rows = np.zeros(0, ROW)

@@ -25,7 +25,7 @@ from torchdenoise.pulses.engine.scatter import UNTESTED, measured
 from torchdenoise.pulses.engine.search import Search
 from torchdenoise.pulses.engine.shape import Marks
 from torchdenoise.pulses.engine.start import NoPulses, first_model, sample_with_pulses
-from torchdenoise.pulses.engine.timing import expected_onsets
+from torchdenoise.pulses.engine.timing import expected_onsets, unseen_at_given_times
 from torchdenoise.pulses.engine.trace import Stretches, Trace
 from torchdenoise.pulses.engine.transients import NO_ROWS, amplitudes, sizes
 from torchdenoise.pulses.template import baseline
@@ -45,6 +45,8 @@ STILL_IMPROVING, STILL_SHOWING = 2.0, 0.5
 SHARED = 0.3
 # A shape rings if it has this many lobes of changing sign, each with this share of its height.
 RINGING, LOBE = 4, 0.1
+# In thresholds: pulses reach the first as their median, or the second with their largest.
+CLEAR_MEDIAN, CLEAR_LARGEST = 1.5, 5.0
 # The two edges of a square pulse cancel to this share.
 SAME_HEIGHT = 0.2
 # A learned shape is refused if it leaves more than noise in this share of the pulses.
@@ -68,7 +70,7 @@ def learn(trace: Trace, hints: Hints) -> Events:
             _check(Events(model, search.fit.rows, level=search.level.usual), is_final=is_settled or count > SEVERAL)
         if is_settled or count == ROUNDS - 1:
             break
-        search.drop_the_dwarfed()
+        was_patched = search.drop_the_dwarfed()
         families = Families(search.fit, base, is_pulser_alike)
         families.improve(has_trend=count > 0, may_grow=hints.has_families and 0 < count < ROUNDS - 3)
         # While pulses are left in the noise, a long filter would predict a pulser's from one another, and hide them.
@@ -79,9 +81,9 @@ def learn(trace: Trace, hints: Hints) -> Events:
         has_improved &= model.shapes[PARTICLE].error * sizes(search.fit.rows).max(initial=0) > STILL_SHOWING
         is_pulser_alike |= families.pulser != PARTICLE and model.pulser == PARTICLE
         if count > 0:
-            model, rows = _with_noise_of(model, sample, rows, hints, is_near=count > 1)
+            model, rows = _with_noise_of(model, trace, sample, rows, hints, is_near=count > 1)
         has_improved |= model.resolution < (1 - 2 * STILL_FALLING) * before
-        is_settled = count > 1 and families.is_settled and not has_improved
+        is_settled = count > 1 and families.is_settled and not (has_improved or was_patched)
     rows = search.fit.to_trace(search.fit.rows)
     shapes = [measured(shape, rows[rows["shape"] == index]) for index, shape in enumerate(model.shapes)]
     events = with_even_phases(Events(replace(model, shapes=tuple(shapes)), rows))
@@ -118,7 +120,7 @@ def _noise(search: Search, hints: Hints, drawn: bool, most: int = MAX_ORDER) -> 
 
 
 def _with_noise_of(
-    model: Model, sample: Stretches, rows: np.ndarray, hints: Hints, is_near: bool
+    model: Model, trace: Trace, sample: Stretches, rows: np.ndarray, hints: Hints, is_near: bool
 ) -> tuple[Model, np.ndarray]:
     """Fit the noise and the rows in turns. ``is_near`` says that the model's noise is about right already."""
     if hints.quiet is not None and is_near:
@@ -126,12 +128,15 @@ def _with_noise_of(
     for count in range(NOISE_FITS if is_near else 2):
         search = Search(Fit(model, sample))
         search.hold(search.fit.from_trace(rows))
+        rows = search.fit.to_trace(search.fit.rows)
+        # Pulses at given times may be too faint to trigger, and are no noise all the same.
+        if hints.times is not None and len(faint := unseen_at_given_times(search.fit, trace, hints)):
+            search.hold(faint)
         # Draws from errors that are far too large would keep them so. Without draws, a long model would learn the
         # gaps that a pulser's fits leave in the spectrum.
         is_drawn = is_near or count > 0
         noise = _noise(search, hints, is_drawn, MAX_ORDER if is_drawn else model.width)
         before, model = model, replace(model, noise=noise)
-        rows = search.fit.to_trace(search.fit.rows)
         if hints.quiet is not None or is_drawn and model.resolution > (1 - STILL_FALLING) * before.resolution:
             break
     return model, rows
@@ -147,6 +152,11 @@ def _check(events: Events, is_final: bool) -> None:
     own = rows[(rows["shape"] != STEP) & events.is_inside]
     if is_final and len(own) and np.median(own["level"]) > LOUDER * events.level:
         raise NoPulses(f"The data hold {len(rows)} transients, but they lie in bursts that swing both ways.")
+    size = np.sort(sizes(own) / own["level"]) / model.threshold
+    # Noise goes both ways, so pulses that do so must be clearer.
+    clear = CLEAR_MEDIAN + (amplitudes(own) < 0).sum() / max(1, len(own))
+    if is_final and len(own) >= SEVERAL and np.median(size) < clear and size[-SEVERAL] < CLEAR_LARGEST:
+        raise NoPulses(f"The data hold {len(rows)} transients, but they crowd at the threshold, as tails of noise do.")
     height, gaps = amplitudes(own), np.diff(own["time"])
     is_undone = (np.abs(height[1:] + height[:-1]) < SAME_HEIGHT * np.abs(height[1:])) & (gaps < 4 * model.width)
     if is_final and is_undone.sum() > max(SEVERAL, len(own) / 3):
@@ -155,6 +165,8 @@ def _check(events: Events, is_final: bool) -> None:
     count = int((missed < SHARED**2).sum())
     if count < SEVERAL or is_final and count < len(own) / 4:
         steps = int((~events.is_pulse).sum())
+        if len(rows) < SEVERAL:
+            raise NoPulses(f"Only {len(rows)} transients pass the trigger, and a shape needs {SEVERAL}.")
         seen = "swing both ways" if 3 * (height < 0).sum() > len(own) else "are not of one shape"
         seen = "are steps of the baseline, which do not decay" if 3 * steps > len(rows) else seen
         raise NoPulses(f"The data hold {len(rows)} transients, but they {seen}.")
@@ -181,7 +193,7 @@ def _trusted_if_it_fits(events: Events, sample: Stretches) -> Events:
 
 def _in_unit_of(template: np.ndarray, events: Events) -> Events:
     """Scale the shapes so that a particle gets the amplitude that the template's optimal filter would give it."""
-    model, template = events.model, template - baseline(template)
+    model, template = events.model, np.array([own - baseline(own) for own in template])
     onset = Marks.of(template[0], np.arange(template.shape[-1])).onset
     first = max(0, int(onset) - model.reach)
     template, onset = template[:, first : int(onset) + model.reach], onset - first

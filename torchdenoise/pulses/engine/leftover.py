@@ -35,7 +35,7 @@ class Leftover:
     def measure(self, trigger: np.ndarray | None = None) -> None:
         """Measure the ``level``. The particles' ``trigger`` only saves time."""
         trigger = self.triggers(1)[0] if trigger is None else trigger
-        self.level = Level(self.fit.residual, trigger, self.fit.is_seen, self.model.width)
+        self.level = Level(self.fit.residual, trigger, self.fit.is_seen, self.model.width, self.fit.is_coarse)
         self.note()
 
     def note(self) -> None:

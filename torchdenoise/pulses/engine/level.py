@@ -12,13 +12,20 @@ from torchdenoise.spectral.robust import SIGMA_PER_MEDIAN, sigma_about_zero
 CELL_SAMPLES, LASTING_CELLS = 64, 5
 # Such a measurement exceeds the usual level by this factor only if the noise is louder.
 LOUDER = 1.3
+# This many samples give a σ to 2%.
+SAMPLED = 4096
 
 
-def local_levels(samples: np.ndarray, cell: int) -> tuple[float, np.ndarray]:
-    """Return the usual σ of noise that has no mean, and the σ of each ``cell`` of samples over that."""
+def local_levels(samples: np.ndarray, cell: int, is_coarse: bool = False) -> tuple[float, np.ndarray]:
+    """Return the usual σ of noise that has no mean, and the σ of each ``cell`` of samples over that.
+
+    Noise that ``is_coarse`` is mostly below one count of the ADC, so that its median says nothing.
+    """
     cell = min(cell, len(samples))
     cells = samples[: len(samples) // cell * cell].reshape(-1, cell)[:, :: max(1, cell // CELL_SAMPLES)]
     spreads = SIGMA_PER_MEDIAN * np.sort(np.abs(cells), axis=1)[:, cells.shape[1] // 2]
+    if is_coarse:
+        spreads = np.sqrt(np.mean(cells**2, axis=1))
     usual = float(np.median(spreads)) or float(np.sqrt(np.mean(samples**2))) or 1.0
     if len(spreads) < 2 * LASTING_CELLS:
         return usual, np.ones(len(spreads))
@@ -40,19 +47,26 @@ class Level:
     SAME = 1.08
     # Fits of frequent pulses take up to this much of it.
     QUIETER = 0.6
+    # Noise may be this many times louder in the pulses' band than at all frequencies. More is unfitted pulses.
     MOST_IN_BAND = 4.0
 
-    def __init__(self, residual: np.ndarray, trigger: np.ndarray, is_seen: np.ndarray, width: int) -> None:
+    def __init__(
+        self, residual: np.ndarray, trigger: np.ndarray, is_seen: np.ndarray, width: int, is_coarse: bool
+    ) -> None:
         self._seen = np.flatnonzero(is_seen)
         # The whitened residual has a new value with each sample, and the trigger's output only with each pulse width.
         self._cells = max(CELL_SAMPLES, 4 * width), 32 * width
-        sigma, broad = local_levels(residual[0, self._seen], self._cells[0])
+        sigma, broad = local_levels(residual[0, self._seen], self._cells[0], is_coarse)
         in_band = trigger[self._seen]
         in_band_sigma, narrow = local_levels(in_band, self._cells[1])
         usual, narrow = in_band_sigma, narrow.clip(max=self.MOST_IN_BAND)
         self.variance = sigma**2
         # Pulses that have not been found yet raise the trigger's output far more than they raise the residual.
-        fastest = float(sigma_about_zero(np.diff(residual[0])[evenly(self._seen[:-1], 4096)])) or sigma
+        fastest = (
+            sigma
+            if is_coarse
+            else float(sigma_about_zero(np.diff(residual[0])[evenly(self._seen[:-1], SAMPLED)])) or sigma
+        )
         usual = min(usual, self.MOST_IN_BAND * min(sigma, fastest)) if usual > self.SAME else max(usual, sigma)
         self.usual = usual if usual < self.QUIETER or min(usual, in_band_sigma) > self.SAME else 1.0
         self._levels = broad, narrow

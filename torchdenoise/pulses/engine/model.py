@@ -125,22 +125,26 @@ class Model:
         """Return ``[channel, sample]``: a pulse of amplitude 1, with the shape that it has at this ``amplitude``."""
         return self.grid.at(self.shapes[shape].curve(amplitude), np.arange(length) - onset)
 
-    def distance(self, shape: int, amplitude: float | None = None) -> float:
-        """Return the share by which a shape differs from the particles' at this size, at the best time and scale."""
+    def distance(self, shape: int, amplitude: float | None = None, onset: float = 0.0) -> float:
+        """Return the share by which a shape differs from the particles' at this size, at the best time and scale.
+
+        Only the fraction of its ``onset`` matters. A pulser that is locked to the clock shows nothing at any other.
+        """
         amplitude = self.shapes[shape].middle if amplitude is None else amplitude
         sized = self.shapes[PARTICLE].sized(np.array([min(amplitude, np.finfo(float).max)]))[0]
         particle = np.tensordot(sized, self.white[PARTICLE][:SIZED], 1)
         onsets = np.arange(-4 * self.grid.phases, 4 * self.grid.phases + 1) / (4 * self.grid.phases) * self.rise
         moved = np.tensordot(self.grid.place(onsets)[:, 0], particle, 1)
         room = self.grid.lead
-        other = np.pad(self.kernels[shape], ((0, 0), (room, room)))
+        other = np.tensordot(self.grid.place(np.array([onset]))[0, 0], self.white[shape][0], 1)
+        other = np.pad(other / np.linalg.norm(other), ((0, 0), (room, room)))
         overlaps = np.array(
             [
                 np.vdot(own, other[:, first : first + self.reach])
                 for own, first in zip(moved, self.grid.firsts(onsets) + 2 * room, strict=True)
             ]
         )
-        overlaps = np.abs(overlaps) * self.resolutions[shape] / np.linalg.norm(moved, axis=(1, 2))
+        overlaps = np.abs(overlaps) / np.linalg.norm(moved, axis=(1, 2))
         best = overlaps.argmax().clip(1, len(overlaps) - 2)
         before, top, after = overlaps[best - 1 : best + 2]
         peak = top + (after - before) ** 2 / (8 * (2 * top - before - after)) if 2 * top > before + after else top

@@ -18,8 +18,8 @@ from torchdenoise.pulses.engine.transients import by_shape
 
 # In samples: a slower rise shows its own time.
 SHARP = 1.5
-# The onsets are evened out at this many quantiles, each with at least so many pulses.
-QUANTILES, PULSES_PER_QUANTILE = 6, 8
+# So many onsets tell their distribution, which is evened out at so many quantiles. More would roughen the shape.
+FEWEST, QUANTILES = 48, 8
 # Onsets that leave this share of a sample empty are locked to the clock.
 EMPTY = 0.25
 
@@ -32,7 +32,7 @@ def with_even_phases(events: Events) -> Events:
         shape, phases = shapes[index], -events.onsets[own] % 1
         marks = Marks.of(shape.typical[0], grid.times)
         is_locked = np.diff(np.sort(phases), append=phases.min() + 1).max() > EMPTY
-        if index == STEP or marks.rise > SHARP or is_locked or len(own) < QUANTILES * PULSES_PER_QUANTILE:
+        if index == STEP or marks.rise > SHARP or is_locked or len(own) < FEWEST:
             continue
         even = np.linspace(0, 1, QUANTILES + 1)
         found = np.r_[0, np.quantile(phases, even[1:-1]), 1]

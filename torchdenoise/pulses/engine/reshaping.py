@@ -241,7 +241,7 @@ class Evidence:
         length = len(_earning(normal, prior, right / doubt, by_time, channels, is_optional=False)) // channels
         length = max(length + 1, int(np.searchsorted(self.peaks, ALWAYS_LEARNED * self.model.marks.width)))
         used = np.flatnonzero(np.arange(len(right)) % splines < length)
-        solved = _earning(normal, prior, right, used, (used < channels * splines).sum(), is_optional)
+        solved = _earning(normal, prior, right, used, int((used < channels * splines).sum()), is_optional)
         coefficients = np.zeros(len(right))
         coefficients[used[: len(solved)]] = solved
         return coefficients

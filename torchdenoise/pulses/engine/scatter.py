@@ -13,14 +13,17 @@ from torchdenoise.sources import evenly
 
 # In the χ² of a core: about the σ of that of noise, which would otherwise pass for a misfit.
 CHANCE = 15.0
+# A shape's local errors are listed at this many sizes.
 POINTS = 64
+# A pulse shows its own shape while its neighbours raise its error by less than this factor.
+APART = 1.2
 # The share by which a shape that too few pulses have taught may be wrong, and the misfit that goes with that.
 UNTESTED, UNTESTED_MISFIT = 0.04, 0.01
 
 
 def measured(shape: Shape, rows: np.ndarray, about_their_mean: bool = False) -> Shape:
     """Return the shape with the scatter and the misfit that the larger of these rows show."""
-    rows = rows[(rows["error"] < 1.2 * rows["apart"]) & (rows["time"] >= rows["start"])]
+    rows = rows[(rows["error"] < APART * rows["apart"]) & (rows["time"] >= rows["start"]) & ~rows["is_clipped"]]
     every, rows = rows, rows[np.argsort(-sizes(rows) / rows["level"])][: max(SEVERAL, len(rows) // 2)]
     if len(rows) < SEVERAL:
         return replace(shape, error=min(shape.error, UNTESTED), misfit=UNTESTED_MISFIT)

@@ -12,11 +12,13 @@ import numpy as np
 
 from torchdenoise.pulses.cutting import cut
 from torchdenoise.pulses.engine.events import Events
+from torchdenoise.pulses.engine.fit import Fit
 from torchdenoise.pulses.engine.labels import RECORD_JITTER, Hints, largest_near, located, usual_onset
 from torchdenoise.pulses.engine.model import PARTICLE, Model
 from torchdenoise.pulses.engine.trace import Trace
 from torchdenoise.pulses.engine.transients import transients
 from torchdenoise.pulses.template import PRETRIGGER
+from torchdenoise.quality.spans import overlap_counts
 from torchdenoise.sources import evenly
 from torchdenoise.spectral.robust import SIGMA_PER_MEDIAN
 
@@ -72,6 +74,15 @@ def at_given_times(events: Events, trace: Trace, hints: Hints) -> tuple[Events, 
     rows, has_changed = np.concatenate([rows, unseen]), np.r_[has_changed, np.ones(len(unseen), dtype=bool)]
     order = np.lexsort((rows["time"], rows["start"]))
     return replace(events, rows=rows[order], delay=delay), has_changed[order]
+
+
+def unseen_at_given_times(fit: Fit, trace: Trace, hints: Hints) -> np.ndarray:
+    """Return rows on a fit's own samples for the expected onsets in its spans at which it has no pulse yet."""
+    if hints.times is not None:
+        hints = replace(hints, times=hints.times[overlap_counts(fit.spans, np.round(hints.times).astype(int), 1) > 0])
+    sampled = replace(trace, segments=list(map(tuple, fit.spans.tolist())))
+    rows = at_given_times(Events(fit.model, fit.to_trace(fit.rows)), sampled, hints)[0].rows
+    return fit.from_trace(rows[rows["lone"] == 0])
 
 
 def _delay_of_average(model: Model, trace: Trace, times: np.ndarray) -> float:
