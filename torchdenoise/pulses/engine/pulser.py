@@ -20,6 +20,8 @@ SAME_SIZE, SAME_SIGMAS = 0.02, 5.0
 MOST_PULSES, LEAST_SIZE, LEAST_PAIRS = 1500, 20.0, 5
 # It is believed if random times would give that many pairs at one gap with this chance. Some 10⁵ gaps are tried.
 CHANCE = 1e-9
+# So many of the shortest such gaps are tried.
+MOST_PERIODS = 8
 
 
 def at_times(onsets: np.ndarray, times: np.ndarray, tolerance: float, latency: float) -> np.ndarray:
@@ -46,7 +48,7 @@ def with_period(onsets: np.ndarray, period: float, tolerance: float) -> np.ndarr
         return np.zeros(len(onsets), dtype=bool)
     densest = gaps[(np.searchsorted(gaps, gaps + 2 * tolerance, "right") - np.arange(len(gaps))).argmax()]
     usual = gaps[(gaps >= densest - 2 * tolerance) & (gaps <= densest + 4 * tolerance)]
-    period, tolerance = float(usual.mean()), max(tolerance, JITTER_MARGIN * robust_spread(usual))
+    period, tolerance = float(np.median(usual)), max(tolerance, JITTER_MARGIN * robust_spread(usual))
     pairs = np.hstack([_pairs_apart(onsets, count * period, tolerance) for count in range(1, REACH_IN_PERIODS + 1)])
     marked = np.ones(len(onsets), dtype=bool)
     # A pulse that is in step with a few others by chance goes once those have gone.
@@ -71,13 +73,15 @@ def periodic(onsets: np.ndarray, sizes: np.ndarray, tolerance: float, shortest: 
     expected = 2 * len(gaps) * (2 * tolerance + 1) / np.ptp(onsets[rows])
     stands_out = (counts >= LEAST_PAIRS) & (pdtrc(counts - 2, expected) < CHANCE)
     stands_out &= 2 * counts > counts.max()
-    if not stands_out.any():
-        return nothing
-    period = float(gaps[stands_out.argmax()] + tolerance)
-    marked = with_period(onsets, period, tolerance)
-    earlier, later = _pairs_apart(onsets[marked], period, 3 * tolerance)
-    repeats = _are_alike(sizes[marked][earlier], sizes[marked][later])
-    return marked if 2 * repeats.sum() > len(repeats) else nothing
+    periods = gaps[stands_out] + tolerance
+    # Pulses that come at nearly even times for another reason may stand out at a shorter gap.
+    for period in periods[np.diff(periods, prepend=-np.inf) > 2 * tolerance][:MOST_PERIODS].tolist():
+        marked = with_period(onsets, period, tolerance)
+        earlier, later = _pairs_apart(onsets[marked], period, 3 * tolerance)
+        repeats = _are_alike(sizes[marked][earlier], sizes[marked][later])
+        if 2 * repeats.sum() > max(len(repeats), counts.max()):
+            return marked
+    return nothing
 
 
 def _are_alike(sizes: np.ndarray, others: np.ndarray) -> np.ndarray:

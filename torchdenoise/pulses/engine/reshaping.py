@@ -29,6 +29,9 @@ TAIL_WIDTHS = 2.5
 ALWAYS_LEARNED = 8
 # A shape that may be wrong by this share is rough.
 ROUGH = 0.02
+# An event is odd if it misses the shape by this many times the usual χ².
+ODD = 4.0
+# The weights of the events settle within this many fits.
 REWEIGHTINGS = 5
 # A trend's range is at least this share of its top, and its terms must be this distinct at the pulses' sizes.
 NARROWEST, WORST_CONDITION = 0.3, 40.0
@@ -227,7 +230,7 @@ class Evidence:
             trend_error=float(max(spread, 1e-9) ** -0.5),
             misfit=float(np.sqrt(np.median((excess / size**2)[is_large]))),
             misses=np.sqrt(excess) / size,
-            is_odd=excess > 4 * usual,
+            is_odd=excess > ODD * (freedom * variance + np.median((excess / size**2)[is_large]) * size**2),
         )
 
     def _as_needed(
