@@ -23,6 +23,8 @@ RESOLVED = 1.3
 NOISY = 1.6
 # In thresholds. Within a record, a lower second pulse is taken for the tail of the noise.
 CLEAR = 2.0
+# In thresholds: a bend of the baseline does not pass for a higher pulse than this.
+FAINT = 6.0
 # A Gaussian takes this many σ to rise from 10% to 90%.
 RISE_SIGMAS = 2.56
 
@@ -123,6 +125,10 @@ def judge(channel: Channel, events: Events, options: PulseOptions, template: np.
     }
     is_whole = ~(saturated | flags["incomplete"])
     is_resolved = chosen.crowding * losses < RESOLVED
+    # A pulse beside a higher step may be a part of that step's edge.
+    beside, step = pairs_within(chosen.onsets, np.sort(events.onsets[~events.is_pulse]), model.noise.order)
+    is_lower = np.abs(chosen.amplitude[beside]) < np.abs(events.amplitude[~events.is_pulse][step])
+    is_resolved[beside[is_lower & (np.abs(chosen.size[beside]) < FAINT * model.threshold)]] = False
     is_trusted = is_whole & is_resolved & ~(flags["chi2"] | flags["noisy"])
 
     score, (rise, decay) = chosen.shape_score.copy(), chosen.rise_and_decay()

@@ -161,7 +161,7 @@ def _check(events: Events, is_final: bool) -> None:
     is_undone = (np.abs(height[1:] + height[:-1]) < SAME_HEIGHT * np.abs(height[1:])) & (gaps < 4 * model.width)
     if is_final and is_undone.sum() > max(SEVERAL, len(own) / 3):
         raise NoPulses(f"The data hold {len(rows)} transients, but they are the two edges of square pulses.")
-    missed = (own["deviation"] ** 2 - 2 * own["deviation_noise"]).sum(1) + own["excess"] / sizes(own) ** 2
+    missed = (own["deviation"] ** 2 - 2 * own["deviation_noise"]).sum(1) + own["excess"] / sizes(own).clip(1) ** 2
     count = int((missed < SHARED**2).sum())
     if count < SEVERAL or is_final and count < len(own) / 4:
         steps = int((~events.is_pulse).sum())

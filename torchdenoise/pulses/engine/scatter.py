@@ -17,6 +17,8 @@ CHANCE = 15.0
 POINTS = 64
 # A pulse shows its own shape while its neighbours raise its error by less than this factor.
 APART = 1.2
+# Pulses that vary by more than this share have no shape in common.
+MOST_SCATTER = 0.5
 # The share by which a shape that too few pulses have taught may be wrong, and the misfit that goes with that.
 UNTESTED, UNTESTED_MISFIT = 0.04, 0.01
 
@@ -55,4 +57,4 @@ def _covariance(deviations: np.ndarray, noise: np.ndarray) -> np.ndarray:
     weights /= weights.sum()
     powers, axes = np.linalg.eigh(deviations.T * weights @ deviations - np.diag(weights @ noise))
     chance = np.sqrt(2 * VARIATIONS * (weights**2 @ variance**2))
-    return np.asarray(axes * np.where(powers > 2 * chance, powers, 0) @ axes.T)
+    return np.asarray(axes * np.where(powers > 2 * chance, powers, 0).clip(max=MOST_SCATTER**2) @ axes.T)
