@@ -17,6 +17,8 @@ PRICE = 10.0
 EXPLAINED = 0.3
 # Noise has few peaks above half the threshold, so fitting those hardly lowers its level.
 MOST_HOPE = 2.0
+# A level has fallen if it is under this share of what it was.
+FALLING = 0.9
 
 
 class Leftover:
@@ -26,11 +28,13 @@ class Leftover:
         self.fit, self.model, self.is_rough = fit, fit.model, is_rough
         self.triggers = Trigger(fit)
         self.level: Level
+        # The level at which lower triggers were last tried. They are tried again only once it has fallen.
+        self.hoped_at = np.inf
 
     @property
     def hope(self) -> float:
         """Frequent pulses pass for louder noise until they are fitted. So triggers this much lower are tried."""
-        return float(np.clip(self.level.usual, 1, MOST_HOPE))
+        return float(np.clip(self.level.usual, 1, MOST_HOPE)) if self.level.usual < FALLING * self.hoped_at else 1.0
 
     def measure(self, trigger: np.ndarray | None = None) -> None:
         """Measure the ``level``. The particles' ``trigger`` only saves time."""

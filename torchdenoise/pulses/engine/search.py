@@ -8,7 +8,7 @@ from itertools import product
 import numpy as np
 
 from torchdenoise.pulses.engine.candidates import Candidates
-from torchdenoise.pulses.engine.fit import ITERATIONS, NEAR, Fit
+from torchdenoise.pulses.engine.fit import ITERATIONS, Fit
 from torchdenoise.pulses.engine.leftover import PRICE, Leftover
 from torchdenoise.pulses.engine.level import Level
 from torchdenoise.pulses.engine.model import PARTICLE, STEP
@@ -28,7 +28,7 @@ STILL, RESTLESS = 0.01, 0.1
 # A transient is fitted again if the logarithm of the noise's level has changed by this much.
 OTHER_LEVEL = 0.05
 # A step or a pulse of the other sign that has under this share of the pulse before it may be a patch on its shape.
-PATCH = 0.02
+PATCH = 0.05
 
 
 class Search:
@@ -95,7 +95,6 @@ class Search:
         own, other = pairs_within(rows["time"] - self.model.reach / 2, rows["time"], self.model.reach / 2)
         is_dwarfed = sizes(rows)[own] < REPEATABILITY * sizes(rows)[other]
         is_patch = ((rows["shape"] == STEP) | (amplitudes(rows) < 0))[own]
-        is_patch &= rows["time"][own] - rows["time"][other] < NEAR * self.model.width
         is_dwarfed |= is_patch & (sizes(rows)[own] < PATCH * sizes(rows)[other])
         is_dwarfed &= rows["start"][own] == rows["start"][other]
         if is_dwarfed.any():
@@ -107,10 +106,12 @@ class Search:
 
     def _add(self, new: np.ndarray) -> bool:
         """Fit ``new`` rows with their neighbours, and return whether there were any."""
+        level = self.level.usual
         if len(new):
             neighbours = restarted(self.model, self.fit.take(self.fit.near(new["time"])))
             self.fit.put(np.concatenate([neighbours, new]))
             self._settle(new["time"])
+        self._left.hoped_at = min(self._left.hoped_at, level)
         return bool(len(new))
 
     def _settle(self, times: np.ndarray) -> None:

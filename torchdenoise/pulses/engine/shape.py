@@ -15,6 +15,8 @@ REPEATABILITY = 0.0012
 FURTHEST = 4.0
 # The share by which a shape that has not been learned yet may be wrong.
 UNLEARNED = 0.1
+# A plain pulse has this share of its energy within less than two widths.
+SPANNED = 0.95
 
 
 @dataclass(frozen=True)
@@ -72,13 +74,17 @@ def _cubic_weights(fractions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 @dataclass(frozen=True)
 class Marks:
-    """Of a pulse's curve. ``rise`` runs from 10% to 90% of the height, and ``decay`` from the peak down to 1/e."""
+    """Of a pulse's curve. ``rise`` runs from 10% to 90% of the height, and ``decay`` from the peak down to 1/e.
+
+    The ``span`` from the onset holds most of its energy, with that of any undershoot.
+    """
 
     onset: float
     peak: float
     rise: float
     decay: float
     height: float
+    span: float
 
     @classmethod
     def of(cls, curve: np.ndarray, times: np.ndarray) -> Marks:
@@ -94,11 +100,13 @@ class Marks:
         start, half, end = crossing(low, 0.1), crossing(middle, 0.5), crossing(high, 0.9)
         fallen = min(top + int(np.argmax(np.r_[shares[top:], 0] < 1 / np.e)), len(shares) - 1) - 1
         decay = crossing(fallen, 1 / np.e) - times[top]
-        return cls(start - (half - start) / 4, float(times[top]), end - start, decay, float(curve[top]))
+        onset, energy = start - (half - start) / 4, np.cumsum(shares**2)
+        span = float(times[np.searchsorted(energy, SPANNED * energy[-1])]) - onset
+        return cls(onset, float(times[top]), end - start, decay, float(curve[top]), span)
 
     @property
     def width(self) -> float:
-        return self.peak - self.onset + self.decay
+        return max(self.peak - self.onset + self.decay, self.span / 2)
 
 
 def size_terms(shares: np.ndarray) -> np.ndarray:
