@@ -13,9 +13,9 @@ from torchdenoise.pulses.engine.model import PARTICLE, STEP, Model
 from torchdenoise.pulses.engine.noise import Noise
 from torchdenoise.pulses.engine.reshaping import SEVERAL, Evidence, Reshaped
 from torchdenoise.pulses.engine.scatter import UNTESTED, measured
-from torchdenoise.pulses.engine.shape import UNLEARNED, Shape
+from torchdenoise.pulses.engine.shape import REPEATABILITY, UNLEARNED, Shape
 from torchdenoise.pulses.engine.trace import pairs_within
-from torchdenoise.pulses.engine.transients import amplitudes, restarted, sizes
+from torchdenoise.pulses.engine.transients import amplitudes, by_shape, restarted, sizes
 
 # Pulses are another family if their shape differs by this share. A pulser is told apart by less.
 DISTINCT, DISTINCT_PULSER, MOST_SHAPES = 0.1, 0.003, 6
@@ -29,12 +29,35 @@ UNSEEN_TREND = 0.02
 CROWDED = 1.5
 # Nor do those that have under this share of a neighbour's size.
 OVERSHADOWED = 0.05
+# A step or a pulse of the other sign that has under this share of the pulse before it may be a patch on its shape.
+PATCH = 0.05
+# So may a kind of transient of which this share lies at one lag.
+MOSTLY = 0.7
 
 
 def main_sign(size: np.ndarray) -> int:
     """Return the sign that holds more of the signal. Many small blips do not decide it, and nor does one glitch."""
     most = np.sort(np.abs(size))[-SEVERAL:].min(initial=np.inf)
     return -1 if size.clip(-most, most).sum() < 0 else 1
+
+
+def patches_in(fit: Fit) -> np.ndarray:
+    """Mark the rows that may stand in for errors of the shapes, which could then never be learned."""
+    model, rows, size = fit.model, fit.rows, sizes(fit.rows)
+    own, other = pairs_within(rows["time"], rows["time"], model.reach)
+    lag, is_together = rows["time"][own] - rows["time"][other], rows["start"][own] == rows["start"][other]
+    is_odd = (rows["shape"] == STEP) | (amplitudes(rows) < 0)
+    is_dwarfed = (lag > 0) & (size[own] < np.where(is_odd[own], PATCH, REPEATABILITY) * size[other])
+    marked = np.isin(np.arange(len(rows)), own[is_dwarfed & is_together])
+    # A kind of transient that mostly follows a particle at one lag is a part of it.
+    particles = np.r_[-np.inf, rows["time"][rows["shape"] == PARTICLE]]
+    before = particles[np.searchsorted(particles, rows["time"]) - 1]
+    lags = np.where(before >= rows["start"], rows["time"] - before, np.inf).clip(max=model.reach)
+    for shape, members in by_shape(rows):
+        is_echo = (np.abs(lags[members] - np.median(lags[members])) < model.width / 2) & (lags[members] < model.reach)
+        if shape not in (PARTICLE, model.pulser) and is_echo.sum() >= max(SEVERAL, MOSTLY * len(members)):
+            marked[members] |= is_echo
+    return np.asarray(marked & ~rows["is_clipped"])
 
 
 class Families:

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import optimize
 
 from torchdenoise.pulses.engine.events import Events
-from torchdenoise.pulses.engine.families import Families
+from torchdenoise.pulses.engine.families import Families, patches_in
 from torchdenoise.pulses.engine.fit import Fit
 from torchdenoise.pulses.engine.labels import Hints, largest_near, of_pulser, with_clipped
 from torchdenoise.pulses.engine.level import LOUDER
@@ -41,6 +41,8 @@ PASSES = 3
 NOISE_FITS, STILL_FALLING = 3, 0.04
 # Learning goes on while the shape's error falls by this factor, and is over this many σ in the largest pulse.
 STILL_IMPROVING, STILL_SHOWING = 2.0, 0.5
+# It also goes on while this share of the transients are patches on the shapes.
+PATCHED = 0.1
 # A pulse shares the learned shape if it deviates from it, and its fit leaves, under this share of its size.
 SHARED = 0.3
 # A shape rings if it has this many lobes of changing sign, each with this share of its height.
@@ -66,11 +68,13 @@ def learn(trace: Trace, hints: Hints) -> Events:
         if count < 2:
             search.polish()
         _label(search, trace, hints)
-        if hints.template is None and count > 0:
+        if hints.template is None and count > 1:
             _check(Events(model, search.fit.rows, level=search.level.usual), is_final=is_settled or count > SEVERAL)
         if is_settled or count == ROUNDS - 1:
             break
-        was_patched = search.drop_the_dwarfed()
+        patches = patches_in(search.fit)
+        was_patched = patches.sum() > PATCHED * len(patches)
+        search.drop(patches)
         families = Families(search.fit, base, is_pulser_alike)
         families.improve(has_trend=count > 0, may_grow=hints.has_families and 0 < count < ROUNDS - 3)
         # While pulses are left in the noise, a long filter would predict a pulser's from one another, and hide them.

@@ -11,9 +11,8 @@ from torchdenoise.pulses.engine.candidates import Candidates
 from torchdenoise.pulses.engine.fit import ITERATIONS, Fit
 from torchdenoise.pulses.engine.leftover import PRICE, Leftover
 from torchdenoise.pulses.engine.level import Level
-from torchdenoise.pulses.engine.model import PARTICLE, STEP
+from torchdenoise.pulses.engine.model import PARTICLE
 from torchdenoise.pulses.engine.rivals import UNUSUAL, as_pairs, as_shape, attempt, best_alone
-from torchdenoise.pulses.engine.shape import REPEATABILITY
 from torchdenoise.pulses.engine.trace import pairs_within
 from torchdenoise.pulses.engine.transients import amplitudes, onsets, restarted, sizes
 
@@ -27,8 +26,6 @@ TOUCHING, LEANING = 1.03, 1.7
 STILL, RESTLESS = 0.01, 0.1
 # A transient is fitted again if the logarithm of the noise's level has changed by this much.
 OTHER_LEVEL = 0.05
-# A step or a pulse of the other sign that has under this share of the pulse before it may be a patch on its shape.
-PATCH = 0.05
 
 
 class Search:
@@ -86,23 +83,13 @@ class Search:
             self.fit.refit(moves > STILL / 2)
         self._left.note()
 
-    def drop_the_dwarfed(self) -> bool:
-        """Drop what lies on the tail of a far larger pulse, where it may stand in for an error of that one's shape.
-
-        Return whether many of those were no pulses.
-        """
-        rows = self.fit.rows
-        own, other = pairs_within(rows["time"] - self.model.reach / 2, rows["time"], self.model.reach / 2)
-        is_dwarfed = sizes(rows)[own] < REPEATABILITY * sizes(rows)[other]
-        is_patch = ((rows["shape"] == STEP) | (amplitudes(rows) < 0))[own]
-        is_dwarfed |= is_patch & (sizes(rows)[own] < PATCH * sizes(rows)[other])
-        is_dwarfed &= rows["start"][own] == rows["start"][other]
-        if is_dwarfed.any():
-            # Freed neighbours would take over from the patches.
-            rows["freedom"][self.fit.near(rows["time"][own[is_dwarfed & is_patch]])] = 0
-            self.fit.replace(np.unique(own[is_dwarfed]))
+    def drop(self, is_dropped: np.ndarray) -> None:
+        """Take rows out, and leave what they have explained in the residual."""
+        if is_dropped.any():
+            # Freed neighbours would take over from them.
+            self.fit.rows["freedom"][self.fit.near(self.fit.rows["time"][is_dropped])] = 0
+            self.fit.replace(np.flatnonzero(is_dropped))
             self._left.note()
-        return bool((is_dwarfed & is_patch).sum() > RESTLESS * len(rows))
 
     def _add(self, new: np.ndarray) -> bool:
         """Fit ``new`` rows with their neighbours, and return whether there were any."""

@@ -15,8 +15,8 @@ REPEATABILITY = 0.0012
 FURTHEST = 4.0
 # The share by which a shape that has not been learned yet may be wrong.
 UNLEARNED = 0.1
-# A plain pulse has this share of its energy within less than two widths.
-SPANNED = 0.95
+# A pulse that undershoots by this share is so wide that two widths hold this share of its energy.
+UNDERSHOOT, SPANNED = 0.1, 0.95
 
 
 @dataclass(frozen=True)
@@ -76,7 +76,7 @@ def _cubic_weights(fractions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 class Marks:
     """Of a pulse's curve. ``rise`` runs from 10% to 90% of the height, and ``decay`` from the peak down to 1/e.
 
-    The ``span`` from the onset holds most of its energy, with that of any undershoot.
+    If it undershoots, the ``span`` from the onset holds most of its energy. Otherwise that is 0.
     """
 
     onset: float
@@ -102,6 +102,7 @@ class Marks:
         decay = crossing(fallen, 1 / np.e) - times[top]
         onset, energy = start - (half - start) / 4, np.cumsum(shares**2)
         span = float(times[np.searchsorted(energy, SPANNED * energy[-1])]) - onset
+        span *= bool(shares.min() < -UNDERSHOOT)
         return cls(onset, float(times[top]), end - start, decay, float(curve[top]), span)
 
     @property
