@@ -161,6 +161,8 @@ def test_states_pick_the_records_of_an_ljh_run(tmp_path):
     lines = "".join(f"{(1_700_000_000 + second) * 10**9}, {state}\n" for second, state in changes)
     (tmp_path / "run_experiment_state.txt").write_text(f"# unix time in nanoseconds, state label\n{lines}")
     np.testing.assert_array_equal(td.open_recording(tmp_path, states="A").read("chan1"), COUNTS[np.r_[5:10, 15:20]])
+    source = td.open_recording(tmp_path, states="A").select("chan1", [])
+    assert source.records_at(COUNTS.shape[1] * np.array([0, 4, 5]) + 3).tolist() == [5, 9, 15]
     with pytest.raises(td.InputError, match="no state 'C'.*START"):
         td.open_recording(tmp_path, states=["C"])
     with pytest.raises(td.InputError, match="data.states picks records of LJH"):

@@ -36,6 +36,7 @@ class Channel:
         is_stamped_at_trigger: Whether ``event_times`` are still the times of the triggers, as a reader found them.
             ``open_recording`` moves them to the records' first samples once it knows the rate.
         table: The name of the table from which it was split, if several detectors share one.
+        rows: The index of each record in its file, if only some of the file's were taken.
     """
 
     name: str
@@ -59,6 +60,7 @@ class Channel:
     event_numbers: np.ndarray | None = None
     is_stamped_at_trigger: bool = False
     table: str = ""
+    rows: np.ndarray | None = None
 
 
 def without_unit(channel: Channel) -> str:

@@ -137,6 +137,8 @@ def only_rows(piece: Piece, chosen: np.ndarray) -> Piece:
     if len(chosen) == len(piece.data):
         return piece
     changes: dict[str, Any] = {"data": picked(piece.data, chosen)}
+    if piece.data.ndim > 1:
+        changes["rows"] = chosen if piece.rows is None else piece.rows[chosen]
     if piece.event_numbers is not None:
         changes["event_numbers"] = piece.event_numbers[chosen]
     if piece.event_times is not None:

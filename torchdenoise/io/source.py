@@ -196,24 +196,21 @@ class RecordingSource:
         has_all = bool(self.event_length) and sum(map(len, stated)) == len(self.segments)
         return np.concatenate(stated) if has_all else None
 
-    def _pieces_at(self, samples: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the index of the first target's piece that holds each of these samples, and where it starts."""
+    def files_at(self, samples: np.ndarray) -> np.ndarray:
+        """Return the path of the file that holds each of these samples of the first target."""
         pieces = self.recording.pieces[self.target_names[0]]
         if self.event_length:
             firsts = np.cumsum([0, *(math.prod(piece.data.shape) for piece in pieces[:-1])])
         else:
             firsts = np.round([self._offset(piece) for piece in pieces])
-        index = (np.searchsorted(firsts, samples, side="right") - 1).clip(0)
-        return index, firsts[index]
-
-    def files_at(self, samples: np.ndarray) -> np.ndarray:
-        """Return the path of the file that holds each of these samples of the first target."""
-        files = [piece.file for piece in self.recording.pieces[self.target_names[0]]]
-        return np.array(files, dtype=str)[self._pieces_at(samples)[0]]
+        index = np.searchsorted(firsts, samples, side="right") - 1
+        return np.array([piece.file for piece in pieces], dtype=str)[index.clip(0)]
 
     def records_at(self, samples: np.ndarray) -> np.ndarray:
         """Return the index in its file of the record that holds each of these samples."""
-        return np.asarray((samples - self._pieces_at(samples)[1]) // self.event_length, dtype=np.int64)
+        pieces = self.recording.pieces[self.target_names[0]]
+        rows = [np.arange(len(piece.data)) if piece.rows is None else piece.rows for piece in pieces]
+        return np.asarray(np.concatenate(rows)[samples // self.event_length])
 
     def unit(self, name: str) -> str:
         return self.recording.pieces[name][0].unit
