@@ -196,7 +196,9 @@ def test_spikes_cost_only_the_events_that_they_touch():
     y, spikes = train(100_000, TIMES, 100) + white(23, 100_000), np.arange(700, 99_000, 2500)
     y[spikes[:, None] + [0, 1]] += [400, -250]
     analysis, errors = analysed(y, TIMES)
-    assert len(analysis.starts) == len(TIMES) and len(errors) > 0.8 * len(TIMES) and errors.std() < 1.3
+    distance, is_touched = abs(analysis.times("raw")[:, None] * FS - TIMES), abs(TIMES[:, None] - spikes).min(1) < 10
+    assert distance.min(1).max() < 4 and distance.min(0)[~is_touched].max() < 4
+    assert len(errors) > 0.8 * len(TIMES) and errors.std() < 1.3
 
 
 SIGMA = 1 / np.linalg.norm(shape(np.arange(1000.0), 5, 50))
