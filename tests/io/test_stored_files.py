@@ -89,7 +89,7 @@ def test_files_of_format_version_1_still_open():
 
 def test_files_of_format_version_2_still_open():
     data, stream = np.load(REFERENCES / "reference_v2_data.npz"), td.Stream.load(REFERENCES / "reference_v2_stream.npz")
-    assert stream.adaptation.pulses.fitters[0].shape.marks.decay in range(5, 10)
+    assert 5 <= stream.adaptation.pulses.models[0].marks.decay < 10
     np.testing.assert_allclose(stream.push(data["target"], data["aux"]), data["streamed"], atol=0.02)
 
 

@@ -55,7 +55,7 @@ def test_signal_is_kept_even_if_training_saw_none_and_the_filter_remembers_that(
     y, (test, aux, knocks) = scene(2, 0.0)[0], scene(3, 1.0)
     shaking = np.random.default_rng(2).standard_normal((2, 2 * HALF))[0]
     fitted(y, shaking, transients="signal")[0].save(tmp_path / "filter.npz")
-    assert np.load(tmp_path / "filter.npz")["format_version"] == 3
+    assert np.load(tmp_path / "filter.npz")["format_version"] == 4
     assert height_left(td.load(tmp_path / "filter.npz"), test, aux, knocks) == pytest.approx(1, abs=0.02)
 
 
@@ -63,7 +63,7 @@ def test_a_buzz_is_not_searched_for_pulses(monkeypatch):
     rng = np.random.default_rng(4)
     clicks = (np.arange(30_000) % 57 == 0) * (np.sin(np.arange(30_000) / 700).clip(0) ** 2)
     x = signal.lfilter([1], [1, -1.88, 0.96], clicks) + 0.003 * rng.standard_normal(30_000)
-    monkeypatch.setattr("torchdenoise.pulses.model.discovery.learn", lambda *_, **__: pytest.fail("It was searched."))
+    monkeypatch.setattr("torchdenoise.pulses.engine.discovery.learn", lambda *_, **__: pytest.fail("It was searched."))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", td.DataWarning)
         model = td.fit(x + 0.01 * rng.standard_normal(30_000), x, FS, 0.5)

@@ -218,7 +218,7 @@ def test_a_network_is_stored_streamed_guarded_and_exported(tmp_path):
     clean = model.denoise(target, aux)
     assert clean.std() < 1.1 * own.std() and abs(clean.mean() - target.mean()) < 0.1
     stored = td.export(model, tmp_path / "portable") / "filter.npz"
-    assert np.load(stored)["format_version"] == 3 and np.array_equal(td.load(stored).denoise(target, aux), clean)
+    assert np.load(stored)["format_version"] == 4 and np.array_equal(td.load(stored).denoise(target, aux), clean)
     np.testing.assert_allclose(apply_filter.denoise(stored, target, aux), model(target, aux), atol=1e-9)
     stream = model.stream()
     pieces = [stream.push(target[at : at + 777], aux[:, at : at + 777]) for at in range(0, len(target), 777)]

@@ -13,8 +13,8 @@ from torchdenoise.pulses.analysis import Analysis
 from torchdenoise.pulses.cutting import cut
 from torchdenoise.pulses.engine.finding import find
 from torchdenoise.pulses.engine.labels import largest_near
-from torchdenoise.pulses.engine.trace import Trace, pairs_within
-from torchdenoise.quality.spans import overlap_counts
+from torchdenoise.pulses.engine.trace import Trace
+from torchdenoise.quality.spans import overlap_counts, pairs_within
 from torchdenoise.sources import Span, evenly
 
 # In σ of the noisiest method: large enough that the search for its time adds no bias.

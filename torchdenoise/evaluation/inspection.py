@@ -16,10 +16,10 @@ from torchdenoise.nn.losses import signal_density
 from torchdenoise.pipeline.pilot import pilot_filter
 from torchdenoise.pipeline.pulse_removal import cleaned_stream
 from torchdenoise.pipeline.stages import prepare
+from torchdenoise.pulses.crosstalk.channel_pulses import trace_of
 from torchdenoise.pulses.crosstalk.neighbour_choice import choose_helpers
 from torchdenoise.pulses.crosstalk.unmixed import MAX_HELPERS
-from torchdenoise.pulses.model.discovery import discover, sample_with_pulses
-from torchdenoise.pulses.model.learning import QUICK
+from torchdenoise.pulses.engine.discovery import discover, pulse_of
 from torchdenoise.quality.clipping import clipped_samples
 from torchdenoise.quality.live import Dropouts
 from torchdenoise.solvers.accumulate import FOLDS
@@ -115,10 +115,8 @@ def _noise_and_pulse(source: Source, framing: Framing) -> tuple[Setup, np.ndarra
     """Return the source as a fit sees it, without pulses and crosstalk, and the shape of the target's pulses."""
     noise = prepare(source, framing.fs, framing.seconds, FitOptions()).pulses.setup
     model = pilot_filter(noise, framing.length, 1.0)
-    sample = sample_with_pulses(cleaned_stream(model, source, 0), source.segments, source.event_length)
-    learned = discover(sample, event_length=source.event_length, effort=QUICK)
-    length = 0 if learned is None else len(learned.fitter.shape.mean)
-    return noise, None if learned is None else learned.fitter.shape.template(2 * length, length // 2)
+    learned = discover(trace_of(cleaned_stream(model, source, 0), source))
+    return noise, None if learned is None else pulse_of(learned)
 
 
 @torch.no_grad()

@@ -13,9 +13,9 @@ from torchdenoise.energy.peaks import same_events
 from torchdenoise.pulses.analysis import Analysis
 from torchdenoise.pulses.cutting import batches, cut
 from torchdenoise.pulses.engine.finding import subtract
-from torchdenoise.pulses.engine.trace import pairs_within
 from torchdenoise.pulses.noise_windows import filtered
 from torchdenoise.pulses.optimal_filter import OptimalFilter
+from torchdenoise.quality.spans import pairs_within
 from torchdenoise.sources import Sliceable, Span, evenly
 from torchdenoise.spectral.robust import robust_spread
 

@@ -17,7 +17,7 @@ from typing import Any
 
 import numpy as np
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 SINC_HALF_WIDTH = 24
 
 

@@ -11,9 +11,8 @@ import torch
 from torchdenoise.nn.cleaning import Cleaner
 from torchdenoise.nn.denoiser import Denoiser
 from torchdenoise.pipeline.held_out import blocks_of
-from torchdenoise.pulses.model.discovery import crowded_spacing
-from torchdenoise.pulses.model.sample import Sample, coarse_count
 from torchdenoise.quality.coupled_events import has_coupled
+from torchdenoise.quality.spikes import coarse_count, crowded_spacing, spike_times
 from torchdenoise.sources import Source, Span
 from torchdenoise.spectral.framing import MIN_WINDOW_SAMPLES, Framing, power, window_spectra
 from torchdenoise.spectral.robust import LOUD, loud_windows, octave_powers
@@ -49,9 +48,9 @@ def crowded_targets(source: Source, model: Denoiser | None, length: int) -> dict
     local = [(start - block.start + end, stop - block.start - end) for start, stop in spans if stop <= block.stop]
 
     def look(pair: tuple[np.ndarray, np.ndarray]) -> Crowding:
-        before, after = (Sample.of(values, local, coarse_count(pair[0][:LOOKED_SAMPLES])) for values in pair)
-        spacing = crowded_spacing(after, min(length, record or length), record)
-        return Crowding(spacing, not spacing or _are_harmless(before, after, spacing))
+        times = spike_times(pair[1], local, bool(record), coarse_count(pair[0][:LOOKED_SAMPLES]))
+        spacing = crowded_spacing(times, sum(stop - start for start, stop in local), min(length, record or length))
+        return Crowding(spacing, not spacing or _are_harmless(np.stack(pair), local, spacing))
 
     pairs = zip(raw.double().cpu().numpy(), cleaned.double().cpu().numpy(), strict=True)
     return {target: found for target, found in enumerate(threaded(look, pairs)) if found.spacing}
@@ -66,12 +65,10 @@ def _looked_at(source: Source, length: int) -> list[Span]:
     return [(start + spare // 2, stop - (spare + 1) // 2)]
 
 
-def _are_harmless(raw: Sample, cleaned: Sample, spacing: int) -> bool:
+def _are_harmless(raw_and_cleaned: np.ndarray, segments: list[Span], spacing: int) -> bool:
     """Whether the transients outweigh the noise in no octave, or cleaning cancels most of their power."""
     framing = Framing(max(2 * MIN_WINDOW_SAMPLES, spacing // 3), 1.0)
-    frames = np.stack([raw.values, cleaned.values])[
-        :, framing.starts(raw.segments)[:, None] + np.arange(framing.length)
-    ]
+    frames = raw_and_cleaned[:, framing.starts(segments)[:, None] + np.arange(framing.length)]
     frames = frames[:, np.isfinite(frames).all((0, 2))]
     if not frames.size:
         return False

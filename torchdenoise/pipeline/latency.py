@@ -10,6 +10,7 @@ import torch
 from torchdenoise.nn.losses import residual_loss, signal_density
 from torchdenoise.pipeline.pulses import PulseFit
 from torchdenoise.pipeline.validation import Choice
+from torchdenoise.pulses.engine.discovery import pulse_of
 from torchdenoise.pulses.template import checked_template
 from torchdenoise.solvers.causal_taps import LongSpectra
 from torchdenoise.solvers.filters import Filter
@@ -26,8 +27,8 @@ def with_found_template(options: FitOptions, pulses: PulseFit) -> FitOptions:
     """Where no template is given, the shape of the pulses that the fit subtracted is one."""
     if options.template is not None or not pulses.removals:
         return options
-    shape = max(pulses.removals.values(), key=lambda removal: len(removal.found.pulses)).found.learned.fitter.shape
-    return replace(options, template=shape.template(2 * len(shape.mean), len(shape.mean) // 2))
+    most = max(pulses.removals.values(), key=lambda removal: len(removal.found.pulses))
+    return replace(options, template=pulse_of(most.found.pulses))
 
 
 @torch.no_grad()

@@ -18,15 +18,12 @@ from torchdenoise.nn.cleaning import Block, Cleaner
 from torchdenoise.nn.denoiser import Denoiser
 from torchdenoise.nn.targets import gather_targets
 from torchdenoise.pipeline.pilot import pilot_filter
-from torchdenoise.pulses.crosstalk.channel_pulses import ChannelPulses, channel_stream
-from torchdenoise.pulses.model.discovery import discover, sample_with_pulses
-from torchdenoise.pulses.model.fitted import Pulses, bridge
-from torchdenoise.pulses.model.learning import QUICK, Learned, learn
-from torchdenoise.pulses.model.sample import Sample
-from torchdenoise.pulses.model.spikes import SPIKE
-from torchdenoise.quality.clipping import masked
+from torchdenoise.pulses.crosstalk.channel_pulses import ChannelPulses, channel_stream, trace_of
+from torchdenoise.pulses.engine.discovery import discover, improved
+from torchdenoise.pulses.engine.trace import Trace
 from torchdenoise.quality.coupled_events import has_coupled
 from torchdenoise.quality.glitches import unusable_spans
+from torchdenoise.quality.spikes import SPIKE
 from torchdenoise.solvers.setup import Setup
 from torchdenoise.sources import Excerpt, Sliceable, Source, SourceView, Span, sample_of
 from torchdenoise.spectral.robust import sigma_about_zero
@@ -49,7 +46,7 @@ class Removal:
     patches: dict[int, np.ndarray]
 
     def signal(self, start: int, stop: int) -> np.ndarray:
-        total = self.found.pulses.signal(start, stop, drawn=True)
+        total = self.found.signal(start, stop, drawn=True)
         for first, patch in self.patches.items():
             low, high = max(first, start), min(first + len(patch), stop)
             if low < high:
@@ -90,36 +87,32 @@ def cleaned_stream(model: Denoiser | None, source: Source, target: int) -> Slice
     return by_rows((source.segments[-1][1],), float, read)
 
 
-def _removal(
-    learned: Learned, pulses: Pulses, cleaned: Sliceable, holes: np.ndarray, limits: Sequence[Span]
-) -> Removal:
+def _removal(found: ChannelPulses, cleaned: Sliceable, limits: Sequence[Span]) -> Removal:
     patches, edges = {}, np.array(limits)
-    for start, stop in holes.tolist():
+    for start, stop in found.holes.tolist():
         low, high = edges[max(0, np.searchsorted(edges[:, 0], start, side="right") - 1)].tolist()
         first, last, stop = max(low, start - 1), min(high, stop + 1), min(high, stop)
         if low <= start < stop:
-            left = cleaned[first:last] - pulses.signal(first, last, drawn=True)
-            patches[start] = bridge(left, start - first, stop - first) - left[start - first : stop - first]
-    return Removal(ChannelPulses(learned, list(limits), pulses, holes), patches)
+            left = cleaned[first:last] - found.signal(first, last, drawn=True)
+            patches[start] = _bridge(left, start - first, stop - first) - left[start - first : stop - first]
+    return Removal(found, patches)
+
+
+def _bridge(values: np.ndarray, first: int, last: int) -> np.ndarray:
+    """Return a straight line across a hole, from the samples on each side of it."""
+    sides = [index for index in (first - 1, last) if 0 <= index < len(values)]
+    return np.interp(np.arange(first, last), sides, values[sides]) if sides else np.full(last - first, np.nan)
 
 
 def removal_of(found: ChannelPulses, source: Source) -> Removal:
     """For a source with one target."""
-    return _removal(found.learned, found.pulses, channel_stream(source, 0), found.holes, source.segments)
+    return _removal(found, channel_stream(source, 0), source.segments)
 
 
-def _in_source(pulses: Pulses, sample: Sample) -> Pulses:
-    """From the sample's own count of samples back to the source's."""
-    pulses = pulses.with_steps_as_rows()
-    offsets = np.array(sample.spans)[:, 0] - np.array(sample.segments)[:, 0]
-    moved = offsets[np.searchsorted([start for start, _ in sample.segments], pulses.segments[:, 0])]
-    table = replace(pulses, onsets=pulses.onsets + moved, segments=pulses.segments + moved[:, None])
-    return Pulses.join([table]).with_steps_apart()
-
-
-def _has_cancelled(raw: Sample, cleaned: Sample) -> bool:
+def _has_cancelled(raw: Trace, cleaned: Trace) -> bool:
     """Whether cleaning has taken most of the power out of the samples that are highest in the raw data."""
-    before, after = (np.nan_to_num(own.values - np.nanmedian(own.values)) ** 2 for own in (raw, cleaned))
+    samples = (trace.sample(PILOT_SAMPLES).values[0] for trace in (raw, cleaned))
+    before, after = (np.nan_to_num(own - np.nanmedian(own)) ** 2 for own in samples)
     is_high = before > (SPIKE * sigma_about_zero(np.sqrt(before))) ** 2
     return bool(has_coupled(before[is_high].sum(), after[is_high].sum()))
 
@@ -127,39 +120,28 @@ def _has_cancelled(raw: Sample, cleaned: Sample) -> bool:
 def remove_pulses(setup: Setup, window: int) -> Removal | None:
     """Fit the pulses of a source's one target, for windows of up to ``window`` samples. None if it has no pulses."""
     source, longest = setup.source, min(window, LONGEST_PILOT)
-    raw = channel_stream(source, 0)
-    holes = unusable_spans(raw, source.segments)[0]
-    spans = sample_with_pulses(masked(raw, holes), source.segments, source.event_length, SAMPLE_WINDOWS * longest).spans
-    part = Excerpt(source, spans)
+    holes, clipped = unusable_spans(channel_stream(source, 0), source.segments)
 
-    def cleaned_by(model: Denoiser | None) -> tuple[Sliceable, Sample]:
+    def cleaned_by(model: Denoiser | None) -> tuple[Sliceable, Trace]:
         stream = cleaned_stream(model, source, 0)
-        return stream, Sample.of(masked(stream, holes), spans)
+        return stream, trace_of(stream, source, clipped).without(holes)
 
-    model = pilot_filter(replace(setup, source=sample_of(part, PILOT_SAMPLES)), longest, FIRST_LEFT)
-    cleaned = cleaned_stream(model, source, 0)
-    if spans != source.segments and model is not None:
-        # Cleaning may reveal so many pulses that a smaller sample does.
-        sample = sample_with_pulses(masked(cleaned, holes), spans, source.event_length, SAMPLE_WINDOWS * longest)
-        spans = sample.spans
-        part = Excerpt(source, spans)
-    else:
-        sample = Sample.of(masked(cleaned, holes), spans)
-    learned = discover(sample, event_length=source.event_length, effort=QUICK)
-    if learned is None and model is not None and _has_cancelled(Sample.of(masked(raw, holes), spans), sample):
+    model = pilot_filter(replace(setup, source=sample_of(source, PILOT_SAMPLES)), longest, FIRST_LEFT)
+    cleaned, trace = cleaned_by(model)
+    learned = discover(trace, least=SAMPLE_WINDOWS * longest)
+    if learned is None and model is not None and _has_cancelled(cleaned_by(None)[1], trace):
         # Pulses that leak into a sensor have bent the first filter, and it has bent them out of shape in turn.
         model = None
-        cleaned, sample = cleaned_by(model)
-        learned = discover(sample, event_length=source.event_length, effort=QUICK)
+        cleaned, trace = cleaned_by(model)
+        learned = discover(trace, least=SAMPLE_WINDOWS * longest)
     if learned is None:
         return None
+    part = Excerpt(source, list(learned.sample))
     for _ in range(MAX_TURNS):
-        removal = _removal(learned, _in_source(learned.pulses, sample), cleaned, holes, spans)
+        removal = _removal(ChannelPulses(learned.pulses, learned, holes, clipped), cleaned, learned.sample)
         model = pilot_filter(setup.of_source(WithoutPulses(part, [removal])), longest, LATER_LEFT) or model
-        cleaned, sample = cleaned_by(model)
-        before, learned = learned, learn(sample, learned, effort=QUICK) or learned
-        if learned.pulses.resolution > SETTLED * before.pulses.resolution:
+        cleaned, trace = cleaned_by(model)
+        before, learned = learned, improved(learned, trace)
+        if learned.model.resolution > SETTLED * before.model.resolution:
             break
-    known = _in_source(learned.pulses, sample) if spans == source.segments else None
-    pulses = learned.fitter.find(masked(cleaned, holes), source.segments, known)
-    return _removal(learned, pulses, cleaned, holes, source.segments)
+    return _removal(ChannelPulses.of(learned, trace, holes), cleaned, source.segments)

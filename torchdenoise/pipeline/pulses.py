@@ -30,7 +30,7 @@ from torchdenoise.pipeline.sensor_pulses import (
 )
 from torchdenoise.pulses.crosstalk.channel_study import NOTHING_KNOWN, ChannelStudy
 from torchdenoise.pulses.crosstalk.unmixed import UnmixedSource, unmixed, without_locked
-from torchdenoise.pulses.model.discovery import CUT_SHARE
+from torchdenoise.quality.spikes import CUT_SHARE
 from torchdenoise.solvers.options import FitOptions
 from torchdenoise.solvers.setup import Setup, set_up
 from torchdenoise.solvers.spectra import Spectra
@@ -79,7 +79,7 @@ class PulseFit:
         found = self.study.pulses | {target: removal.found for target, removal in self.removals.items()}
         return [
             KnownPulses(
-                found[target].pulses.signal if target in found else None,
+                found[target].signal if target in found else None,
                 self.spacings.get(target),
                 target in self.shared_as_noise,
                 self.shared_spans.get(target),

@@ -16,7 +16,7 @@ from torchdenoise.pipeline.quality import Quality
 from torchdenoise.pipeline.sensor_pulses import crosstalk_entries, crosstalk_warnings
 from torchdenoise.pipeline.spectra import Measured
 from torchdenoise.pipeline.validation import Choice, TargetChoice
-from torchdenoise.pulses.model.recognition import is_tidy
+from torchdenoise.pulses.engine.discovery import share_a_shape
 from torchdenoise.quality.spans import runs
 from torchdenoise.quality.veto import Reason
 from torchdenoise.solvers.options import FitOptions
@@ -138,10 +138,10 @@ class FitReport:
             "pulses_in_sensors": bool(verdicts.crosstalk[target].any()),
         }
         if removal := self.pulses.removals.get(target):
-            marks, pulses = removal.found.learned.fitter.shape.marks, removal.found.pulses
+            marks, pulses = removal.found.pulses.model.marks, removal.found.pulses
             pulses = pulses[pulses.is_inside]
             decay = marks.decay / framing.fs
-            report["pulses"] = {"subtracted": len(pulses), "poor": int(pulses.poor.sum()), "decay": decay}
+            report["pulses"] = {"subtracted": len(pulses), "poor": int(pulses.is_poor.sum()), "decay": decay}
             cuts.append(_cut("pulses, subtracted", name, 0, pulses.occupied() / framing.fs))
         return report
 
@@ -170,7 +170,7 @@ class FitReport:
 
     def _target_warnings(self, target: int, name: str, own: TargetChoice) -> Iterator[str]:
         removal, spacing = self.pulses.removals.get(target), self.pulses.spacings.get(target)
-        if removal and not is_tidy(removal.found.learned.fitter, removal.found.pulses[removal.found.pulses.is_inside]):
+        if removal and not share_a_shape(removal.found.pulses[removal.found.pulses.is_inside]):
             yield (
                 f"The pulses of {name!r} do not share one shape, so a part of them may be left in the noise. "
                 "A fit on a quieter run may do better."

@@ -14,10 +14,8 @@ from torchdenoise.pulses.crosstalk.channel_pulses import ChannelPulses, sampled_
 from torchdenoise.pulses.crosstalk.channel_study import NOTHING_KNOWN, ChannelStudy, first_pulses, study_channels
 from torchdenoise.pulses.crosstalk.neighbour_choice import choose_helpers
 from torchdenoise.pulses.crosstalk.unmixed import MAX_HELPERS, UnmixedSource
-from torchdenoise.pulses.model.discovery import spike_count
-from torchdenoise.pulses.model.recognition import MIN_PULSES
-from torchdenoise.pulses.model.sample import Sample
 from torchdenoise.quality.spans import runs
+from torchdenoise.quality.spikes import SEVERAL_SPIKES, spike_times
 from torchdenoise.quality.veto import Verdicts
 from torchdenoise.sources import Source, sampled_spans
 from torchdenoise.threads import Mapper, threaded
@@ -35,15 +33,15 @@ HEIGHT_LEFT = 0.03
 def spiky_sensors(source: Source) -> list[int]:
     spans, first = sampled_spans(source.segments, LOOKED_SAMPLES, source.event_length), len(source.target_names)
     values, segments = sampled_noise(source, range(first, first + len(source.input_names)), {}, spans)
-    counts = threaded(lambda row: spike_count(Sample(row, segments, spans), source.event_length), values)
-    return [row for row, count in enumerate(counts) if count >= MIN_PULSES]
+    counts = threaded(lambda row: len(spike_times(row, segments, bool(source.event_length))), values)
+    return [row for row, count in enumerate(counts) if count >= SEVERAL_SPIKES]
 
 
 def blamed_sensors(verdicts: Verdicts) -> list[int]:
     """Return the sensors for which the veto cut several stretches."""
     blamed = torch.where(verdicts.kept, -1, verdicts.culprit).cpu().numpy()
     sensors = np.unique(blamed[blamed >= 0]).tolist()
-    return [sensor for sensor in sensors if len(list(runs((blamed == sensor).any(0)))) >= MIN_PULSES]
+    return [sensor for sensor in sensors if len(list(runs((blamed == sensor).any(0)))) >= SEVERAL_SPIKES]
 
 
 def sharing_targets(verdicts: Verdicts) -> list[int]:
@@ -82,15 +80,15 @@ def shared_pulses(model: Denoiser, source: Source, study: ChannelStudy, channels
     noise = model.target_scale**2 * (model.statistics.residual * density).sum(-1)
     for channel in channels:
         found = study.pulses[channel]
-        marks, pulses = found.learned.fitter.shape.marks, found.pulses[found.pulses.is_inside]
-        width, is_shown, is_cancelled = 3 * (marks.rise + marks.decay), [], []
+        pulses = found.pulses[found.pulses.is_inside]
+        width, is_shown, is_cancelled = 3 * pulses.model.width, [], []
         for row in np.argsort(-np.abs(pulses.size))[:TESTED_PULSES].tolist():
-            onset, (first, last) = int(pulses.onsets[row]), pulses.segments[row].tolist()
+            onset, (first, last) = int(pulses.onsets[row]), pulses.rows[["start", "stop"]][row].tolist()
             first, last = max(first, onset - width - model.reach), min(last, onset + width + model.reach)
             y = source.read_targets(first, last).detach().double().to(model.device)
             x = source.read_inputs(first, last).detach().double().to(model.device)
             without = x.clone()
-            without[channel - first_sensor] -= torch.from_numpy(pulses.signal(first, last)).to(x)
+            without[channel - first_sensor] -= torch.from_numpy(pulses.signal(first, last)[0]).to(x)
             span = max(0, onset - first - width), min(last - first, onset - first + width)
             left, shown = (
                 cleaner.span(y, aux, span)[0][:, onset - first - span[0] :].var(-1, correction=0)

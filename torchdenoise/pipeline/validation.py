@@ -25,8 +25,8 @@ from torchdenoise.pipeline.expectation import with_measured_residual
 from torchdenoise.pipeline.held_out import ENOUGH_SAMPLES, Cleaned, Trial, held_out_rounds
 from torchdenoise.pipeline.scoring import RESOLUTION, KnownPulses, Scores, score
 from torchdenoise.pipeline.tap_candidates import OFF_CENTRE
-from torchdenoise.pulses.model.discovery import CUT_SHARE
 from torchdenoise.quality.coupled_events import CANCELLED
+from torchdenoise.quality.spikes import CUT_SHARE
 from torchdenoise.solvers.clear_gains import with_clear_gains
 from torchdenoise.solvers.closed_form import windows_needed
 from torchdenoise.solvers.filters import Filter

@@ -11,10 +11,9 @@ from torchdenoise.pulses.engine.events import Events
 from torchdenoise.pulses.engine.families import main_sign
 from torchdenoise.pulses.engine.model import PARTICLE
 from torchdenoise.pulses.engine.shape import Marks
-from torchdenoise.pulses.engine.trace import pairs_within
 from torchdenoise.pulses.streams import PulseOptions
 from torchdenoise.pulses.template import PRETRIGGER, baseline, continued
-from torchdenoise.quality.spans import merged, overlap_counts, without_spans
+from torchdenoise.quality.spans import merged, overlap_counts, pairs_within, without_spans
 
 FLAGS = ("pileup", "saturated", "incomplete", "guarded", "chi2", "step", "noisy")
 # An event is as good as a lone one while neighbours and holes raise its variance by less than this factor.

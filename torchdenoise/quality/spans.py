@@ -42,3 +42,10 @@ def without_spans(spans: np.ndarray, others: np.ndarray) -> np.ndarray:
     pieces = np.stack([edges[:-1], edges[1:]], axis=1)
     is_left = (overlap_counts(spans, pieces[:, 0], 1) > 0) & (overlap_counts(others, pieces[:, 0], 1) == 0)
     return np.asarray(pieces[is_left])
+
+
+def pairs_within(here: np.ndarray, there: np.ndarray, reach: float) -> tuple[np.ndarray, np.ndarray]:
+    """Return the indices of all pairs that are less than ``reach`` apart. ``there`` must be rising."""
+    low, high = np.searchsorted(there, here - reach, "right"), np.searchsorted(there, here + reach)
+    first = np.repeat(np.arange(len(here)), high - low)
+    return first, np.arange(len(first)) - np.repeat(np.cumsum(high - low) - high, high - low)

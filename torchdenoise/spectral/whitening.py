@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -34,15 +34,6 @@ def causal(x: np.ndarray, taps: np.ndarray) -> np.ndarray:
     """Each row of ``x`` through an FIR filter that starts at rest."""
     padded = torch.nn.functional.pad(torch.from_numpy(np.atleast_2d(x)), (len(taps) - 1, 0))
     return convolve(padded, torch.from_numpy(taps)[None]).numpy().reshape(x.shape)
-
-
-def causal_between_holes(x: np.ndarray, taps: np.ndarray, good: np.ndarray) -> np.ndarray:
-    """``causal`` at the samples whose taps reach back to no hole. Around records, holes are most of the samples."""
-    if 4 * np.count_nonzero(good) > 3 * len(good):
-        return causal(x, taps)
-    filtered = np.zeros_like(x)
-    filtered[good] = causal(x[good], taps)
-    return filtered
 
 
 def filter_levels(good: np.ndarray, top: int) -> np.ndarray:
@@ -124,45 +115,11 @@ class Whitener:
             length //= 2
         return None
 
-    def scaled(self, factor: float) -> Whitener:
-        return Whitener(tuple(factor * taps for taps in self.filters))
-
     def in_full(self, x: np.ndarray) -> np.ndarray:
         """Rows that lie in unbroken data, with the ``order`` samples that they ring on for."""
         length = x.shape[-1] + self.order
         size = fft.next_fast_len(length, real=True)
         return fft.irfft(fft.rfft(x, size) * fft.rfft(self.filters[-1], size), size)[..., :length]
-
-    def restarted(self, x: np.ndarray, whitened: np.ndarray, rung: np.ndarray) -> np.ndarray:
-        """``whitened``, which is ``x`` through the longest filter, with each sample on its own ``rung`` instead."""
-        out = np.where(rung < 0, 0, whitened)
-        for taps, index, own in self._short_runs(rung):
-            order = len(taps) - 1
-            spectra = fft.rfft(x[..., index.clip(0, len(rung) - 1)] * (index >= 0)) * fft.rfft(taps, 2 * order)
-            out[..., index[own]] = fft.irfft(spectra, 2 * order)[..., own]
-        return out
-
-    def transposed(self, whitened: np.ndarray, rung: np.ndarray) -> np.ndarray:
-        """The transpose of whitening: its inner product with a signal is that of the two whitened."""
-        backwards = (whitened * (rung == len(self.filters) - 1))[::-1].copy()
-        out = causal_between_holes(backwards, self.filters[-1], rung[::-1] >= 0)[::-1].copy()
-        for taps, index, own in self._short_runs(rung):
-            inside, size = index.clip(0, len(rung) - 1), index.shape[-1]
-            spread = fft.irfft(fft.rfft(whitened[inside] * own) * fft.rfft(taps, size).conj(), size)
-            np.add.at(out, inside, spread * (inside == index))
-        return out
-
-    def _short_runs(self, rung: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-        """Each short filter in use, the samples ``[run, 2·order]`` that it reads, and which of them it serves."""
-        firsts = np.flatnonzero(np.diff(rung, prepend=np.int8(-1)))
-        for level in np.unique(rung[firsts]).tolist():
-            if 0 <= level < len(self.filters) - 1:
-                index = firsts[rung[firsts] == level, None] + np.arange(-(2**level), 2**level)
-                later = index[:, 2**level :]
-                own = np.logical_and.accumulate(
-                    (rung[later.clip(max=len(rung) - 1)] == level) & (later < len(rung)), axis=1
-                )
-                yield self.filters[level], index, np.hstack([np.zeros_like(own), own])
 
 
 def _padded_spectra(frames: np.ndarray) -> np.ndarray:

@@ -16,7 +16,7 @@ from torchdenoise.limits import check_loaded_size
 
 Arrays = dict[str, np.ndarray]
 # Each kind of file is written in this version, and read in it and in all earlier ones.
-FORMAT_VERSIONS = {"filter": 3, "stream state": 3, "state dict": 3, "checkpoint": 3, "recipe": 2, "events": 1}
+FORMAT_VERSIONS = {"filter": 4, "stream state": 4, "state dict": 4, "checkpoint": 4, "recipe": 2, "events": 1}
 
 
 def header(kind: str) -> Arrays:

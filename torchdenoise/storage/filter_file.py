@@ -19,8 +19,8 @@ from torchdenoise.nn.features import Features
 from torchdenoise.nn.targets import tensors_of
 from torchdenoise.spectral.framing import Framing
 from torchdenoise.storage.archive import Arrays, as_json, header, inside, nested, read_arrays, write_arrays
-from torchdenoise.storage.fitter_arrays import unmixing_arrays, unmixing_from_arrays
 from torchdenoise.storage.network_arrays import network_arrays, network_from_arrays
+from torchdenoise.storage.unmixing_arrays import unmixing_arrays, unmixing_from_arrays
 
 ZIP_MAGIC = b"PK\x03\x04"
 

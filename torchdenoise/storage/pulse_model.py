@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from torchdenoise.pulses.engine.building import with_variations
+from torchdenoise.pulses.engine.building import filled, with_variations
 from torchdenoise.pulses.engine.model import Model
 from torchdenoise.pulses.engine.noise import Noise
 from torchdenoise.pulses.engine.shape import SIZED, Grid, Shape
 from torchdenoise.storage.archive import Arrays, as_json, inside, nested
+from torchdenoise.storage.sampled_shapes import of_one_family
 
 NUMBERS = ("top", "bottom", "error", "growth", "misfit")
 TABLES = ("scatter", "local_errors")
@@ -30,12 +31,13 @@ def model_arrays(model: Model) -> Arrays:
 
 
 def model_from_arrays(arrays: Arrays) -> Model:
+    if "mean" in arrays:
+        return of_one_family(arrays)
     settings, noise = json.loads(str(arrays["settings"])), inside(arrays, "noise")
     grid = Grid(*settings.pop("grid"))
     shapes: list[Shape] = []
     while own := inside(arrays, f"shape/{len(shapes)}"):
-        curves = Grid(grid.lead, grid.length, 1).at(own["samples"], grid.times)
-        curves[..., : own["core"].shape[-1]] = own["core"]
+        curves = filled(grid, own["core"], own["samples"])
         if not all(np.isfinite(array).all() for array in (curves, own["scatter"], *noise.values())):
             raise ValueError("a pulse shape in it is not finite")
         curves = np.pad(curves, ((0, SIZED - len(curves)), (0, 0), (0, 0)))

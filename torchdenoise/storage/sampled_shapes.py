@@ -1,6 +1,7 @@
-"""Migrating the pulse shapes of version 1 recipes, which were stored sample by sample, to the engine's model.
+"""Migrating pulse shapes that were stored sample by sample to the engine's model.
 
-There, a pulse of amplitude ``a`` was ``a · (mean + Σ trendᵢ · (a / largest)ⁱ + Σ zᵢ · variationᵢ)``.
+Recipes of version 1 hold them, and so do filters and stream state of versions 2 and 3. There, a pulse
+of amplitude ``a`` was ``a · (mean + Σ trendᵢ · (a / largest)ⁱ + Σ zᵢ · variationᵢ)``.
 """
 
 import json
@@ -9,11 +10,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from torchdenoise.pulses.engine.building import edge, grid_for, plain, tapered, with_variations
+from torchdenoise.pulses.engine.building import edge, grid_for, plain, tapered, thinned, with_variations
 from torchdenoise.pulses.engine.model import STEP, Model
 from torchdenoise.pulses.engine.noise import Noise
 from torchdenoise.pulses.engine.shape import SIZED, Grid, Marks, Shape
-from torchdenoise.storage.archive import Arrays
+from torchdenoise.storage.archive import Arrays, inside
 
 # From a pulse's samples and the one at which it begins, its amplitude and the samples by which it is late.
 Measure = Callable[[np.ndarray, int], tuple[float, float]]
@@ -21,6 +22,22 @@ Measure = Callable[[np.ndarray, int], tuple[float, float]]
 SIZES = 9
 # Between its samples a stored shape is known to about this share.
 BETWEEN_SAMPLES = 0.003
+
+
+def of_one_family(arrays: Arrays) -> Model:
+    """Return the model of a filter's or a stream's pulses, whose noise was stored as whitening filters."""
+    filters = inside(arrays, "whitening")
+    # Those include the first difference, which a running sum undoes.
+    taps = np.cumsum(filters[str(len(filters) - 1)])[:-1]
+    if not (np.isfinite(taps).all() and taps[0] > 0):
+        raise ValueError("a pulse shape in it is not finite")
+    # This is Levinson's recursion, backwards.
+    reflection, shorter = np.zeros(max(2, len(taps) - 1)), taps / taps[0]
+    for order in range(len(taps) - 1, 0, -1):
+        reflection[order - 1] = last = shorter[order]
+        shorter = (shorter[:order] - last * shorter[order:0:-1]) / (1 - last**2)
+    noise = Noise(reflection[None], taps[:1] ** -2, np.zeros(1))
+    return thinned(migrated([arrays], noise, [lambda pulse, begins: (1.0, 0.0)]))
 
 
 def migrated(families: Sequence[Arrays], noise: Noise, measures: Sequence[Measure]) -> Model:

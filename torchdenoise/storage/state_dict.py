@@ -20,8 +20,8 @@ from torchdenoise.nn.statistics import NoiseStatistics
 from torchdenoise.nn.targets import own_module_of
 from torchdenoise.nn.transfer import ComplexTransfer
 from torchdenoise.storage.archive import FORMAT_VERSIONS
-from torchdenoise.storage.fitter_arrays import unmixing_arrays, unmixing_from_arrays
 from torchdenoise.storage.network_arrays import OwnBranchNeededError, description_of, rectifiers_with
+from torchdenoise.storage.unmixing_arrays import unmixing_arrays, unmixing_from_arrays
 
 State = dict[str, Tensor]
 SETTINGS, UNMIXING, WEIGHTING = "settings", "unmixing/", "weighting"

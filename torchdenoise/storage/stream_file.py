@@ -11,9 +11,9 @@ from torchdenoise.errors import InputError
 from torchdenoise.io.output import check_output
 from torchdenoise.io.problems import PathLike, reading
 from torchdenoise.spectral.window_batch import Batch
+from torchdenoise.storage import pulse_model
 from torchdenoise.storage.archive import Arrays, as_json, digest_of, header, inside, nested, read_arrays, write_arrays
 from torchdenoise.storage.filter_file import array_of, filter_arrays, model_from_arrays
-from torchdenoise.storage.fitter_arrays import fitter_arrays, fitter_from_arrays
 from torchdenoise.streaming.array_stream import ArrayStream
 from torchdenoise.streaming.stream import Stream
 
@@ -46,8 +46,8 @@ def _own_arrays(stream: Stream) -> Arrays:
     if adaptation := stream.adaptation:
         settings |= {"seen": adaptation.seen, "vetoed": adaptation.vetoed.tolist(), "due": adaptation.pulses.due}
         pulses["recent"] = adaptation.pulses.history.copy()
-        for target, fitter in enumerate(adaptation.pulses.fitters):
-            pulses |= fitter_arrays(fitter, f"pulses/{target}")
+        for target, model in adaptation.pulses.models.items():
+            pulses |= nested(pulse_model.model_arrays(model), f"pulses/{target}")
         tensors |= {f"sums/{name}": torch.stack([getattr(s, name) for s in adaptation.sums]) for name in SUMS}
         for side, batch in zip("xy", adaptation.history or (), strict=False):
             tensors |= {f"history/{side}/{name}": getattr(batch, name) for name in HISTORY}
@@ -85,7 +85,9 @@ def _restored(arrays: Arrays, branch: Component | None) -> Stream:
         # Version 1 kept no output, so its streams learn their pulses from here on.
         recent.remember(arrays.get("recent", recent.history), stream.cleaned)
         recent.due = settings.get("due", recent.due)
-        recent.fitters = [fitter_from_arrays(arrays, f"pulses/{target}") for target in targets]
+        for target in targets:
+            if own := inside(arrays, f"pulses/{target}"):
+                recent.models[target] = pulse_model.model_from_arrays(own)
         for name in SUMS:
             for sums, values in zip(adaptation.sums, arrays[f"sums/{name}"], strict=True):
                 getattr(sums, name).copy_(torch.tensor(values))

@@ -2,30 +2,33 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
-from torchdenoise.pulses.model.discovery import crowded_spacing, discover
-from torchdenoise.pulses.model.fitter import PulseFitter
-from torchdenoise.pulses.model.learning import QUICK
-from torchdenoise.pulses.model.sample import Sample
-from torchdenoise.quality.clipping import masked
+from torchdenoise.pulses.engine.building import thinned
+from torchdenoise.pulses.engine.discovery import discover
+from torchdenoise.pulses.engine.finding import find
+from torchdenoise.pulses.engine.model import Model
+from torchdenoise.pulses.engine.trace import Trace
 from torchdenoise.quality.glitches import unusable_spans
+from torchdenoise.quality.spikes import crowded_spacing, spike_times
 
 KEPT_WINDOWS, LEAST_KEPT = 24, 2**16
 LOOKED_WINDOWS, LEAST_LOOKED = 8, 2**13
 
 
 class RecentPulses:
-    """Each target's fitter is learned from the stream's own output, once pulses come too often to cut.
+    """Each target's model is learned from the stream's own output, once pulses come too often to cut.
 
     Attributes:
         end: The sample after the last one of ``history``.
-        due: Per target, the sample from which the fitter may be learned again.
+        due: Per target, the sample from which the model may be learned again.
     """
 
     def __init__(self, targets: int, window: int) -> None:
         self.window, self.kept = window, max(LEAST_KEPT, KEPT_WINDOWS * window)
-        self.fitters: list[PulseFitter | None] = [None] * targets
+        self.models: dict[int, Model] = {}
         self.due, self.end = [0] * targets, 0
         self._chunks = [np.zeros((2, targets, 0))]
 
@@ -45,17 +48,19 @@ class RecentPulses:
         raw, cleaned = self.history[:, target]
         total, first = np.zeros(self.end - start), max(0, len(raw) - (self.end - start))
         looked = cleaned[-max(LEAST_LOOKED, LOOKED_WINDOWS * self.window, self.end - start) :]
-        spacing = crowded_spacing(Sample.of(looked, [(0, len(looked))]), self.window)
-        if not spacing and self.fitters[target] is None:
+        spacing = crowded_spacing(spike_times(looked, [(0, len(looked))]), len(looked), self.window)
+        if not spacing and target not in self.models:
             return total
-        stream = masked(cleaned, unusable_spans(raw, [(0, len(raw))])[0])
+        whole = [(0, len(raw))]
+        trace = Trace([cleaned], whole).without(unusable_spans(raw, whole)[0])
         if spacing and self.end >= self.due[target]:
-            learned = discover(Sample.of(stream, [(0, len(raw))]), effort=QUICK)
-            self.fitters[target] = learned.fitter if learned else self.fitters[target]
+            if (learned := discover(trace)) is not None:
+                self.models[target] = thinned(learned.model)
             self.due[target] = self.end + len(raw)
-        if (fitter := self.fitters[target]) is None:
+        if (model := self.models.get(target)) is None:
             # With a transient in every window, the veto cannot tell them from noise.
             return total + (np.nan if spacing < self.window else 0)
-        pulses = fitter.find(stream, [(max(0, first - fitter.basis.reach), len(raw))])
-        total[first - len(raw) :] = pulses.signal(first, len(raw), drawn=True) + 0 * stream[first : len(raw)]
+        events = find(model, replace(trace, segments=[(max(0, first - model.reach), len(raw))]))
+        signal = events[events.is_pulse].signal(first, len(raw), drawn=True)[0]
+        total[first - len(raw) :] = signal + 0 * trace.channels[0][first : len(raw)]
         return total

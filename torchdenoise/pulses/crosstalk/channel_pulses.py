@@ -13,14 +13,16 @@ import numpy as np
 from torchdenoise.io.lazy import by_rows
 from torchdenoise.pulses.crosstalk.noise_prediction import prediction_length, prediction_taps, sums_among, through
 from torchdenoise.pulses.crosstalk.paths import Crosstalk, measure_crosstalk
-from torchdenoise.pulses.engine.trace import pairs_within
-from torchdenoise.pulses.model.discovery import discover, sample_with_pulses
-from torchdenoise.pulses.model.fitted import Pulses
-from torchdenoise.pulses.model.fitter import PulseFitter
-from torchdenoise.pulses.model.learning import QUICK, Learned, learn, noise_metric, whitening_order
-from torchdenoise.pulses.model.sample import Sample
-from torchdenoise.quality.clipping import masked
+from torchdenoise.pulses.engine.building import thinned
+from torchdenoise.pulses.engine.discovery import discover, improved
+from torchdenoise.pulses.engine.events import Events
+from torchdenoise.pulses.engine.finding import find
+from torchdenoise.pulses.engine.labels import QUICK_MEMORY, RECORD_JITTER, usual_onset
+from torchdenoise.pulses.engine.model import Model
+from torchdenoise.pulses.engine.noise_fit import floor_for, noise_of
+from torchdenoise.pulses.engine.trace import Stretches, Trace
 from torchdenoise.quality.glitches import unusable_spans
+from torchdenoise.quality.spans import pairs_within
 from torchdenoise.sources import Sliceable, Source, Span, pieces_of, sampled_spans
 from torchdenoise.spectral.robust import robust_spread
 from torchdenoise.spectral.whitening import Whitener
@@ -40,12 +42,28 @@ UNKNOWN_WIDTH = 64
 
 @dataclass(frozen=True)
 class ChannelPulses:
-    """``learned`` is from the ``spans`` of the channel, and ``pulses`` from all of it."""
+    """The ``pulses`` are those of the whole channel, and what was ``learned`` is from a sample of it.
 
-    learned: Learned
-    spans: list[Span]
-    pulses: Pulses
+    The ``holes``, ``[span, 2]``, were left out of their fit. The ``clipped`` spans are among them.
+    """
+
+    pulses: Events
+    learned: Events
     holes: np.ndarray
+    clipped: np.ndarray
+
+    @classmethod
+    def of(cls, learned: Events, trace: Trace, holes: np.ndarray, known: Events | None = None) -> ChannelPulses:
+        """Find the pulses of the whole trace. Those ``known`` only save time."""
+        pulses = find(learned.model, trace, known=learned if known is None else known).pulses
+        return cls(pulses, replace(learned, model=pulses.model), holes, trace.clipped)
+
+    @property
+    def model(self) -> Model:
+        return self.pulses.model
+
+    def signal(self, start: int, stop: int, drawn: bool = False) -> np.ndarray:
+        return self.pulses.signal(start, stop, drawn)[0]
 
 
 Known = Mapping[int, ChannelPulses | None]
@@ -60,6 +78,11 @@ def channel_stream(source: Source, channel: int) -> Sliceable:
         return row.detach().double().cpu().numpy()
 
     return by_rows((source.segments[-1][1],), float, read)
+
+
+def trace_of(stream: Sliceable, source: Source, clipped: np.ndarray | None = None) -> Trace:
+    trace = Trace([stream], source.segments, bool(source.event_length))
+    return trace if clipped is None else replace(trace, clipped=clipped)
 
 
 def read_channels(source: Source, channels: Sequence[int], start: int, stop: int) -> np.ndarray:
@@ -78,7 +101,7 @@ def read_noise(source: Source, channels: Sequence[int], known: Known, start: int
     values = read_channels(source, channels, start, stop)
     for row, channel in zip(values, channels, strict=True):
         if found := known.get(channel):
-            row -= found.pulses.signal(start, stop)
+            row -= found.signal(start, stop)
             for first, last in found.holes[(found.holes[:, 1] > start) & (found.holes[:, 0] < stop)].tolist():
                 row[max(0, first - start) : last - start] = np.nan
     return values
@@ -95,45 +118,25 @@ def sampled_noise(
     )
 
 
-def usual_onset(pulses: Pulses) -> int | None:
-    """In records: the sample at which their pulses begin, if most of the records that have one agree on it."""
-    inside = pulses[pulses.is_inside]
-    order = np.argsort(-np.abs(inside.size))
-    largest = order[np.unique(inside.segments[order, 0], return_index=True)[1]]
-    onsets = (inside.onsets - inside.segments[:, 0])[largest]
-    if not len(onsets):
-        return None
-    middle, length = int(np.median(onsets)), int(inside.segments[0, 1] - inside.segments[0, 0])
-    return middle if (np.abs(onsets - middle) <= length // 16).mean() > 0.5 else None
-
-
-def _is_locked(pulses: Pulses, source: Source, records: int) -> bool:
-    onset = usual_onset(pulses) if source.event_length else None
+def _is_locked(learned: Events, trace: Trace) -> bool:
+    pulses = learned[learned.is_pulse & learned.is_inside]
+    onset = usual_onset(pulses.onsets, np.abs(pulses.size), trace) if trace.are_records else None
     if onset is None:
         return False
-    sizes = pulses.size[np.abs(pulses.onsets - pulses.segments[:, 0] - onset) <= (source.event_length or 0) // 16]
-    return bool(len(sizes) > LOCKED_SHARE * records and robust_spread(sizes) < 2 + LOCKED_SIZE * np.median(sizes))
-
-
-def _everywhere(
-    learned: Learned, stream: Sliceable, source: Source, spans: list[Span], holes: np.ndarray, known: Pulses | None
-) -> ChannelPulses:
-    if known is None and spans == source.segments and spans[0][0] == 0 and len(pieces_of(spans, spans[-1][1])) == 1:
-        known = learned.pulses
-    return ChannelPulses(learned, spans, learned.fitter.find(stream, source.segments, known), holes)
+    sizes = pulses.size[np.abs(pulses.onsets - pulses.rows["start"] - onset) <= RECORD_JITTER / 2 * trace.longest]
+    is_in_most = len(sizes) > LOCKED_SHARE * len(learned.sample)
+    return bool(is_in_most and robust_spread(sizes) < 2 + LOCKED_SIZE * np.median(sizes))
 
 
 def pulses_alone(source: Source, channel: int) -> ChannelPulses | None:
     """None if the channel shows no pulses. In a sensor, what is the same in every record is no pulse of its own."""
     raw = channel_stream(source, channel)
-    holes = unusable_spans(raw, source.segments)[0]
-    sample = sample_with_pulses(masked(raw, holes), source.segments, source.event_length)
-    learned = discover(sample, THRESHOLD, source.event_length, effort=QUICK)
-    if learned is None or (
-        channel >= len(source.target_names) and _is_locked(learned.pulses, source, len(sample.spans))
-    ):
+    holes, clipped = unusable_spans(raw, source.segments)
+    trace = trace_of(raw, source, clipped).without(holes)
+    learned = discover(trace, THRESHOLD)
+    if learned is None or channel >= len(source.target_names) and _is_locked(learned, trace):
         return None
-    return _everywhere(learned, masked(raw, holes), source, sample.spans, holes, None)
+    return ChannelPulses.of(learned, trace, holes)
 
 
 def helped_stream(source: Source, channels: Sequence[int], known: Known, taps: np.ndarray) -> Sliceable:
@@ -156,31 +159,25 @@ def pulses_helped(source: Source, task: tuple[list[int], Known]) -> ChannelPulse
     before = known.get(channels[0])
     if len(channels) == 1:
         return before
-    spans = before.spans if before else sampled_spans(source.segments, 2**18, source.event_length)
+    spans = before.learned.sample if before else sampled_spans(source.segments, 2**18, source.event_length)
     noise, segments = sampled_noise(source, channels, known, spans)
-    marks = before and before.learned.fitter.shape.marks
-    length = prediction_length(marks.rise + marks.decay if marks else UNKNOWN_WIDTH, segments)
-    holes = before.holes if before else np.zeros((0, 2), dtype=np.int64)
-    stream = masked(
-        helped_stream(source, channels, known, prediction_taps(sums_among(noise, segments, length), 0)), holes
-    )
-    sample = Sample.of(stream, spans)
+    length = prediction_length(before.model.width if before else UNKNOWN_WIDTH, segments)
+    stream = helped_stream(source, channels, known, prediction_taps(sums_among(noise, segments, length), 0))
     if before is None:
-        learned = discover(sample, THRESHOLD, source.event_length, effort=QUICK)
-    else:
-        # What another channel's unfitted pulse leaves here has mostly the other sign.
-        start = replace(before.learned, fitter=replace(before.learned.fitter, signs=(1,)))
-        learned = learn(sample, start, THRESHOLD, effort=QUICK)
-    if learned is None:
-        return before
-    return _everywhere(learned, stream, source, spans, holes, None if before is None else before.pulses)
+        trace = trace_of(stream, source)
+        learned = discover(trace, THRESHOLD)
+        return None if learned is None else ChannelPulses.of(learned, trace, trace.clipped)
+    trace = trace_of(stream, source, before.clipped).without(before.holes)
+    found = ChannelPulses.of(improved(before.learned, trace), trace, before.holes, before.pulses)
+    # What another channel's unfitted pulse leaves here has mostly the other sign.
+    return replace(found, pulses=found.pulses[found.pulses.amplitude > 0])
 
 
-def fitter_for(found: ChannelPulses, noise: Sample) -> PulseFitter | None:
-    """For the channel's pulses in this ``noise``."""
-    fitter = found.learned.fitter
-    whitener = noise_metric(noise, None, fitter.shape, QUICK, None)
-    return None if whitener is None else replace(fitter, whitener=whitener)
+def model_in(model: Model, noise: np.ndarray, segments: Sequence[Span]) -> Model:
+    """Return the model of these pulses in other ``noise``."""
+    values, order = Stretches(np.array(segments), noise[None]).spaced(1)[0], QUICK_MEMORY * model.width
+    floor = floor_for(noise_of(values, order, np.zeros(1)), model.template(model.grid.length, model.grid.lead))
+    return thinned(replace(model, noise=noise_of(values, order, floor)))
 
 
 def crosstalk_from(source: Source, task: tuple[list[int], Known]) -> dict[int, Crosstalk]:
@@ -188,25 +185,25 @@ def crosstalk_from(source: Source, task: tuple[list[int], Known]) -> dict[int, C
     (origin, *channels), known = task
     found = known[origin]
     assert found is not None
-    shape, pulses = found.learned.fitter.shape, found.pulses
-    each, other = pairs_within(pulses.onsets, pulses.onsets, shape.marks.rise + 3 * shape.marks.decay)
+    model, pulses = found.model, found.pulses
+    each, other = pairs_within(pulses.onsets, pulses.onsets, model.width + 2 * model.marks.decay)
     overlapped = each[(each != other) & (np.abs(pulses.size[other]) > OVERLAP * pulses.size[each])]
-    telling = pulses.is_inside & ~pulses.poor & (pulses.size > MIN_SIGNAL_TO_NOISE)
+    telling = pulses.is_inside & ~pulses.is_poor & (pulses.size > MIN_SIGNAL_TO_NOISE)
     for hits in (own.pulses for channel in channels if (own := known.get(channel))):
         # Beside a far larger pulse in another channel, this one may itself be the crosstalk.
-        each, other = pairs_within(pulses.onsets, hits.onsets, shape.marks.rise + shape.marks.decay)
+        each, other = pairs_within(pulses.onsets, hits.onsets, model.width)
         telling[each[OVERLAP * np.abs(hits.size[other]) > pulses.size[each]]] = False
     pulses = pulses[telling & ~np.isin(np.arange(len(pulses)), overlapped)]
     spans, others = sampled_spans(source.segments, CROSSTALK_SAMPLES, source.event_length), dict(known)
     for channel in channels:
         if own := known.get(channel):
-            together = pairs_within(own.pulses.onsets, pulses.onsets, shape.marks.rise + shape.marks.decay)[0]
+            together = pairs_within(own.pulses.onsets, pulses.onsets, model.width)[0]
             others[channel] = replace(own, pulses=own.pulses[~np.isin(np.arange(len(own.pulses)), together)])
     noise, segments = sampled_noise(source, channels, known, sampled_spans(spans, 2**17, source.event_length))
-    order = whitening_order(shape, QUICK)
+    order = QUICK_MEMORY * model.width
     if source.event_length and len(pulses):
         # The whitening must have settled when a record's pulse comes.
-        lead = int(np.median(pulses.onsets - pulses.segments[:, 0])) - shape.marks.onset
+        lead = int(np.median(pulses.onsets - pulses.rows["start"])) - model.grid.lead
         order = min(order, 2 ** max(0, (3 * max(0, lead) // 4).bit_length() - 1))
     whiteners = [Whitener.of(row, segments, order) if np.nanstd(row) > 0 else None for row in noise]
     channels = [channel for channel, whitener in zip(channels, whiteners, strict=True) if whitener]
@@ -219,6 +216,6 @@ def crosstalk_from(source: Source, task: tuple[list[int], Known]) -> dict[int, C
     alike = np.array([known.get(channel) is not None for channel in channels])
     receivers = list(zip(values, filter(None, whiteners), strict=True))
     measured = measure_crosstalk(
-        shape, onsets, pulses.amplitude[inside], receivers, segments, alike, bool(source.event_length)
+        model, onsets, pulses.amplitude[inside], receivers, segments, alike, bool(source.event_length)
     )
     return {} if measured is None else dict(zip(channels, measured, strict=True))

@@ -20,7 +20,7 @@ from torchdenoise.pulses.crosstalk.channel_pulses import (
 )
 from torchdenoise.pulses.crosstalk.paths import Crosstalk
 from torchdenoise.pulses.crosstalk.pooling import pooled
-from torchdenoise.pulses.engine.trace import pairs_within
+from torchdenoise.quality.spans import pairs_within
 from torchdenoise.sources import Source
 from torchdenoise.threads import Mapper
 
@@ -50,17 +50,16 @@ class ChannelStudy:
         """Return the study as if these channels had no pulses. What those pulses cause in other channels goes too."""
         pulses = {channel: found for channel, found in self.pulses.items() if channel not in channels}
         for cause in (self.pulses[channel] for channel in channels if channel in self.pulses):
-            marks = cause.learned.fitter.shape.marks
             for channel, found in pulses.items():
-                caused = pairs_within(found.pulses.onsets, cause.pulses.onsets, marks.rise + marks.decay)[0]
+                caused = pairs_within(found.pulses.onsets, cause.pulses.onsets, cause.model.width)[0]
                 pulses[channel] = replace(found, pulses=found.pulses[~np.isin(np.arange(len(found.pulses)), caused)])
         crosstalk = {pair: path for pair, path in self.crosstalk.items() if not set(pair) & set(channels)}
         return ChannelStudy(pulses, self.helpers, crosstalk)
 
     def is_corrected(self, pair: tuple[int, int]) -> bool:
         path, (into, origin) = self.crosstalk[pair], pair
-        own = self.pulses[origin].learned.pulses.resolution
-        sigma = self.pulses[into].learned.pulses.resolution if into in self.pulses else path.sigma
+        own = self.pulses[origin].model.resolution
+        sigma = self.pulses[into].model.resolution if into in self.pulses else path.sigma
         return path.taps is not None and (into not in self.pulses or path.size * own / sigma < MAX_CROSSTALK)
 
 
@@ -121,9 +120,7 @@ def study_channels(
     ]
     measured = _each(crosstalk_from, source, tasks, mapper, "Crosstalk")
     paths = {channels[0]: own for (channels, _), own in zip(tasks, measured, strict=True) if own}
-    paths = pooled(
-        paths, {channel: found.learned.pulses.resolution for channel, found in pulses.items()}, MAX_CROSSTALK
-    )
+    paths = pooled(paths, {channel: found.model.resolution for channel, found in pulses.items()}, MAX_CROSSTALK)
     return ChannelStudy(
         pulses, helpers, {(into, origin): path for origin, own in paths.items() for into, path in own.items()}
     )

@@ -10,9 +10,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from torchdenoise.pulses.engine.trace import pairs_within
-from torchdenoise.pulses.model.joint_fit import projections
-from torchdenoise.pulses.model.shape import PulseShape
+from torchdenoise.pulses.engine.model import Model
+from torchdenoise.pulses.engine.shape import Marks
+from torchdenoise.quality.spans import pairs_within
 from torchdenoise.sources import Span, evenly
 from torchdenoise.spectral.robust import robust_spread
 from torchdenoise.spectral.whitening import Whitener, causal, filter_levels
@@ -61,11 +61,11 @@ class Crosstalk:
         return float(self.taps[FUTURE]) if np.count_nonzero(self.taps) == 1 else None
 
 
-def paths(shape: PulseShape) -> np.ndarray:
+def paths(marks: Marks) -> np.ndarray:
     """``[path, taps]``: resistive, capacitive or inductive, and thermal."""
-    decay = shape.marks.decay
+    decay = max(1, round(marks.decay))
     taps = np.zeros((3, FUTURE + 5 * decay + 2))
-    taps[0, FUTURE], taps[1, : 2 * FUTURE + 1] = 1, np.array([0.5, 0, -0.5]) * shape.marks.rise
+    taps[0, FUTURE], taps[1, : 2 * FUTURE + 1] = 1, np.array([0.5, 0, -0.5]) * max(1, marks.peak - marks.onset)
     taps[2, FUTURE:] = np.exp(-np.arange(taps.shape[1] - FUTURE) / decay) / decay
     return taps
 
@@ -80,13 +80,13 @@ def _responses(
     whitened = causal(x, whitener.filters[-1])
     rows = whitener.in_full(shapes)[:, : shapes.shape[-1]]
     holes = np.r_[0, np.cumsum(rung < len(whitener.filters) - 1)]
-    products = projections(whitened, starts, rows)
+    products = np.array([rows @ whitened[start : start + rows.shape[-1]] for start in starts.tolist()])
     products[holes[starts + rows.shape[-1]] > holes[starts]] = np.nan
     return products, rows @ rows.T
 
 
 def measure_crosstalk(
-    shape: PulseShape,
+    model: Model,
     onsets: np.ndarray,
     amplitudes: np.ndarray,
     receivers: Sequence[tuple[np.ndarray, Whitener]],
@@ -101,17 +101,19 @@ def measure_crosstalk(
         alike: Which receivers are channels of the source's kind, and so may all get the same share.
         in_records: Then the part that is the same in every record is no evidence.
     """
-    marks, taps, limits = shape.marks, paths(shape), np.array(segments)
-    length = marks.peak + 4 * marks.decay
-    room = limits[np.searchsorted(limits[:, 0], onsets, "right") - 1, 1] - onsets + marks.onset
+    marks, taps, limits = model.marks, paths(model.marks), np.array(segments)
+    lead, length = model.grid.lead, model.grid.lead + int(marks.peak + 4 * marks.decay)
+    onsets = np.round(onsets).astype(np.int64)
+    room = limits[np.searchsorted(limits[:, 0], onsets, "right") - 1, 1] - onsets + lead
     length = min(length, int(np.median(room))) if in_records and len(room) else length
-    shapes = np.stack([np.convolve(shape.mean, row)[FUTURE : FUTURE + length] for row in taps])
-    starts, last = onsets - marks.onset, segments[-1][1] - length
+    pulse = model.template(length + FUTURE, lead, amplitude=float(np.median(amplitudes)) if len(amplitudes) else 0)[0]
+    shapes = np.stack([np.convolve(pulse, row)[FUTURE : FUTURE + length] for row in taps])
+    starts, last = onsets - lead, segments[-1][1] - length
     starts, amplitudes = (part[(starts > 0) & (starts <= last)] for part in (starts, amplitudes))
     if len(starts) < MIN_EVENTS:
         return None
     quiet = np.unique(np.linspace(0, last, QUIET_TIMES).astype(np.int64))
-    quiet = np.delete(quiet, pairs_within(quiet, starts, marks.rise + 2 * marks.decay)[0])
+    quiet = np.delete(quiet, pairs_within(quiet, starts, model.width + marks.decay)[0])
     responses, grams = zip(
         *(_responses(x, segments, w, shapes, np.r_[starts, quiet]) for x, w in receivers), strict=True
     )

@@ -10,15 +10,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchdenoise.pulses.crosstalk.channel_pulses import fitter_for, sampled_noise
+from torchdenoise.pulses.crosstalk.channel_pulses import model_in, sampled_noise
 from torchdenoise.pulses.crosstalk.channel_study import ChannelStudy
 from torchdenoise.pulses.crosstalk.noise_prediction import prediction_length, prediction_taps, sums_among, through
 from torchdenoise.pulses.crosstalk.paths import FUTURE
 from torchdenoise.pulses.crosstalk.unmixing import PulsingSensor, Unmixing
-from torchdenoise.pulses.engine.trace import pairs_within
-from torchdenoise.pulses.model.fitted import Pulses
-from torchdenoise.pulses.model.sample import Sample
+from torchdenoise.pulses.engine.events import Events
 from torchdenoise.pulses.template import baseline
+from torchdenoise.quality.spans import pairs_within
 from torchdenoise.sources import Source, SourceView, pieces_of, sampled_spans
 
 NOISE_SAMPLES = 2**17
@@ -40,7 +39,7 @@ class UnmixedSource(SourceView):
     """
 
     unmixing: Unmixing
-    tables: dict[int, Pulses]
+    tables: dict[int, Events]
     rows: Sequence[int]
     locked: np.ndarray | None = None
 
@@ -73,7 +72,7 @@ class UnmixedSource(SourceView):
         sources = {}
         for origin in {pair[1] for pair in paths}:
             if origin in self.tables:
-                signal = self.tables[origin].signal(first, last)
+                signal = self.tables[origin].signal(first, last)[0]
             else:
                 signal = self.source.select([origin]).read_targets(first, last)[0].detach().double().cpu().numpy()
             sources[origin] = signal.reshape(-1, self.event_length or last - first)
@@ -82,19 +81,19 @@ class UnmixedSource(SourceView):
             if any(pair[0] == channel for pair in paths):
                 row += np.ravel(unmixing.leaked(channel, sources))[start - first : stop - first]
             if channel in self.tables:
-                row += self.tables[channel].signal(start, stop)
+                row += self.tables[channel].signal(start, stop)[0]
         return values.detach().double() - torch.from_numpy(removed).to(values.device)
 
 
-def _own_pulses(study: ChannelStudy, channel: int, corrected: Sequence[tuple[int, int]]) -> Pulses:
+def _own_pulses(study: ChannelStudy, channel: int, corrected: Sequence[tuple[int, int]]) -> Events:
     """Without the ones that are only another channel's crosstalk, which is taken out as such."""
     pulses = study.pulses[channel].pulses
     keep = np.ones(len(pulses), dtype=bool)
     for pair in (pair for pair in corrected if pair[0] == channel):
         origin = study.pulses[pair[1]]
-        own, other = pairs_within(pulses.onsets, origin.pulses.onsets, origin.learned.fitter.shape.marks.decay)
+        own, other = pairs_within(pulses.onsets, origin.pulses.onsets, origin.model.marks.decay)
         leaked = study.crosstalk[pair].size * np.abs(origin.pulses.amplitude[other])
-        keep[own[np.abs(pulses.amplitude[own]) < 1.2 * leaked + SAME * pulses.resolution]] = False
+        keep[own[np.abs(pulses.amplitude[own]) < 1.2 * leaked + SAME * pulses.model.resolution]] = False
     return pulses[keep]
 
 
@@ -102,8 +101,7 @@ def _pulsing_sensors(source: Source, study: ChannelStudy, sensors: Sequence[int]
     targets, inputs = len(source.target_names), len(source.input_names)
     spans = sampled_spans(source.segments, NOISE_SAMPLES, source.event_length)
     noise, segments = sampled_noise(source, range(targets, targets + inputs), study.pulses, spans)
-    marks = [study.pulses[channel].learned.fitter.shape.marks for channel in sensors]
-    length = prediction_length(max(m.rise + m.decay for m in marks), segments)
+    length = prediction_length(max(study.pulses[channel].model.width for channel in sensors), segments)
     shared = sums_among(noise, segments, length) if inputs <= MAX_HELPERS else None
     made = []
     for channel in sensors:
@@ -114,11 +112,9 @@ def _pulsing_sensors(source: Source, study: ChannelStudy, sensors: Sequence[int]
             rows = [row, *(helper - targets for helper in study.helpers.get(channel, ()) if helper >= targets)]
             taps[rows] = prediction_taps(sums_among(noise[rows], segments, length), 0)
         left = noise[row] - np.concatenate([through(taps, noise[:, a:b], length // 2) for a, b in segments])
-        alone, helped = (fitter_for(found, Sample(values, segments, spans)) for values in (noise[row], left))
-        if alone is not None:
-            helps = helped is not None and helped.basis.resolution < HELPFUL * alone.basis.resolution
-            helped = replace(helped, signs=(1,)) if helped and helps else None
-            made.append(PulsingSensor(row, replace(alone, signs=(1, -1)), helped, taps[:, : length * helps]))
+        alone, helped = (model_in(found.model, values, segments) for values in (noise[row], left))
+        helps = helped.resolution < HELPFUL * alone.resolution
+        made.append(PulsingSensor(row, alone, helped if helps else None, taps[:, : length * helps]))
     return made
 
 
@@ -127,7 +123,6 @@ def unmixed(source: Source, study: ChannelStudy) -> UnmixedSource:
     corrected = [pair for pair in study.crosstalk if max(pair) >= targets and study.is_corrected(pair)]
     tables = {channel: _own_pulses(study, channel, corrected) for channel in study.pulses if channel >= targets}
     pulsing = _pulsing_sensors(source, study, list(tables)) if tables else []
-    tables = {targets + sensor.row: tables[targets + sensor.row] for sensor in pulsing}
     paths: dict[tuple[int, int], Any] = {
         p: study.crosstalk[p].taps for p in corrected if p[1] < targets or p[1] in tables
     }

@@ -16,11 +16,12 @@ from torch import Tensor
 
 from torchdenoise.pulses.crosstalk.noise_prediction import through
 from torchdenoise.pulses.crosstalk.paths import FUTURE
-from torchdenoise.pulses.engine.trace import pairs_within
-from torchdenoise.pulses.model.fitted import Pulses
-from torchdenoise.pulses.model.fitter import PulseFitter
+from torchdenoise.pulses.engine.events import Events
+from torchdenoise.pulses.engine.finding import find, refit
+from torchdenoise.pulses.engine.model import Model
+from torchdenoise.pulses.engine.trace import Trace
 from torchdenoise.quality.clipping import clipped_samples
-from torchdenoise.sources import Span
+from torchdenoise.quality.spans import pairs_within
 
 # In σ of the sensor alone. A pulse that is further than this from what it shows there came from another one's glitch.
 AGREEMENT = 6.0
@@ -31,8 +32,8 @@ class PulsingSensor:
     """``taps``, ``[input, taps]``, predict it from the others. ``helped`` fits in what they leave, if they help."""
 
     row: int
-    alone: PulseFitter
-    helped: PulseFitter | None
+    alone: Model
+    helped: Model | None
     taps: np.ndarray
 
 
@@ -51,8 +52,8 @@ class Unmixing:
     @property
     def context(self) -> tuple[int, int]:
         """Samples before and after a sample that can affect it to any real degree."""
-        lengths = [len(s.alone.shape.mean) + s.alone.whitener.order + s.taps.shape[-1] // 2 for s in self.pulsing]
-        ahead = [s.alone.basis.core[0].stop + s.alone.whitener.order + s.taps.shape[-1] // 2 for s in self.pulsing]
+        lengths = [s.alone.reach + s.taps.shape[-1] // 2 for s in self.pulsing]
+        ahead = [s.alone.core + s.alone.noise.order + s.taps.shape[-1] // 2 for s in self.pulsing]
         paths = max(map(len, self.crosstalk.values()), default=0)
         return max(lengths, default=0) + paths, max(ahead, default=0) + FUTURE
 
@@ -104,7 +105,14 @@ class Unmixing:
         segments, size = [(start, start + length) for start in range(0, events * length, length)], events * length
         # A clipped sensor tells nothing there. Its pulse's excess is left for the guard.
         holes = {s.row: np.where(clipped_samples(raw[:, s.row].ravel()), np.nan, 0) for s in self.pulsing}
-        found: dict[int, Pulses] = {}
+
+        def trace(samples: np.ndarray) -> Trace:
+            return Trace([samples], segments, events > 1)
+
+        def signal_of(tables: Sequence[Events]) -> np.ndarray:
+            return np.sum([own[own.is_pulse].signal(0, size) for own in tables], axis=0).reshape(events, length)
+
+        found: dict[int, Events] = {}
         signals: dict[int, np.ndarray] = {}
         # Those that get crosstalk are fitted again once its source is known.
         again = [
@@ -113,40 +121,44 @@ class Unmixing:
         for sensor in [*self.pulsing, *again]:
             row, channel = sensor.row, self.targets + sensor.row
             own = (x[:, row] - self.leaked(channel, signals)).ravel() + holes[row]
-            found[row] = sensor.alone.find(own, segments, found.get(row))
-            signals[channel] = found[row].signal(0, size).reshape(events, length)
+            found[row] = find(sensor.alone, trace(own), known=found.get(row))
+            signals[channel] = signal_of([found[row]])
         noise = x - self._in_sensors(signals, x.shape)
         helped = [(sensor, sensor.helped) for sensor in self.pulsing if sensor.helped is not None]
 
-        def streams(sensor: PulsingSensor) -> tuple[np.ndarray, np.ndarray]:
+        def traces(sensor: PulsingSensor) -> tuple[Trace, Trace]:
             """With its own pulses: as it is, and less what the others predict."""
             whole = (noise[:, sensor.row] + signals[self.targets + sensor.row]).ravel() + holes[sensor.row]
-            return whole, whole - through(sensor.taps, noise, sensor.taps.shape[-1] // 2).ravel()
+            return trace(whole), trace(whole - through(sensor.taps, noise, sensor.taps.shape[-1] // 2).ravel())
 
-        def subtract(row: int, tables: list[Pulses]) -> None:
-            new = np.sum([table.signal(0, size) for table in tables], axis=0).reshape(events, length)
+        def subtract(row: int, tables: list[Events]) -> None:
+            new = signal_of(tables)
             noise[...] -= self._in_sensors({self.targets + row: new - signals[self.targets + row]}, x.shape)
             signals[self.targets + row] = new
 
         def refit_all() -> None:
-            for sensor, fitter in helped:
-                found[sensor.row] = fitter.refit(streams(sensor)[1], segments, found[sensor.row])
+            for sensor, model in helped:
+                found[sensor.row] = refit(model, traces(sensor)[1], found[sensor.row])
                 subtract(sensor.row, [found[sensor.row]])
 
         # A pulse fitted in one sensor alone takes shared noise with it, which would pass for a pulse in the others.
         refit_all()
-        offered = {s.row: fitter.find(streams(s)[1], segments, found[s.row]) for s, fitter in helped}
-        found |= _strongest_of_rivals(offered, found, max((f.shape.marks.rise for _, f in helped), default=0))
+        offered = {s.row: _upward(model, traces(s)[1], found[s.row]) for s, model in helped}
+        found |= _strongest_of_rivals(offered, found, max((own.marks.peak for _, own in helped), default=0))
         refit_all()
-        for sensor, fitter in helped:
-            whole, left = streams(sensor)
-            subtract(
-                sensor.row, _confirmed(fitter.find(left, segments, found[sensor.row]), sensor.alone, whole, segments)
-            )
+        for sensor, model in helped:
+            whole, left = traces(sensor)
+            subtract(sensor.row, _confirmed(_upward(model, left, found[sensor.row]), sensor.alone, whole))
         return signals
 
 
-def _strongest_of_rivals(offered: dict[int, Pulses], known: dict[int, Pulses], reach: int) -> dict[int, Pulses]:
+def _upward(model: Model, trace: Trace, known: Events) -> Events:
+    """Find the transients but the negative pulses, which is how another sensor's unfitted ones show here."""
+    found = find(model, trace, known=known)
+    return found[~found.is_pulse | (found.amplitude > 0)]
+
+
+def _strongest_of_rivals(offered: dict[int, Events], known: dict[int, Events], reach: float) -> dict[int, Events]:
     """A missed pulse shows in every sensor that its own helps, and most clearly in its own. The rest must wait."""
     new = {
         row: np.setdiff1d(np.arange(len(own)), pairs_within(own.onsets, known[row].onsets, reach)[0])
@@ -162,11 +174,11 @@ def _strongest_of_rivals(offered: dict[int, Pulses], known: dict[int, Pulses], r
     return kept
 
 
-def _confirmed(pulses: Pulses, alone: PulseFitter, stream: np.ndarray, segments: list[Span]) -> list[Pulses]:
+def _confirmed(pulses: Events, alone: Model, trace: Trace) -> list[Events]:
     """The helped fits that the sensor alone bears out, and its own fits of the rest."""
     if not len(pulses):
         return [pulses]
-    own = alone.refit(stream, segments, pulses)
-    agreed = np.abs(own.amplitude - pulses.amplitude) <= AGREEMENT * own.resolution * np.sqrt(own.inflation)
-    agreed &= own.poor | ~pulses.poor
+    own = refit(alone, trace, pulses)
+    agreed = np.abs(own.amplitude - pulses.amplitude) <= AGREEMENT * own.error
+    agreed &= own.is_poor | ~pulses.is_poor
     return [pulses[agreed], own[~agreed]]

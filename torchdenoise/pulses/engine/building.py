@@ -27,7 +27,7 @@ def grid_for(marks: Marks, length: float) -> Grid:
 def needed_length(model: Model, largest: float) -> float:
     """Return the samples that a particle of this amplitude takes to sink into the noise, from how its tail decays."""
     grid, width, curve = model.grid, model.marks.width, model.shapes[PARTICLE].typical
-    size = max(np.e, largest / model.resolution)
+    size = max(1.0, largest / model.resolution)
     # Most detectors have a slow tail, which a first shape does not show yet.
     least = max(SHORTEST, WIDTHS_PER_E * np.log(size)) * width
     tail = np.arange(2 * width, (grid.length - grid.lead) / 2, width / 2)
@@ -80,6 +80,23 @@ def with_variations(model: Model) -> Model:
             replace(shape, curves=np.concatenate([shape.curves[:SIZED], np.tensordot(mixing[2:], curves, 1)]))
         )
     return replace(model, shapes=tuple(shapes))
+
+
+def thinned(model: Model) -> Model:
+    """Return the model as a file gives it back: with tails that are interpolated between their samples."""
+    grid, shapes = model.grid, []
+    for shape in model.shapes:
+        curves = shape.curves[:SIZED]
+        core, samples = curves[..., : model.core * grid.phases], curves[..., :: grid.phases]
+        shapes.append(replace(shape, curves=filled(grid, core, samples)))
+    return with_variations(replace(model, shapes=tuple(shapes)))
+
+
+def filled(grid: Grid, core: np.ndarray, samples: np.ndarray) -> np.ndarray:
+    """Return the curves that start with this ``core``, and go on through these ``samples``."""
+    curves = Grid(grid.lead, grid.length, 1).at(samples, grid.times)
+    curves[..., : core.shape[-1]] = core
+    return curves
 
 
 def _whitened(model: Model, curves: np.ndarray) -> np.ndarray:

@@ -8,8 +8,8 @@ from torchdenoise.pulses.engine.fit import NEAR, windows
 from torchdenoise.pulses.engine.leftover import Leftover
 from torchdenoise.pulses.engine.model import PARTICLE, STEP
 from torchdenoise.pulses.engine.rivals import best_alone
-from torchdenoise.pulses.engine.trace import pairs_within
 from torchdenoise.pulses.engine.transients import amplitudes, transients
+from torchdenoise.quality.spans import pairs_within
 
 # A shape whose trigger is below this share of the highest cannot win.
 RIVAL = 0.8

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -12,7 +13,7 @@ from torchdenoise.pulses.cutting import cut
 from torchdenoise.pulses.engine.model import PARTICLE, STEP, Model
 from torchdenoise.pulses.engine.shape import FURTHEST, SIZED, UNLEARNED, Marks
 from torchdenoise.pulses.engine.transients import MARGIN, amplitudes, by_shape, misfits, onsets, signals, sizes
-from torchdenoise.sources import Sliceable
+from torchdenoise.sources import Sliceable, Span
 
 # In σ of the χ² of noise: a fit that leaves more is poor.
 POOR = 6.0
@@ -29,6 +30,7 @@ class Events:
         holes: ``[span, 2]``: transients that no shape fits, and that were left out.
         delay: By how much the pulses follow the times that were given for them.
         level: The σ of the trace's usual noise, over the model's.
+        sample: The spans that the model was learned from.
     """
 
     model: Model
@@ -36,6 +38,7 @@ class Events:
     holes: np.ndarray = field(default_factory=lambda: np.zeros((0, 2), dtype=np.int64))
     delay: float = 0.0
     level: float = 1.0
+    sample: Sequence[Span] = ()
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -72,6 +75,11 @@ class Events:
     @property
     def is_pulse(self) -> np.ndarray:
         return np.asarray(self.rows["shape"] != STEP)
+
+    @property
+    def pulses(self) -> Events:
+        """The same without the steps. Its model is a copy that has none of the large tables of a fit."""
+        return replace(self[self.is_pulse], model=replace(self.model))
 
     @property
     def is_inside(self) -> np.ndarray:

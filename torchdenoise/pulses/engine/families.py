@@ -14,8 +14,8 @@ from torchdenoise.pulses.engine.noise import Noise
 from torchdenoise.pulses.engine.reshaping import SEVERAL, Evidence, Reshaped
 from torchdenoise.pulses.engine.scatter import UNTESTED, measured
 from torchdenoise.pulses.engine.shape import REPEATABILITY, UNLEARNED, Shape
-from torchdenoise.pulses.engine.trace import pairs_within
 from torchdenoise.pulses.engine.transients import amplitudes, by_shape, restarted, sizes
+from torchdenoise.quality.spans import pairs_within
 
 # Pulses are another family if their shape differs by this share. A pulser is told apart by less.
 DISTINCT, DISTINCT_PULSER, MOST_SHAPES = 0.1, 0.003, 6

@@ -11,7 +11,7 @@ from scipy import linalg
 
 from torchdenoise.pulses.engine.model import Model
 from torchdenoise.pulses.engine.shape import REPEATABILITY, SIZED, VARIATIONS
-from torchdenoise.pulses.engine.trace import Stretches, pairs_within, unbroken
+from torchdenoise.pulses.engine.trace import Stretches, unbroken
 from torchdenoise.pulses.engine.transients import (
     COLUMNS,
     NO_ROWS,
@@ -22,6 +22,7 @@ from torchdenoise.pulses.engine.transients import (
     doubts,
     restarted,
 )
+from torchdenoise.quality.spans import pairs_within
 
 # The pieces of data that a transient lies in, counted from its first sample. It is empty far from any hole.
 Context = tuple[tuple[int, int], ...]

@@ -6,8 +6,7 @@ import numpy as np
 from scipy import ndimage
 
 from torchdenoise.pulses.engine.search import Search
-from torchdenoise.pulses.engine.trace import pairs_within
-from torchdenoise.quality.spans import merged, overlap_counts
+from torchdenoise.quality.spans import merged, overlap_counts, pairs_within
 
 # A residual of this many times the noise's power is a transient, unless it is under this share of a fitted one.
 UNFITTED, LEFT_BY_PULSE = 12.0, 0.2

@@ -9,13 +9,16 @@ import numpy as np
 from torchdenoise.pulses.engine import pulser
 from torchdenoise.pulses.engine.events import Events
 from torchdenoise.pulses.engine.model import THRESHOLD, Model
-from torchdenoise.pulses.engine.trace import Trace, pairs_within
+from torchdenoise.pulses.engine.trace import Trace
 from torchdenoise.pulses.engine.transients import transients
+from torchdenoise.quality.spans import pairs_within
 
 # In pulse widths: a pulse may follow its pulser's flag by this much.
 LONGEST_LATENCY = 4
 # A record's own pulse begins within this share of its length from the usual place.
 RECORD_JITTER = 1 / 8
+# In pulse widths: how far the noise model reaches. A resolution needs the noise far below the pulse's band.
+MEMORY, QUICK_MEMORY = 12, 4
 
 
 @dataclass(frozen=True)
@@ -28,7 +31,9 @@ class Hints:
         pulser_times, pulser_period: Without either, a train of equal pulses with a steady period is the pulser's.
         length: Of an event. The noise model reaches this far, and a quarter of it before a pulse gives the baseline.
         quiet: A recording without pulses, from which the noise is learned.
-        has_families: Whether a pulser and other families are told from the particles. Subtracting needs no labels.
+        is_quick: Whether the pulses are only to be subtracted, which needs no long noise model.
+        has_families: Whether a pulser and other families are told from the particles.
+        least: The samples to learn from, if there are so many.
     """
 
     template: np.ndarray | None = None
@@ -38,7 +43,13 @@ class Hints:
     threshold: float = THRESHOLD
     length: int | None = None
     quiet: Trace | None = None
+    is_quick: bool = False
+    least: int = 0
     has_families: bool = True
+
+    def memory(self, width: float) -> int:
+        """Return the samples that the noise model reaches, for pulses of this ``width``."""
+        return self.length or int((QUICK_MEMORY if self.is_quick else MEMORY) * width)
 
 
 def located(rows: np.ndarray, trace: Trace) -> np.ndarray:

@@ -18,7 +18,7 @@ from torchdenoise.pulses.engine.labels import Hints, largest_near, of_pulser, wi
 from torchdenoise.pulses.engine.level import LOUDER
 from torchdenoise.pulses.engine.model import PARTICLE, STEP, Model
 from torchdenoise.pulses.engine.noise import Noise
-from torchdenoise.pulses.engine.noise_fit import MEMORY, MOST_PER_ORDER, floor_for, left_by, noise_of
+from torchdenoise.pulses.engine.noise_fit import MOST_PER_ORDER, floor_for, left_by, noise_of
 from torchdenoise.pulses.engine.phases import with_even_phases
 from torchdenoise.pulses.engine.reshaping import SEVERAL
 from torchdenoise.pulses.engine.scatter import UNTESTED, measured
@@ -33,8 +33,8 @@ from torchdenoise.quality.spans import overlap_counts
 from torchdenoise.spectral.whitening import MAX_ORDER
 from torchdenoise.threads import one_blas_thread
 
-# New families are founded until three rounds before the last.
-ROUNDS = 10
+# New families are founded until three rounds before the last. The rounds before the first fine one have a rough shape.
+ROUNDS, FIRST_FINE = 10, 2
 # Each round's search has this many passes, since the next round goes on with it.
 PASSES = 3
 # The noise is fitted again, at most so often in a round, while that lowers the resolution by more than this share.
@@ -58,17 +58,34 @@ HARDLY_ANY_FITS = 0.8
 @one_blas_thread()
 def learn(trace: Trace, hints: Hints) -> Events:
     """Return the transients of a sample of the trace, with their model. Raises ``NoPulses`` if it can tell none."""
-    sample, guess = sample_with_pulses(trace, hints.length)
-    model = first_model(trace, sample, guess, hints)
+    sample, guess = sample_with_pulses(trace, hints)
+    events = _in_rounds(first_model(trace, sample, guess, hints), NO_ROWS, trace, sample, hints)
+    if hints.template is not None:
+        if events.model.shapes[PARTICLE].error == UNTESTED and len(events):
+            events = _trusted_if_it_fits(events, sample)
+        events = _in_unit_of(hints.template, events)
+    return replace(events, sample=list(map(tuple, sample.spans.tolist())))
+
+
+@one_blas_thread()
+def learn_again(learned: Events, trace: Trace, hints: Hints) -> Events:
+    """Go on learning from the same sample of another version of the trace."""
+    sample = trace.read(learned.sample)
+    model, rows = _with_noise_of(learned.model, trace, sample, learned.rows, hints, is_near=False)
+    return replace(_in_rounds(model, rows, trace, sample, hints, first=FIRST_FINE), sample=learned.sample)
+
+
+def _in_rounds(model: Model, rows: np.ndarray, trace: Trace, sample: Stretches, hints: Hints, first: int = 0) -> Events:
+    """Improve a model from the round ``first`` on. Only a new one may be refused."""
     base = model.shapes[PARTICLE].typical * (hints.template is not None)
-    is_settled, is_pulser_alike, rows = False, False, NO_ROWS
-    for count in range(ROUNDS):
+    is_settled, is_pulser_alike = False, False
+    for count in range(first, ROUNDS):
         search = Search(Fit(model, sample), is_rough=count == 0)
         search.run(search.fit.from_trace(with_clipped(rows, trace, model)), PASSES if count else 2)
-        if count < 2:
+        if count < FIRST_FINE:
             search.polish()
         _label(search, trace, hints)
-        if hints.template is None and count > 1:
+        if hints.template is None and count >= FIRST_FINE and not first:
             _check(Events(model, search.fit.rows, level=search.level.usual), is_final=is_settled or count > SEVERAL)
         if is_settled or count == ROUNDS - 1:
             break
@@ -85,17 +102,12 @@ def learn(trace: Trace, hints: Hints) -> Events:
         has_improved &= model.shapes[PARTICLE].error * sizes(search.fit.rows).max(initial=0) > STILL_SHOWING
         is_pulser_alike |= families.pulser != PARTICLE and model.pulser == PARTICLE
         if count > 0:
-            model, rows = _with_noise_of(model, trace, sample, rows, hints, is_near=count > 1)
+            model, rows = _with_noise_of(model, trace, sample, rows, hints, is_near=count >= FIRST_FINE)
         has_improved |= model.resolution < (1 - 2 * STILL_FALLING) * before
-        is_settled = count > 1 and families.is_settled and not (has_improved or was_patched)
+        is_settled = count >= FIRST_FINE and families.is_settled and not (has_improved or was_patched)
     rows = search.fit.to_trace(search.fit.rows)
     shapes = [measured(shape, rows[rows["shape"] == index]) for index, shape in enumerate(model.shapes)]
-    events = with_even_phases(Events(replace(model, shapes=tuple(shapes)), rows))
-    if hints.template is None:
-        return events
-    if events.model.shapes[PARTICLE].error == UNTESTED and len(events):
-        events = _trusted_if_it_fits(events, sample)
-    return _in_unit_of(hints.template, events)
+    return with_even_phases(Events(replace(model, shapes=tuple(shapes)), rows))
 
 
 def _label(search: Search, trace: Trace, hints: Hints) -> None:
@@ -116,7 +128,7 @@ def _label(search: Search, trace: Trace, hints: Hints) -> None:
 
 def _noise(search: Search, hints: Hints, drawn: bool, most: int = MAX_ORDER) -> Noise:
     model = search.model
-    order = min(hints.length or MEMORY * model.width, MAX_ORDER)
+    order = min(hints.memory(model.width), MAX_ORDER)
     floor = floor_for(model.noise, model.shapes[PARTICLE].typical[:, :: model.grid.phases])
     if hints.quiet is not None:
         return noise_of(hints.quiet.sample(MOST_PER_ORDER * order).spaced(1)[0], order, floor)

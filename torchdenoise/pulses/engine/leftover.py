@@ -7,9 +7,9 @@ import numpy as np
 from torchdenoise.pulses.engine.fit import NEAR, Fit, windows
 from torchdenoise.pulses.engine.level import Level
 from torchdenoise.pulses.engine.shape import REPEATABILITY
-from torchdenoise.pulses.engine.trace import pairs_within
 from torchdenoise.pulses.engine.transients import MARGIN, doubts, misfits, sizes
 from torchdenoise.pulses.engine.trigger import Trigger
+from torchdenoise.quality.spans import pairs_within
 
 # In χ²: what any reading of a transient but that of a particle must gain.
 PRICE = 10.0

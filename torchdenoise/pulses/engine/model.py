@@ -95,7 +95,7 @@ class Model:
     @cached_property
     def kernels(self) -> np.ndarray:
         """``[shape, channel, sample]``: each whitened mean, with its onset on a sample."""
-        return np.stack([table[0, 1] for table in self.white])
+        return self.whitened(np.stack([self.grid.differences(shape.curves[0])[1] for shape in self.shapes]))
 
     @cached_property
     def resolutions(self) -> np.ndarray:

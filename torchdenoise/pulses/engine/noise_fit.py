@@ -12,8 +12,6 @@ from torchdenoise.pulses.engine.search import Search
 from torchdenoise.pulses.engine.trace import unbroken
 from torchdenoise.sources import evenly
 
-# In pulse widths: how far the model reaches, unless events have a given length.
-MEMORY = 12
 # So many samples per coefficient: with the fewest, the model's errors add 3% to a variance, and with the most 0.4%.
 FEWEST_PER_ORDER, MOST_PER_ORDER = 32, 256
 # Bands that a digital filter has emptied would raise each small error of a shape above all else. So white noise is

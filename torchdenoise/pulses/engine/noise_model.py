@@ -18,7 +18,6 @@ from torchdenoise.quality.spans import runs
 from torchdenoise.sources import evenly
 from torchdenoise.spectral.burg import burg, pair_counts, prediction_taps, refined
 from torchdenoise.spectral.transforms import irfft, rfft
-from torchdenoise.spectral.whitening import Whitener
 
 # The highest order must be measured on this many samples, and the pieces must hold this many for each coefficient.
 LEAST_PAIRS, SAMPLES_PER_COEFFICIENT = 16, 3
@@ -44,13 +43,6 @@ class InverseCovariance:
         both_ways = torch.from_numpy(np.stack([padded, padded[::-1]]))
         self.correlators = rfft(both_ways, self.size).conj().resolve_conj()
         self.spectra = rfft(both_ways)
-
-    @classmethod
-    def of_whitener(cls, whitener: Whitener, length: int) -> InverseCovariance:
-        """Return it for the noise that the pulse fitter sees, in events of ``length`` samples."""
-        taps = [own for own in whitener.filters if len(own) <= length][-1]
-        # The whitener's taps include the first difference, which a running sum undoes.
-        return cls(np.cumsum(taps)[:-1], length)
 
     def __call__(self, differences: Tensor) -> tuple[Tensor, Tensor]:
         """Return the spectrum of ``Q·d`` on the event's own frequencies, and ``dᵀ·Q·d``."""

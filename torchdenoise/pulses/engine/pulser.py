@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy.special import pdtrc
 
-from torchdenoise.pulses.engine.trace import pairs_within
+from torchdenoise.quality.spans import pairs_within
 from torchdenoise.spectral.robust import robust_spread
 
 # A given period may be off by this share, as between two clocks or after rounding.

@@ -10,8 +10,8 @@ from numpy.lib.stride_tricks import sliding_window_view
 from torchdenoise.pulses.engine.fit import ITERATIONS, NEAR, RIDGE, Fit
 from torchdenoise.pulses.engine.leftover import EXPLAINED, PRICE, Leftover
 from torchdenoise.pulses.engine.model import PARTICLE, STEP, Model
-from torchdenoise.pulses.engine.trace import pairs_within
 from torchdenoise.pulses.engine.transients import amplitudes, are_moving, onsets, restarted, sizes
+from torchdenoise.quality.spans import pairs_within
 
 # In χ² of a shape's deviations: from here on, a pulse is fitted with a shape of its own.
 UNUSUAL = 30.0

@@ -13,8 +13,8 @@ from torchdenoise.pulses.engine.leftover import PRICE, Leftover
 from torchdenoise.pulses.engine.level import Level
 from torchdenoise.pulses.engine.model import PARTICLE
 from torchdenoise.pulses.engine.rivals import UNUSUAL, as_pairs, as_shape, attempt, best_alone
-from torchdenoise.pulses.engine.trace import pairs_within
 from torchdenoise.pulses.engine.transients import amplitudes, onsets, restarted, sizes
+from torchdenoise.quality.spans import pairs_within
 
 # Each pass finds the pulses that the larger ones of the pass before have hidden.
 PASSES = 10

@@ -64,7 +64,7 @@ class Grid:
 
 
 # Lagrange's polynomials through the points −1, 0, 1 and 2, by rising power.
-_LAGRANGE = np.linalg.inv(np.vander(np.arange(-1.0, 3.0), increasing=True))
+_LAGRANGE = np.array([[0, 6, 0, 0], [-2, -3, 6, -1], [3, -6, 3, 0], [-1, 3, -3, 1]]) / 6
 
 
 def _cubic_weights(fractions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

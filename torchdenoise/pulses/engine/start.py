@@ -9,7 +9,7 @@ from torchdenoise.pulses.engine.building import completed, edge, grid_for, plain
 from torchdenoise.pulses.engine.first_shape import Guess, first_guess
 from torchdenoise.pulses.engine.labels import Hints
 from torchdenoise.pulses.engine.model import Model
-from torchdenoise.pulses.engine.noise_fit import MEMORY, floor_for, noise_of
+from torchdenoise.pulses.engine.noise_fit import floor_for, noise_of
 from torchdenoise.pulses.engine.reshaping import SEVERAL
 from torchdenoise.pulses.engine.shape import Grid, Marks, Shape
 from torchdenoise.pulses.engine.trace import Stretches, Trace
@@ -38,8 +38,8 @@ class NoPulses(InputError):
         return NoPulses, (self.reason,)
 
 
-def sample_with_pulses(trace: Trace, length: int | None = None) -> tuple[Stretches, Guess]:
-    """Return a sample to learn from, for events of this ``length``, and a guess of its pulses."""
+def sample_with_pulses(trace: Trace, hints: Hints) -> tuple[Stretches, Guess]:
+    """Return a sample to learn from, and a guess of its pulses."""
     total = int(np.diff(trace.limits).sum())
     for size in SAMPLE_SIZES:
         sample = trace.sample(size)
@@ -49,8 +49,10 @@ def sample_with_pulses(trace: Trace, length: int | None = None) -> tuple[Stretch
         samples = int(sample.lengths.sum())
         if samples == total or len(guess.onsets) >= WANTED_PULSES / 8:
             break
-    memory = min(length or MEMORY * guess.decay, trace.longest)
-    wanted = max(samples * WANTED_PULSES / max(1, len(guess.onsets)), LEAST_MEMORIES * memory, SAMPLE_SIZES[0] / 2)
+    memory = min(hints.memory(guess.decay), trace.longest)
+    wanted = max(
+        samples * WANTED_PULSES / max(1, len(guess.onsets)), LEAST_MEMORIES * memory, SAMPLE_SIZES[0] / 2, hints.least
+    )
     # Records cost little, and those of a calorimeter have shapes that change much with their size.
     wanted = min(wanted * (2 if trace.are_records else 1), total, SAMPLE_SIZES[-1])
     return sample if 0.8 < wanted / samples < 1.25 else trace.sample(int(wanted)), guess

@@ -71,10 +71,3 @@ class Stretches:
 def unbroken(values: np.ndarray) -> np.ndarray:
     """Return ``[piece, 2]``: the spans in which no channel has a hole."""
     return np.flatnonzero(np.diff(np.isfinite(values).all(0), prepend=False, append=False)).reshape(-1, 2)
-
-
-def pairs_within(here: np.ndarray, there: np.ndarray, reach: float) -> tuple[np.ndarray, np.ndarray]:
-    """Return the indices of all pairs that are less than ``reach`` apart. ``there`` must be rising."""
-    low, high = np.searchsorted(there, here - reach, "right"), np.searchsorted(there, here + reach)
-    first = np.repeat(np.arange(len(here)), high - low)
-    return first, np.arange(len(first)) - np.repeat(np.cumsum(high - low) - high, high - low)

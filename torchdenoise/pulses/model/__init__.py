@@ -1,1 +1,0 @@
-"""The pulses' shape, and how they are found, fitted and learned."""
