@@ -3,8 +3,6 @@
 The files of earlier versions came from this script as it stood in their release.
 """
 
-import shutil
-import tempfile
 from pathlib import Path
 
 import numpy as np
@@ -12,38 +10,39 @@ import torch
 
 import torchdenoise as td
 
-STEM = Path(__file__).parents[1] / "checkpoints" / "reference_v3"
+STEM = Path(__file__).parents[1] / "checkpoints" / "reference_v4"
 
 
-def filter_that_keeps_transients() -> dict[str, np.ndarray]:
-    """Write the filter and a stream of it, and return data with a transient that both are to keep."""
+def with_pulses(rng: np.random.Generator, noise: np.ndarray, spacing: int) -> np.ndarray:
+    kicks = (rng.random(len(noise)) < 1 / spacing) * rng.uniform(20, 100, len(noise))
+    return noise + np.convolve(kicks, td.pulse_shape(100, 1, 0.02, 0.06, 0))[: len(noise)]
+
+
+def adapting_stream() -> dict[str, np.ndarray]:
+    """Write a stream that has learned its pulses, and return its next samples with what it makes of them."""
     rng = np.random.default_rng(0)
-    aux = rng.standard_normal((1, 4000))
-    target = aux[0] + 0.1 * rng.standard_normal(4000)
-    model = td.fit(target, aux, 100, 0.32, transients="signal")
-    model.save(f"{STEM}_filter.npz", overwrite=False)
-    knock = 50.0 * (np.arange(400) == 300)
-    target, aux = target[:400] + knock, aux[:, :400] + knock
-    stream = model.stream()
-    stream.push(target[:200], aux[:, :200])
-    stream.save(f"{STEM}_stream.npz", overwrite=False)
+    aux = rng.standard_normal((1, 3000))
+    target = with_pulses(rng, np.roll(aux[0], 1) + 0.1 * rng.standard_normal(3000), 100)
+    stream = td.fit(target, aux, 100, 0.64).stream(memory=10)
+    stream.push(target[:2400], aux[:, :2400])
+    stream.save(f"{STEM}_stream.npz")
+    target, aux = target[2400:], aux[:, 2400:]
+    return {"target": target, "aux": aux, "streamed": stream.push(target, aux)}
+
+
+def pulsing_sensor() -> dict[str, np.ndarray]:
+    """Write the filter and the state dict for a sensor with pulses of its own, and return data that it has cleaned."""
+    rng = np.random.default_rng(1)
+    common = rng.standard_normal(8000)
+    aux = with_pulses(rng, common + 0.3 * rng.standard_normal(8000), 300)[None]
+    target = common + 0.3 * rng.standard_normal(8000)
+    model = td.fit(target, aux, 100, 0.32)
+    model.save(f"{STEM}_filter.npz")
+    torch.save(model.state_dict(), f"{STEM}_state.pt")
+    target, aux = target[:1000], aux[:, :1000]
     return {"target": target, "aux": aux, "cleaned": model.denoise(target, aux)}
 
 
-def network() -> dict[str, np.ndarray]:
-    """Write a network's filter, checkpoint and state dict, and return its data with what it makes of them."""
-    rng = np.random.default_rng(0)
-    aux = rng.standard_normal((1, 8000)).astype(np.float32)
-    target = (5 * np.maximum(aux[0] - 0.5, 0) + 0.1 * rng.standard_normal(8000)).astype(np.float32)
-    with tempfile.TemporaryDirectory() as folder:
-        trainer = {"max_epochs": 5, "checkpoint_dir": folder}
-        model = td.fit(target, aux, 100, 0.32, model="network", solver="minibatch", trainer=trainer)
-        shutil.copyfile(f"{folder}/last.ckpt", f"{STEM}_network.ckpt")
-    model.save(f"{STEM}_network.npz", overwrite=False)
-    torch.save(model.state_dict(), f"{STEM}_network_state.pt")
-    return {"target": target, "aux": aux, "cleaned": model.denoise(target[:400].astype(float), aux[:, :400])}
-
-
 if __name__ == "__main__":
-    np.savez(f"{STEM}_network_data.npz", **network())
-    np.savez(f"{STEM}_data.npz", **filter_that_keeps_transients())
+    np.savez(f"{STEM}_stream_data.npz", **adapting_stream())
+    np.savez(f"{STEM}_data.npz", **pulsing_sensor())

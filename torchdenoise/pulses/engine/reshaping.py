@@ -43,9 +43,9 @@ ALIKE = 0.01
 PULSES_PER_TREND, NEIGHBOURS = 24, 15
 # Pulses below this share of the largest show too little of how well a shape fits.
 LARGE = 0.1
-# A shape needs this many pulses. Its trend is measured up to the size that so many reach, and this share of all, since
-# the very largest may be pile-ups.
-SEVERAL, LARGEST = 3, 0.04
+# A shape needs this many pulses. The range of its trend leaves out so many at each end, or this share of all, since
+# the very largest may be pile-ups and the very smallest crosstalk.
+SEVERAL, OUTERMOST = 3, 0.04
 
 
 def b_splines(positions: np.ndarray) -> np.ndarray:
@@ -166,8 +166,9 @@ class Evidence:
         targets, delays, grams, along = self._targets(chosen, base)
         amplitude, size, variance = amplitudes(rows), sizes(rows), rows["level"] ** 2
         ordered = np.sort(np.abs(amplitude))
-        top = float(ordered[-max(SEVERAL, int(LARGEST * len(rows)))])
-        bottom = min(float(ordered[SEVERAL - 1]) / top, 1 - NARROWEST)
+        outermost = max(SEVERAL, int(OUTERMOST * len(rows)))
+        top = float(ordered[-outermost])
+        bottom = min(float(ordered[outermost - 1]) / top, 1 - NARROWEST)
         shares = Shape(base, top, bottom).sized(amplitude)[:, : 1 + has_trend * max(1, len(rows) // PULSES_PER_TREND)]
         # A spectrum of lines fixes only as many terms as it has lines.
         within = shares[np.abs(amplitude) <= top]
