@@ -22,7 +22,7 @@ def adapting_stream() -> dict[str, np.ndarray]:
     """Write a stream that has learned its pulses, and return its next samples with what it makes of them."""
     rng = np.random.default_rng(0)
     aux = rng.standard_normal((1, 3000))
-    target = with_pulses(rng, np.roll(aux[0], 1) + 0.1 * rng.standard_normal(3000), 100)
+    target = with_pulses(rng, np.roll(aux[0], 1) + 0.1 * rng.standard_normal(3000), 70)
     stream = td.fit(target, aux, 100, 0.64).stream(memory=10)
     stream.push(target[:2400], aux[:, :2400])
     stream.save(f"{STEM}_stream.npz")

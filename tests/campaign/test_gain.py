@@ -2,11 +2,10 @@ import numpy as np
 import pytest
 
 import torchdenoise as td
+from torchdenoise.energy.causes import Conditions, LastingGain
 from torchdenoise.energy.extrapolation import continued_energies, scale_errors
-from torchdenoise.energy.lasting import LastingGain
-from torchdenoise.energy.pulser import Pulser, gain_in_run
-from torchdenoise.energy.pulser_gain import GainTrack
-from torchdenoise.energy.pulser_levels import levels_of
+from torchdenoise.energy.pulser import Pulser, levels_of
+from torchdenoise.energy.stabilising import gain_in_run
 
 NOISE = 7e-4
 
@@ -15,10 +14,17 @@ def drift(times):
     return 0.003 * np.sin(times / 460 + 1) + 0.0014 * np.sin(times / 130)
 
 
+def followed(times, amplitudes, noise, levels=(1.0,)):
+    zeros, pulser = np.zeros(len(times)), Pulser(np.array(levels), 1.0, 0.1, 1.0, 0.0)
+    return gain_in_run(
+        amplitudes, zeros + noise, Conditions(zeros, zeros, times, zeros), zeros == 0, LastingGain({}), pulser
+    )
+
+
 def track_of(seed, count=60, extra=lambda times: 0):
     times = np.linspace(12, 3560, count)
     gains = drift(times) + extra(times) + NOISE * np.random.default_rng(seed).standard_normal(count)
-    return GainTrack.of(times, gains, np.full(count, NOISE))
+    return followed(times, np.exp(gains), NOISE).track
 
 
 def test_a_smooth_drift_is_followed_better_than_one_pulse_tells_it_and_gives_no_step():
@@ -47,7 +53,7 @@ def test_several_spoiled_pulses_do_not_hide_each_other():
 def test_repeated_steps_are_not_put_down_to_a_pulser_that_was_steady_in_the_calibration():
     times = np.linspace(12, 3560, 60)
     gains = 0.01 * (times // 300 % 2) + NOISE / 2 * np.random.default_rng(0).standard_normal(60)
-    track = GainTrack.of(times, gains, np.full(60, NOISE / 2), most_excess=2)
+    track = followed(times, np.exp(gains), NOISE / 2).track
     assert len(track.steps) == 11 or track.scatter > 2.5 * NOISE / 2
 
 
@@ -64,11 +70,9 @@ def test_an_odd_last_pulse_leaves_the_end_in_doubt():
 
 def test_a_pulser_that_takes_turns_with_two_amplitudes_gives_one_gain():
     amplitudes = np.tile([1000.0, 3500.0], 15) + np.random.default_rng(0).standard_normal(30)
-    levels, every = levels_of(amplitudes, 1.0), np.ones(30, dtype=bool)
+    levels = levels_of(amplitudes, 1.0)
     assert levels == pytest.approx([1000, 3500], abs=1)
-    gain = gain_in_run(
-        np.arange(30.0), 0.93 * amplitudes, np.zeros(30), every, 1.0, LastingGain({}), Pulser(levels, 1.0, 0.1, 1.0)
-    )
+    gain = followed(np.arange(30.0), 0.93 * amplitudes, 1.0, levels)
     assert np.exp(gain.events) == pytest.approx(0.93, abs=5e-4)
 
 

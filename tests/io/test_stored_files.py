@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import torch
 from synthetic import simple
 
 import torchdenoise as td
@@ -93,10 +94,19 @@ def test_files_of_format_version_2_still_open():
     np.testing.assert_allclose(stream.push(data["target"], data["aux"]), data["streamed"], atol=0.02)
 
 
-def test_a_version_2_array_cleans_as_it_did():
+def test_a_version_2_array_cleans_as_well_as_it_did():
     data, model = np.load(REFERENCES / "reference_v2_array_data.npz"), td.load(REFERENCES / "reference_v2_array.npz")
     assert len(model.members[0].unmixing.pulsing) == 2 and model.crosstalk.corrected.sum() >= 3
-    np.testing.assert_allclose(model.denoise(data["targets"]), data["cleaned"], atol=0.02)
+    # The reference was made with these draws, so its true signals are known.
+    rng, pulse = np.random.default_rng(1), td.pulse_shape(100, 1, 0.02, 0.06, 0)
+    common, truth = rng.standard_normal(8000)[:600], np.zeros((3, 600))
+    for row in truth:
+        noise, kicks = 0.3 * rng.standard_normal(8000), (rng.random(8000) < 1 / 300) * rng.uniform(20, 100, 8000)
+        row[:] = (noise + np.convolve(kicks, pulse)[:8000])[:600]
+    np.testing.assert_allclose(common + truth + 0.02 * np.roll(truth, 1, axis=0), data["targets"], atol=1e-9)
+    cleaned = model.denoise(data["targets"])
+    assert np.all((cleaned - truth).std(1) < 1.01 * (data["cleaned"] - truth).std(1))
+    assert np.abs(cleaned - data["cleaned"]).max() < (data["cleaned"] - truth).std()
 
 
 def test_a_version_2_filter_with_a_latency_cleans_as_it_did():
@@ -113,3 +123,18 @@ def test_a_version_3_filter_and_its_stream_still_keep_a_shared_transient():
     rest = np.r_[stream.push(y[200:], x[:, 200:]), stream.flush()]
     np.testing.assert_allclose(rest, expected[-len(rest) :], atol=1e-6)
     assert expected[300] > 45
+
+
+def test_a_version_4_filter_and_its_state_dict_still_take_out_a_sensors_pulses():
+    data, blank = np.load(REFERENCES / "reference_v4_data.npz"), td.Denoiser.blank(fs=100, window=0.32, inputs=1)
+    blank.load_state_dict(torch.load(REFERENCES / "reference_v4_state.pt", weights_only=True))
+    for model in (td.load(REFERENCES / "reference_v4_filter.npz"), blank):
+        np.testing.assert_allclose(model.denoise(data["target"], data["aux"]), data["cleaned"], atol=0.02)
+    assert data["aux"].max() > 20 and np.abs(data["cleaned"]).max() < 2
+
+
+def test_a_version_4_stream_still_knows_its_pulses():
+    data = np.load(REFERENCES / "reference_v4_stream_data.npz")
+    stream = td.Stream.load(REFERENCES / "reference_v4_stream.npz")
+    assert 5 <= stream.adaptation.pulses.models[0].marks.decay < 10
+    np.testing.assert_allclose(stream.push(data["target"], data["aux"]), data["streamed"], atol=0.02)

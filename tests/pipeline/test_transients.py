@@ -59,15 +59,14 @@ def test_signal_is_kept_even_if_training_saw_none_and_the_filter_remembers_that(
     assert height_left(td.load(tmp_path / "filter.npz"), test, aux, knocks) == pytest.approx(1, abs=0.02)
 
 
-def test_a_buzz_is_not_searched_for_pulses(monkeypatch):
+def test_a_buzz_is_not_taken_for_pulses():
     rng = np.random.default_rng(4)
     clicks = (np.arange(30_000) % 57 == 0) * (np.sin(np.arange(30_000) / 700).clip(0) ** 2)
     x = signal.lfilter([1], [1, -1.88, 0.96], clicks) + 0.003 * rng.standard_normal(30_000)
-    monkeypatch.setattr("torchdenoise.pulses.engine.discovery.learn", lambda *_, **__: pytest.fail("It was searched."))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", td.DataWarning)
         model = td.fit(x + 0.01 * rng.standard_normal(30_000), x, FS, 0.5)
-    assert model.denoise(x, x).std() < 0.01 * x.std()
+    assert model.unmixing is None and model.denoise(x, x).std() < 0.01 * x.std()
 
 
 @pytest.mark.parametrize("options", [{"transients": "keep"}, {"transients": "signal", "veto": "none"}])

@@ -5,8 +5,19 @@ import pytest
 from energy_runs import corrected_sizes, drifting_line, ljh_analysis, relative_fwhm
 
 import torchdenoise as td
-from torchdenoise.energy.corrections import Amplitudes, corrected
-from torchdenoise.energy.gain_terms import Conditions
+from torchdenoise.energy.anchors import Amplitudes
+from torchdenoise.energy.causes import Conditions
+from torchdenoise.energy.stabilising import stabilised
+
+
+def corrected(amplitude, resolution, conditions, is_pulser=False):
+    every = np.ones(len(amplitude), dtype=bool)
+    return stabilised({"raw": Amplitudes(amplitude, resolution, conditions)}, "raw", every, every & is_pulser)
+
+
+def unrelated(rng, events):
+    baseline, tail, phase = rng.standard_normal((3, events))
+    return Conditions(baseline, tail, np.sort(rng.uniform(0, 1e6, events)), phase)
 
 
 @pytest.mark.slow
@@ -31,17 +42,17 @@ def test_a_sharp_rise_does_not_widen_the_line():
 def test_conditions_that_do_not_matter_neither_widen_a_line_nor_narrow_it(events):
     rng, ratios = np.random.default_rng(events), []
     for _ in range(20):
-        amplitude, conditions = 1000 + rng.standard_normal(events), Conditions(*rng.standard_normal((4, events)))
-        after = corrected({"raw": Amplitudes(amplitude, 1.0, conditions)}, "raw", np.ones(events, dtype=bool))[0]["raw"]
+        amplitude, conditions = 1000 + rng.standard_normal(events), unrelated(rng, events)
+        after = corrected(amplitude, 1.0, conditions).amplitudes["raw"]
         ratios.append(after.std() / amplitude.std())
     assert np.mean(ratios) == pytest.approx(1, abs=0.01)
 
 
 def test_noise_that_the_baseline_shares_with_a_small_line_is_no_gain():
     rng = np.random.default_rng(3)
-    noise, conditions = rng.standard_normal(3000), rng.standard_normal((4, 3000))
-    conditions[0] += 0.3 * noise
-    assert corrected({"raw": Amplitudes(30 + noise, 1.0, Conditions(*conditions))}, "raw", noise < 9)[1] == []
+    noise, conditions = rng.standard_normal(3000), unrelated(rng, 3000)
+    conditions.baseline[:] += 0.3 * noise
+    assert corrected(30 + noise, 1.0, conditions).causes == []
 
 
 def test_baseline_and_pretrigger_rms_are_those_before_the_pulse():
@@ -63,4 +74,6 @@ def test_a_pulser_that_is_reset_is_no_drift_beside_a_steady_line():
     rng, time = np.random.default_rng(5), np.arange(1000.0)
     amplitude = np.where(rng.random(1000) < 0.85, 2000 + 20 * (time > 500), 1000) + 0.3 * rng.standard_normal(1000)
     conditions = Conditions(*rng.standard_normal((2, 1000)), time, rng.standard_normal(1000))
-    assert corrected({"raw": Amplitudes(amplitude, 0.3, conditions)}, "raw", time >= 0)[1] == []
+    assert corrected(amplitude, 0.3, conditions).causes == []
+    named = corrected(amplitude, 0.3, conditions, amplitude > 1500)
+    assert named.causes == [] and named.track.resets[:, 2] == pytest.approx([np.log(1.01)], abs=1e-4)

@@ -1,4 +1,4 @@
-"""A pulser as a recipe remembers it, and the gain that it gives to the events of a run."""
+"""A pulser as a recipe remembers it: the amplitudes that it is set to, and its period."""
 
 from __future__ import annotations
 
@@ -6,12 +6,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from torchdenoise.energy.lasting import LastingGain
-from torchdenoise.energy.pulser_gain import FEWEST_PULSES, GainTrack
-from torchdenoise.energy.pulser_levels import gains_of_pulses
+from torchdenoise.energy.track import FEWEST_PULSES
+from torchdenoise.spectral.robust import robust_spread
 
-# In a later run, a pulser's variance may be this many times that in the calibration. More is a change of the gain.
-MOST_EXCESS = 2.0
+# Amplitudes belong to two levels of a pulser if a gap of this share, and of this many σ, lies between them.
+LEVEL_GAP, LEVEL_SIGMAS = 0.03, 5.0
+# In σ. A fainter level would add more noise to the gain than a usual drift does.
+FAINTEST_LEVEL = 30.0
+# A gain is likely if it brings this share as many pulses to a level as the best one does.
+LIKELY = 0.9
 # Gaps between its pulses have one length if they agree to this share.
 SAME_PERIOD = 0.025
 
@@ -24,14 +27,14 @@ class Pulser:
         levels: Their amplitudes at the gain of the calibration. A pulser may take turns with several.
         period: The seconds between them, or NaN if they keep none.
         rise_time, decay_time: Their medians, in seconds.
-        jitter: The share by which they scatter beyond the noise. It is NaN while that is not known.
+        jitter: The share by which they scatter beyond the noise.
     """
 
     levels: np.ndarray
     period: float
     rise_time: float
     decay_time: float
-    jitter: float = np.nan
+    jitter: float
 
 
 def period_of(times: np.ndarray) -> float:
@@ -41,43 +44,26 @@ def period_of(times: np.ndarray) -> float:
     return float(usual.mean()) if 2 * len(usual) > len(gaps) else np.nan
 
 
-@dataclass(frozen=True)
-class RunGain:
-    """The log of the gain of each of a run's ``events``.
+def levels_of(amplitudes: np.ndarray, resolution: float) -> np.ndarray:
+    """Return the distinct amplitudes of a pulser, from pulses whose drift has been taken out."""
+    ordered = np.sort(amplitudes)
+    is_gap = np.diff(ordered) > np.maximum(LEVEL_GAP * np.abs(ordered[1:]), LEVEL_SIGMAS * resolution)
+    groups = [group for group in np.split(ordered, np.flatnonzero(is_gap) + 1) if len(group) >= FEWEST_PULSES]
+    levels = np.array([np.median(group) for group in groups])
+    spreads = np.array([robust_spread(group) for group in groups])
+    is_sharp = spreads < np.maximum(LEVEL_GAP * np.abs(levels), 2 * resolution)
+    return np.asarray(levels[is_sharp & (np.abs(levels) > FAINTEST_LEVEL * resolution)])
 
-    The ``track`` is None if no pulser vouches for them. ``usual_scatter`` is the σ of one of its pulses.
-    """
 
-    events: np.ndarray
-    track: GainTrack | None = None
-    usual_scatter: float = np.nan
-
-
-def gain_in_run(
-    times: np.ndarray,
-    amplitudes: np.ndarray,
-    baseline: np.ndarray,
-    is_reference: np.ndarray,
-    resolution: np.ndarray | float,
-    lasting: LastingGain,
-    pulser: Pulser | None,
-) -> RunGain:
-    """Follow the gain with the events that ``is_reference`` marks as well-measured pulses of the ``pulser``.
-
-    The baseline's relation fills in between the pulses, if the pulses themselves are likelier with it.
-    """
-    expected, rows = lasting.of_baseline(baseline), np.flatnonzero(is_reference)
-    if pulser is None:
-        return RunGain(expected)
-    gains = gains_of_pulses(amplitudes[rows], pulser.levels)
-    rows, gains = rows[np.isfinite(gains)], gains[np.isfinite(gains)]
-    if not len(rows):
-        return RunGain(expected)
-    noise = np.hypot(np.broadcast_to(resolution, len(times))[rows] / amplitudes[rows], np.nan_to_num(pulser.jitter))
-    most_excess, usual = np.inf if np.isnan(pulser.jitter) else MOST_EXCESS, float(np.sqrt(np.mean(noise**2)))
-    track = GainTrack.of(times[rows], gains - expected[rows], noise, most_excess)
-    if lasting.follows_baseline and len(rows) >= FEWEST_PULSES:
-        alone = GainTrack.of(times[rows], gains, noise, most_excess)
-        if alone.cost < track.cost:
-            return RunGain(alone.at(times), alone, usual)
-    return RunGain(expected + track.at(times), track, usual)
+def level_of_each(amplitudes: np.ndarray, levels: np.ndarray) -> np.ndarray:
+    """Return the index of each pulse's own level, or −1 if none has its sign."""
+    ratios = amplitudes[:, None] / levels
+    gains = np.log(np.where(ratios > 0, ratios, np.nan))
+    # The run's gain is the one that brings most pulses to a level. Among equals, it is the smallest change.
+    trials = np.sort(gains[np.isfinite(gains)])
+    if not len(trials):
+        return np.full(len(amplitudes), -1)
+    votes = np.searchsorted(trials, trials + LEVEL_GAP) - np.searchsorted(trials, trials - LEVEL_GAP)
+    likely = trials[votes >= LIKELY * votes.max()]
+    misses = np.nan_to_num(np.abs(gains - likely[np.abs(likely).argmin()]), nan=np.inf)
+    return np.where(np.isfinite(gains).any(1), misses.argmin(1), -1)

@@ -1,55 +1,197 @@
-"""All corrections of one run's amplitudes, in each method's version of it."""
+"""Taking the gain out of a run's amplitudes: with its own lines and pulser, or with a recipe's pulser."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from torchdenoise.energy.corrections import Amplitudes, corrected
-from torchdenoise.energy.gain_steps import are_sharper, steps_of_pulser
-from torchdenoise.energy.lasting import LastingGain
-from torchdenoise.quality.spans import overlap_counts
+from torchdenoise.energy.anchors import FEWEST, Amplitudes, Anchors
+from torchdenoise.energy.causes import Conditions, LastingGain
+from torchdenoise.energy.gain_model import SHARED_NOISE, SURE, GainFit, GainModel, Terms
+from torchdenoise.energy.lines import find_lines
+from torchdenoise.energy.pulser import Pulser, level_of_each
+from torchdenoise.energy.regression import Points
+from torchdenoise.energy.track import FEWEST_PULSES, GainTrack
+from torchdenoise.sources import evenly
+from torchdenoise.spectral.robust import robust_spread
+
+# As shares of a line. A drift can split one into several, so the first look merges those that lie close together.
+BLURS = (0.005, 0.0, 0.0)
+# The lines' widths and their events' chances are estimated at most so often, until no width changes by this share.
+REWEIGHTINGS, SETTLED = 5, 0.1
+# In σ. Sharper lines have more pairs of events that are this close.
+CLOSE = 2.0
+# The factor by which no line may get wider.
+WIDER = 2.0
+# In a later run, a pulser's variance may be this many times that in the calibration. More is a change of the gain.
+MOST_EXCESS = 2.0
+# More of a pulser's pulses than this would add little but time.
+MOST_PULSES = 8000
+REPORTED_AS = {"phase": "arrival time", "unwrapped baseline": "baseline"}
 
 
 @dataclass(frozen=True)
 class Stabilised:
-    """The fields of ``Corrected``, the spans of samples whose gain is ``in_doubt``, and what a user should know."""
+    """Each method's corrected ``amplitudes``, with their ``causes``. The rest is of the cleanest method.
+
+    Attributes:
+        lasting: The part of the gain that will also hold in another run.
+        track: The part that follows the time, if anything is corrected.
+    """
 
     amplitudes: dict[str, np.ndarray]
     causes: list[str]
     lasting: LastingGain
-    in_doubt: np.ndarray = field(default_factory=lambda: np.zeros((0, 2), dtype=np.int64))
-    notes: list[str] = field(default_factory=list)
+    track: GainTrack | None = None
 
 
-def stabilised(
-    measured: Mapping[str, Amplitudes], name: str, usable: np.ndarray, is_pulser: np.ndarray, end: int
-) -> Stabilised:
-    """Correct every event, with what the ``usable`` ones of the method with this ``name`` show.
+def stabilised(methods: Mapping[str, Amplitudes], name: str, usable: np.ndarray, is_pulser: np.ndarray) -> Stabilised:
+    """Correct every event, with what the ``usable`` ones show. The mean of the lines stays where it is.
 
-    The pulser's steps are taken out first, if the particles' lines bear them out against the smooth terms.
+    The method with this ``name`` tells the anchors and the terms. Every method then gets its own fit of those.
     """
-    smooth, best = corrected(measured, name, usable), measured[name]
-    times, pulses = best.conditions.time, usable & is_pulser
-    track = steps_of_pulser(times[pulses], best.amplitude[pulses], best.resolution)
-    if track is None:
-        return Stabilised(*smooth)
-    in_doubt = track.spans_in_doubt(end)
-    is_sure = usable & (overlap_counts(in_doubt, times, 1) == 0)
-    factors = np.exp(-track.at(times))
-    stepped = corrected(
-        {own: replace(m, amplitude=m.amplitude * factors) for own, m in measured.items()}, name, is_sure
+    best = methods[name]
+    start = _following_pulser(best, usable, is_pulser)
+    chosen = _best_fit(best, start, is_pulser, BLURS) or _best_fit(best, start, is_pulser, BLURS[1:])
+    if chosen is None:
+        return Stabilised({own: events.amplitude for own, events in methods.items()}, [], LastingGain({}))
+    anchors, fit = chosen
+    terms = replace(fit.terms, may_drift=fit.strength > 0)
+
+    def corrected(events: Amplitudes) -> np.ndarray:
+        if events is best:
+            return _corrected(events, fit)
+        first = anchors.model(events).with_enough_cosines(terms)
+        return _corrected(events, anchors.model(events, first).with_enough_cosines(terms))
+
+    causes = [REPORTED_AS.get(cause, cause) for cause in terms.causes]
+    causes += ["time"] * terms.may_drift + ["steps of the gain"] * bool(len(fit.track.steps))
+    amplitudes = {own: corrected(events) for own, events in methods.items()}
+    return Stabilised(amplitudes, list(dict.fromkeys(causes)), _lasting(fit), fit.track)
+
+
+def _corrected(events: Amplitudes, fit: GainFit) -> np.ndarray:
+    usual = fit.events[fit.model.rows[fit.model.points.weights > SURE]].mean()
+    return np.asarray(events.amplitude * np.exp(usual - fit.events))
+
+
+def _following_pulser(events: Amplitudes, usable: np.ndarray, is_pulser: np.ndarray) -> np.ndarray:
+    """Return amplitudes in which the lines are whole, and NaN for the events that are not ``usable``.
+
+    A step splits each line in two, which would pass for two lines. So the pulser's steps are taken out where that
+    makes the particles' spectrum sharper.
+    """
+    amplitude, times = np.where(usable, events.amplitude, np.nan), events.conditions.time
+    anchors = Anchors.of(amplitude, events.resolution, is_pulser, None)
+    if anchors is None:
+        return amplitude
+    track = anchors.model(events).likeliest(has_causes=False).track
+    amplitude = amplitude * np.exp(-np.interp(times, *track.drift))
+
+    def close_pairs(values: np.ndarray) -> int:
+        ordered = np.sort(values[usable & ~is_pulser])
+        return int((np.searchsorted(ordered, ordered + CLOSE * events.resolution) - np.arange(len(ordered))).sum())
+
+    for before, after, height in track.steps:
+        stepped = amplitude * np.exp(-height * (times > (before + after) / 2))
+        amplitude = max(amplitude, stepped, key=close_pairs)
+    return amplitude
+
+
+def _best_fit(
+    events: Amplitudes, start: np.ndarray, is_pulser: np.ndarray, blurs: tuple[float, ...]
+) -> tuple[Anchors, GainFit] | None:
+    """Return None if nothing is to be corrected. Lines are found anew in the corrected amplitudes."""
+    amplitude, usable, chosen = start, np.isfinite(start), None
+    for blur in blurs:
+        anchors = Anchors.of(np.where(usable, amplitude, np.nan), events.resolution, is_pulser, blur)
+        if anchors is None:
+            continue
+        anchors, fit = _settled(events, anchors)
+        if fit.strength or fit.terms != Terms():
+            amplitude, chosen = _corrected(events, fit), (anchors, fit)
+        elif not blur:
+            break
+    if chosen is None:
+        return None
+    # A steady line that gets wider shows that it was another line that moved, and not the gain.
+    for line in find_lines(np.where(usable & ~is_pulser, events.amplitude, np.nan), events.resolution):
+        before = line.peak.members
+        is_telling = line.is_clear and line.peak.count >= FEWEST
+        if is_telling and robust_spread(amplitude[before]) > WIDER * max(line.peak.sigma, events.resolution):
+            return None
+    return chosen
+
+
+def _settled(events: Amplitudes, anchors: Anchors) -> tuple[Anchors, GainFit]:
+    fit = anchors.model(events).likeliest(has_causes=True)
+    for _ in range(REWEIGHTINGS):
+        anchors, before = anchors.reweighted(fit), fit.model.points.noise
+        fit = anchors.model(events, fit).likeliest(has_causes=True)
+        if np.abs(np.log(fit.model.points.noise / before)).max() < SETTLED:
+            break
+    return anchors, fit
+
+
+def _lasting(fit: GainFit) -> LastingGain:
+    """Tabulate the terms that will hold in another run. A drift with time does not, so the baseline stands in."""
+    steady = {cause: size for cause, size in fit.terms.causes.items() if "baseline" not in cause}
+    curves = {cause: fit.curve(cause) for cause in steady}
+    degree = 1 if fit.strength else fit.terms.causes.get("baseline", 1)
+    without, along = (
+        fit.model.fitted(Terms(causes, fit.terms.jumps, may_drift=False))
+        for causes in (steady, steady | {"baseline": degree})
     )
-    particles = is_sure & ~is_pulser
-    after, before = (own.amplitudes[name][particles] for own in (stepped, smooth))
-    plain = best.amplitude[particles]
-    # A drift with time can follow a step too, but does not know which events lie in doubt beside it.
-    was_followed = "time" in smooth.causes and are_sharper(plain * factors[particles], plain, best.resolution)
-    is_as_good = was_followed and not are_sharper(before, after, best.resolution)
-    if not (is_as_good or are_sharper(after, before, best.resolution)):
-        return Stabilised(*smooth)
-    return Stabilised(
-        stepped.amplitudes, [*stepped.causes, "steps of the gain"], stepped.lasting, in_doubt, track.notes()
-    )
+    is_related = along.cost < without.cost and along.effect_of("baseline") > SHARED_NOISE
+    # A SQUID locks at any flux quantum, so its baseline says nothing of another run's gain.
+    if is_related and "unwrapped baseline" not in fit.terms.causes:
+        curves["baseline"] = along.curve("baseline")
+    return LastingGain(curves)
+
+
+@dataclass(frozen=True)
+class RunGain:
+    """The ``corrected`` amplitudes of a run, and the log of the gain that its ``events`` share with a pulser.
+
+    The ``track`` is None if no pulser vouches for them. ``usual_scatter`` is the σ of one of its pulses.
+    """
+
+    corrected: np.ndarray
+    events: np.ndarray
+    track: GainTrack | None = None
+    usual_scatter: float = np.nan
+
+
+def gain_in_run(
+    amplitude: np.ndarray,
+    errors: np.ndarray,
+    conditions: Conditions,
+    is_reference: np.ndarray,
+    lasting: LastingGain,
+    pulser: Pulser | None,
+) -> RunGain:
+    """Bring a run to a calibration's gain. ``is_reference`` marks well-measured pulses of that run's ``pulser``.
+
+    The baseline's relation fills in between the pulses, if the pulses themselves are likelier with it.
+    """
+    amplitude = amplitude * np.exp(-lasting.of_event(conditions))
+    expected, rows = lasting.of_baseline(conditions.baseline), evenly(np.flatnonzero(is_reference), MOST_PULSES)
+    level = np.full(len(rows), -1) if pulser is None else level_of_each(amplitude[rows], pulser.levels)
+    rows, level = rows[level >= 0], level[level >= 0]
+    if pulser is None or not len(rows):
+        return RunGain(amplitude * np.exp(-expected), expected)
+    gains, ones = np.log(amplitude[rows] / pulser.levels[level]), np.ones(len(rows))
+    noise = np.hypot(errors[rows] / amplitude[rows], pulser.jitter)
+
+    def fitted(known: np.ndarray) -> tuple[GainFit, np.ndarray]:
+        points = Points(conditions.time[rows], gains - known[rows], noise, ones, ones, ones > 0, (1, MOST_EXCESS))
+        return GainModel(conditions, rows, points, noise).likeliest(has_causes=False), known
+
+    is_optional = lasting.follows_baseline and len(rows) >= FEWEST_PULSES
+    fit, known = min(map(fitted, [expected, 0 * expected][: 1 + is_optional]), key=lambda own: own[0].cost)
+    left = gains - known[rows] - fit.track.at(conditions.time[rows])
+    usual = np.average(left, weights=~fit.is_stray / noise**2)
+    gain, track = known + fit.events + usual, replace(fit.track, drift=fit.track.drift + [[0], [usual]])
+    return RunGain(amplitude * np.exp(-gain), gain, track, float(np.sqrt(np.mean(noise**2))))

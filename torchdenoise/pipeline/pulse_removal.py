@@ -18,7 +18,7 @@ from torchdenoise.nn.cleaning import Block, Cleaner
 from torchdenoise.nn.denoiser import Denoiser
 from torchdenoise.nn.targets import gather_targets
 from torchdenoise.pipeline.pilot import pilot_filter
-from torchdenoise.pulses.crosstalk.channel_pulses import ChannelPulses, channel_stream, trace_of
+from torchdenoise.pulses.crosstalk.channel_pulses import ChannelPulses, by_segments, channel_stream, trace_of
 from torchdenoise.pulses.engine.discovery import discover, improved
 from torchdenoise.pulses.engine.trace import Trace
 from torchdenoise.quality.coupled_events import has_coupled
@@ -72,19 +72,23 @@ class WithoutPulses(SourceView):
 
 
 def cleaned_stream(model: Denoiser | None, source: Source, target: int) -> Sliceable:
-    """One target as the model cleans it, read within a segment at a time. Without a model it is raw."""
+    """One target as the model cleans it. Without a model it is raw."""
     if model is None:
         return channel_stream(source, target)
     cleaner, one = Cleaner(gather_targets([(model, target)]), guard=True), source.select([target])
-    starts = np.array([start for start, _ in source.segments])
+    length = source.event_length
 
     @torch.no_grad()
-    def read(start: int, stop: int) -> np.ndarray:
-        segment = source.segments[int(np.searchsorted(starts, start, side="right")) - 1]
-        block = Block(*segment, segment) if source.event_length else Block(start, stop, segment)
+    def read(start: int, stop: int, segment: Span | None = None) -> np.ndarray:
+        if length:
+            # Whole records are cleaned together.
+            first, last = start - start % length, stop + -stop % length
+            block = Block(first, last, (first, last))
+        else:
+            block = Block(start, stop, segment or (start, stop))
         return cleaner.block(one, block)[0][0, start - block.start : stop - block.start].double().cpu().numpy()
 
-    return by_rows((source.segments[-1][1],), float, read)
+    return by_rows((source.segments[-1][1],), float, read) if length else by_segments(source, read)
 
 
 def _removal(found: ChannelPulses, cleaned: Sliceable, limits: Sequence[Span]) -> Removal:

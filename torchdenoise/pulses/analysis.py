@@ -9,9 +9,8 @@ from typing import Any, Unpack
 import numpy as np
 import torch
 
-from torchdenoise.energy.corrections import Amplitudes
-from torchdenoise.energy.lasting import LastingGain
-from torchdenoise.energy.stabilising import stabilised
+from torchdenoise.energy.anchors import Amplitudes
+from torchdenoise.energy.stabilising import Stabilised, stabilised
 from torchdenoise.errors import InputError, positive, warn
 from torchdenoise.pulses.channel import Channel, event_length, hints_of
 from torchdenoise.pulses.engine.events import Events
@@ -54,7 +53,7 @@ class Analysis:
         noise_choice: The windows on which the noise was measured.
         template_noise: A measured template holds the noise of one event times this. It is 0 for a given template.
         in_spectrum: The usable events, and the pulser's whose amplitude can be trusted. Lines are made from these.
-        lasting_gain: The part of the reference's corrections that will also hold in another run.
+        gain: What the run's lines and its pulser have shown of the gain.
         gain_in_doubt: The spans beside a step of the gain. Only if there are any, the ``flags`` include ``gain``.
     """
 
@@ -74,7 +73,7 @@ class Analysis:
     noise_choice: NoiseChoice
     template_noise: float
     in_spectrum: np.ndarray
-    lasting_gain: LastingGain
+    gain: Stabilised
     gain_in_doubt: np.ndarray
 
     @property
@@ -214,10 +213,10 @@ def analyze(streams: Streams, options: PulseOptions, noise: Streams | None = Non
         streams.reference,
         judged.in_spectrum & ~judged.flags["guarded"],
         judged.is_pulser,
-        streams.segments[-1][1],
     )
-    is_sure = overlap_counts(gain.in_doubt, judged.starts + judged.onset, 1) == 0
-    notes = doubts_about(events, judged, options, streams.fs) + gain.notes
+    in_doubt = gain.track.spans_in_doubt(streams.segments[-1][1]) if gain.track else np.zeros((0, 2), dtype=np.int64)
+    is_sure = overlap_counts(in_doubt, judged.starts + judged.onset, 1) == 0
+    notes = doubts_about(events, judged, options, streams.fs) + (gain.track.notes() if gain.track else [])
     if is_given:
         # A train that nobody has called a pulser's may be all the pulses that there are.
         is_named = options.pulser_times is not None or options.pulser_period is not None
@@ -227,7 +226,7 @@ def analyze(streams: Streams, options: PulseOptions, noise: Streams | None = Non
         flags=judged.flags if is_sure.all() else judged.flags | {"gain": ~is_sure},
         methods={name: replace(own, corrected=gain.amplitudes[name]) for name, own in methods.items()},
         usable=judged.usable & is_sure,
-        live_time=float(np.diff(without_spans(live_spans(channel, events), gain.in_doubt)).sum()) / streams.fs,
+        live_time=float(np.diff(without_spans(live_spans(channel, events), in_doubt)).sum()) / streams.fs,
         cuts={"polarity": judged.wrong_sign} | {flag: int(judged.flags[flag].sum()) for flag in FLAGS},
         spoiled=spoiled,
         notes=notes,
@@ -240,8 +239,8 @@ def analyze(streams: Streams, options: PulseOptions, noise: Streams | None = Non
         noise_choice=quiet,
         template_noise=0.0 if is_given or not len(averaged.chosen) else averaged.weight**-0.5,
         in_spectrum=judged.in_spectrum & is_sure,
-        lasting_gain=gain.lasting,
-        gain_in_doubt=gain.in_doubt,
+        gain=gain,
+        gain_in_doubt=in_doubt,
     )
 
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from torchdenoise.energy.gain_terms import Conditions
+from torchdenoise.energy.causes import Conditions
 from torchdenoise.pulses.cutting import batches
 from torchdenoise.pulses.engine.events import Events
 from torchdenoise.pulses.exact_filter import ExactFilter
@@ -80,7 +80,8 @@ class Measurement(Fits):
 
 def conditions_of(fits: Fits, judged: Judged, fs: float) -> Conditions:
     """Return what each event's gain may depend on."""
-    return Conditions(fits.baseline, fits.tail, 1.0 * judged.starts + judged.onset, fits.shift * fs)
+    phase = np.where(judged.is_particle, fits.shift * fs, np.nan)
+    return Conditions(fits.baseline, fits.tail, 1.0 * judged.starts + judged.onset, phase)
 
 
 def measure(

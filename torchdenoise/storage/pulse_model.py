@@ -9,7 +9,7 @@ import numpy as np
 from torchdenoise.pulses.engine.building import filled, with_variations
 from torchdenoise.pulses.engine.model import Model
 from torchdenoise.pulses.engine.noise import Noise
-from torchdenoise.pulses.engine.shape import SIZED, Grid, Shape
+from torchdenoise.pulses.engine.shape import Grid, Shape
 from torchdenoise.storage.archive import Arrays, as_json, inside, nested
 from torchdenoise.storage.sampled_shapes import of_one_family
 
@@ -40,7 +40,6 @@ def model_from_arrays(arrays: Arrays) -> Model:
         curves = filled(grid, own["core"], own["samples"])
         if not all(np.isfinite(array).all() for array in (curves, own["scatter"], *noise.values())):
             raise ValueError("a pulse shape in it is not finite")
-        curves = np.pad(curves, ((0, SIZED - len(curves)), (0, 0), (0, 0)))
         fields: dict[str, Any] = {name: own[name] for name in TABLES} | {name: float(own[name]) for name in NUMBERS}
         shapes.append(Shape(curves, **fields))
     return with_variations(Model(grid, tuple(shapes), Noise(**noise), **settings))

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from torchdenoise.energy.calibration import Calibration
-from torchdenoise.energy.lasting import LastingGain
+from torchdenoise.energy.causes import LastingGain
 from torchdenoise.energy.pulser import Pulser
 from torchdenoise.pulses.engine.model import Model
 from torchdenoise.pulses.engine.noise import Noise
@@ -19,7 +19,7 @@ from torchdenoise.storage.archive import Arrays, as_json, inside, nested
 from torchdenoise.storage.pulse_model import model_arrays, model_from_arrays
 from torchdenoise.storage.sampled_shapes import Measure, migrated
 
-SETTINGS = ("polarity", "shape_cut", "rms_cut", "scale", "resolution", "largest", "notes")
+SETTINGS = ("polarity", "shape_cut", "rms_cut", "resolution", "largest", "notes")
 
 
 def pulse_recipe_arrays(recipe: PulseRecipe) -> Arrays:
@@ -49,11 +49,17 @@ def pulse_recipe_from_arrays(arrays: Arrays, fs: float) -> PulseRecipe:
     model, pulser = inside(arrays, "model"), inside(arrays, "pulser")
     family = int(pulser.pop("family", 0))
     fields: dict[str, Any] = {name: own if own.ndim else own.item() for name, own in pulser.items()}
+    curves = dict(inside(arrays, "gain/curve"))
+    if not model:
+        # Version 1 had a factor on all amplitudes, which is a constant in a curve that all events pass.
+        tails, gains = curves.get("pile-up", np.array([[0.0, 1.0], [0.0, 0.0]]))
+        curves["pile-up"] = np.stack([tails, gains - np.log(settings["scale"])])
+        fields |= {"levels": fields["levels"] * settings["scale"]} if pulser else {}
     low, high = arrays["baselines"].tolist()
     return PulseRecipe(
         model=model_from_arrays(model) if model else _of_version_1(arrays, of, settings["floor"], family),
         filter=of,
-        lasting=LastingGain(inside(arrays, "gain/curve")),
+        lasting=LastingGain(curves),
         pulser=Pulser(**fields) if pulser else None,
         energies=_energies(inside(arrays, "calibration")),
         baselines=(low, high),

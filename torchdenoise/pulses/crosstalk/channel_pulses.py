@@ -5,7 +5,7 @@ Channels are numbered with the targets first. Each function here is one task tha
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -80,6 +80,18 @@ def channel_stream(source: Source, channel: int) -> Sliceable:
     return by_rows((source.segments[-1][1],), float, read)
 
 
+def by_segments(source: Source, read: Callable[[int, int, Span], np.ndarray]) -> Sliceable:
+    """Return a stream whose samples come from a function of their start, their stop and the segment that holds them."""
+    starts = np.array([start for start, _ in source.segments])
+
+    def joined(start: int, stop: int) -> np.ndarray:
+        first, last = np.searchsorted(starts, [start, max(start, stop - 1)], "right").tolist()
+        segments = source.segments[max(0, first - 1) : last]
+        return np.concatenate([read(max(start, own[0]), min(stop, own[1]), own) for own in segments])
+
+    return by_rows((source.segments[-1][1],), float, joined)
+
+
 def trace_of(stream: Sliceable, source: Source, clipped: np.ndarray | None = None) -> Trace:
     trace = Trace([stream], source.segments, bool(source.event_length))
     return trace if clipped is None else replace(trace, clipped=clipped)
@@ -142,15 +154,13 @@ def pulses_alone(source: Source, channel: int) -> ChannelPulses | None:
 def helped_stream(source: Source, channels: Sequence[int], known: Known, taps: np.ndarray) -> Sliceable:
     """The first of the ``channels`` with its pulses, less what the ``taps`` predict from the others' noise."""
     others, half = {channel: known.get(channel) for channel in channels[1:]}, taps.shape[-1] // 2
-    limits = np.array(source.segments)
 
-    def read(start: int, stop: int) -> np.ndarray:
-        first, last = limits[np.searchsorted(limits[:, 0], start, "right") - 1].tolist()
-        first, last = max(first, start - half), min(last, stop + half)
+    def read(start: int, stop: int, segment: Span) -> np.ndarray:
+        first, last = max(segment[0], start - half), min(segment[1], stop + half)
         values = read_noise(source, channels, others, first, last)
         return np.asarray(values[0] - through(taps, values, half))[start - first : stop - first]
 
-    return by_rows((source.segments[-1][1],), float, read)
+    return by_segments(source, read)
 
 
 def pulses_helped(source: Source, task: tuple[list[int], Known]) -> ChannelPulses | None:

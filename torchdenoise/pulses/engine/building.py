@@ -86,7 +86,7 @@ def thinned(model: Model) -> Model:
     """Return the model as a file gives it back: with tails that are interpolated between their samples."""
     grid, shapes = model.grid, []
     for shape in model.shapes:
-        curves = shape.curves[:SIZED]
+        curves = shape.curves[: shape.terms]
         core, samples = curves[..., : model.core * grid.phases], curves[..., :: grid.phases]
         shapes.append(replace(shape, curves=filled(grid, core, samples)))
     return with_variations(replace(model, shapes=tuple(shapes)))
@@ -94,8 +94,9 @@ def thinned(model: Model) -> Model:
 
 def filled(grid: Grid, core: np.ndarray, samples: np.ndarray) -> np.ndarray:
     """Return the curves that start with this ``core``, and go on through these ``samples``."""
-    curves = Grid(grid.lead, grid.length, 1).at(samples, grid.times)
-    curves[..., : core.shape[-1]] = core
+    curves = np.zeros((SIZED, core.shape[1], len(grid.times)))
+    curves[: len(core)] = Grid(grid.lead, grid.length, 1).at(np.ascontiguousarray(samples), grid.times)
+    curves[: len(core), :, : core.shape[-1]] = core
     return curves
 
 

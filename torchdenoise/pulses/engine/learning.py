@@ -78,15 +78,17 @@ def learn_again(learned: Events, trace: Trace, hints: Hints) -> Events:
 def _in_rounds(model: Model, rows: np.ndarray, trace: Trace, sample: Stretches, hints: Hints, first: int = 0) -> Events:
     """Improve a model from the round ``first`` on. Only a new one may be refused."""
     base = model.shapes[PARTICLE].typical * (hints.template is not None)
-    is_settled, is_pulser_alike = False, False
+    is_settled, is_pulser_alike, at_first = False, False, 0
     for count in range(first, ROUNDS):
         search = Search(Fit(model, sample), is_rough=count == 0)
         search.run(search.fit.from_trace(with_clipped(rows, trace, model)), PASSES if count else 2)
         if count < FIRST_FINE:
             search.polish()
+            at_first = max(at_first, len(search.fit.rows))
         _label(search, trace, hints)
         if hints.template is None and count >= FIRST_FINE and not first:
-            _check(Events(model, search.fit.rows, level=search.level.usual), is_final=is_settled or count > SEVERAL)
+            found = Events(model, search.fit.rows, level=search.level.usual)
+            _check(found, at_first, is_final=is_settled or count > SEVERAL)
         if is_settled or count == ROUNDS - 1:
             break
         patches = patches_in(search.fit)
@@ -158,14 +160,16 @@ def _with_noise_of(
     return model, rows
 
 
-def _check(events: Events, is_final: bool) -> None:
-    """Refuse transients that are no pulses."""
+def _check(events: Events, at_first: int, is_final: bool) -> None:
+    """Refuse transients that are no pulses. So many were found ``at_first``, before the noise was learned."""
     model, rows = events.model, events.rows
     curve = model.shapes[PARTICLE].typical[0]
     signs = np.sign(curve[np.abs(curve) > LOBE])
     if np.count_nonzero(np.diff(signs)) + 1 >= RINGING:
         raise NoPulses(f"The data hold {len(rows)} transients, but they swing both ways, as after a knock.")
-    own = rows[(rows["shape"] != STEP) & events.is_inside]
+    if len(rows) < SEVERAL <= at_first:
+        raise NoPulses(f"The data hold {at_first} transients, but they swing both ways as loud noise does.")
+    own = rows[(rows["shape"] != STEP) & events.is_inside & ~rows["is_clipped"]]
     if is_final and len(own) and np.median(own["level"]) > LOUDER * events.level:
         raise NoPulses(f"The data hold {len(rows)} transients, but they lie in bursts that swing both ways.")
     size = np.sort(sizes(own) / own["level"]) / model.threshold

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import torch
 
-from torchdenoise.energy.pulser import RunGain, gain_in_run
+from torchdenoise.energy.stabilising import RunGain, gain_in_run
 from torchdenoise.errors import InputError
 from torchdenoise.pulses.channel import Channel, hints_of
 from torchdenoise.pulses.engine.events import Events
@@ -92,14 +92,10 @@ def _corrected(channel: Channel, events: Events, recipe: PulseRecipe, options: P
     judged = judge(channel, events, options, recipe.filter.template)
     fits = Fits.of(events, judged, channel.streams.fs)
     conditions, flags = conditions_of(fits, judged, channel.streams.fs), judged.flags
-    # Each event's own pile-up and arrival time are corrected first. The pulser then measures the gain that all share.
-    amplitude = fits.amplitude * np.exp(-recipe.lasting.of_event(conditions, ~judged.is_pulser))
     is_reference = judged.is_pulser & ~(flags["saturated"] | flags["incomplete"] | flags["chi2"])
     is_reference &= events.crowding[judged.own] < CROWDED
-    gain = gain_in_run(
-        conditions.time, amplitude, fits.baseline, is_reference, fits.amplitude_error, recipe.lasting, recipe.pulser
-    )
-    return Processed(channel, events, judged, fits, recipe.scale * amplitude * np.exp(-gain.events), gain, is_reference)
+    gain = gain_in_run(fits.amplitude, fits.amplitude_error, conditions, is_reference, recipe.lasting, recipe.pulser)
+    return Processed(channel, events, judged, fits, gain.corrected, gain, is_reference)
 
 
 def _check_sign(run: Processed, options: PulseOptions) -> None:

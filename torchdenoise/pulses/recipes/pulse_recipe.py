@@ -7,21 +7,24 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from torchdenoise.energy.calibration import Calibration
+from torchdenoise.energy.causes import LastingGain
 from torchdenoise.energy.extrapolation import continued_energies, scale_errors
-from torchdenoise.energy.lasting import LastingGain
-from torchdenoise.energy.pulser import Pulser, RunGain, gain_in_run, period_of
-from torchdenoise.energy.pulser_levels import levels_of
+from torchdenoise.energy.pulser import Pulser, level_of_each, levels_of, period_of
 from torchdenoise.pulses.analysis import Analysis
 from torchdenoise.pulses.engine.building import with_variations
 from torchdenoise.pulses.engine.model import Model
 from torchdenoise.pulses.exact_filter import ExactFilter
-from torchdenoise.pulses.measurement import conditions_of
 from torchdenoise.pulses.streams import PulseOptions
+from torchdenoise.spectral.robust import robust_spread
 
 # The range of the baseline leaves out this share of the events at each end.
 STRAY_BASELINES = 0.01
 # In another run, the temperature may have changed any shape by this share.
 OTHER_RUNS = 0.002
+RESET_NOTE = (
+    "In the calibration run the pulser's amplitude has a step that the particles' lines do not bear out. The recipe "
+    "takes its last level. If the pulser was set differently in this run, the energies are off."
+)
 
 
 @dataclass(frozen=True)
@@ -58,7 +61,6 @@ class PulseRecipe:
         filter: The particles' optimal filter, which gives the events their length and a run its resolution.
         polarity, shape_cut, rms_cut: As in ``PulseOptions``.
         lasting: The calibration run's corrections that also hold in other runs.
-        scale: The factor from an amplitude with those corrections to one on the calibration's scale.
         resolution, baselines, largest: The σ of the amplitude, the lowest and highest baseline and the largest usable
             amplitude, all in the calibration run.
         notes: What a user should be told whenever the recipe is used.
@@ -70,7 +72,6 @@ class PulseRecipe:
     shape_cut: float | None
     rms_cut: float
     lasting: LastingGain
-    scale: float
     pulser: Pulser | None
     energies: EnergyRecipe | None
     resolution: float
@@ -86,18 +87,17 @@ class PulseRecipe:
         low, high = np.quantile(levels, [STRAY_BASELINES, 1 - STRAY_BASELINES]) if len(levels) else (-np.inf, np.inf)
         squares, count = measured.sliding.sum(0)
         is_upward = max(analysis.selection.template, key=abs) > 0
-        pulser, scale, notes = _on_calibrations_scale(analysis)
+        track = analysis.gain.track
         shapes = tuple(replace(own, error=float(np.hypot(own.error, OTHER_RUNS))) for own in model.shapes)
         return cls(
             model=with_variations(replace(model, shapes=shapes)),
-            notes=notes,
+            notes=[RESET_NOTE] if track and len(track.resets) else [],
             filter=measured.filter.settled(),
             polarity="both" if options.polarity == "both" else "positive" if is_upward else "negative",
             shape_cut=options.shape_cut,
             rms_cut=options.rms_cut,
-            lasting=analysis.lasting_gain,
-            scale=scale,
-            pulser=pulser,
+            lasting=analysis.gain.lasting,
+            pulser=_pulser_of(analysis),
             energies=energies,
             resolution=float(np.sqrt(squares / count)) * measured.filter.penalty,
             baselines=(float(low), float(high)),
@@ -111,49 +111,22 @@ class PulseRecipe:
         return replace(self, model=model, shape_cut=options.shape_cut if shape_cut else self.shape_cut)
 
 
-def _on_calibrations_scale(analysis: Analysis) -> tuple[Pulser | None, float, list[str]]:
-    """Return the pulser, the recipe's scale, and what is wrong with the pulser.
-
-    With and without the pulser, the recipe must give this run's particles the amplitudes that were calibrated. The
-    scale sees to that without it, and the pulser's levels with it.
-    """
-    events, lasting, measured = analysis.selection, analysis.lasting_gain, analysis.methods[analysis.streams.reference]
-    conditions, of = conditions_of(measured, events, analysis.fs), measured.filter
-    times, is_reference = conditions.time, analysis.in_spectrum & events.is_pulser
-    amplitudes = measured.amplitude * np.exp(-lasting.of_event(conditions, ~events.is_pulser))
-    particles = analysis.usable & ~events.is_pulser
-    particles = particles if particles.any() else analysis.in_spectrum
-
-    def gain_with(pulser: Pulser | None) -> RunGain:
-        return gain_in_run(
-            times, amplitudes, measured.baseline, is_reference, measured.amplitude_error, lasting, pulser
-        )
-
-    def factor_to_calibration(gain: RunGain, rows: np.ndarray) -> float:
-        levelled = (amplitudes * np.exp(-gain.events))[rows]
-        return float(levelled @ measured.corrected[rows] / (levelled @ levelled)) if levelled.any() else 1.0
-
-    scale = factor_to_calibration(gain_with(None), particles)
-    levels = levels_of(measured.corrected[is_reference], of.resolution)
+def _pulser_of(analysis: Analysis) -> Pulser | None:
+    """Return the pulser at the calibration's gain, as it was last set."""
+    events, measured, track = analysis.selection, analysis.methods[analysis.streams.reference], analysis.gain.track
+    times, rows = 1.0 * events.starts + events.onset, analysis.in_spectrum & events.is_pulser
+    if track is not None:
+        rows &= times >= track.resets[:, 1].max(initial=0)
+    amplitudes = measured.corrected[rows]
+    levels = levels_of(amplitudes, measured.filter.resolution)
     if not len(levels):
-        return None, scale, []
-    pulser = Pulser(
+        return None
+    misses = amplitudes / levels[level_of_each(amplitudes, levels)] - 1
+    noise = np.median(np.abs(measured.amplitude_error[rows] / amplitudes))
+    return Pulser(
         levels=levels,
-        period=np.nan if analysis.streams.event_length else period_of(times[events.is_pulser] / of.fs),
-        rise_time=float(np.median(analysis.rise_time[is_reference])),
-        decay_time=float(np.median(analysis.decay_time[is_reference])),
+        period=np.nan if analysis.streams.event_length else period_of(times[events.is_pulser] / analysis.fs),
+        rise_time=float(np.median(analysis.rise_time[rows])),
+        decay_time=float(np.median(analysis.decay_time[rows])),
+        jitter=float(np.sqrt(max(0.0, robust_spread(misses) ** 2 - noise**2))),
     )
-    gain, notes = gain_with(pulser), []
-    assert gain.track is not None
-    inner_steps = gain.track.steps[np.isfinite(gain.track.in_doubt[: len(gain.track.steps)]).all(1)]
-    if len(inner_steps) and not len(analysis.gain_in_doubt):
-        later = particles & (times > inner_steps[:, 1].max())
-        particles = later if later.any() else particles
-        notes.append(
-            "In the calibration run the pulser's amplitude has a step that the particles' lines do not bear out. The "
-            "recipe takes its last level. If the pulser was set differently in this run, the energies are off."
-        )
-    # An amplitude is scale × level / pulser, so the level makes up for whatever the scale leaves.
-    levels = levels * factor_to_calibration(gain, particles) / scale
-    jitter = np.sqrt(max(0.0, gain.track.scatter**2 - gain.usual_scatter**2))
-    return replace(pulser, levels=levels, jitter=float(jitter)), scale, notes

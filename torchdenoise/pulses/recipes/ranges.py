@@ -4,10 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from torchdenoise.energy.gain_terms import BEYOND
-from torchdenoise.energy.pulser import Pulser
-from torchdenoise.energy.pulser_gain import FEWEST_PULSES, GainTrack
-from torchdenoise.energy.pulser_levels import levels_of
+from torchdenoise.energy.causes import BEYOND
+from torchdenoise.energy.pulser import Pulser, levels_of
+from torchdenoise.energy.track import FEWEST_PULSES, GainTrack
 from torchdenoise.pulses.notes import CLEAR_SIZE, about_loud_noise
 from torchdenoise.pulses.recipes.processing import Processed
 from torchdenoise.pulses.recipes.pulse_recipe import PulseRecipe
