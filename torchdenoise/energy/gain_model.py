@@ -136,7 +136,7 @@ class GainModel:
         sure = np.flatnonzero(points.weights > SURE)
         costs[STEP, np.setdiff1d(np.arange(len(self.rows)), sure[1:])] = np.inf
         costs[RESET, ~points.is_pulser | points.is_pulser.all()] = np.inf
-        # At an end of the run, an odd pulse of the pulser may be all that shows of a step. An odd particle is background.
+        # At an end, an odd pulse of the pulser may be all that shows of a step. An odd particle is background.
         for end, first in ((sure[0], sure[min(1, len(sure) - 1)]), (sure[-1], sure[-1])):
             costs[(STRAY, end) if points.is_pulser[end] else (STEP, first)] = np.inf
         for jump in jumps:

@@ -54,7 +54,7 @@ def stabilised(methods: Mapping[str, Amplitudes], name: str, usable: np.ndarray,
     """
     best = methods[name]
     start = _following_pulser(best, usable, is_pulser)
-    chosen = _best_fit(best, start, is_pulser, BLURS) or _best_fit(best, start, is_pulser, BLURS[1:])
+    chosen = _best_fit(best, start, is_pulser, BLURS)
     if chosen is None:
         return Stabilised({own: events.amplitude for own, events in methods.items()}, [], LastingGain({}))
     anchors, fit = chosen
@@ -107,11 +107,9 @@ def _best_fit(
     amplitude, usable, chosen = start, np.isfinite(start), None
     for blur in blurs:
         anchors = Anchors.of(np.where(usable, amplitude, np.nan), events.resolution, is_pulser, blur)
-        if anchors is None:
-            continue
-        anchors, fit = _settled(events, anchors)
-        if fit.strength or fit.terms != Terms():
-            amplitude, chosen = _corrected(events, fit), (anchors, fit)
+        found = anchors and _settled(events, anchors)
+        if found and (found[1].strength or found[1].terms != Terms()):
+            amplitude, chosen = _corrected(events, found[1]), found
         elif not blur:
             break
     if chosen is None:
@@ -121,7 +119,7 @@ def _best_fit(
         before = line.peak.members
         is_telling = line.is_clear and line.peak.count >= FEWEST
         if is_telling and robust_spread(amplitude[before]) > WIDER * max(line.peak.sigma, events.resolution):
-            return None
+            return _best_fit(events, start, is_pulser, blurs[1:]) if blurs[0] else None
     return chosen
 
 

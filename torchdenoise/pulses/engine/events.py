@@ -12,7 +12,7 @@ from scipy import special
 from torchdenoise.pulses.cutting import cut
 from torchdenoise.pulses.engine.model import PARTICLE, STEP, Model
 from torchdenoise.pulses.engine.shape import FURTHEST, SIZED, UNLEARNED, Marks
-from torchdenoise.pulses.engine.transients import MARGIN, amplitudes, by_shape, misfits, onsets, signals, sizes
+from torchdenoise.pulses.engine.transients import MARGIN, amplitudes, by_shape, misfits, onsets, sizes, weights_of
 from torchdenoise.sources import Sliceable, Span
 
 # In σ of the χ² of noise: a fit that leaves more is poor.
@@ -149,15 +149,15 @@ class Events:
         """Return ``[channel, sample]``: the sum of all transients. A step lasts to the end of its segment."""
         grid, total = self.model.grid, np.zeros((len(self.model.noise.power), stop - start))
         low, high = np.searchsorted(self._firsts, [start - grid.length, stop]).tolist()
-        batch = max(1, 2**20 // grid.length)
-        for first in range(low, high, batch):
-            rows = self.rows[first : min(high, first + batch)]
-            made = signals(self.model, rows, rows["drawn" if drawn else "coefficients"])
-            firsts = grid.firsts(rows["time"])
-            begins = np.maximum(np.maximum(firsts, rows["start"]), start)
-            ends = np.maximum(np.minimum(np.minimum(firsts + grid.length, rows["stop"]), stop), begins)
-            for own, origin, begin, end in zip(made, firsts.tolist(), begins.tolist(), ends.tolist(), strict=True):
-                total[:, begin - start : end - start] += own[:, begin - origin : end - origin]
+        rows, tables = self.rows[low:high], self.model.values
+        ticks, weights = weights_of(self.model, rows, rows["drawn" if drawn else "coefficients"])
+        firsts = grid.firsts(rows["time"])
+        begins = np.maximum(np.maximum(firsts, rows["start"]), start)
+        ends = np.minimum(np.minimum(firsts + grid.length, rows["stop"]), stop)
+        places = np.c_[rows["shape"], ticks, firsts, begins, ends][ends > begins].tolist()
+        for own, (shape, tick, first, begin, end) in zip(weights[ends > begins], places, strict=True):
+            block = tables[shape][:, tick : tick + len(own), :, begin - first : end - first]
+            total[:, begin - start : end - start] += own.ravel() @ block.reshape(len(block), own.size, -1)
         edges, levels = self._lasting[drawn]
         if len(edges):
             low, high = np.searchsorted(edges, [start, stop], "right").tolist()

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
-from scipy import fft, ndimage
+from scipy import fft
 
 from torchdenoise.pulses.engine.level import local_levels
 from torchdenoise.pulses.engine.reshaping import SEVERAL
@@ -26,8 +26,8 @@ KERNEL, CELL = 128, 256
 RISES = (1 / 4, 1 / 14)
 # In σ: noise hardly ever gets this high. The highest so many peaks decide between shapes.
 PEAK, DECIDING = 5.5, 20
-# The data before a pulse hold at most this share of its energy.
-SUDDEN = 0.1
+# The data before a pulse hold at most this share of its energy, and so many σ of that of noise.
+SUDDEN, QUIET = 0.1, 4.0
 # Peaks that are not sudden score this share, so that any sudden ones win.
 ROUND = 0.02
 # In samples: the σ of the Gaussian that rounds a guess's onset.
@@ -109,6 +109,10 @@ def _whitened(differences: np.ndarray, are_records: bool) -> tuple[np.ndarray, n
     return np.convolve(np.nan_to_num(differences), taps)[: len(differences)] + 0 * differences, taps
 
 
+def _around(samples: np.ndarray, centres: np.ndarray, length: int) -> np.ndarray:
+    return np.asarray(samples[(centres[:, None] + np.arange(length) - length // 2).clip(0, len(samples) - 1)])
+
+
 def _peaks(
     white: np.ndarray, taps: np.ndarray, decay: float, are_records: bool
 ) -> Iterator[tuple[float, int, np.ndarray, float, int]]:
@@ -124,27 +128,28 @@ def _peaks(
 
     # A record may end long before its pulse does, so there a step is a pulse.
     rivals = [times == 1] if are_records else [times == 1, times > 0, 1 - np.exp(-times / (decay * RISES[1]))]
-    rival = ndimage.maximum_filter1d(np.max([np.abs(filtered(1.0 * shape)) for shape in rivals], axis=0), ORDER // 2)
+    rival = np.max([np.abs(filtered(1.0 * shape)) for shape in rivals], axis=0)
     energy, reach = np.cumsum(np.nan_to_num(white) ** 2), int(ORDER + 4 * decay)
     power = sigma_about_zero(white[evenly(seen, FITTED_SAMPLES)]) ** 2
     for rise in decay * np.array(RISES):
         output = filtered(_two_exponentials(times, rise, decay))
         usual, levels = local_levels(output[seen], CELL)
         heights = np.abs(output)
-        highest, lowest = ndimage.maximum_filter1d(output, reach), ndimage.minimum_filter1d(output, reach)
-        is_highest = (output == highest) | (output == lowest)
-        at = seen[(heights[seen] > PEAK * usual) & is_highest[seen]]
+        at = np.flatnonzero(heights > PEAK * usual)
+        at = at[np.isfinite(white[at]) & (heights[at] >= _around(heights, at, 3).max(1))]
+        near = _around(output, at, reach)
+        extremes = np.sort(np.sign(output[at])[:, None] * np.c_[near.min(1), near.max(1)])
+        is_highest = heights[at] == extremes[:, 1]
+        at, opposite = at[is_highest], -extremes[is_highest, 0]
         noise = usual * levels[(np.searchsorted(seen, at) // CELL).clip(max=len(levels) - 1)]
         is_peak = heights[at] > PEAK * noise
         # A pulse comes out of quiet data, unlike its own undershoot or the swing of a burst.
         first, last = (at - ORDER - int(3 * decay)).clip(0), (at - 2 - int(2 * rise)).clip(0)
-        is_sudden = energy[last] - energy[first] - (last - first) * power < SUDDEN * heights[
-            at
-        ] ** 2 + 4 * power * np.sqrt(2 * (last - first))
-        is_like = is_peak & (heights[at] > rival[at])
+        before = energy[last] - energy[first] - (last - first) * power
+        is_sudden = before < SUDDEN * heights[at] ** 2 + QUIET * power * np.sqrt(2 * (last - first))
+        is_like = is_peak & (heights[at] > _around(rival, at, ORDER // 2).max(1))
         # A wrong shape sees each pulse with both signs.
-        opposite = np.where(output[at] > 0, -lowest[at], highest[at]).clip(0, heights[at])
-        merits = (heights[at] - opposite / 2) / noise
+        merits = (heights[at] - opposite.clip(0, heights[at]) / 2) / noise
         for sign in (1, -1):
             own = is_like & (sign * output[at] > 0)
             # Only where none is sudden may they be pulses with a round foot.

@@ -34,6 +34,8 @@ RIDGE = 1e-10
 ITERATIONS = 5
 # In pulse widths: transients within this distance of a change are fitted again at once.
 NEAR = 4
+# So many starts of pieces are whitened in one product, which is fast and fits the cache.
+AMENDED_AT_ONCE = 32
 # Noise is coarse if this share of the samples repeat the one before.
 COARSE = 0.4
 
@@ -46,6 +48,7 @@ class Fit:
     Attributes:
         rows: The transients, in order of time.
         residual: ``[channel, sample]``: what they leave of the whitened differences. It is 0 in the holes.
+        is_joint: Whether all the rows were last fitted together.
     """
 
     def __init__(self, model: Model, stretches: Stretches) -> None:
@@ -67,6 +70,7 @@ class Fit:
         self.residual = self.by_piece(differences, lambda rows: self.model.noise.whitened(rows, 0))
         self.rows = np.zeros(0, ROW)
         self._signals: list[np.ndarray] = []
+        self.is_joint = True
 
     def by_piece(self, samples: np.ndarray, function: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
         """Apply a function to the pieces between holes, those of one length at once."""
@@ -134,21 +138,46 @@ class Fit:
         """Return ``[transient, column, channel, sample]``, whitened. ``count`` is 2 to leave out the variations."""
         model = self.model
         columns = np.empty((len(rows), count, len(self.residual), model.reach))
-        placed = model.grid.place(rows["time"])
+        placed, is_amended = model.grid.place(rows["time"]), np.zeros(len(rows), dtype=bool)
         for shape, own in by_shape(rows):
             sized = model.shapes[shape].sized(rows["trial"][own])[:, : model.shapes[shape].terms]
+            has_table = np.zeros(len(own), dtype=bool)
             for context, members in self.contexts(rows[own]):
-                parts = sized[members], placed[own[members]], count
-                # For a few transients, it is less work to whiten their columns than the table that those come from.
-                is_few = count * len(members) < COLUMNS * placed.shape[-1]
-                if context and context[0][0] <= -model.noise.order and len(context) == 1:
-                    columns[own[members]] = _columns(model.white[shape], *parts)
-                    columns[own[members], ..., context[0][1] :] = 0
-                elif context and is_few and (shape, context) not in self._tables:
-                    columns[own[members]] = self.whitened(_columns(model.differences[shape], *parts), context)
-                else:
-                    columns[own[members]] = _columns(self.table(shape, context), *parts)
+                # Many transients among the same holes, as in records, are worth a table of their own.
+                is_worth_it = count * len(members) >= COLUMNS * placed.shape[-1] or (shape, context) in self._tables
+                if context and is_worth_it:
+                    has_table[members] = True
+                    _fill(columns, own[members], self.table(shape, context), sized[members], placed)
+                elif context:
+                    is_amended[own[members]] = True
+            _fill(columns, own[~has_table], model.white[shape], sized[~has_table], placed)
+        if is_amended.any():
+            self._amend(columns, np.flatnonzero(is_amended), rows, placed)
         return columns
+
+    def _amend(self, columns: np.ndarray, chosen: np.ndarray, rows: np.ndarray, placed: np.ndarray) -> None:
+        """Empty some columns in the holes, and whiten them anew after each, until the filter has its full order."""
+        model, rows = self.model, rows[chosen]
+        order, reach, firsts = model.noise.order, model.reach, model.grid.firsts(rows["time"])
+        differences = np.empty((len(rows), *columns.shape[1:-1], min(reach, model.grid.length)))
+        for shape, own in by_shape(rows):
+            sized = model.shapes[shape].sized(rows["trial"][own])[:, : model.shapes[shape].terms]
+            _fill(differences, own, model.differences[shape][..., :reach], sized, placed[chosen])
+        low = np.searchsorted(self.pieces[:, 0], np.maximum(firsts - order, rows["start"]))
+        high = np.searchsorted(self.pieces[:, 0], np.minimum(firsts + reach, rows["stop"]))
+        pairs = [(row, piece) for row in range(len(rows)) for piece in range(low[row], high[row])]
+        lags = [int(self.pieces[piece, 0] - firsts[row]) for row, piece in pairs]
+        lengths = [min(order, int(np.diff(self.pieces[piece])[0])) for _, piece in pairs]
+        for batch in np.array_split(np.arange(len(pairs)), 1 + len(pairs) // AMENDED_AT_ONCE):
+            heads = np.zeros((len(batch), *differences.shape[1:-1], max((lengths[pair] for pair in batch), default=1)))
+            for head, pair in zip(heads, batch.tolist(), strict=True):
+                _copy(differences[pairs[pair][0]], head, -lags[pair])
+            for head, pair in zip(model.noise.whitened(heads, 0), batch.tolist(), strict=True):
+                _copy(head[..., : lengths[pair]], columns[chosen[pairs[pair][0]]], lags[pair])
+        samples = firsts[:, None] + np.arange(reach)
+        is_seen = self.is_seen[samples] & (samples >= rows["start"][:, None]) & (samples < rows["stop"][:, None])
+        for row, seen in zip(chosen.tolist(), is_seen, strict=True):
+            columns[row] *= seen
 
     def table(self, shape: int, context: Context) -> np.ndarray:
         """Return a shape's table, whitened as the data were there."""
@@ -176,12 +205,14 @@ class Fit:
             self.residual[:, firsts[row] : firsts[row] + reach] += self._signals[row]
         self._signals = [self._signals[row] for row in np.flatnonzero(~is_taken).tolist()]
         taken, self.rows = self.rows[is_taken], self.rows[~is_taken]
+        self.is_joint &= not len(taken)
         return taken
 
     def put(self, rows: np.ndarray) -> None:
         """Fit these transients together to the residual, and add them to the ``rows``."""
         if not len(rows):
             return
+        self.is_joint = not len(self.rows)
         rows = self.confined(rows)[np.argsort(rows["time"], kind="stable")]
         columns, firsts = self.columns(rows), self.model.grid.firsts(rows["time"])
         _solve(self.model, rows, columns, self.under(rows), firsts)
@@ -237,15 +268,29 @@ def _moved(rows: np.ndarray, span: np.ndarray, old: np.ndarray, new: np.ndarray)
     return moved
 
 
-def _columns(table: np.ndarray, sized: np.ndarray, placed: np.ndarray, count: int) -> np.ndarray:
-    columns = np.empty((len(sized), count, *table.shape[2:]))
-    flat = table.reshape(*table.shape[:2], -1)
-    weights = (sized[:, None, :, None] * placed[:, :, None]).reshape(2 * len(sized), -1)
-    own = columns.reshape(len(sized), count, -1)
-    own[:, :2] = (weights @ flat[: sized.shape[1]].reshape(weights.shape[1], -1)).reshape(len(sized), 2, -1)
+def _copy(source: np.ndarray, target: np.ndarray, lag: int) -> None:
+    """Copy the samples that overlap, with the source's first at the target's sample ``lag``."""
+    first, last = max(0, lag), min(target.shape[-1], lag + source.shape[-1])
+    if first < last:
+        target[..., first:last] = source[..., first - lag : last - lag]
+
+
+def _fill(columns: np.ndarray, chosen: np.ndarray, table: np.ndarray, sized: np.ndarray, placed: np.ndarray) -> None:
+    """Make the columns at the rising indices ``chosen`` from their shape's table, with the weights of its trends."""
+    if not len(chosen):
+        return
+    flat, placed, count = table.reshape(*table.shape[:2], -1), placed[chosen], columns.shape[1]
+    # A copy would take as long as the product.
+    is_whole = chosen[-1] - chosen[0] == len(chosen) - 1
+    own = columns[chosen[0] : chosen[-1] + 1] if is_whole else np.empty((len(chosen), *columns.shape[1:]))
+    out = own.reshape(len(chosen), count, -1)
+    weights = (sized[:, None, :, None] * placed[:, :, None]).reshape(len(chosen), 2, -1)
+    for column in range(2):
+        np.matmul(weights[:, column], flat[: sized.shape[1]].reshape(weights.shape[-1], -1), out=out[:, column])
     for variation in range(count - 2):
-        np.matmul(placed[:, 0], flat[SIZED + variation], out=own[:, 2 + variation])
-    return columns
+        np.matmul(placed[:, 0], flat[SIZED + variation], out=out[:, 2 + variation])
+    if not is_whole:
+        columns[chosen] = own
 
 
 def _solve(model: Model, rows: np.ndarray, columns: np.ndarray, data: np.ndarray, firsts: np.ndarray) -> None:

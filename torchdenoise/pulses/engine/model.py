@@ -61,8 +61,9 @@ class Model:
 
     @property
     def reach(self) -> int:
-        """The length of a whitened shape."""
-        return int(min(self.grid.length + self.noise.order, self.longest + self.core))
+        """The length of a whitened shape. The second half of its tail is too smooth to ring on in the filter."""
+        length = max(self.grid.length, self.grid.length // 2 + self.noise.order)
+        return int(min(length, self.longest + self.core))
 
     def whitened(self, differences: np.ndarray) -> np.ndarray:
         """Whiten transients that lie far from any hole."""
@@ -81,12 +82,13 @@ class Model:
 
     @cached_property
     def values(self) -> list[np.ndarray]:
-        """Each shape as ``[curve, row, channel, sample]``. The next two are its differences, and those whitened."""
-        return [self.grid.rows(shape.curves) for shape in self.shapes]
+        """Each shape as ``[channel, row, curve, sample]``, in which a transient needs one block."""
+        return [np.ascontiguousarray(self.grid.rows(own.curves).transpose(2, 1, 0, 3)) for own in self.shapes]
 
     @cached_property
     def differences(self) -> list[np.ndarray]:
-        return [np.diff(table, prepend=0) for table in self.values]
+        """Each shape's differences as ``[curve, row, channel, sample]``. In ``white`` they are whitened."""
+        return [self.grid.differences(shape.curves) for shape in self.shapes]
 
     @cached_property
     def white(self) -> list[np.ndarray]:

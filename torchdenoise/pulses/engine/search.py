@@ -172,6 +172,7 @@ class Search:
         is_stale = (rows["freedom"] > 0) & (rows["unlike"] < UNUSUAL / 2)
         rows["freedom"][is_stale] = 0
         is_stale |= np.abs(np.log(rows["level"] / rows["fitted_level"])) > OTHER_LEVEL
-        starts, counts = np.unique(rows["start"], return_counts=True)
-        self.fit.refit(is_stale | np.isin(rows["start"], starts[counts > 1]))
+        if is_stale.any() or not self.fit.is_joint:
+            starts, counts = np.unique(rows["start"], return_counts=True)
+            self.fit.refit(is_stale | np.isin(rows["start"], starts[counts > 1]))
         self._left.note()

@@ -45,15 +45,16 @@ class Grid:
     def firsts(self, onsets: np.ndarray) -> np.ndarray:
         return np.ceil(onsets).astype(np.int64) - self.lead
 
+    def nearest(self, onsets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the first of the four ``rows`` around each onset, and their weights as in ``place``."""
+        ticks, fractions = np.divmod((np.ceil(onsets) - onsets) * self.phases, 1)
+        values, slopes = _cubic_weights(fractions)
+        return ticks.astype(np.int64), np.stack([values, -self.phases * slopes], axis=1)
+
     def place(self, onsets: np.ndarray) -> np.ndarray:
         """Return ``[onset, 2, row]``: the weights of the ``rows`` that give a curve and its slope against the onset."""
-        ticks, fractions = np.divmod((np.ceil(onsets) - onsets) * self.phases, 1)
-        ticks = ticks.astype(np.int64)
-        values, slopes = _cubic_weights(fractions)
-        weights = np.zeros((len(onsets), 2, self.phases + 3))
-        own = np.arange(len(onsets))[:, None], ticks[:, None] + np.arange(4)
-        weights[:, 0][own] = values
-        weights[:, 1][own] = -self.phases * slopes
+        (ticks, nearest), weights = self.nearest(onsets), np.zeros((len(onsets), 2, self.phases + 3))
+        np.put_along_axis(weights, ticks[:, None, None] + np.arange(4), nearest, axis=2)
         return weights
 
     def at(self, curves: np.ndarray, times: np.ndarray) -> np.ndarray:

@@ -130,19 +130,12 @@ def are_moving(model: Model, rows: np.ndarray) -> np.ndarray:
     return np.asarray(is_moving & (np.abs(amplitude) > model.threshold / 2 * rows["error"] * rows["level"]))
 
 
-def weights_of(model: Model, shape: int, rows: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
-    """Return ``[transient, curve, row]``: the weights that make these transients of a table of their shape."""
-    placed = model.grid.place(rows["time"])
-    weights = np.empty((len(rows), SIZED + VARIATIONS, placed.shape[-1]))
+def weights_of(model: Model, rows: np.ndarray, coefficients: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return each one's first of four rows in ``Model.values``, and the weights as ``[transient, row, curve]``."""
+    ticks, placed = model.grid.nearest(rows["time"])
+    weights = np.empty((*placed[:, 0].shape, SIZED + VARIATIONS))
     moved = np.einsum("tc,tcr->tr", coefficients[:, :2], placed)
-    weights[:, :SIZED] = model.shapes[shape].sized(rows["trial"])[:, :, None] * moved[:, None]
-    weights[:, SIZED:] = coefficients[:, 2:, None] * placed[:, :1]
-    return weights
-
-
-def signals(model: Model, rows: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
-    """Return ``[transient, channel, sample]``: each one's samples, from the first of its grid on."""
-    made = np.empty((len(rows), *model.values[PARTICLE].shape[2:]))
     for shape, own in by_shape(rows):
-        made[own] = np.tensordot(weights_of(model, shape, rows[own], coefficients[own]), model.values[shape], 2)
-    return made
+        weights[own, :, :SIZED] = model.shapes[shape].sized(rows["trial"][own])[:, None] * moved[own, :, None]
+    weights[..., SIZED:] = coefficients[:, None, 2:] * placed[:, 0, :, None]
+    return ticks, weights
