@@ -16,7 +16,7 @@ from torchdenoise.pulses.cutting import cut
 from torchdenoise.pulses.engine.events import Events
 from torchdenoise.pulses.engine.finding import refit, subtract
 from torchdenoise.pulses.engine.labels import Hints
-from torchdenoise.pulses.engine.model import STEP, Model
+from torchdenoise.pulses.engine.model import PARTICLE, STEP, Model
 from torchdenoise.pulses.engine.noise import Noise
 from torchdenoise.pulses.engine.reshaping import SEVERAL
 from torchdenoise.pulses.engine.shape import Grid
@@ -29,8 +29,11 @@ from torchdenoise.pulses.template import baseline, continued, weighted_sum
 
 # The largest so many events make an average pulse, of those above so many thresholds. Smaller ones are timed poorly.
 MOST_AVERAGED, AVERAGED_SIZE = 128, 1.5
-# A notch may ring for at most this many samples, and is followed until it has fallen to this share of the pulse.
-LONGEST_RINGING, RUNG_DOWN = 2**17, 1e-5
+# A notch's ringing is followed for so many lengths of a pulse, or until it has fallen to this share of it. What is left
+# lies at the notch's own frequency, where the optimal filter has no weight.
+RINGING_LENGTHS, RUNG_DOWN = (1, 2, 4), 1e-5
+# It fades out over this share of that length.
+FADING = 0.25
 # In variances of a version's amplitudes: noise alone takes them less than one away from the cleanest ones.
 DISAGREEING = 2.0
 # The noise is then measured again so often, since the first measurement has hidden the smaller differences.
@@ -187,11 +190,16 @@ def distorted(model: Model, distortion: Callable[[np.ndarray], np.ndarray]) -> M
         longer = by_phase[..., np.arange(length).clip(max=grid.length - 1)]
         return distortion(longer).swapaxes(-1, -2).reshape(*curves.shape[:-1], -1)
 
-    length, pulse = grid.length, model.shapes[0].typical
-    while (
-        length < LONGEST_RINGING
-        and np.abs(passed(pulse, 2 * length)[:, length * grid.phases :]).max() > RUNG_DOWN * np.abs(pulse).max()
-    ):
-        length *= 2
-    shapes = tuple(replace(shape, curves=passed(shape.curves, length)) for shape in model.shapes)
-    return replace(model, grid=replace(grid, length=length), shapes=shapes)
+    pulse = model.shapes[PARTICLE].typical
+    for length in grid.length * np.array(RINGING_LENGTHS):
+        if np.abs(passed(pulse, 2 * length)[:, length * grid.phases :]).max() < RUNG_DOWN * np.abs(pulse).max():
+            break
+    # The ringing fades out, since its end would be a step. What has not passed the filter stays as it is.
+    fading = np.sin(np.pi / 2 * np.linspace(1 / FADING, 0, length * grid.phases).clip(0, 1)) ** 2
+
+    def with_ringing(curves: np.ndarray) -> np.ndarray:
+        plain = curves[..., np.arange(length * grid.phases).clip(max=curves.shape[-1] - 1)]
+        return np.asarray(plain + fading * (passed(curves, length) - plain))
+
+    shapes = tuple(replace(shape, curves=with_ringing(shape.curves)) for shape in model.shapes)
+    return replace(model, grid=replace(grid, length=int(length)), shapes=shapes)
