@@ -187,6 +187,8 @@ def spoiled_spans(channel: Channel, events: Events) -> np.ndarray:
     """Return ``[span, 2]``: where subtracting the fit does not leave noise."""
     # The tail at the start of a stream may be that of several pulses. Records often have one, and cannot be spared.
     is_spoiled = events.is_poor | events.rows["is_tail"] & (not channel.streams.event_length)
+    # A pulse whose core has a hole is fitted only loosely.
+    is_spoiled |= overlap_counts(events.holes, events.model.grid.firsts(events.onsets), events.model.core) > 0
     return merged(np.concatenate([events[is_spoiled].occupied(), events.holes, channel.holes]))
 
 

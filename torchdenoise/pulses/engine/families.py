@@ -75,12 +75,12 @@ class Families:
         self.shapes, self.pulser = list(self.model.shapes), self.model.pulser
         self.is_settled, self.is_pulser_alike = True, is_pulser_alike
 
-    def improve(self, has_trend: bool, may_grow: bool) -> None:
+    def improve(self, has_trend: bool, may_grow: bool, is_detailed: bool) -> None:
         labels = self._labels()
         if (labels >= 0).sum() < SEVERAL:
             return
         model, rows = self.model, self.fit.rows
-        evidence = Evidence(self.fit, self._typical(rows[labels >= 0]))
+        evidence = Evidence(self.fit, self._typical(rows[labels >= 0]), is_detailed)
         nothing, misses = 0 * self.base, np.zeros(len(rows))
         for index in np.flatnonzero(np.bincount(labels[labels >= 0]) >= SEVERAL).tolist():
             chosen = np.flatnonzero(labels == index)

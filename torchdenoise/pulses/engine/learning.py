@@ -33,8 +33,12 @@ from torchdenoise.quality.spans import overlap_counts
 from torchdenoise.spectral.whitening import MAX_ORDER
 from torchdenoise.threads import one_blas_thread
 
-# New families are founded until three rounds before the last. The rounds before the first fine one have a rough shape.
-ROUNDS, FIRST_FINE = 10, 2
+# The rounds before the first fine one have a rough shape, and so many at the end found no new family.
+ROUNDS, FIRST_FINE, LAST_STEADY = 10, 2, 3
+# A model that goes on to another version of its data gets so many.
+FURTHER_ROUNDS = 4
+# A shape that is known to the first share gets more knots if its usual misfit is still so many σ in the largest pulses.
+WELL_KNOWN, DETAIL = 0.005, 5.0
 # Each round's search has this many passes, since the next round goes on with it.
 PASSES = 3
 # The noise is fitted again, at most so often in a round, while that lowers the resolution by more than this share.
@@ -72,13 +76,13 @@ def learn_again(learned: Events, trace: Trace, hints: Hints) -> Events:
     """Go on learning from the same sample of another version of the trace."""
     sample = trace.read(learned.sample)
     model, rows = _with_noise_of(learned.model, trace, sample, learned.rows, hints, is_near=False)
-    return replace(_in_rounds(model, rows, trace, sample, hints, first=FIRST_FINE), sample=learned.sample)
+    return replace(_in_rounds(model, rows, trace, sample, hints, first=ROUNDS - FURTHER_ROUNDS), sample=learned.sample)
 
 
 def _in_rounds(model: Model, rows: np.ndarray, trace: Trace, sample: Stretches, hints: Hints, first: int = 0) -> Events:
     """Improve a model from the round ``first`` on. Only a new one may be refused."""
     base = model.shapes[PARTICLE].typical * (hints.template is not None)
-    is_settled, is_pulser_alike, at_first = False, False, 0
+    is_settled, is_pulser_alike, is_detailed, at_first = False, False, False, 0
     for count in range(first, ROUNDS):
         search = Search(Fit(model, sample), is_rough=count == 0)
         search.run(search.fit.from_trace(with_clipped(rows, trace, model)), PASSES if count else 2)
@@ -95,7 +99,9 @@ def _in_rounds(model: Model, rows: np.ndarray, trace: Trace, sample: Stretches, 
         was_patched = patches.sum() > PATCHED * len(patches)
         search.drop(patches)
         families = Families(search.fit, base, is_pulser_alike)
-        families.improve(has_trend=count > 0, may_grow=hints.has_families and 0 < count < ROUNDS - 3)
+        is_detailed |= count >= FIRST_FINE and _misses_detail(search.fit)
+        may_grow = hints.has_families and 0 < count < ROUNDS - LAST_STEADY
+        families.improve(count > 0, may_grow, is_detailed)
         # While pulses are left in the noise, a long filter would predict a pulser's from one another, and hide them.
         noise = _noise(search, hints, drawn=False, most=3 * model.width) if count == 0 else model.noise
         model, rows = families.rebuilt(noise, trace.longest)
@@ -110,6 +116,11 @@ def _in_rounds(model: Model, rows: np.ndarray, trace: Trace, sample: Stretches, 
     rows = search.fit.to_trace(search.fit.rows)
     shapes = [measured(shape, rows[rows["shape"] == index]) for index, shape in enumerate(model.shapes)]
     return with_even_phases(Events(replace(model, shapes=tuple(shapes)), rows))
+
+
+def _misses_detail(fit: Fit) -> bool:
+    shape = fit.model.shapes[PARTICLE]
+    return bool(shape.error < WELL_KNOWN and shape.misfit * shape.top / fit.model.resolution > DETAIL)
 
 
 def _label(search: Search, trace: Trace, hints: Hints) -> None:

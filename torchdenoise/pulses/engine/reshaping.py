@@ -15,6 +15,8 @@ from torchdenoise.pulses.engine.transients import amplitudes, by_shape, sizes
 
 # Knots lie this share of the time since the onset apart, and no closer than at this share of the rise or of a sample.
 KNOTS, DENSEST, FINEST = 0.22, 0.2, 0.4
+# They lie only this share apart for pulses that show more detail than that, as at the knee of a saturating sensor.
+DETAILED_KNOTS = 0.12
 # The prior on the second differences of a spline's coefficients, near a peak of 1, and the share of that for a trend.
 BEND, TREND_BEND = 0.05, 0.3
 # An event's time is free but for this share. Otherwise errors of the times would become lasting ripples of the shape.
@@ -87,10 +89,11 @@ class Reshaped:
 class Evidence:
     """What each transient of a fit says about the splines, with all other transients subtracted."""
 
-    def __init__(self, fit: Fit, typical: np.ndarray) -> None:
+    def __init__(self, fit: Fit, typical: np.ndarray, is_detailed: bool) -> None:
         """``typical`` holds one row, whose holes stand for those of all in the curvature of χ²."""
         self.fit, self.model, grid = fit, fit.model, fit.model.grid
-        self.basis = b_splines(np.arcsinh(grid.times / max(FINEST, DENSEST * self.model.marks.rise)) / KNOTS)
+        spacing = DETAILED_KNOTS if is_detailed else KNOTS
+        self.basis = b_splines(np.arcsinh(grid.times / max(FINEST, DENSEST * self.model.marks.rise)) / spacing)
         self.peaks = grid.times[self.basis.argmax(1)]
         channels = len(fit.residual)
         differences = grid.differences(self.basis[:, None])
