@@ -77,3 +77,32 @@ def test_a_pulser_that_is_reset_is_no_drift_beside_a_steady_line():
     assert corrected(amplitude, 0.3, conditions).causes == []
     named = corrected(amplitude, 0.3, conditions, amplitude > 1500)
     assert named.causes == [] and named.track.resets[:, 2] == pytest.approx([np.log(1.01)], abs=1e-4)
+
+
+def run_with(seed, gain, pulses=0, lines=(583, 911, 2615)):
+    """Three lines on a continuum. Returns the particles' errors in σ outside the time in doubt, and what was found."""
+    rng = np.random.default_rng(seed)
+    time = np.sort(np.r_[rng.random(500), (np.arange(pulses) + 0.5) / max(1, pulses)])
+    is_pulser = np.isin(time, (np.arange(pulses) + 0.5) / max(1, pulses))
+    truth = np.where(rng.random(len(time)) < 0.5, rng.choice(lines, len(time)), rng.uniform(100, 4000, len(time)))
+    truth[is_pulser] = 2000
+    baseline, tail, phase, noise = rng.standard_normal((4, len(time)))
+    found = corrected(truth * gain(time) + noise, 1.0, Conditions(baseline, tail, 1e6 * time, phase), is_pulser)
+    spans = found.track.spans_in_doubt(10**6) / 1e6 if found.track else np.zeros((0, 2))
+    is_sure = ~((time[:, None] >= spans[:, 0]) & (time[:, None] < spans[:, 1])).any(1)
+    assert is_sure.mean() > 0.96
+    after = found.amplitudes["raw"]
+    return (after * np.median(truth / after) - truth)[is_sure & ~is_pulser], found
+
+
+@pytest.mark.parametrize(("step", "pulses"), [(0.005, 0), (0.02, 60), (-0.1, 60)])
+def test_a_step_within_a_drift_is_taken_out_of_the_lines_and_the_continuum(step, pulses):
+    errors, found = run_with(0, lambda time: (1 + 0.002 * np.sin(14 * time)) * (1 + step * (time > 0.6)), pulses)
+    assert found.track.steps[:, 2] == pytest.approx([np.log1p(step)], abs=1e-3)
+    assert errors.std() < 1.2 and np.abs(errors).max() < 5
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_background_under_a_line_that_drifts_far_gives_no_step(seed):
+    errors, found = run_with(seed, lambda time: 1 + 0.01 * np.sin(14 * time + seed), lines=[3000])
+    assert found.causes == ["time"] and errors.std() < 1.2

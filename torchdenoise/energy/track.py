@@ -69,9 +69,9 @@ class GainTrack:
         notes = []
         if count := len(self.steps):
             notes.append(
-                f"The gain has {count} step{'s' * (count > 1)} of up to {_largest(self.steps)}, which the energies "
-                "follow. Events between the two pulses that show a step have the flag gain and are not usable, and "
-                "that time is not counted as live."
+                f"The pulses show {count} step{'s' * (count > 1)} of the gain, of up to {_largest(self.steps)}, which "
+                "the energies follow. Events between the two pulses that bound a step have the flag gain and are not "
+                "usable, and that time is not counted as live."
             )
         if len(self.resets):
             notes.append(

@@ -21,8 +21,9 @@ from torchdenoise.spectral.framing import Framing
 
 # An event spans this many decay times, or its slow tail down to this share of the peak.
 EVENT_DECAYS, EVENT_TAIL = 12, 0.01
-# It is cut short where fewer windows than this would be left to measure the noise.
-WANTED_WINDOWS = 24
+# It is cut short where fewer windows than this would be left to measure the noise: by this factor at a time, and
+# down to so many pulse widths or samples.
+WANTED_WINDOWS, SHORTENING, LEAST_WIDTHS, LEAST_SAMPLES = 24, 0.75, 4, 32
 
 
 @dataclass(frozen=True)
@@ -92,7 +93,8 @@ def event_length(model: Model, noise: Streams) -> int:
     """Return a length that follows from the pulse and the amount of ``noise`` alone."""
     marks, curve = model.marks, model.shapes[PARTICLE].typical[0]
     tail = model.grid.times[np.flatnonzero(np.abs(curve) > EVENT_TAIL * abs(marks.height))[-1]]
-    length = fast_length(int(max(32, EVENT_DECAYS * marks.decay, tail / (1 - PRETRIGGER))))
-    while length > 4 * model.width and sum((b - a) // length for a, b in noise.inner_segments) < WANTED_WINDOWS:
-        length = max(4 * model.width, 3 * length // 4)
+    length = fast_length(int(max(LEAST_SAMPLES, EVENT_DECAYS * marks.decay, tail / (1 - PRETRIGGER))))
+    shortest = LEAST_WIDTHS * model.width
+    while length > shortest and sum((b - a) // length for a, b in noise.inner_segments) < WANTED_WINDOWS:
+        length = max(shortest, int(SHORTENING * length))
     return min(length, noise.event_length or length)

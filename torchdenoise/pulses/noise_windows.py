@@ -12,7 +12,7 @@ from scipy import fft
 
 from torchdenoise.pulses.cutting import batches
 from torchdenoise.quality.dropouts import dropout_spans
-from torchdenoise.quality.spans import merged
+from torchdenoise.quality.spans import merged, without_spans
 from torchdenoise.sources import Sliceable, Span, as_floats
 from torchdenoise.spectral.convolution import convolve
 from torchdenoise.spectral.framing import Framing
@@ -28,16 +28,10 @@ ONE_SIGMA, MOST_BEATING = 0.84, 0.1
 
 def free_windows(segments: Sequence[Span], occupied: np.ndarray, length: int, hop: int | None = None) -> np.ndarray:
     """Starts of windows, by default side by side, that touch none of the ``occupied`` spans, ``[span, 2]``."""
-    occupied = occupied[np.argsort(occupied[:, 0])]
-    starts, reached = [np.zeros(0, dtype=np.int64)], np.maximum.accumulate(occupied[:, 1])
-    for first, last in segments:
-        inside = occupied[np.searchsorted(reached, first, side="right") : np.searchsorted(occupied[:, 0], last)]
-        lows = np.maximum.accumulate(np.concatenate([[first], inside[:, 1]]))
-        starts += [
-            np.arange(low, high - length + 1, hop or length)
-            for low, high in zip(lows, [*inside[:, 0], last], strict=True)
-        ]
-    return np.concatenate(starts).astype(np.int64)
+    lows, highs = without_spans(np.array(segments, dtype=np.int64).reshape(-1, 2), occupied.astype(np.int64)).T
+    counts = ((highs - lows - length) // (hop or length) + 1).clip(0)
+    places = np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
+    return np.asarray(np.repeat(lows, counts) + places * (hop or length))
 
 
 def rms_excess(stream: Any, starts: np.ndarray, length: int) -> np.ndarray:

@@ -13,7 +13,14 @@ from torchdenoise.pulses.engine.shape import SIZED, TYPICAL, VARIATIONS, Grid, M
 RISE_POINTS, MOST_PHASES = 24, 16
 # In pulse widths: the least and the most that a shape spans.
 SHORTEST, LONGEST = 10, 128
+# It spans so many widths for each factor of e in its size, which allows for a slow tail.
 WIDTHS_PER_E = 3.2
+# A tail shows above so many σ. It falls by at least this logarithm in its last half, and gets this much more room.
+VISIBLE, LEAST_FALL, TAIL_ROOM = 3.0, 0.3, 1.2
+# A grid is kept while its lengths are right to this share, and an onset while it is right to this share of the rise.
+SAME_GRID, SAME_ONSET = 0.25, 1 / 8
+# A step's first edge takes this share of a pulse's rise.
+STEP_RISE = 0.25
 # The variations stretch a pulse by this share.
 STRETCH = 0.15
 
@@ -32,11 +39,11 @@ def needed_length(model: Model, largest: float) -> float:
     least = max(SHORTEST, WIDTHS_PER_E * np.log(size)) * width
     tail = np.arange(2 * width, (grid.length - grid.lead) / 2, width / 2)
     envelope = np.maximum.accumulate(np.abs(grid.at(curve[0], tail))[::-1])[::-1]
-    if len(tail) < 3 or envelope[-1] * size < 3:
+    if len(tail) < 3 or envelope[-1] * size < VISIBLE:
         return float(least)
     middle = len(tail) // 2
-    decay = (tail[-1] - tail[middle]) / np.log(envelope[middle] / envelope[-1]).clip(0.3)
-    return float(np.clip(tail[-1] + 1.2 * decay * np.log(envelope[-1] * size), least, LONGEST * width))
+    decay = (tail[-1] - tail[middle]) / np.log(envelope[middle] / envelope[-1]).clip(LEAST_FALL)
+    return float(np.clip(tail[-1] + TAIL_ROOM * decay * np.log(envelope[-1] * size), least, LONGEST * width))
 
 
 def plain(curve: np.ndarray) -> np.ndarray:
@@ -46,7 +53,7 @@ def plain(curve: np.ndarray) -> np.ndarray:
 
 def edge(grid: Grid, rise: float, channels: int) -> np.ndarray:
     """Return a first shape for steps, which pass the same electronics as pulses but no slow sensor."""
-    return np.repeat(-np.expm1(-((grid.times[None].clip(0) / max(1, rise / 4)) ** 2)), channels, 0)
+    return np.repeat(-np.expm1(-((grid.times[None].clip(0) / max(1, STEP_RISE * rise)) ** 2)), channels, 0)
 
 
 def completed(model: Model) -> Model:
@@ -129,9 +136,10 @@ def regridded(model: Model, length: float) -> tuple[Model, np.ndarray]:
     old, marks = model.grid, model.marks
     delays = np.array([Marks.of(shape.typical[0], old.times).onset for shape in model.shapes])
     # Each move blurs a sharp onset a little.
-    delays[np.abs(delays) < max(marks.rise, 1) / 8] = 0
+    delays[np.abs(delays) < SAME_ONSET * max(marks.rise, 1)] = 0
     grid = grid_for(marks, length)
-    if abs(grid.lead / old.lead - 1) < 0.25 and abs(grid.length / old.length - 1) < 0.25 and grid.phases <= old.phases:
+    change = max(abs(grid.lead / old.lead - 1), abs(grid.length / old.length - 1))
+    if change < SAME_GRID and grid.phases <= old.phases:
         grid = old
     shapes = []
     for index, (shape, delay) in enumerate(zip(model.shapes, delays, strict=True)):

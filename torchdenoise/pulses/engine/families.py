@@ -23,6 +23,8 @@ DISTINCT, DISTINCT_PULSER, MOST_SHAPES = 0.1, 0.003, 6
 TREND_PARTS = 3
 # A shape has settled once a round changes its largest pulse by less than this many σ, or than its errors explain.
 SETTLED, SETTLED_ERRORS = 3.0, 6.0
+# Of what a round has changed in a shape, these shares are taken to remain as its error and as its misfit.
+ERROR_LEFT, MISFIT_LEFT = 1 / 6, 1 / 20
 # No trend that the data could have missed adds more than this share for each multiple of the largest amplitude.
 UNSEEN_TREND = 0.02
 # Events whose neighbours raise their variance by more than this factor say little of a shape.
@@ -157,9 +159,9 @@ class Families:
             curves=made.curves,
             top=made.top,
             bottom=made.bottom,
-            error=min(UNLEARNED, max(made.error, change / 6)),
+            error=min(UNLEARNED, max(made.error, ERROR_LEFT * change)),
             growth=trend / TREND_PARTS + min(2 * made.trend_error, UNSEEN_TREND),
-            misfit=min(usual.misfit, made.misfit + change / 20),
+            misfit=min(usual.misfit, made.misfit + MISFIT_LEFT * change),
         )
 
     def rebuilt(self, noise: Noise, longest: int) -> tuple[Model, np.ndarray]:

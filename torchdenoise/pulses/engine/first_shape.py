@@ -20,6 +20,7 @@ from torchdenoise.spectral.robust import sigma_about_zero
 # The data are averaged over 1, 4, 16 and more samples. On each such scale, pulses with these decays are looked for
 # behind a whitening filter of this order, whose coefficients come from so many samples.
 DECAYS, ORDER, FITTED_SAMPLES = (3, 6, 12, 24), 24, 4096
+FEWEST_SAMPLES = 16 * ORDER
 # In those averaged samples: the length of a kernel, and of a cell for the level of the noise.
 KERNEL, CELL = 128, 256
 # The rises that are tried, as shares of the decay.
@@ -93,7 +94,7 @@ def _whitened(differences: np.ndarray, are_records: bool) -> tuple[np.ndarray, n
     """Return the differences after whitening, with NaN where that is not possible, and the taps that did it."""
     holes = np.cumsum(np.r_[0, ~np.isfinite(differences)])
     whole = np.flatnonzero(holes[ORDER + 1 :] == holes[: -ORDER - 1])
-    if len(whole) < 16 * ORDER:
+    if len(whole) < FEWEST_SAMPLES:
         return None
     rows = kept = sliding_window_view(differences, ORDER + 1)[evenly(whole, FITTED_SAMPLES)][:, ::-1]
     scale = np.abs(rows).max() or 1.0
@@ -102,7 +103,7 @@ def _whitened(differences: np.ndarray, are_records: bool) -> tuple[np.ndarray, n
         taps = np.linalg.solve(gram + (1e-9 * gram[0, 0] + 1e-30) * np.eye(ORDER + 1), np.eye(ORDER + 1)[0])
         taps /= taps[0] * scale
         errors = np.abs(rows @ taps)
-        kept = rows[errors <= 4 * sigma_about_zero(errors)]
+        kept = rows[errors <= QUIET * sigma_about_zero(errors)]
     if not are_records:
         return np.convolve(differences, taps)[: len(differences)], taps
     # A record's pulse may come before the filter has settled.

@@ -13,7 +13,7 @@ from scipy import optimize
 
 from torchdenoise.pulses.engine.events import Events
 from torchdenoise.pulses.engine.families import Families, patches_in
-from torchdenoise.pulses.engine.fit import Fit
+from torchdenoise.pulses.engine.fit import NEAR, Fit
 from torchdenoise.pulses.engine.labels import Hints, largest_near, of_pulser, with_clipped
 from torchdenoise.pulses.engine.level import LOUDER
 from torchdenoise.pulses.engine.model import PARTICLE, STEP, Model
@@ -55,6 +55,8 @@ RINGING, LOBE = 4, 0.1
 CLEAR_MEDIAN, CLEAR_LARGEST = 1.5, 5.0
 # The two edges of a square pulse cancel to this share.
 SAME_HEIGHT = 0.2
+# Shares of the transients: so many set their kind, and at least so few must share the learned shape.
+MANY, FEW = 1 / 3, 1 / 4
 # A learned shape is refused if it leaves more than noise in this share of the pulses.
 HARDLY_ANY_FITS = 0.8
 
@@ -189,17 +191,17 @@ def _check(events: Events, at_first: int, is_final: bool) -> None:
     if is_final and len(own) >= SEVERAL and np.median(size) < clear and size[-SEVERAL] < CLEAR_LARGEST:
         raise NoPulses(f"The data hold {len(rows)} transients, but they crowd at the threshold, as tails of noise do.")
     height, gaps = amplitudes(own), np.diff(own["time"])
-    is_undone = (np.abs(height[1:] + height[:-1]) < SAME_HEIGHT * np.abs(height[1:])) & (gaps < 4 * model.width)
-    if is_final and is_undone.sum() > max(SEVERAL, len(own) / 3):
+    is_undone = (np.abs(height[1:] + height[:-1]) < SAME_HEIGHT * np.abs(height[1:])) & (gaps < NEAR * model.width)
+    if is_final and is_undone.sum() > max(SEVERAL, MANY * len(own)):
         raise NoPulses(f"The data hold {len(rows)} transients, but they are the two edges of square pulses.")
     missed = (own["deviation"] ** 2 - 2 * own["deviation_noise"]).sum(1) + own["excess"] / sizes(own).clip(1) ** 2
     count = int((missed < SHARED**2).sum())
-    if count < SEVERAL or is_final and count < len(own) / 4:
+    if count < SEVERAL or is_final and count < FEW * len(own):
         steps = int((~events.is_pulse).sum())
         if len(rows) < SEVERAL:
             raise NoPulses(f"Only {len(rows)} transients pass the trigger, and a shape needs {SEVERAL}.")
-        seen = "swing both ways" if 3 * (height < 0).sum() > len(own) else "are not of one shape"
-        seen = "are steps of the baseline, which do not decay" if 3 * steps > len(rows) else seen
+        seen = "swing both ways" if (height < 0).sum() > MANY * len(own) else "are not of one shape"
+        seen = "are steps of the baseline, which do not decay" if steps > MANY * len(rows) else seen
         raise NoPulses(f"The data hold {len(rows)} transients, but they {seen}.")
 
 

@@ -10,6 +10,8 @@ from torchdenoise.spectral.robust import SIGMA_PER_MEDIAN, sigma_about_zero
 
 # A level is measured on this many samples per cell, and must hold for most of this many cells.
 CELL_SAMPLES, LASTING_CELLS = 64, 5
+# The pulse widths in a cell. The residual has a new value with each sample, and the trigger only with each width.
+BROAD_WIDTHS, NARROW_WIDTHS = 4, 32
 # Such a measurement exceeds the usual level by this factor only if the noise is louder.
 LOUDER = 1.3
 # This many samples give a σ to 2%.
@@ -54,8 +56,7 @@ class Level:
         self, residual: np.ndarray, trigger: np.ndarray, is_seen: np.ndarray, width: int, is_coarse: bool
     ) -> None:
         self._seen = np.flatnonzero(is_seen)
-        # The whitened residual has a new value with each sample, and the trigger's output only with each pulse width.
-        self._cells = max(CELL_SAMPLES, 4 * width), 32 * width
+        self._cells = max(CELL_SAMPLES, BROAD_WIDTHS * width), NARROW_WIDTHS * width
         sigma, broad = local_levels(residual[0, self._seen], self._cells[0], is_coarse)
         in_band = trigger[self._seen]
         in_band_sigma, narrow = local_levels(in_band, self._cells[1])

@@ -13,7 +13,10 @@ from torchdenoise.pulses.engine.shape import SIZED, Grid, Marks, Shape
 
 # The places of these two among a model's shapes. Any further families follow.
 PARTICLE, STEP = 0, 1
+# In σ. Gaussian noise passes this about once in 10⁹ independent trials.
 THRESHOLD = 6.0
+# A pulse counts as at least so many samples wide, and at most as this share of a record.
+NARROWEST, RECORD_SHARE = 8, 0.25
 
 
 @dataclass(frozen=True)
@@ -47,7 +50,7 @@ class Model:
     @property
     def width(self) -> int:
         """The time scale of a whole pulse. A record may be too short to show it."""
-        return int(max(8, min(self.marks.width, self.longest / 4)))
+        return int(max(NARROWEST, min(self.marks.width, RECORD_SHARE * self.longest)))
 
     @property
     def families(self) -> list[int]:

@@ -14,11 +14,13 @@ from torchdenoise.sources import evenly
 
 # So many samples per coefficient: with the fewest, the model's errors add 3% to a variance, and with the most 0.4%.
 FEWEST_PER_ORDER, MOST_PER_ORDER = 32, 256
+# Even a short model is fitted to so many samples, and none reaches beyond this share of the longest piece.
+FEWEST_SAMPLES, PIECE_SHARE = 2**15, 0.75
 # Bands that a digital filter has emptied would raise each small error of a shape above all else. So white noise is
 # added, with this share of the power that the noise has in the band of the pulses' edges.
 FLOOR = 0.003
 # A first shape does not show that band yet. Its floor is this share of the power in the louder part of the spectrum.
-ROUGH_FLOOR = 0.03
+ROUGH_FLOOR, LOUDER_PART = 0.03, 0.85
 # In σ: a whitened sample beyond this is no noise.
 OUTLYING = 6.0
 # Spoiled stretches are left out only while this share of the data is left.
@@ -31,10 +33,10 @@ def noise_of(values: np.ndarray, order: int, floor: np.ndarray) -> Noise:
     """Fit up to this ``order`` to ``[channel, sample]``, in which NaN is a hole."""
     spans = unbroken(values)
     lengths = spans[:, 1] - spans[:, 0]
-    order = int(max(2, min(order, lengths.sum() // FEWEST_PER_ORDER, 3 * lengths.max(initial=0) // 4)))
+    order = int(max(2, min(order, lengths.sum() // FEWEST_PER_ORDER, PIECE_SHARE * lengths.max(initial=0))))
     is_long = lengths > order / 2
     spans, lengths = spans[is_long], lengths[is_long]
-    wanted = max(2**15, MOST_PER_ORDER * order)
+    wanted = max(FEWEST_SAMPLES, MOST_PER_ORDER * order)
     spans = evenly(spans, int(np.ceil(wanted / lengths.mean()))) if len(spans) else spans
     pieces = [values[:, start : min(stop, start + 2 * wanted)] for start, stop in spans.tolist()]
     rng = np.random.default_rng(0)
@@ -48,7 +50,7 @@ def floor_for(noise: Noise, curve: np.ndarray, is_rough: bool = False) -> np.nda
     differences = np.abs(fft.rfft([1, -1], size)[1:]) ** 2
     spectrum = 1 / (np.abs(fft.rfft(noise.filter, size)[:, 1:]) ** 2 * differences)
     if is_rough:
-        return np.asarray(ROUGH_FLOOR * np.quantile(spectrum, 0.85, axis=1))
+        return np.asarray(ROUGH_FLOOR * np.quantile(spectrum, LOUDER_PART, axis=1))
     weights = (np.abs(fft.rfft(np.diff(curve), size)[:, 1:]) ** 2).sum(0)
     # A mean of logarithms, which a loud line does not sway.
     return np.asarray(FLOOR * np.exp(np.log(spectrum) @ weights / weights.sum()))

@@ -17,6 +17,8 @@ CHANCE = 15.0
 POINTS = 64
 # A pulse shows its own shape while its neighbours raise its error by less than this factor.
 APART = 1.2
+# Scatter in one direction reaches so many times its median once in 400 pulses, and noise its mean once in 800.
+RARE_SCATTER, RARE_NOISE = 20.0, 4.0
 # Pulses that vary by more than this share have no shape in common.
 MOST_SCATTER = 0.5
 # The share by which a shape that too few pulses have taught may be wrong, and the misfit that goes with that.
@@ -49,8 +51,7 @@ def _covariance(deviations: np.ndarray, noise: np.ndarray) -> np.ndarray:
     """Return the covariance of the usual deviations beyond their ``noise``, as far as it is significant."""
     squares, variance = (deviations**2).sum(1), noise.mean(1)
     level = max(0.0, float(np.median(squares - VARIATIONS * variance)))
-    # Scatter in one direction reaches 20 times its median once in 400 pulses, and noise 4 times its mean once in 800.
-    is_usual = squares < 20 * level + 4 * VARIATIONS * variance
+    is_usual = squares < RARE_SCATTER * level + RARE_NOISE * VARIATIONS * variance
     if is_usual.sum() < 2 * VARIATIONS or not level:
         return np.zeros((VARIATIONS, VARIATIONS))
     weights = is_usual / (level / VARIATIONS + variance) ** 2

@@ -15,12 +15,16 @@ from torchdenoise.pulses.engine.shape import Grid, Marks, Shape
 from torchdenoise.pulses.engine.trace import Stretches, Trace
 from torchdenoise.pulses.template import baseline, continued
 
-# Samples of these sizes are looked at in turn, until one holds an eighth of the pulses that are wanted.
-SAMPLE_SIZES, WANTED_PULSES = (2**17, 2**19, 2**21, 2**23), 160
+# Samples of these sizes are looked at in turn, until one holds enough pulses to tell how much gives the wanted ones.
+SAMPLE_SIZES, ENOUGH_PULSES, WANTED_PULSES = (2**17, 2**19, 2**21, 2**23), 20, 160
+# A sample is not read again to change its size by less than this factor.
+SAME_SIZE = 1.25
 # The sample is also this many times as long as the noise model reaches.
 LEAST_MEMORIES = 100
 # In pulse widths: the length of a first shape.
 FIRST_SPAN = 12
+# The first noise model has at least this order. It is fitted between the pulses if this share of the data is left.
+FIRST_ORDER, LEAST_LEFT = 16, 1 / 8
 
 
 class NoPulses(InputError):
@@ -47,7 +51,7 @@ def sample_with_pulses(trace: Trace, hints: Hints) -> tuple[Stretches, Guess]:
             raise NoPulses("The data are too short, or have too many gaps, to tell their noise.")
         guess = found
         samples = int(sample.lengths.sum())
-        if samples == total or len(guess.onsets) >= WANTED_PULSES / 8:
+        if samples == total or len(guess.onsets) >= ENOUGH_PULSES:
             break
     memory = min(hints.memory(guess.decay), trace.longest)
     wanted = max(
@@ -55,7 +59,7 @@ def sample_with_pulses(trace: Trace, hints: Hints) -> tuple[Stretches, Guess]:
     )
     # Records cost little, and those of a calorimeter have shapes that change much with their size.
     wanted = min(wanted * (2 if trace.are_records else 1), total, SAMPLE_SIZES[-1])
-    return sample if 0.8 < wanted / samples < 1.25 else trace.sample(int(wanted)), guess
+    return sample if 1 / SAME_SIZE < wanted / samples < SAME_SIZE else trace.sample(int(wanted)), guess
 
 
 def first_model(trace: Trace, sample: Stretches, guess: Guess, hints: Hints) -> Model:
@@ -76,7 +80,7 @@ def first_model(trace: Trace, sample: Stretches, guess: Guess, hints: Hints) -> 
     values = _between_pulses(sample, guess, grid.lead, int(2 * marks.width))
     if hints.quiet is not None:
         values = hints.quiet.sample(SAMPLE_SIZES[0]).spaced(1)[0]
-    order = max(16, int(marks.width))
+    order = max(FIRST_ORDER, int(marks.width))
     floor = floor_for(noise_of(values, order, np.zeros(channels)), curve[:, :: grid.phases], is_rough=True)
     shapes = Shape(plain(curve)), Shape(plain(edge(grid, marks.rise, channels)))
     model = Model(grid, shapes, noise_of(values, order, floor), threshold=hints.threshold, longest=trace.longest)
@@ -100,4 +104,4 @@ def _between_pulses(sample: Stretches, guess: Guess, before: int, after: int) ->
     holed = values.copy()
     for onset in (guess.onsets - sample.spans[span, 0] + starts[span]).tolist():
         holed[:, max(0, onset - before) : max(0, onset + after)] = np.nan
-    return holed if np.isfinite(holed).sum() > np.isfinite(values).sum() / 8 else values
+    return holed if np.isfinite(holed).sum() > LEAST_LEFT * np.isfinite(values).sum() else values

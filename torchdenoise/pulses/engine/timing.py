@@ -26,6 +26,8 @@ from torchdenoise.spectral.robust import SIGMA_PER_MEDIAN
 FEWEST = 8
 # In σ: a pulse that lies further from its given time keeps its own, and an average that is higher shows a delay.
 CLEARLY = 4.0
+# In thresholds: a better time would change the amplitude of a larger pulse by a small part of one σ.
+WELL_TIMED = 4.0
 # The delay of faint pulses comes from the average of at most this many samples.
 AVERAGED_SAMPLES = 2**22
 
@@ -64,8 +66,7 @@ def at_given_times(events: Events, trace: Trace, hints: Hints) -> tuple[Events, 
     rows["given"][seen] = times[own >= 0] + delay
     rows["jitter"][seen] = np.maximum(jitter, strays)
     has_changed = np.zeros(len(rows), dtype=bool)
-    # A better time would change the amplitude of a pulse of many σ by a small part of one.
-    has_changed[seen] = ~events.is_pulse[seen] | (np.abs(events.size[seen]) < 4 * model.threshold)
+    has_changed[seen] = ~events.is_pulse[seen] | (np.abs(events.size[seen]) < WELL_TIMED * model.threshold)
     rows["shape"][seen[~events.is_pulse[seen]]] = PARTICLE
 
     unseen = located(transients(times[own < 0]), trace)

@@ -28,7 +28,7 @@ from torchdenoise.quality.spans import overlap_counts
 from torchdenoise.sources import as_floats, evenly
 
 # This many pulses give a plateau of 90% to 1.3 points. A short run is used several times over to get towards it.
-WANTED, FEWEST, MOST_PASSES = 800, 12, 6
+WANTED, ENOUGH, FEWEST, MOST_PASSES = 800, 600, 12, 6
 # This share of them lies within so many σ of the threshold.
 NEAR_SHARE, NEAR = 0.3, 3.0
 # The others are counted in this many ranges of size, which are joined unless chance makes them differ this seldom.
@@ -100,25 +100,11 @@ def efficiency_of(
     for _ in range(MOST_PASSES):
         onsets = evenly(_random_onsets(live, len(template), rng), WANTED)
         near = rng.uniform(max(0, threshold - NEAR), threshold + NEAR, len(onsets))
-        sizes = np.where(
-            rng.random(len(onsets)) < NEAR_SHARE, near, np.exp(rng.uniform(plateau[0], plateau[1], len(onsets)))
-        )
-        trials = np.hstack(
-            [
-                trials,
-                [
-                    sizes,
-                    *_injected(
-                        channel,
-                        events,
-                        _pulses(channel, events, template, onsets, unit * sizes, rng),
-                        template,
-                        options,
-                    ),
-                ],
-            ]
-        )
-        if trials.shape[1] > 0.75 * WANTED:
+        is_near = rng.random(len(onsets)) < NEAR_SHARE
+        sizes = np.where(is_near, near, np.exp(rng.uniform(plateau[0], plateau[1], len(onsets))))
+        added = _pulses(channel, events, template, onsets, unit * sizes, rng)
+        trials = np.hstack([trials, [sizes, *_injected(channel, events, added, template, options)]])
+        if trials.shape[1] > ENOUGH:
             break
     sizes, usable, noise = trials
     is_near = sizes <= threshold + NEAR

@@ -26,7 +26,9 @@ from torchdenoise.sources import sampled_spans
 # A pulser's pulse measures the gain while its neighbours raise its variance by less than this factor.
 CROWDED = 9.0
 # The events are fitted again at the run's gain if their shapes would otherwise be off by this share.
-OTHER_SHAPE = 3e-4
+OTHER_SHAPE = 1e-4
+# A run is refused if over this share of its large pulses have the wrong sign.
+MOSTLY = 0.8
 # A run's resolution is measured on this many windows of noise, which gives it to about 2%.
 NOISE_WINDOWS = 512
 
@@ -83,7 +85,7 @@ def process(streams: Streams, recipe: PulseRecipe, times: PulseOptions) -> Proce
     _check_sign(run, options)
     # A shape belongs to an energy, and not to the amplitude that the gain makes of it.
     gain = float(np.exp(np.median(run.gain.events))) if len(run.corrected) else 1.0
-    if abs(gain - 1) * max(shape.growth for shape in recipe.model.shapes[:STEP]) > OTHER_SHAPE / 3:
+    if abs(gain - 1) * max(shape.growth for shape in recipe.model.shapes[:STEP]) > OTHER_SHAPE:
         run = _corrected(channel, find(recipe.model.at_gain(gain), channel.trace(), hints, run.events), recipe, options)
     return _with_noise(run, recipe, options)
 
@@ -104,12 +106,7 @@ def _check_sign(run: Processed, options: PulseOptions) -> None:
     is_large = events.is_inside & events.is_pulse & (np.abs(events.size) > CLEAR_SIZE * events.rows["level"])
     opposite = int((is_large & (events.amplitude < 0)).sum())
     is_recipes_sign = (np.sign(events.model.marks.height) > 0) == (options.polarity == "positive")
-    if (
-        options.polarity != "both"
-        and is_recipes_sign
-        and opposite >= SEVERAL
-        and opposite > 4 * (is_large.sum() - opposite)
-    ):
+    if options.polarity != "both" and is_recipes_sign and opposite >= SEVERAL and opposite > MOSTLY * is_large.sum():
         raise InputError(f"{opposite} large pulses have the opposite sign to the recipe's. Check the wiring.")
 
 
