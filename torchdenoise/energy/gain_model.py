@@ -42,11 +42,14 @@ SURE = 0.5
 
 @dataclass(frozen=True)
 class Terms:
-    """The number of columns of each of the ``causes``, the ``jumps``, and whether the gain ``may_drift``."""
+    """The number of columns of each of the ``causes``, the ``jumps``, and whether the gain ``drifts``.
+
+    Where that is None, the data decide.
+    """
 
     causes: Mapping[str, int] = field(default_factory=dict)
     jumps: tuple[Jump, ...] = ()
-    may_drift: bool = True
+    drifts: bool | None = None
 
     @property
     def price(self) -> float:
@@ -85,7 +88,8 @@ class GainModel:
         parts = [self.columns(cause, size)[self.rows] for cause, size in terms.causes.items()]
         design = np.hstack([*parts, self.points.columns_of(terms.jumps)])
         costs = np.array([regression.costs(design) for regression in self.regressions])
-        costs[:, 1:] += CAUSE_PRICE if terms.may_drift else np.inf
+        costs[:, 0] += np.inf if terms.drifts else 0
+        costs[:, 1:] += np.inf if terms.drifts is False else CAUSE_PRICE
         order, strength = np.unravel_index(costs.argmin(), costs.shape)
         return GainFit(self, terms, design, self.regressions[order], int(strength), costs.min() + terms.price)
 
@@ -97,12 +101,12 @@ class GainModel:
                 return fit
             self.regressions = [Regression(self.points, order, 2 * count) for order in ORDERS]
 
-    def likeliest(self, has_causes: bool) -> GainFit:
+    def likeliest(self, has_causes: bool, drifts: bool | None = None) -> GainFit:
         """Add one term at a time, the best first. Then take out those that later ones have made needless.
 
         Jumps are added past one that does not pay for itself, since several of them can hide each other.
         """
-        best = fit = self.with_enough_cosines(Terms())
+        best = fit = self.with_enough_cosines(Terms(drifts=drifts))
         while len(fit.terms.jumps) < len(best.terms.jumps) + MOST_UNPAID:
             trials = [own for own in self._with_a_jump(fit) if own.cost < fit.cost + UNPROMISING]
             trials += [own for own in self._with_a_cause(fit) if own.cost < fit.cost] if has_causes else []

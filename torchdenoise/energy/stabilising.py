@@ -58,7 +58,7 @@ def stabilised(methods: Mapping[str, Amplitudes], name: str, usable: np.ndarray,
     if chosen is None:
         return Stabilised({own: events.amplitude for own, events in methods.items()}, [], LastingGain({}))
     anchors, fit = chosen
-    terms = replace(fit.terms, may_drift=fit.strength > 0)
+    terms = replace(fit.terms, drifts=fit.strength > 0)
 
     def corrected(events: Amplitudes) -> np.ndarray:
         if events is best:
@@ -67,7 +67,7 @@ def stabilised(methods: Mapping[str, Amplitudes], name: str, usable: np.ndarray,
         return _corrected(events, anchors.model(events, first).with_enough_cosines(terms))
 
     causes = [REPORTED_AS.get(cause, cause) for cause in terms.causes]
-    causes += ["time"] * terms.may_drift + ["steps of the gain"] * bool(len(fit.track.steps))
+    causes += ["time"] * (fit.strength > 0) + ["steps of the gain"] * bool(len(fit.track.steps))
     amplitudes = {own: corrected(events) for own, events in methods.items()}
     return Stabilised(amplitudes, list(dict.fromkeys(causes)), _lasting(fit), fit.track)
 
@@ -139,7 +139,7 @@ def _lasting(fit: GainFit) -> LastingGain:
     curves = {cause: fit.curve(cause) for cause in steady}
     degree = 1 if fit.strength else fit.terms.causes.get("baseline", 1)
     without, along = (
-        fit.model.fitted(Terms(causes, fit.terms.jumps, may_drift=False))
+        fit.model.fitted(Terms(causes, fit.terms.jumps, drifts=False))
         for causes in (steady, steady | {"baseline": degree})
     )
     is_related = along.cost < without.cost and along.effect_of("baseline") > SHARED_NOISE
@@ -185,7 +185,8 @@ def gain_in_run(
 
     def fitted(known: np.ndarray) -> tuple[GainFit, np.ndarray]:
         points = Points(conditions.time[rows], gains - known[rows], noise, ones, ones, ones > 0, (1, MOST_EXCESS))
-        return GainModel(conditions, rows, points, noise).likeliest(has_causes=False), known
+        # A few pulses cannot prove a drift, but every run has one.
+        return GainModel(conditions, rows, points, noise).likeliest(has_causes=False, drifts=len(rows) > 1), known
 
     is_optional = lasting.follows_baseline and len(rows) >= FEWEST_PULSES
     fit, known = min(map(fitted, [expected, 0 * expected][: 1 + is_optional]), key=lambda own: own[0].cost)
