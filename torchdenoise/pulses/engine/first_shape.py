@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import product
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft
 
+from torchdenoise.pulses.cutting import cut
 from torchdenoise.pulses.engine.level import local_levels
+from torchdenoise.pulses.engine.noise import Noise
 from torchdenoise.pulses.engine.reshaping import SEVERAL
 from torchdenoise.pulses.engine.shape import Marks
 from torchdenoise.pulses.engine.trace import Stretches
@@ -33,6 +36,8 @@ SUDDEN, QUIET = 0.1, 4.0
 ROUND = 0.02
 # In samples: the σ of the Gaussian that rounds a guess's onset.
 BLUR = 1.0
+# The best guess is tried again at every sample, with its rise and its decay changed by these factors.
+OTHER_RISES, OTHER_DECAYS = 2.0 ** np.arange(-4, 2), 2.0 ** np.arange(-2, 1.5, 0.5)
 
 
 @dataclass(frozen=True)
@@ -73,6 +78,29 @@ def first_guess(stretches: Stretches, are_records: bool) -> Guess | None:
         step *= 4
     best = max(guesses, key=lambda guess: (guess.score, guess.passed_over), default=None)
     return _of_median_record(stretches) or best if are_records and (not best or best.score < SEVERAL) else best
+
+
+def sharpened(guess: Guess, values: np.ndarray, onsets: np.ndarray, noise: Noise) -> Guess:
+    """Return the guess whose shape fits best at these ``onsets``. One from averaged samples can be far too slow.
+
+    The ``values`` are ``[channel, sample]``.
+    """
+    room, length = int(guess.rise + guess.decay / 2) + 2, int(3 * guess.decay) + noise.order
+    before = room + noise.order
+    windows = np.stack([cut(own, evenly(onsets, DECIDING) - before, before + room + length) for own in values], axis=1)
+    differences = np.diff(windows)
+    white = noise.whitened(np.nan_to_num(differences), 0) * np.isfinite(differences)
+    size = fft.next_fast_len(white.shape[-1] + length, real=True)
+    spectra, times = fft.rfft(white[:, 0, noise.order :], size), np.arange(length) - 2 * BLUR - 1
+
+    def score(trial: Guess) -> float:
+        kernel = np.convolve(np.diff(trial.curve(times)), noise.filter[0])[:length]
+        heights = fft.irfft(spectra * fft.rfft(kernel / np.linalg.norm(kernel), size).conj(), size)[:, : 2 * room]
+        return float(np.log(heights.max(1).clip(PEAK)).sum())
+
+    pairs = product(guess.rise * OTHER_RISES, guess.decay * OTHER_DECAYS)
+    trials = [replace(guess, rise=rise, decay=decay) for rise, decay in pairs if BLUR / 2 <= rise <= decay / 2]
+    return max([guess, *trials], key=score)
 
 
 def _of_median_record(stretches: Stretches) -> Guess | None:

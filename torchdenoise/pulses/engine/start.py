@@ -6,7 +6,7 @@ import numpy as np
 
 from torchdenoise.errors import InputError
 from torchdenoise.pulses.engine.building import completed, edge, grid_for, plain, tapered
-from torchdenoise.pulses.engine.first_shape import Guess, first_guess
+from torchdenoise.pulses.engine.first_shape import Guess, first_guess, sharpened
 from torchdenoise.pulses.engine.labels import Hints
 from torchdenoise.pulses.engine.model import Model
 from torchdenoise.pulses.engine.noise_fit import floor_for, noise_of
@@ -68,23 +68,32 @@ def first_model(trace: Trace, sample: Stretches, guess: Guess, hints: Hints) -> 
     if hints.template is not None:
         grid, curve = _from_template(hints.template, trace.longest)
     elif len(guess.onsets) >= SEVERAL:
-        times = np.arange(-4, 8 * guess.decay, guess.rise / 8)
-        marks = Marks.of(guess.curve(times), times)
-        grid = grid_for(marks, min(FIRST_SPAN * marks.width, 2 * trace.longest))
-        curve = tapered(np.repeat(guess.curve(grid.times + marks.onset)[None], channels, 0))
+        grid, curve = _from_guess(guess, channels, trace.longest)
     elif guess.passed_over >= SEVERAL:
         raise NoPulses(f"The data hold {guess.passed_over} transients, but they are spikes or steps of the baseline.")
     else:
         raise NoPulses(f"Fewer than {SEVERAL} transients of one sign stand out from the noise.")
     marks = Marks.of(curve[0], grid.times)
-    values = _between_pulses(sample, guess, grid.lead, int(2 * marks.width))
+    spaced, starts = sample.spaced(1)
+    span = (np.searchsorted(sample.spans[:, 0], guess.onsets, "right") - 1).clip(0)
+    onsets = guess.onsets - sample.spans[span, 0] + starts[span]
+    values = _between_pulses(spaced, onsets, grid.lead, int(2 * marks.width))
     if hints.quiet is not None:
         values = hints.quiet.sample(SAMPLE_SIZES[0]).spaced(1)[0]
     order = max(FIRST_ORDER, int(marks.width))
     floor = floor_for(noise_of(values, order, np.zeros(channels)), curve[:, :: grid.phases], is_rough=True)
-    shapes = Shape(plain(curve)), Shape(plain(edge(grid, marks.rise, channels)))
-    model = Model(grid, shapes, noise_of(values, order, floor), threshold=hints.threshold, longest=trace.longest)
-    return completed(model)
+    noise = noise_of(values, order, floor)
+    if hints.template is None:
+        grid, curve = _from_guess(sharpened(guess, spaced, onsets, noise), channels, trace.longest)
+    shapes = Shape(plain(curve)), Shape(plain(edge(grid, Marks.of(curve[0], grid.times).rise, channels)))
+    return completed(Model(grid, shapes, noise, threshold=hints.threshold, longest=trace.longest))
+
+
+def _from_guess(guess: Guess, channels: int, longest: int) -> tuple[Grid, np.ndarray]:
+    times = np.arange(-4, 8 * guess.decay, guess.rise / 8)
+    marks = Marks.of(guess.curve(times), times)
+    grid = grid_for(marks, min(FIRST_SPAN * marks.width, 2 * longest))
+    return grid, tapered(np.repeat(guess.curve(grid.times + marks.onset)[None], channels, 0))
 
 
 def _from_template(template: np.ndarray, longest: int) -> tuple[Grid, np.ndarray]:
@@ -97,11 +106,9 @@ def _from_template(template: np.ndarray, longest: int) -> tuple[Grid, np.ndarray
     return grid, tapered(curve - curve[:, :1])
 
 
-def _between_pulses(sample: Stretches, guess: Guess, before: int, after: int) -> np.ndarray:
-    """Return the sample with holes around the pulses that the guess has seen, unless hardly anything would be left."""
-    values, starts = sample.spaced(1)
-    span = (np.searchsorted(sample.spans[:, 0], guess.onsets, "right") - 1).clip(0)
+def _between_pulses(values: np.ndarray, onsets: np.ndarray, before: int, after: int) -> np.ndarray:
+    """Return the values with holes around these pulses, unless hardly anything would be left."""
     holed = values.copy()
-    for onset in (guess.onsets - sample.spans[span, 0] + starts[span]).tolist():
+    for onset in onsets.tolist():
         holed[:, max(0, onset - before) : max(0, onset + after)] = np.nan
     return holed if np.isfinite(holed).sum() > LEAST_LEFT * np.isfinite(values).sum() else values
