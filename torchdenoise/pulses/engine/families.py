@@ -82,7 +82,7 @@ class Families:
         if (labels >= 0).sum() < SEVERAL:
             return
         model, rows = self.model, self.fit.rows
-        evidence = Evidence(self.fit, self._typical(rows[labels >= 0]), is_detailed)
+        evidence = Evidence(self.fit, rows[labels >= 0], is_detailed)
         nothing, misses = 0 * self.base, np.zeros(len(rows))
         for index in np.flatnonzero(np.bincount(labels[labels >= 0]) >= SEVERAL).tolist():
             chosen = np.flatnonzero(labels == index)
@@ -102,13 +102,6 @@ class Families:
             members = odd[made.misses < np.maximum(DISTINCT, misses[odd] / 2)]
             self.rows["shape"][members] = len(self.shapes)
             self.shapes.append(Shape(plain(made.curves[0]), made.top))
-
-    def _typical(self, rows: np.ndarray) -> np.ndarray:
-        """Return a row whose holes are the usual ones. No other may show more of the tail, which would be unstable."""
-        model = self.model
-        shown = (rows["stop"] - rows["time"]).clip(max=model.reach)
-        rows = rows[shown > shown.max() - model.rise]
-        return rows[[np.argsort(rows["lone"] / model.resolutions[rows["shape"]])[(len(rows) - 1) // 2]]]
 
     def _labels(self) -> np.ndarray:
         """Return the shape that each row is to teach, or −1. The pulser gets one of its own once there are others."""

@@ -119,6 +119,13 @@ class Fit:
             groups[context or ((0, 0),)].append(row)
         yield from ((context, np.array(members)) for context, members in groups.items())
 
+    def widest_context(self, rows: np.ndarray) -> Context:
+        """Return the one piece that reaches as far as any of these transients' own, on both sides."""
+        order, reach, firsts = self.model.noise.order, self.model.reach, self.model.grid.firsts(rows["time"])
+        start = max(-order, int((rows["start"] + 1 - firsts).min()))
+        stop = min(reach, int((rows["stop"] - firsts).max()))
+        return () if (start, stop) == (-order, reach) else ((start, stop),)
+
     def whitened(self, differences: np.ndarray, context: Context) -> np.ndarray:
         """Whiten transients as the data were whitened there."""
         if not context:

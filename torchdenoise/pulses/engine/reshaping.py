@@ -89,15 +89,15 @@ class Reshaped:
 class Evidence:
     """What each transient of a fit says about the splines, with all other transients subtracted."""
 
-    def __init__(self, fit: Fit, typical: np.ndarray, is_detailed: bool) -> None:
-        """``typical`` holds one row, whose holes stand for those of all in the curvature of χ²."""
+    def __init__(self, fit: Fit, teaching: np.ndarray, is_detailed: bool) -> None:
+        """The ``teaching`` rows share one curvature of χ². None may see more data than that, or its steps overshoot."""
         self.fit, self.model, grid = fit, fit.model, fit.model.grid
         spacing = DETAILED_KNOTS if is_detailed else KNOTS
         self.basis = b_splines(np.arcsinh(grid.times / max(FINEST, DENSEST * self.model.marks.rise)) / spacing)
         self.peaks = grid.times[self.basis.argmax(1)]
         channels = len(fit.residual)
         differences = grid.differences(self.basis[:, None])
-        self._context = next(fit.contexts(typical))[0]
+        self._context = fit.widest_context(teaching)
         # ``[phase, channel, spline, sample]``
         self._white = fit.whitened(np.repeat(differences[:, 1:-1], channels, 2), self._context).transpose(1, 2, 0, 3)
         self._grams = np.array([linalg.block_diag(*own) for own in self._white @ self._white.swapaxes(2, 3)])
