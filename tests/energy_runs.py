@@ -7,6 +7,8 @@ from scipy import signal, stats
 from synthetic import measured
 
 import torchdenoise as td
+from torchdenoise.energy.line_matching import match_energies
+from torchdenoise.energy.lines import find_lines
 
 METHOD = "linear-analytic"
 X_RAY_LINES = [277, 392.4, 524.9, 705.0, 851.5, 929.7]
@@ -82,3 +84,9 @@ def white_scene(seed, samples=600_000):
     """The target's noise is 1, and as much again that the sensor sees. Returns the target, sensor and template."""
     x, own = np.random.default_rng(seed).standard_normal((2, samples))
     return own + signal.lfilter([0, 1], [1], x), x, runs.shape(np.arange(512) - 128.0, 6, 30)
+
+
+def locate_peaks(amplitudes, energies, resolution):
+    """The amplitude of each energy's line, or None where it is absent."""
+    lines = match_energies(find_lines(np.asarray(amplitudes, dtype=float), resolution), energies)
+    return [line and line.peak.mean for line in lines]

@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
+from energy_runs import locate_peaks
 from scipy.stats import spearmanr
 from synthetic import add_pulses, measured, pulse
 
 import torchdenoise as td
-from torchdenoise.energy.calibration import locate_peaks
 
 FS = 1000.0
 SHAPE = pulse(FS, 1, 0.004, 0.04)

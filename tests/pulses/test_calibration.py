@@ -4,9 +4,9 @@ import warnings
 
 import numpy as np
 import pytest
+from energy_runs import locate_peaks
 
 import torchdenoise as td
-from torchdenoise.energy.calibration import locate_peaks
 from torchdenoise.energy.line_matching import match_amplitudes, match_energies
 from torchdenoise.energy.lines import find_lines
 

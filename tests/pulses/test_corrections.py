@@ -106,3 +106,25 @@ def test_a_step_within_a_drift_is_taken_out_of_the_lines_and_the_continuum(step,
 def test_the_background_under_a_line_that_drifts_far_gives_no_step(seed):
     errors, found = run_with(seed, lambda time: 1 + 0.01 * np.sin(14 * time + seed), lines=[3000])
     assert found.causes == ["time"] and errors.std() < 1.2
+
+
+@pytest.mark.parametrize(("step", "when"), [(0.03, 0.88), (-0.04, 0.5), (0.02, 0.1)])
+def test_a_step_that_splits_every_line_in_two_is_found_without_a_pulser(step, when):
+    errors, found = run_with(1, lambda time: 1 + step * (time > when))
+    assert found.causes == ["steps of the gain"] and np.abs(errors).max() < 5
+
+
+def test_one_line_that_moves_alone_is_no_step_of_the_gain():
+    rng = np.random.default_rng(6)
+    amplitude = np.where(rng.random(600) < 0.5, 900, 2000 + 60 * (np.arange(600) > 400)) + rng.standard_normal(600)
+    assert corrected(amplitude, 1.0, unrelated(rng, 600)).causes == []
+
+
+@pytest.mark.parametrize("is_related", [True, False])
+def test_only_a_baseline_that_explains_the_drift_stands_in_for_it_in_other_runs(is_related):
+    rng, time = np.random.default_rng(7), np.linspace(0, 1, 400)
+    drift, (tail, phase, noise, scatter) = np.sin(5 * time), rng.standard_normal((4, 400))
+    baseline = drift + 0.1 * scatter if is_related else (time < 0.55) + 0.01 * scatter
+    found = corrected(2000 * (1 + 0.003 * drift) + noise, 1.0, Conditions(baseline, tail, 1e6 * time, phase))
+    slope = np.diff(found.lasting.of_baseline(np.array([0.0, 1.0])))
+    assert slope == pytest.approx([0.003 * is_related], rel=0.1)

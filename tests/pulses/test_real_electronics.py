@@ -213,3 +213,24 @@ def test_a_heater_that_always_clips_is_named_and_does_not_spoil_the_particles_te
     raw, usable = analysis.methods["raw"], analysis.usable
     truth = heights[np.abs(analysis.times("raw")[usable, None] - times).argmin(1)]
     assert usable.sum() > 15 and np.abs(raw.amplitude[usable] / truth - 1).max() < 0.03
+
+
+@pytest.mark.parametrize("length", [256, 512])
+def test_a_pulse_at_the_very_start_of_a_record_does_not_spoil_the_shape(length):
+    rng, t = np.random.default_rng(16), np.arange(float(length))
+    heights = rng.uniform(100, 1000, 200)
+    records = heights[:, None] * shape(t - length / 4 - rng.uniform(-2, 2, (200, 1)), 6, 60)
+    records[:8] += 800 * shape(t - np.linspace(8, 16, 8)[:, None], 6, 60)
+    analysis = td.analyze_pulses(records + rng.standard_normal(records.shape), 1.0)
+    raw = analysis.methods["raw"]
+    assert analysis.usable[8:].all() and (raw.amplitude - heights)[8:].std() < 1.2 * raw.filter.resolution
+    assert np.median(raw.amplitude / heights) == pytest.approx(1, abs=1e-3)
+
+
+def test_a_record_gives_the_pulse_at_its_trigger_and_not_a_larger_one_beside_it():
+    rng, t = np.random.default_rng(17), np.arange(1024.0)
+    heights = rng.uniform(100, 300, 60)
+    records = heights[:, None] * shape(t - 256 - rng.random((60, 1)), 3, 30)
+    records[:4] += 1000 * shape(t - 256 - np.array([[-100], [-40], [40], [100]]), 3, 30)
+    analysis = td.analyze_pulses(records + rng.standard_normal(records.shape), 1.0)
+    assert analysis.methods["raw"].amplitude == pytest.approx(heights, abs=3)

@@ -23,6 +23,8 @@ FEWEST, MOST = 12, 4000
 FIRST_SHARE = 0.25
 # Every line has this share of background, and every event near it this chance of belonging to it.
 UNLIKELY = 1e-3
+# An anchor keeps this chance, so that the fit still says how far off it lies.
+LEAST_CHANCE = 1e-12
 
 
 @dataclass(frozen=True)
@@ -50,28 +52,29 @@ class Anchors:
     reach: np.ndarray
 
     @classmethod
-    def of(cls, amplitude: np.ndarray, resolution: float, is_pulser: np.ndarray, blur: float | None) -> Anchors | None:
-        """Find them among the amplitudes that are not NaN.
+    def of_pulser(cls, amplitude: np.ndarray, resolution: float, is_pulser: np.ndarray) -> Anchors | None:
+        """Take the pulser's pulses among the amplitudes that are not NaN."""
+        level, nothing = _levels(amplitude, resolution, is_pulser, may_step=True), np.zeros(len(amplitude))
+        return cls._joined(level, np.full(len(amplitude), -1), nothing, nothing + 1)
 
-        No line is narrower than the share ``blur`` of itself. With None, only the pulser's pulses are taken.
-        """
-        pulses = np.flatnonzero(is_pulser & np.isfinite(amplitude))
-        levels = levels_of(amplitude[pulses], resolution)
-        is_left_out = is_pulser & (len(levels) > 0) | (blur is None)
-        group, weights, reach = _in_lines(np.where(is_left_out, np.nan, amplitude), resolution, blur or 0)
-        if len(levels) and (blur is None or weights.any()):
+    @classmethod
+    def of(cls, amplitude: np.ndarray, resolution: float, is_pulser: np.ndarray, blur: float) -> Anchors | None:
+        """Take those and the lines' events. No line is narrower than the share ``blur`` of itself."""
+        level = _levels(amplitude, resolution, is_pulser, may_step=False)
+        line, weights, reach = _in_lines(np.where(level >= 0, np.nan, amplitude), resolution, blur)
+        if weights.any():
             # Only the lines can tell whether a large step of the pulser is one of the gain.
-            first = amplitude[pulses[: max(2 * FEWEST_PULSES, round(FIRST_SHARE * len(pulses)))]]
-            levels = early if len(early := levels_of(first, resolution)) else levels
-        level = np.full(len(amplitude), -1)
-        level[pulses] = level_of_each(amplitude[pulses], levels)
+            level = _levels(amplitude, resolution, is_pulser, may_step=True)
+        return cls._joined(level, line, weights, reach)
+
+    @classmethod
+    def _joined(cls, level: np.ndarray, line: np.ndarray, weights: np.ndarray, reach: np.ndarray) -> Anchors | None:
         is_pulser = level >= 0
-        group = np.where(is_pulser, group.max(initial=0) + 1 + level, group)
-        rows = np.sort(np.r_[evenly(np.flatnonzero(is_pulser), MOST), evenly(np.flatnonzero(weights), MOST)])
-        weights[is_pulser] = 1
+        rows = np.union1d(evenly(np.flatnonzero(is_pulser), MOST), evenly(np.flatnonzero(weights), MOST))
         if not len(rows):
             return None
-        return cls(rows, np.unique(group[rows], return_inverse=True)[1], is_pulser[rows], weights[rows], reach[rows])
+        group = np.unique(np.where(is_pulser, -1 - level, line)[rows], return_inverse=True)[1]
+        return cls(rows, group, is_pulser[rows], np.where(is_pulser, 1, weights)[rows], reach[rows])
 
     def _means(self, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """Return for each anchor the mean of the values in its group."""
@@ -106,7 +109,17 @@ class Anchors:
         share = self._means(self.weights, np.ones(len(self.rows)))
         line = share * gaussian(fit.offsets, widths)
         chances = line / (line + (1 - share).clip(UNLIKELY) / (2 * self.reach))
-        return replace(self, weights=np.where(self.is_pulser, 1, chances.clip(UNLIKELY**4)))
+        return replace(self, weights=np.where(self.is_pulser, 1, chances.clip(LEAST_CHANCE)))
+
+
+def _levels(amplitude: np.ndarray, resolution: float, is_pulser: np.ndarray, may_step: bool) -> np.ndarray:
+    """Return each event's level of the pulser, or −1. If it ``may_step``, only its first pulses found levels."""
+    pulses, level = np.flatnonzero(is_pulser & np.isfinite(amplitude)), np.full(len(amplitude), -1)
+    levels = levels_of(amplitude[pulses], resolution)
+    early = levels_of(amplitude[pulses[: max(2 * FEWEST_PULSES, round(FIRST_SHARE * len(pulses)))]], resolution)
+    if len(levels):
+        level[pulses] = level_of_each(amplitude[pulses], early if may_step and len(early) else levels)
+    return level
 
 
 def _in_lines(amplitude: np.ndarray, resolution: float, blur: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

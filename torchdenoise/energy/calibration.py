@@ -8,8 +8,6 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from torchdenoise.energy.line_matching import MEND, match_energies
-from torchdenoise.energy.lines import find_lines
 from torchdenoise.errors import InputError, one_of, warn
 
 CURVES = ("auto", "quadratic", "spline")
@@ -186,11 +184,3 @@ def calibrate(
     for note in notes:
         warn(note)
     return made
-
-
-def locate_peaks(amplitudes: np.ndarray, energies: Sequence[float], resolution: float) -> list[float]:
-    """The amplitude of each energy's line."""
-    lines = match_energies(find_lines(np.asarray(amplitudes, dtype=float), resolution), energies)
-    if absent := [energy for energy, line in zip(energies, lines, strict=True) if line is None]:
-        raise InputError(f"No line matches the energies {absent}. {MEND}")
-    return [line.peak.mean for line in lines if line]

@@ -140,9 +140,10 @@ class GainModel:
         sure = np.flatnonzero(points.weights > SURE)
         costs[STEP, np.setdiff1d(np.arange(len(self.rows)), sure[1:])] = np.inf
         costs[RESET, ~points.is_pulser | points.is_pulser.all()] = np.inf
-        # At an end, an odd pulse of the pulser may be all that shows of a step. An odd particle is background.
-        for end, first in ((sure[0], sure[min(1, len(sure) - 1)]), (sure[-1], sure[-1])):
-            costs[(STRAY, end) if points.is_pulser[end] else (STEP, first)] = np.inf
+        # An odd first or last anchor may be a stray, or all that shows of a step. A particle there is taken for
+        # background, and a pulse of the pulser for a step, which puts that end of the run in doubt.
+        for end, step in ((sure[0], sure[:2][-1]), (sure[-1], sure[-1])):
+            costs[(STRAY, end) if points.is_pulser[end] else (STEP, step)] = np.inf
         for jump in jumps:
             costs[jump] = np.inf
         if np.isfinite(costs.min()):
@@ -152,7 +153,10 @@ class GainModel:
 
 @dataclass(frozen=True)
 class GainFit:
-    """Gains are logarithms. The ``cost`` is minus twice the log-likelihood, with the price of the terms."""
+    """Gains are logarithms. The ``cost`` is minus twice the log-likelihood, with the price of the terms.
+
+    ``strength`` is the index of the drift's among the ``regression.STRENGTHS``.
+    """
 
     model: GainModel
     terms: Terms
@@ -160,6 +164,10 @@ class GainFit:
     regression: Regression
     strength: int
     cost: float
+
+    @property
+    def drifts(self) -> bool:
+        return self.strength > 0
 
     @cached_property
     def solution(self) -> Solution:
@@ -188,7 +196,7 @@ class GainFit:
         times = points.time[is_sure]
         gap = GAPS_BEYOND * np.ptp(times) / max(1, len(times) - 1)
         grid = np.linspace(times[0] - gap, times[-1] + gap, TIMES_PER_COSINE * self.regression.count)
-        drift = self.regression.cosines_at(grid) @ self.solution.cosines if self.strength else 0 * grid
+        drift = self.regression.cosines_at(grid) @ self.solution.cosines if self.drifts else 0 * grid
         misses = self.solution.misses[is_sure & ~self.is_stray]
         scatter = float(np.sqrt(np.mean(misses**2)))
         by_kind = (jumps[kinds == own] for own in (STEP, RESET, STRAY))

@@ -26,6 +26,8 @@ STRENGTHS = np.r_[0, np.geomspace(10, 1e15, 29)]
 ROUNDING = 1e-14
 # This share is added to the diagonal of the normal equations, for columns that the data cannot tell apart.
 RIDGE = 1e-11
+# A point that alone decides a term has no residual. This keeps its miss finite.
+LEAST_FREE = 3e-4
 
 
 @dataclass(frozen=True)
@@ -162,6 +164,7 @@ class Regression:
         drift = self._modes @ (shares * (on_modes @ weights))
         cosines = np.linalg.lstsq(self._cosines, drift, rcond=ROUNDING**0.5)[0]
         leverage = self._modes**2 @ shares + (steady[:, :-1] @ inverse * steady[:, :-1]).sum(1)
-        free = (1 - leverage - (points.constants**2).sum(1)).clip(ROUNDING**0.25)
+        # Left out of the fit, a point with the leverage h would miss by its residual over 1 − h.
+        free = (1 - leverage - (points.constants**2).sum(1)).clip(LEAST_FREE)
         misses = steady @ weights / points.scales / free
         return Solution(slopes, cosines, misses, misses * np.sqrt(free), leverage * misses)

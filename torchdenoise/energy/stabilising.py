@@ -14,17 +14,19 @@ from torchdenoise.energy.lines import find_lines
 from torchdenoise.energy.pulser import Pulser, level_of_each
 from torchdenoise.energy.regression import Points
 from torchdenoise.energy.track import FEWEST_PULSES, GainTrack
+from torchdenoise.energy.whole_lines import following_lines, following_pulser
 from torchdenoise.sources import evenly
 from torchdenoise.spectral.robust import robust_spread
 
 # As shares of a line. A drift can split one into several, so the first look merges those that lie close together.
+# The two later looks are at corrected amplitudes, in which the lines have become sharper each time.
 BLURS = (0.005, 0.0, 0.0)
 # The lines' widths and their events' chances are estimated at most so often, until no width changes by this share.
 REWEIGHTINGS, SETTLED = 5, 0.1
-# In σ. Sharper lines have more pairs of events that are this close.
-CLOSE = 2.0
 # The factor by which no line may get wider.
 WIDER = 2.0
+# The baseline stands in for a drift if it explains this share of the drift's variance. Less may be chance.
+STANDS_IN = 0.8
 # In a later run, a pulser's variance may be this many times that in the calibration. More is a change of the gain.
 MOST_EXCESS = 2.0
 # More of a pulser's pulses than this would add little but time.
@@ -53,12 +55,12 @@ def stabilised(methods: Mapping[str, Amplitudes], name: str, usable: np.ndarray,
     The method with this ``name`` tells the anchors and the terms. Every method then gets its own fit of those.
     """
     best = methods[name]
-    start = _following_pulser(best, usable, is_pulser)
+    start = _with_whole_lines(best, usable, is_pulser)
     chosen = _best_fit(best, start, is_pulser, BLURS)
     if chosen is None:
         return Stabilised({own: events.amplitude for own, events in methods.items()}, [], LastingGain({}))
     anchors, fit = chosen
-    terms = replace(fit.terms, drifts=fit.strength > 0)
+    terms = replace(fit.terms, drifts=fit.drifts)
 
     def corrected(events: Amplitudes) -> np.ndarray:
         if events is best:
@@ -67,7 +69,7 @@ def stabilised(methods: Mapping[str, Amplitudes], name: str, usable: np.ndarray,
         return _corrected(events, anchors.model(events, first).with_enough_cosines(terms))
 
     causes = [REPORTED_AS.get(cause, cause) for cause in terms.causes]
-    causes += ["time"] * (fit.strength > 0) + ["steps of the gain"] * bool(len(fit.track.steps))
+    causes += ["time"] * fit.drifts + ["steps of the gain"] * bool(len(fit.track.steps))
     amplitudes = {own: corrected(events) for own, events in methods.items()}
     return Stabilised(amplitudes, list(dict.fromkeys(causes)), _lasting(fit), fit.track)
 
@@ -77,27 +79,13 @@ def _corrected(events: Amplitudes, fit: GainFit) -> np.ndarray:
     return np.asarray(events.amplitude * np.exp(usual - fit.events))
 
 
-def _following_pulser(events: Amplitudes, usable: np.ndarray, is_pulser: np.ndarray) -> np.ndarray:
-    """Return amplitudes in which the lines are whole, and NaN for the events that are not ``usable``.
-
-    A step splits each line in two, which would pass for two lines. So the pulser's steps are taken out where that
-    makes the particles' spectrum sharper.
-    """
-    amplitude, times = np.where(usable, events.amplitude, np.nan), events.conditions.time
-    anchors = Anchors.of(amplitude, events.resolution, is_pulser, None)
-    if anchors is None:
-        return amplitude
-    track = anchors.model(events).likeliest(has_causes=False).track
-    amplitude = amplitude * np.exp(-np.interp(times, *track.drift))
-
-    def close_pairs(values: np.ndarray) -> int:
-        ordered = np.sort(values[usable & ~is_pulser])
-        return int((np.searchsorted(ordered, ordered + CLOSE * events.resolution) - np.arange(len(ordered))).sum())
-
-    for before, after, height in track.steps:
-        stepped = amplitude * np.exp(-height * (times > (before + after) / 2))
-        amplitude = max(amplitude, stepped, key=close_pairs)
-    return amplitude
+def _with_whole_lines(events: Amplitudes, usable: np.ndarray, is_pulser: np.ndarray) -> np.ndarray:
+    """Return amplitudes in which to look for lines. They are NaN for the events that are not ``usable``."""
+    amplitude, is_particle = np.where(usable, events.amplitude, np.nan), usable & ~is_pulser
+    if (anchors := Anchors.of_pulser(amplitude, events.resolution, is_pulser)) is not None:
+        track = anchors.model(events).likeliest(has_causes=False).track
+        amplitude = following_pulser(amplitude, events.conditions.time, is_particle, track, events.resolution)
+    return following_lines(amplitude, is_particle)
 
 
 def _best_fit(
@@ -108,7 +96,7 @@ def _best_fit(
     for blur in blurs:
         anchors = Anchors.of(np.where(usable, amplitude, np.nan), events.resolution, is_pulser, blur)
         found = anchors and _settled(events, anchors)
-        if found and (found[1].strength or found[1].terms != Terms()):
+        if found and (found[1].drifts or found[1].terms != Terms()):
             amplitude, chosen = _corrected(events, found[1]), found
         elif not blur:
             break
@@ -134,15 +122,17 @@ def _settled(events: Amplitudes, anchors: Anchors) -> tuple[Anchors, GainFit]:
 
 
 def _lasting(fit: GainFit) -> LastingGain:
-    """Tabulate the terms that will hold in another run. A drift with time does not, so the baseline stands in."""
+    """Tabulate the terms that will hold in another run. A drift with time does not, but the baseline may stand in."""
     steady = {cause: size for cause, size in fit.terms.causes.items() if "baseline" not in cause}
     curves = {cause: fit.curve(cause) for cause in steady}
-    degree = 1 if fit.strength else fit.terms.causes.get("baseline", 1)
+    degree = 1 if fit.drifts else fit.terms.causes.get("baseline", 1)
     without, along = (
         fit.model.fitted(Terms(causes, fit.terms.jumps, drifts=False))
         for causes in (steady, steady | {"baseline": degree})
     )
     is_related = along.cost < without.cost and along.effect_of("baseline") > SHARED_NOISE
+    rows = fit.model.rows[fit.model.points.weights > SURE]
+    is_related &= (fit.events - along.events)[rows].var() < (1 - STANDS_IN) * (fit.events - without.events)[rows].var()
     # A SQUID locks at any flux quantum, so its baseline says nothing of another run's gain.
     if is_related and "unwrapped baseline" not in fit.terms.causes:
         curves["baseline"] = along.curve("baseline")
@@ -183,14 +173,16 @@ def gain_in_run(
     gains, ones = np.log(amplitude[rows] / pulser.levels[level]), np.ones(len(rows))
     noise = np.hypot(errors[rows] / amplitude[rows], pulser.jitter)
 
-    def fitted(known: np.ndarray) -> tuple[GainFit, np.ndarray]:
+    def fitted(known: np.ndarray) -> GainFit:
         points = Points(conditions.time[rows], gains - known[rows], noise, ones, ones, ones > 0, (1, MOST_EXCESS))
         # A few pulses cannot prove a drift, but every run has one.
-        return GainModel(conditions, rows, points, noise).likeliest(has_causes=False, drifts=len(rows) > 1), known
+        return GainModel(conditions, rows, points, noise).likeliest(has_causes=False, drifts=len(rows) > 1)
 
-    is_optional = lasting.follows_baseline and len(rows) >= FEWEST_PULSES
-    fit, known = min(map(fitted, [expected, 0 * expected][: 1 + is_optional]), key=lambda own: own[0].cost)
+    known, fit = expected, fitted(expected)
+    if lasting.follows_baseline and len(rows) >= FEWEST_PULSES and (alone := fitted(0 * expected)).cost < fit.cost:
+        known, fit = 0 * expected, alone
     left = gains - known[rows] - fit.track.at(conditions.time[rows])
     usual = np.average(left, weights=~fit.is_stray / noise**2)
-    gain, track = known + fit.events + usual, replace(fit.track, drift=fit.track.drift + [[0], [usual]])
+    gain, (times, drift) = known + fit.events + usual, fit.track.drift
+    track = replace(fit.track, drift=np.stack([times, drift + usual]))
     return RunGain(amplitude * np.exp(-gain), gain, track, float(np.sqrt(np.mean(noise**2))))

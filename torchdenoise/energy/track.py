@@ -37,15 +37,16 @@ class GainTrack:
         return np.asarray(np.interp(times, *self.drift) + has_passed @ self.steps[:, 2])
 
     @property
-    def in_doubt(self) -> np.ndarray:
-        """``[span, 2]``: the times at which the gain is not known.
-
-        Those are the gap of each step, and the gaps beside a stray pulse. Only a stray that is high and alone is
-        harmless, since a particle under it explains that.
-        """
+    def _is_in_doubt(self) -> np.ndarray:
+        """Marks the strays but those that are high and alone, which a particle under them explains."""
         starts, stops, heights = self.strays.T
         is_alone = ((starts[:, None] < stops) & (starts < stops[:, None])).sum(1) == 1
-        spans = np.concatenate([self.steps, self.strays[~is_alone | (heights < 0)]])[:, :2]
+        return np.asarray(~is_alone | (heights < 0))
+
+    @property
+    def in_doubt(self) -> np.ndarray:
+        """``[span, 2]``: the times at which the gain is not known, in the gap of a step or beside a stray pulse."""
+        spans = np.concatenate([self.steps, self.strays[self._is_in_doubt]])[:, :2]
         # After a step at either end, the gain would rest on one odd anchor.
         spans[spans[:, 0] <= self.times[0], 0] = -np.inf
         spans[spans[:, 1] >= self.times[-1], 1] = np.inf
@@ -78,11 +79,11 @@ class GainTrack:
                 f"The pulser's amplitude has a step of {_largest(self.resets)} that the particles' lines do not bear "
                 "out. It is taken for a change of its setting, and a recipe takes its last amplitude."
             )
-        if count := len(self.strays):
+        if count := len(strays := self.strays[self._is_in_doubt]):
             notes.append(
                 f"{count} of the pulser's pulses stand{'s' * (count == 1)} apart from the others, by up to "
-                f"{_largest(self.strays)}. A single high one is put down to a particle under it. Beside any other, the "
-                "gain may have moved, so the events have the flag gain and are not usable."
+                f"{_largest(strays)}, and no single particle under them explains that. The gain may have moved, so "
+                "the events up to the pulses beside them have the flag gain and are not usable."
             )
         return notes
 

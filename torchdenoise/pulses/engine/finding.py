@@ -144,11 +144,13 @@ def _finished(fit: Fit, trace: Trace, hints: Hints | None) -> np.ndarray:
 def _measure_baselines(fit: Fit, before: int) -> None:
     """Measure the samples from so many ``before`` each onset up to its rise, without the other pulses."""
     model, rows = fit.model, fit.rows
+    if not len(rows):
+        return
     events = Events(model, rows)
     is_followed = np.r_[(np.diff(rows["time"]) < model.grid.length + before) & (np.diff(rows["start"]) == 0), False]
     # A faint one may be only a bend of the baseline.
     is_clear = events.is_pulse & (np.abs(events.size) > CLEAR * model.threshold * rows["level"])
-    pulses = events[is_followed[: len(rows)] & is_clear].signal(0, fit.values.shape[-1])[0]
+    pulses = events[is_followed & is_clear].signal(0, fit.values.shape[-1])[0]
     values = fit.values[0] - pulses
     stops = (events.onsets - (model.marks.peak - model.marks.onset) - 2).astype(np.int64)
     starts = np.maximum(events.onsets.astype(np.int64) - before, rows["start"])
@@ -157,9 +159,7 @@ def _measure_baselines(fit: Fit, before: int) -> None:
     centre = values[is_seen.argmax()]
     values = np.where(is_seen, values - centre, 0)
     edges = np.c_[starts, stops].ravel()
-    counts, sums, squares = (
-        np.add.reduceat(own, edges)[::2] if len(rows) else edges for own in (is_seen * 1.0, values, values**2)
-    )
+    counts, sums, squares = (np.add.reduceat(own, edges)[::2] for own in (is_seen * 1.0, values, values**2))
     counts = np.where(counts > 0, counts, np.nan)
     rows["baseline"] = centre + sums / counts
     rows["pretrigger_rms"] = np.sqrt((squares / counts - (sums / counts) ** 2).clip(0))

@@ -35,12 +35,14 @@ from torchdenoise.threads import one_blas_thread
 
 # The rounds before the first fine one have a rough shape, and so many at the end found no new family.
 ROUNDS, FIRST_FINE, LAST_STEADY = 10, 2, 3
+# From this round on, a shape that has not settled is judged as if it had.
+FIRST_VERDICT = 4
 # A model that goes on to another version of its data gets so many.
 FURTHER_ROUNDS = 4
 # A shape that is known to the first share gets more knots if its usual misfit is still so many σ in the largest pulses.
 WELL_KNOWN, DETAIL = 0.005, 5.0
-# Each round's search has this many passes, since the next round goes on with it.
-PASSES = 3
+# Each round's search has this many passes, and the first's so many, since the next round goes on with it.
+ROUND_PASSES, ROUGH_PASSES = 3, 2
 # The noise is fitted again, at most so often in a round, while that lowers the resolution by more than this share.
 NOISE_FITS, STILL_FALLING = 3, 0.04
 # Learning goes on while the shape's error falls by this factor, and is over this many σ in the largest pulse.
@@ -87,14 +89,14 @@ def _in_rounds(model: Model, rows: np.ndarray, trace: Trace, sample: Stretches, 
     is_settled, is_pulser_alike, is_detailed, at_first = False, False, False, 0
     for count in range(first, ROUNDS):
         search = Search(Fit(model, sample), is_rough=count == 0)
-        search.run(search.fit.from_trace(with_clipped(rows, trace, model)), PASSES if count else 2)
+        search.run(search.fit.from_trace(with_clipped(rows, trace, model)), ROUND_PASSES if count else ROUGH_PASSES)
         if count < FIRST_FINE:
             search.polish()
             at_first = max(at_first, len(search.fit.rows))
         _label(search, trace, hints)
         if hints.template is None and count >= FIRST_FINE and not first:
             found = Events(model, search.fit.rows, level=search.level.usual)
-            _check(found, at_first, is_final=is_settled or count > SEVERAL)
+            _check(found, at_first, is_final=is_settled or count >= FIRST_VERDICT)
         if is_settled or count == ROUNDS - 1:
             break
         patches = patches_in(search.fit)

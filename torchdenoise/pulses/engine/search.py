@@ -1,4 +1,7 @@
-"""Deciding which transients the data hold: trigger on what is left, fit, and keep what the data need."""
+"""Deciding which transients the data hold: trigger on what is left, fit, and keep what the data need.
+
+``transients.ROW`` explains the fields of the rows, and ``Leftover`` what a transient must explain to be believed.
+"""
 
 from __future__ import annotations
 

@@ -20,7 +20,7 @@ from torchdenoise.pulses.engine.transients import transients
 from torchdenoise.pulses.template import PRETRIGGER
 from torchdenoise.quality.spans import overlap_counts
 from torchdenoise.sources import evenly
-from torchdenoise.spectral.robust import SIGMA_PER_MEDIAN
+from torchdenoise.spectral.robust import SIGMA_PER_MEDIAN, robust_spread
 
 # This many pulses above the threshold tell a trigger's delay and its jitter.
 FEWEST = 8
@@ -54,7 +54,7 @@ def at_given_times(events: Events, trace: Trace, hints: Hints) -> tuple[Events, 
     rows["given"] = np.nan
     if not len(times):
         return replace(events, rows=rows), np.zeros(len(rows), dtype=bool)
-    own = largest_near(times, events, reach)
+    own = _own_pulses(times, events, reach)
     seen = own[own >= 0]
     offsets = events.onsets[seen] - times[own >= 0]
     errors = model.timing * rows["level"][seen] / np.abs(events.size[seen]).clip(1)
@@ -75,6 +75,18 @@ def at_given_times(events: Events, trace: Trace, hints: Hints) -> tuple[Events, 
     rows, has_changed = np.concatenate([rows, unseen]), np.r_[has_changed, np.ones(len(unseen), dtype=bool)]
     order = np.lexsort((rows["time"], rows["start"]))
     return replace(events, rows=rows[order], delay=delay), has_changed[order]
+
+
+def _own_pulses(times: np.ndarray, events: Events, reach: float) -> np.ndarray:
+    """Return each time's row, or −1. A clear pulse with the usual delay goes before a larger one that is further."""
+    own, marks = largest_near(times, events, reach), events.model.marks
+    offsets = events.onsets[own[own >= 0]] - times[own >= 0]
+    if len(offsets) < FEWEST:
+        return own
+    tight = min(reach, max(marks.peak - marks.onset, CLEARLY * robust_spread(offsets)))
+    is_clear = events.is_pulse & (np.abs(events.size) > WELL_TIMED * events.model.threshold * events.rows["level"])
+    nearer = np.r_[np.flatnonzero(is_clear), -1][largest_near(times + np.median(offsets), events[is_clear], tight)]
+    return np.where(nearer >= 0, nearer, np.where(np.isin(own, nearer), -1, own))
 
 
 def unseen_at_given_times(fit: Fit, trace: Trace, hints: Hints) -> np.ndarray:

@@ -83,6 +83,10 @@ def process(streams: Streams, recipe: PulseRecipe, times: PulseOptions) -> Proce
     hints = hints_of(options, streams)
     run = _corrected(channel, find(recipe.model, channel.trace(), hints), recipe, options)
     _check_sign(run, options)
+    if recipe.pulser and options.pulser_period == recipe.pulser.period and not run.judged.is_pulser.any():
+        # The period was only the recipe's, and this run's pulser may keep another.
+        hints = replace(hints, pulser_period=None)
+        run = _corrected(channel, find(recipe.model, channel.trace(), hints, run.events), recipe, options)
     # A shape belongs to an energy, and not to the amplitude that the gain makes of it.
     gain = float(np.exp(np.median(run.gain.events))) if len(run.corrected) else 1.0
     if abs(gain - 1) * max(shape.growth for shape in recipe.model.shapes[:STEP]) > OTHER_SHAPE:
