@@ -220,10 +220,11 @@ def test_a_pulse_at_the_very_start_of_a_record_does_not_spoil_the_shape(length):
     rng, t = np.random.default_rng(16), np.arange(float(length))
     heights = rng.uniform(100, 1000, 200)
     records = heights[:, None] * shape(t - length / 4 - rng.uniform(-2, 2, (200, 1)), 6, 60)
-    records[:8] += 800 * shape(t - np.linspace(8, 16, 8)[:, None], 6, 60)
+    is_alone = np.arange(200) % 25 > 0
+    records[~is_alone] += 800 * shape(t - np.linspace(8, 16, 8)[:, None], 6, 60)
     analysis = td.analyze_pulses(records + rng.standard_normal(records.shape), 1.0)
     raw = analysis.methods["raw"]
-    assert analysis.usable[8:].all() and (raw.amplitude - heights)[8:].std() < 1.2 * raw.filter.resolution
+    assert analysis.usable[is_alone].all() and (raw.amplitude - heights)[is_alone].std() < 1.2 * raw.filter.resolution
     assert np.median(raw.amplitude / heights) == pytest.approx(1, abs=1e-3)
 
 

@@ -6,29 +6,45 @@ import numpy as np
 from scipy import ndimage
 
 from torchdenoise.pulses.engine.search import Search
+from torchdenoise.pulses.engine.transients import transients
 from torchdenoise.quality.spans import merged, overlap_counts, pairs_within
 
 # A residual of this many times the noise's power is a transient, unless it is under this share of a fitted one.
 UNFITTED, LEFT_BY_PULSE = 12.0, 0.2
 # That power is a mean over a rise, or at least so many samples. It is held against so many points on each side.
 SHORTEST, AROUND = 4, 64
+# Holes are made in so many passes. In all but the last, each waits for any within so many pulse widths before it.
+PASSES, SHIELDED = 2, 8
 
 
 def leave_out_the_unfitted(search: Search) -> np.ndarray:
     """Make the holes, search again without them, and return them as spans of the trace."""
     fit, span = search.fit, max(SHORTEST, int(search.model.rise))
-    at = _unfitted_samples(search, span)
-    holes = merged(np.c_[at - span // 2 - 1, at + span // 2 + 2])
-    if len(holes):
-        rows = fit.rows
-        for start, stop in holes.tolist():
-            fit.values[:, start:stop] = np.nan
-        fit.whiten()
-        is_clear = overlap_counts(holes, rows["time"].astype(np.int64) - span, 2 * span) == 0
-        search.run(rows[is_clear | rows["is_clipped"]])
+    holes = np.zeros((0, 2), dtype=np.int64)
+    for count in range(PASSES):
+        at = _unfitted_samples(search, span)
+        if not len(at):
+            break
+        new = merged(np.c_[at - span // 2 - 1, at + span // 2 + 2])
+        if count < PASSES - 1:
+            # A transient may have kept the search from the pulses after it, so those wait.
+            new = new[np.diff(new[:, 0], prepend=-np.inf) > SHIELDED * search.model.width]
+        _search_without(search, new, span)
+        holes = merged(np.concatenate([holes, new]))
     own = np.searchsorted(fit.stops, holes[:, 0], "right").clip(max=len(fit.stops) - 1)
     moved = holes + (fit.spans[:, 0] - fit.starts)[own, None]
     return np.asarray(moved.clip(fit.spans[own, :1], fit.spans[own, 1:]))
+
+
+def _search_without(search: Search, holes: np.ndarray, span: int) -> None:
+    fit, rows = search.fit, search.fit.rows
+    for start, stop in holes.tolist():
+        fit.values[:, start:stop] = np.nan
+    fit.whiten()
+    is_clear = overlap_counts(holes, rows["time"].astype(np.int64) - span, 2 * span) == 0
+    # A pulse may have begun in a hole, where no trigger sees it. One that the data do not need is dropped again.
+    hidden = fit.located(transients(holes.mean(1)))
+    search.run(np.concatenate([rows[is_clear | rows["is_clipped"]], hidden]))
 
 
 def _unfitted_samples(search: Search, span: int) -> np.ndarray:

@@ -19,12 +19,12 @@ from torchdenoise.pulses.engine.level import LOUDER
 from torchdenoise.pulses.engine.model import PARTICLE, STEP, Model
 from torchdenoise.pulses.engine.noise import Noise
 from torchdenoise.pulses.engine.noise_fit import MOST_PER_ORDER, floor_for, left_by, noise_of
-from torchdenoise.pulses.engine.phases import with_even_phases
+from torchdenoise.pulses.engine.phases import SHARP, with_even_phases
 from torchdenoise.pulses.engine.reshaping import SEVERAL
 from torchdenoise.pulses.engine.scatter import UNTESTED, measured
 from torchdenoise.pulses.engine.search import Search
 from torchdenoise.pulses.engine.shape import Marks
-from torchdenoise.pulses.engine.start import NoPulses, first_model, sample_with_pulses
+from torchdenoise.pulses.engine.start import SAMPLE_SIZES, NoPulses, first_model, sample_with_pulses
 from torchdenoise.pulses.engine.timing import expected_onsets, unseen_at_given_times
 from torchdenoise.pulses.engine.trace import Stretches, Trace
 from torchdenoise.pulses.engine.transients import NO_ROWS, amplitudes, sizes
@@ -37,6 +37,8 @@ from torchdenoise.threads import one_blas_thread
 ROUNDS, FIRST_FINE, LAST_STEADY = 10, 2, 3
 # From this round on, a shape that has not settled is judged as if it had.
 FIRST_VERDICT = 4
+# Only many onsets tell how they fall between the samples, so a sharp rise gets a sample this many times as large.
+MORE_IF_SHARP = 4
 # A model that goes on to another version of its data gets so many.
 FURTHER_ROUNDS = 4
 # A shape that is known to the first share gets more knots if its usual misfit is still so many σ in the largest pulses.
@@ -68,6 +70,12 @@ def learn(trace: Trace, hints: Hints) -> Events:
     """Return the transients of a sample of the trace, with their model. Raises ``NoPulses`` if it can tell none."""
     sample, guess = sample_with_pulses(trace, hints)
     events = _in_rounds(first_model(trace, sample, guess, hints), NO_ROWS, trace, sample, hints)
+    if events.model.marks.rise <= SHARP and not hints.is_quick:
+        sample = trace.sample(min(SAMPLE_SIZES[-1], MORE_IF_SHARP * int(sample.lengths.sum())))
+        search = Search(Fit(events.model, sample))
+        search.run(search.fit.from_trace(with_clipped(events.rows, trace, events.model)))
+        _label(search, trace, hints)
+        events = with_even_phases(Events(events.model, search.fit.to_trace(search.fit.rows)))
     if hints.template is not None:
         if events.model.shapes[PARTICLE].error == UNTESTED and len(events):
             events = _trusted_if_it_fits(events, sample)

@@ -15,8 +15,8 @@ from torchdenoise.quality.spans import pairs_within
 
 # In χ² of a shape's deviations: from here on, a pulse is fitted with a shape of its own.
 UNUSUAL = 30.0
-# In rise times: a fit that moves by less tells which shape wins. The two halves of a split pulse start this far aside.
-NEARLY_THERE, SPLIT = 1 / 6, 0.4
+# In rise times: a fit that moves by less tells which shape wins. The halves of a split pulse are tried this far aside.
+NEARLY_THERE, SPLITS = 1 / 6, (0.4, 1.0)
 
 
 def best_alone(left: Leftover, rows: np.ndarray, data: np.ndarray, is_rival: np.ndarray | bool = True) -> np.ndarray:
@@ -61,12 +61,18 @@ def _as_each_shape(
     return trials.reshape(count, -1), gains.reshape(count, -1)
 
 
-def attempt(fit: Fit, is_tried: np.ndarray, propose: Callable[[Model, np.ndarray], np.ndarray]) -> None:
-    """Put what is proposed in the place of some rows, refit their neighbours, and keep it where it lowers the cost."""
+def attempt(
+    fit: Fit, is_tried: np.ndarray, propose: Callable[[Model, np.ndarray], np.ndarray], smallest: bool = False
+) -> None:
+    """Put what is proposed in the place of some rows, refit their neighbours, and keep it where it lowers the cost.
+
+    Of rows that are near each other, only the largest is tried, or else the ``smallest``.
+    """
     model, tried = fit.model, np.flatnonzero(is_tried)
     own, other = pairs_within(fit.rows["time"][tried], fit.rows["time"][tried], 2 * NEAR * model.width)
     size = sizes(fit.rows)[tried]
-    tried = np.delete(tried, own[size[other] > size[own]])
+    smaller, larger = own[size[other] > size[own]], own[size[other] < size[own]]
+    tried = tried[np.setdiff1d(smaller, larger)] if smallest else np.delete(tried, smaller)
     if not len(tried):
         return
     times = fit.rows["time"][tried]
@@ -104,9 +110,9 @@ def as_shape(shape: int, model: Model, rows: np.ndarray) -> np.ndarray:
     return others
 
 
-def as_pairs(shapes: tuple[int, ...], model: Model, rows: np.ndarray) -> np.ndarray:
+def as_pairs(shapes: tuple[int, ...], aside: float, model: Model, rows: np.ndarray) -> np.ndarray:
     pairs = np.repeat(rows, 2)
-    pairs["time"] += np.tile([-SPLIT, SPLIT], len(rows)) * model.rise
+    pairs["time"] += np.tile([-aside, aside], len(rows)) * model.rise
     pairs["coefficients"] /= 2
     pairs["shape"] = np.tile(shapes, len(rows))
     pairs["given"][1::2], pairs["is_clipped"][1::2] = np.nan, False

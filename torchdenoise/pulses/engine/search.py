@@ -14,8 +14,8 @@ from torchdenoise.pulses.engine.candidates import Candidates
 from torchdenoise.pulses.engine.fit import ITERATIONS, Fit
 from torchdenoise.pulses.engine.leftover import PRICE, Leftover
 from torchdenoise.pulses.engine.level import Level
-from torchdenoise.pulses.engine.model import PARTICLE
-from torchdenoise.pulses.engine.rivals import UNUSUAL, as_pairs, as_shape, attempt, best_alone
+from torchdenoise.pulses.engine.model import PARTICLE, STEP
+from torchdenoise.pulses.engine.rivals import SPLITS, UNUSUAL, as_pairs, as_shape, attempt, best_alone
 from torchdenoise.pulses.engine.transients import amplitudes, onsets, restarted, sizes
 from torchdenoise.quality.spans import pairs_within
 
@@ -118,19 +118,25 @@ class Search:
             has_changed = winners["shape"] != rows["shape"][chosen]
             fit.replace(chosen[has_changed], winners[has_changed])
         # In a pile-up, the neighbours have adapted to what a transient was first taken for.
-        for shape in self.model.families:
+        for shape, smallest in product(self.model.families, (False, True)):
             rows = fit.rows
             is_doubtful = (rows["shape"] != PARTICLE) | (rows["unlike"] > UNUSUAL)
             is_doubtful &= (rows["shape"] != shape) & (rows["error"] > TOUCHING * rows["apart"])
-            attempt(fit, is_doubtful & fit.near(times) & self._may_be_others(), partial(as_shape, shape))
+            attempt(fit, is_doubtful & fit.near(times) & self._may_be_others(), partial(as_shape, shape), smallest)
+        # A step that was taken for a pulse is followed by another, which makes up for the decay.
+        rows = fit.rows
+        is_followed = np.r_[(rows["shape"][1:] == STEP) & (np.diff(rows["time"]) < self.model.width), False]
+        is_doubtful = is_followed[: len(rows)] & (rows["shape"] != STEP) & (rows["unlike"] > UNUSUAL)
+        is_fixed = rows["is_pulser"] | rows["is_tail"] | rows["is_clipped"] | np.isfinite(rows["given"])
+        attempt(fit, is_doubtful & ~is_fixed & fit.near(times), partial(as_shape, STEP))
         self._prune()
 
     def _split_the_odd(self) -> None:
-        for shapes in product(self.model.families, repeat=2):
+        for aside, shapes in product(SPLITS, product(self.model.families, repeat=2)):
             rows = self.fit.rows
             is_odd = (rows["freedom"] > 0) | (rows["shape"] != PARTICLE)
             is_odd &= np.isin(rows["shape"], (*shapes, self.model.pulser))
-            attempt(self.fit, is_odd & self._may_be_others(), partial(as_pairs, shapes))
+            attempt(self.fit, is_odd & self._may_be_others(), partial(as_pairs, shapes, aside))
 
     def _may_be_others(self) -> np.ndarray:
         """Mark the poorly fitted rows that may be read as other pulses."""
