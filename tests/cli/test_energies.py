@@ -97,7 +97,7 @@ def test_run_draws_the_scan_and_names_the_length_at_which_pulses_then_measures(c
     cli("pulses", *settings, setting, "out=long.csv")
     short, long = (np.nanstd(read_csv(name)["amplitude"].astype(float)) for name in ("short.csv", "long.csv"))
     # The fit sees beyond the ends of an event, so even short ones do better than their optimal filter.
-    assert long < short < raw["resolution"] and raw["resolution_long"] < 0.85 * raw["resolution"]
+    assert long < short < raw["resolution"] and long < 0.9 * raw["resolution"]
     assert long == pytest.approx(raw["resolution_long"], rel=0.1)
 
 

@@ -13,6 +13,8 @@ from torchdenoise.spectral.robust import robust_spread
 LEVEL_GAP, LEVEL_SIGMAS = 0.03, 5.0
 # In σ. A fainter level would add more noise to the gain than a usual drift does.
 FAINTEST_LEVEL = 30.0
+# A pulse whose logarithm lies further from every level is something else that came at the pulser's time.
+FURTHEST = 0.4
 # A gain is likely if it brings this share as many pulses to a level as the best one does.
 LIKELY = 0.9
 # Gaps between its pulses have one length if they agree to this share.
@@ -56,7 +58,7 @@ def levels_of(amplitudes: np.ndarray, resolution: float) -> np.ndarray:
 
 
 def level_of_each(amplitudes: np.ndarray, levels: np.ndarray) -> np.ndarray:
-    """Return the index of each pulse's own level, or −1 if none has its sign."""
+    """Return the index of each pulse's own level, or −1 if it is far from all."""
     ratios = amplitudes[:, None] / levels
     gains = np.log(np.where(ratios > 0, ratios, np.nan))
     # The run's gain is the one that brings most pulses to a level. Among equals, it is the smallest change.
@@ -66,4 +68,4 @@ def level_of_each(amplitudes: np.ndarray, levels: np.ndarray) -> np.ndarray:
     votes = np.searchsorted(trials, trials + LEVEL_GAP) - np.searchsorted(trials, trials - LEVEL_GAP)
     likely = trials[votes >= LIKELY * votes.max()]
     misses = np.nan_to_num(np.abs(gains - likely[np.abs(likely).argmin()]), nan=np.inf)
-    return np.where(np.isfinite(gains).any(1), misses.argmin(1), -1)
+    return np.where(misses.min(1) < FURTHEST, misses.argmin(1), -1)

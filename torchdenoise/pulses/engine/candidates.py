@@ -42,7 +42,7 @@ class Candidates:
         is_rival = RIVAL * heights[at] < np.abs(windows(triggers, at - reach, 2 * reach + 1)).max(2).T
         if (is_free := factors[at] < MASKED).any():
             new[is_free] = best_alone(left, new[is_free], fit.under(new[is_free]), is_rival[:, is_free])
-        return self._with_tails(new)
+        return self._with_tails(new, heights, heights[at])
 
     def _peaks(self, heights: np.ndarray) -> np.ndarray:
         """Return the samples of the peaks that are high enough, have not been tried and are no lobes of others."""
@@ -74,11 +74,14 @@ class Candidates:
         np.maximum.at(factors, samples, np.where(trigger[samples] * amplitudes(rows)[:, None] > 0, own, 1))
         return factors
 
-    def _with_tails(self, new: np.ndarray) -> np.ndarray:
+    def _with_tails(self, new: np.ndarray, heights: np.ndarray, own: np.ndarray) -> np.ndarray:
         """Read the first odd transient at the start of a span as the tail of an earlier pulse."""
         rows, after = self.fit.rows, new["time"] - new["start"]
         is_odd = (new["shape"] == STEP) | (new["trial"] < 0) | (after < -self.model.rise)
         is_tail = is_odd & (after < NEAR * self.model.width) & ~np.isin(new["start"], rows["start"][rows["is_tail"]])
+        # In a record, it may be a lobe of a pulse that has not been believed yet. A tail would take much of that.
+        for row in np.flatnonzero(is_tail & self.left.triggers.has_records).tolist():
+            is_tail[row] = own[row] >= heights[new["start"][row] : new["stop"][row]].max()
         tails = np.flatnonzero(is_tail)[np.unique(new["start"][is_tail], return_index=True)[1]]
         new["is_tail"][tails], new["shape"][tails] = True, PARTICLE
         new["time"][tails] = new["start"][tails] - self.fit.gap

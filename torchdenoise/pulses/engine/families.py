@@ -31,7 +31,7 @@ UNSEEN_TREND = 0.02
 CROWDED = 1.5
 # Nor do those that have under this share of a neighbour's size.
 OVERSHADOWED = 0.05
-# A step or a pulse of the other sign that has under this share of the pulse before it may be a patch on its shape.
+# A step, a pulser's pulse or one of the other sign may be a patch on the pulse before it, if it has under this share.
 PATCH = 0.05
 # So may a kind of transient of which this share lies at one lag.
 MOSTLY = 0.7
@@ -48,7 +48,7 @@ def patches_in(fit: Fit) -> np.ndarray:
     model, rows, size = fit.model, fit.rows, sizes(fit.rows)
     own, other = pairs_within(rows["time"], rows["time"], model.reach)
     lag, is_together = rows["time"][own] - rows["time"][other], rows["start"][own] == rows["start"][other]
-    is_odd = (rows["shape"] == STEP) | (amplitudes(rows) < 0)
+    is_odd = (rows["shape"] == STEP) | (amplitudes(rows) < 0) | rows["is_pulser"]
     is_dwarfed = (lag > 0) & (size[own] < np.where(is_odd[own], PATCH, REPEATABILITY) * size[other])
     marked = np.isin(np.arange(len(rows)), own[is_dwarfed & is_together])
     # A kind of transient that mostly follows a particle at one lag is a part of it.

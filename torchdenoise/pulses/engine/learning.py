@@ -193,7 +193,10 @@ def _check(events: Events, at_first: int, is_final: bool) -> None:
     if len(rows) < SEVERAL <= at_first:
         raise NoPulses(f"The data hold {at_first} transients, but they swing both ways as loud noise does.")
     own = rows[(rows["shape"] != STEP) & events.is_inside & ~rows["is_clipped"]]
-    if is_final and len(own) and np.median(own["level"]) > LOUDER * events.level:
+    missed = (own["deviation"] ** 2 - 2 * own["deviation_noise"]).sum(1) + own["excess"] / sizes(own).clip(1) ** 2
+    count = int((missed < SHARED**2).sum())
+    is_unshared = count < SEVERAL or is_final and count < FEW * len(own)
+    if (is_final or is_unshared) and len(own) and np.median(own["level"]) > LOUDER * events.level:
         raise NoPulses(f"The data hold {len(rows)} transients, but they lie in bursts that swing both ways.")
     size = np.sort(sizes(own) / own["level"]) / model.threshold
     # Noise goes both ways, so pulses that do so must be clearer.
@@ -204,9 +207,7 @@ def _check(events: Events, at_first: int, is_final: bool) -> None:
     is_undone = (np.abs(height[1:] + height[:-1]) < SAME_HEIGHT * np.abs(height[1:])) & (gaps < NEAR * model.width)
     if is_final and is_undone.sum() > max(SEVERAL, MANY * len(own)):
         raise NoPulses(f"The data hold {len(rows)} transients, but they are the two edges of square pulses.")
-    missed = (own["deviation"] ** 2 - 2 * own["deviation_noise"]).sum(1) + own["excess"] / sizes(own).clip(1) ** 2
-    count = int((missed < SHARED**2).sum())
-    if count < SEVERAL or is_final and count < FEW * len(own):
+    if is_unshared:
         steps = int((~events.is_pulse).sum())
         if len(rows) < SEVERAL:
             raise NoPulses(f"Only {len(rows)} transients pass the trigger, and a shape needs {SEVERAL}.")

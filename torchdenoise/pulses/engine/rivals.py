@@ -17,6 +17,8 @@ from torchdenoise.quality.spans import pairs_within
 UNUSUAL = 30.0
 # In rise times: a fit that moves by less tells which shape wins. The halves of a split pulse are tried this far aside.
 NEARLY_THERE, SPLITS = 1 / 6, (0.4, 1.0)
+# Shapes that explain this share of what the best does are fitted on, until their moves matter by under so many σ.
+CLOSE, CLOSE_MOVE = 0.99, 10.0
 
 
 def best_alone(left: Leftover, rows: np.ndarray, data: np.ndarray, is_rival: np.ndarray | bool = True) -> np.ndarray:
@@ -54,8 +56,10 @@ def _as_each_shape(
         reached = np.c_[np.ones(len(own)), delay][:, :, None]
         gains[moving] = (reached * right).sum((1, 2)) ** 2 / (reached.swapaxes(1, 2) @ grams @ reached)[:, 0, 0]
         trials[moving] = restarted(model, own)
-        best = np.tile(gains.reshape(count, -1).max(0), count)[moving]
-        moving = moving[(np.abs(delay) > NEARLY_THERE * model.rise) & (2 * gains[moving] > best)]
+        second, best = np.tile(np.sort(gains.reshape(count, -1), axis=0)[-2:], count)[:, moving]
+        moved = np.abs(delay) / model.rise
+        is_close = (np.minimum(second, gains[moving]) > CLOSE * best) & (moved**2 * best > CLOSE_MOVE**2)
+        moving = moving[(moved > NEARLY_THERE) & (2 * gains[moving] > best) | is_close]
         if not len(moving):
             break
     return trials.reshape(count, -1), gains.reshape(count, -1)

@@ -121,7 +121,8 @@ def _pulser_of(analysis: Analysis) -> Pulser | None:
     levels = levels_of(amplitudes, measured.filter.resolution)
     if not len(levels):
         return None
-    misses = amplitudes / levels[level_of_each(amplitudes, levels)] - 1
+    level = level_of_each(amplitudes, levels)
+    misses = (amplitudes / levels[level] - 1)[level >= 0]
     noise = np.median(np.abs(measured.amplitude_error[rows] / amplitudes))
     return Pulser(
         levels=levels,
