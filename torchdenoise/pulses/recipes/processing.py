@@ -81,6 +81,8 @@ def process(streams: Streams, recipe: PulseRecipe, times: PulseOptions) -> Proce
         raise InputError("It is dead: its samples are constant or missing throughout. Check the channel.")
     channel, options = Channel.of(streams), options_of(recipe, times)
     hints = hints_of(options, streams)
+    # A model keeps the large tables of its fits, which the recipe of a whole detector must not.
+    recipe = replace(recipe, model=replace(recipe.model))
     run = _corrected(channel, find(recipe.model, channel.trace(), hints), recipe, options)
     _check_sign(run, options)
     if recipe.pulser and options.pulser_period == recipe.pulser.period and not run.judged.is_pulser.any():
