@@ -235,3 +235,11 @@ def test_a_record_gives_the_pulse_at_its_trigger_and_not_a_larger_one_beside_it(
     records[:4] += 1000 * shape(t - 256 - np.array([[-100], [-40], [40], [100]]), 3, 30)
     analysis = td.analyze_pulses(records + rng.standard_normal(records.shape), 1.0)
     assert analysis.methods["raw"].amplitude == pytest.approx(heights, abs=3)
+
+
+@pytest.mark.parametrize("onset", [60, 128])
+def test_records_that_go_against_the_template_soon_after_their_start_are_no_tails(onset):
+    template, rng = shape(np.arange(512.0) - onset, 3, 30), np.random.default_rng(18)
+    records = -100 * template + rng.standard_normal((60, 512))
+    analysis = td.analyze_pulses(records, 1.0, rng.standard_normal((60, 512)), template=template, polarity="negative")
+    assert analysis.usable.all() and analysis.methods["raw"].amplitude == pytest.approx(np.full(60, 100), abs=1.5)

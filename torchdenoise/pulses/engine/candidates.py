@@ -17,6 +17,8 @@ RIVAL = 0.8
 MASKED, MOST_UNMASKED = 1.2, 5.0
 # A peak that has been tried is tried again once its height has changed by this share.
 CHANGED = 0.2
+# A negative pulse that explains this share of what is left in its core is no tail of an earlier one.
+OWN_SHARE = 0.5
 
 
 class Candidates:
@@ -78,6 +80,8 @@ class Candidates:
         """Read the first odd transient at the start of a span as the tail of an earlier pulse."""
         rows, after = self.fit.rows, new["time"] - new["start"]
         is_odd = (new["shape"] == STEP) | (new["trial"] < 0) | (after < -self.model.rise)
+        is_whole = (new["shape"] != STEP) & (after > self.model.grid.lead)
+        is_odd &= ~(is_whole & (own**2 > OWN_SHARE * self.left.excess(new["time"])))
         is_tail = is_odd & (after < NEAR * self.model.width) & ~np.isin(new["start"], rows["start"][rows["is_tail"]])
         # In a record, it may be a lobe of a pulse that has not been believed yet. A tail would take much of that.
         for row in np.flatnonzero(is_tail & self.left.triggers.has_records).tolist():

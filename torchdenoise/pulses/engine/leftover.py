@@ -46,14 +46,14 @@ class Leftover:
         """Write into each of the fit's rows what is left around it."""
         rows = self.fit.rows
         rows["level"] = self.level.at(rows["time"])
-        rows["excess"] = self._excess(rows["time"])
+        rows["excess"] = self.excess(rows["time"])
         rows["seen"] = self._seen(rows["time"])
         rows["variance"] = self.level.broadband(rows["time"])
 
     def unexplained(self, times: np.ndarray) -> np.ndarray:
         """Return the χ² of the residual in the cores of pulses at these times, beyond noise and chance."""
         chance = MARGIN * np.sqrt(2 * self.model.core) * self.level.broadband(times)
-        return np.asarray((self._excess(times) - chance).clip(0) * (not self.is_rough))
+        return np.asarray((self.excess(times) - chance).clip(0) * (not self.is_rough))
 
     def needed(self, times: np.ndarray, size: np.ndarray, is_pulse: np.ndarray) -> np.ndarray:
         """Return the χ² that transients of this ``size`` must explain: noise, and what larger ones may have left."""
@@ -74,6 +74,7 @@ class Leftover:
         firsts = self.model.grid.firsts(times).clip(0)
         return np.asarray(windows(self.fit.is_seen[None], firsts, self.model.core).sum((1, 2)) * len(self.fit.residual))
 
-    def _excess(self, times: np.ndarray) -> np.ndarray:
+    def excess(self, times: np.ndarray) -> np.ndarray:
+        """Return the χ² of the residual in the cores of pulses at these times, beyond that of the noise."""
         left = windows(self.fit.residual, self.model.grid.firsts(times).clip(0), self.model.core)
         return np.asarray(np.einsum("tcs,tcs->t", left, left) - self._seen(times) * self.level.broadband(times))
