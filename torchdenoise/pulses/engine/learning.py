@@ -30,6 +30,7 @@ from torchdenoise.pulses.engine.trace import Stretches, Trace
 from torchdenoise.pulses.engine.transients import NO_ROWS, amplitudes, sizes
 from torchdenoise.pulses.template import baseline
 from torchdenoise.quality.spans import overlap_counts
+from torchdenoise.quality.spikes import FEWEST_COUNTS, coarse_count
 from torchdenoise.spectral.whitening import MAX_ORDER
 from torchdenoise.threads import one_blas_thread
 
@@ -103,6 +104,7 @@ def _in_rounds(model: Model, rows: np.ndarray, trace: Trace, sample: Stretches, 
             at_first = max(at_first, len(search.fit.rows))
         _label(search, trace, hints)
         if hints.template is None and count >= FIRST_FINE and not first:
+            _check_counts(search.fit)
             found = Events(model, search.fit.rows, level=search.level.usual)
             _check(found, at_first, is_final=is_settled or count >= FIRST_VERDICT)
         if is_settled or count == ROUNDS - 1:
@@ -181,6 +183,13 @@ def _with_noise_of(
         if hints.quiet is not None or is_drawn and model.resolution > (1 - STILL_FALLING) * before.resolution:
             break
     return model, rows
+
+
+def _check_counts(fit: Fit) -> None:
+    """Refuse the single counts of a quiet ADC. Without them the noise would be zero."""
+    heights = np.sort(np.abs(amplitudes(fit.rows)))
+    if len(heights) >= SEVERAL and heights[-SEVERAL] < FEWEST_COUNTS * coarse_count(fit.values[0]):
+        raise NoPulses(f"The data hold {len(heights)} transients, but they are single counts of the ADC.")
 
 
 def _check(events: Events, at_first: int, is_final: bool) -> None:
