@@ -42,11 +42,10 @@ def parameters_of(function: ast.FunctionDef) -> list[str]:
     return parameters + ([f"**{ast.unparse(arguments.kwarg)}"] if arguments.kwarg else [])
 
 
-def signature(name: str, node: ast.FunctionDef | ast.ClassDef) -> str:
+def signature(name: str, node: ast.FunctionDef | ast.ClassDef, constructor: ast.FunctionDef | None) -> str:
     """Return how a function, a property or a class's constructor is called."""
     result = ""
     if isinstance(node, ast.ClassDef):
-        constructor = definitions(node).get("__init__")
         fields = [ast.unparse(own) for own in node.body if isinstance(own, ast.AnnAssign)]
         parameters = parameters_of(constructor) if constructor else [re.sub(r"field\(.*", "...", own) for own in fields]
     elif any("property" in ast.unparse(own) for own in node.decorator_list):
@@ -65,9 +64,23 @@ def as_markdown(docstring: str) -> str:
     return re.sub(r"(?m)^(Args|Attributes):$", r"\1:\n", text).replace("Args:", "Arguments:")
 
 
-def entry(name: str, node: ast.FunctionDef | ast.ClassDef, level: int) -> list[str]:
-    code = f"```text\n{signature(name, node)}\n```"
+def entry(
+    name: str, node: ast.FunctionDef | ast.ClassDef, level: int, constructor: ast.FunctionDef | None = None
+) -> list[str]:
+    code = f"```text\n{signature(name, node, constructor)}\n```"
     return [f"{'#' * level} {name}", code, as_markdown(ast.get_docstring(node))]
+
+
+def node_of(public: object) -> ast.FunctionDef | ast.ClassDef:
+    source = Path(inspect.getsourcefile(public)).read_text(encoding="utf-8")
+    return definitions(ast.parse(source))[public.__name__]
+
+
+def own_bases(public: object) -> list[type]:
+    """Return a class and those of its bases that are ours, and whose members no other public name lists."""
+    bases = [base for base in getattr(public, "__mro__", ()) if base.__module__.startswith(td.__name__)]
+    listed = {other for base in bases[1:] if base.__name__ in td.__all__ for other in base.__mro__}
+    return [base for base in bases if base not in listed]
 
 
 def page() -> str:
@@ -75,11 +88,17 @@ def page() -> str:
     names = sorted(td.__all__, key=lambda name: (name[0].isupper(), name))
     parts = [INTRODUCTION, " · ".join(f"[{name}](#{name.lower()})" for name in names)]
     for name in names:
-        source = Path(inspect.getsourcefile(inspect.unwrap(getattr(td, name)))).read_text(encoding="utf-8")
-        node = definitions(ast.parse(source))[name]
-        parts += entry(name, node, 2)
-        for member, own in definitions(node).items() if isinstance(node, ast.ClassDef) else ():
-            if not member.startswith(("_", "on_")) and ast.get_docstring(own):
+        public = inspect.unwrap(getattr(td, name))
+        members = {}
+        for base in reversed(own_bases(public)):
+            members |= {
+                key: own
+                for key, own in definitions(node_of(base)).items()
+                if ast.get_docstring(own) or key == "__init__"
+            }
+        parts += entry(name, node_of(public), 2, members.get("__init__"))
+        for member, own in members.items():
+            if not member.startswith(("_", "on_")):
                 parts += entry(f"{name}.{member}", own, 3)
     return "\n\n".join(parts) + "\n"
 

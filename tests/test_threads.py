@@ -8,7 +8,7 @@ import torchdenoise as td
 
 @pytest.mark.slow
 def test_threads_change_neither_the_result_nor_pytorchs_settings(monkeypatch):
-    monkeypatch.setattr("torchdenoise.nn.cleaning.BLOCK_SAMPLES", 1)
+    monkeypatch.setattr("torchdenoise.cleaning.blocks.BLOCK_SAMPLES", 1)
     y, x, own = simple(0, 100_000)
     y = np.stack([y, x[0] + own])
     y[0, 5000] += 300

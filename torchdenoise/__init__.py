@@ -57,20 +57,20 @@ __all__ = [
 if TYPE_CHECKING:
     from torchdenoise.api import fit, measure
     from torchdenoise.campaign.apply_detector import apply_detector
-    from torchdenoise.campaign.fit_detector import fit_detector
     from torchdenoise.campaign.recipe import Recipe
     from torchdenoise.campaign.recordings import align_recording, apply, fit_recording
     from torchdenoise.energy.calibration import calibrate
     from torchdenoise.energy.peaks import fit_peak, resolution_ratio
     from torchdenoise.errors import DataWarning, InputError
-    from torchdenoise.evaluation.comparison import compare
     from torchdenoise.evaluation.energies import EnergyScale
     from torchdenoise.evaluation.study import Study
+    from torchdenoise.fitting.noise_windows import NoiseWindows
     from torchdenoise.io.channel import Channel
     from torchdenoise.io.opening import open_recording
     from torchdenoise.io.recording import Recording
-    from torchdenoise.nn.array import ArrayDenoiser
-    from torchdenoise.nn.denoiser import Denoiser
+    from torchdenoise.models.denoiser import ArrayDenoiser, Denoiser, Stream, load
+    from torchdenoise.models.export import export
+    from torchdenoise.models.fused import FusedFilter
     from torchdenoise.nn.losses import OptimalFilterLoss
     from torchdenoise.pulses.analysis import analyze_pulses
     from torchdenoise.pulses.noise_windows import noise_windows
@@ -83,30 +83,26 @@ if TYPE_CHECKING:
     from torchdenoise.solvers.options import TrainerOptions
     from torchdenoise.spectral.bicoherence import bicoherence
     from torchdenoise.spectral.notch import notch
-    from torchdenoise.storage.export import export
-    from torchdenoise.storage.filter_file import load
-    from torchdenoise.storage.fused import FusedFilter
-    from torchdenoise.streaming.stream import Stream
     from torchdenoise.training.task import DenoiserTask
-    from torchdenoise.training.windows import NoiseWindows
+    from torchdenoise.workflows.compare import compare
+    from torchdenoise.workflows.fit_detector import fit_detector
 else:
     _HOMES = {
         "api": ["fit", "measure"],
         "campaign.apply_detector": ["apply_detector"],
-        "campaign.fit_detector": ["fit_detector"],
+        "workflows.fit_detector": ["fit_detector"],
         "campaign.recordings": ["fit_recording", "apply", "align_recording"],
         "campaign.recipe": ["Recipe"],
         "quality.clocks.aligning": ["align", "Alignment"],
         "errors": ["InputError", "DataWarning"],
         "solvers.options": ["TrainerOptions"],
-        "evaluation.comparison": ["compare"],
+        "workflows.compare": ["compare"],
         "evaluation.energies": ["EnergyScale"],
         "evaluation.study": ["Study"],
         "io.channel": ["Channel"],
         "io.opening": ["open_recording"],
         "io.recording": ["Recording"],
-        "nn.array": ["ArrayDenoiser"],
-        "nn.denoiser": ["Denoiser"],
+        "models.denoiser": ["ArrayDenoiser", "Denoiser", "Stream", "load"],
         "nn.losses": ["OptimalFilterLoss"],
         "pulses.analysis": ["analyze_pulses"],
         "energy.calibration": ["calibrate"],
@@ -119,12 +115,10 @@ else:
         "simulation.scenarios": ["simulate"],
         "spectral.bicoherence": ["bicoherence"],
         "spectral.notch": ["notch"],
-        "storage.export": ["export"],
-        "storage.filter_file": ["load"],
-        "storage.fused": ["FusedFilter"],
-        "streaming.stream": ["Stream"],
+        "models.export": ["export"],
+        "models.fused": ["FusedFilter"],
         "training.task": ["DenoiserTask"],
-        "training.windows": ["NoiseWindows"],
+        "fitting.noise_windows": ["NoiseWindows"],
     }
     _HOME_OF = {name: module for module, names in _HOMES.items() for name in names}
 

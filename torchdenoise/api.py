@@ -11,13 +11,12 @@ import torch
 
 from torchdenoise.components import Component
 from torchdenoise.errors import InputError, warn
-from torchdenoise.nn.array import ArrayDenoiser
-from torchdenoise.nn.denoiser import Denoiser
-from torchdenoise.pipeline.array import fit_with
-from torchdenoise.pipeline.pulses import noise_for
-from torchdenoise.pipeline.quality import NO_SPANS, Quality
+from torchdenoise.fitting.array import fit_with
+from torchdenoise.fitting.measuring import measure_source
+from torchdenoise.fitting.pulses import noise_for
+from torchdenoise.fitting.quality import NO_SPANS, Quality
+from torchdenoise.models.denoiser import ArrayDenoiser, Denoiser
 from torchdenoise.quality.live import Dropouts
-from torchdenoise.solvers.measuring import measure_source
 from torchdenoise.solvers.options import FitOptions, Neighbours, TrainerOptions, check_option_names, trainer_options
 from torchdenoise.sources import Samples, Sensors, Source, array_source
 from torchdenoise.threads import threaded

@@ -103,7 +103,7 @@ def test_fit_and_apply_do_not_depend_on_chunk_sizes(monkeypatch, seed):
     expected = result()
     monkeypatch.setattr("torchdenoise.solvers.windows.Windows.batch_size", int(rng.integers(1, 90)))
     monkeypatch.setattr("torchdenoise.solvers.windows.CACHE_BYTES", seed % 2 * 2**28)
-    monkeypatch.setattr("torchdenoise.nn.cleaning.BLOCK_SAMPLES", int(rng.integers(1, 50_000)))
+    monkeypatch.setattr("torchdenoise.cleaning.blocks.BLOCK_SAMPLES", int(rng.integers(1, 50_000)))
     np.testing.assert_allclose(result(), expected, atol=1e-7)
 
 

@@ -90,7 +90,7 @@ def test_files_of_format_version_1_still_open():
 
 def test_files_of_format_version_2_still_open():
     data, stream = np.load(REFERENCES / "reference_v2_data.npz"), td.Stream.load(REFERENCES / "reference_v2_stream.npz")
-    assert 5 <= stream.adaptation.pulses.models[0].marks.decay < 10
+    assert 5 <= stream.members[0].adaptation.pulses.models[0].marks.decay < 10
     np.testing.assert_allclose(stream.push(data["target"], data["aux"]), data["streamed"], atol=0.02)
 
 
@@ -136,5 +136,5 @@ def test_a_version_4_filter_and_its_state_dict_still_take_out_a_sensors_pulses()
 def test_a_version_4_stream_still_knows_its_pulses():
     data = np.load(REFERENCES / "reference_v4_stream_data.npz")
     stream = td.Stream.load(REFERENCES / "reference_v4_stream.npz")
-    assert 5 <= stream.adaptation.pulses.models[0].marks.decay < 10
+    assert 5 <= stream.members[0].adaptation.pulses.models[0].marks.decay < 10
     np.testing.assert_allclose(stream.push(data["target"], data["aux"]), data["streamed"], atol=0.02)

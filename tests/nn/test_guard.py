@@ -5,7 +5,7 @@ from scipy import signal
 from synthetic import add_pulses, halves, laboratory, measured, measured_set, mode, pulse, simple, welch_ratios
 
 import torchdenoise as td
-from torchdenoise.nn.cleaning import clean_blocks
+from torchdenoise.cleaning.blocks import clean_blocks
 from torchdenoise.sources import array_source
 
 FS = 500.0

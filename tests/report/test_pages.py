@@ -8,8 +8,8 @@ import pytest
 from synthetic import simple
 
 import torchdenoise as td
+from torchdenoise.drawing.chart import FREQUENCY, Axis, Chart, Curve, Look, Panel
 from torchdenoise.report import markup
-from torchdenoise.report.chart import FREQUENCY, Axis, Chart, Curve, Look, Panel
 from torchdenoise.report.page import PAGE_VALUES
 
 

@@ -40,7 +40,7 @@ def test_memory_stays_bounded_and_tensors_stay_tensors():
     assert (
         out.dtype == torch.float32
         and stream.buffer.shape[-1] < 2000
-        and stream.adaptation.history[0].spectra.shape[1] < 100
+        and stream.members[0].adaptation.history[0].spectra.shape[1] < 100
     )
     stream.flush()
     with pytest.raises(td.InputError, match="flushed"):
@@ -58,7 +58,7 @@ def test_a_swinging_coupling_is_followed_and_pulses_pass():
     clean, floor = streamed(stream, y + pulses, x, [100_000] * 8), resolution(own, TEMPLATE, FS)
     assert resolution(clean - pulses, TEMPLATE, FS) < 1.04 * floor
     assert resolution(model.denoise(y, x), TEMPLATE, FS) > 1.06 * floor
-    assert len(starts) <= stream.adaptation.vetoed[0] <= 4 * len(starts)
+    assert len(starts) <= stream.members[0].adaptation.vetoed[0] <= 4 * len(starts)
     of = td.OptimalFilter(TEMPLATE, own.reshape(-1, 500), FS)
     errors = of.amplitude(np.stack([(clean - own)[start : start + 500] for start in starts])) - 500
     assert abs(errors).max() < floor

@@ -24,17 +24,17 @@ from torchdenoise.campaign.recordings import (
     warn_if_unaligned,
     with_live_targets,
 )
+from torchdenoise.cleaning.targets import gather_targets, sensor_key
 from torchdenoise.components import Component
 from torchdenoise.errors import InputError, listing, warn, whole_number
 from torchdenoise.io.cleaned import Layout, hdf5_writer, stored_record
 from torchdenoise.io.output import channel_files, check_output, written_aside
 from torchdenoise.io.problems import PathLike, reading
 from torchdenoise.io.recording import Names, Recording
-from torchdenoise.nn.denoiser import Denoiser
-from torchdenoise.nn.targets import gather_targets, sensor_key
+from torchdenoise.models.chunks import cleaned_chunks
+from torchdenoise.models.denoiser import Denoiser, load
 from torchdenoise.solvers.options import checked_device
-from torchdenoise.storage.filter_file import fingerprint, load
-from torchdenoise.streaming.chunks import cleaned_chunks
+from torchdenoise.storage.filter_file import fingerprint
 from torchdenoise.threads import Mapper
 
 

@@ -12,6 +12,7 @@ from torchdenoise.campaign.channel_events import ChannelEvents, Measured, Summar
 from torchdenoise.campaign.given_times import clock_of, with_times_in
 from torchdenoise.campaign.recipe import ChannelRecipe, Settings
 from torchdenoise.campaign.recordings import align_recording, fitted_units, source_for, warn_if_unaligned
+from torchdenoise.cleaning.unplugged import without_absent_sensors
 from torchdenoise.errors import InputError, listing, recorded_warnings, warn
 from torchdenoise.evaluation.scoring import on_timeline
 from torchdenoise.evaluation.spooling import Timeline
@@ -20,7 +21,6 @@ from torchdenoise.evaluation.versions import versions_of
 from torchdenoise.io.lazy import by_rows
 from torchdenoise.io.recording import Recording
 from torchdenoise.io.source import RecordingSource
-from torchdenoise.nn.unplugged import without_absent_sensors
 from torchdenoise.pulses.exact_filter import ExactFilter
 from torchdenoise.pulses.recipes.exposure import NO_SPANS, Exposure, unresponsive_spans
 from torchdenoise.pulses.recipes.processing import Processed, options_of, process

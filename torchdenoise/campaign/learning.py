@@ -25,7 +25,7 @@ from torchdenoise.evaluation.study import Study
 from torchdenoise.evaluation.verdict import harms, objections
 from torchdenoise.evaluation.versions import versions_of
 from torchdenoise.io.source import RecordingSource
-from torchdenoise.nn.denoiser import Denoiser
+from torchdenoise.models.denoiser import Denoiser
 from torchdenoise.pulses.analysis import Analysis, analyze
 from torchdenoise.pulses.engine.start import NoPulses
 from torchdenoise.pulses.recipes.exposure import Exposure

@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 
 from torchdenoise.campaign.jobs import Failure
+from torchdenoise.cleaning.diagnostics import SensorGains
 from torchdenoise.io.own_tables import free_paths, table_written
 from torchdenoise.io.tables import write_table
-from torchdenoise.nn.denoiser import Denoiser
-from torchdenoise.nn.diagnostics import SensorGains
+from torchdenoise.models.denoiser import Denoiser
 
 MAX_GROUP = 32
 SUMMARY, OVERVIEW = "summary.csv", "overview.html"

@@ -11,14 +11,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from torchdenoise.cleaning.targets import gather_targets, sensor_key
 from torchdenoise.components import Component
 from torchdenoise.io.output import check_output
 from torchdenoise.io.problems import PathLike, reading
-from torchdenoise.nn.denoiser import Denoiser
-from torchdenoise.nn.targets import gather_targets, sensor_key
+from torchdenoise.models.denoiser import Denoiser, model_from_arrays
 from torchdenoise.pulses.recipes.pulse_recipe import PulseRecipe
 from torchdenoise.storage.archive import Arrays, as_json, header, inside, nested, read_arrays, write_arrays
-from torchdenoise.storage.filter_file import filter_arrays, fingerprint, model_from_arrays
+from torchdenoise.storage.filter_file import filter_arrays, fingerprint
 from torchdenoise.storage.recipe_arrays import pulse_recipe_arrays, pulse_recipe_from_arrays
 
 if TYPE_CHECKING:

@@ -9,17 +9,17 @@ import numpy as np
 
 from torchdenoise.api import fit_options, warn_of_notes
 from torchdenoise.campaign.cluster import DaskClient, mapper_on
+from torchdenoise.cleaning.blocks import warn_if_much_guarded
+from torchdenoise.cleaning.targets import gather_targets
 from torchdenoise.errors import InputError, listing, suggestion, warn
+from torchdenoise.fitting.array import fit_with
 from torchdenoise.io.cleaned import Layout, write_channels
 from torchdenoise.io.problems import PathLike
 from torchdenoise.io.recording import Names, Recording
 from torchdenoise.io.source import RecordingSource
 from torchdenoise.io.units import conversion
-from torchdenoise.nn.array import ArrayDenoiser
-from torchdenoise.nn.cleaning import warn_if_much_guarded
-from torchdenoise.nn.denoiser import Denoiser
-from torchdenoise.nn.targets import gather_targets
-from torchdenoise.pipeline.array import fit_with
+from torchdenoise.models.chunks import cleaned_chunks
+from torchdenoise.models.denoiser import ArrayDenoiser, Denoiser
 from torchdenoise.quality.clocks.aligning import aligned_recording
 from torchdenoise.quality.clocks.estimate import MOST_OFFSET
 from torchdenoise.quality.live import live
@@ -27,7 +27,6 @@ from torchdenoise.quality.spans import runs
 from torchdenoise.solvers.options import FitKeywords, FitOptions
 from torchdenoise.sources import Source, default_names
 from torchdenoise.storage.filter_file import fingerprint
-from torchdenoise.streaming.chunks import cleaned_chunks
 from torchdenoise.threads import Mapper, threaded
 from torchdenoise.version import __version__
 

@@ -12,8 +12,8 @@ from torchdenoise.cli.settings import Config
 from torchdenoise.cli.terminal import Finished
 from torchdenoise.errors import InputError, warn
 from torchdenoise.io.formats import expand
+from torchdenoise.models.denoiser import load
 from torchdenoise.solvers.options import checked_device
-from torchdenoise.storage.filter_file import load
 
 
 def main(cfg: Config) -> Finished:

@@ -4,7 +4,7 @@ from torchdenoise.cli import inputs
 from torchdenoise.cli.settings import Config
 from torchdenoise.cli.terminal import Finished
 from torchdenoise.io.output import check_output
-from torchdenoise.storage.export import export
+from torchdenoise.models.export import export
 
 
 def main(cfg: Config) -> Finished:

@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from torchdenoise.campaign.recordings import chosen_rows, names_in, source_for, warn_if_unaligned
+from torchdenoise.cleaning.targets import gather_targets
 from torchdenoise.cli.components import own_branch
 from torchdenoise.cli.settings import Config
 from torchdenoise.errors import InputError, listing, warn
@@ -16,12 +17,10 @@ from torchdenoise.io.formats import expand
 from torchdenoise.io.recording import Recording
 from torchdenoise.io.source import RecordingSource
 from torchdenoise.io.units import conversion
-from torchdenoise.nn.denoiser import Denoiser
-from torchdenoise.nn.targets import gather_targets
+from torchdenoise.models.denoiser import Denoiser, load
+from torchdenoise.models.fused import stored_template
 from torchdenoise.solvers.options import checked_device
 from torchdenoise.sources import Source
-from torchdenoise.storage.filter_file import load
-from torchdenoise.storage.fused import stored_template
 
 
 @dataclass(frozen=True)

@@ -6,20 +6,19 @@ import numpy as np
 
 from torchdenoise.api import fit_options, warn_of_notes
 from torchdenoise.campaign.cluster import connected, mapper_on
-from torchdenoise.campaign.fit_detector import fit_detector
 from torchdenoise.campaign.outcomes import OVERVIEW, SUMMARY, Outcome
 from torchdenoise.campaign.recordings import fit_channels
+from torchdenoise.cleaning.diagnostics import total_gain
 from torchdenoise.cli import inputs, terminal
 from torchdenoise.cli.settings import Config
 from torchdenoise.cli.terminal import Finished
 from torchdenoise.components import name_of
 from torchdenoise.errors import InputError, warn
 from torchdenoise.io.output import check_output, file_name
-from torchdenoise.nn.array import ArrayDenoiser
-from torchdenoise.nn.denoiser import Denoiser
-from torchdenoise.nn.diagnostics import total_gain
+from torchdenoise.models.denoiser import ArrayDenoiser, Denoiser
 from torchdenoise.report import tables
 from torchdenoise.storage.filter_file import save_filter
+from torchdenoise.workflows.fit_detector import fit_detector
 
 
 def is_folder(out: Path) -> bool:

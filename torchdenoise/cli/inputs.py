@@ -18,7 +18,7 @@ from torchdenoise.io.opening import open_recording
 from torchdenoise.io.problems import PathLike
 from torchdenoise.io.recording import SIMULATION, Recording
 from torchdenoise.io.source import RecordingSource
-from torchdenoise.nn.denoiser import Denoiser
+from torchdenoise.models.denoiser import Denoiser
 from torchdenoise.quality.clocks.estimate import Clock
 from torchdenoise.solvers.options import LOG_DIR, FitOptions
 

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 
 from torchdenoise.campaign.learning import Lesson, recipe_alone
 from torchdenoise.campaign.recipe import ChannelRecipe, Recipe, Settings
+from torchdenoise.cleaning.targets import gather_targets
 from torchdenoise.cli import inputs
 from torchdenoise.cli.settings import Config
 from torchdenoise.errors import InputError, positive, recorded_warnings
@@ -17,7 +18,6 @@ from torchdenoise.evaluation.study import Study
 from torchdenoise.io.options import ReadOptions
 from torchdenoise.io.recording import Recording
 from torchdenoise.io.source import RecordingSource
-from torchdenoise.nn.targets import gather_targets
 from torchdenoise.progress import tracked
 from torchdenoise.version import __version__
 

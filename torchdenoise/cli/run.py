@@ -9,6 +9,8 @@ import numpy as np
 
 from torchdenoise.campaign.outcomes import OVERVIEW, outcome_of
 from torchdenoise.campaign.recordings import check_has_sensors, describe_data
+from torchdenoise.cleaning.diagnostics import sensor_gains
+from torchdenoise.cleaning.targets import gather_targets
 from torchdenoise.cli import inputs, process, terminal
 from torchdenoise.cli.filters import Filters
 from torchdenoise.cli.recipes import recipe_of_run
@@ -19,14 +21,12 @@ from torchdenoise.errors import InputError, warn
 from torchdenoise.evaluation.comparison import Comparison, compare_source
 from torchdenoise.evaluation.study import METHODS
 from torchdenoise.io.output import check_output, file_name, folder_written_aside
-from torchdenoise.nn.diagnostics import sensor_gains
+from torchdenoise.models.fused import FusedFilter
 from torchdenoise.nn.features import MODELS
-from torchdenoise.nn.targets import gather_targets
 from torchdenoise.report import tables
 from torchdenoise.report.overview import overview_page
 from torchdenoise.report.page import ReportOptions, comparison_report
 from torchdenoise.report.tensorboard_runs import write_runs
-from torchdenoise.storage.fused import FusedFilter
 
 FILES = ("metrics.json", "report.html", "config.yaml")
 RECIPE = "recipe.npz"

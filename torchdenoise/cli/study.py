@@ -16,7 +16,7 @@ from torchdenoise.evaluation.energies import EnergyScale
 from torchdenoise.evaluation.study import Study
 from torchdenoise.io.opening import open_recording
 from torchdenoise.io.source import RecordingSource
-from torchdenoise.nn.denoiser import Denoiser
+from torchdenoise.models.denoiser import Denoiser
 from torchdenoise.pulses.streams import PulseOptions
 
 

@@ -6,12 +6,12 @@ import time
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cache
-from typing import TYPE_CHECKING, Unpack
 
 import numpy as np
 
-from torchdenoise.api import fit_options
-from torchdenoise.errors import InputError, positive
+from torchdenoise.cleaning.blocks import MUCH_GUARDED
+from torchdenoise.cleaning.targets import filter_of, warnings_about
+from torchdenoise.errors import InputError
 from torchdenoise.evaluation import spooling
 from torchdenoise.evaluation.given_filter import add_given_figures, with_given_version
 from torchdenoise.evaluation.latency_scan import SOLVERS, figures_at
@@ -21,27 +21,21 @@ from torchdenoise.evaluation.sensor_sets import sensor_sets
 from torchdenoise.evaluation.solvers import solver_figures
 from torchdenoise.evaluation.study import METHODS, Study
 from torchdenoise.evaluation.versions import versions_of
-from torchdenoise.nn.cleaning import MUCH_GUARDED
-from torchdenoise.nn.denoiser import Denoiser
-from torchdenoise.nn.targets import filter_of, warnings_about
-from torchdenoise.pipeline.array import NO_SENSOR, fit_array, fit_with, plan_array
-from torchdenoise.pipeline.assembly import assemble
-from torchdenoise.pipeline.spectra import is_auto
-from torchdenoise.pipeline.stages import check_request, decide, prepare, window_for
+from torchdenoise.fitting.array import NO_SENSOR, fit_array, fit_with, plan_array
+from torchdenoise.fitting.assembly import assemble
+from torchdenoise.fitting.spectra import is_auto
+from torchdenoise.fitting.stages import check_request, decide, prepare, window_for
+from torchdenoise.models.denoiser import Denoiser
 from torchdenoise.progress import tracked
 from torchdenoise.pulses.channel import Channel, event_length, hints_of
 from torchdenoise.pulses.engine.learning import learn
 from torchdenoise.pulses.engine.start import SAMPLE_SIZES, NoPulses
-from torchdenoise.pulses.given_times import Clock, on_clock
 from torchdenoise.pulses.judging import learned_template
 from torchdenoise.pulses.streams import Streams
 from torchdenoise.quality.live import Dropouts, live
-from torchdenoise.solvers.options import FitKeywords, FitOptions, TrainerOptions, warn_if_nothing_trains
-from torchdenoise.sources import Excerpt, Samples, Sensors, Source, array_source, row_of, sample_count, split
+from torchdenoise.solvers.options import FitOptions, TrainerOptions, warn_if_nothing_trains
+from torchdenoise.sources import Excerpt, Samples, Source, sample_count, split
 from torchdenoise.threads import outside_inference_mode, threaded
-
-if TYPE_CHECKING:
-    from plotly.graph_objects import Figure
 
 
 @dataclass(frozen=True)
@@ -65,49 +59,8 @@ class Comparison:
         several = {"targets": {result.target: result.metrics for result in self.results}} if self.results[1:] else {}
         return self.results[0].metrics | {"figure_of_merit": self.figure_of_merit} | several
 
-    def plot(self, target: int | str = 0, unit: str = "") -> Figure:
-        """The held-out spectra of all methods, as a Plotly figure."""
-        from torchdenoise.report.notebook import comparison_figure
-
-        return comparison_figure(self._result(target), unit)
-
-    def to_html(self, target: int | str = 0, units: Mapping[str, str] | None = None) -> str:
-        """The report that ``run`` writes. ``units`` are by channel."""
-        from torchdenoise.report.page import ReportOptions, comparison_report
-
-        return comparison_report(self, self._result(target), ReportOptions(units or {}))
-
-    def _repr_html_(self) -> str:
-        from torchdenoise.report.page import ReportOptions, comparison_summary
-
-        return comparison_summary(self, ReportOptions())
-
     def __repr__(self) -> str:
         return "\n".join(f"{result.target}: {result.metrics['verdict']['text']}" for result in self.results)
-
-    def _result(self, target: int | str) -> Result:
-        return self.results[row_of(target, [result.target for result in self.results])]
-
-
-def compare(
-    target: Samples,
-    aux: Sensors | None,
-    fs: float,
-    window: float | str = "auto",
-    study: Study | None = None,
-    **options: Unpack[FitKeywords],
-) -> Comparison:
-    """Fit several methods on the first part of some arrays, and measure them on the rest.
-
-    The options are the keywords of ``fit``.
-    """
-    settings, study = fit_options(**options), study or Study()
-    if settings.template is not None:
-        study = replace(study, pulses=replace(study.pulses, template=settings.template))
-    source = array_source(target, aux)
-    clock = Clock(positive("fs", fs, "Hz"), source.segments, source.event_length)
-    study = replace(study, pulses=on_clock(study.pulses, clock))
-    return compare_source(source, fs, window, settings, study)
 
 
 @outside_inference_mode()

@@ -10,7 +10,7 @@ from torchdenoise.evaluation import spooling
 from torchdenoise.evaluation.metrics import Metrics, jackknife_error, leave_block_out
 from torchdenoise.evaluation.scoring import Result
 from torchdenoise.evaluation.study import GIVEN
-from torchdenoise.nn.denoiser import Denoiser
+from torchdenoise.models.denoiser import Denoiser
 from torchdenoise.pulses.streams import Streams
 from torchdenoise.quality.live import live
 from torchdenoise.sources import Source

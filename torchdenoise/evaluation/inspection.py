@@ -10,12 +10,12 @@ import torch
 from torch import Tensor
 
 from torchdenoise.errors import InputError
+from torchdenoise.fitting.pilot import pilot_filter
+from torchdenoise.fitting.pulse_removal import cleaned_stream
+from torchdenoise.fitting.stages import prepare
 from torchdenoise.io.recording import Recording
 from torchdenoise.io.source import RecordingSource
 from torchdenoise.nn.losses import signal_density
-from torchdenoise.pipeline.pilot import pilot_filter
-from torchdenoise.pipeline.pulse_removal import cleaned_stream
-from torchdenoise.pipeline.stages import prepare
 from torchdenoise.pulses.crosstalk.channel_pulses import trace_of
 from torchdenoise.pulses.crosstalk.neighbour_choice import choose_helpers
 from torchdenoise.pulses.crosstalk.unmixed import MAX_HELPERS

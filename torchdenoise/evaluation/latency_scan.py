@@ -11,7 +11,7 @@ from torchdenoise.evaluation import spooling
 from torchdenoise.evaluation.metrics import Metrics, jackknife_error, leave_block_out, window_psds
 from torchdenoise.evaluation.scoring import Result
 from torchdenoise.io.lazy import by_rows
-from torchdenoise.nn.denoiser import Denoiser
+from torchdenoise.models.denoiser import Denoiser
 from torchdenoise.pulses.exact_filter import ExactFilter
 from torchdenoise.pulses.noise_windows import slid
 from torchdenoise.sources import Sliceable, Source

@@ -9,17 +9,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchdenoise.cleaning.blocks import Cleaner
+from torchdenoise.cleaning.targets import gather_targets
 from torchdenoise.evaluation.carried_pulses import carried_pulses
 from torchdenoise.evaluation.spooling import Timeline
-from torchdenoise.nn.array import ArrayDenoiser
-from torchdenoise.nn.cleaning import Cleaner
-from torchdenoise.nn.denoiser import Denoiser
-from torchdenoise.nn.targets import gather_targets
+from torchdenoise.models.chunks import cleaned_chunks
+from torchdenoise.models.denoiser import ArrayDenoiser, Denoiser
 from torchdenoise.pulses.analysis import Analysis
 from torchdenoise.pulses.streams import Streams
 from torchdenoise.pulses.template import continued
 from torchdenoise.sources import Source, SourceView, Span, split
-from torchdenoise.streaming.chunks import cleaned_chunks
 
 # By method: its model, and its memory if it adapts.
 Cleaners = dict[str, tuple[Denoiser, float | None]]

@@ -13,16 +13,16 @@ from functools import cache
 import numpy as np
 import torch
 
+from torchdenoise.cleaning.diagnostics import residual_without
+from torchdenoise.cleaning.unplugged import without_sensors
 from torchdenoise.evaluation import spooling
 from torchdenoise.evaluation.metrics import Metrics, jackknife_error, leave_block_out, window_psds
 from torchdenoise.evaluation.responses import Cleaners, for_target
 from torchdenoise.evaluation.scoring import Result
 from torchdenoise.evaluation.study import Study
 from torchdenoise.io.lazy import by_rows
-from torchdenoise.nn.denoiser import Denoiser
-from torchdenoise.nn.diagnostics import residual_without
+from torchdenoise.models.denoiser import Denoiser
 from torchdenoise.nn.losses import signal_density
-from torchdenoise.nn.unplugged import without_sensors
 from torchdenoise.pulses.exact_filter import ExactFilter
 from torchdenoise.pulses.noise_windows import slid
 from torchdenoise.sources import Sliceable, Source, split

@@ -6,12 +6,12 @@ from collections.abc import Iterable, Mapping
 
 import torch
 
+from torchdenoise.cleaning.targets import filter_of, own_module_of
 from torchdenoise.components import name_of
 from torchdenoise.evaluation.metrics import Metrics
 from torchdenoise.evaluation.scoring import Result
-from torchdenoise.nn.denoiser import Denoiser
+from torchdenoise.models.denoiser import Denoiser
 from torchdenoise.nn.losses import residual_loss, signal_density
-from torchdenoise.nn.targets import filter_of, own_module_of
 from torchdenoise.spectral.cross_spectra import predicted_power, unpack_hermitian
 from torchdenoise.spectral.framing import ratio
 

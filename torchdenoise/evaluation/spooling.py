@@ -10,11 +10,11 @@ from torch import Tensor
 
 from torchdenoise.io.lazy import LazyArray
 from torchdenoise.io.scratch import Scratch
-from torchdenoise.nn.denoiser import Denoiser
+from torchdenoise.models.chunks import cleaned_chunks
+from torchdenoise.models.denoiser import Denoiser
 from torchdenoise.quality.spans import runs
 from torchdenoise.sources import Source, Span, pieces_of
 from torchdenoise.spectral.notch import Notch
-from torchdenoise.streaming.chunks import cleaned_chunks
 
 PIECE = 2**19
 

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchdenoise.errors import InputError, one_of, positive
 from torchdenoise.evaluation.energies import EnergyScale
-from torchdenoise.nn.denoiser import Denoiser
+from torchdenoise.models.denoiser import Denoiser
 from torchdenoise.pulses.streams import PulseOptions
 from torchdenoise.solvers.options import FitOptions
 from torchdenoise.sources import Source

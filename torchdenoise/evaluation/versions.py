@@ -10,12 +10,11 @@ from itertools import combinations
 import numpy as np
 import torch
 
+from torchdenoise.cleaning.targets import filter_of, sensor_key
 from torchdenoise.evaluation import spooling
 from torchdenoise.evaluation.metrics import window_psds
 from torchdenoise.evaluation.study import FLOOR, Study
-from torchdenoise.nn.array import ArrayDenoiser
-from torchdenoise.nn.denoiser import Denoiser
-from torchdenoise.nn.targets import filter_of, sensor_key
+from torchdenoise.models.denoiser import ArrayDenoiser, Denoiser
 from torchdenoise.pulses.streams import Streams
 from torchdenoise.sources import Source, evenly, to_tensor
 from torchdenoise.spectral.cross_spectra import predicted_power, unpack_hermitian

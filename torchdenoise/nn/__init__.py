@@ -1,1 +1,1 @@
-"""The denoiser and its layers."""
+"""The paper as PyTorch modules: features, transfer functions, the subtraction, the optimal filter and the loss."""

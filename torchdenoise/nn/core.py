@@ -1,4 +1,4 @@
-"""The bare subtraction, in a form that PyTorch's compilers and transforms accept."""
+"""The paper's subtraction, ``Y′ = Y − Hᵀ X``. All cleaning goes through this one ``forward``."""
 
 import torch
 from torch import Tensor, nn
@@ -7,15 +7,11 @@ from torch.nn.functional import pad
 from torchdenoise.errors import InputError
 from torchdenoise.nn.features import ABSURD, Features
 from torchdenoise.nn.transfer import ComplexTransfer
-from torchdenoise.spectral.convolution import filter_at_once
+from torchdenoise.spectral.convolution import FilterBank, filter_at_once
 
 
 class Core(nn.Module):
-    """``Y' = Y − Hᵀ X`` on tensors, with a denoiser's own layers. Nothing in it branches on the data.
-
-    The sensors are taken to rest at their mean beyond the ends, so the first and last half window are not
-    cleaned well.
-    """
+    """Subtracts the noise that the sensors predict. Nothing in it branches on the data, so it compiles and maps."""
 
     target_scale: Tensor
 
@@ -24,23 +20,48 @@ class Core(nn.Module):
         self.features, self.transfer_layer = features, transfer_layer
         self.register_buffer("target_scale", target_scale)
 
-    def forward(self, target: Tensor, aux: Tensor) -> Tensor:
-        """``target`` is ``[..., samples]`` or ``[..., targets, samples]``, ``aux`` is ``[..., inputs, samples]``."""
+    def forward(
+        self,
+        target: Tensor,
+        aux: Tensor | None = None,
+        *,
+        features: Tensor | None = None,
+        bank: FilterBank | None = None,
+    ) -> Tensor:
+        """Return the ``target``, which is ``[..., samples]`` or ``[..., targets, samples]``, without that noise.
+
+        Args:
+            aux: ``[..., inputs, samples]``. The sensors are taken to rest at their mean beyond the ends, so the first
+                and the last half window are not cleaned well.
+            features: In the place of ``aux``, from a caller who knows what lies beyond the ends. They reach as far
+                before and after the target as the taps do.
+            bank: As for the transfer layer.
+        """
+        if features is None:
+            features = self._features_of(target, aux)
+        prediction = self.transfer_layer(features, bank)
+        if target.ndim < prediction.ndim:
+            return target - prediction[..., 0, :] * self.target_scale.to(prediction)
+        return torch.addcmul(target, prediction, -self.target_scale[:, None].to(prediction))
+
+    def _features_of(self, target: Tensor, aux: Tensor | None) -> Tensor:
         features, layer = self.features, self.transfer_layer
-        aux = aux[None] if aux.ndim == 1 else aux
-        y = target.unsqueeze(-2) if target.ndim < aux.ndim else target
-        expected = features.inputs, len(self.target_scale)
-        if (aux.shape[-2], y.shape[-2]) != expected or y.shape[-1] != aux.shape[-1] or y.ndim != aux.ndim:
+        if aux is None:
+            raise InputError("This model predicts the noise from sensors. Pass them as aux.")
+        sensors = aux[None] if aux.ndim == 1 else aux
+        y = target.unsqueeze(-2) if target.ndim < sensors.ndim else target
+        inputs, targets = features.inputs, len(self.target_scale)
+        has_channels = y.ndim == sensors.ndim and (sensors.shape[-2], y.shape[-2]) == (inputs, targets)
+        if not has_channels or y.shape[-1] != sensors.shape[-1]:
             raise InputError(
                 f"target has shape {tuple(target.shape)} and aux {tuple(aux.shape)}. Pass aux as "
-                f"[..., {expected[0]}, samples] and target as [..., {expected[1]}, samples]."
+                f"[..., {inputs}, samples] and target as [..., {targets}, samples]."
             )
         dtype = torch.promote_types(y.dtype, torch.float32) if y.is_floating_point() else torch.float64
-        x = ((aux - features.offset[:, None]) * (features.active / features.scale)[:, None]).to(dtype)
+        x = ((sensors - features.offset[:, None]) * (features.active / features.scale)[:, None]).to(dtype)
         x = torch.where(x.abs() < ABSURD, x, 0)
         x = features(pad(x, (features.context, features.context)), filter_at_once) - features.mean[:, None].to(dtype)
-        prediction = filter_at_once(pad(x, (layer.past, layer.future)), layer.taps())
-        return (y - prediction * self.target_scale[:, None].to(prediction)).reshape(target.shape)
+        return pad(x, (layer.past, layer.future))
 
 
 class ArrayCore(nn.Module):

@@ -6,9 +6,8 @@ import torch
 from torch import Tensor, nn
 
 from torchdenoise.errors import InputError, positive
-from torchdenoise.pulses.template import checked_template
-from torchdenoise.sources import Samples
 from torchdenoise.spectral.framing import MIN_WINDOW_SAMPLES, Framing, one_sided, power, ratio, window_spectra
+from torchdenoise.spectral.pulse import hold_template
 from torchdenoise.spectral.smoothing import coarsen, independent_bins
 
 # Weight of the whitened residual beside the optimal filter's, so that bins without signal end up sane.
@@ -76,10 +75,10 @@ class OptimalFilterLoss(nn.Module):
 
     template: Tensor
 
-    def __init__(self, template: Samples, fs: float, whitened_share: float = WHITENED_SHARE) -> None:
+    def __init__(self, template: object, fs: float, whitened_share: float = WHITENED_SHARE) -> None:
         super().__init__()
         self.fs, self.whitened_share = positive("fs", fs, "Hz"), whitened_share
-        self.register_buffer("template", checked_template(template).clone())
+        hold_template(self, template)
 
     def forward(self, residual: Tensor) -> Tensor:
         """Return the loss of a residual of shape ``[..., samples]`` as one number."""

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchdenoise.spectral.convolution import mix
+from torchdenoise.spectral.convolution import FilterBank, filter_at_once
 
 
 class ComplexTransfer(nn.Module):
@@ -43,6 +43,13 @@ class ComplexTransfer(nn.Module):
     def taps(self, response: Tensor | None = None) -> Tensor:
         return torch.fft.irfft(self.response if response is None else response, self.length).roll(self.future, -1)
 
-    def forward(self, features: Tensor, response: Tensor | None = None) -> Tensor:
-        """``[..., feature, past + samples + future]`` to the prediction, ``[..., target, samples]``."""
-        return mix(features, self.taps(response))
+    def bank(self, response: Tensor | None = None) -> FilterBank:
+        """Return the taps as they are now, or those of another ``response``, ready for many blocks of long data."""
+        return FilterBank(self.taps(response))
+
+    def forward(self, features: Tensor, bank: FilterBank | None = None) -> Tensor:
+        """Map ``[..., feature, past + samples + future]`` to the prediction, ``[..., target, samples]``.
+
+        Without a ``bank`` all samples go through one transform, which PyTorch can trace.
+        """
+        return filter_at_once(features, self.taps()) if bank is None else bank(features)

@@ -12,12 +12,13 @@ from torchdenoise.pulses.engine.labels import Hints
 from torchdenoise.pulses.engine.model import PARTICLE, Model
 from torchdenoise.pulses.engine.trace import Trace
 from torchdenoise.pulses.streams import PulseOptions, Streams
-from torchdenoise.pulses.template import PRETRIGGER, checked_template, lengthened
+from torchdenoise.pulses.template import PRETRIGGER, lengthened
 from torchdenoise.quality.glitches import unusable_spans
 from torchdenoise.quality.spans import merged, runs
 from torchdenoise.sources import as_floats, pieces_of
 from torchdenoise.spectral.convolution import fast_length
 from torchdenoise.spectral.framing import Framing
+from torchdenoise.spectral.pulse import checked_template
 
 # An event spans this many decay times, or its slow tail down to this share of the peak.
 EVENT_DECAYS, EVENT_TAIL = 12, 0.01

@@ -12,15 +12,17 @@ from functools import cached_property
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchdenoise.errors import InputError, positive, warn
+from torchdenoise.nn.optimal_filter import AmplitudeEstimator
 from torchdenoise.pulses.engine.noise_model import InverseCovariance, NoiseModel, finite_pieces
 from torchdenoise.pulses.optimal_filter import BATCH_SAMPLES, OptimalFilter, periodograms
 from torchdenoise.pulses.shift_search import ShiftSearch
-from torchdenoise.pulses.template import baseline, checked_template
+from torchdenoise.pulses.template import baseline
 from torchdenoise.sources import Samples, as_array, as_floats, to_tensor
 from torchdenoise.spectral.framing import one_sided, power
+from torchdenoise.spectral.pulse import checked_template
 from torchdenoise.spectral.transforms import irfft, rfft
 
 # The orders that are tried, as shares of the highest.
@@ -62,7 +64,7 @@ def least_variance_kernel(template: np.ndarray, model: NoiseModel) -> Kernel:
     highest = min(len(model.reflection), length - 2)
 
     def solved(order: int) -> tuple[np.ndarray, float]:
-        weighted = InverseCovariance(model.whitening_taps(order), length).times(template)
+        weighted = InverseCovariance(model.whitening_taps(order), length).times(to_tensor(template)).numpy()
         information = float(weighted @ template)
         return weighted / information, information
 
@@ -91,6 +93,7 @@ class ExactFilter(OptimalFilter):
     _batch_samples = BATCH_SAMPLES // 8
 
     def __init__(self, template: np.ndarray, model: NoiseModel, psd: np.ndarray, fs: float) -> None:
+        nn.Module.__init__(self)
         self.template, self.model, self.psd, self.fs = template.copy(), model, psd, fs
         self.length = length = len(template)
         kernel = least_variance_kernel(template, model)
@@ -99,9 +102,8 @@ class ExactFilter(OptimalFilter):
         self.resolution = kernel.sigma * kernel.penalty
         self.degrees_of_freedom = length - 1
         self.order = kernel.order
-        self._kernel = torch.from_numpy(kernel.weights)
+        self.estimator = AmplitudeEstimator(template, self.inverse.times)
         count = torch.as_tensor(one_sided(length))
-        self._response = rfft(self._kernel).conj().resolve_conj() * count / length
         # Shifts are circular, so the differences need as many samples as the event. The last one is repeated.
         differences = torch.from_numpy(np.diff(template))
         self._spectrum = rfft(torch.cat([differences, differences[-1:]]))
@@ -193,6 +195,7 @@ def exact_filter(template: Samples, noise: Samples, fs: float) -> ExactFilter:
         raise InputError(f"noise has shape {tuple(given.shape)}. Pass one stream [samples], or [record, samples].")
     pieces = finite_pieces(list(np.atleast_2d(as_floats(to_tensor(given).numpy()))))
     made = ExactFilter.of(shape, pieces, rate)
+    made.estimator = AmplitudeEstimator(template, made.inverse.times)
     sizes = np.array([len(piece) for piece in pieces])
     if (share := sizes[sizes >= len(shape)].sum() / sizes.sum()) < LEAST_WHOLE:
         warn(

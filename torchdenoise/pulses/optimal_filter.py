@@ -9,14 +9,15 @@ from typing import Any, Generic, TypeVar, overload
 import numpy as np
 import torch
 from numpy.typing import ArrayLike
-from torch import Tensor
+from torch import Tensor, nn
 
-from torchdenoise.errors import InputError, positive
+from torchdenoise.errors import InputError, positive, warn
+from torchdenoise.nn.optimal_filter import AmplitudeEstimator, InverseSpectrum
 from torchdenoise.pulses.shift_search import ShiftSearch
-from torchdenoise.pulses.template import checked_template
 from torchdenoise.sources import Samples, as_array, to_tensor
 from torchdenoise.spectral.framing import one_sided, power, ratio
-from torchdenoise.spectral.transforms import irfft, rfft
+from torchdenoise.spectral.pulse import checked_template
+from torchdenoise.spectral.transforms import rfft
 from torchdenoise.spectral.whitening import Whitener
 from torchdenoise.threads import threaded
 
@@ -47,12 +48,14 @@ def estimation_penalty(events: int) -> float:
     return math.sqrt(events / (events - 2)) if events > 4 else 1.0
 
 
-class OptimalFilter:
+class OptimalFilter(nn.Module):
     """A filter that measures a pulse's amplitude with unit gain, whatever the baseline.
 
     The constructor and ``from_psd`` give the paper's filter, ``S*/N`` from unwindowed periodograms. It is optimal only
     for noise that repeats with the event. ``exact`` gives the filter of least variance, and is the one to use beside
     loud lines or resonances.
+
+    Calling it gives ``amplitude``. Gradients reach the events, and a template that needs them. The noise is a constant.
 
     Attributes:
         psd: The mean unwindowed periodogram of the noise.
@@ -64,6 +67,7 @@ class OptimalFilter:
     _batch_samples = BATCH_SAMPLES
 
     def __init__(self, template: Samples, noise: Samples, fs: float) -> None:
+        super().__init__()
         shape, noise = checked_template(template), as_array("noise", noise)
         if noise.ndim != 2 or noise.shape[-1] != len(shape):
             raise InputError(
@@ -79,7 +83,7 @@ class OptimalFilter:
                 total, count = total + periodograms(events, fs).sum(0).cpu(), count + len(events)
         if not count:
             raise InputError("noise holds no event without NaN. Pass at least one, and preferably a hundred.")
-        self._build(shape.cpu(), total / count, fs, estimation_penalty(count))
+        self._build(template, total / count, fs, estimation_penalty(count))
 
     @classmethod
     def from_psd(cls, template: Samples, psd: Samples, fs: float, events: int | None = None) -> OptimalFilter:
@@ -96,7 +100,8 @@ class OptimalFilter:
         if (values[1:].isnan() | (values[1:] < 0)).any():
             raise InputError("psd has negative or NaN bins. Pass a power spectral density.")
         made = cls.__new__(cls)
-        made._build(shape.cpu(), values.cpu(), positive("fs", fs, "Hz"), estimation_penalty(events or 0))
+        nn.Module.__init__(made)
+        made._build(template, values.cpu(), positive("fs", fs, "Hz"), estimation_penalty(events or 0))
         return made
 
     @staticmethod
@@ -111,7 +116,8 @@ class OptimalFilter:
 
         return exact_filter(template, noise, fs)
 
-    def _build(self, template: Tensor, psd: Tensor, fs: float, penalty: float) -> None:
+    def _build(self, given: Samples, psd: Tensor, fs: float, penalty: float) -> None:
+        template = checked_template(given).cpu()
         self.template, self.psd, self.fs = template.numpy().copy(), psd.numpy().copy(), fs
         self.length = length = len(template)
         count = torch.as_tensor(one_sided(length))
@@ -126,10 +132,9 @@ class OptimalFilter:
             raise InputError("The noise spectrum is zero wherever the template has power. Pass real noise.")
         self.information = float(information.sum())
         self._share = information / self.information
-        self._response = weight * spectrum.conj() / self.information
         self._whitening = weight.sqrt().to(torch.complex128)
         self._matched = self._whitening * spectrum.conj() / self.information
-        self._kernel = irfft(self._response.conj() * length / count, length)
+        self.estimator = AmplitudeEstimator(given, InverseSpectrum(weight / count))
         self.degrees_of_freedom = int((count * usable).sum())
         self.resolution = penalty / math.sqrt(self.information)
         omega = 2 * math.pi * torch.fft.rfftfreq(length, dtype=torch.float64)
@@ -143,12 +148,12 @@ class OptimalFilter:
     @property
     def kernel(self) -> np.ndarray:
         """The weights whose dot product with an event is its amplitude."""
-        return self._kernel.numpy().copy()
+        return self.estimator.kernel().detach().cpu().numpy().copy()
 
     @property
     def response(self) -> np.ndarray:
         """The same weights by frequency, so that ``amplitude = Re Σ response · rfft(event)``."""
-        return self._response.numpy().copy()
+        return np.asarray(np.fft.rfft(self.kernel).conj() * one_sided(self.length) / self.length)
 
     @property
     def information_share(self) -> np.ndarray:
@@ -158,7 +163,7 @@ class OptimalFilter:
     @property
     def gain(self) -> np.ndarray:
         """The filter's magnitude at each frequency."""
-        return rfft(self._kernel).abs().numpy()
+        return np.abs(np.fft.rfft(self.kernel))
 
     def _rows(self, events: Any) -> Any:
         events = as_array("events", events)
@@ -179,8 +184,11 @@ class OptimalFilter:
         """
         given = self._rows(events)
         x = to_tensor(given)
-        result = (x.double() - x[..., :1]) @ self._kernel.to(x.device)
-        return result.to(x.dtype) if isinstance(given, Tensor) else result.numpy()[()]
+        result: Tensor = self.estimator(x if isinstance(given, Tensor) else x.double())
+        return result if isinstance(given, Tensor) else result.detach().numpy()[()]
+
+    def forward(self, events: Samples) -> np.ndarray | Tensor:
+        return self.amplitude(events)
 
     @overload
     def fit(self, events: Tensor, max_shift: float | None = None, polarity: int = 0) -> PulseFit[Tensor]: ...
@@ -198,6 +206,8 @@ class OptimalFilter:
         given = self._rows(events)
         rows, step = given.reshape(-1, self.length), max(1, self._batch_samples // self.length)
         reach = self._reach(max_shift)
+        if self.estimator.template.requires_grad and torch.is_grad_enabled():
+            warn("fit uses the template as it was given, and has no gradient for it. Use amplitude, which has one.")
         with torch.set_grad_enabled(torch.is_grad_enabled() and getattr(given, "requires_grad", False)):
             batches = (rows[first : first + step] for first in range(0, len(rows), step))
             parts = list(threaded(lambda batch: self._fit(*self._filtered(to_tensor(batch)), reach, polarity), batches))

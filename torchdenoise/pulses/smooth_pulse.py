@@ -10,7 +10,7 @@ import numpy as np
 from torchdenoise.pulses.engine.reshaping import b_splines
 from torchdenoise.pulses.exact_filter import ExactFilter
 from torchdenoise.pulses.template import Landmarks
-from torchdenoise.sources import Span
+from torchdenoise.sources import Span, to_tensor
 
 # In σ of a χ²: a fit that explains more is no chance.
 CHI2_MARGIN = 6.0
@@ -59,7 +59,7 @@ def smooth_part(average: np.ndarray, of: ExactFilter, weight: float, spacing: fl
     curves = b_splines(np.arcsinh(growth * (np.arange(first, 4 * of.length) - marks.onset)) / growth)
     curves = curves[:, : of.length - first]
     curves = np.pad(curves[curves.any(1)], ((0, 0), (first, 0)))
-    weighted = of.inverse.times(curves)
+    weighted = of.inverse.times(to_tensor(curves)).numpy()
     projections = weighted @ average
     coefficients, _, rank, _ = np.linalg.lstsq(weighted @ curves.T, projections, rcond=LEAST_EIGENVALUE)
     return SplineFit(coefficients @ curves, weight * float(coefficients @ projections), int(rank))

@@ -8,10 +8,8 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from torch import Tensor
 
 from torchdenoise.errors import InputError, positive
-from torchdenoise.sources import as_array, to_tensor
 from torchdenoise.spectral.framing import Framing
 
 PRETRIGGER = 0.25
@@ -132,12 +130,3 @@ def moved(template: np.ndarray, length: int, onset: int) -> np.ndarray:
 def lengthened(template: np.ndarray, length: int) -> np.ndarray:
     """Return the template for events of another length, with the usual share of it before the pulse."""
     return template if length == len(template) else moved(template, length, round(PRETRIGGER * length))
-
-
-def checked_template(template: Any) -> Tensor:
-    values = to_tensor(as_array("template", template)).detach().double()
-    if values.ndim != 1 or len(values) < 4:
-        raise InputError(f"template has shape {tuple(values.shape)}. Pass one pulse of 4 or more samples.")
-    if not values.isfinite().all() or values.max() == values.min():
-        raise InputError("template is flat or holds NaN. Pass the pulse shape, sampled at fs.")
-    return values

@@ -8,10 +8,10 @@ import numpy as np
 
 from torchdenoise.campaign.channel_events import Columns, Summary
 from torchdenoise.campaign.processing import failure_sentence, notes_with_places
+from torchdenoise.drawing.chart import Axis, Chart, Curve, Panel, positive_or_nan
+from torchdenoise.drawing.style import series_look
 from torchdenoise.errors import listing
 from torchdenoise.report import markup
-from torchdenoise.report.chart import Axis, Chart, Curve, Panel, positive_or_nan
-from torchdenoise.report.style import series_look
 from torchdenoise.report.tables import Table
 
 BINS = 2**15

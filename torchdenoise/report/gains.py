@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from torchdenoise.nn.diagnostics import ExpectedGain
+from torchdenoise.cleaning.diagnostics import ExpectedGain
 from torchdenoise.report import markup
 from torchdenoise.report.tables import Table
 

@@ -12,8 +12,8 @@ from importlib.resources import files
 
 import numpy as np
 
-from torchdenoise.report.chart import Chart, thinned
-from torchdenoise.report.interactive import CONFIG, spec_of
+from torchdenoise.drawing.chart import Chart, thinned
+from torchdenoise.drawing.interactive import CONFIG, spec_of
 from torchdenoise.report.tables import Table
 from torchdenoise.version import __version__
 

@@ -8,13 +8,13 @@ from dataclasses import replace
 import numpy as np
 import torch
 
+from torchdenoise.drawing.chart import FREQUENCY, Axis, Chart, Curve, Look, Panel, histogram, log_axis, positive_or_nan
+from torchdenoise.drawing.style import GUIDE, Looks, density_label, method_look, series_look
 from torchdenoise.evaluation.metrics import Metrics, NoiseSpectra, window_psds
 from torchdenoise.evaluation.scoring import Result
-from torchdenoise.nn.denoiser import Denoiser
+from torchdenoise.models.denoiser import Denoiser
 from torchdenoise.pulses.analysis import Analysis
 from torchdenoise.pulses.cutting import cut
-from torchdenoise.report.chart import FREQUENCY, Axis, Chart, Curve, Look, Panel, histogram, log_axis, positive_or_nan
-from torchdenoise.report.style import GUIDE, Looks, density_label, method_look, series_look
 from torchdenoise.sources import Source, evenly
 from torchdenoise.spectral.framing import Framing
 

@@ -7,11 +7,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from torchdenoise.campaign.outcomes import Outcome
-from torchdenoise.nn.diagnostics import SensorGains
+from torchdenoise.cleaning.diagnostics import SensorGains
+from torchdenoise.drawing.chart import Axis, Chart, Curve, Panel
+from torchdenoise.drawing.style import series_look
 from torchdenoise.report import markup
-from torchdenoise.report.chart import Axis, Chart, Curve, Panel
 from torchdenoise.report.gains import band_names, by_band
-from torchdenoise.report.style import series_look
 from torchdenoise.report.tables import Table
 
 MOST_SENSORS, MOST_NAMED, MOST_ROWS = 12, 3, 2000

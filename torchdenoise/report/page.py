@@ -10,15 +10,16 @@ from typing import TYPE_CHECKING
 import numpy as np
 import torch
 
+from torchdenoise.cleaning.targets import gather_targets
+from torchdenoise.drawing import filter_figures
+from torchdenoise.drawing.chart import Chart, Look
+from torchdenoise.drawing.style import method_looks
 from torchdenoise.evaluation.scoring import Result
 from torchdenoise.evaluation.solvers import closed_form_of
-from torchdenoise.nn.targets import gather_targets
 from torchdenoise.progress import announce
 from torchdenoise.pulses.noise_windows import joined
-from torchdenoise.report import filter_figures, markup, noise_figures, pulse_figures, tables
-from torchdenoise.report.chart import Chart, Look
+from torchdenoise.report import markup, noise_figures, pulse_figures, tables
 from torchdenoise.report.gains import gain_tables
-from torchdenoise.report.style import method_looks
 from torchdenoise.spectral.bicoherence import bicoherence_of
 
 if TYPE_CHECKING:

@@ -14,7 +14,7 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import NullLocator
 from scipy.ndimage import maximum_filter
 
-from torchdenoise.report.chart import WIDTH, Chart, Curve, Look, thinned
+from torchdenoise.drawing.chart import WIDTH, Chart, Curve, Look, thinned
 from torchdenoise.spectral.bicoherence import Bicoherence
 
 DPI = 100

@@ -6,13 +6,13 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from torchdenoise.drawing.chart import Axis, Chart, Curve, Look, Panel, histogram
+from torchdenoise.drawing.style import GUIDE, Looks, series_look
 from torchdenoise.energy.calibration import Calibration
 from torchdenoise.evaluation.length_scan import LengthScan
 from torchdenoise.evaluation.metrics import Metrics, jackknife_error
 from torchdenoise.evaluation.threshold import EFFICIENCY, Thresholds
 from torchdenoise.pulses.analysis import Analysis
-from torchdenoise.report.chart import Axis, Chart, Curve, Look, Panel, histogram
-from torchdenoise.report.style import GUIDE, Looks, series_look
 
 PEAKS_PER_ROW = 4
 FEWEST_BINS, MOST_BINS = 160, 8192

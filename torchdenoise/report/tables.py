@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from torchdenoise.cleaning.diagnostics import CrosstalkMatrix
 from torchdenoise.evaluation.metrics import Metrics
-from torchdenoise.nn.diagnostics import CrosstalkMatrix
 from torchdenoise.pulses.noise_choice import ORIGINS
 from torchdenoise.report.numbers import Scale, quantity, with_error
 

@@ -11,13 +11,14 @@ import torch
 from torch.utils.tensorboard import SummaryWriter
 from torch.utils.tensorboard.summary import hparams
 
+from torchdenoise.cleaning.targets import filter_of
+from torchdenoise.drawing import filter_figures
+from torchdenoise.drawing.style import method_looks
 from torchdenoise.evaluation.comparison import Comparison
-from torchdenoise.nn.denoiser import Denoiser
+from torchdenoise.models.denoiser import Denoiser
 from torchdenoise.nn.losses import figures_of_merit, signal_density
-from torchdenoise.nn.targets import filter_of
-from torchdenoise.report import filter_figures, noise_figures
+from torchdenoise.report import noise_figures
 from torchdenoise.report.pictures import picture
-from torchdenoise.report.style import method_looks
 from torchdenoise.threads import by_name
 
 HELD_OUT = (

@@ -14,9 +14,9 @@ import torch
 from torchdenoise.components import Component
 from torchdenoise.errors import InputError, one_of, positive, suggestion, warn, whole_number
 from torchdenoise.nn.features import BRANCHES, MODELS, fixed_products
-from torchdenoise.pulses.template import checked_template
 from torchdenoise.sources import Samples
 from torchdenoise.spectral.convolution import SINC_HALF_WIDTH
+from torchdenoise.spectral.pulse import checked_template
 
 SOLVERS = ("analytic", "gradient", "minibatch")
 CHECKPOINT_NAME = "last.ckpt"

@@ -4,19 +4,18 @@ import hashlib
 import io
 import json
 import zipfile
-from pathlib import Path
 
 import numpy as np
 import torch
 
+from torchdenoise.cleaning.array import FittedArray
+from torchdenoise.cleaning.blocks import LEFT_OUT
+from torchdenoise.cleaning.model import PRECISIONS, FittedModel
+from torchdenoise.cleaning.targets import Model, tensors_of
 from torchdenoise.components import Component
 from torchdenoise.errors import InputError, one_of
-from torchdenoise.io.problems import PathLike, reading
-from torchdenoise.nn.array import ArrayDenoiser
-from torchdenoise.nn.cleaning import LEFT_OUT
-from torchdenoise.nn.denoiser import PRECISIONS, Denoiser
+from torchdenoise.io.problems import PathLike
 from torchdenoise.nn.features import Features
-from torchdenoise.nn.targets import tensors_of
 from torchdenoise.spectral.framing import Framing
 from torchdenoise.storage.archive import Arrays, as_json, header, inside, nested, read_arrays, write_arrays
 from torchdenoise.storage.network_arrays import network_arrays, network_from_arrays
@@ -47,7 +46,7 @@ STATE_KEYS = {
 }
 
 
-def filter_arrays(model: Denoiser) -> Arrays:
+def filter_arrays(model: FittedModel) -> Arrays:
     """Return the arrays of a filter file. Since version 1, the dropout limits are stored within ``info``."""
     limits = {"dropout_lengths": dict(model.dropout_limits)} if model.dropout_limits else {}
     arrays = {
@@ -59,14 +58,14 @@ def filter_arrays(model: Denoiser) -> Arrays:
         "info": as_json(model.info | limits),
         **({"bare_subtraction": np.array(LEFT_OUT)} if model.needs_guard else {}),
     }
-    if not isinstance(model, ArrayDenoiser):
+    if not isinstance(model, FittedArray):
         return arrays | _own_arrays(model)
     for row, member in enumerate(model.members):
         arrays |= nested(filter_arrays(member), f"member/{row}")
     return arrays
 
 
-def _own_arrays(model: Denoiser) -> Arrays:
+def _own_arrays(model: FittedModel) -> Arrays:
     state, network = tensors_of(model), model.features.network
     return {
         **({} if network is None else nested(network_arrays(network, len(model.input_names)), "network")),
@@ -84,7 +83,7 @@ def _own_arrays(model: Denoiser) -> Arrays:
     }
 
 
-def _tap_arrays(model: Denoiser) -> Arrays:
+def _tap_arrays(model: FittedModel) -> Arrays:
     if model.weighting is None:
         return {}
     arrays = {"future_taps": np.array(model.transfer_layer.future), "weighting": model.weighting.cpu().numpy()}
@@ -93,18 +92,8 @@ def _tap_arrays(model: Denoiser) -> Arrays:
     return arrays
 
 
-def array_of(members: list[Denoiser], arrays: Arrays) -> ArrayDenoiser:
-    model = ArrayDenoiser(members, arrays["input_names"].tolist())
-    if not {name for own in model.neighbours.values() for name in own} <= set(model.target_names):
-        raise ValueError("a neighbour in it is none of its targets")
-    model.info = json.loads(str(arrays["info"]))
-    return model
-
-
-def model_from_arrays(arrays: Arrays, branch: Component | None = None) -> Denoiser:
-    if "member/0/kind" in arrays:
-        rows = range(len(arrays["target_names"]))
-        return array_of([model_from_arrays(inside(arrays, f"member/{row}"), branch) for row in rows], arrays)
+def single_from_arrays(kind: type[Model], arrays: Arrays, branch: Component | None) -> Model:
+    """Return a model of this ``kind`` from the arrays of a filter that is no array of detectors."""
     fs, length = float(arrays["fs"]), int(arrays["window_samples"])
     inputs, products = arrays["input_names"].tolist(), json.loads(str(arrays["products"]))
     branches, _, _, taps = arrays["branch_filters"].shape
@@ -121,7 +110,7 @@ def model_from_arrays(arrays: Arrays, branch: Component | None = None) -> Denois
     finite = all(np.isfinite(arrays[name]).all() for name in STATE_KEYS if not name.startswith("guard"))
     if not (consistent and finite):
         raise ValueError("its arrays do not agree with each other")
-    model = Denoiser(Framing.from_seconds(length / fs, fs), features, inputs, targets)
+    model = kind(Framing.from_seconds(length / fs, fs), features, inputs, targets)
     model.load_state_dict({key: torch.tensor(arrays[name]) for name, key in STATE_KEYS.items()}, strict=False)
     if unmixing := inside(arrays, "unmixing"):
         model.unmixing = unmixing_from_arrays(unmixing, len(targets), len(inputs))
@@ -140,15 +129,15 @@ def model_from_arrays(arrays: Arrays, branch: Component | None = None) -> Denois
     return model
 
 
-def save_filter(model: Denoiser, path: PathLike, overwrite: bool) -> None:
+def save_filter(model: FittedModel, path: PathLike, overwrite: bool) -> None:
     """Write a filter file."""
     write_arrays(path, filter_arrays(model), overwrite)
 
 
-def fingerprint(model: Denoiser) -> str:
+def fingerprint(model: FittedModel) -> str:
     """Names a filter by what it does, so that a cleaned file can record which one made it."""
     digest = hashlib.sha256(json.dumps([model.input_names, model.target_names, model.fs]).encode())
-    if isinstance(model, ArrayDenoiser):
+    if isinstance(model, FittedArray):
         digest.update("".join(map(fingerprint, model.members)).encode())
         return digest.hexdigest()
     for tensor in (model.transfer_layer.weight, model.target_scale, *model.features.state_dict().values()):
@@ -162,16 +151,9 @@ def fingerprint(model: Denoiser) -> str:
     return digest.hexdigest()
 
 
-def load(path: PathLike, branch: Component | None = None) -> Denoiser:
-    """Open a filter file, or the filter inside a checkpoint.
-
-    Args:
-        branch: The module, or its class, if the filter was trained with one of your own. It gets the stored weights.
-    """
-    with reading(path, "a filter"):
-        model = model_from_arrays(read_arrays(path, "filter", _filter_in_checkpoint(path)), branch)
-    model.loaded_from = Path(path).absolute()
-    return model
+def read_filter(path: PathLike) -> Arrays:
+    """Return the arrays of a filter file, or of the filter inside a checkpoint."""
+    return read_arrays(path, "filter", _filter_in_checkpoint(path))
 
 
 def _filter_in_checkpoint(path: PathLike) -> io.BytesIO | None:

@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 import torch
 
+from torchdenoise.cleaning.own_branch import OwnBranch, own_module
 from torchdenoise.components import Component, name_of
 from torchdenoise.errors import InputError
-from torchdenoise.nn.network import Network, OwnBranch, RectifierNetwork, own_module
+from torchdenoise.nn.network import Network, RectifierNetwork
 from torchdenoise.spectral.convolution import filter_in_blocks
 from torchdenoise.storage.archive import Arrays, as_json, inside, nested
 

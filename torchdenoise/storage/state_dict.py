@@ -12,12 +12,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchdenoise.nn.array import ArrayDenoiser
-from torchdenoise.nn.denoiser import Denoiser
+from torchdenoise.cleaning.array import FittedArray
+from torchdenoise.cleaning.model import FittedModel
+from torchdenoise.cleaning.own_branch import OwnBranch
+from torchdenoise.cleaning.statistics import NoiseStatistics
+from torchdenoise.cleaning.targets import own_module_of
 from torchdenoise.nn.features import Features
-from torchdenoise.nn.network import OwnBranch
-from torchdenoise.nn.statistics import NoiseStatistics
-from torchdenoise.nn.targets import own_module_of
 from torchdenoise.nn.transfer import ComplexTransfer
 from torchdenoise.storage.archive import FORMAT_VERSIONS
 from torchdenoise.storage.network_arrays import OwnBranchNeededError, description_of, rectifiers_with
@@ -28,10 +28,10 @@ SETTINGS, UNMIXING, WEIGHTING = "settings", "unmixing/", "weighting"
 PLAIN = ("precision", "latency_samples", "keeps_transients", "limits_rms", "info")
 
 
-def extra_state(model: Denoiser) -> State:
+def extra_state(model: FittedModel) -> State:
     settings: dict[str, Any] = {"format_version": FORMAT_VERSIONS["state dict"]}
     settings |= {name: getattr(model, name) for name in PLAIN}
-    if isinstance(model, ArrayDenoiser):
+    if isinstance(model, FittedArray):
         rows = [[model.target_names.index(name) for name in own] for own in model.neighbours.values()]
         return {SETTINGS: _as_bytes(settings | {"neighbours": rows})}
     network, arrays = model.features.network, unmixing_arrays(model.unmixing) if model.unmixing else {}
@@ -49,7 +49,7 @@ def extra_state(model: Denoiser) -> State:
     return state | {SETTINGS: _as_bytes(settings)}
 
 
-def take_extra_state(model: Denoiser, state: State, prefix: str) -> None:
+def take_extra_state(model: FittedModel, state: State, prefix: str) -> None:
     """Move the entries of ``extra_state`` from a state dict into the model, and give its layers the stored shapes.
 
     The state dicts of format versions 1 and 2 have none, and leave the model's settings as they are.
@@ -59,9 +59,9 @@ def take_extra_state(model: Denoiser, state: State, prefix: str) -> None:
     settings = json.loads(state.pop(prefix + SETTINGS).byte().cpu().numpy().tobytes())
     if settings["format_version"] > FORMAT_VERSIONS["state dict"]:
         raise RuntimeError("This state dict is from a newer release. Upgrade torchdenoise.")
-    if isinstance(model, ArrayDenoiser) != ("neighbours" in settings):
+    if isinstance(model, FittedArray) != ("neighbours" in settings):
         raise RuntimeError("The state dict of an array fits only an ArrayDenoiser, and only that fits one.")
-    if isinstance(model, ArrayDenoiser):
+    if isinstance(model, FittedArray):
         _reshape_array(model, settings["neighbours"])
     else:
         _reshape(
@@ -72,7 +72,7 @@ def take_extra_state(model: Denoiser, state: State, prefix: str) -> None:
         setattr(model, name, settings[name])
 
 
-def _take_cleaning_state(model: Denoiser, settings: dict[str, Any], state: State, prefix: str) -> None:
+def _take_cleaning_state(model: FittedModel, settings: dict[str, Any], state: State, prefix: str) -> None:
     limits = zip(model.target_names + model.input_names, settings["dropout_limits"], strict=False)
     model.dropout_limits = {name: lengths for name, lengths in limits if any(lengths)}
     model.weighting = state.pop(prefix + WEIGHTING, None)
@@ -82,7 +82,7 @@ def _take_cleaning_state(model: Denoiser, settings: dict[str, Any], state: State
     model.unmixing = unmixing_from_arrays(arrays, len(model.target_names), len(model.input_names)) if arrays else None
 
 
-def _reshape(model: Denoiser, settings: dict[str, Any], state: State) -> None:
+def _reshape(model: FittedModel, settings: dict[str, Any], state: State) -> None:
     """A fit decides which products and networks a model keeps, so no blank model can know its shapes beforehand."""
     targets, inputs, length = len(model.target_names), len(model.input_names), model.framing.length
     weight, filters = state.get("transfer_layer.weight"), state.get("features.branch_filters")
@@ -113,13 +113,13 @@ def _layout(features: Features) -> list[Any]:
     return [features.products, features.oversample, features.context, shapes]
 
 
-def _reshape_array(model: ArrayDenoiser, neighbours: list[list[int]]) -> None:
+def _reshape_array(model: FittedArray, neighbours: list[list[int]]) -> None:
     if len(neighbours) != len(model.target_names):
         raise RuntimeError(f"The state dict is of {len(neighbours)} targets, and this array has {len(model.members)}.")
     for row, (member, own) in enumerate(zip(model.members, neighbours, strict=True)):
         names = model.input_names + [model.target_names[other] for other in own]
         if names != member.input_names:
-            made = Denoiser.blank(fs=model.fs, window=model.window, inputs=names, targets=member.target_names)
+            made = type(member).blank(fs=model.fs, window=model.window, inputs=names, targets=member.target_names)
             made.features.network = member.features.network
             model.replace_member(row, made.to(member.device))
 

@@ -9,8 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchdenoise.cleaning.model import FittedModel
 from torchdenoise.errors import InputError, positive
-from torchdenoise.nn.denoiser import Denoiser
 from torchdenoise.quality.live import without_dropouts
 from torchdenoise.quality.outliers import probe_bins
 from torchdenoise.quality.veto import judge
@@ -46,7 +46,7 @@ class Adaptation:
         sums: Per target, cross-spectra in folds, in the frame of that target's delays.
     """
 
-    def __init__(self, base: Denoiser, memory: float) -> None:
+    def __init__(self, base: FittedModel, memory: float) -> None:
         self.base, self.framing = base, base.framing
         if base.weighting is not None:
             self.framing = Framing(LENGTHS * base.framing.length, base.fs)
@@ -78,7 +78,7 @@ class Adaptation:
     def first_needed(self) -> int:
         return self.seen * self.framing.hop
 
-    def update(self, model: Denoiser, past: Tensor, past_start: int) -> None:
+    def update(self, model: FittedModel, past: Tensor, past_start: int) -> None:
         """Take in the windows that ``past`` completes, and write the new filter into ``model``."""
         hop, targets = self.framing.hop, len(self.sums)
         complete = (past_start + past.shape[-1] - self.lead - self.lag - self.framing.length) // hop + 1
@@ -127,7 +127,7 @@ class Adaptation:
         self.history = new[0], new[1]
         return judge(*self.history).kept[:, -x.spectra.shape[1] :]
 
-    def _solve(self, model: Denoiser, target: int) -> None:
+    def _solve(self, model: FittedModel, target: int) -> None:
         length, layer, sums = self.framing.length, self.base.transfer_layer, self.sums[target]
         support, prior = Support(layer.length, layer.future), layer.response[target]
         if self.base.weighting is not None:

@@ -5,8 +5,8 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from torchdenoise.nn.denoiser import Denoiser
-from torchdenoise.nn.loudness import LoudnessWatch
+from torchdenoise.cleaning.loudness import LoudnessWatch
+from torchdenoise.cleaning.model import FittedModel
 from torchdenoise.sources import ArraySource
 
 # Pieces are joined this many at a time, since a stream may be pushed one sample at a time.
@@ -16,7 +16,7 @@ MOST_PIECES = 256
 class StreamWatch:
     """Warns when a stream becomes louder than its input, and again only after it has been quiet in between."""
 
-    def __init__(self, model: Denoiser) -> None:
+    def __init__(self, model: FittedModel) -> None:
         self.model, self.is_louder = model, False
         self._stretch = LoudnessWatch(model).stretch
         self._pieces: list[Tensor] = []

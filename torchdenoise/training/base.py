@@ -21,7 +21,7 @@ from torch.utils.data import DataLoader
 
 from torchdenoise.components import built, name_of
 from torchdenoise.errors import InputError
-from torchdenoise.nn.denoiser import Denoiser
+from torchdenoise.models.denoiser import Denoiser
 from torchdenoise.progress import announce
 from torchdenoise.solvers.filters import Filter
 from torchdenoise.solvers.options import FitOptions, TrainerOptions

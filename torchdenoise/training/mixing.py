@@ -18,10 +18,9 @@ from torch.nn.functional import pad
 
 from torchdenoise.components import name_of
 from torchdenoise.errors import InputError
-from torchdenoise.nn.denoiser import Denoiser
+from torchdenoise.models.denoiser import Denoiser
 from torchdenoise.nn.features import BRANCH_TAPS
 from torchdenoise.nn.losses import figures_of_merit, residual_loss, signal_density
-from torchdenoise.pulses.template import checked_template
 from torchdenoise.solvers.branch_starts import Motion, branch_starts, spatial_whitening
 from torchdenoise.solvers.options import FitOptions
 from torchdenoise.solvers.spectra import Spectra
@@ -29,6 +28,7 @@ from torchdenoise.spectral.convolution import SINC_HALF_WIDTH, centred_taps, con
 from torchdenoise.spectral.cross_spectra import cross_spectra
 from torchdenoise.spectral.framing import Framing, power, window_spectra
 from torchdenoise.spectral.prediction import error_filter
+from torchdenoise.spectral.pulse import checked_template
 from torchdenoise.spectral.smoothing import coarsen, interpolate
 from torchdenoise.spectral.solve import Factor
 from torchdenoise.training.base import (

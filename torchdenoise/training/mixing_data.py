@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 from torch.utils.data import DataLoader
 
-from torchdenoise.nn.cleaning import Block, Cleaner
-from torchdenoise.nn.denoiser import Denoiser
+from torchdenoise.cleaning.blocks import Block, Cleaner
+from torchdenoise.models.denoiser import Denoiser
 from torchdenoise.sources import Source, evenly
 from torchdenoise.spectral.framing import Framing
 from torchdenoise.training.base import STEPS_PER_EPOCH

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchdenoise.components import Component, built, name_of, required_arguments
 from torchdenoise.errors import InputError
-from torchdenoise.nn.denoiser import Denoiser
+from torchdenoise.models.denoiser import Denoiser
 from torchdenoise.nn.losses import WHITENED_SHARE, OptimalFilterLoss, WhitenedLoss
 from torchdenoise.solvers.options import TrainerOptions
 from torchdenoise.solvers.tap_problems import MARGIN, STEEPNESS

@@ -16,10 +16,10 @@ from torchdenoise.components import built, name_of
 from torchdenoise.errors import InputError
 from torchdenoise.io.output import written_aside
 from torchdenoise.io.problems import reading
-from torchdenoise.nn.denoiser import Denoiser
+from torchdenoise.models.denoiser import Denoiser
 from torchdenoise.nn.losses import figures_of_merit, signal_density
-from torchdenoise.pulses.template import checked_template
 from torchdenoise.solvers.options import CHECKPOINT_NAME, LOG_DIR, FitOptions, TrainerOptions
+from torchdenoise.spectral.pulse import checked_template
 from torchdenoise.storage.archive import FORMAT_VERSIONS, check_version, to_bytes
 from torchdenoise.storage.filter_file import filter_arrays
 

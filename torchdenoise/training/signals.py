@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchdenoise.nn.denoiser import Denoiser
+from torchdenoise.models.denoiser import Denoiser
 from torchdenoise.spectral.cross_spectra import cross_spectra
 from torchdenoise.spectral.framing import Framing, power, ratio, window_spectra
 from torchdenoise.training.stretches import Batch

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchdenoise.nn.denoiser import Denoiser
+from torchdenoise.models.denoiser import Denoiser
 from torchdenoise.quality.spans import without_spans
 from torchdenoise.sources import Source, Span, evenly
 from torchdenoise.spectral.framing import MIN_WINDOW_SAMPLES

@@ -15,10 +15,10 @@ from lightning.pytorch.loggers import Logger
 from torch import Tensor, nn
 
 from torchdenoise.nn.losses import figures_of_merit, signal_density
-from torchdenoise.pulses.template import checked_template
 from torchdenoise.solvers.causal_taps import LongSpectra, causal_filter
 from torchdenoise.solvers.options import FitOptions
 from torchdenoise.solvers.tap_problems import best_support, shorter_supports
+from torchdenoise.spectral.pulse import checked_template
 from torchdenoise.spectral.wiener import Support
 from torchdenoise.training.base import (
     CONVERGED,

@@ -12,21 +12,20 @@ from torch import Tensor, nn
 
 from torchdenoise.components import name_of
 from torchdenoise.errors import InputError
-from torchdenoise.nn.array import ArrayDenoiser
-from torchdenoise.nn.denoiser import Denoiser
+from torchdenoise.models.denoiser import ArrayDenoiser, Denoiser
 from torchdenoise.nn.losses import OptimalFilterLoss, WhitenedLoss, figures_of_merit, signal_density
 from torchdenoise.nn.network import RectifierNetwork
-from torchdenoise.pulses.template import checked_template
 from torchdenoise.solvers.options import TrainerOptions, trainer_options
 from torchdenoise.sources import Samples
 from torchdenoise.spectral.framing import Framing
+from torchdenoise.spectral.pulse import checked_template
 from torchdenoise.training.base import STEPS_PER_EPOCH, Training
 from torchdenoise.training.coordinates import FilterCoordinates, TransferCoordinates
 from torchdenoise.training.objective import loss_for, objective
 from torchdenoise.training.records import filter_bytes
 from torchdenoise.training.signals import Signals, mean_cross_spectra, mean_powers
 from torchdenoise.training.stretches import Batch
-from torchdenoise.training.windows import NoiseWindows
+from torchdenoise.training.windows import NoiseSamples
 
 # In units of the residual's amplitude. Higher rates fit more of the noise, and lower ones fall short in loud noise.
 LEARNING_RATE = 0.04
@@ -93,9 +92,9 @@ class DenoiserTask(Training):
         self.hparams.update({"loss": name_of(self.loss), **self.settings()})
 
     @property
-    def data(self) -> NoiseWindows:
+    def data(self) -> NoiseSamples:
         data = getattr(self.trainer, "datamodule", None)
-        if not isinstance(data, NoiseWindows):
+        if not isinstance(data, NoiseSamples):
             raise InputError("A DenoiserTask trains on NoiseWindows. Call trainer.fit(task, datamodule=windows).")
         return data
 

@@ -16,15 +16,15 @@ from lightning.pytorch.callbacks import EarlyStopping
 from lightning.pytorch.loggers import Logger
 from torch import Tensor, nn
 
-from torchdenoise.nn.denoiser import Denoiser
+from torchdenoise.models.denoiser import Denoiser
 from torchdenoise.nn.losses import figures_of_merit, residual_loss, signal_density
-from torchdenoise.pulses.template import checked_template
 from torchdenoise.solvers.closed_form import Problem, response_of, solve
 from torchdenoise.solvers.filters import Filter
 from torchdenoise.solvers.options import FitOptions
 from torchdenoise.solvers.regularize import blend, candidates
 from torchdenoise.spectral.cross_spectra import CrossSpectra, implied_cross_spectra, residual_power
 from torchdenoise.spectral.framing import ratio
+from torchdenoise.spectral.pulse import checked_template
 from torchdenoise.spectral.smoothing import Pyramid
 from torchdenoise.spectral.solve import Factor, transfer_functions
 from torchdenoise.training.base import (

@@ -10,44 +10,18 @@ import numpy as np
 from torch.utils.data import DataLoader
 
 from torchdenoise.errors import whole_number
-from torchdenoise.nn.denoiser import Denoiser
-from torchdenoise.sources import Samples, Sensors, Source
 from torchdenoise.training.base import STEPS_PER_EPOCH
 from torchdenoise.training.stretches import Batch, Stretches
 
 
-class NoiseWindows(lightning.LightningDataModule):
-    """A LightningDataModule for a ``DenoiserTask``.
+class NoiseSamples(lightning.LightningDataModule):
+    """Random stretches of noise. A batch depends only on the seed, the step and the process."""
 
-    Its batches are stretches of noise that pass the veto, with their pulses taken out.
-
-    Up to a quarter of the data is held out for validation. Each batch is read when it is needed, so memory does not
-    grow with the recording. It depends only on the seed, the step and the process, so a resumed training sees the
-    same batches as an unbroken one.
-
-    Args:
-        model: The model that is to be trained. Its window and its reach set the length of the stretches.
-        target, aux: As for ``fit``. ``target`` may also be a selection of a recording, which stays on disk.
-        batch_size: The stretches in a batch. The default is 8, or fewer if they are long.
-    """
-
-    def __init__(
-        self,
-        model: Denoiser,
-        target: Samples | Source | Stretches,
-        aux: Sensors | None = None,
-        *,
-        batch_size: int | None = None,
-        seed: int = 0,
-    ) -> None:
+    def __init__(self, stretches: Stretches, batch_size: int | None, seed: int) -> None:
         super().__init__()
         whole_number("batch_size", batch_size, 1, 2**16, optional=True)
-        if not isinstance(target, Stretches):
-            from torchdenoise.pipeline.minibatch import checked_stretches
-
-            target = checked_stretches(model, target, aux)
-        self.stretches, self.seed = target, seed
-        self.batch_size = batch_size or target.batch_size
+        self.stretches, self.seed = stretches, seed
+        self.batch_size = batch_size or stretches.batch_size
 
     def __len__(self) -> int:
         return STEPS_PER_EPOCH

@@ -53,10 +53,10 @@ class InverseCovariance:
         parts = rfft(errors, self.length).mul_(self.spectra.to(spectrum.device))
         return parts[..., 0, :] - parts[..., 1, :], squares[..., 0] - squares[..., 1]
 
-    def times(self, events: np.ndarray) -> np.ndarray:
+    def times(self, events: Tensor) -> Tensor:
         """Return ``Q·x`` for each event ``x``, as weights of the samples themselves and not of their differences."""
-        weighted = irfft(self(torch.from_numpy(np.diff(events)))[0], self.length).numpy()
-        return -np.diff(weighted[..., :-1], prepend=0, append=0)
+        weighted = irfft(self(events.diff())[0], self.length)
+        return -torch.nn.functional.pad(weighted[..., :-1], (1, 1)).diff()
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,1 @@
+"""A fitted model, and how it cleans data of any length: in blocks, and behind a guard."""

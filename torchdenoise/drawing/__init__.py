@@ -1,0 +1,1 @@
+"""Charts, and those that need only a filter."""

@@ -1,0 +1,148 @@
+"""Which sensors have pulses, which of those really couple, and what a model says of them."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+
+from torchdenoise.cleaning.blocks import Cleaner
+from torchdenoise.models.denoiser import Denoiser
+from torchdenoise.pulses.crosstalk.channel_pulses import ChannelPulses, sampled_noise
+from torchdenoise.pulses.crosstalk.channel_study import NOTHING_KNOWN, ChannelStudy, first_pulses, study_channels
+from torchdenoise.pulses.crosstalk.neighbour_choice import choose_helpers
+from torchdenoise.pulses.crosstalk.unmixed import MAX_HELPERS, UnmixedSource
+from torchdenoise.quality.spans import runs
+from torchdenoise.quality.spikes import SEVERAL_SPIKES, spike_times
+from torchdenoise.quality.veto import Verdicts
+from torchdenoise.sources import Source, sampled_spans
+from torchdenoise.threads import Mapper, threaded
+
+LOOKED_SAMPLES = 2**16
+# So many of a sensor's largest pulses are tested, and this share of them must agree.
+TESTED_PULSES, MOSTLY = 12, 0.8
+# A target shows a sensor's pulse where it has this many times its noise power.
+SHOWN = 8.0
+# The pulse couples as noise does if subtracting it leaves twice the noise at most, and this share of its height.
+HEIGHT_LEFT = 0.03
+
+
+@torch.no_grad()
+def spiky_sensors(source: Source) -> list[int]:
+    spans, first = sampled_spans(source.segments, LOOKED_SAMPLES, source.event_length), len(source.target_names)
+    values, segments = sampled_noise(source, range(first, first + len(source.input_names)), {}, spans)
+    counts = threaded(lambda row: len(spike_times(row, segments, bool(source.event_length))), values)
+    return [row for row, count in enumerate(counts) if count >= SEVERAL_SPIKES]
+
+
+def blamed_sensors(verdicts: Verdicts) -> list[int]:
+    """Return the sensors for which the veto cut several stretches."""
+    blamed = torch.where(verdicts.kept, -1, verdicts.culprit).cpu().numpy()
+    sensors = np.unique(blamed[blamed >= 0]).tolist()
+    return [sensor for sensor in sensors if len(list(runs((blamed == sensor).any(0)))) >= SEVERAL_SPIKES]
+
+
+def sharing_targets(verdicts: Verdicts) -> list[int]:
+    """Return the targets for which the veto cut transients that a sensor shows too. One alone may be a coincidence."""
+    is_cut = verdicts.shared & verdicts.is_transient
+    return [row for row, own in enumerate(is_cut) if verdicts.crosstalk[row].any() or len(list(runs(own))) > 1]
+
+
+def study_sensors(
+    source: Source, sensors: Sequence[int], targets: Mapping[int, ChannelPulses | None], mapper: Mapper
+) -> ChannelStudy:
+    """Of these ``sensors`` and ``targets``, whose pulses may be known. A sensor with pulses brings in all targets."""
+    count = len(source.target_names)
+    inputs = list(range(count, count + len(source.input_names)))
+    pulses = first_pulses(source, [count + row for row in sensors], mapper)
+    unknown = [row for row in (range(count) if pulses else targets) if targets.get(row) is None]
+    pulses |= first_pulses(source, unknown, mapper)
+    helped = [*unknown, *(channel for channel in pulses if channel >= count)]
+    known = {row: found for row, found in targets.items() if found}
+    if not pulses and not known:
+        return NOTHING_KNOWN
+    helpers = {channel: [other for other in inputs if other != channel] for channel in [*helped, *known]}
+    if len(inputs) > MAX_HELPERS:
+        helpers |= choose_helpers(source, pulses, helped, [], inputs, 0, MAX_HELPERS)
+    return study_channels(source, pulses | known, helpers, mapper, finished=list(known))
+
+
+@torch.no_grad()
+def shared_pulses(model: Denoiser, source: Source, study: ChannelStudy, channels: Sequence[int]) -> dict[int, bool]:
+    """Return the ``channels`` whose pulses a target shows, and whether those reach it just as their noise does.
+
+    ``model`` must have been fitted without the pulses. If it cancels them all the same, they are a disturbance.
+    """
+    first_sensor, cleaner, shared = len(source.target_names), Cleaner(model, guard=False), {}
+    density = torch.as_tensor(model.framing.variance_scale, device=model.device)
+    noise = model.target_scale**2 * (model.statistics.residual * density).sum(-1)
+    for channel in channels:
+        found = study.pulses[channel]
+        pulses = found.pulses[found.pulses.is_inside]
+        width, is_shown, is_cancelled = 3 * pulses.model.width, [], []
+        for row in np.argsort(-np.abs(pulses.size))[:TESTED_PULSES].tolist():
+            onset, (first, last) = int(pulses.onsets[row]), pulses.rows[["start", "stop"]][row].tolist()
+            first, last = max(first, onset - width - model.reach), min(last, onset + width + model.reach)
+            y = source.read_targets(first, last).detach().double().to(model.device)
+            x = source.read_inputs(first, last).detach().double().to(model.device)
+            without = x.clone()
+            without[channel - first_sensor] -= torch.from_numpy(pulses.signal(first, last)[0]).to(x)
+            span = max(0, onset - first - width), min(last - first, onset - first + width)
+            left, shown = (
+                cleaner.span(y, aux, span)[0][:, onset - first - span[0] :].var(-1, correction=0)
+                for aux in (x, without)
+            )
+            is_shown.append(shown > SHOWN * noise)
+            is_cancelled.append(is_shown[-1] & (left < 2 * noise + HEIGHT_LEFT**2 * shown))
+        if is_shown and _mostly(is_shown):
+            shared[channel] = _mostly(is_cancelled)
+    return shared
+
+
+def _mostly(flags: list[torch.Tensor]) -> bool:
+    """Whether most pulses have the flag, in any one target."""
+    return bool(torch.stack(flags).double().mean(0).max() >= MOSTLY)
+
+
+def crosstalk_entries(study: ChannelStudy, view: UnmixedSource | None, names: list[str]) -> list[dict[str, Any]]:
+    """Return each measured path of crosstalk as plain values."""
+    corrected = view.unmixing.crosstalk if view else {}
+    return [
+        {
+            "into": names[into],
+            "from": names[origin],
+            "share": path.share,
+            "error": path.error,
+            "corrected": (into, origin) in corrected,
+        }
+        for (into, origin), path in study.crosstalk.items()
+    ]
+
+
+def crosstalk_warnings(study: ChannelStudy, view: UnmixedSource | None, sensors: int) -> dict[int, list[str]]:
+    """Return the warnings by the target that they concern. Crosstalk into the inputs after ``sensors`` is no news."""
+    if view is None:
+        return {}
+    names, count = view.target_names + view.input_names, len(view.target_names)
+    messages: dict[int, list[str]] = {}
+    for (into, origin), path in study.crosstalk.items():
+        if path.is_ambiguous and path.is_certain and into < count and (into, origin) in view.unmixing.crosstalk:
+            messages.setdefault(into, []).append(
+                f"{path.size:.2g} of each pulse of {names[origin]!r} is taken out of {names[into]!r} as crosstalk. "
+                "Those pulses have one size, so it may be a heater that fires in both. "
+                "If so, fit on a run with other pulses too."
+            )
+        if origin < count <= into < count + sensors and path.taps is not None and path.is_certain:
+            messages.setdefault(origin, []).append(
+                f"Sensor {names[into]!r} carries the pulses of {names[origin]!r} (crosstalk of about {path.size:.2g} "
+                f"± {path.error:.1g} sensor units per target unit). Cleaning takes them out of the sensor first, but "
+                "guard=False and exported filters do not, and shift the energies."
+            )
+    for row in np.flatnonzero(view.locked.any(-1)).tolist() if view.locked is not None else ():
+        messages.setdefault(count, []).append(
+            f"Sensor {view.input_names[row]!r} has a part that is the same in every record. The fit ignores it, and "
+            "cleaning subtracts it as a disturbance. If it is a copy of the target's own pulse, leave the sensor out."
+        )
+    return messages

@@ -1,0 +1,1 @@
+"""The models as users hold them, which can also be saved, streamed, plotted and exported."""

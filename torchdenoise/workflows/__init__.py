@@ -1,0 +1,1 @@
+"""The calls that both compute and make a page."""
