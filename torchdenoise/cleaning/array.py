@@ -92,6 +92,10 @@ class FittedArray(FittedModel):
         return max(member.reach for member in self.members)
 
     @property
+    def memory(self) -> int:
+        return max(member.memory for member in self.members)
+
+    @property
     def lookahead(self) -> int:
         return max(member.lookahead for member in self.members)
 

@@ -64,11 +64,14 @@ def warn_if_much_guarded(model: FittedModel, guarded: int, samples: int) -> None
 class Cleaner:
     """A model as it is now, ready for many blocks. Make a new one when the weights change."""
 
-    def __init__(self, model: FittedModel, guard: bool, dtype: torch.dtype | None = None) -> None:
+    def __init__(
+        self, model: FittedModel, guard: bool, dtype: torch.dtype | None = None, heeds_harm: bool = True
+    ) -> None:
         self.model, self.dtype = model, dtype or model.compute_dtype
-        self.guard = Guard(model) if guard else None
+        self.guard = Guard(model, heeds_harm) if guard else None
         self.core, self.bank = model.core, model.transfer_layer.bank()
         self.before, self.after = self.guard.context if self.guard else (model.reach, model.lookahead)
+        self.before += model.features.level_memory
         self.unmixing = model.unmixing if guard else None
         if self.unmixing is not None:
             self.before, self.after = self.before + self.unmixing.context[0], self.after + self.unmixing.context[1]
@@ -91,27 +94,32 @@ class Cleaner:
         if self.unmixing is not None:
             target, aux = self.unmixing(target, aux)
         x, missing = model.features.usable(aux, self.dtype)
-        raw = target[..., span[0] : span[1]]
-        cleaned = self.core(raw, features=model.features_for(x, *span), bank=self.bank).to(target.dtype)
-        flags = torch.zeros_like(cleaned, dtype=torch.bool)
-        if guard is not None:
-            suspects = guard.scan(x, bridged, span[0] < self.before, span[1] + self.after > x.shape[-1])
-            holes = torch.zeros_like(suspects.unusual) if missing is None else guard.cells_with(missing)
-            for index in map(
-                tuple, (suspects.unusual | suspects.bridged | holes).flatten(-2).any(-1).nonzero().tolist()
-            ):
-                own = guard.own_transients(target[index], x[index], suspects[index]) | holes[index]
-                if own.any():
-                    corrected, flags[index] = guard.correct(raw[index], cleaned[index].clone(), x[index], own, span[0])
-                    cleaned[index] = corrected
-            if bridged is not None:
-                flags |= guard.bridged_flags(bridged)[..., span[0] : span[1]]
+        first, last = span if guard is None else guard.watched(span, x.shape[-1])
+        raw, features = target[..., first:last], model.features_for(x, first, last)
+        cleaned = self.core(raw, features=features, bank=self.bank).to(target.dtype)
+        wanted = ..., slice(span[0] - first, span[1] - first)
+        flags = torch.zeros_like(cleaned[wanted], dtype=torch.bool)
+        if guard is None:
+            return cleaned, flags
+        suspects = guard.scan(x, bridged, span[0] < self.before, span[1] + self.after > x.shape[-1])
+        holes = torch.zeros_like(suspects.unusual) if missing is None else guard.cells_with(missing)
+        left_out = holes.unsqueeze(-3).repeat_interleave(raw.shape[-2], -3)
+        for record in _marked(suspects.unusual | suspects.bridged):
+            left_out[record] |= guard.own_transients(target[record], x[record], suspects[record])
+        is_spoiled = (left_out & (holes | guard.glitches(suspects)).unsqueeze(-3)).any(-2)
+        left_out |= guard.harmful(raw, cleaned, features, is_spoiled, first)
+        raw, cleaned = raw[wanted], cleaned[wanted]
+        for record in _marked(left_out.flatten(-3, -2)):
+            corrected = guard.correct(raw[record], cleaned[record].clone(), x[record], left_out[record], span[0])
+            cleaned[record], flags[record] = corrected
+        if bridged is not None:
+            flags |= guard.bridged_flags(bridged)[..., span[0] : span[1]]
         return cleaned, flags
 
     def context(self, block: Block) -> Span:
         """The samples needed to clean a block. The start stays on the guard's grid of cells."""
         first = max(0, block.start - self.before - block.segment[0])
-        first -= first % (self.guard.cell if self.guard else 1)
+        first -= first % (self.guard.grid if self.guard else 1)
         return block.segment[0] + first, min(block.segment[1], block.stop + self.after)
 
     def block(self, source: Source, block: Block) -> tuple[Tensor, Tensor]:
@@ -123,6 +131,11 @@ class Cleaner:
         target, aux = (part.unflatten(-1, (-1, length)).transpose(0, 1) for part in (target, aux))
         cleaned, flags = (result.transpose(0, 1).flatten(1) for result in self.span(target, aux, (0, length)))
         return cleaned, flags
+
+
+def _marked(flags: Tensor) -> list[tuple[int, ...]]:
+    """Return the index of each record that has a flag in ``[..., channel, cell]``. That of a stream is empty."""
+    return list(map(tuple, flags.flatten(-2).any(-1).nonzero().tolist()))
 
 
 def plan_blocks(model: FittedModel, source: Source, block_samples: int | None = None) -> list[Block]:

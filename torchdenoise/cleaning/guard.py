@@ -8,6 +8,7 @@ decision rests on a bounded neighbourhood of cells, so results do not depend on 
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import torch
@@ -16,6 +17,7 @@ from torch.nn.functional import max_pool1d, pad
 
 from torchdenoise.cleaning.bridges import spoiled_lags
 from torchdenoise.cleaning.guard_evidence import Evidence
+from torchdenoise.cleaning.lasting_harm import LastingHarm
 from torchdenoise.nn.core import Core
 from torchdenoise.quality.cells import (
     SLOW_SCALES,
@@ -38,6 +40,8 @@ if TYPE_CHECKING:
 BRIEF = 2.0
 # A sensor has a rough day if it has lately been between so many times louder than in training.
 ROUGH, ROUGHEST = 1.25, 4.0
+# It is loud throughout if this share of its recent cells are unusual.
+LOUD_SHARE = 0.5
 
 
 @dataclass(frozen=True)
@@ -65,7 +69,7 @@ class Suspects:
 class Guard:
     """Sizes are in cells unless they say otherwise."""
 
-    def __init__(self, model: FittedModel) -> None:
+    def __init__(self, model: FittedModel, heeds_harm: bool = True) -> None:
         self.model, self.statistics = model, model.statistics
         length = model.framing.length
         self.cell = cell_length(length)
@@ -80,6 +84,13 @@ class Guard:
         self.order = -(-self.statistics.feature_reflection.shape[-1] // self.cell)
         self.margin = self.neighbourhood + -(-int(self.statistics.delays.abs().max()) // self.cell) + 1
         self.evidence = Evidence(self.cell, self.neighbourhood, self.margin)
+        # Taps with a latency may be trained to give up RMS for resolution.
+        is_meant_to_be_quieter = model.limits_rms and (
+            model.latency_samples is None or model.info.get("solver") == "analytic"
+        )
+        self.harm = LastingHarm(length, self.cell) if heeds_harm and is_meant_to_be_quieter else None
+        # Blocks of samples must start on a multiple of this.
+        self.grid = self.cell if self.harm is None else self.harm.long
         self._responses: dict[tuple[int, bytes], Tensor] = {}
         self._lags: dict[tuple[int, int], list[Tensor]] = {}
 
@@ -88,7 +99,8 @@ class Guard:
         """Samples before and after a sample on which its result can depend."""
         before, after = (2 * cells + self.margin for cells in (self.reach, self.lead))
         before += 2 * self.order + self.baseline + max(SLOW_SCALES)
-        return before * self.cell, after * self.cell
+        of_harm = 0 if self.harm is None else self.harm.memory + self.grid
+        return max(before * self.cell, 2 * (self.reach + self.fade) * self.cell + of_harm), after * self.cell
 
     @torch.no_grad()
     def scan(self, x: Tensor, bridged: Tensor | None, at_start: bool, at_end: bool) -> Suspects:
@@ -117,6 +129,42 @@ class Guard:
         lasts = dilate(beyond & ~brief & (after[..., 0, :] > 1), self.memory, self.neighbourhood).any(-2, keepdim=True)
         in_earthquake = lasts & (dilate(beyond, self.neighbourhood).sum(-2, keepdim=True) > 1)
         return Suspects(unusual, beyond, unusual & brief & ~in_earthquake, in_earthquake.expand_as(unusual), has_bridge)
+
+    def glitches(self, suspects: Suspects) -> Tensor:
+        """Return the cells with a bridged hole, or with a brief transient in a sensor that has lately been ordinary."""
+        if not suspects.brief.any():
+            return suspects.bridged
+        is_loud = trailing_mean(suspects.unusual.float(), self.memory) > LOUD_SHARE
+        return suspects.bridged | suspects.brief & ~is_loud
+
+    def watched(self, span: tuple[int, int], samples: int) -> tuple[int, int]:
+        """Return the samples whose cleaning tells whether a sensor does lasting harm near a ``span``."""
+        if self.harm is None:
+            return span
+        first = max(0, span[0] - (self.reach + self.fade) * self.cell - self.harm.memory)
+        return first - first % self.grid, min(samples, span[1] + (self.lead + self.fade + 1) * self.cell)
+
+    @torch.no_grad()
+    def harmful(self, raw: Tensor, cleaned: Tensor, features: Tensor, is_spoiled: Tensor, first: int) -> Tensor:
+        """Return the cells in which a sensor does lasting harm, ``[..., target, input, cells]``.
+
+        The samples are the ``watched`` ones, from ``first`` on. A glitch or a hole ``is_spoiled``, ``[..., target,
+        cells]``, and says nothing of its sensor's usual worth.
+        """
+        inputs = self.model.features.inputs
+        found = is_spoiled.new_zeros(*is_spoiled.shape[:-1], inputs, is_spoiled.shape[-1])
+        if self.harm is None:
+            return found
+        cells = slice(first // self.cell, -(-(first + raw.shape[-1]) // self.cell))
+        is_excused = dilate(is_spoiled, self.reach, self.lead)[..., cells]
+        overshoots = self.harm.overshoots(raw, cleaned, is_excused)
+        for *record, target in overshoots.any(-1).nonzero().tolist():
+            own = *record, target
+            without = partial(self.cleaned_without, target=target, raw=raw[own], features=features[tuple(record)])
+            nobody = found.new_zeros(inputs)
+            found[own][:, cells] = self.harm.culprits(without, nobody, cleaned[own], overshoots[own], is_excused[own])
+        # A record is too short for a sensor to change within it.
+        return found.any(-1, keepdim=True).expand_as(found) if raw.ndim > 2 else found
 
     def bridged_flags(self, bridged: Tensor) -> Tensor:
         """Flag the samples of each target, ``[..., target, samples]``, that the filter carries a bridged hole to."""

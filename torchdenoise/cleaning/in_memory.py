@@ -72,7 +72,7 @@ def _clean_source(
     list(threaded(fill, plan_blocks(model, source)))
     if watch:
         loudness = LoudnessWatch(model)
-        loudness.look_over(source, cleaned.detach().cpu().numpy())
+        loudness.look_over(source, cleaned.detach().cpu().numpy(), flags.cpu().numpy())
         loudness.warn()
     if source.event_length is None:
         return cleaned, flags

@@ -1,4 +1,4 @@
-"""Noticing that cleaning has made the data louder, as after a sensor was plugged in backwards."""
+"""Telling the user that a filter no longer suits the data, and which sensor has changed."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import torch
 
-from torchdenoise.cleaning.blocks import Cleaner
+from torchdenoise.cleaning.blocks import Block, Cleaner
 from torchdenoise.errors import listing, warn
 from torchdenoise.sources import Source, Span, evenly
 
@@ -24,6 +24,9 @@ SHORT_CELLS, SHORTEST_CELL = 16, 8
 LOUDER, ERRORS = 1.05, 4.0
 # An array in memory is judged on this many stretches.
 MOST_STRETCHES = 16
+# A stretch is judged without the guard if that has flagged this share of it.
+MOSTLY = 0.5
+LEFT_OUT = "The guard has left out the sensors that do harm, and has flagged those samples. "
 # A sensor is named if rescaling it alone would take away this share of the added noise.
 EXPLAINED_SHARE = 0.5
 # Its coupling has reversed or gone if the best factor on its prediction is below the first or the second number.
@@ -54,12 +57,16 @@ class LoudnessWatch:
 
     def __init__(self, model: FittedModel) -> None:
         self.model, self.stretch = model, STRETCH_WINDOWS * model.framing.length
-        self.looks = 0
+        self.looks, self._was_guarded = 0, False
         self._louder: Counter[int] = Counter()
         self._findings: dict[int, tuple[float, str]] = {}
 
-    def look(self, source: Source, span: Span, cleaned: np.ndarray) -> None:
+    def look(self, source: Source, span: Span, cleaned: np.ndarray, flags: np.ndarray) -> None:
         """Judge ``cleaned``, which is ``[target, samples]``, against that span of the source."""
+        if flags.mean(-1).max() > MOSTLY:
+            # The guard has hidden what the filter does here.
+            bare = self.model.cleaner(guard=False).block(source, Block(*span, span))[0]
+            cleaned, self._was_guarded = bare.detach().cpu().numpy(), True
         raw = source.read_targets(*span).detach().cpu().numpy()
         window = min(self.model.framing.length, raw.shape[-1] // FEWEST_CELLS)
         lengths = [_within_records(size, source.event_length) for size in (window, window // SHORT_CELLS)]
@@ -72,14 +79,16 @@ class LoudnessWatch:
                 if row not in self._findings:
                     self._findings[row] = ratios[size], self._cause(source, span, row, before, after, size)
 
-    def look_over(self, source: Source, cleaned: np.ndarray, first: int = 0, most: int = MOST_STRETCHES) -> None:
+    def look_over(
+        self, source: Source, cleaned: np.ndarray, flags: np.ndarray, first: int = 0, most: int = MOST_STRETCHES
+    ) -> None:
         """Judge some stretches of ``cleaned``, which begins at the source's sample ``first``."""
         unit = source.event_length or 1
         units = cleaned.shape[-1] // unit
         count = max(1, min(units // FEWEST_CELLS, units * unit // self.stretch))
         edges = (np.linspace(0, units, count + 1).astype(np.int64) * unit).tolist()
         for start, stop in evenly(list(pairwise(edges)), most) if units else ():
-            self.look(source, (first + start, first + stop), cleaned[:, start:stop])
+            self.look(source, (first + start, first + stop), cleaned[:, start:stop], flags[:, start:stop])
 
     @property
     def has_found(self) -> bool:
@@ -94,9 +103,9 @@ class LoudnessWatch:
             names = listing((repr(self.model.target_names[row]) for row in rows), 4)
             share = max(self._louder[row] for row in rows) / self.looks
             warn(
-                f"Cleaning makes {names} louder than the input, by a factor of about "
+                f"The filter makes {names} louder than the input, by a factor of about "
                 f"{max(self._findings[row][0] for row in rows):.2g}{f' in {share:.0%} of the data' * (share < 0.9)}. "
-                f"{cause} Check the sensors, or fit the filter again on data like these."
+                f"{cause} {LEFT_OUT * self._was_guarded}Check the sensors, or fit the filter again on data like these."
             )
 
     def _excess(self, row: int, before: np.ndarray, after: np.ndarray, length: int) -> float:

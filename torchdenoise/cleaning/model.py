@@ -186,7 +186,7 @@ class FittedModel(nn.Module):
     @property
     def memory(self) -> int:
         """The number of past samples that the output depends on."""
-        return self.reach
+        return self.reach + self.features.level_memory
 
     @property
     def lookahead(self) -> int:
@@ -322,7 +322,7 @@ class FittedModel(nn.Module):
             # A forecast of what came before the data would be made from later samples.
             reflection = reflection[:, :0]
         inputs = extended_span(x, reflection[: self.features.inputs], first - context, last + context)
-        features = self.features(inputs)
+        features = self.features(inputs, level=self.features.level(x, first - context, last + context))
         if self.features.mean.any():
             features = features - self.features.mean[:, None].to(x.dtype)
         return extend(features, reflection, first - low, high - last)

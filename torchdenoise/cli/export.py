@@ -9,6 +9,6 @@ from torchdenoise.models.export import export
 
 def main(cfg: Config) -> Finished:
     out = check_output(inputs.output(cfg, "portable", folder=True), True, folder=True)
-    export(inputs.the_filter(cfg), out, cfg["overwrite"])
+    export(inputs.the_filter(cfg), out, cfg["overwrite"], guard=cfg["guard"])
     print(f"Wrote {out / 'filter.npz'} and {out / 'apply_filter.py'}, which needs only NumPy.")
     return Finished(out)

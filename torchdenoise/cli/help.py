@@ -112,7 +112,8 @@ COMMANDS = {
     "export": (
         "write a filter and a script that applies it with NumPy alone",
         ["filter=checkpoints/last.ckpt out=portable"],
-        "\n  filter=FILE            a filter or a checkpoint\n  out=FOLDER",
+        "\n  filter=FILE            a filter or a checkpoint\n  out=FOLDER"
+        "\n  guard=false            export a filter even though its script would change pulses",
     ),
 }
 

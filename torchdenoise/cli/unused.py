@@ -27,7 +27,7 @@ USED = {
     "inspect": (*READING, *TEMPLATE, *FLAG_CHANNELS, "transients"),
     "bicoherence": (*READING, *WRITING, "window", "veto", "noise.rms_cut", "f1", "f2"),
     "simulate": (*WRITING, "scenario", "duration", "seed"),
-    "export": (*WRITING, "filter"),
+    "export": (*WRITING, "filter", "guard"),
 }
 USED_WITH_RECIPE = (
     *("recipe", "data", *WRITING, *CLUSTER, "trigger", "pulser", "shape", "coincidence"),

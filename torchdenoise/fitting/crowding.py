@@ -39,7 +39,7 @@ def crowded_targets(source: Source, model: Denoiser | None, length: int) -> dict
     block = next(blocks_of(source, spans))
     raw = cleaned = source.read_targets(block.start, block.stop).detach()
     if model is not None:
-        cleaned, guarded = Cleaner(model, guard=True).block(source, block)
+        cleaned, guarded = Cleaner(model, guard=True, heeds_harm=False).block(source, block)
         # Less is subtracted around a sensor's holes, which is no transient of the target's.
         if guarded.any() and not source.read_inputs(block.start, block.stop).isfinite().all():
             cleaned = cleaned.masked_fill(guarded, math.nan)

@@ -109,8 +109,8 @@ def blocks_of(source: Source, spans: list[Span]) -> Iterator[Block]:
 
 @torch.no_grad()
 def denoised(model: Denoiser, source: Source, spans: list[Span]) -> np.ndarray:
-    """Return what ``denoise`` gives in these spans, ``[target, sample]``."""
-    cleaner = Cleaner(model, guard=True)
+    """Return what ``denoise`` gives in these spans, ``[target, sample]``. A filter that does harm is left to do so."""
+    cleaner = Cleaner(model, guard=True, heeds_harm=False)
     return torch.cat([cleaner.block(source, block)[0] for block in blocks_of(source, spans)], -1).double().cpu().numpy()
 
 

@@ -75,7 +75,7 @@ def cleaned_stream(model: Denoiser | None, source: Source, target: int) -> Slice
     """One target as the model cleans it. Without a model it is raw."""
     if model is None:
         return channel_stream(source, target)
-    cleaner, one = Cleaner(gather_targets([(model, target)]), guard=True), source.select([target])
+    cleaner, one = Cleaner(gather_targets([(model, target)]), guard=True, heeds_harm=False), source.select([target])
     length = source.event_length
 
     @torch.no_grad()

@@ -36,6 +36,7 @@ from torchdenoise.solvers.setup import Setup, set_up
 from torchdenoise.solvers.spectra import Spectra
 from torchdenoise.sources import Source, sample_count, sample_of
 from torchdenoise.spectral.framing import MIN_WINDOW_SAMPLES, Framing
+from torchdenoise.spectral.pulse import checked_template
 from torchdenoise.threads import Mapper
 
 # A window that is still to be chosen may turn out as long as this share of the data.
@@ -242,6 +243,8 @@ def _without_disturbances(
     if pulsing:
         sample = replace(fit.setup, source=sample_of(fit.setup.source, COUPLING_SAMPLES))
         pilot = pilot_filter(sample, min(window, LONGEST_PILOT), 1.0)
-        shared |= shared_pulses(pilot, source, study, pulsing) if pilot else {}
+        given = fit.setup.options.template
+        template = None if given is None else checked_template(given).cpu().numpy()
+        shared |= shared_pulses(pilot, source, study, pulsing, template) if pilot else {}
     disturbances = [channel for channel, couples in shared.items() if couples or transients == "noise"]
     return study.without(disturbances), len(shared) > len(disturbances)

@@ -12,6 +12,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchdenoise.models.denoiser import Denoiser
 from torchdenoise.quality.spans import overlap_counts
@@ -20,6 +21,7 @@ from torchdenoise.solvers.spectra import Spectra
 from torchdenoise.sources import evenly, sample_count, segment_of
 from torchdenoise.spectral.cross_spectra import unpack_hermitian
 from torchdenoise.spectral.framing import Framing
+from torchdenoise.spectral.robust import SIGMA_PER_MEDIAN
 from torchdenoise.spectral.wiener import Support
 
 # The slow data are the means of so many blocks, each of up to so many samples.
@@ -28,6 +30,8 @@ BLOCKS, BLOCK_SAMPLES = 32, 2**10
 SIGNIFICANCE = 4.0
 # Gains are fitted with at least so many blocks for each, and only for drifts that differ by this share or more.
 FEWEST_BLOCKS_PER_GAIN, DISTINCT = 4, 0.01
+# A change between two blocks of so many σ is a jump. More than so many of those are how the sensor moves.
+JUMP, MOST_JUMPS = 6.0, 6
 # The size of a Hann window's transform in the lowest two bins. It is zero in all others.
 HANN_RESPONSE = (1.0, 0.5)
 
@@ -79,6 +83,7 @@ class SlowData:
         x, y = self.x[self.is_used[target]], self.y[self.is_used[target], target]
         if len(y) <= 2:
             return fitted
+        x, y = _without_jumps(x, y)
         gains = fitted.taps.sum(-1)
         is_unproven = _is_unproven(x, y, gains)
         excess = gains * is_unproven
@@ -92,6 +97,18 @@ class SlowData:
         gains = gains.to(self.g_xx)
         powers = torch.einsum("i,ijk,j->k", gains, self.g_xx, gains).cpu().numpy()
         return float(np.sum(powers * np.square(HANN_RESPONSE) * self.framing.variance_scale[: len(HANN_RESPONSE)]))
+
+
+def _without_jumps(x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+    """Take out the few sudden changes of a sensor's offset, as between two runs. Unlike a drift, they do not grow."""
+    steps = torch.cat([x, y[:, None]], dim=1).diff(dim=0)
+    usual = steps.median(0).values
+    scatter = SIGMA_PER_MEDIAN * (steps - usual).abs().median(0).values
+    is_jump = ((steps - usual).abs() > JUMP * scatter)[:, :-1].any(1, keepdim=True)
+    if is_jump.sum() > MOST_JUMPS:
+        return x, y
+    joined = pad(torch.where(is_jump, usual, steps).cumsum(0), (0, 0, 1, 0))
+    return joined[:, :-1], joined[:, -1]
 
 
 def _drifts(means: Tensor) -> Tensor:

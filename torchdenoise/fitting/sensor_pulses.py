@@ -9,12 +9,16 @@ import numpy as np
 import torch
 
 from torchdenoise.cleaning.blocks import Cleaner
+from torchdenoise.fitting.scoring import CLEAR_PULSE
 from torchdenoise.models.denoiser import Denoiser
 from torchdenoise.pulses.crosstalk.channel_pulses import ChannelPulses, sampled_noise
 from torchdenoise.pulses.crosstalk.channel_study import NOTHING_KNOWN, ChannelStudy, first_pulses, study_channels
 from torchdenoise.pulses.crosstalk.neighbour_choice import choose_helpers
 from torchdenoise.pulses.crosstalk.unmixed import MAX_HELPERS, UnmixedSource
-from torchdenoise.quality.spans import runs
+from torchdenoise.pulses.engine.discovery import pulse_of
+from torchdenoise.pulses.engine.events import Events
+from torchdenoise.pulses.engine.fit import NEAR
+from torchdenoise.quality.spans import pairs_within, runs
 from torchdenoise.quality.spikes import SEVERAL_SPIKES, spike_times
 from torchdenoise.quality.veto import Verdicts
 from torchdenoise.sources import Source, sampled_spans
@@ -27,6 +31,8 @@ TESTED_PULSES, MOSTLY = 12, 0.8
 SHOWN = 8.0
 # The pulse couples as noise does if subtracting it leaves twice the noise at most, and this share of its height.
 HEIGHT_LEFT = 0.03
+# A transient looks like a pulse that explains this share of its power, at a time when this share of the pulse shows.
+ALIKE, SHOWING = 0.9, 0.5
 
 
 @torch.no_grad()
@@ -70,10 +76,13 @@ def study_sensors(
 
 
 @torch.no_grad()
-def shared_pulses(model: Denoiser, source: Source, study: ChannelStudy, channels: Sequence[int]) -> dict[int, bool]:
+def shared_pulses(
+    model: Denoiser, source: Source, study: ChannelStudy, channels: Sequence[int], template: np.ndarray | None
+) -> dict[int, bool]:
     """Return the ``channels`` whose pulses a target shows, and whether those reach it just as their noise does.
 
-    ``model`` must have been fitted without the pulses. If it cancels them all the same, they are a disturbance.
+    ``model`` must have been fitted without the pulses. If it cancels them all the same, they are a disturbance,
+    unless they look like the ``template`` or like the target's own pulses.
     """
     first_sensor, cleaner, shared = len(source.target_names), Cleaner(model, guard=False), {}
     density = torch.as_tensor(model.framing.variance_scale, device=model.device)
@@ -81,6 +90,7 @@ def shared_pulses(model: Denoiser, source: Source, study: ChannelStudy, channels
     for channel in channels:
         found = study.pulses[channel]
         pulses = found.pulses[found.pulses.is_inside]
+        signals = [template if template is not None else _own_shape(study, row, pulses) for row in range(first_sensor)]
         width, is_shown, is_cancelled = 3 * pulses.model.width, [], []
         for row in np.argsort(-np.abs(pulses.size))[:TESTED_PULSES].tolist():
             onset, (first, last) = int(pulses.onsets[row]), pulses.rows[["start", "stop"]][row].tolist()
@@ -90,15 +100,38 @@ def shared_pulses(model: Denoiser, source: Source, study: ChannelStudy, channels
             without = x.clone()
             without[channel - first_sensor] -= torch.from_numpy(pulses.signal(first, last)[0]).to(x)
             span = max(0, onset - first - width), min(last - first, onset - first + width)
-            left, shown = (
-                cleaner.span(y, aux, span)[0][:, onset - first - span[0] :].var(-1, correction=0)
-                for aux in (x, without)
-            )
+            versions = [cleaner.span(y, aux, span)[0] for aux in (x, without)]
+            left, shown = (own[:, onset - first - span[0] :].var(-1, correction=0) for own in versions)
+            is_signal = torch.tensor(list(map(_looks_like, signals, versions[1].cpu().numpy())), device=model.device)
             is_shown.append(shown > SHOWN * noise)
-            is_cancelled.append(is_shown[-1] & (left < 2 * noise + HEIGHT_LEFT**2 * shown))
+            is_cancelled.append(is_shown[-1] & (left < 2 * noise + HEIGHT_LEFT**2 * shown) & ~is_signal)
         if is_shown and _mostly(is_shown):
             shared[channel] = _mostly(is_cancelled)
     return shared
+
+
+def _own_shape(study: ChannelStudy, target: int, shared: Events) -> np.ndarray | None:
+    """Return the shape of a target's pulses, if several of that shape come without one of the ``shared`` ones."""
+    if target not in study.pulses:
+        return None
+    own = study.pulses[target].pulses
+    is_typical = own.is_inside & ~own.is_poor & (own.rows["freedom"] == 0) & (own.size > CLEAR_PULSE)
+    is_typical[pairs_within(own.onsets, shared.onsets, NEAR * max(own.model.width, shared.model.width))[0]] = False
+    return pulse_of(own) if is_typical.sum() >= SEVERAL_SPIKES else None
+
+
+def _looks_like(shape: np.ndarray | None, samples: np.ndarray) -> bool:
+    """Whether a pulse of this ``shape`` explains most of the samples, at the best time and above any baseline."""
+    from scipy import signal
+
+    if shape is None:
+        return False
+    padded = np.pad(shape, len(samples), "edge")
+    centred = np.nan_to_num(samples - np.nanmean(samples))
+    sums, squares = (signal.fftconvolve(own, np.ones(len(samples)), "valid") for own in (padded, padded**2))
+    energies = squares - sums**2 / len(samples)
+    explained = signal.correlate(padded, centred, "valid", "fft") ** 2 / energies.clip(SHOWING * energies.max())
+    return bool(explained.max() > ALIKE * (centred @ centred))
 
 
 def _mostly(flags: list[torch.Tensor]) -> bool:
@@ -138,7 +171,7 @@ def crosstalk_warnings(study: ChannelStudy, view: UnmixedSource | None, sensors:
             messages.setdefault(origin, []).append(
                 f"Sensor {names[into]!r} carries the pulses of {names[origin]!r} (crosstalk of about {path.size:.2g} "
                 f"± {path.error:.1g} sensor units per target unit). Cleaning takes them out of the sensor first, but "
-                "guard=False and exported filters do not, and shift the energies."
+                "guard=False does not, and shifts the energies."
             )
     for row in np.flatnonzero(view.locked.any(-1)).tolist() if view.locked is not None else ():
         messages.setdefault(count, []).append(

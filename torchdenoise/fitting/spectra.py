@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import copy
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 
 import torch
@@ -10,6 +11,7 @@ import torch
 from torchdenoise.errors import InputError
 from torchdenoise.fitting.candidates import DEFAULT, solve_candidates
 from torchdenoise.fitting.pulses import PulseFit
+from torchdenoise.fitting.sensor_levels import has_moved, level_limits
 from torchdenoise.fitting.validation import MARGIN, Shortage
 from torchdenoise.fitting.window_choice import WindowChoice, choose_window, representative_targets, with_halves
 from torchdenoise.nn.features import Features
@@ -28,8 +30,8 @@ WANTED_LENGTHS, LEAST_LENGTHS = 8, 2
 SHORTEST, LONGEST, WANTED_WINDOWS = 2**10, 2**16, 48
 # With features that the trials leave out, "auto" takes at least so many samples, if the data hold so many such windows.
 LEARNED_WINDOW, LEARNED_WINDOWS = 512, 64
-# The rate of the products is chosen on so many samples, in windows of up to so many.
-OVERSAMPLING_SAMPLES, OVERSAMPLING_WINDOW = 2**19, 2**13
+# How the products are formed is chosen on so many samples, in windows of up to so many.
+TRIAL_SAMPLES, TRIAL_WINDOW = 2**19, 2**13
 
 
 @dataclass(frozen=True)
@@ -77,7 +79,7 @@ def measure_spectra(pulses: PulseFit, window: float | str, options: FitOptions) 
     if setup.options is not options:
         setup = set_up(setup.source, setup.fs, options, setup.mapper, setup.masked)
     size = spectra_length(setup.source, setup.fs, window, options)
-    features = setup.features(_oversampling(setup, size or OVERSAMPLING_WINDOW))
+    features = _features(setup, size or TRIAL_WINDOW)
     tried = replace(setup, options=options.first_look).features() if _has_untried_features(setup) else features
     choice = None if size else choose_window(setup, tried, pulses.known, _shortest_window(setup))
     if is_auto(window):
@@ -94,7 +96,7 @@ def measure_spectra(pulses: PulseFit, window: float | str, options: FitOptions) 
         framing, screened = Framing(size, setup.fs), pulses.screened
         if screened is None or setup is not pulses.setup or screened.framing != framing:
             screened = Spectra.of(setup, framing, features)
-        elif features.oversample > 1:
+        elif features.products:
             screened = replace(screened, windows=setup.windows(framing, features))
         yield Measured(setup, screened, length, choice, number == len(plans))
 
@@ -105,7 +107,7 @@ def with_features(
     """Return the same windows with other products of the sensors. An ``oversample`` of None is chosen."""
     setup = replace(measured.setup, options=options)
     framing = measured.spectra.framing
-    features = setup.features(oversample or _oversampling(setup, framing.length), branches)
+    features = _features(setup, framing.length, oversample, branches)
     return replace(measured, setup=setup, spectra=Spectra.of(setup, framing, features))
 
 
@@ -133,30 +135,44 @@ def _shortest_window(setup: Setup) -> int:
 
 
 @torch.no_grad()
-def _oversampling(setup: Setup, length: int) -> int:
-    """Whether products should alias depends on the data: a detector's do not, and a digital one's do."""
+def _features(
+    setup: Setup, length: int, oversample: int | None = None, branches: torch.Tensor | None = None
+) -> Features:
+    """Return the features, with their products formed as a sample of the data prefers.
+
+    A detector's products neither alias nor feel a sensor's offset, but those of a digital device may do both.
+    """
     options = setup.options
     products = options.products(len(setup.source.input_names))
-    if options.oversample is not None or not products:
-        return options.oversampling(setup.fs, options.oversample or 1)
-    if options.regularize == "none" or options.oversampling(setup.fs, 2) == 1:
-        return 1
+    given = oversample or options.oversample
+    features = setup.features(options.oversampling(setup.fs, given or 1), branches)
+    if options.regularize == "none" or not products:
+        return features
     rows = representative_targets(setup)
-    sample = sample_of(setup.source.select(rows), OVERSAMPLING_SAMPLES)
+    sample = sample_of(setup.source.select(rows), TRIAL_SAMPLES)
     trial = replace(
         setup.of_targets(rows, sample), options=replace(options.closed_form, regularize="auto", latency=None)
     )
-    size = max(MIN_WINDOW_SAMPLES, min(length, OVERSAMPLING_WINDOW, sample_count(sample) // WANTED_LENGTHS))
-    finer = max(map(len, products)) // 2 + 1
-    aliased, unaliased = (_expected_loss(trial, size, trial.features(factor)) for factor in (1, finer))
-    return finer if unaliased < aliased - MARGIN / 2 else 1
+    framing = Framing(
+        max(MIN_WINDOW_SAMPLES, min(length, TRIAL_WINDOW, sample_count(sample) // WANTED_LENGTHS)), setup.fs
+    )
 
+    def expected_loss(own: Features) -> float:
+        candidates = solve_candidates(Spectra.of(trial, framing, own), framing.length, (), corrects_window=False)
+        return sum(filters[DEFAULT].expected_loss for filters in candidates.filters if filters)
 
-def _expected_loss(setup: Setup, size: int, features: Features) -> float:
-    """Return the mean log of the share of the power that the regularised fit leaves in its held-out folds."""
-    spectra = Spectra.of(setup, Framing(size, setup.fs), features)
-    filters = [own[DEFAULT] for own in solve_candidates(spectra, size, (), corrects_window=False).filters if own]
-    return sum(own.expected_loss for own in filters)
+    features.follow_level(*level_limits(setup.source, features))
+    rivals: list[Callable[[Features], None]] = []
+    if has_moved(sample, features):
+        rivals.append(lambda own: own.follow_level([], 0))
+    if given is None and options.oversampling(setup.fs, 2) > 1:
+        rivals.append(lambda own: setattr(own, "oversample", max(map(len, products)) // 2 + 1))
+    lowest = expected_loss(features) if rivals else 0.0
+    for change in rivals:
+        change(rival := copy.deepcopy(features))
+        if (loss := expected_loss(rival)) < lowest - MARGIN / 2:
+            features, lowest = rival, loss
+    return features
 
 
 def too_few_windows(measured: Measured, shortage: Shortage) -> InputError:

@@ -53,5 +53,6 @@ def _with_learned(fixed: Features, sensors: Denoiser, options: FitOptions) -> Fe
     features = Features(fixed.inputs, fixed.products, branches, taps if branches else 1, fixed.oversample, network)
     for name in ("offset", "scale", "active"):
         features.get_buffer(name).copy_(fixed.get_buffer(name))
+    features.level_limits, features.level_samples = fixed.level_limits, fixed.level_samples
     features.mean[: fixed.count] = fixed.mean
     return features

@@ -7,11 +7,10 @@
 ``[targets, samples]``. Events have one more leading axis. An array without sensors takes no ``aux``.
 
 This is the bare subtraction. It leaves out the guard against glitches, the removal of the sensors' own pulses, and
-the correction of crosstalk. It warns where the filter needs one of the last two.
+the correction of crosstalk. A filter that needs one of the last two is refused, unless you pass ``guard=False``.
 """
 
 import json
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -21,9 +20,9 @@ FORMAT_VERSION = 4
 SINC_HALF_WIDTH = 24
 
 
-def denoise(filter_path: Any, target: Any, aux: Any = None) -> np.ndarray:
+def denoise(filter_path: Any, target: Any, aux: Any = None, guard: bool = True) -> np.ndarray:
     """``target`` without the noise that the sensors explain."""
-    stored = _read(filter_path)
+    stored = _read(filter_path, guard)
     if "member/0/kind" not in stored:
         return _subtract(stored, target, aux)
     names, target, rows = stored["target_names"].tolist(), _floats(target), []
@@ -48,9 +47,9 @@ def _subtract(stored: dict[str, np.ndarray], target: Any, aux: Any) -> np.ndarra
     return target - (_mix(features, taps) * stored["target_scale"][:, None]).reshape(target.shape)
 
 
-def amplitudes(filter_path: Any, target: Any, aux: Any, starts: Any) -> np.ndarray:
+def amplitudes(filter_path: Any, target: Any, aux: Any, starts: Any, guard: bool = True) -> np.ndarray:
     """Optimal-filter amplitudes of the events at the samples ``starts``, in one step, from a fused filter."""
-    stored = _read(filter_path)
+    stored = _read(filter_path, guard)
     if "target_kernel" not in stored:
         raise ValueError(f"{filter_path} has no optimal filter. Export one from a run's folder fused/.")
     target, features = _prepare(stored, target, aux)
@@ -64,15 +63,15 @@ def _future(stored: dict[str, np.ndarray]) -> int:
     return int(stored.get("future_taps", stored["window_samples"] // 2))
 
 
-def _read(filter_path: Any) -> dict[str, np.ndarray]:
+def _read(filter_path: Any, guard: bool) -> dict[str, np.ndarray]:
     with np.load(filter_path, allow_pickle=False) as file:
         if int(file["format_version"]) > FORMAT_VERSION:
             raise ValueError(f"{filter_path} is from a newer release. Export it again to get a newer script.")
         stored = dict(file)
     if any(key.endswith("network/own") for key in stored):
         raise ValueError(f"{filter_path} has a branch that is the user's own code, which this script cannot carry.")
-    if "bare_subtraction" in stored:
-        warnings.warn(f"This script {stored['bare_subtraction']}", stacklevel=3)
+    if "bare_subtraction" in stored and guard:
+        raise ValueError(f"This script {stored['bare_subtraction']} For data that have no pulses, pass guard=False.")
     return stored
 
 
@@ -121,6 +120,11 @@ def _features(stored: dict[str, np.ndarray], x: np.ndarray) -> np.ndarray:
         return x
     half, margin = filters.shape[-1] // 2, 2 * SINC_HALF_WIDTH * (oversample > 1)
     wide = _extend(x, _predictors(stored)[:inputs], half + margin, half + margin)
+    if "level_limits" in stored:
+        wide = (
+            wide
+            - _level(stored, x)[..., np.arange(-half - margin, x.shape[-1] + half + margin).clip(0, x.shape[-1] - 1)]
+        )
     signals = wide[..., half : wide.shape[-1] - half]
     if len(filters):
         signals = np.concatenate([signals, _mix(wide, filters.reshape(-1, *filters.shape[2:]))], axis=-2)
@@ -135,6 +139,15 @@ def _features(stored: dict[str, np.ndarray], x: np.ndarray) -> np.ndarray:
         shift /= shift.sum()
         products += _convolve(multiply(_convolve(signals, shift)), shift[::-1])
     return np.concatenate([x, products / oversample], axis=-2)
+
+
+def _level(stored: dict[str, np.ndarray], x: np.ndarray) -> np.ndarray:
+    """The sensors' slow level: the median of three trailing means, each counted as 0 while noise can explain it."""
+    samples, time = int(stored["level_samples"]), np.arange(x.shape[-1])
+    totals = np.cumsum([x, x != 0], axis=-1)
+    sums, counts = totals - totals[..., (time - samples).clip(0)] * (time >= samples)
+    means = (np.abs(sums) / (stored["level_limits"][:, None] * samples) - 1).clip(0, 1) * sums / counts.clip(1)
+    return np.median([means[..., np.maximum(time - age * samples, time.clip(max=samples - 1))] for age in range(3)], 0)
 
 
 def _network(stored: dict[str, np.ndarray], x: np.ndarray) -> np.ndarray:

@@ -43,7 +43,7 @@ def cleaned_chunks(
     for start, values, flags in chunks:
         done += values.shape[-1]
         if watch:
-            loudness.look_over(source, values, start, STRETCHES_PER_CHUNK)
+            loudness.look_over(source, values, flags, start, STRETCHES_PER_CHUNK)
         announce("Cleaning", done, total)
         yield start, values, flags
     loudness.warn()

@@ -7,7 +7,7 @@ from pathlib import Path
 from torchdenoise.cleaning.blocks import LEFT_OUT
 from torchdenoise.cleaning.targets import own_module_of
 from torchdenoise.components import name_of
-from torchdenoise.errors import InputError, warn
+from torchdenoise.errors import InputError
 from torchdenoise.io.output import folder_written_aside
 from torchdenoise.io.problems import PathLike
 from torchdenoise.io.tables import write_table
@@ -33,8 +33,14 @@ def _cannot_carry(name: str) -> InputError:
     )
 
 
-def export(source: Denoiser | FusedFilter | PathLike, out: PathLike, overwrite: bool = False) -> Path:
-    """Write ``filter.npz`` and ``apply_filter.py`` into the folder ``out``, from a model, filter or checkpoint."""
+def export(
+    source: Denoiser | FusedFilter | PathLike, out: PathLike, overwrite: bool = False, *, guard: bool = True
+) -> Path:
+    """Write ``filter.npz`` and ``apply_filter.py`` into the folder ``out``, from a model, filter or checkpoint.
+
+    The script does the bare subtraction. A filter that would change pulses without its guard is therefore exported
+    only with ``guard=False``, and its script must be called with that too.
+    """
     try:
         model, inputs = (source, []) if isinstance(source, Denoiser | FusedFilter) else (load(source), [Path(source)])
     except OwnBranchNeededError as error:
@@ -42,8 +48,11 @@ def export(source: Denoiser | FusedFilter | PathLike, out: PathLike, overwrite: 
     denoiser = model.model if isinstance(model, FusedFilter) else model
     if (module := own_module_of(denoiser)) is not None:
         raise _cannot_carry(name_of(module))
-    if denoiser.needs_guard:
-        warn(f"The NumPy script {LEFT_OUT} Clean data that have pulses with torchdenoise itself.")
+    if denoiser.needs_guard and guard:
+        raise InputError(
+            f"The NumPy script {LEFT_OUT} Clean with torchdenoise itself, or fit without those sensors. For data that "
+            "have no pulses, export with guard=False (guard=false in a command)."
+        )
     with folder_written_aside(out, overwrite, inputs) as folder:
         if inputs and inputs[0].suffix == ".npz":
             # Copied whole, so that a fused filter keeps its kernels.

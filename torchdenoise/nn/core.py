@@ -60,8 +60,9 @@ class Core(nn.Module):
         dtype = torch.promote_types(y.dtype, torch.float32) if y.is_floating_point() else torch.float64
         x = ((sensors - features.offset[:, None]) * (features.active / features.scale)[:, None]).to(dtype)
         x = torch.where(x.abs() < ABSURD, x, 0)
-        x = features(pad(x, (features.context, features.context)), filter_at_once) - features.mean[:, None].to(dtype)
-        return pad(x, (layer.past, layer.future))
+        level = features.level(x, -features.context, x.shape[-1] + features.context)
+        x = features(pad(x, (features.context, features.context)), filter_at_once, level)
+        return pad(x - features.mean[:, None].to(dtype), (layer.past, layer.future))
 
 
 class ArrayCore(nn.Module):

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
+from torchdenoise.nn.level import MEANS, slow_level
 from torchdenoise.nn.network import Filtering, Network, RectifierNetwork, leading_zeros
 from torchdenoise.spectral.convolution import SINC_HALF_WIDTH, filter_in_blocks, fractional_advance
 
@@ -58,12 +59,16 @@ class Features(nn.Module):
         branch_taps: The odd length of each ``g`` and ``h``.
         oversample: Products are formed at this multiple of the rate. At 1 they alias, as in the paper.
         network: A module whose outputs are further features.
+
+    Attributes:
+        level_limits, level_samples: As for ``slow_level``. Without them the products are the paper's.
     """
 
     offset: Tensor
     scale: Tensor
     active: Tensor
     mean: Tensor
+    level_limits: Tensor | None
 
     def __init__(
         self,
@@ -90,6 +95,8 @@ class Features(nn.Module):
         self.register_buffer("scale", torch.ones(inputs, dtype=torch.float64))
         self.register_buffer("active", torch.ones(inputs, dtype=torch.bool))
         self.register_buffer("mean", torch.zeros(self.count, dtype=torch.float64))
+        self.register_buffer("level_limits", None, persistent=False)
+        self.level_samples = 0
 
     @classmethod
     def untrained(cls, inputs: int, model: str, window_samples: int, network: Network | None = None) -> "Features":
@@ -137,6 +144,24 @@ class Features(nn.Module):
         of_products = self._product_context - leading_zeros(self.branch_filters)
         return max(of_products, 0 if self.network is None else self.network.lookahead)
 
+    @property
+    def level_memory(self) -> int:
+        """The number of past samples that set the sensors' level."""
+        return MEANS * self.level_samples
+
+    def follow_level(self, limits: Sequence[float], samples: int) -> None:
+        """Form the products about each sensor's slow level. With 0 ``samples`` they are the paper's."""
+        self.level_limits = self.offset.new_tensor(limits) if samples else None
+        self.level_samples = samples
+
+    def level(self, x: Tensor, start: int, stop: int) -> Tensor | None:
+        """Return the slow level of standardised sensors over a span, which may reach past their ends."""
+        if self.level_limits is None:
+            return None
+        first, last = max(0, start - self.level_memory), min(stop, x.shape[-1])
+        level = slow_level(x[..., first:last], self.level_limits, self.level_samples)
+        return level[..., torch.arange(start, stop, device=x.device).clamp(first, last - 1) - first]
+
     def sensors_of(self) -> list[tuple[int, ...]]:
         """For each feature, the sensors that it depends on."""
         singles = [(index,) for index in range(self.inputs)]
@@ -168,13 +193,17 @@ class Features(nn.Module):
             x = x.double()
         return x, None if missing is None else missing & self.active[:, None]
 
-    def forward(self, x: Tensor, filtering: Filtering = filter_in_blocks) -> Tensor:
-        """Standardised ``[..., input, context + samples + context]`` to ``[..., feature, samples]``."""
+    def forward(self, x: Tensor, filtering: Filtering = filter_in_blocks, level: Tensor | None = None) -> Tensor:
+        """Map standardised ``[..., input, context + samples + context]`` to ``[..., feature, samples]``.
+
+        The ``level`` is that of the same samples.
+        """
         if self.count == self.inputs:
             return x
         parts = [crop(x, self.context)]
         if self.products or self.branches:
-            parts.append(self._products(crop(x, self.context - self._product_context), filtering))
+            motion = x if level is None else x - level
+            parts.append(self._products(crop(motion, self.context - self._product_context), filtering))
         if self.network is not None:
             parts.append(self.network(crop(x, self.context - self.network.reach), filtering))
         return torch.cat(parts, dim=-2)

@@ -139,8 +139,11 @@ class Windows:
         """Features over a span, and a ``[1, samples]`` mask of where they lack data, if they do."""
         context = self.features.context
         first, last = max(start - context, bounds[0]), min(stop + context, bounds[1])
-        raw = self.source.read_inputs(first, last).detach().to(self.device)
+        earliest = max(first - self.features.level_memory, bounds[0])
+        raw = self.source.read_inputs(earliest, last).detach().to(self.device)
         x, holes = self.features.usable(raw, self.dtype)
+        level = self.features.level(x, start - context - earliest, stop + context - earliest)
+        x, holes = x[:, first - earliest :], None if holes is None else holes[:, first - earliest :]
         padding = first - start + context, stop + context - last
         if holes is not None or start < first or stop > last:
             holes = torch.zeros_like(x, dtype=torch.bool) if holes is None else holes
@@ -148,7 +151,7 @@ class Windows:
             holes = holes[:, context : context + stop - start]
             holes[:, : max(0, first - start)] = True
             holes[:, last - start :] = True
-        return self.features(pad(x, padding, mode="replicate") if any(padding) else x), holes
+        return self.features(pad(x, padding, mode="replicate") if any(padding) else x, level=level), holes
 
 
 def _windows_hit(holes: Tensor | None, length: int, step: int, rows: int, count: int, device: torch.device) -> Tensor:

@@ -71,6 +71,7 @@ def _own_arrays(model: FittedModel) -> Arrays:
         **({} if network is None else nested(network_arrays(network, len(model.input_names)), "network")),
         **(nested(unmixing_arrays(model.unmixing), "unmixing") if model.unmixing else {}),
         **_tap_arrays(model),
+        **_level_arrays(model.features),
         **({"keeps_transients": np.array(True)} if model.keeps_transients else {}),
         "feature_names": np.array(model.feature_names),
         "products": as_json(model.features.products),
@@ -81,6 +82,12 @@ def _own_arrays(model: FittedModel) -> Arrays:
         **{name: state[key].detach().cpu().numpy() for name, key in STATE_KEYS.items()},
         **({} if model.diagnostics_current else {"unmeasured": np.array(True)}),
     }
+
+
+def _level_arrays(features: Features) -> Arrays:
+    if features.level_limits is None:
+        return {}
+    return {"level_limits": features.level_limits.cpu().numpy(), "level_samples": np.array(features.level_samples)}
 
 
 def _tap_arrays(model: FittedModel) -> Arrays:
@@ -100,6 +107,8 @@ def single_from_arrays(kind: type[Model], arrays: Arrays, branch: Component | No
     oversample = int(arrays["oversample"])
     network = network_from_arrays(own, len(inputs), fs, branch) if (own := inside(arrays, "network")) else None
     features = Features(len(inputs), products, branches, taps, oversample, network)
+    if "level_limits" in arrays:
+        features.follow_level(arrays["level_limits"].reshape(len(inputs)).tolist(), int(arrays["level_samples"]))
     targets = arrays["target_names"].tolist()
     consistent = (
         arrays["weight"].shape == (len(targets), features.count, length // 2 + 1, 2)
@@ -144,6 +153,8 @@ def fingerprint(model: FittedModel) -> str:
         digest.update(tensor.detach().cpu().numpy().tobytes())
     if model.weighting is not None:
         digest.update(repr([model.transfer_layer.future, model.latency_samples]).encode())
+    for array in _level_arrays(model.features).values():
+        digest.update(array.tobytes())
     if model.keeps_transients:
         digest.update(b"keeps_transients")
     for array in unmixing_arrays(model.unmixing).values() if model.unmixing else ():

@@ -38,6 +38,8 @@ def extra_state(model: FittedModel) -> State:
     settings |= {
         "products": model.features.products,
         "oversample": model.features.oversample,
+        "level_limits": [] if model.features.level_limits is None else model.features.level_limits.tolist(),
+        "level_samples": model.features.level_samples,
         "own_branch": description_of(network) if isinstance(network, OwnBranch) else None,
         # By position, since the model that loads them may have other names for its channels.
         "dropout_limits": model.dropout_lengths(model.target_names + model.input_names),
@@ -75,6 +77,7 @@ def take_extra_state(model: FittedModel, state: State, prefix: str) -> None:
 def _take_cleaning_state(model: FittedModel, settings: dict[str, Any], state: State, prefix: str) -> None:
     limits = zip(model.target_names + model.input_names, settings["dropout_limits"], strict=False)
     model.dropout_limits = {name: lengths for name, lengths in limits if any(lengths)}
+    model.features.follow_level(settings.get("level_limits", []), settings.get("level_samples", 0))
     model.weighting = state.pop(prefix + WEIGHTING, None)
     keys = [key for key in state if key.startswith(prefix + UNMIXING)]
     arrays = {key.removeprefix(prefix + UNMIXING): state.pop(key).cpu().numpy() for key in keys}

@@ -58,6 +58,13 @@ class RunningFilter:
     def buffer(self, samples: Tensor) -> None:
         self._chunks = [samples]
 
+    def extend_buffer(self) -> None:
+        """Mark as missing the past samples that are needed and that a restored state did not keep."""
+        lacking = self.buffer_start - self._cleaner.context(Block(self.cleaned, self.cleaned, (0, self.pushed)))[0]
+        if lacking > 0:
+            self.buffer = torch.nn.functional.pad(self.buffer, (lacking, 0), value=torch.nan)
+            self.buffer_start -= lacking
+
     def push(self, source: Source, latency: int) -> Tensor:
         """Take all samples of the ``source``, and return those that came in at least ``latency`` samples ago."""
         length = sample_count(source)
@@ -91,7 +98,7 @@ class RunningFilter:
             results.append(self._clean(self.cleaned, stop))
             if self.watch is not None:
                 own = self.buffer[:, self.cleaned - self.buffer_start : stop - self.buffer_start]
-                self.watch.add(own, results[-1][0])
+                self.watch.add(own, results[-1].flatten(0, 1))
             if self.adaptation:
                 raw = self.buffer[: len(results[-1][0]), self.cleaned - self.buffer_start : stop - self.buffer_start]
                 self.adaptation.pulses.remember(torch.stack([raw, results[-1][0]]).cpu().numpy(), stop)

@@ -85,6 +85,7 @@ def _restore(stream: RunningFilter, arrays: Arrays) -> None:
         setattr(stream, name, settings[name])
     stream.buffer, stream.waiting = torch.tensor(arrays["buffer"]), torch.tensor(arrays["waiting"])
     stream.model.transfer_layer.weight.copy_(torch.tensor(arrays["weight"]))
+    stream.extend_buffer()
     if stream.previous is not None:
         stream.previous.transfer_layer.weight.copy_(torch.tensor(arrays["previous_weight"]))
     stream.refresh()

@@ -24,7 +24,7 @@ class StreamWatch:
         self._samples = 0
 
     def add(self, data: Tensor, cleaned: Tensor) -> None:
-        """Take the next samples: the targets and then the sensors in ``data``, and the ``cleaned`` targets."""
+        """Take the next samples: the targets and then the sensors in ``data``, and the ``cleaned`` ones with flags."""
         self._recent.append(torch.cat([data, cleaned.to(data)]))
         self._samples += data.shape[-1]
         if len(self._recent) == MOST_PIECES:
@@ -37,9 +37,11 @@ class StreamWatch:
             return
         rows, targets = torch.cat(self._pieces + self._recent, dim=-1), len(self.model.target_names)
         self._pieces, self._recent, self._samples = [], [], 0
-        source = ArraySource(rows[:targets], rows[targets:-targets], self.model.target_names, self.model.input_names)
+        source = ArraySource(
+            rows[:targets], rows[targets : -2 * targets], self.model.target_names, self.model.input_names
+        )
         loudness = LoudnessWatch(self.model)
-        loudness.look_over(source, rows[-targets:].cpu().numpy())
+        loudness.look_over(source, *rows[-2 * targets :].unflatten(0, (2, -1)).cpu().numpy())
         if loudness.has_found and not self.is_louder:
             loudness.warn()
         self.is_louder = loudness.has_found

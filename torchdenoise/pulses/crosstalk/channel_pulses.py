@@ -12,7 +12,8 @@ import numpy as np
 
 from torchdenoise.io.lazy import by_rows
 from torchdenoise.pulses.crosstalk.noise_prediction import prediction_length, prediction_taps, sums_among, through
-from torchdenoise.pulses.crosstalk.paths import Crosstalk, measure_crosstalk
+from torchdenoise.pulses.crosstalk.paths import MIN_EVENTS, SHAPE_DOUBT, Crosstalk, measure_crosstalk
+from torchdenoise.pulses.cutting import cut
 from torchdenoise.pulses.engine.building import thinned
 from torchdenoise.pulses.engine.discovery import discover, improved
 from torchdenoise.pulses.engine.events import Events
@@ -23,7 +24,7 @@ from torchdenoise.pulses.engine.noise_fit import floor_for, noise_of
 from torchdenoise.pulses.engine.trace import Stretches, Trace
 from torchdenoise.quality.glitches import unusable_spans
 from torchdenoise.quality.spans import pairs_within
-from torchdenoise.sources import Sliceable, Source, Span, pieces_of, sampled_spans
+from torchdenoise.sources import Sliceable, Source, Span, evenly, pieces_of, sampled_spans
 from torchdenoise.spectral.robust import robust_spread
 from torchdenoise.spectral.whitening import Whitener
 
@@ -36,6 +37,8 @@ MIN_SIGNAL_TO_NOISE = 10.0
 OVERLAP = 0.2
 # A transient that is in this share of the records, at one time and one size, is locked to the trigger.
 LOCKED_SHARE, LOCKED_SIZE = 0.8, 0.1
+# So many raw pulses are averaged over so many widths. A shape is bent if it misses them by so many times their noise.
+AVERAGED, AVERAGED_WIDTHS, BENT = 256, 8, 4.0
 # The width in samples that is assumed of pulses that only show once a channel is helped.
 UNKNOWN_WIDTH = 64
 
@@ -190,6 +193,31 @@ def model_in(model: Model, noise: np.ndarray, segments: Sequence[Span]) -> Model
     return thinned(replace(model, noise=noise_of(values, order, floor)))
 
 
+def _raw_average(source: Source, channel: int, pulses: Events) -> np.ndarray | None:
+    """Return the average of a channel's raw pulses for an amplitude of 1, if that is clearly not their model's shape.
+
+    A shape that was learned with the help of other channels is bent by the very crosstalk that is to be measured.
+    """
+    model, pulses = pulses.model, pulses[evenly(np.arange(len(pulses)), AVERAGED)]
+    lead, length = model.grid.lead, model.grid.lead + AVERAGED_WIDTHS * model.width
+    starts = np.round(pulses.onsets).astype(np.int64) - lead
+    raw = cut(channel_stream(source, channel), starts, length)
+    is_whole = np.isfinite(raw).all(1) & (starts >= pulses.rows["start"]) & (starts + length <= pulses.rows["stop"])
+    is_whole &= ~pulses.rows["is_clipped"]
+    if is_whole.sum() < MIN_EVENTS:
+        return None
+    raw, amplitudes = raw[is_whole], pulses.amplitude[is_whole]
+    fitted = [pulses[[row]].signal(starts[row], starts[row] + length)[0] for row in np.flatnonzero(is_whole)]
+    left = raw - fitted - (raw - fitted).mean(1, keepdims=True)
+    weights = amplitudes / (amplitudes @ amplitudes)
+    bend = weights @ left
+    chance = (left - np.outer(amplitudes, bend)).var() * (weights @ weights)
+    if bend.var() < BENT * chance + SHAPE_DOUBT**2 * (weights @ fitted).var():
+        return None
+    average = weights @ raw
+    return np.asarray(average - average[:lead].mean())
+
+
 def crosstalk_from(source: Source, task: tuple[list[int], Known]) -> dict[int, Crosstalk]:
     """From the first channel into each of the others."""
     (origin, *channels), known = task
@@ -226,6 +254,13 @@ def crosstalk_from(source: Source, task: tuple[list[int], Known]) -> dict[int, C
     alike = np.array([known.get(channel) is not None for channel in channels])
     receivers = list(zip(values, filter(None, whiteners), strict=True))
     measured = measure_crosstalk(
-        model, onsets, pulses.amplitude[inside], receivers, segments, alike, bool(source.event_length)
+        model,
+        _raw_average(source, origin, pulses),
+        onsets,
+        pulses.amplitude[inside],
+        receivers,
+        segments,
+        alike,
+        bool(source.event_length),
     )
     return {} if measured is None else dict(zip(channels, measured, strict=True))

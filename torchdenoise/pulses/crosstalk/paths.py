@@ -19,6 +19,9 @@ from torchdenoise.spectral.whitening import Whitener, causal, filter_levels
 
 # The taps look one sample ahead, for the slope.
 FUTURE = 1
+# The time constants of the thermal paths, in decay times of the pulse. Together they make any slow, smooth copy.
+THERMAL = (0.12, 0.35, 1.0, 2.5)
+PATHS = 2 + len(THERMAL)
 # In σ: for the likely paths, a plain copy in one channel or in all alike, and for the others.
 PLAIN_SIGNIFICANCE, SIGNIFICANCE = 3.5, 4.5
 MIN_EVENTS, QUIET_TIMES = 4, 2000
@@ -62,11 +65,13 @@ class Crosstalk:
 
 
 def paths(marks: Marks) -> np.ndarray:
-    """``[path, taps]``: resistive, capacitive or inductive, and thermal."""
+    """``[path, taps]``: resistive, capacitive or inductive, and then the thermal ones."""
     decay = max(1, round(marks.decay))
-    taps = np.zeros((3, FUTURE + 5 * decay + 2))
+    taps = np.zeros((PATHS, FUTURE + int(5 * max(THERMAL) * decay) + 2))
     taps[0, FUTURE], taps[1, : 2 * FUTURE + 1] = 1, np.array([0.5, 0, -0.5]) * max(1, marks.peak - marks.onset)
-    taps[2, FUTURE:] = np.exp(-np.arange(taps.shape[1] - FUTURE) / decay) / decay
+    for row, share in zip(taps[2:], THERMAL, strict=True):
+        row[FUTURE:] = np.exp(-np.arange(len(row) - FUTURE) / (share * decay))
+        row /= row.sum()
     return taps
 
 
@@ -87,6 +92,7 @@ def _responses(
 
 def measure_crosstalk(
     model: Model,
+    average: np.ndarray | None,
     onsets: np.ndarray,
     amplitudes: np.ndarray,
     receivers: Sequence[tuple[np.ndarray, Whitener]],
@@ -97,16 +103,20 @@ def measure_crosstalk(
     """None if there are too few pulses.
 
     Args:
+        average: The source's pulse from ``model.grid.lead`` samples before its onset on, if the model's is not it.
         receivers: Each one's samples, without those of its own pulses that come at other times, and its noise.
         alike: Which receivers are channels of the source's kind, and so may all get the same share.
         in_records: Then the part that is the same in every record is no evidence.
     """
-    marks, taps, limits = model.marks, paths(model.marks), np.array(segments)
+    marks = model.marks if average is None else Marks.of(average, np.arange(len(average)) - model.grid.lead)
+    taps, limits = paths(marks), np.array(segments)
     lead, length = model.grid.lead, model.grid.lead + int(marks.peak + 4 * marks.decay)
     onsets = np.round(onsets).astype(np.int64)
     room = limits[np.searchsorted(limits[:, 0], onsets, "right") - 1, 1] - onsets + lead
     length = min(length, int(np.median(room))) if in_records and len(room) else length
     pulse = model.template(length + FUTURE, lead, amplitude=float(np.median(amplitudes)) if len(amplitudes) else 0)[0]
+    if average is not None:
+        pulse = np.pad(average, (0, length + FUTURE), "edge")
     shapes = np.stack([np.convolve(pulse, row)[FUTURE : FUTURE + length] for row in taps])
     starts, last = onsets - lead, segments[-1][1] - length
     starts, amplitudes = (part[(starts > 0) & (starts <= last)] for part in (starts, amplitudes))
@@ -122,7 +132,7 @@ def measure_crosstalk(
     whole = np.isfinite(events).all(1)
     design = np.zeros((products.shape[1],) * 2)
     for index, gram in enumerate(grams):
-        design[3 * index : 3 * index + 3, 3 * index : 3 * index + 3] = gram
+        design[PATHS * index : PATHS * (index + 1), PATHS * index : PATHS * (index + 1)] = gram
     whitening = _whitening_of(noise[np.isfinite(noise).all(1)], design)
     events, amplitudes = events[whole] @ whitening.T, amplitudes[whole]
     agreed = _on_the_line(events, amplitudes) if len(events) >= MIN_EVENTS else None
@@ -142,14 +152,14 @@ def measure_crosstalk(
     observed, design = slope * exposure, design * exposure
     found = []
     for index, gram in enumerate(grams):
-        own = chosen[3 * index : 3 * index + 3]
+        own = chosen[PATHS * index : PATHS * (index + 1)]
         # Beside the paths that were found into the other receivers.
-        columns = design[:, [3 * index, *(column for column in np.flatnonzero(chosen) if column // 3 != index)]]
+        columns = design[:, [PATHS * index, *(column for column in np.flatnonzero(chosen) if column // PATHS != index)]]
         estimator = np.linalg.pinv(columns)[0]
         share, error = float(estimator @ observed), float(np.linalg.norm(estimator))
         size = float(np.sqrt(own @ gram @ own / gram[0, 0]))
-        own_taps, column = np.trim_zeros(own @ taps, "b") if own.any() else None, design[:, 3 * index]
-        evidence = column @ design[:, ::3], float(column @ (observed - design @ chosen)), bool(own.any())
+        own_taps, column = np.trim_zeros(own @ taps, "b") if own.any() else None, design[:, PATHS * index]
+        evidence = column @ design[:, ::PATHS], float(column @ (observed - design @ chosen)), bool(own.any())
         found.append(Crosstalk(share, error, own_taps, size, gram[0, 0] ** -0.5, *evidence, ambiguous))
     return found
 
@@ -232,10 +242,12 @@ def _slope(events: np.ndarray, amplitudes: np.ndarray, offset: bool) -> tuple[np
 
 
 def _significant_paths(observed: np.ndarray, design: np.ndarray, alike: np.ndarray) -> np.ndarray:
-    """Each receiver's three paths, added one by one for as long as the data call for them."""
+    """Each receiver's paths, added one by one for as long as the data call for them."""
     count = design.shape[1]
-    candidates = np.hstack([np.eye(count), np.kron(alike, [1.0, 0, 0])[:, None]])
-    needed = np.r_[np.tile([PLAIN_SIGNIFICANCE, SIGNIFICANCE, SIGNIFICANCE], count // 3), PLAIN_SIGNIFICANCE] ** 2
+    candidates = np.hstack([np.eye(count), np.kron(alike, np.eye(PATHS)[0])[:, None]])
+    needed = (
+        np.r_[np.tile([PLAIN_SIGNIFICANCE] + [SIGNIFICANCE] * (PATHS - 1), count // PATHS), PLAIN_SIGNIFICANCE] ** 2
+    )
     columns, chosen = design @ candidates, list[int]()
     while True:
         basis = np.linalg.qr(columns[:, chosen])[0]
@@ -247,4 +259,7 @@ def _significant_paths(observed: np.ndarray, design: np.ndarray, alike: np.ndarr
         if (gains < needed).all():
             break
         chosen.append(int((gains - needed).argmax()))
+    # The likeliest few paths would leave a part of any other copy than a plain one, and that part changes energies.
+    shaped = {path // PATHS for path in chosen if path % PATHS and path < count}
+    chosen = sorted({*chosen, *(path for path in range(count) if path // PATHS in shaped)})
     return np.asarray(candidates[:, chosen] @ np.linalg.lstsq(columns[:, chosen], observed, rcond=None)[0])

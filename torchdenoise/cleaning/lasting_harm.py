@@ -1,0 +1,95 @@
+"""Finding the sensors that keep making a target louder, as after their leads were swapped or their gain was changed.
+
+Such a sensor may look quite ordinary by itself. So versions of the cleaned target are compared in blocks of samples,
+each of which has one bounded vote. A pulse or a glitch then decides nothing.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchdenoise.spectral.framing import ratio
+
+# The last so many blocks vote, and their sum must be so many times its error.
+BLOCKS, SIGNIFICANCE = 32, 4.0
+# A long block is this share of the window, and has at least so many samples.
+LONG_SHARE, FEWEST_SAMPLES = 1 / 8, 64
+# Short blocks are this many times shorter. They answer sooner, and frequent pulses leave more of them free.
+SHORTER = 4
+# Leaving sensors out must lower the logarithm of the RMS by about this much.
+WORTHWHILE = 0.05
+# It is tried where what is left is anticorrelated with the prediction by this much.
+OVERSHOOT = 0.15
+
+# Gives one target's samples, as they are cleaned without the marked sensors.
+Without = Callable[[Tensor], Tensor]
+
+
+class LastingHarm:
+    """Its results are flags on the guard's cells of ``cell`` samples, and depend on no later sample than those."""
+
+    def __init__(self, window: int, cell: int) -> None:
+        self.cell = cell
+        self.short = cell * max(1, round(max(FEWEST_SAMPLES, LONG_SHARE * window) / (SHORTER * cell)))
+        self.long = SHORTER * self.short
+        self.memory = (BLOCKS + 1) * self.long
+
+    def overshoots(self, raw: Tensor, cleaned: Tensor, is_excused: Tensor) -> Tensor:
+        """Flag the cells of ``[..., samples]`` in which too much has lately been subtracted."""
+
+        def votes(before: Tensor, after: Tensor) -> Tensor:
+            predicted = before.sub_(after)
+            return -ratio(
+                _products(predicted, after), (_products(predicted, predicted) * _products(after, after)).sqrt()
+            )
+
+        return self._lasting(votes, raw, cleaned, is_excused, OVERSHOOT) > 0
+
+    def culprits(self, without: Without, dropped: Tensor, cleaned: Tensor, where: Tensor, is_excused: Tensor) -> Tensor:
+        """Return the cells in which each sensor is to be left out, ``[input, cell]``, among those marked in ``where``.
+
+        One sensor after another joins the ``dropped`` ones, for as long as that clearly helps. All may also go at once.
+        """
+        singles = torch.eye(len(dropped), dtype=torch.bool, device=dropped.device)
+        choices = [dropped | single for single in singles[~dropped]]
+        choices += [torch.ones_like(dropped)] if len(choices) > 1 else []
+        versions = [without(choice) for choice in choices]
+        gains = [self._lasting(_contrast, cleaned, version, is_excused, WORTHWHILE) for version in versions]
+        best = torch.stack([torch.zeros_like(where, dtype=cleaned.dtype), *gains]).argmax(0) - 1
+        found = dropped[:, None] & where
+        for index in best[where & (best >= 0)].unique().tolist():
+            found |= self.culprits(without, choices[index], versions[index], where & (best == index), is_excused)
+        return found
+
+    def _lasting(
+        self, votes: Callable[[Tensor, Tensor], Tensor], first: Tensor, second: Tensor, is_excused: Tensor, least: float
+    ) -> Tensor:
+        """Return the recent blocks' mean vote in each cell, where that is clearly above ``least``, and otherwise 0."""
+        result = torch.zeros_like(is_excused, dtype=first.dtype)
+        for samples in (self.short, self.long):
+            count, cells = first.shape[-1] // samples, samples // self.cell
+            blocks = [own[..., : count * samples].unflatten(-1, (count, samples)) for own in (first, second)]
+            cast = votes(*(own - own.mean(-1, keepdim=True) for own in blocks)).nan_to_num(0, 0, 0)
+            cast = cast * ~is_excused[..., : count * cells].unflatten(-1, (count, cells)).any(-1)
+            totals = torch.stack([cast, cast.square(), cast != 0]).double().cumsum(-1)
+            total, squares, voters = totals - pad(totals, (BLOCKS, 0))[..., :count]
+            is_clear = (total > SIGNIFICANCE * squares.sqrt()) & (total > least * voters.clamp(min=BLOCKS / 2))
+            if is_clear.any():
+                # A verdict holds from the last cell of its block until the next one.
+                held = pad((ratio(total, voters) * is_clear).repeat_interleave(cells, -1), (cells - 1, cells))
+                result = result.maximum(held[..., : result.shape[-1]].to(result))
+        return result
+
+
+def _products(first: Tensor, second: Tensor) -> Tensor:
+    return torch.linalg.vecdot(first, second)
+
+
+def _contrast(before: Tensor, after: Tensor) -> Tensor:
+    """Return a number from −1 to 1. Near 0 it is the logarithm of the RMS before, over that after."""
+    louder, quieter = _products(before, before), _products(after, after)
+    return ratio(louder - quieter, louder + quieter)
