@@ -59,7 +59,9 @@ def test_errors_of_the_learned_shape_are_no_false_triggers_in_a_version_with_a_q
 def test_a_filter_whose_coupling_has_flipped_is_called_harmful():
     y, x, template = white_scene(2, 2 * HALF)
     x[HALF:] *= -1
-    metrics = compared(with_pulses(y, TIMES, 2.5), x, template)
+    guarded = compared(with_pulses(y, TIMES, 2.5), x, template)
+    assert guarded["verdict"]["method"] == "raw" and guarded["methods"][METHOD]["resolution_ratio"] < 1.02
+    metrics = compared(with_pulses(y, TIMES, 2.5), x, template, guard=False)
     verdict = metrics["verdict"]
     assert verdict["method"] == "raw" and verdict["harmful"] == [METHOD] and "harmful" in verdict["text"][:50]
     # The noise of 1 + 1 becomes 1 + 4.

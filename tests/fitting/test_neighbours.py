@@ -93,13 +93,15 @@ def test_a_stream_of_an_array_equals_the_batch_and_survives_its_file(array, shor
 
 
 def test_the_bare_subtraction_says_what_it_leaves_out(array, short, tmp_path):
-    with pytest.warns(td.DataWarning, match="leaves out the removal of the sensors' own pulses"):
+    with pytest.raises(td.InputError, match="leaves out the removal of the sensors' own pulses"):
         td.export(array, tmp_path / "out")
+    td.export(array, tmp_path / "out", guard=False)
     with pytest.warns(td.DataWarning, match="guard=False leaves out"):
         bare = array.denoise(*short, guard=False)
     script = runpy.run_path(str(tmp_path / "out" / "apply_filter.py"))
-    with pytest.warns(UserWarning, match="This script leaves out"):
-        exported = script["denoise"](tmp_path / "out" / "filter.npz", *short)
+    with pytest.raises(ValueError, match="This script leaves out"):
+        script["denoise"](tmp_path / "out" / "filter.npz", *short)
+    exported = script["denoise"](tmp_path / "out" / "filter.npz", *short, guard=False)
     np.testing.assert_allclose(exported, bare, atol=1e-3)
 
 

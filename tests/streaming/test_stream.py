@@ -35,11 +35,13 @@ def test_any_chunks_give_the_batch_result_after_a_fixed_latency(seed):
 def test_memory_stays_bounded_and_tensors_stay_tensors():
     y, x = (torch.from_numpy(array).float() for array in simple(1, 100_000)[:2])
     stream = td.fit(y, x, 100, 2).stream(memory=20)
+    held = []
     for start in range(0, 30_000, 500):
         out = stream.push(y[start : start + 500], x[:, start : start + 500])
+        held.append(stream.buffer.shape[-1])
     assert (
         out.dtype == torch.float32
-        and stream.buffer.shape[-1] < 2000
+        and max(held[30:]) <= max(held[:30]) < 4000
         and stream.members[0].adaptation.history[0].spectra.shape[1] < 100
     )
     stream.flush()

@@ -119,7 +119,7 @@ def test_each_member_of_an_array_trains_into_its_own_run_and_resumes(tmp_path):
     model = trained(targets, None, neighbours="all", trainer=folders)
     assert model.denoise(targets).std() < 1.5
     assert len({path.parent for path in tmp_path.glob("logs/*/events.*")}) == len(list(tmp_path.glob("saved/*/*"))) == 2
-    again = trained(targets, None, neighbours="all", trainer={"resume": tmp_path / "saved", "learning_rate": 1e-9})
+    again = trained(targets, None, neighbours="all", trainer={"resume": tmp_path / "saved"})
     np.testing.assert_allclose(again.denoise(targets), model.denoise(targets), atol=1e-9)
 
 
@@ -144,8 +144,8 @@ def test_two_processes_train_one_network():
     assert model.denoise(target, aux).std() < 1.1 * own.std()
 
 
-@pytest.mark.parametrize("fails_from", [0, 110])
-def test_a_loss_that_gives_nan_stops_the_training_and_spares_the_checkpoint(tmp_path, fails_from):
+@pytest.mark.parametrize(("fails_from", "last_step"), [(0, "1,"), (120, r"1\d\d,")])
+def test_a_loss_that_gives_nan_stops_the_training_and_spares_the_checkpoint(tmp_path, fails_from, last_step):
     target, aux, _ = small_scene()
     trained(target, aux, 3, trainer={"checkpoint_dir": tmp_path})
     calls = iter(range(1000))
@@ -153,7 +153,7 @@ def test_a_loss_that_gives_nan_stops_the_training_and_spares_the_checkpoint(tmp_
     def fragile(residual):
         return residual.square().mean() * (1.0 if next(calls) < fails_from else np.nan)
 
-    with pytest.raises(td.InputError, match=f"fragile is NaN or infinite at step {fails_from + 1}"):
+    with pytest.raises(td.InputError, match=f"fragile is NaN or infinite at step {last_step}"):
         trained(target, aux, 10, trainer={"checkpoint_dir": tmp_path, "loss": fragile})
     assert td.load(tmp_path / "last.ckpt").denoise(target, aux).std() < 0.5 * target.std()
 

@@ -1,3 +1,4 @@
+import lightning
 import numpy as np
 import pytest
 import torch
@@ -10,6 +11,12 @@ from torchdenoise.spectral.framing import Framing
 
 FS = 500.0
 TEMPLATE = pulse(FS, 2)
+
+
+class Interrupter(lightning.Callback):
+    def on_train_epoch_start(self, trainer, task):
+        if trainer.current_epoch == 6:
+            raise RuntimeError("the power has failed")
 
 
 @pytest.fixture(scope="module")
@@ -52,7 +59,8 @@ def test_training_reaches_the_closed_form(lab, options):
 
 @pytest.mark.slow
 def test_two_processes_reach_the_same_resolution(lab):
-    assert trained_over_closed_form(lab, template=TEMPLATE, trainer={"devices": 2}) == pytest.approx(1, abs=0.001)
+    one, two = (trained_over_closed_form(lab, template=TEMPLATE, trainer={"devices": count}) for count in (1, 2))
+    assert two == pytest.approx(one, abs=0.001)
 
 
 def test_without_steps_nothing_is_learned(lab):
@@ -77,14 +85,18 @@ def test_an_interrupted_run_resumes_to_the_same_filter(tmp_path):
     def fit(**trainer):
         return td.fit(y, x, 100, 2, solver="gradient", trainer=trainer)
 
-    early = fit(max_epochs=3, checkpoint_dir=str(tmp_path))
+    with pytest.raises(RuntimeError, match="power"):
+        fit(checkpoint_dir=str(tmp_path), callbacks=[Interrupter()])
     last = str(tmp_path / "last.ckpt")
-    assert torch.load(last, weights_only=True)["global_step"] == 60
-    assert np.array_equal(td.load(last).transfer, early.transfer)
+    assert torch.load(last, weights_only=True)["global_step"] == 100
+    assert td.load(last).denoise(y, x).std() < 0.2 * y.std()
+    with pytest.raises(td.InputError, match="learning rate 0.1, which resuming restores"):
+        fit(resume=last, learning_rate=np.float64(0.01))
     resumed, straight = fit(resume=last, checkpoint_dir=str(tmp_path), log_dir=str(tmp_path / "log")), fit()
-    assert resumed.info["training"]["converged"] and not early.info["training"]["converged"]
+    assert resumed.info["training"]["converged"]
     assert resumed.info["training"]["history"] == straight.info["training"]["history"]
-    assert EventAccumulator(str(tmp_path / "log")).Reload().Scalars("loss/validation")[0].step == 80
+    assert EventAccumulator(str(tmp_path / "log")).Reload().Scalars("loss/validation")[0].step == 120
+    assert str(tmp_path).encode() not in (tmp_path / "last.ckpt").read_bytes()
     for model in (resumed, td.load(last), fit(resume=last)):
         np.testing.assert_allclose(model.transfer, straight.transfer, atol=1e-12)
     with pytest.raises(td.InputError, match="other data"):

@@ -84,11 +84,11 @@ class Guard:
         self.order = -(-self.statistics.feature_reflection.shape[-1] // self.cell)
         self.margin = self.neighbourhood + -(-int(self.statistics.delays.abs().max()) // self.cell) + 1
         self.evidence = Evidence(self.cell, self.neighbourhood, self.margin)
-        # Taps with a latency may be trained to give up RMS for resolution.
-        is_meant_to_be_quieter = model.limits_rms and (
-            model.latency_samples is None or model.info.get("solver") == "analytic"
+        to_variance = model.target_scale[:, None] ** 2 * torch.as_tensor(
+            model.framing.variance_scale, device=model.device
         )
-        self.harm = LastingHarm(length, self.cell) if heeds_harm and is_meant_to_be_quieter else None
+        variances = self.statistics.residual * to_variance
+        self.harm = LastingHarm(length, self.cell, variances) if heeds_harm and model.is_meant_to_be_quieter else None
         # Blocks of samples must start on a multiple of this.
         self.grid = self.cell if self.harm is None else self.harm.long
         self._responses: dict[tuple[int, bytes], Tensor] = {}
@@ -162,7 +162,9 @@ class Guard:
             own = *record, target
             without = partial(self.cleaned_without, target=target, raw=raw[own], features=features[tuple(record)])
             nobody = found.new_zeros(inputs)
-            found[own][:, cells] = self.harm.culprits(without, nobody, cleaned[own], overshoots[own], is_excused[own])
+            found[own][:, cells] = self.harm.culprits(
+                target, without, nobody, cleaned[own], overshoots[own], is_excused[own]
+            )
         # A record is too short for a sensor to change within it.
         return found.any(-1, keepdim=True).expand_as(found) if raw.ndim > 2 else found
 

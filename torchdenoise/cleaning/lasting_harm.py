@@ -7,6 +7,7 @@ each of which has one bounded vote. A pulse or a glitch then decides nothing.
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -32,8 +33,10 @@ Without = Callable[[Tensor], Tensor]
 class LastingHarm:
     """Its results are flags on the guard's cells of ``cell`` samples, and depend on no later sample than those."""
 
-    def __init__(self, window: int, cell: int) -> None:
-        self.cell = cell
+    def __init__(self, window: int, cell: int, variances: Tensor) -> None:
+        """``variances`` is each frequency's part in the noise of the cleaned targets, ``[target, frequency]``."""
+        self.cell, self.variances = cell, variances
+        self.frequencies = torch.fft.rfftfreq(window, dtype=torch.float64, device=variances.device)
         self.short = cell * max(1, round(max(FEWEST_SAMPLES, LONG_SHARE * window) / (SHORTER * cell)))
         self.long = SHORTER * self.short
         self.memory = (BLOCKS + 1) * self.long
@@ -49,7 +52,9 @@ class LastingHarm:
 
         return self._lasting(votes, raw, cleaned, is_excused, OVERSHOOT) > 0
 
-    def culprits(self, without: Without, dropped: Tensor, cleaned: Tensor, where: Tensor, is_excused: Tensor) -> Tensor:
+    def culprits(
+        self, target: int, without: Without, dropped: Tensor, cleaned: Tensor, where: Tensor, is_excused: Tensor
+    ) -> Tensor:
         """Return the cells in which each sensor is to be left out, ``[input, cell]``, among those marked in ``where``.
 
         One sensor after another joins the ``dropped`` ones, for as long as that clearly helps. All may also go at once.
@@ -58,12 +63,26 @@ class LastingHarm:
         choices = [dropped | single for single in singles[~dropped]]
         choices += [torch.ones_like(dropped)] if len(choices) > 1 else []
         versions = [without(choice) for choice in choices]
-        gains = [self._lasting(_contrast, cleaned, version, is_excused, WORTHWHILE) for version in versions]
+        gains = [
+            self._lasting(partial(self._contrast, target), cleaned, version, is_excused, WORTHWHILE)
+            for version in versions
+        ]
         best = torch.stack([torch.zeros_like(where, dtype=cleaned.dtype), *gains]).argmax(0) - 1
         found = dropped[:, None] & where
         for index in best[where & (best >= 0)].unique().tolist():
-            found |= self.culprits(without, choices[index], versions[index], where & (best == index), is_excused)
+            found |= self.culprits(
+                target, without, choices[index], versions[index], where & (best == index), is_excused
+            )
         return found
+
+    def _contrast(self, target: int, before: Tensor, after: Tensor) -> Tensor:
+        """Return votes from −1 to 1. Near 0 they are the logarithm of a block's RMS before, over that after.
+
+        A block that is far quieter than the usual noise, as most are between the counts of a quiet ADC, has little say.
+        """
+        samples, louder, quieter = before.shape[-1], _products(before, before), _products(after, after)
+        usual = samples * self.variances[target] @ (1 - torch.sinc(samples * self.frequencies) ** 2)
+        return ratio(louder - quieter, (louder + quieter).clamp(min=2 * float(usual)))
 
     def _lasting(
         self, votes: Callable[[Tensor, Tensor], Tensor], first: Tensor, second: Tensor, is_excused: Tensor, least: float
@@ -87,9 +106,3 @@ class LastingHarm:
 
 def _products(first: Tensor, second: Tensor) -> Tensor:
     return torch.linalg.vecdot(first, second)
-
-
-def _contrast(before: Tensor, after: Tensor) -> Tensor:
-    """Return a number from −1 to 1. Near 0 it is the logarithm of the RMS before, over that after."""
-    louder, quieter = _products(before, before), _products(after, after)
-    return ratio(louder - quieter, louder + quieter)

@@ -231,6 +231,12 @@ class FittedModel(nn.Module):
         """Whether cleaning without the guard would let the sensors' pulses or crosstalk into the targets."""
         return self.unmixing is not None or self.keeps_transients
 
+    @property
+    def is_meant_to_be_quieter(self) -> bool:
+        """Whether a rise of the RMS is a fault. A fit may accept one, for the resolution or for transients."""
+        trades_rms = self.latency_samples is not None and self.info.get("solver") != "analytic"
+        return not (trades_rms or self.info.get("louder_between_transients", self.info.get("transients") == "noise"))
+
     def dropout_lengths(self, names: Sequence[str]) -> list[list[int]]:
         """For each channel, how many equal samples in a row count as a dropout, and how many zeros. A 0 means never."""
         return [self.dropout_limits.get(name, [0, 0]) for name in names]

@@ -24,7 +24,7 @@ from torchdenoise.fitting.latency import HARM
 from torchdenoise.fitting.models import describe_sensors, put_filters
 from torchdenoise.fitting.pulses import noise_for
 from torchdenoise.fitting.quality import check_data
-from torchdenoise.fitting.report import FitReport, Training
+from torchdenoise.fitting.report import FitReport
 from torchdenoise.fitting.scoring import RESOLUTION, Scores, score
 from torchdenoise.fitting.sensor_drift import SlowData
 from torchdenoise.fitting.tap_candidates import OFF_CENTRE
@@ -38,6 +38,7 @@ from torchdenoise.sources import Sensors, Source, Span
 from torchdenoise.spectral.pulse import checked_template
 from torchdenoise.spectral.robust import robust_spread
 from torchdenoise.threads import threaded
+from torchdenoise.training.outcome import Training
 
 if TYPE_CHECKING:
     from torchdenoise.training.stretches import Stretches
@@ -163,21 +164,18 @@ class _Contest:
     slow_noise: dict[int, dict[str, float]] = field(default_factory=dict)
 
     def train(self, model: Denoiser) -> Training:
-        from torchdenoise.training.base import seeded, train
-        from torchdenoise.training.task import DenoiserTask
-        from torchdenoise.training.windows import NoiseSamples
+        from torchdenoise.training.running import train
+        from torchdenoise.training.samples import NoiseSamples
 
-        options, trainer = self.options, self.options.trainer
-        if trainer.start == "analytic":
+        options = self.options
+        if options.trainer.start == "analytic":
             self._start_from_closed_form(model)
-        with seeded(options.seed):
-            task = DenoiserTask(model, options.template, trainer, options.is_validated)
-        data = NoiseSamples(self.stretches, trainer.batch_size, options.seed)
-        logger = train(task, data, None, model.device, options)
-        model.eval().zero_grad()
+        delays = torch.stack([own.spectral.delays for own in self.report.choice.targets])
+        data = NoiseSamples(self.stretches, options.trainer.batch_size, options.seed, delays)
+        training = train(model, data, options)[1]
         if model.features.are_learned:
             self._describe_features(model)
-        return Training(task.summary() | {"loss": name_of(task.loss), "finish": "none", "converged": True}, [], logger)
+        return replace(training, summary=training.summary | {"converged": True})
 
     @torch.no_grad()
     def _start_from_closed_form(self, model: Denoiser) -> None:

@@ -3,7 +3,7 @@
 from torchdenoise.fitting.minibatch import checked_stretches
 from torchdenoise.models.denoiser import Denoiser
 from torchdenoise.sources import Samples, Sensors, Source
-from torchdenoise.training.windows import NoiseSamples
+from torchdenoise.training.samples import NoiseSamples
 
 
 class NoiseWindows(NoiseSamples):

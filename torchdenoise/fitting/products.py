@@ -8,9 +8,10 @@ import numpy as np
 
 from torchdenoise.fitting.assembly import closed_form_model
 from torchdenoise.fitting.pulses import PulseFit
-from torchdenoise.fitting.report import Training
 from torchdenoise.fitting.spectra import Measured, with_features
+from torchdenoise.fitting.untrained import give_unmixing
 from torchdenoise.fitting.validation import MARGIN, Choice, Shortage, validate
+from torchdenoise.training.outcome import Training
 
 
 def learn_products(measured: Measured, pulses: PulseFit) -> tuple[Measured, Choice | Shortage, Training | None]:
@@ -25,7 +26,9 @@ def learn_products(measured: Measured, pulses: PulseFit) -> tuple[Measured, Choi
         return measured, outcome, None
     # With a latency the taps are trained afterwards, and the logs and checkpoints are theirs.
     own = options if options.latency is None else options.without_records
-    branches, summary, warnings, logger = learn_branches(closed_form_model(two_sided, outcome), spectra, own)
+    linear = closed_form_model(two_sided, outcome)
+    give_unmixing(linear, pulses)
+    branches, training = learn_branches(linear, spectra, own)
 
     oversample = None
     if branches is not None:
@@ -41,7 +44,7 @@ def learn_products(measured: Measured, pulses: PulseFit) -> tuple[Measured, Choi
         rival = validate(squared.spectra, squared.length, pulses.known)
         if isinstance(rival, Choice) and _mean_score(rival) < _mean_score(outcome) - MARGIN:
             measured, outcome = squared, rival
-    return measured, outcome, Training(summary | {"finish": "direct solve"}, warnings, logger)
+    return measured, outcome, replace(training, summary=training.summary | {"finish": "direct solve"})
 
 
 def _mean_score(choice: Choice) -> float:

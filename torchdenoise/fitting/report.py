@@ -21,6 +21,7 @@ from torchdenoise.quality.spans import runs
 from torchdenoise.quality.veto import Reason
 from torchdenoise.solvers.options import FitOptions
 from torchdenoise.sources import sample_count
+from torchdenoise.training.outcome import Training
 from torchdenoise.version import __version__
 
 MAX_LISTED_SPANS = 200
@@ -30,15 +31,6 @@ REASONS = {
     Reason.TARGET_TRANSIENT: "pulse, glitch or step",
     Reason.SENSOR_TRANSIENT: "pulse, glitch or step",
 }
-
-
-@dataclass(frozen=True)
-class Training:
-    """How a training went. ``summary`` holds plain JSON values, and ``logger`` is Lightning's, if there was one."""
-
-    summary: dict[str, Any] = field(repr=False)
-    warnings: list[str]
-    logger: Any = field(default=None, repr=False)
 
 
 @dataclass(frozen=True)
@@ -100,6 +92,9 @@ class FitReport:
         info |= {key: value for key, value in optional.items() if value}
         if view is not None and view.unmixing.crosstalk:
             info.setdefault("sensor_pulses", {})
+        if options.transients == "noise":
+            ratios = [own.scores.between.get(own.taken, 1.0) for own in self.choice.targets if own.scores]
+            info["louder_between_transients"] = max(ratios, default=math.inf) > 1
         if latency is not None:
             spectra_window = self.measured.spectra.framing.seconds
             info |= {"latency": latency, "rms_limit": options.trainer.rms_limit, "spectra_window": spectra_window}
@@ -201,7 +196,7 @@ class FitReport:
                 )
         elif own.has_failed_training:
             yield (
-                f"The minibatch solver subtracts nothing from {name!r}: its training gave no filter that helps on "
+                f"Nothing is subtracted from {name!r}: the training gave no filter that helps on "
                 "held-out data, although the closed form does. Use solver='analytic'."
             )
         elif change is not None:

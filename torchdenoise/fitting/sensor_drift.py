@@ -48,6 +48,7 @@ class SlowData:
 
     x: Tensor
     y: Tensor
+    times: Tensor
     is_used: np.ndarray
     g_xx: Tensor
     framing: Framing
@@ -71,7 +72,7 @@ class SlowData:
             cut = windows.starts[~kept, None] + [0, spectra.framing.length]
             is_used[target] &= overlap_counts(cut, starts, length) == 0
         g_xx = unpack_hermitian(sensors.statistics.packed_xx[..., : len(HANN_RESPONSE)]).real
-        return cls(x, y / windows.target_scale, is_used, g_xx, sensors.framing)
+        return cls(x, y / windows.target_scale, x.new_tensor(starts), is_used, g_xx, sensors.framing)
 
     @torch.no_grad()
     def with_checked_gains(self, target: int, fitted: Filter, room: Support) -> Filter:
@@ -83,7 +84,7 @@ class SlowData:
         x, y = self.x[self.is_used[target]], self.y[self.is_used[target], target]
         if len(y) <= 2:
             return fitted
-        x, y = _without_jumps(x, y)
+        x, y = _without_jumps(x, y, self.times[self.is_used[target]])
         gains = fitted.taps.sum(-1)
         is_unproven = _is_unproven(x, y, gains)
         excess = gains * is_unproven
@@ -99,10 +100,11 @@ class SlowData:
         return float(np.sum(powers * np.square(HANN_RESPONSE) * self.framing.variance_scale[: len(HANN_RESPONSE)]))
 
 
-def _without_jumps(x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+def _without_jumps(x: Tensor, y: Tensor, times: Tensor) -> tuple[Tensor, Tensor]:
     """Take out the few sudden changes of a sensor's offset, as between two runs. Unlike a drift, they do not grow."""
     steps = torch.cat([x, y[:, None]], dim=1).diff(dim=0)
-    usual = steps.median(0).values
+    gaps = times.diff()[:, None]
+    usual = (steps / gaps).median(0).values * gaps
     scatter = SIGMA_PER_MEDIAN * (steps - usual).abs().median(0).values
     is_jump = ((steps - usual).abs() > JUMP * scatter)[:, :-1].any(1, keepdim=True)
     if is_jump.sum() > MOST_JUMPS:

@@ -7,13 +7,14 @@ from dataclasses import replace
 import torch
 
 from torchdenoise.cleaning.targets import gather_targets
-from torchdenoise.fitting.assembly import closed_form_model, give_unmixing
+from torchdenoise.fitting.assembly import closed_form_model
 from torchdenoise.fitting.candidates import DEFAULT
 from torchdenoise.fitting.held_out import Cleaned, Trial, denoised, held_out_rounds
 from torchdenoise.fitting.pulses import fit_pulses
 from torchdenoise.fitting.report import FitReport, OtherChoice
 from torchdenoise.fitting.scoring import score
 from torchdenoise.fitting.sensor_pulses import sharing_targets
+from torchdenoise.fitting.untrained import give_unmixing
 from torchdenoise.fitting.validation import best_of
 from torchdenoise.solvers.spectra import Spectra
 from torchdenoise.sources import sample_of

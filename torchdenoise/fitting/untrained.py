@@ -1,4 +1,4 @@
-"""The model that a training on samples starts from."""
+"""The model that a training starts from."""
 
 from __future__ import annotations
 
@@ -8,12 +8,19 @@ from torchdenoise.cleaning.own_branch import OwnBranch
 from torchdenoise.components import name_of
 from torchdenoise.errors import InputError
 from torchdenoise.fitting.candidates import support_of
+from torchdenoise.fitting.pulses import PulseFit
 from torchdenoise.fitting.report import FitReport
 from torchdenoise.models.denoiser import Denoiser
 from torchdenoise.nn.features import FILTER_REACH, Features
 from torchdenoise.nn.network import RectifierNetwork
 from torchdenoise.solvers.options import FitOptions
 from torchdenoise.spectral.framing import MIN_WINDOW_SAMPLES
+
+
+def give_unmixing(model: Denoiser, pulses: PulseFit) -> None:
+    view = pulses.unmixed
+    if view is not None and (view.tables or view.unmixing.crosstalk):
+        model.unmixing = view.unmixing
 
 
 def untrained_model(report: FitReport, options: FitOptions) -> Denoiser:
@@ -31,6 +38,7 @@ def untrained_model(report: FitReport, options: FitOptions) -> Denoiser:
     model.statistics.feature_reflection[known] = sensors.statistics.feature_reflection
     model.statistics.unusual.copy_(sensors.statistics.unusual)
     model.statistics.unseen.copy_(sensors.statistics.unseen)
+    give_unmixing(model, report.pulses)
     return model
 
 
@@ -51,8 +59,5 @@ def _with_learned(fixed: Features, sensors: Denoiser, options: FitOptions) -> Fe
     elif options.model == "network":
         network = RectifierNetwork(fixed.inputs, taps)
     features = Features(fixed.inputs, fixed.products, branches, taps if branches else 1, fixed.oversample, network)
-    for name in ("offset", "scale", "active"):
-        features.get_buffer(name).copy_(fixed.get_buffer(name))
-    features.level_limits, features.level_samples = fixed.level_limits, fixed.level_samples
-    features.mean[: fixed.count] = fixed.mean
+    features.take_scales(fixed)
     return features

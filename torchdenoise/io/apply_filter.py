@@ -142,12 +142,15 @@ def _features(stored: dict[str, np.ndarray], x: np.ndarray) -> np.ndarray:
 
 
 def _level(stored: dict[str, np.ndarray], x: np.ndarray) -> np.ndarray:
-    """The sensors' slow level: the median of three trailing means, each counted as 0 while noise can explain it."""
-    samples, time = int(stored["level_samples"]), np.arange(x.shape[-1])
-    totals = np.cumsum([x, x != 0], axis=-1)
-    sums, counts = totals - totals[..., (time - samples).clip(0)] * (time >= samples)
-    means = (np.abs(sums) / (stored["level_limits"][:, None] * samples) - 1).clip(0, 1) * sums / counts.clip(1)
-    return np.median([means[..., np.maximum(time - age * samples, time.clip(max=samples - 1))] for age in range(3)], 0)
+    """The sensors' slow level: the median of five trailing means, each counted as 0 while noise can explain it."""
+    samples, time = int(stored["level_samples"]), np.arange(1, x.shape[-1] + 1)
+    totals = np.insert(np.cumsum([x, x != 0], axis=-1), 0, 0, axis=-1)
+    means, length = [], (time // 5).clip(max=samples)
+    for age in range(5):
+        sums, counts = totals[..., time - age * length] - totals[..., time - (age + 1) * length]
+        share = (np.abs(sums) / (stored["level_limits"][:, None] * samples) - 1).clip(0, 1)
+        means.append(share * sums / counts.clip(1))
+    return np.median(means, axis=0)
 
 
 def _network(stored: dict[str, np.ndarray], x: np.ndarray) -> np.ndarray:

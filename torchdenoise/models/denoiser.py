@@ -33,12 +33,12 @@ class Denoiser(FittedModel):
 
     Attributes:
         precision: ``"single"`` or ``"double"``, for the transforms of NumPy data. Tensors keep their own.
-        info: How it was fitted, as plain JSON values. It is a record, and cleaning does not depend on it.
+        info: How it was fitted, as plain JSON values.
         unmixing: How the sensors' own pulses and crosstalk are taken out, if the fit found any.
         latency_samples: The look-ahead that it was allowed. None for a two-sided filter.
         dropout_limits: By channel, how many equal samples in a row are a dropout, and how many zeros.
         keeps_transients: Whether the guard leaves a sensor out at each of its transients, also those that couple.
-        limits_rms: Whether cleaning must keep the RMS below raw's.
+        limits_rms: Whether taps that adapt must keep the RMS below raw's.
     """
 
     def stream(self, memory: float | None = None, guard: bool = True) -> Stream:

@@ -110,6 +110,13 @@ class Features(nn.Module):
         nn.init.normal_(made.branch_filters, std=(inputs * taps) ** -0.5)
         return made
 
+    def take_scales(self, other: "Features") -> None:
+        """Standardise as other features of the same sensors and fixed products do."""
+        for name in ("offset", "scale", "active"):
+            self.get_buffer(name).copy_(other.get_buffer(name))
+        self.mean[: other.count] = other.mean
+        self.level_limits, self.level_samples = other.level_limits, other.level_samples
+
     def set_scales(self, aux: Tensor) -> None:
         """From ``[input, samples]``. A constant sensor is left out."""
         offset, size = mean_and_size(aux)
@@ -160,6 +167,8 @@ class Features(nn.Module):
             return None
         first, last = max(0, start - self.level_memory), min(stop, x.shape[-1])
         level = slow_level(x[..., first:last], self.level_limits, self.level_samples)
+        if level is None:
+            return None
         return level[..., torch.arange(start, stop, device=x.device).clamp(first, last - 1) - first]
 
     def sensors_of(self) -> list[tuple[int, ...]]:

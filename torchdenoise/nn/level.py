@@ -8,28 +8,41 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-# The level is the median of so many means that follow each other, so that a glitch or a knock does not move it.
-MEANS = 3
+from torchdenoise.spectral.transforms import is_plain
+
+# The level is the median of so many means that follow each other. A glitch or a knock can spoil only two of them.
+MEANS = 5
+# Steady sensors are told quickly: no mean comes within this share of its limit, at so many places in each length.
+NEARLY, PLACES = 0.85, 16
 
 
-def slow_level(x: Tensor, limits: Tensor, samples: int) -> Tensor:
+def slow_level(x: Tensor, limits: Tensor, samples: int) -> Tensor | None:
     """Return the level of standardised sensors, ``[..., input, time]``, from the samples up to each one.
+
+    It may be None where it would be 0 throughout.
 
     Args:
         limits: For each sensor, the most that a mean of so many ``samples`` of its noise reaches. A mean within that
             counts as 0, so steady sensors are left exactly as they are.
     """
-    # A missing sample is exactly 0.
-    sums, counts = (_trailing_sums(own, samples) for own in (x.double(), (x != 0).double()))
     # The limit is on the sum, since that of a few samples can be as large as that of many.
-    share = (sums.abs() / (limits[:, None].to(sums) * samples) - 1).clamp(0, 1)
-    newest = (share * sums / counts.clamp(min=1)).to(x.dtype)
-    time = torch.arange(x.shape[-1], device=x.device)
-    first_whole = time.clamp(max=samples - 1)
-    older, oldest = (newest[..., (time - age * samples).maximum(first_whole)] for age in range(1, MEANS))
-    return newest.clamp(older.minimum(oldest), older.maximum(oldest))
+    most = samples * limits[:, None].to(x.device)
+    if is_plain(x) and not (_coarse_sums(x, samples).abs() > NEARLY * most).any():
+        return None
+    time = torch.arange(1, x.shape[-1] + 1, device=x.device)
+    # Near the start, the means share the samples that there are.
+    length = (time // MEANS).clamp(max=samples)
+    # A missing sample is exactly 0.
+    totals = pad(torch.stack([x.double(), (x != 0).double()]).cumsum(-1), (1, 0))
+    means = []
+    for age in range(MEANS):
+        sums, counts = totals[..., time - age * length] - totals[..., time - (age + 1) * length]
+        share = (sums.abs() / most - 1).clamp(0, 1)
+        means.append((share * sums / counts.clamp(min=1)).to(x.dtype))
+    return torch.stack(means, -1).median(-1).values
 
 
-def _trailing_sums(x: Tensor, samples: int) -> Tensor:
-    total = x.cumsum(-1)
-    return total - pad(total, (samples, 0))[..., : x.shape[-1]]
+def _coarse_sums(x: Tensor, samples: int) -> Tensor:
+    step = max(1, samples // PLACES)
+    parts = pad(x, (samples - step, -x.shape[-1] % step)).unflatten(-1, (-1, step)).sum(-1)
+    return parts.unfold(-1, PLACES, 1).sum(-1)

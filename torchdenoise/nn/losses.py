@@ -14,6 +14,8 @@ from torchdenoise.spectral.smoothing import coarsen, independent_bins
 WHITENED_SHARE = 0.3
 # Bins are pooled until each averages this many values. With fewer, training could win by emptying one bin.
 MIN_AVERAGES = 8
+# The penalty on the log of the power starts this far below the limit, and grows with its square this steeply.
+RMS_MARGIN, STEEPNESS = 0.06, 5.0
 
 
 def signal_density(template: Tensor, framing: Framing) -> Tensor:
@@ -54,6 +56,13 @@ def residual_losses(residual: Tensor, raw: Tensor, density: Tensor | None, share
         return whitened
     information = ratio(ratio(density, torch.maximum(residual, 1e-15 * raw)).sum(-1), ratio(density, raw).sum(-1))
     return share * whitened - torch.where((raw > 0).any(-1), information, 1).log()
+
+
+def rms_penalty(power_ratio: Tensor, limit: float | None) -> Tensor:
+    """Return a term for the loss that holds the residual's RMS below ``limit`` times raw's, if there is a limit."""
+    if limit is None:
+        return torch.zeros_like(power_ratio)
+    return STEEPNESS * ((power_ratio.clamp(min=1e-30) / limit**2).log() + RMS_MARGIN).relu().square()
 
 
 def log_ratios(residual: Tensor, raw: Tensor) -> Tensor:

@@ -11,13 +11,13 @@ from torchdenoise.solvers.accumulate import accumulate
 from torchdenoise.solvers.delays import aligned
 from torchdenoise.solvers.filters import Filter
 from torchdenoise.solvers.spectra import Spectra
-from torchdenoise.solvers.tap_problems import SETTLED, TapProblem, as_if_exact, best_support, shorter_supports
+from torchdenoise.solvers.tap_problems import TapProblem, as_if_exact, best_support, shorter_supports
 from torchdenoise.spectral.cross_spectra import CrossSpectra
 from torchdenoise.spectral.framing import ratio
 from torchdenoise.spectral.wiener import Support
 
-# Passes over the data end after so many, or once the last few of them have changed nothing.
-MOST_PASSES, PATIENCE = 30, 3
+# Passes over the data end after so many, or once the last few of them have changed the power by under this share.
+MOST_PASSES, PATIENCE, SETTLED = 30, 3, 2e-4
 
 
 def causal_filter(two_sided: Filter, taps: Tensor, tried: Tensor, validation: TapProblem, weight: Tensor) -> Filter:

@@ -31,7 +31,7 @@ class TrainerOptions:
     Attributes:
         start: The weights to start from: ``"zero"``, or ``"analytic"`` for the closed form.
         optimizer: A class, a partial of one, or a name in ``torch.optim``. ``optimizer_options`` are its keywords.
-        patience: Epochs without a better validation loss before training stops.
+        patience: Epochs without a better validation loss, after which ``callbacks=early_stopping`` ends a training.
         devices: Above 1, that many processes train with DDP.
         log_dir: The TensorBoard run's folder.
         checkpoint_dir: Where ``last.ckpt`` is kept.
@@ -75,6 +75,9 @@ class TrainerOptions:
             positive("trainer.rms_limit", self.rms_limit)
         for name in ("max_epochs", "patience", "devices"):
             whole_number(f"trainer.{name}", getattr(self, name), 1, 10**6, optional=name == "max_epochs")
+        # A NumPy number would keep a checkpoint from loading safely.
+        for name, value in vars(self).items():
+            object.__setattr__(self, name, plain(value))
 
     @property
     def own_components(self) -> list[str]:
@@ -99,6 +102,14 @@ class TrainerOptions:
             own = Path(self.resume, folder, CHECKPOINT_NAME)
             paths["resume"] = str(own) if own.exists() else None
         return replace(self, **paths)
+
+
+def plain(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: plain(own) for key, own in value.items()}
+    if type(value) in (list, tuple):
+        return type(value)(map(plain, value))
+    return value.item() if isinstance(value, np.generic) else value
 
 
 def trainer_options(given: TrainerOptions | Mapping[str, Any] | None) -> TrainerOptions:

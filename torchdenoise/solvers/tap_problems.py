@@ -6,22 +6,18 @@ prediction as their length and look-ahead allow.
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from torchdenoise.nn.losses import residual_loss
 from torchdenoise.spectral.cross_spectra import CrossSpectra, implied_cross_spectra, residual_power
 from torchdenoise.spectral.framing import one_sided, ratio
-from torchdenoise.spectral.smoothing import coarsen
 from torchdenoise.spectral.wiener import NormalEquations, Support
 
-REWEIGHTINGS, SETTLED = 14, 2e-4
-# The penalty on the log of the power starts this far below the limit, and grows with its square this steeply.
-MARGIN, STEEPNESS = 0.06, 5.0
+# The loss is not quadratic, so these shares of a step are tried.
+STEP_SHARES = (0.0, 0.1, 0.3, 0.6, 1.0)
 FEWEST_TAPS = 8
 # From the taps' mean residual power per bin to a scalar.
 Loss = Callable[[Tensor], Tensor]
@@ -73,42 +69,11 @@ class TapProblem:
             (gradient,) = torch.autograd.grad(loss(residual), residual)
         return gradient.clamp(min=0) * self.size / self.counts
 
-    def improved(self, loss: Loss, taps: Tensor) -> tuple[Tensor, float]:
-        """One step of reweighted least squares, and by how much it lowers the loss."""
+    def possible_gain(self, loss: Loss, taps: Tensor) -> float:
+        """Return by how much one step of reweighted least squares lowers the ``loss``."""
         residual = self.residual(taps)
-        before, goal = float(loss(residual)), self.solve(self.weight_of(loss, residual), taps)
-        trials = [taps.lerp(goal, share) for share in (0.0, 0.1, 0.3, 0.6, 1.0)]
-        losses = [float(loss(self.residual(trial))) for trial in trials]
-        return trials[losses.index(min(losses))], before - min(losses)
-
-    def reweighted(self, loss: Loss, two_sided: Tensor) -> Tensor:
-        """Taps near a minimum of the ``loss``. The first weights are those at the ``two_sided`` fit's residual."""
-        return self.settled(loss, self.solve(self.weight_of(loss, two_sided)))
-
-    def settled(self, loss: Loss, taps: Tensor) -> Tensor:
-        for _ in range(REWEIGHTINGS):
-            taps, gain = self.improved(loss, taps)
-            if gain < SETTLED:
-                break
-        return taps
-
-    def loss(self, density: Tensor | None, rms_limit: float | None) -> Loss:
-        """The optimal-filter loss, with a penalty as the RMS nears ``rms_limit`` times raw's."""
-        share = coarsen(torch.ones_like(self.raw))
-        # Pooled over three bins, or the taps would gain by emptying those that are quiet by chance.
-        raw, pooled = coarsen(self.raw) / share, None if density is None else coarsen(density)
-        if rms_limit is not None:
-            best = float(self.power_ratio(self.residual(self.least_squares())).clamp(min=1e-30).log())
-            limit = 2 * math.log(rms_limit)
-            start = max(limit - MARGIN, (limit + best) / 2, best)
-
-        def loss(residual: Tensor) -> Tensor:
-            value = residual_loss((coarsen(residual) / share)[None], raw[None], pooled)
-            if rms_limit is None:
-                return value
-            return value + STEEPNESS * (self.power_ratio(residual).clamp(min=1e-30).log() - start).relu().square()
-
-        return loss
+        goal = self.solve(self.weight_of(loss, residual), taps)
+        return float(loss(residual)) - min(float(loss(self.residual(taps.lerp(goal, share)))) for share in STEP_SHARES)
 
     def within_limit(self, taps: Tensor, rms_limit: float | None, safe: Tensor) -> Tensor:
         """Moved towards the ``safe`` ones, no further than the limit needs."""

@@ -79,16 +79,20 @@ def taper(h: Tensor, auto: Tensor, length: int, delays: Tensor) -> Tensor:
     far bins. ``1 − sin⁸`` is flat around the delay and mixes only nine bins, at any dynamic range.
     ``auto`` is the features' power.
     """
-    h = flat_around_lines(h, auto)
-    lags = torch.fft.fftfreq(length, 1 / length, dtype=torch.float64, device=h.device)
-    fade = 1 - torch.sin(math.pi * lags / length) ** 8
+    tapered = rfft(irfft(flat_around_lines(h, auto), length) * fade(length, delays))
+    return tapered * delay_phase(delays, length) if delays.any() else tapered
+
+
+def fade(length: int, delays: Tensor) -> Tensor:
+    """Return the factors of ``taper`` on an impulse response that is still to be moved to its delay."""
+    lags = torch.fft.fftfreq(length, 1 / length, dtype=torch.float64, device=delays.device)
+    factors = 1 - torch.sin(math.pi * lags / length) ** 8
     if not delays.any():
-        return rfft(irfft(h, length) * fade)
+        return factors
     # What a delay moves past the end of the filter would wrap round to the other end.
     room = length / 2 - delays[..., None].abs()
     outward = (lags * delays[..., None].sign() / room).clamp(0, 1)
-    fade = torch.minimum(fade, 1 - torch.sin(math.pi / 2 * outward) ** 4)
-    return rfft(irfft(h, length) * fade) * delay_phase(delays, length)
+    return torch.minimum(factors, 1 - torch.sin(math.pi / 2 * outward) ** 4)
 
 
 class Pyramid:

@@ -95,7 +95,7 @@ class NormalEquations:
     def right_side(self, g_xy: Tensor) -> Tensor:
         return self.support.taps(g_xy * self.weight, self.size)
 
-    def _times(self, taps: Tensor) -> Tensor:
+    def times(self, taps: Tensor) -> Tensor:
         product = implied_cross_spectra(self.g_xx, self.support.response(taps, self.size)[None])[0]
         return self.support.taps(product, self.size) + self.ridge * taps
 
@@ -104,14 +104,14 @@ class NormalEquations:
         left = self.right_side(g_xy)
         enough, taps = TOLERANCE * self.whitened(left).square().sum(), torch.zeros_like(left)
         if start is not None:
-            taps, left = start.clone(), left - self._times(start)
+            taps, left = start.clone(), left - self.times(start)
         direction, before = torch.zeros_like(left), 1.0
         for _ in range(MAX_STEPS):
             white = self.whitened(left)
             if (size := float(white.square().sum())) <= enough:
                 break
             direction = self.unwhitened(white) + size / before * direction
-            change, before = self._times(direction), size
+            change, before = self.times(direction), size
             step = size / (direction * change).sum()
             taps, left = taps + step * direction, left - step * change
         return taps

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import json
 from typing import Any
 
@@ -41,6 +42,32 @@ def _output_of(branch: OwnBranch, x: np.ndarray) -> np.ndarray:
     return np.asarray(output.cpu().numpy())
 
 
+def signature_of(branch: OwnBranch, inputs: int) -> list[float]:
+    """Return a few outputs for fixed weights and a fixed input, which tell what kind of module it is."""
+    probe, generator = copy.deepcopy(branch).cpu(), torch.Generator().manual_seed(0)
+    for tensor in (*probe.parameters(), *probe.buffers()):
+        if tensor.is_floating_point():
+            values = torch.rand(tensor.shape, generator=generator)
+            tensor.detach().copy_(values - 0.5 if isinstance(tensor, torch.nn.Parameter) else values + 0.5)
+    trial = torch.randn(inputs, 2 * branch.reach + TRIAL_SAMPLES, generator=generator).numpy()
+    return list(np.nan_to_num(_output_of(probe, trial)).sum(0).tolist())
+
+
+def check_signature(branch: OwnBranch, inputs: int, expected: list[float] | None, name: str) -> None:
+    if (
+        expected is not None
+        and np.abs(np.subtract(signature_of(branch, inputs), expected)).max() > SAME * np.abs(expected).max()
+    ):
+        raise _other_outputs(branch.module, name)
+
+
+def _other_outputs(module: torch.nn.Module, name: str) -> InputError:
+    return InputError(
+        f"The branch {name_of(module)} does not give the outputs of the {name} that this filter was trained with. "
+        "Hand in the same class with the same arguments."
+    )
+
+
 def description_of(branch: OwnBranch) -> dict[str, Any]:
     """The name is only for messages. Nothing is ever imported by it."""
     sizes = {"outputs": branch.outputs, "reach": branch.reach, "lookahead": branch.lookahead}
@@ -68,10 +95,7 @@ def network_from_arrays(arrays: Arrays, inputs: int, fs: float, branch: Componen
     except RuntimeError:
         is_same = False
     if not is_same:
-        raise InputError(
-            f"The branch {name_of(module)} does not give the outputs of the {stored['name']} that this filter was "
-            "trained with. Hand in the same class with the same arguments."
-        )
+        raise _other_outputs(module, stored["name"])
     return made
 
 

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchdenoise.cleaning.array import FittedArray
 from torchdenoise.cleaning.model import FittedModel
@@ -20,7 +20,13 @@ from torchdenoise.cleaning.targets import own_module_of
 from torchdenoise.nn.features import Features
 from torchdenoise.nn.transfer import ComplexTransfer
 from torchdenoise.storage.archive import FORMAT_VERSIONS
-from torchdenoise.storage.network_arrays import OwnBranchNeededError, description_of, rectifiers_with
+from torchdenoise.storage.network_arrays import (
+    OwnBranchNeededError,
+    check_signature,
+    description_of,
+    rectifiers_with,
+    signature_of,
+)
 from torchdenoise.storage.unmixing_arrays import unmixing_arrays, unmixing_from_arrays
 
 State = dict[str, Tensor]
@@ -41,6 +47,7 @@ def extra_state(model: FittedModel) -> State:
         "level_limits": [] if model.features.level_limits is None else model.features.level_limits.tolist(),
         "level_samples": model.features.level_samples,
         "own_branch": description_of(network) if isinstance(network, OwnBranch) else None,
+        "signature": signature_of(network, len(model.input_names)) if isinstance(network, OwnBranch) else None,
         # By position, since the model that loads them may have other names for its channels.
         "dropout_limits": model.dropout_lengths(model.target_names + model.input_names),
         "unmixing": {name: str(text) for name, text in arrays.items() if text.dtype.kind == "U"},
@@ -101,14 +108,26 @@ def _reshape(model: FittedModel, settings: dict[str, Any], state: State) -> None
         if (module := own_module_of(model)) is None:
             raise OwnBranchNeededError(stored["name"])
         network = OwnBranch(module, stored["outputs"], stored["reach"], stored["lookahead"])
+        check_signature(network, inputs, settings.get("signature"), stored["name"])
     elif weights := {k.removeprefix("features.network."): v for k, v in state.items() if "features.network." in k}:
         network = rectifiers_with(weights, inputs)
     features = Features(inputs, settings["products"], len(filters), filters.shape[-1], settings["oversample"], network)
     if _layout(features) != _layout(model.features):
         like = model.target_scale
-        model.features = features.to(like.device)
-        model.transfer_layer = ComplexTransfer(targets, features.count, length).to(like)
+        _become(model.features, features.to(like.device))
+        _become(model.transfer_layer, ComplexTransfer(targets, features.count, length).to(like))
         model.statistics = NoiseStatistics(targets, inputs, features.count, length).to(like.device)
+
+
+def _become(layer: nn.Module, other: nn.Module) -> None:
+    """Give a layer another's shapes. It and its parameters stay the objects that an optimiser or a core may hold."""
+    kept = dict(layer.named_parameters())
+    for name, parameter in other.named_parameters():
+        if name in kept:
+            kept[name].data, kept[name].grad = parameter.data, None
+            owner, _, leaf = name.rpartition(".")
+            setattr(other.get_submodule(owner), leaf, kept[name])
+    vars(layer).update({name: value for name, value in vars(other).items() if "hooks" not in name})
 
 
 def _layout(features: Features) -> list[Any]:

@@ -3,21 +3,16 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
 
-import lightning
 import numpy as np
 import torch
 from torch import Tensor
-from torch.utils.data import DataLoader
 
 from torchdenoise.cleaning.blocks import Block, Cleaner
 from torchdenoise.models.denoiser import Denoiser
 from torchdenoise.sources import Source, evenly
 from torchdenoise.spectral.framing import Framing
-from torchdenoise.training.base import STEPS_PER_EPOCH
 
-BATCH = 40
 MAX_FRAME_SAMPLES = 2**22
 # All targets share the branches, so this many of them are enough to learn those.
 MAX_TARGETS = 8
@@ -66,34 +61,3 @@ def gather_frames(model: Denoiser, source: Source, window_starts: np.ndarray, le
         parts.append([framing.frames(signal.detach().nan_to_num(0, 0, 0)).transpose(0, 1) for signal in (x, *y)])
     sensors, residuals, raw = (torch.cat(column) for column in zip(*parts, strict=True))
     return Frames(sensors, residuals, raw, targets)
-
-
-class _RandomBatches:
-    """Drawn from the seed, the epoch and the process, so that a resumed run sees the same batches."""
-
-    def __init__(self, frames: int, seed: int, trainer: lightning.Trainer) -> None:
-        self.frames, self.seed, self.trainer = frames, seed, trainer
-
-    def __len__(self) -> int:
-        return STEPS_PER_EPOCH
-
-    def __getitem__(self, step: int) -> Tensor:
-        rng = np.random.default_rng([self.seed, self.trainer.current_epoch, step, self.trainer.global_rank])
-        return torch.from_numpy(rng.permutation(self.frames)[:BATCH])
-
-
-class FrameData(lightning.LightningDataModule):
-    """Batches are frame numbers. The frames' spectra are computed once and kept in the module."""
-
-    def __init__(self, frames: Frames, seed: int) -> None:
-        super().__init__()
-        self.training, self.count, self.seed = frames.training, len(frames.sensors), seed
-
-    def train_dataloader(self) -> DataLoader:
-        assert self.trainer is not None
-        batches: Any = _RandomBatches(self.training, self.seed, self.trainer)
-        return DataLoader(batches, batch_size=None)
-
-    def val_dataloader(self) -> DataLoader:
-        held_out: Any = [torch.arange(self.training + 1, self.count)]
-        return DataLoader(held_out, batch_size=None)

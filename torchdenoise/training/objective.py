@@ -1,8 +1,6 @@
-"""What the minibatch solver minimises: the optimal-filter loss or one of the user's, and the limit on the RMS."""
+"""What a training on samples minimises: the optimal-filter loss or one of the user's, and the limit on the RMS."""
 
 from __future__ import annotations
-
-import math
 
 import torch
 from torch import Tensor
@@ -10,9 +8,8 @@ from torch import Tensor
 from torchdenoise.components import Component, built, name_of, required_arguments
 from torchdenoise.errors import InputError
 from torchdenoise.models.denoiser import Denoiser
-from torchdenoise.nn.losses import WHITENED_SHARE, OptimalFilterLoss, WhitenedLoss
+from torchdenoise.nn.losses import WHITENED_SHARE, OptimalFilterLoss, WhitenedLoss, rms_penalty
 from torchdenoise.solvers.options import TrainerOptions
-from torchdenoise.solvers.tap_problems import MARGIN, STEEPNESS
 from torchdenoise.training.signals import Signals
 
 # The optimal filter alone looks at so narrow a band that learned features would overfit it. With a latency the loss
@@ -43,7 +40,7 @@ def objective(loss: Component, signals: Signals, rms_limit: float | None) -> Ten
     for target, is_clean in enumerate(signals.is_clean.T):
         raw, residual = signals.raw[is_clean, target], signals.residual[is_clean, target]
         if raw.any():
-            penalty = 0.0 if rms_limit is None else _rms_penalty(residual, raw, rms_limit)
+            penalty = rms_penalty(residual.square().mean() / raw.square().mean(), rms_limit)
             values.append(_checked_loss(loss, residual, raw) + penalty)
     return torch.stack(values).mean() if values else 0 * signals.residual.sum()
 
@@ -58,8 +55,3 @@ def _checked_loss(loss: Component, residual: Tensor, raw: Tensor) -> Tensor:
             "residual with PyTorch's operations alone, and end with a mean."
         )
     return value.reshape(())
-
-
-def _rms_penalty(residual: Tensor, raw: Tensor, limit: float) -> Tensor:
-    excess = (residual.square().mean() / raw.square().mean()).log() - 2 * math.log(limit) + MARGIN
-    return STEEPNESS * excess.relu().square()

@@ -1,27 +1,19 @@
-"""What a training leaves behind: its logs, its hyperparameters and its checkpoint."""
+"""What a training leaves behind: its logs and its hyperparameters."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from contextlib import contextmanager
-from itertools import count
-from pathlib import Path
 from typing import Any
 
 import lightning
-import torch
 from lightning.pytorch.loggers import Logger, TensorBoardLogger
 
 from torchdenoise.components import built, name_of
 from torchdenoise.errors import InputError
-from torchdenoise.io.output import written_aside
-from torchdenoise.io.problems import reading
 from torchdenoise.models.denoiser import Denoiser
 from torchdenoise.nn.losses import figures_of_merit, signal_density
-from torchdenoise.solvers.options import CHECKPOINT_NAME, LOG_DIR, FitOptions, TrainerOptions
+from torchdenoise.solvers.options import LOG_DIR, FitOptions, TrainerOptions
 from torchdenoise.spectral.pulse import checked_template
-from torchdenoise.storage.archive import FORMAT_VERSIONS, check_version, to_bytes
-from torchdenoise.storage.filter_file import filter_arrays
+from torchdenoise.training.checkpoints import put_filter_in_checkpoint
 
 
 def logger_of(options: TrainerOptions) -> Logger | None:
@@ -43,7 +35,7 @@ def own_callbacks(options: TrainerOptions) -> list[lightning.Callback]:
     return callbacks
 
 
-def hyperparameters(options: FitOptions) -> dict[str, Any]:
+def hyperparameters(options: FitOptions, model: Denoiser) -> dict[str, Any]:
     """Return the settings of a fit as plain values. Others would keep a checkpoint from loading safely."""
     return {
         "model": options.model,
@@ -53,6 +45,8 @@ def hyperparameters(options: FitOptions) -> dict[str, Any]:
         "latency": None if options.latency is None else float(options.latency),
         "branch": None if options.branch is None else name_of(options.branch),
         "template": options.template is not None,
+        "window": model.window,
+        "fs": model.fs,
         "seed": int(options.seed),
         "devices": int(options.trainer.devices),
     }
@@ -74,54 +68,5 @@ def close_records(model: Denoiser, options: FitOptions, logger: Logger | None) -
         model.info["training"] = summary | {"history": [*summary["history"], {"step": step, **figures}]}
         if logger is not None:
             logger.log_metrics(figures, step=step)
-    if logger is not None:
-        logger.log_hyperparams({**getattr(logger, "hparams", {}), "window": model.window, "fs": model.fs})
-        logger.finalize("success")
-    _put_filter_in_checkpoint(model, options.trainer)
-
-
-def last_checkpoint(options: TrainerOptions) -> Path:
-    return Path(options.checkpoint_dir or ".") / CHECKPOINT_NAME
-
-
-def filter_bytes(model: Denoiser) -> torch.Tensor:
-    return torch.frombuffer(bytearray(to_bytes(filter_arrays(model))), dtype=torch.uint8)
-
-
-def _put_filter_in_checkpoint(model: Denoiser, options: TrainerOptions) -> None:
-    if options.checkpoint_dir:
-        path = last_checkpoint(options)
-        start = path if path.exists() else options.resume
-        checkpoint = (
-            torch.load(start, weights_only=True) if start else {"format_version": FORMAT_VERSIONS["checkpoint"]}
-        )
-        with written_aside(path, overwrite=True) as aside, aside.open("wb") as file:
-            torch.save(checkpoint | {"filter": filter_bytes(model)}, file)
-
-
-@contextmanager
-def earlier_checkpoint_aside(options: TrainerOptions) -> Iterator[None]:
-    """Rename the checkpoint of an earlier training. It gets its name back if this one fails before it has its own."""
-    path, renamed = last_checkpoint(options), None
-    if options.checkpoint_dir and path.exists() and not (options.resume and path.samefile(options.resume)):
-        renamed = path.rename(next(name for n in count(1) if not (name := path.with_stem(f"last-v{n}")).exists()))
-    try:
-        yield
-    except BaseException:
-        if renamed is not None and not path.exists():
-            renamed.rename(path)
-        raise
-
-
-def restore(module: lightning.LightningModule, path: str) -> None:
-    with reading(path, "a checkpoint"):
-        checkpoint = torch.load(path, map_location="cpu", weights_only=True)
-        version, state = checkpoint["format_version"], checkpoint.get("state_dict", {})
-    check_version(path, "checkpoint", version)
-    try:
-        module.load_state_dict(state)
-    except RuntimeError as error:
-        raise InputError(
-            f"{path} was trained with other data, channels, window, model or solver. Use the same ones, or do not "
-            "resume."
-        ) from error
+            logger.finalize("success")
+    put_filter_in_checkpoint(model, options.trainer)

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from torchdenoise.models.denoiser import Denoiser
+from torchdenoise.nn.core import Core
 from torchdenoise.spectral.cross_spectra import cross_spectra
 from torchdenoise.spectral.framing import Framing, power, ratio, window_spectra
 from torchdenoise.training.stretches import Batch
@@ -39,7 +40,8 @@ class Signals:
             is_clean = is_clean & ~missing.flatten(1).any(-1, keepdim=True)
         raw = (_without_mean(target.double()).nan_to_num(0, 0, 0) / model.target_scale[:, None]).to(x.dtype)
         features = model.features_for(x, batch.lead, batch.lead + samples)
-        residual = _without_mean(raw - model.transfer_layer(features))
+        standardised = Core(model.features, model.transfer_layer, torch.ones_like(model.target_scale))
+        residual = _without_mean(standardised(raw, features=features, bank=model.transfer_layer.bank()))
         return cls(x, features[..., model.transfer_layer.past :][..., :samples], raw, residual, is_clean)
 
 
@@ -55,6 +57,23 @@ def mean_powers(batches: Iterable[Signals], framing: Framing) -> Tensor:
         total = total + (power(window_spectra(frames)).double().mean(-2) * own.is_clean[..., None]).sum(1)
         count = count + own.is_clean.sum(0)[:, None]
     return ratio(total, count)
+
+
+def loss_shares(batches: list[Signals], loss: Callable[[Signals], Tensor], framing: Framing) -> Tensor:
+    """Return the slope of any loss against the logarithm of the residual's power, ``[target, frequency]``.
+
+    It is the cross-spectrum of the residual with the loss's gradient, whose sum over time is known exactly.
+    """
+    spectrum, total = torch.zeros(()), torch.zeros(())
+    for own in batches:
+        with torch.enable_grad():
+            residual = own.residual.detach().requires_grad_()
+            (gradient,) = torch.autograd.grad(loss(replace(own, residual=residual)), residual)
+        first, second = window_spectra(framing.frames(torch.stack([own.residual, gradient]).double()))
+        spectrum = spectrum + (first.conj() * second).real.sum((0, 2)).nan_to_num(0, 0, 0)
+        total = total + (own.residual * gradient).double().sum((0, 2)).nan_to_num(0, 0, 0) / (2 * len(batches))
+    spectrum = spectrum.abs()
+    return ratio(spectrum, spectrum.sum(-1, keepdim=True)) * total.abs()[:, None]
 
 
 def mean_cross_spectra(batches: list[Tensor], framing: Framing) -> Tensor:

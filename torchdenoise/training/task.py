@@ -1,64 +1,44 @@
-"""The LightningModule of the minibatch solver: samples go through the model's own layers, and gradients come back."""
+"""The one LightningModule. It trains a model's own parameters, on samples or on spectra."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
-import numpy as np
+import lightning
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torchdenoise.components import name_of
 from torchdenoise.errors import InputError
 from torchdenoise.models.denoiser import ArrayDenoiser, Denoiser
-from torchdenoise.nn.losses import OptimalFilterLoss, WhitenedLoss, figures_of_merit, signal_density
 from torchdenoise.nn.network import RectifierNetwork
+from torchdenoise.progress import announce
 from torchdenoise.solvers.options import TrainerOptions, trainer_options
 from torchdenoise.sources import Samples
-from torchdenoise.spectral.framing import Framing
 from torchdenoise.spectral.pulse import checked_template
-from torchdenoise.training.base import STEPS_PER_EPOCH, Training
-from torchdenoise.training.coordinates import FilterCoordinates, TransferCoordinates
-from torchdenoise.training.objective import loss_for, objective
-from torchdenoise.training.records import filter_bytes
-from torchdenoise.training.signals import Signals, mean_cross_spectra, mean_powers
-from torchdenoise.training.stretches import Batch
-from torchdenoise.training.windows import NoiseSamples
+from torchdenoise.storage.archive import FORMAT_VERSIONS
+from torchdenoise.training.checkpoints import filter_bytes, make_resumable
+from torchdenoise.training.coordinates import Coordinates, Increments
+from torchdenoise.training.data import STEPS_PER_EPOCH, Goal, NoiseData
+from torchdenoise.training.objective import loss_for
+from torchdenoise.training.optimizers import is_adam, is_searching, optimizer_for, rate_of, with_schedule
+from torchdenoise.training.samples import NoiseSamples
 
-# In units of the residual's amplitude. Higher rates fit more of the noise, and lower ones fall short in loud noise.
-LEARNING_RATE = 0.04
-# Learned features must first be found, which takes longer than fitting their transfer functions.
-EPOCHS, EPOCHS_WITH_LEARNED_FEATURES = 20, 30
-# A module of the user's has weights that are not in whitened units, so it learns at this share of the rate.
-OWN_MODULE_RATE = 0.2
-# Of the taps of a filter ahead of a rectifier or a product, this share looks ahead.
-LEAD = 1 / 8
-# With a latency, the whitened loss is added with this weight at first, and fades out over this share of the steps.
-WARM_UP_SHARE, WARM_UP = 100.0, 0.6
-# The optimiser's units are measured on so many windows, and on so many for each feature.
-MEASURED_WINDOWS, WINDOWS_PER_FEATURE = 32, 2
-# Coordinates are named after their parameter, with a slash for each dot, which a module's name cannot hold.
-TRANSFER = "transfer_layer/weight"
+# Learned features learn at this share of the rate, and a module of the user's, whose units are unknown, at this one.
+FEATURE_RATE, OWN_MODULE_RATE = 0.4, 0.08
 
 
-class DenoiserTask(Training):
-    """A LightningModule that trains a ``Denoiser`` in place, on the batches of ``NoiseWindows``.
-
-    Any Lightning trainer can run it.
-
-    The gradients are those of the model's own parameters. The optimiser takes its steps for the filters in whitened
-    coordinates, so the units of the data do not matter, and neither does how alike the sensors are.
+class DenoiserTask(lightning.LightningModule):
+    """A LightningModule that trains a model in place. Give its trainer ``NoiseWindows`` as the datamodule.
 
     Args:
-        model: It trains from the weights that it has. A blank one takes its scales from the data.
-        template: The pulse shape for the default loss. Without one, all bands count alike.
-        trainer: ``TrainerOptions`` or a mapping of its fields. The loss, the optimiser and the schedule are among them.
+        model: A blank model or a trained one. A blank one takes its scales from the data.
+        template: The pulse shape, which weights the loss.
+        trainer: ``TrainerOptions`` or a mapping of its fields. The loss, the optimiser and its schedule are read.
         regularize: Whether the transfer functions are drawn towards smooth curves and towards zero.
     """
-
-    gradient_clip = None
 
     def __init__(
         self,
@@ -69,153 +49,124 @@ class DenoiserTask(Training):
     ) -> None:
         if isinstance(model, ArrayDenoiser):
             raise InputError("Each target of an array has a model of its own. Train those in model.members.")
-        features = model.features
-        epochs = EPOCHS_WITH_LEARNED_FEATURES if features.are_learned else EPOCHS
-        super().__init__(trainer_options(trainer), LEARNING_RATE, epochs)
-        self.model, self.is_regularized = model, regularize
+        super().__init__()
+        self.model, self.options, self.is_regularized = model, trainer_options(trainer), regularize
         self.template = None if template is None else checked_template(template)
         self.loss = loss_for(model, self.template, self.options)
-        is_causal = model.latency_samples is not None
-        self.coordinates = nn.ModuleDict({TRANSFER: TransferCoordinates(model.transfer_layer, regularize, is_causal)})
-        # Filters that have learned nothing yet start anew, in the sensors' whitened coordinates.
-        filters = {"features/branch_filters": features.branch_filters} if features.branches else {}
-        if isinstance(features.network, RectifierNetwork):
-            filters["features/network/filters"] = features.network.filters
-        if not model.transfer_layer.weight[:, features.fixed_count :].any():
-            for name, own in filters.items():
-                lead = 0 if is_causal else int(LEAD * own.shape[-1] / 2)
-                self.coordinates[name] = FilterCoordinates(own.detach(), lead)
-        self._written: list[tuple[Tensor, Tensor]] = []
+        self.history: list[dict[str, float]] = []
+        self.coordinates: list[Coordinates] = []
+        self._stored: list[Tensor | None] | None = None
+        self._written: list[Tensor] = []
         self._has_stepped = True
         self._losses: list[float] = []
-        self._held_out: list[Signals] = []
-        self.hparams.update({"loss": name_of(self.loss), **self.settings()})
+        self._figures: dict[str, float] = {}
+        self.hparams.update({"loss": name_of(self.loss)})
 
     @property
-    def data(self) -> NoiseSamples:
+    def data(self) -> NoiseData:
         data = getattr(self.trainer, "datamodule", None)
-        if not isinstance(data, NoiseSamples):
+        if not isinstance(data, NoiseData):
             raise InputError("A DenoiserTask trains on NoiseWindows. Call trainer.fit(task, datamodule=windows).")
         return data
 
     @property
-    def is_finished(self) -> bool:
-        return bool(self.progress["history"]) and self.progress["history"][-1]["step"] >= self.total_steps
+    def goal(self) -> Goal:
+        # With a latency, the loss would give up any amount of RMS for resolution.
+        rms_limit = None if self.model.latency_samples is None else self.options.rms_limit
+        return Goal(self.model, self.template, self.loss, rms_limit, self.is_regularized, is_searching(self.options))
 
-    @property
-    def total_steps(self) -> int:
-        """The number of steps in the training.
+    def settings(self, data: NoiseData) -> dict[str, Any]:
+        options = self.options
+        return {
+            "optimizer": name_of(options.optimizer),
+            "learning_rate": rate_of(options, data.learning_rate),
+            "scheduler": "default" if options.scheduler is None else name_of(options.scheduler),
+            "max_epochs": options.max_epochs or data.epochs(self.model),
+            "start": options.start,
+            "loss": name_of(self.loss),
+        }
 
-        The trainer's own limits come first, so that the schedule ends when the training does.
-        """
-        if self._trainer is None or not math.isfinite(steps := self.trainer.estimated_stepping_batches) or steps < 0:
-            return self.epochs * STEPS_PER_EPOCH
-        return int(steps)
-
-    def annealing(self, step: int) -> float:
-        return (1 + math.cos(math.pi * min(1, step / self._steps))) / 2
+    def forward(self, target: Tensor, aux: Tensor) -> Tensor:
+        return self.model.forward(target, aux)
 
     def setup(self, stage: str) -> None:
-        features = self.model.features
+        features, data = self.model.features, self.data
+        self.hparams.update(self.settings(data))
         is_unscaled = not features.offset.any() and bool((features.scale == 1).all())
-        if is_unscaled and not self.model.transfer_layer.weight.any():
-            batch = next(self.data.fixed_batches(1))
-            aux = batch.aux[..., batch.lead : batch.lead + batch.target.shape[-1]]
-            self.model.set_scales(batch.target, aux)
+        if is_unscaled and not self.model.transfer_layer.weight.any() and isinstance(data, NoiseSamples):
+            data.set_scales(self.model)
 
-    def parameter_groups(self) -> list[dict[str, Any]]:
-        self._steps = self.total_steps
-        stepped = {id(parameter) for parameter, _ in self._pairs()}
+    def configure_optimizers(self) -> Any:
+        features, data = self.model.features, self.data
+        if self._stored is None:
+            self._is_new = not self.model.transfer_layer.weight[:, features.fixed_count :].any()
+        self.coordinates = data.coordinates(self.goal, self._is_new)
+        for own, state in zip(self.coordinates, self._stored or (), strict=False):
+            if state is not None:
+                own.restore(state)
+        self._stored = None
+        # The trainer's own limits come first, so that the schedule ends when the training does.
+        steps = self.trainer.estimated_stepping_batches
+        self._steps = int(steps) if 0 <= steps < math.inf else self.hparams["max_epochs"] * STEPS_PER_EPOCH
+        stepped = {id(own.parameter) for own in self.coordinates}
         others = [own for own in self.parameters() if own.requires_grad and id(own) not in stepped]
-        share = 1.0 if isinstance(self.model.features.network, RectifierNetwork) else OWN_MODULE_RATE
-        groups = [([own.make_free() for _, own in self._pairs()], 1.0), (others, share)]
-        return [{"params": parameters, "share": share} for parameters, share in groups if parameters]
+        groups: list[dict[str, Any]] = [
+            {"params": [own.free for own in self.coordinates if own.is_whitened], "is_whitened": True},
+            {"params": [own.free for own in self.coordinates if not own.is_whitened], "share": FEATURE_RATE},
+            {
+                "params": others,
+                "share": FEATURE_RATE if isinstance(features.network, RectifierNetwork) else OWN_MODULE_RATE,
+            },
+        ]
+        rate = self.hparams["learning_rate"]
+        return with_schedule(optimizer_for(self.options, groups, rate), self.options, rate, self._steps)
 
-    @property
-    def _transfer(self) -> TransferCoordinates:
-        coordinates = self.coordinates[TRANSFER]
-        assert isinstance(coordinates, TransferCoordinates)
-        return coordinates
-
-    def _pairs(self) -> list[tuple[Tensor, Any]]:
-        """Return each parameter that has coordinates, with those."""
-        return [(self.model.get_parameter(name.replace("/", ".")), own) for name, own in self.coordinates.items()]
-
-    def _write_weights(self) -> None:
-        """Set the model's filters from the coordinates, and remember how, for the gradients of the next step."""
+    def _write(self) -> None:
+        """Set the model's parameters from the coordinates, and remember how, for the gradients of the next step."""
         with torch.enable_grad():
-            self._written = [(parameter, coordinates()) for parameter, coordinates in self._pairs()]
-        for parameter, values in self._written:
-            parameter.detach().copy_(values.detach())
+            self._written = [own.values() for own in self.coordinates]
+        for own, values in zip(self.coordinates, self._written, strict=True):
+            own.parameter.detach()[own.rows] = values.detach()
 
-    def forward(self, batch: Batch) -> Tensor:
-        """Return what the model leaves of the targets, ``[stretch, target, samples]``, in units of their σ."""
-        return self._signals(batch).residual
-
-    def _signals(self, batch: Batch) -> Signals:
-        return Signals.of(self.model, batch)
-
+    @torch.no_grad()
     def on_train_start(self) -> None:
         self.model.train()
-        sensors = [self._signals(batch).sensors for batch in self._fixed_batches()]
-        for parameter, coordinates in self._pairs():
-            if isinstance(coordinates, FilterCoordinates):
-                g_xx = mean_cross_spectra(sensors, Framing(coordinates.length, 1.0))
-                coordinates.whiten(g_xx / torch.hann_window(coordinates.length).square().sum())
-                parameter.detach().copy_(coordinates().detach())
-        if not self.progress["history"]:
-            with torch.no_grad():
-                self.record_start(self._figures(map(self._signals, self.data.held_out_batches())))
-
-    def _fixed_batches(self) -> Iterable[Batch]:
-        windows = max(MEASURED_WINDOWS, WINDOWS_PER_FEATURE * self.model.features.count)
-        return self.data.fixed_batches(windows * self.model.framing.length)
+        for own in self.coordinates:
+            if not isinstance(own, Increments):
+                own.parameter[own.rows] = own.values()
+        if not self.history:
+            self._record(self.data.held_out_figures(self.goal))
 
     @torch.no_grad()
     def on_train_epoch_start(self) -> None:
-        """Measure the optimiser's units anew, since the residual has fallen and learned features have changed."""
-        measured = [self._signals(batch) for batch in self._fixed_batches()]
-        g_xx = mean_cross_spectra([own.features for own in measured], self.model.framing)
-        self._transfer.rewhiten(
-            g_xx, mean_powers(measured, self.model.framing)[1], slice(self.model.features.fixed_count, None)
-        )
+        self._figures = self.data.begin_epoch(self.goal, self.coordinates, self.global_step / max(1, self._steps))
         self._written = []
-        # These figures are named for the held-out batches, but here they are of training ones.
-        self._training_loss = self._figures(measured)["loss/validation"]
+        if is_searching(self.options):
+            # What it has learned of the curvature was in the last epoch's units.
+            self.trainer.optimizers[0].state.clear()
 
-    def training_step(self, batch: Batch, index: int) -> Tensor:
+    def training_step(self, batch: Any, index: int) -> Tensor:
         if not self._written:
-            self._write_weights()
+            self._write()
         if self._has_stepped:
             # The optimiser clears the gradients of the coordinates, but does not know these parameters.
             self._has_stepped = False
-            for parameter, _ in self._pairs():
-                parameter.grad = None
-        # With a latency, the loss would give up any amount of RMS for resolution.
-        rms_limit = None if self.model.latency_samples is None else self.options.rms_limit
-        signals = self._signals(batch)
-        loss = objective(self.loss, signals, rms_limit)
-        if share := self._warm_up_share():
-            loss = loss + share * objective(WhitenedLoss(self.model.fs, self.model.window), signals, None)
+            for own in self.coordinates:
+                own.parameter.grad = None
+        loss = self.data.loss(self.goal, batch)
         self._check_finite("is", loss)
         self._losses.append(float(loss.detach()))
-        return loss
-
-    def _warm_up_share(self) -> float:
-        """With a latency every step moves all bands, and the pulses' band would drown the others from the start."""
-        if self.model.latency_samples is None or not isinstance(self.loss, OptimalFilterLoss):
-            return 0.0
-        return WARM_UP_SHARE * max(0.0, 1 - self.global_step / (WARM_UP * self._steps)) ** 2
+        return loss + sum(own.penalty() for own in self.coordinates)
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
-        """Carry the gradients of the model's filters over to the coordinates that the optimiser moves."""
+        """Carry the gradients of the model's parameters over to the coordinates that the optimiser moves."""
         self._check_finite("has a gradient that is", *(own.grad for own in self.parameters() if own.grad is not None))
         written, self._written, self._has_stepped = self._written, [], True
-        torch.autograd.backward([values for _, values in written], [parameter.grad for parameter, _ in written])
-        # The loss is a mean over frequencies. Scaled like this, each coordinate's gradient is of order one.
-        gradient = self._transfer.free.grad
-        assert gradient is not None
-        gradient *= self._transfer.nodes_in_curve[:, None]
+        gradients = [own.parameter.grad[own.rows] for own in self.coordinates if own.parameter.grad is not None]
+        torch.autograd.backward(written, gradients)
+        for own in self.coordinates:
+            if isinstance(own, Increments):
+                own.rescale_gradient()
 
     def _check_finite(self, subject: str, *tensors: Tensor) -> None:
         if not all(own.isfinite().all() for own in tensors):
@@ -225,52 +176,53 @@ class DenoiserTask(Training):
                 "zero or less, or lower trainer.learning_rate."
             )
 
-    def on_train_batch_end(self, outputs: object, batch: Batch, index: int) -> None:
-        if not self._has_stepped:
-            return
-        optimizer = self.trainer.optimizers[0]
-        # The pull is set in the units of Adam's steps, which other optimisers do not share.
-        if self.is_regularized and isinstance(optimizer, torch.optim.Adam | torch.optim.AdamW):
-            in_batch = batch.target[:, 0].numel() * self.trainer.world_size * self.trainer.accumulate_grad_batches
-            sizes = np.array([in_batch, self.data.stretches.training_samples]) / self.model.framing.length
-            for _, coordinates in self._pairs():
-                coordinates.shrink(float(optimizer.param_groups[0]["lr"]), *sizes)
-        self._write_weights()
+    def on_train_batch_end(self, outputs: object, batch: Any, index: int) -> None:
+        if self._has_stepped:
+            optimizer = self.trainer.optimizers[0]
+            for own in self.coordinates if is_adam(optimizer) else ():
+                own.after_step(FEATURE_RATE * float(optimizer.param_groups[0]["lr"]))
+            self._write()
 
-    def validation_step(self, batch: Batch, index: int) -> None:
-        self._held_out.append(self._signals(batch))
-
-    def on_validation_epoch_end(self) -> None:
-        held_out, self._held_out = self._held_out, []
+    def validation_step(self, batch: Any, index: int) -> None:
         if self._losses:
-            figures = {"loss/train": self._training_loss, "objective/train": sum(self._losses) / len(self._losses)}
+            self.data.settle(self.goal)
+            figures = self._figures | {"objective/train": sum(self._losses) / len(self._losses)}
+            figures |= self.data.held_out_figures(self.goal)
             self._losses = []
-            self.record(figures | self._figures(held_out))
+            self._record(figures)
+            self.log_dict(figures, logger=False, batch_size=1)
 
-    def _figures(self, batches: Iterable[Signals]) -> dict[str, float]:
-        """Return the figures that all solvers log, whichever loss this one trains on."""
-        model = self.model
-        raw, residual = mean_powers(batches, model.framing)
-        density = None if self.template is None else signal_density(self.template, model.framing).to(raw.device)
-        return figures_of_merit(residual, raw, model.target_scale, model.framing, density)
+    def _record(self, figures: dict[str, float]) -> None:
+        self.history.append({"step": self.global_step, **figures})
+        for logger in self.loggers:
+            logger.log_metrics(figures, step=self.global_step)
+
+    def on_train_epoch_end(self) -> None:
+        announce("Training", self.current_epoch + 1, max(self.current_epoch + 2, self._steps // STEPS_PER_EPOCH))
 
     @torch.no_grad()
-    def _centre_learned_features(self) -> None:
-        """Their means move as they train, and cleaning must leave the baseline where it is, also from a checkpoint."""
-        if self.model.features.are_learned:
-            means = torch.cat([self._signals(batch).features.mean(-1) for batch in self._fixed_batches()]).mean(0)
-            learned = slice(self.model.features.fixed_count, None)
-            self.model.features.mean[learned] += means[learned]
-
-    def on_validation_start(self) -> None:
-        self._centre_learned_features()
-
     def on_train_end(self) -> None:
         self.model.eval()
         self._written = []
-        self._centre_learned_features()
-        super().on_train_end()
+        self.data.settle(self.goal)
+
+    def buffers(self, recurse: bool = True) -> Iterator[Tensor]:
+        # Weight averaging would also average the flags and the counts.
+        return (own for own in super().buffers(recurse) if own.is_floating_point())
+
+    def get_extra_state(self) -> dict[str, Any]:
+        """As part of the state, the history also comes back from DDP's workers."""
+        return {"history": self.history}
+
+    def set_extra_state(self, state: dict[str, Any]) -> None:
+        self.history = list(state["history"])
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        super().on_save_checkpoint(checkpoint)
+        checkpoint["format_version"] = FORMAT_VERSIONS["checkpoint"]
+        checkpoint["coordinates"] = [own.state() for own in self.coordinates]
+        checkpoint["has_new_features"] = self._is_new
         checkpoint["filter"] = filter_bytes(self.model)
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        make_resumable(checkpoint, self.model, self.state_dict(), self.settings(self.data))
+        self._stored, self._is_new = checkpoint["coordinates"], checkpoint.get("has_new_features", False)

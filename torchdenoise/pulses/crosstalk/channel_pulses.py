@@ -207,7 +207,7 @@ def _raw_average(source: Source, channel: int, pulses: Events) -> np.ndarray | N
     if is_whole.sum() < MIN_EVENTS:
         return None
     raw, amplitudes = raw[is_whole], pulses.amplitude[is_whole]
-    fitted = [pulses[[row]].signal(starts[row], starts[row] + length)[0] for row in np.flatnonzero(is_whole)]
+    fitted = [pulses[np.array([row])].signal(starts[row], starts[row] + length)[0] for row in np.flatnonzero(is_whole)]
     left = raw - fitted - (raw - fitted).mean(1, keepdims=True)
     weights = amplitudes / (amplitudes @ amplitudes)
     bend = weights @ left
