@@ -9,6 +9,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+import torchdenoise as td
+
 DOCS = Path(__file__).parents[1] / "docs"
 
 
@@ -27,7 +29,6 @@ def test_the_python_examples_run(tmp_path, monkeypatch, capsys):
     exec(blocks("clocks.md", "python"), {})
     exec(blocks("optimal-filter.md", "python"), {})
     exec(blocks("reports.md", "python"), {})
-    exec(blocks("architecture.md", "python"), {})
     exec(blocks("method.md", "python"), {})
     Path("filter.npz").unlink(missing_ok=True)
     exec(blocks("outputs.md", "python"), {})
@@ -70,6 +71,16 @@ def test_the_examples_of_training_run(cli, monkeypatch):
     for line in blocks("training.md", "sh").splitlines():
         cli(*shlex.split(line)[1:])
     assert Path("clean.h5").exists() and list(Path("logs").rglob("metrics.csv"))
+
+
+def test_the_paper_on_the_architecture_page_is_what_fit_does_without_its_defaults():
+    exec(blocks("architecture.md", "python"), paper := {})
+    made = paper["made"]
+    model = td.fit(made.target, made.aux, made.fs, 2.0, model="quadratic", regularize="none", veto="none")
+    inner, scale = slice(model.reach, -model.reach), made.target.std()
+    expected = model.denoise(made.target, made.aux, guard=False)
+    np.testing.assert_allclose(paper["clean"].detach()[inner], expected[inner], atol=2e-3 * scale)
+    assert paper["amplitudes"].requires_grad
 
 
 def test_every_link_leads_somewhere():

@@ -11,6 +11,7 @@ from synthetic import halves, simple
 import torchdenoise as td
 from torchdenoise.campaign.cluster import connected
 from torchdenoise.fitting import candidates, stages, validation
+from torchdenoise.solvers import closed_form
 
 
 def quietly(*arguments, **options):
@@ -32,7 +33,7 @@ def test_the_scores_are_what_new_data_show():
     (y, x, _), (test, aux, _) = halves(*simple(0, 120_000, noise=1.0))
     model = td.fit(y, x, 100, 2)
     (report,) = model.info["candidates"]
-    assert {"no subtraction", "paper's estimate", "regularised", "one tap", "few taps"} <= set(report["scores"])
+    assert {"no subtraction", "regularised", "one tap", "few taps"} <= set(report["scores"])
     assert report["scores"]["no subtraction"] == 1 and report["scores"]["one tap"] > 1.1 * report["scores"]["few taps"]
     after, before = (signal.welch(values, nperseg=2048)[1][2:] for values in (model.denoise(test, aux), test))
     logs = np.log(after / before)
@@ -40,12 +41,13 @@ def test_the_scores_are_what_new_data_show():
     assert report["scores"][report["taken"]] == pytest.approx(np.exp(np.mean(terms) / 2), rel=0.03)
 
 
-def test_no_candidate_trains_on_the_samples_that_judge_it():
+def test_no_candidate_trains_on_the_samples_that_judge_it(monkeypatch):
     """In its own training data, the paper's estimate would look a fifth better than raw."""
     rng = np.random.default_rng(1)
+    monkeypatch.setattr(closed_form, "regularized", lambda folds, *_: closed_form.papers_estimate(folds.total(), 1e-12))
     model = quietly(rng.standard_normal(8000), rng.standard_normal((6, 8000)), 100, 5.12)
     (report,) = model.info["candidates"]
-    assert report["scores"]["paper's estimate"] > 1.1 and model.denoise(np.zeros(999), np.ones((6, 999))).std() < 0.1
+    assert report["scores"]["regularised"] > 1.1 and model.denoise(np.zeros(999), np.ones((6, 999))).std() < 0.1
 
 
 @pytest.mark.parametrize("options", [{}, {"model": "quadratic"}, {"solver": "gradient"}, {"latency": 0}])
@@ -65,11 +67,14 @@ def test_similar_sensors_get_few_taps_within_a_long_window():
 
 
 @pytest.mark.slow
-def test_a_trained_filter_that_loses_is_replaced_with_a_warning():
-    y, x, _ = short_filters.similar_sensors(7101, 16_000)
-    with pytest.warns(td.DataWarning, match="trained filter is not used.*few taps"):
-        trained = td.fit(y, x, 250, 4, solver="gradient")
-    np.testing.assert_allclose(trained.transfer, td.fit(y, x, 250, 4).transfer, atol=1e-9)
+def test_a_trained_filter_that_loses_keeps_its_weights_and_says_so():
+    rng = np.random.default_rng(0)
+    x = signal.lfilter(*signal.butter(2, 0.1), rng.standard_normal(60_000))
+    y = 3e4 * signal.lfilter([0.5, 0.3, 0.2], 1, x) + rng.standard_normal(60_000)
+    with pytest.warns(td.DataWarning, match="more held-out noise than the candidate '.* taps'"):
+        trained = td.fit(y, x, 1000, 0.256, solver="gradient")
+    best, own = (model.denoise(y, x)[500:-500].std() for model in (td.fit(y, x, 1000, 0.256), trained))
+    assert trained.info["training"]["finish"] == "none" and 1.1 * best < own < 0.001 * y.std()
 
 
 def test_a_disturbance_that_rests_in_one_round_is_still_subtracted():

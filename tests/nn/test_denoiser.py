@@ -92,7 +92,8 @@ def test_a_large_unsigned_offset_changes_only_the_baseline(data):
 
 
 @pytest.mark.parametrize("solver", ["analytic", "gradient"])
-def test_units_do_not_matter(data, model, solver):
+def test_units_do_not_matter(data, solver):
+    model = td.fit(*data, 100, 2, model="quadratic", solver=solver)
     y, x = data[0] * 1e-24, data[1] * [[1e-24], [1e-36]]
     clean = td.fit(y, x, 100, 2, model="quadratic", solver=solver).denoise(y, x)
     np.testing.assert_allclose(clean * 1e24, model.denoise(*data), atol=1e-4)

@@ -25,7 +25,7 @@ def test_unrelated_sensors_cost_nothing_in_ten_minutes():
     (train, train_aux), (test, test_aux) = halves(y, x)
     cost = {
         name: resolution(
-            td.fit(train, train_aux, FS, 20, model="quadratic", regularize=name).denoise(test, test_aux),
+            td.fit(train, train_aux, FS, 20, model="quadratic", regularize=name).denoise(test, test_aux, guard=False),
             TEMPLATE,
             FS,
         )

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import torch
 from scipy import signal
-from synthetic import halves, mode, rattling, resolution, shaken
+from synthetic import halves, hard_case, mode, rattling, resolution, shaken
 
 import torchdenoise as td
 from torchdenoise.io import apply_filter
@@ -71,6 +71,16 @@ def test_gradients_reach_every_layer_of_the_model_that_is_returned(model):
     fitted = trained(*knocking()[:2], model=model, trainer={"callbacks": [watcher]})
     assert {id(own) for own in fitted.parameters()} <= watcher.moved
     assert len(list(fitted.parameters())) == (5 if model == "network" else 1) and fitted.features.count == 4
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("solver", ["minibatch", "gradient"])
+@pytest.mark.parametrize("case", ["delay", "resonance", "line", "red"])
+def test_training_reaches_the_floor_in_loud_noise(case, solver):
+    (train, train_aux, _), (test, aux, own) = halves(*hard_case(case, 11, 600))
+    model = td.fit(train, train_aux, 500, 10, solver=solver)
+    assert model.info["training"]["finish"] == "none" and test.std() > 9 * own.std()
+    assert model.denoise(test, aux)[5000:-5000].std() < 1.03 * own.std()
 
 
 def test_no_closed_form_makes_up_for_a_training_that_hardly_moves():
@@ -245,6 +255,12 @@ def test_a_branch_of_ones_own_trains_and_loads_only_when_it_is_handed_in(tmp_pat
     other.forward = lambda x: other.layer(x).abs()
     with pytest.raises(td.InputError, match="does not give the outputs"):
         td.load(path, other)
+    blank = td.Denoiser.blank(fs=FS, window=0.256, inputs=2, branch=Rectified(2, padding))
+    blank.load_state_dict(model.state_dict())
+    assert np.array_equal(blank.denoise(target, aux), clean)
+    blank.features.network.module.forward = other.forward
+    with pytest.raises(td.InputError, match="does not give the outputs"):
+        blank.load_state_dict(model.state_dict())
     for source in (model, path):
         with pytest.raises(td.InputError, match="cannot carry the branch Rectified"):
             td.export(source, tmp_path / "portable")

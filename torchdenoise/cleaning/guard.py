@@ -87,8 +87,8 @@ class Guard:
         to_variance = model.target_scale[:, None] ** 2 * torch.as_tensor(
             model.framing.variance_scale, device=model.device
         )
-        variances = self.statistics.residual * to_variance
-        self.harm = LastingHarm(length, self.cell, variances) if heeds_harm and model.is_meant_to_be_quieter else None
+        variances = torch.stack([self.statistics.raw, self.statistics.residual]) * to_variance
+        self.harm = LastingHarm(length, self.cell, variances, model.allowed_rise) if heeds_harm else None
         # Blocks of samples must start on a multiple of this.
         self.grid = self.cell if self.harm is None else self.harm.long
         self._responses: dict[tuple[int, bytes], Tensor] = {}
@@ -131,11 +131,11 @@ class Guard:
         return Suspects(unusual, beyond, unusual & brief & ~in_earthquake, in_earthquake.expand_as(unusual), has_bridge)
 
     def glitches(self, suspects: Suspects) -> Tensor:
-        """Return the cells with a bridged hole, or with a brief transient in a sensor that has lately been ordinary."""
+        """Return the cells with a bridged hole, or with a huge, brief transient in a sensor that is mostly quiet."""
         if not suspects.brief.any():
             return suspects.bridged
         is_loud = trailing_mean(suspects.unusual.float(), self.memory) > LOUD_SHARE
-        return suspects.bridged | suspects.brief & ~is_loud
+        return suspects.bridged | suspects.brief & suspects.beyond_training & ~is_loud
 
     def watched(self, span: tuple[int, int], samples: int) -> tuple[int, int]:
         """Return the samples whose cleaning tells whether a sensor does lasting harm near a ``span``."""
@@ -157,13 +157,13 @@ class Guard:
             return found
         cells = slice(first // self.cell, -(-(first + raw.shape[-1]) // self.cell))
         is_excused = dilate(is_spoiled, self.reach, self.lead)[..., cells]
-        overshoots = self.harm.overshoots(raw, cleaned, is_excused)
-        for *record, target in overshoots.any(-1).nonzero().tolist():
+        suspicious = self.harm.suspicious(raw, cleaned, is_excused)
+        for *record, target in suspicious.any(-1).nonzero().tolist():
             own = *record, target
             without = partial(self.cleaned_without, target=target, raw=raw[own], features=features[tuple(record)])
             nobody = found.new_zeros(inputs)
             found[own][:, cells] = self.harm.culprits(
-                target, without, nobody, cleaned[own], overshoots[own], is_excused[own]
+                target, without, nobody, cleaned[own], suspicious[own], is_excused[own]
             )
         # A record is too short for a sensor to change within it.
         return found.any(-1, keepdim=True).expand_as(found) if raw.ndim > 2 else found

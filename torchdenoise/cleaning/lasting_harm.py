@@ -23,34 +23,43 @@ LONG_SHARE, FEWEST_SAMPLES = 1 / 8, 64
 SHORTER = 4
 # Leaving sensors out must lower the logarithm of the RMS by about this much.
 WORTHWHILE = 0.05
-# It is tried where what is left is anticorrelated with the prediction by this much.
-OVERSHOOT = 0.15
+# It is tried where what is left is anticorrelated with the prediction by this much, or lies so far above this
+# multiple of its usual power.
+SUSPICIOUS, FAR_LOUDER = 0.15, 3.0
 
 # Gives one target's samples, as they are cleaned without the marked sensors.
 Without = Callable[[Tensor], Tensor]
 
 
 class LastingHarm:
-    """Its results are flags on the guard's cells of ``cell`` samples, and depend on no later sample than those."""
+    """Its results are flags on the guard's cells of ``cell`` samples, and depend on no later sample than those.
 
-    def __init__(self, window: int, cell: int, variances: Tensor) -> None:
-        """``variances`` is each frequency's part in the noise of the cleaned targets, ``[target, frequency]``."""
-        self.cell, self.variances = cell, variances
-        self.frequencies = torch.fft.rfftfreq(window, dtype=torch.float64, device=variances.device)
+    Args:
+        variances: Each frequency's part in the noise before and after cleaning, ``[2, target, frequency]``.
+        allowance: The factor by which the filter may raise the power beyond what those say, and still be sound.
+    """
+
+    def __init__(self, window: int, cell: int, variances: Tensor, allowance: float) -> None:
+        self.cell, self.allowance = cell, allowance
         self.short = cell * max(1, round(max(FEWEST_SAMPLES, LONG_SHARE * window) / (SHORTER * cell)))
         self.long = SHORTER * self.short
         self.memory = (BLOCKS + 1) * self.long
+        frequencies = torch.fft.rfftfreq(window, dtype=torch.float64, device=variances.device)
+        # Taking off a block's mean leaves this much of each frequency.
+        self._usual = {
+            size: size * variances @ (1 - torch.sinc(size * frequencies) ** 2) for size in (self.short, self.long)
+        }
 
-    def overshoots(self, raw: Tensor, cleaned: Tensor, is_excused: Tensor) -> Tensor:
-        """Flag the cells of ``[..., samples]`` in which too much has lately been subtracted."""
+    def suspicious(self, raw: Tensor, cleaned: Tensor, is_excused: Tensor) -> Tensor:
+        """Flag the cells of ``[..., target, samples]`` that have lately had too much subtracted, or too much left."""
 
         def votes(before: Tensor, after: Tensor) -> Tensor:
-            predicted = before.sub_(after)
-            return -ratio(
-                _products(predicted, after), (_products(predicted, predicted) * _products(after, after)).sqrt()
-            )
+            predicted, left = before.sub_(after), _products(after, after)
+            overshoot = -ratio(_products(predicted, after), (_products(predicted, predicted) * left).sqrt())
+            usual = FAR_LOUDER * self._usual[after.shape[-1]][1, :, None].to(left)
+            return torch.stack([overshoot, ratio(left - usual, left + usual) * (usual > 0)])
 
-        return self._lasting(votes, raw, cleaned, is_excused, OVERSHOOT) > 0
+        return (self._lasting(votes, raw, cleaned, is_excused.expand(2, *is_excused.shape), SUSPICIOUS) > 0).any(0)
 
     def culprits(
         self, target: int, without: Without, dropped: Tensor, cleaned: Tensor, where: Tensor, is_excused: Tensor
@@ -81,8 +90,9 @@ class LastingHarm:
         A block that is far quieter than the usual noise, as most are between the counts of a quiet ADC, has little say.
         """
         samples, louder, quieter = before.shape[-1], _products(before, before), _products(after, after)
-        usual = samples * self.variances[target] @ (1 - torch.sinc(samples * self.frequencies) ** 2)
-        return ratio(louder - quieter, (louder + quieter).clamp(min=2 * float(usual)))
+        raw, left = self._usual[samples][:, target].tolist()
+        quieter = quieter * self.allowance * (left / raw if left > raw > 0 else 1)
+        return ratio(louder - quieter, (louder + quieter).clamp(min=2 * left))
 
     def _lasting(
         self, votes: Callable[[Tensor, Tensor], Tensor], first: Tensor, second: Tensor, is_excused: Tensor, least: float

@@ -42,6 +42,8 @@ from torchdenoise.spectral.solve import condition_number
 from torchdenoise.spectral.wiener import Support
 from torchdenoise.version import __version__
 
+# Such a trade varies from place to place by this factor in power. Early releases did not store its size in RMS.
+TRADING_RISE, UNKNOWN_RISE = 1.5, 10.0
 PRECISIONS = {"single": torch.float32, "double": torch.float64}
 
 
@@ -232,10 +234,14 @@ class FittedModel(nn.Module):
         return self.unmixing is not None or self.keeps_transients
 
     @property
-    def is_meant_to_be_quieter(self) -> bool:
-        """Whether a rise of the RMS is a fault. A fit may accept one, for the resolution or for transients."""
+    def allowed_rise(self) -> float:
+        """The factor by which a sound filter may raise the power beyond what its spectra say.
+
+        A fit may give up RMS for the resolution, or the quiet times for the transients.
+        """
+        between = self.info.get("rms_between_transients", UNKNOWN_RISE if self.info.get("transients") == "noise" else 0)
         trades_rms = self.latency_samples is not None and self.info.get("solver") != "analytic"
-        return not (trades_rms or self.info.get("louder_between_transients", self.info.get("transients") == "noise"))
+        return float(TRADING_RISE * max(1, between) ** 2) if trades_rms or between > 1 else 1.0
 
     def dropout_lengths(self, names: Sequence[str]) -> list[list[int]]:
         """For each channel, how many equal samples in a row count as a dropout, and how many zeros. A 0 means never."""

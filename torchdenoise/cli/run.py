@@ -96,7 +96,7 @@ def main(cfg: Config) -> Finished:
         raise InputError("trainer.resume continues one method. Name it with methods=[...].")
     if study.latencies or trained:
         with process.importing():
-            importlib.import_module("torchdenoise.training.base")
+            importlib.import_module("torchdenoise.training.running")
     earlier = {path for pattern in LEFTOVERS for path in out.glob(pattern)} if cfg["overwrite"] else set()
     earlier -= {
         path

@@ -15,28 +15,22 @@ from torchdenoise.fitting.sensor_drift import SlowData
 from torchdenoise.fitting.tap_candidates import OFF_CENTRE, TAP_NAMES, tap_candidates
 from torchdenoise.models.denoiser import Denoiser
 from torchdenoise.solvers.causal_taps import LongSpectra
-from torchdenoise.solvers.closed_form import Problem, papers_estimate, solved, windows_needed
+from torchdenoise.solvers.closed_form import solved, windows_needed
 from torchdenoise.solvers.delays import bulk_delays, by_delay
 from torchdenoise.solvers.filters import Filter, filters_of
 from torchdenoise.solvers.spectra import Spectra, Summed
 from torchdenoise.solvers.window_bias import corrections
-from torchdenoise.spectral.solve import RANK_TOLERANCE
 from torchdenoise.spectral.wiener import Support
 from torchdenoise.threads import threaded
 
 NOTHING = "no subtraction"
 PAPER = "paper's estimate"
 DEFAULT = "regularised"
-NO_DELAY = "regularised, without delays"
-UNCORRECTED = "regularised, without the correction for the window"
 UNCUT = "regularised, without the veto's cuts"
-EXACT_CAUSAL = "least squares on the samples"
-ALL_NAMES = (DEFAULT, NO_DELAY, UNCORRECTED, UNCUT, PAPER, EXACT_CAUSAL, *TAP_NAMES)
+ALL_NAMES = (DEFAULT, UNCUT, *TAP_NAMES)
 
 # The cuts are in doubt once they take this share of a target's windows.
 DOUBTFUL_CUTS = 0.1
-# Windows carry loud bins into quiet ones where the loudest has this many times the power of the lower quartile.
-LEAKY = 1e3
 
 
 @dataclass(frozen=True)
@@ -100,11 +94,11 @@ def solve_candidates(
     """
     options = spectra.options
     names = names if options.is_validated else ()
-    candidates = _from_cross_spectra(spectra, names, corrects_window)
+    candidates = _from_cross_spectra(spectra, corrects_window)
     cut_share = (spectra.uncut().kept & ~spectra.kept).sum(-1) / spectra.uncut().kept.sum(-1).clip(1)
     much_cut = np.flatnonzero(cut_share > (0 if options.transients == "noise" else DOUBTFUL_CUTS)).tolist()
     if UNCUT in names and much_cut:
-        uncut = _from_cross_spectra(spectra.select(much_cut).uncut(), (), corrects_window)
+        uncut = _from_cross_spectra(spectra.select(much_cut).uncut(), corrects_window)
         for target, own in zip(much_cut, uncut.filters, strict=True):
             if DEFAULT in own and candidates.filters[target]:
                 candidates.filters[target][UNCUT] = own[DEFAULT]
@@ -113,12 +107,7 @@ def solve_candidates(
     def completed(target: int) -> dict[str, Filter]:
         own = candidates.filters[target]
         if options.latency is not None:
-            own = {name: _causal(spectra, target, fitted, support) for name, fitted in own.items() if name != PAPER}
-            if EXACT_CAUSAL in names and own and _leaks(own[DEFAULT]) and not spectra.windows.source.event_length:
-                taps = LongSpectra.of(spectra, target, own[DEFAULT]).without_window_bias(
-                    own[DEFAULT].support, own[DEFAULT].taps
-                )
-                own[EXACT_CAUSAL] = replace(own[DEFAULT], taps=taps, problem=None)
+            own = {name: _causal(spectra, target, fitted, support) for name, fitted in own.items()}
         if own and candidates.sensors is not None:
             g_xx = candidates.sensors.g_xx, candidates.sensors.targets
             own |= tap_candidates(spectra, target, own[DEFAULT], support, g_xx, names)
@@ -148,15 +137,11 @@ def with_drift_checked(spectra: Spectra, candidates: Candidates, sensors: Denois
     return replace(candidates, filters=results)
 
 
-def _leaks(fitted: Filter) -> bool:
-    return bool(fitted.raw[1:].max() > LEAKY * fitted.raw[1:].quantile(1 / 4))
-
-
 def _causal(spectra: Spectra, target: int, two_sided: Filter, support: Support) -> Filter:
     return replace(LongSpectra.of(spectra, target, two_sided).least_squares(support), two_sided=two_sided)
 
 
-def _from_cross_spectra(spectra: Spectra, names: Collection[str], corrects_window: bool) -> Candidates:
+def _from_cross_spectra(spectra: Spectra, corrects_window: bool) -> Candidates:
     options = spectra.options
     # A trial lacks the held-out windows, and two folds are enough for it.
     is_trial = options.is_validated and len(spectra.held_out)
@@ -166,49 +151,31 @@ def _from_cross_spectra(spectra: Spectra, names: Collection[str], corrects_windo
     # Cross-spectra are large. Each set travels in a list, which its solver empties so that it can let go of it.
     parcels = ([summed] for summed in spectra.summed(fewest))
     groups = list(parcels) if len(filters) == 1 else parcels
-    for own_sensors, targets, own_used, solutions in threaded(
-        partial(_solve_group, spectra, names, corrects_window), groups
-    ):
+    for own_sensors, own_used, solutions in threaded(partial(_solve_group, spectra, corrects_window), groups):
         sensors = own_sensors + sensors
-        used[targets] = own_used
-        for target, name, fitted in solutions:
-            # A correction takes the place of the default before it, and the first default stays as a rival.
-            if name in filters[target] and UNCORRECTED in names:
-                filters[target].setdefault(UNCORRECTED, filters[target][name])
-            filters[target][name] = fitted
+        for target, fitted in solutions.items():
+            used[target], filters[target] = own_used, {DEFAULT: fitted}
     return Candidates(filters, used, sensors)
 
 
 def _solve_group(
-    spectra: Spectra, names: Collection[str], corrects_window: bool, parcel: list[Summed]
-) -> tuple[SensorSums, list[int], np.ndarray, list[tuple[int, str, Filter]]]:
-    options, length, features = spectra.options, spectra.framing.length, spectra.windows.features
+    spectra: Spectra, corrects_window: bool, parcel: list[Summed]
+) -> tuple[SensorSums, np.ndarray, dict[int, Filter]]:
+    options, length = spectra.options, spectra.framing.length
     summed = parcel.pop()
-    sensors, targets, used = SensorSums.of(summed), summed.targets, summed.used
-    solutions: list[tuple[int, str, Filter]] = []
-
-    def offer(name: str, problem: Problem) -> None:
-        own = replace(options.closed_form, regularize="none") if name == PAPER else options
-        solutions.extend(zip(problem.targets, [name] * len(targets), filters_of(problem, length, own), strict=False))
-
-    total = summed.folds.total()
-    no_delay = torch.zeros(features.count, dtype=torch.int64, device=total.yy.device)
-    if PAPER in names and total.windows >= features.count + 2:
-        tolerance = RANK_TOLERANCE[spectra.windows.dtype]
-        offer(PAPER, Problem(targets, summed.folds, no_delay, used, tolerance, papers_estimate(total, tolerance)))
-    delayed = by_delay(bulk_delays(total, length) if options.is_validated else no_delay.expand(len(targets), -1))
-    parts = [(summed.of_rows(rows), delays) for rows, delays in delayed]
-    del total, summed
+    sensors, used = SensorSums.of(summed), summed.used
+    delays = torch.zeros(summed.folds.xy.shape[1:3], dtype=torch.int64, device=spectra.windows.device)
+    if options.is_validated:
+        delays = bulk_delays(summed.folds.total(), length)
+    parts = [(summed.of_rows(rows), own) for rows, own in by_delay(delays)]
+    del summed
+    solutions: dict[int, Filter] = {}
     while parts:
-        part, delays = parts.pop()
-        if NO_DELAY in names and delays.any():
-            offer(NO_DELAY, solved(spectra, part, no_delay))
-        problem = solved(spectra, part, delays)
-        del part
-        offer(DEFAULT, problem)
+        problem = solved(spectra, *parts.pop())
+        solutions.update(zip(problem.targets, filters_of(problem, length, options), strict=True))
         if corrects_window and options.is_validated and not spectra.windows.source.event_length:
             better = corrections(spectra, problem)
             del problem
             for problem in better:
-                offer(DEFAULT, problem)
-    return sensors, targets, used, solutions
+                solutions.update(zip(problem.targets, filters_of(problem, length, options), strict=True))
+    return sensors, used, solutions

@@ -128,12 +128,11 @@ class Trial:
 
     @classmethod
     @torch.no_grad()
-    def of(cls, spectra: Spectra, length: int, names: Collection[str] = ALL_NAMES, checks_drift: bool = True) -> Trial:
+    def of(cls, spectra: Spectra, length: int, names: Collection[str] = ALL_NAMES) -> Trial:
         """Solve the default and the other ``names`` for a model of ``length`` taps, and clean ``spectra.held_out``."""
         candidates = solve_candidates(spectra, length, names)
         sensors = candidates.sensor_model(spectra, length)
-        if checks_drift:
-            candidates = with_drift_checked(spectra, candidates, sensors)
+        candidates = with_drift_checked(spectra, candidates, sensors)
         return cls(candidates, sensors, _clean_held_out(spectra, candidates, sensors))
 
 

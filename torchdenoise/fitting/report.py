@@ -94,7 +94,7 @@ class FitReport:
             info.setdefault("sensor_pulses", {})
         if options.transients == "noise":
             ratios = [own.scores.between.get(own.taken, 1.0) for own in self.choice.targets if own.scores]
-            info["louder_between_transients"] = max(ratios, default=math.inf) > 1
+            info |= {"rms_between_transients": max(ratios)} if ratios else {}
         if latency is not None:
             spectra_window = self.measured.spectra.framing.seconds
             info |= {"latency": latency, "rms_limit": options.trainer.rms_limit, "spectra_window": spectra_window}

@@ -42,6 +42,7 @@ class SlowData:
 
     Attributes:
         x, y: ``[block, feature]`` and ``[block, target]``.
+        may_drift: By feature. Products that are formed about the sensors' level cannot.
         is_used: ``[target, block]``, for the blocks that have no hole, and are neither cut nor held out.
         g_xx: The features' mean cross-spectra in the lowest two bins, ``[feature, feature, bin]``.
     """
@@ -49,6 +50,7 @@ class SlowData:
     x: Tensor
     y: Tensor
     times: Tensor
+    may_drift: Tensor
     is_used: np.ndarray
     g_xx: Tensor
     framing: Framing
@@ -72,7 +74,10 @@ class SlowData:
             cut = windows.starts[~kept, None] + [0, spectra.framing.length]
             is_used[target] &= overlap_counts(cut, starts, length) == 0
         g_xx = unpack_hermitian(sensors.statistics.packed_xx[..., : len(HANN_RESPONSE)]).real
-        return cls(x, y / windows.target_scale, x.new_tensor(starts), is_used, g_xx, sensors.framing)
+        features = windows.features
+        may_drift = torch.ones(features.count, dtype=torch.bool, device=x.device)
+        may_drift[features.inputs : features.fixed_count] = features.level_limits is None
+        return cls(x, y / windows.target_scale, x.new_tensor(starts), may_drift, is_used, g_xx, sensors.framing)
 
     @torch.no_grad()
     def with_checked_gains(self, target: int, fitted: Filter, room: Support) -> Filter:
@@ -84,8 +89,8 @@ class SlowData:
         x, y = self.x[self.is_used[target]], self.y[self.is_used[target], target]
         if len(y) <= 2:
             return fitted
-        x, y = _without_jumps(x, y, self.times[self.is_used[target]])
         gains = fitted.taps.sum(-1)
+        x, y = _without_jumps(x * self.may_drift, y - x @ (gains * ~self.may_drift), self.times[self.is_used[target]])
         is_unproven = _is_unproven(x, y, gains)
         excess = gains * is_unproven
         excess = excess + _errors_of_gains(x, y - x @ (gains - excess), _drifts(x) & ~is_unproven)

@@ -10,11 +10,11 @@ from torchdenoise.sources import Source, evenly
 from torchdenoise.spectral.robust import SIGMA_PER_MEDIAN
 
 # A mean takes the first of these numbers of samples that knows every level to this share of the sensor's σ.
-LENGTHS, WELL_KNOWN = (2**10, 2**12, 2**14), 0.25
+LENGTHS, WELL_KNOWN = (2**10, 2**12, 2**14), 0.4
 # Its scatter is measured on so many pairs of neighbours, of which a drift moves both alike. It needs at least so few.
 PAIRS, FEWEST_PAIRS = 32, 6
 # A level has moved if it is so many times that scatter away, and at least this share of the sensor's σ.
-SIGNIFICANCE, LEAST_MOVE = 5.0, 0.01
+SIGNIFICANCE, LEAST_MOVE = 3.0, 0.01
 
 
 def level_limits(source: Source, features: Features) -> tuple[list[float], int]:

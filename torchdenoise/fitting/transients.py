@@ -45,7 +45,7 @@ def weigh_other_choice(report: FitReport, earlier: FitReport | None = None) -> d
     as_noise = pulses.screened or Spectra.of(pulses.setup, framing, pulses.setup.features())
     cleaned = [Cleaned() for _ in targets]
     for spans in held_out_rounds(sample, framing.length):
-        results = Trial.of(as_noise.without(spans), length, checks_drift=False).cleaned
+        results = Trial.of(as_noise.without(spans), length).cleaned
         cleaned = [before.followed_by(own, DEFAULT) for before, own in zip(cleaned, results, strict=True)]
 
     model = closed_form_model(spectra, report.choice)

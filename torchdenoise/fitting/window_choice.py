@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import torch
 
-from torchdenoise.fitting.candidates import DEFAULT, NOTHING, PAPER, UNCORRECTED, UNCUT
+from torchdenoise.fitting.candidates import DEFAULT, NOTHING, UNCUT
 from torchdenoise.fitting.held_out import ROUNDS, Cleaned, Trial, held_out_rounds
 from torchdenoise.fitting.scoring import KnownPulses, jackknife_error, score
 from torchdenoise.fitting.validation import ERRORS, MARGIN, best_of
@@ -34,7 +34,7 @@ HELD_OUT_SAMPLES = 2**14
 # The best of some twenty trials is ahead by so many errors through luck alone.
 TIE_ERRORS = 2.5
 # Ridge taps fit into every window that is long enough, so they have no say in its length.
-TRIED = PAPER, UNCORRECTED, UNCUT
+TRIED = (UNCUT,)
 
 
 @dataclass(frozen=True)
@@ -120,7 +120,7 @@ def _trial(setup: Setup, features: Features, length: int, rounds: list[list[Span
     cleaned = [Cleaned() for _ in spectra.targets]
     for spans in rounds:
         training = spectra.without(spans).thinned(TRIAL_WINDOWS)
-        for row, own in enumerate(Trial.of(training, length, TRIED, checks_drift=False).cleaned):
+        for row, own in enumerate(Trial.of(training, length, TRIED).cleaned):
             own = own if own.spans else Cleaned.untouched(setup.source.select([row]), spans, DEFAULT)
             cleaned[row] = cleaned[row].followed_by(own, DEFAULT)
     return cleaned

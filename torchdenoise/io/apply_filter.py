@@ -148,7 +148,7 @@ def _level(stored: dict[str, np.ndarray], x: np.ndarray) -> np.ndarray:
     means, length = [], (time // 5).clip(max=samples)
     for age in range(5):
         sums, counts = totals[..., time - age * length] - totals[..., time - (age + 1) * length]
-        share = (np.abs(sums) / (stored["level_limits"][:, None] * samples) - 1).clip(0, 1)
+        share = (3 * np.abs(sums) / (stored["level_limits"][:, None] * samples) - 3).clip(0, 1)
         means.append(share * sums / counts.clip(1))
     return np.median(means, axis=0)
 

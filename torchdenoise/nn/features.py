@@ -156,6 +156,11 @@ class Features(nn.Module):
         """The number of past samples that set the sensors' level."""
         return MEANS * self.level_samples
 
+    @property
+    def level_lag(self) -> int:
+        """The number of samples within which the level follows a jump."""
+        return (MEANS // 2 + 1) * self.level_samples
+
     def follow_level(self, limits: Sequence[float], samples: int) -> None:
         """Form the products about each sensor's slow level. With 0 ``samples`` they are the paper's."""
         self.level_limits = self.offset.new_tensor(limits) if samples else None

@@ -12,7 +12,9 @@ from torchdenoise.spectral.transforms import is_plain
 
 # The level is the median of so many means that follow each other. A glitch or a knock can spoil only two of them.
 MEANS = 5
-# Steady sensors are told quickly: no mean comes within this share of its limit, at so many places in each length.
+# A mean counts in full once it is beyond its limit by one part in so many.
+RAMP = 3
+# Steady sensors are told quickly: most means stay below this share of their limit, at so many places in each length.
 NEARLY, PLACES = 0.85, 16
 
 
@@ -27,8 +29,13 @@ def slow_level(x: Tensor, limits: Tensor, samples: int) -> Tensor | None:
     """
     # The limit is on the sum, since that of a few samples can be as large as that of many.
     most = samples * limits[:, None].to(x.device)
-    if is_plain(x) and not (_coarse_sums(x, samples).abs() > NEARLY * most).any():
-        return None
+    if is_plain(x) and not _may_have_moved(x, most, samples):
+        head = _level(x[..., : MEANS * samples], most, samples)
+        return pad(head, (0, x.shape[-1] - head.shape[-1])) if head.any() else None
+    return _level(x, most, samples)
+
+
+def _level(x: Tensor, most: Tensor, samples: int) -> Tensor:
     time = torch.arange(1, x.shape[-1] + 1, device=x.device)
     # Near the start, the means share the samples that there are.
     length = (time // MEANS).clamp(max=samples)
@@ -37,12 +44,13 @@ def slow_level(x: Tensor, limits: Tensor, samples: int) -> Tensor | None:
     means = []
     for age in range(MEANS):
         sums, counts = totals[..., time - age * length] - totals[..., time - (age + 1) * length]
-        share = (sums.abs() / most - 1).clamp(0, 1)
+        share = (RAMP * (sums.abs() / most - 1)).clamp(0, 1)
         means.append((share * sums / counts.clamp(min=1)).to(x.dtype))
     return torch.stack(means, -1).median(-1).values
 
 
-def _coarse_sums(x: Tensor, samples: int) -> Tensor:
-    step = max(1, samples // PLACES)
-    parts = pad(x, (samples - step, -x.shape[-1] % step)).unflatten(-1, (-1, step)).sum(-1)
-    return parts.unfold(-1, PLACES, 1).sum(-1)
+def _may_have_moved(x: Tensor, most: Tensor, samples: int) -> bool:
+    step = samples // PLACES
+    parts = pad(x, (MEANS * samples - step, -x.shape[-1] % step)).unflatten(-1, (-1, step)).sum(-1)
+    sums = parts.unfold(-1, PLACES, 1).sum(-1).unfold(-1, (MEANS - 1) * PLACES + 1, 1)[..., ::PLACES]
+    return bool((sums.median(-1).values.abs() > NEARLY * most).any())

@@ -20,6 +20,8 @@ from torchdenoise.spectral.window_batch import Batch
 
 # Spectra are kept between passes when all of them fit in this many bytes.
 CACHE_BYTES = 2**28
+# In σ of a sensor: its level has jumped if it changes by this much within its own lag.
+JUMP = 0.5
 
 
 @dataclass(frozen=True)
@@ -140,10 +142,17 @@ class Windows:
         context = self.features.context
         first, last = max(start - context, bounds[0]), min(stop + context, bounds[1])
         earliest = max(first - self.features.level_memory, bounds[0])
-        raw = self.source.read_inputs(earliest, last).detach().to(self.device)
+        latest = min(last + self.features.level_lag, bounds[1])
+        raw = self.source.read_inputs(earliest, latest).detach().to(self.device)
         x, holes = self.features.usable(raw, self.dtype)
-        level = self.features.level(x, start - context - earliest, stop + context - earliest)
-        x, holes = x[:, first - earliest :], None if holes is None else holes[:, first - earliest :]
+        level = self.features.level(x, start - context - earliest, stop + context + self.features.level_lag - earliest)
+        wanted = slice(first - earliest, last - earliest)
+        x, holes = x[:, wanted], None if holes is None else holes[:, wanted]
+        if level is not None:
+            level, later = level[:, : -self.features.level_lag], level[:, self.features.level_lag :]
+            # The products are wrong until the level has caught up with a jump.
+            is_behind = ((later - level).abs() > JUMP)[:, first - start + context :][:, : last - first]
+            holes = is_behind if holes is None else holes | is_behind
         padding = first - start + context, stop + context - last
         if holes is not None or start < first or stop > last:
             holes = torch.zeros_like(x, dtype=torch.bool) if holes is None else holes

@@ -127,7 +127,8 @@ def _become(layer: nn.Module, other: nn.Module) -> None:
             kept[name].data, kept[name].grad = parameter.data, None
             owner, _, leaf = name.rpartition(".")
             setattr(other.get_submodule(owner), leaf, kept[name])
-    vars(layer).update({name: value for name, value in vars(other).items() if "hooks" not in name})
+    hooks = {name: value for name, value in vars(layer).items() if "hooks" in name}
+    layer.__dict__ = vars(other) | hooks
 
 
 def _layout(features: Features) -> list[Any]:

@@ -134,6 +134,8 @@ class DenoiserTask(lightning.LightningModule):
         for own in self.coordinates:
             if not isinstance(own, Increments):
                 own.parameter[own.rows] = own.values()
+        for logger in self.loggers:
+            logger.log_hyperparams(dict(self.hparams))
         if not self.history:
             self._record(self.data.held_out_figures(self.goal))
 
