@@ -3,6 +3,8 @@
 The files of earlier versions came from this script as it stood in their release.
 """
 
+import shutil
+import tempfile
 from pathlib import Path
 
 import numpy as np
@@ -43,6 +45,18 @@ def pulsing_sensor() -> dict[str, np.ndarray]:
     return {"target": target, "aux": aux, "cleaned": model.denoise(target, aux)}
 
 
+def drifting_sensor() -> dict[str, np.ndarray]:
+    """Write a checkpoint of a filter that follows its sensor's level, and return its data and what it cleans."""
+    motion, own = np.random.default_rng(2).standard_normal((2, 8000)).astype(np.float32)
+    target = motion + motion**2 + 0.3 * own
+    with tempfile.TemporaryDirectory() as folder:
+        trainer = {"max_epochs": 5, "checkpoint_dir": folder}
+        model = td.fit(target, motion, 100, 0.16, model="quadratic", solver="gradient", trainer=trainer)
+        shutil.copyfile(Path(folder, "last.ckpt"), f"{STEM}.ckpt")
+    return {"target": target, "aux": motion, "cleaned": model(target[:2000], motion[:2000] + 2)}
+
+
 if __name__ == "__main__":
+    np.savez(f"{STEM}_trained_data.npz", **drifting_sensor())
     np.savez(f"{STEM}_stream_data.npz", **adapting_stream())
     np.savez(f"{STEM}_data.npz", **pulsing_sensor())

@@ -11,7 +11,7 @@ from synthetic import halves, simple
 import torchdenoise as td
 from torchdenoise.campaign.cluster import connected
 from torchdenoise.fitting import candidates, stages, validation
-from torchdenoise.solvers import closed_form
+from torchdenoise.solvers import closed_form, window_bias
 
 
 def quietly(*arguments, **options):
@@ -44,7 +44,8 @@ def test_the_scores_are_what_new_data_show():
 def test_no_candidate_trains_on_the_samples_that_judge_it(monkeypatch):
     """In its own training data, the paper's estimate would look a fifth better than raw."""
     rng = np.random.default_rng(1)
-    monkeypatch.setattr(closed_form, "regularized", lambda folds, *_: closed_form.papers_estimate(folds.total(), 1e-12))
+    for module in (closed_form, window_bias):
+        monkeypatch.setattr(module, "regularized", lambda folds, *_: closed_form.papers_estimate(folds.total(), 1e-12))
     model = quietly(rng.standard_normal(8000), rng.standard_normal((6, 8000)), 100, 5.12)
     (report,) = model.info["candidates"]
     assert report["scores"]["regularised"] > 1.1 and model.denoise(np.zeros(999), np.ones((6, 999))).std() < 0.1
@@ -75,6 +76,16 @@ def test_a_trained_filter_that_loses_keeps_its_weights_and_says_so():
         trained = td.fit(y, x, 1000, 0.256, solver="gradient")
     best, own = (model.denoise(y, x)[500:-500].std() for model in (td.fit(y, x, 1000, 0.256), trained))
     assert trained.info["training"]["finish"] == "none" and 1.1 * best < own < 0.001 * y.std()
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_wandering_sensor_is_followed_under_a_target_that_wanders_further(seed):
+    """As a well's level follows the air pressure, beneath the seasons."""
+    rng = np.random.default_rng(seed)
+    pressure = signal.lfilter([1], [1, -0.999], rng.standard_normal(20_000))
+    own = 0.1 * rng.standard_normal(20_000).cumsum() + 30 * np.sin(np.arange(20_000) / 4000)
+    (y, x, _), (test, aux, own) = halves(own - 0.6 * pressure, pressure, own)
+    assert (quietly(y, x, 1.0, 64).denoise(test, aux) - own).std() < 0.1 * (test - own).std()
 
 
 def test_a_disturbance_that_rests_in_one_round_is_still_subtracted():

@@ -133,6 +133,15 @@ def test_a_version_4_filter_and_its_state_dict_still_take_out_a_sensors_pulses()
     assert data["aux"].max() > 20 and np.abs(data["cleaned"]).max() < 2
 
 
+def test_a_version_4_checkpoint_still_follows_a_sensors_level_and_resumes():
+    data, path = np.load(REFERENCES / "reference_v4_trained_data.npz"), str(REFERENCES / "reference_v4.ckpt")
+    target, aux = data["target"], data["aux"]
+    np.testing.assert_allclose(td.load(path)(target[:2000], aux[:2000] + 2), data["cleaned"], atol=1e-4)
+    assert data["cleaned"][1000:-20].std() < 0.4
+    resumed = td.fit(target, aux, 100, 0.16, model="quadratic", solver="gradient", trainer={"resume": path})
+    assert resumed.info["training"]["history"][-1]["step"] == 300 and resumed.denoise(target, aux).std() < 0.31
+
+
 def test_a_version_4_stream_still_knows_its_pulses():
     data = np.load(REFERENCES / "reference_v4_stream_data.npz")
     stream = td.Stream.load(REFERENCES / "reference_v4_stream.npz")

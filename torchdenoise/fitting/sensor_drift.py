@@ -89,9 +89,13 @@ class SlowData:
         x, y = self.x[self.is_used[target]], self.y[self.is_used[target], target]
         if len(y) <= 2:
             return fitted
-        gains = fitted.taps.sum(-1)
-        x, y = _without_jumps(x * self.may_drift, y - x @ (gains * ~self.may_drift), self.times[self.is_used[target]])
-        is_unproven = _is_unproven(x, y, gains)
+        gains, times = fitted.taps.sum(-1), self.times[self.is_used[target]]
+        x, y = _without_jumps(x * self.may_drift, y - x @ (gains * ~self.may_drift), times)
+        is_unproven = _is_unproven(x, y, gains, _drifts(x), SIGNIFICANCE)
+        # A target's own wandering hides a sensor's in the means, but much less in their steps. Unlike a ramp, wandering
+        # grows slowly, so there the better of the two readings is enough.
+        wanders = is_unproven & _drifts(_without_ramp(x, times))
+        is_unproven &= ~wanders | _is_unproven(x.diff(dim=0), y.diff(), gains, wanders, 0.0)
         excess = gains * is_unproven
         excess = excess + _errors_of_gains(x, y - x @ (gains - excess), _drifts(x) & ~is_unproven)
         # A slow line can look like a drift in the blocks' means, and it needs the gains at the lowest frequencies.
@@ -118,6 +122,11 @@ def _without_jumps(x: Tensor, y: Tensor, times: Tensor) -> tuple[Tensor, Tensor]
     return joined[:, :-1], joined[:, -1]
 
 
+def _without_ramp(x: Tensor, times: Tensor) -> Tensor:
+    since = times - times.mean()
+    return x - torch.outer(since, since @ x) / (since @ since)
+
+
 def _drifts(means: Tensor) -> Tensor:
     """Flag the columns of ``[block, ...]`` that drift. In steady noise the means vary half as much as their steps."""
     return means.var(0) > means.diff(dim=0).square().mean(0)
@@ -136,13 +145,12 @@ def _errors_of_gains(x: Tensor, left: Tensor, is_followed: Tensor) -> Tensor:
     return errors * (is_measured & ~_drifts(left + x @ errors))
 
 
-def _is_unproven(x: Tensor, y: Tensor, gains: Tensor) -> Tensor:
-    """Test the drifting features of ``[block, feature]`` together, and then each by itself."""
-    drifts = _drifts(x)
+def _is_unproven(x: Tensor, y: Tensor, gains: Tensor, drifts: Tensor, errors: float) -> Tensor:
+    """Test the features of ``[block, feature]`` that are marked in ``drifts`` together, and then each by itself."""
     shares = x * gains
     left = y - shares.sum(-1)
     # A gain of n errors lowers the variance of N independent means by the share n²/N.
-    limit = left.var() * (1 + SIGNIFICANCE**2 / len(y))
+    limit = left.var() * (1 + errors**2 / len(y))
     together = (left + shares[:, drifts].sum(-1)).var() <= limit
     unproven = drifts & (together | ((left[:, None] + shares).var(0) <= limit))
     # Of many similar sensors each one can be spared, but not all of them at once.
