@@ -15,7 +15,7 @@ from torchdenoise.fitting.sensor_drift import SlowData
 from torchdenoise.fitting.tap_candidates import OFF_CENTRE, TAP_NAMES, tap_candidates
 from torchdenoise.models.denoiser import Denoiser
 from torchdenoise.solvers.causal_taps import LongSpectra
-from torchdenoise.solvers.closed_form import solved, windows_needed
+from torchdenoise.solvers.closed_form import Problem, solved, windows_needed
 from torchdenoise.solvers.delays import bulk_delays, by_delay
 from torchdenoise.solvers.filters import Filter, filters_of
 from torchdenoise.solvers.spectra import Spectra, Summed
@@ -26,8 +26,9 @@ from torchdenoise.threads import threaded
 NOTHING = "no subtraction"
 PAPER = "paper's estimate"
 DEFAULT = "regularised"
+NO_DELAY = "regularised, without delays"
 UNCUT = "regularised, without the veto's cuts"
-ALL_NAMES = (DEFAULT, UNCUT, *TAP_NAMES)
+ALL_NAMES = (DEFAULT, NO_DELAY, UNCUT, *TAP_NAMES)
 
 # The cuts are in doubt once they take this share of a target's windows.
 DOUBTFUL_CUTS = 0.1
@@ -94,7 +95,7 @@ def solve_candidates(
     """
     options = spectra.options
     names = names if options.is_validated else ()
-    candidates = _from_cross_spectra(spectra, corrects_window)
+    candidates = _from_cross_spectra(spectra, corrects_window, NO_DELAY in names)
     cut_share = (spectra.uncut().kept & ~spectra.kept).sum(-1) / spectra.uncut().kept.sum(-1).clip(1)
     much_cut = np.flatnonzero(cut_share > (0 if options.transients == "noise" else DOUBTFUL_CUTS)).tolist()
     if UNCUT in names and much_cut:
@@ -141,7 +142,7 @@ def _causal(spectra: Spectra, target: int, two_sided: Filter, support: Support) 
     return replace(LongSpectra.of(spectra, target, two_sided).least_squares(support), two_sided=two_sided)
 
 
-def _from_cross_spectra(spectra: Spectra, corrects_window: bool) -> Candidates:
+def _from_cross_spectra(spectra: Spectra, corrects_window: bool, doubts_delays: bool = False) -> Candidates:
     options = spectra.options
     # A trial lacks the held-out windows, and two folds are enough for it.
     is_trial = options.is_validated and len(spectra.held_out)
@@ -151,16 +152,18 @@ def _from_cross_spectra(spectra: Spectra, corrects_window: bool) -> Candidates:
     # Cross-spectra are large. Each set travels in a list, which its solver empties so that it can let go of it.
     parcels = ([summed] for summed in spectra.summed(fewest))
     groups = list(parcels) if len(filters) == 1 else parcels
-    for own_sensors, own_used, solutions in threaded(partial(_solve_group, spectra, corrects_window), groups):
+    for own_sensors, own_used, solutions in threaded(
+        partial(_solve_group, spectra, corrects_window, doubts_delays), groups
+    ):
         sensors = own_sensors + sensors
-        for target, fitted in solutions.items():
-            used[target], filters[target] = own_used, {DEFAULT: fitted}
+        for target, own in solutions.items():
+            used[target], filters[target] = own_used, own
     return Candidates(filters, used, sensors)
 
 
 def _solve_group(
-    spectra: Spectra, corrects_window: bool, parcel: list[Summed]
-) -> tuple[SensorSums, np.ndarray, dict[int, Filter]]:
+    spectra: Spectra, corrects_window: bool, doubts_delays: bool, parcel: list[Summed]
+) -> tuple[SensorSums, np.ndarray, dict[int, dict[str, Filter]]]:
     options, length = spectra.options, spectra.framing.length
     summed = parcel.pop()
     sensors, used = SensorSums.of(summed), summed.used
@@ -168,14 +171,23 @@ def _solve_group(
     if options.is_validated:
         delays = bulk_delays(summed.folds.total(), length)
     parts = [(summed.of_rows(rows), own) for rows, own in by_delay(delays)]
+    solutions: dict[int, dict[str, Filter]] = {target: {} for target in summed.targets}
     del summed
-    solutions: dict[int, Filter] = {}
+
+    def offer(name: str, problem: Problem) -> None:
+        for target, fitted in zip(problem.targets, filters_of(problem, length, options), strict=True):
+            solutions[target][name] = fitted
+
     while parts:
-        problem = solved(spectra, *parts.pop())
-        solutions.update(zip(problem.targets, filters_of(problem, length, options), strict=True))
+        part, delays = parts.pop()
+        if doubts_delays and delays.any():
+            offer(NO_DELAY, solved(spectra, part, 0 * delays))
+        problem = solved(spectra, part, delays)
+        del part
+        offer(DEFAULT, problem)
         if corrects_window and options.is_validated and not spectra.windows.source.event_length:
             better = corrections(spectra, problem)
             del problem
             for problem in better:
-                solutions.update(zip(problem.targets, filters_of(problem, length, options), strict=True))
+                offer(DEFAULT, problem)
     return sensors, used, solutions

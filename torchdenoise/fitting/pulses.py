@@ -61,7 +61,7 @@ class PulseFit:
         sharing: The targets that seem to share transients with a sensor, and to get them in another way than noise.
         shared_as_noise: The targets whose transients the sensors carry, and which ``transients="noise"`` subtracts.
         shared_spans: By target, where the first look cut such transients, ``[span, 2]``.
-        screened: The veto's verdicts on the noise at the given window, if the first look has already made them.
+        screened: The veto's verdicts on the noise in the first look's windows, if nothing was taken out since.
     """
 
     setup: Setup = field(repr=False)
@@ -131,7 +131,7 @@ def fit_pulses(quality: Quality, length: int | None, options: FitOptions, mapper
         sharing=list(screened.targets) if has_shared_signal else sharing_targets(verdicts),
         shared_as_noise=as_noise,
         shared_spans={target: screened.shared_spans(target) for target in screened.targets},
-        screened=screened if fit.setup is setup and length is not None else None,
+        screened=screened if fit.setup is setup else None,
     )
 
 

@@ -10,6 +10,7 @@ import torch
 
 from torchdenoise.fitting.candidates import (
     DEFAULT,
+    NO_DELAY,
     NOTHING,
     Candidates,
     SensorSums,
@@ -198,7 +199,7 @@ class _Contest:
         """
         # Holes and cuts may take half of a round's sample.
         has_enough = scores is not None and 2 * cleaned.live_samples > ENOUGH_SAMPLES
-        return has_enough and self._taken(row, scores) == DEFAULT
+        return has_enough and self._taken(row, scores) in (DEFAULT, NO_DELAY)
 
     def _taken(self, row: int, scores: Scores | None, without: str | None = None) -> str:
         rivals = [name for name in scores.terms if name != without] if scores else []

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import torch
 
-from torchdenoise.fitting.candidates import DEFAULT, NOTHING, UNCUT
+from torchdenoise.fitting.candidates import DEFAULT, NO_DELAY, NOTHING, UNCUT
 from torchdenoise.fitting.held_out import ROUNDS, Cleaned, Trial, held_out_rounds
 from torchdenoise.fitting.scoring import KnownPulses, jackknife_error, score
 from torchdenoise.fitting.validation import ERRORS, MARGIN, best_of
@@ -31,10 +31,13 @@ SHORTEST, LONGEST = 32, 2**16
 MAX_SPECTRA_VALUES = 2**24
 # So many held-out samples are enough to tell lengths apart, since lengths that nearly tie serve equally well.
 HELD_OUT_SAMPLES = 2**14
+# In a long sample, the scores are steady. So many lengths are then tried at once, from the longest down, until the
+# log of the power has risen by this much.
+LONG_SAMPLE, AT_ONCE, FALLEN = 2**19, 2, 0.03
 # The best of some twenty trials is ahead by so many errors through luck alone.
 TIE_ERRORS = 2.5
 # Ridge taps fit into every window that is long enough, so they have no say in its length.
-TRIED = (UNCUT,)
+TRIED = NO_DELAY, UNCUT
 
 
 @dataclass(frozen=True)
@@ -75,8 +78,13 @@ def choose_window(setup: Setup, features: Features, pulses: Sequence[KnownPulses
     def best_in(replicas: dict[int, list[np.ndarray]]) -> int:
         return min(replicas, key=lambda length: _mean(replicas[length]))
 
-    replicas = replicas_after(lengths[::-2])
-    best = best_in(replicas)
+    coarse = lengths[::-2]
+    step = AT_ONCE if sample_count(sample) >= LONG_SAMPLE else len(coarse)
+    for first in range(0, len(coarse), step):
+        replicas = replicas_after(coarse[first : first + step])
+        best = best_in(replicas)
+        if _mean(replicas[min(replicas)]) > _mean(replicas[best]) + FALLEN:
+            break
     # Between two lengths that score alike there is nothing to find.
     alike = [length for length in replicas if _mean(replicas[length]) <= _mean(replicas[best]) + MARGIN]
     between = [length for length in (2 * best, best // 2) if length in lengths and length**2 // best not in alike]
