@@ -79,6 +79,8 @@ def node_of(public: object) -> ast.FunctionDef | ast.ClassDef:
 def own_bases(public: object) -> list[type]:
     """Return a class and those of its bases that are ours, and whose members no other public name lists."""
     bases = [base for base in getattr(public, "__mro__", ()) if base.__module__.startswith(td.__name__)]
+    # What a datamodule inherits only serves the training.
+    bases = [base for base in bases if base is public or ".training." not in base.__module__]
     listed = {other for base in bases[1:] if base.__name__ in td.__all__ for other in base.__mro__}
     return [base for base in bases if base not in listed]
 

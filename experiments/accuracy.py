@@ -47,9 +47,8 @@ def safety() -> None:
         for name, (train, aux, window, reference) in cases.items():
             for kind, options in {"defaults": {}, "paper": PAPER}.items():
                 model = td.fit(train[:n], aux[:, :n], FS, window, model="quadratic", **options)
-                after, before = (
-                    synthetic.resolution(s, template, FS) for s in (model.denoise(y[n:], aux[:, n:]), reference[n:])
-                )
+                cleaned = model.denoise(y[n:], aux[:, n:], guard=kind == "defaults")
+                after, before = (synthetic.resolution(s, template, FS) for s in (cleaned, reference[n:]))
                 ratios.setdefault(f"{name}, {kind}", []).append(after / before)
     for label, values in ratios.items():
         show(label, values)

@@ -247,6 +247,17 @@ def test_training_reaches_a_floor_that_lies_decades_below_raw():
     assert model.info["training"]["converged"] and model.denoise(test, aux)[500:].std() < 1.05 * own.std()
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("loudness", [30, 1000])
+def test_causal_training_on_spectra_settles_in_loud_noise(loudness):
+    rng = np.random.default_rng(8)
+    aux, own = signal.lfilter([1], [1, -0.7], rng.standard_normal((3, 120_000))), rng.standard_normal(120_000)
+    coupled = sum(signal.lfilter(*signal.iirpeak(f, 2, FS), x) for f, x in zip((5, 20, 60), aux, strict=True))
+    (y, x, _), (test, aux, own) = halves(own + loudness * coupled, aux, own)
+    model = quietly(y, x, FS, 1.0, latency=0, solver="gradient", template=TEMPLATE)
+    assert over_floor(model.denoise(test, aux), own) < 1.05
+
+
 def test_holes_and_records_neither_refuse_a_causal_fit_nor_pass_for_transients():
     (y, x, _), (test, aux, own) = with_a_loud_line(0)
     with warnings.catch_warnings():

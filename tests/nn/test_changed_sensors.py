@@ -50,6 +50,24 @@ def test_records_with_a_reversed_sensor_are_no_louder_than_raw(model):
     assert model.denoise(records, sensors).std() < 0.75 * target.std()
 
 
+@pytest.mark.parametrize("spacing", [0.02, 0.5])
+def test_a_line_of_the_targets_own_that_beats_with_a_sensors_costs_no_sensor(spacing):
+    rng, time = np.random.default_rng(5), np.arange(200_000) / FS
+    x = rng.standard_normal(len(time)) + 4 * np.sin(2 * np.pi * 30 * time)
+    y = rng.standard_normal(len(time)) + 3 * x + 20 * np.sin(2 * np.pi * (30 + spacing) * time)
+    (train, sensor), (test, aux) = halves(y, x)
+    assert not td.fit(train, sensor, FS, 0.512).denoise_with_flags(test, aux)[1].any()
+
+
+@pytest.mark.parametrize("offset", [2, 100])
+@pytest.mark.parametrize("kind", ["linear", "quadratic"])
+def test_records_with_a_new_offset_are_cleaned_as_well_as_those_without(kind, offset):
+    (y, x, _), (test, aux, _) = halves(*heated(2, np.zeros(100_000)))
+    model, records = td.fit(y, x, 1000, 0.128, model=kind), test.reshape(-1, 1000)
+    usual, moved = (model.denoise(records, aux.reshape(-1, 1, 1000) + own).std(-1).mean() for own in (0, offset))
+    assert moved < 1.2 * usual
+
+
 def heated(seed, level, follows=False):
     rng = np.random.default_rng(seed)
     motion, own = 0.6 * signal.lfilter([1], [1, -0.8], rng.standard_normal(len(level))), rng.standard_normal(len(level))

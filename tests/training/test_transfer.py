@@ -101,5 +101,7 @@ def test_an_interrupted_run_resumes_to_the_same_filter(tmp_path):
         np.testing.assert_allclose(model.transfer, straight.transfer, atol=1e-12)
     with pytest.raises(td.InputError, match="other data"):
         td.fit(y, x, 100, 4, solver="gradient", trainer={"resume": last})
+    with pytest.warns(td.DataWarning):
+        assert not td.fit(-y, x, 100, 2, solver="gradient", trainer={"resume": last}).transfer.any()
     fit(max_epochs=1, checkpoint_dir=str(tmp_path))
     assert np.array_equal(td.load(tmp_path / "last-v1.ckpt").transfer, resumed.transfer)

@@ -55,9 +55,10 @@ def warn_if_much_guarded(model: FittedModel, guarded: int, samples: int) -> None
     """One glitch, which takes about a window, is no news however short the data are."""
     if guarded > max(MUCH_GUARDED * samples, 1.5 * model.framing.length * len(model.target_names)):
         warn(
-            f"The guard left a sensor out of {guarded / samples:.0%} of the samples, for glitches or missing data, so "
-            "those are cleaned less. The method denoise_with_flags shows where. If the events there do reach the "
-            "target, fit on data that have some, or switch the guard off with guard=False (guard=false in a command)."
+            f"The guard left a sensor out of {guarded / samples:.0%} of the samples, for glitches, missing data or "
+            "lasting harm, so those are cleaned less. The method denoise_with_flags shows where. If the events there "
+            "do reach the target, fit on data that have some, or switch the guard off with guard=False (guard=false "
+            "in a command)."
         )
 
 
@@ -94,6 +95,8 @@ class Cleaner:
         if self.unmixing is not None:
             target, aux = self.unmixing(target, aux)
         x, missing = model.features.usable(aux, self.dtype)
+        if guard is not None and x.ndim > 2:
+            x = guard.without_offsets(x)
         first, last = span if guard is None else guard.watched(span, x.shape[-1])
         raw, features = target[..., first:last], model.features_for(x, first, last)
         cleaned = self.core(raw, features=features, bank=self.bank).to(target.dtype)

@@ -31,6 +31,7 @@ from torchdenoise.quality.cells import (
 from torchdenoise.quality.spans import dilate, runs
 from torchdenoise.spectral.convolution import convolve
 from torchdenoise.spectral.framing import ratio
+from torchdenoise.spectral.prediction import error_filter
 
 if TYPE_CHECKING:
     from torchdenoise.cleaning.model import FittedModel
@@ -42,6 +43,8 @@ BRIEF = 2.0
 ROUGH, ROUGHEST = 1.25, 4.0
 # It is loud throughout if this share of its recent cells are unusual.
 LOUD_SHARE = 0.5
+# A record's mean has moved if it is so many σ out. The loudest of so many bins gives the noise at zero frequency.
+MOVED, LOWEST_BINS = 4.0, 4
 
 
 @dataclass(frozen=True)
@@ -88,7 +91,8 @@ class Guard:
             model.framing.variance_scale, device=model.device
         )
         variances = torch.stack([self.statistics.raw, self.statistics.residual]) * to_variance
-        self.harm = LastingHarm(length, self.cell, variances, model.allowed_rise) if heeds_harm else None
+        whitening = error_filter(self.statistics.residual_reflection)
+        self.harm = LastingHarm(length, self.cell, variances, whitening, model.allowed_rise) if heeds_harm else None
         # Blocks of samples must start on a multiple of this.
         self.grid = self.cell if self.harm is None else self.harm.long
         self._responses: dict[tuple[int, bytes], Tensor] = {}
@@ -129,6 +133,21 @@ class Guard:
         lasts = dilate(beyond & ~brief & (after[..., 0, :] > 1), self.memory, self.neighbourhood).any(-2, keepdim=True)
         in_earthquake = lasts & (dilate(beyond, self.neighbourhood).sum(-2, keepdim=True) > 1)
         return Suspects(unusual, beyond, unusual & brief & ~in_earthquake, in_earthquake.expand_as(unusual), has_bridge)
+
+    def without_offsets(self, x: Tensor) -> Tensor:
+        """Take each record's mean off a standardised sensor that rests further from its offset than its noise explains.
+
+        A record is too short for a slow level, and its ends would be continued towards the offset.
+        """
+        framing, inputs = self.model.framing, x.shape[-2]
+        to_variance = torch.as_tensor(framing.variance_scale, device=x.device)
+        spectra = self.statistics.packed_xx[:inputs, :inputs].diagonal().T * to_variance
+        # What the windows do not see of a sensor's unit variance is slower than they are.
+        slow = (1 - spectra.sum(-1)).clamp(min=0)
+        scatter = (slow + spectra[:, :LOWEST_BINS].amax(-1) * framing.length / x.shape[-1]).sqrt()
+        # A missing sample is exactly 0.
+        means = ratio(x.sum(-1), (x != 0).sum(-1).to(x.dtype))
+        return x - (means * (means.abs() > MOVED * scatter))[..., None] * (x != 0)
 
     def glitches(self, suspects: Suspects) -> Tensor:
         """Return the cells with a bridged hole, or with a huge, brief transient in a sensor that is mostly quiet."""

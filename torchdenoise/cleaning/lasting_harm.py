@@ -13,7 +13,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchdenoise.spectral.framing import ratio
+from torchdenoise.spectral.convolution import convolve
+from torchdenoise.spectral.framing import power, ratio
 
 # The last so many blocks vote, and their sum must be so many times its error.
 BLOCKS, SIGNIFICANCE = 32, 4.0
@@ -36,18 +37,20 @@ class LastingHarm:
 
     Args:
         variances: Each frequency's part in the noise before and after cleaning, ``[2, target, frequency]``.
+        whitening: The taps that make each cleaned target's noise white.
         allowance: The factor by which the filter may raise the power beyond what those say, and still be sound.
     """
 
-    def __init__(self, window: int, cell: int, variances: Tensor, allowance: float) -> None:
-        self.cell, self.allowance = cell, allowance
+    def __init__(self, window: int, cell: int, variances: Tensor, whitening: Tensor, allowance: float) -> None:
+        self.cell, self.whitening, self.allowance = cell, whitening, allowance
         self.short = cell * max(1, round(max(FEWEST_SAMPLES, LONG_SHARE * window) / (SHORTER * cell)))
         self.long = SHORTER * self.short
-        self.memory = (BLOCKS + 1) * self.long
+        self.memory = (BLOCKS + 1) * self.long + whitening.shape[-1]
+        self._white = (variances * power(torch.fft.rfft(whitening, window))).sum(-1)
         frequencies = torch.fft.rfftfreq(window, dtype=torch.float64, device=variances.device)
         # Taking off a block's mean leaves this much of each frequency.
         self._usual = {
-            size: size * variances @ (1 - torch.sinc(size * frequencies) ** 2) for size in (self.short, self.long)
+            size: size * variances[1] @ (1 - torch.sinc(size * frequencies) ** 2) for size in (self.short, self.long)
         }
 
     def suspicious(self, raw: Tensor, cleaned: Tensor, is_excused: Tensor) -> Tensor:
@@ -56,7 +59,7 @@ class LastingHarm:
         def votes(before: Tensor, after: Tensor) -> Tensor:
             predicted, left = before.sub_(after), _products(after, after)
             overshoot = -ratio(_products(predicted, after), (_products(predicted, predicted) * left).sqrt())
-            usual = FAR_LOUDER * self._usual[after.shape[-1]][1, :, None].to(left)
+            usual = FAR_LOUDER * self._usual[after.shape[-1]][:, None].to(left)
             return torch.stack([overshoot, ratio(left - usual, left + usual) * (usual > 0)])
 
         return (self._lasting(votes, raw, cleaned, is_excused.expand(2, *is_excused.shape), SUSPICIOUS) > 0).any(0)
@@ -72,9 +75,10 @@ class LastingHarm:
         choices = [dropped | single for single in singles[~dropped]]
         choices += [torch.ones_like(dropped)] if len(choices) > 1 else []
         versions = [without(choice) for choice in choices]
+        white = [self._whitened(target, version) for version in (cleaned, *versions)]
         gains = [
-            self._lasting(partial(self._contrast, target), cleaned, version, is_excused, WORTHWHILE)
-            for version in versions
+            self._lasting(partial(self._contrast, target), white[0], version, is_excused, WORTHWHILE)
+            for version in white[1:]
         ]
         best = torch.stack([torch.zeros_like(where, dtype=cleaned.dtype), *gains]).argmax(0) - 1
         found = dropped[:, None] & where
@@ -84,13 +88,20 @@ class LastingHarm:
             )
         return found
 
+    def _whitened(self, target: int, samples: Tensor) -> Tensor:
+        """In plain samples, a line of the target's own that beats with a sensor's would decide for all frequencies."""
+        taps = self.whitening[target : target + 1]
+        centred = (samples - samples.nanmedian()).double().nan_to_num(0, 0, 0)
+        white = convolve(pad(centred, (taps.shape[-1] - 1, 0))[None], taps)[0]
+        return white.masked_fill(~samples.isfinite(), torch.nan)
+
     def _contrast(self, target: int, before: Tensor, after: Tensor) -> Tensor:
-        """Return votes from −1 to 1. Near 0 they are the logarithm of a block's RMS before, over that after.
+        """Return votes from −1 to 1. Near 0 they are the logarithm of a whitened block's RMS before, over after.
 
         A block that is far quieter than the usual noise, as most are between the counts of a quiet ADC, has little say.
         """
         samples, louder, quieter = before.shape[-1], _products(before, before), _products(after, after)
-        raw, left = self._usual[samples][:, target].tolist()
+        raw, left = (samples * self._white[:, target]).tolist()
         quieter = quieter * self.allowance * (left / raw if left > raw > 0 else 1)
         return ratio(louder - quieter, (louder + quieter).clamp(min=2 * left))
 

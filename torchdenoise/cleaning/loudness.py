@@ -103,7 +103,7 @@ class LoudnessWatch:
             names = listing((repr(self.model.target_names[row]) for row in rows), 4)
             share = max(self._louder[row] for row in rows) / self.looks
             warn(
-                f"The filter makes {names} louder than the input, by a factor of about "
+                f"The bare filter makes {names} louder than the input, by a factor of about "
                 f"{max(self._findings[row][0] for row in rows):.2g}{f' in {share:.0%} of the data' * (share < 0.9)}. "
                 f"{cause} {LEFT_OUT * self._was_guarded}Check the sensors, or fit the filter again on data like these."
             )

@@ -37,9 +37,9 @@ def assemble(report: FitReport, options: FitOptions, fallback: Callable[[], FitR
         report = replace(report, latency_warnings=warnings)
     model = _described(model or closed_form_model(report.measured.spectra, report.choice), report, options)
     if report.training is not None:
-        from torchdenoise.training.records import close_records
+        from torchdenoise.training.logs import close_logs
 
-        close_records(model, options, report.training.logger)
+        close_logs(model, options, report.training.logger)
     return model
 
 

@@ -68,11 +68,11 @@ def train_on_spectra(report: FitReport, options: FitOptions) -> tuple[Denoiser, 
             "raw": data.figures_of(task.goal, [0 * group.closed_form for group in data.groups]),
         }
     gap, steps = max(gap for _, gap in judged), [entry["step"] for entry in task.history]
-    summary = training.summary | references | {"gap": gap, "converged": gap < CONVERGED}
+    warnings = _shortfalls(names, choices, gap, options)
+    summary = training.summary | references | {"gap": gap, "converged": not warnings}
     summary["refit_from"] = next((step for step in steps if step >= HELD_OUT * steps[-1]), None)
     if any(own.taken == NOTHING for own in choices):
         summary["finish"] = "replaced"
-    warnings = _shortfalls(names, choices, gap, options)
     if options.latency is not None:
         warnings += untemplated_warnings(filters, [own.two_sided or own for own in closed_forms], options)
     training = replace(training, summary=summary, warnings=warnings)
@@ -142,6 +142,7 @@ def _chosen(before: TargetChoice, trained: Filter, options: FitOptions) -> Targe
     scores = before.scores
     is_misled = before.fitted.problem is None or options.latency is not None
     does_harm = scores is not None and is_misled and (scores.of(DEFAULT) >= MARGIN or DEFAULT in scores.height_changes)
+    does_harm |= options.is_validated and options.latency is None and trained.expected_loss > HARM
     if before.taken == NOTHING or does_harm:
         return replace(before, taken=NOTHING, fitted=trained.zeroed(), has_failed_training=before.taken != NOTHING)
     is_spectral = before.fitted.problem is not None and before.fitted.taps is before.spectral.taps

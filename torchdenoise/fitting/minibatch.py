@@ -209,6 +209,8 @@ class _Contest:
         default = self.rival.candidates.filters[row][DEFAULT]
         fitted = self._filter_of(model, row, default)
         alone = gather_targets([(model, row)])
+        # The source is unmixed already.
+        alone.unmixing = None
         put_filters(alone, [fitted], spectra.framing.length)
         samples = denoised(alone, spectra.windows.source.select([row]), cleaned.spans)[0]
         cleaned = Cleaned(cleaned.spans, {**cleaned.versions, TRAINED: samples})

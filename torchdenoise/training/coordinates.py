@@ -113,9 +113,14 @@ class Increments(Coordinates):
 
     def rescale_gradient(self) -> None:
         if self.free.grad is not None and not self.is_searching:
-            self.free.grad.mul_(self._inverse).clamp_(-1, 1)
+            self._bound(self.free.grad.mul_(self._inverse))
+
+    def _bound(self, step: Tensor) -> None:
+        """No step can usefully predict more than the power that is left."""
+        step.clamp_(-1, 1)
 
     def penalty(self) -> Tensor | float:
+        """With ``t`` a coordinate in errors, its pull equals the loss's at ``THRESHOLD / (1 + t²/CLEAR²)`` errors."""
         if not self.is_regularized:
             return 0.0
         errors = (((self._position + self.step) / self._error).square().sum(-1, keepdim=True) + SMOOTH**2).sqrt()

@@ -87,7 +87,8 @@ class Curves(Increments):
         if self.fade is not None and is_early:
             # Faded steps could hardly take back what the first, large ones have put near the ends of the taps.
             self.parameter.detach()[self.rows] = torch.view_as_real(self._faded(self._present()) * self.phase)
-        # The targets share one whitening. Each has its own size of steps, for the power that it has left.
+        # A node's curvature is the sum of G_xx · weights around it. The targets share the whitening of that matrix,
+        # under their ``common`` weights. Each has its own size of steps, from how its weights differ on the loudness.
         loudness = ratio(torch.ones_like(weights[0]), bin_weight(auto_spectra(survey.g_xx)))
         common = ratio(weights, (weights * loudness).mean(-1, keepdim=True)).mean(0)
         curvature = self._pooled(survey.shares)

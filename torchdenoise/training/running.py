@@ -26,8 +26,8 @@ from torchdenoise.progress import announce
 from torchdenoise.solvers.options import FitOptions, TrainerOptions
 from torchdenoise.training.checkpoints import LastCheckpoint, earlier_checkpoint_aside, epochs_in
 from torchdenoise.training.data import STEPS_PER_EPOCH, NoiseData
+from torchdenoise.training.logs import hyperparameters, logger_of, own_callbacks
 from torchdenoise.training.outcome import Training
-from torchdenoise.training.records import hyperparameters, logger_of, own_callbacks
 from torchdenoise.training.task import DenoiserTask
 
 # A shell reports a process that a signal has ended with this number plus the signal's.

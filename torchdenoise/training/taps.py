@@ -14,6 +14,8 @@ from torchdenoise.training.coordinates import Increments, Survey
 LEAST_LENGTHS = 2
 # A tap has one real value, which chance makes large more often than a complex one. Its error counts this many times.
 REAL_VALUE = 1.4
+# In units of the residual's amplitude. Momentum carries a longer step far past the minimum.
+LONGEST_STEP = 0.3
 
 
 class Taps(Increments):
@@ -39,6 +41,10 @@ class Taps(Increments):
         # The windows overlap by half.
         samples = survey.windows * self.size / 2
         self._start_from(position[..., None], total, REAL_VALUE * samples**-0.5)
+
+    def _bound(self, step: Tensor) -> None:
+        """All taps act on the same frequencies, so their steps add up."""
+        step.div_(step.norm().clamp(min=LONGEST_STEP) / LONGEST_STEP)
 
     def values(self) -> Tensor:
         taps = self._equations.unwhitened(self.step[..., 0])

@@ -213,7 +213,7 @@ class DenoiserTask(lightning.LightningModule):
         return (own for own in super().buffers(recurse) if own.is_floating_point())
 
     def get_extra_state(self) -> dict[str, Any]:
-        """As part of the state, the history also comes back from DDP's workers."""
+        # As part of the state, the history also comes back from DDP's workers.
         return {"history": self.history}
 
     def set_extra_state(self, state: dict[str, Any]) -> None:

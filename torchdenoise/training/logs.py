@@ -52,7 +52,7 @@ def hyperparameters(options: FitOptions, model: Denoiser) -> dict[str, Any]:
     }
 
 
-def close_records(model: Denoiser, options: FitOptions, logger: Logger | None) -> None:
+def close_logs(model: Denoiser, options: FitOptions, logger: Logger | None) -> None:
     """Let the curves and the checkpoint end with the filter that the fit returns.
 
     Where that is not what the last step of training left, the curves get one more point, from its expected noise.
