@@ -255,7 +255,9 @@ def test_causal_training_on_spectra_settles_in_loud_noise(loudness):
     coupled = sum(signal.lfilter(*signal.iirpeak(f, 2, FS), x) for f, x in zip((5, 20, 60), aux, strict=True))
     (y, x, _), (test, aux, own) = halves(own + loudness * coupled, aux, own)
     model = quietly(y, x, FS, 1.0, latency=0, solver="gradient", template=TEMPLATE)
-    assert over_floor(model.denoise(test, aux), own) < 1.05
+    # In the first window, the taps have no past to read.
+    settled = slice(int(FS), None)
+    assert over_floor(model.denoise(test, aux)[settled], own[settled]) < 1.05
 
 
 def test_holes_and_records_neither_refuse_a_causal_fit_nor_pass_for_transients():

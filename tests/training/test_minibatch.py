@@ -28,6 +28,17 @@ def knocking(seed=0, samples=24_000):
     return target + 8 * np.maximum(aux[1] - 0.5, 0), aux, own
 
 
+@pytest.mark.slow
+def test_loud_lines_in_windows_far_longer_than_the_template_do_not_upset_the_training():
+    run = td.simulate("simulation", 1200, seed=3)
+    (target, aux), (test, test_aux) = halves(run.target - run.pulses, np.stack(list(run.aux.values())))
+    left = [
+        td.fit(target, aux, run.fs, 5, template=run.template, solver=solver).denoise(test, test_aux).std()
+        for solver in ("analytic", "minibatch")
+    ]
+    assert left[1] < 1.02 * left[0]
+
+
 def trained(target, aux, epochs=5, window=0.256, trainer=None, **options):
     trainer = {"max_epochs": epochs, **(trainer or {})}
     return td.fit(target, aux, FS, window, solver="minibatch", trainer=trainer, **options)

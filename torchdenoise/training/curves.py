@@ -85,8 +85,7 @@ class Curves(Increments):
         curves, weights = self.state(), survey.weights
         delayed = survey.g_xx * (self.phase.conj()[:, None] * self.phase) if self.fade is not None else survey.g_xx
         if self.fade is not None and is_early:
-            # Faded steps could hardly take back what the first, large ones have put near the ends of the taps.
-            self.parameter.detach()[self.rows] = torch.view_as_real(self._faded(self._present()) * self.phase)
+            self._fade_present(delayed, survey.residual)
         # A node's curvature is the sum of G_xx · weights around it. The targets share the whitening of that matrix,
         # under their ``common`` weights. Each has its own size of steps, from how its weights differ on the loudness.
         loudness = ratio(torch.ones_like(weights[0]), bin_weight(auto_spectra(survey.g_xx)))
@@ -103,6 +102,16 @@ class Curves(Increments):
         self.curves = curves
         position = torch.view_as_real(ratio(self._whitening.white(curves), self._size))
         self._start_from(position, curvature[:, None, :, None], (survey.windows * self.bins_in_node[:, None]) ** -0.5)
+
+    def _fade_present(self, g_xx: Tensor, residual: Tensor) -> None:
+        """Faded steps could hardly take back what the first, large ones have put near the ends of the taps.
+
+        At a loud line the fading would predict far more power than is left, so there it is held to that.
+        """
+        change = self._faded(self._present()) - self._present()
+        predicted = (change.conj() * implied_cross_spectra(g_xx, change)).real.sum(-2).abs()
+        change = change * ratio(residual, predicted).clamp(max=1).sqrt()[:, None]
+        self.parameter.detach()[self.rows] += torch.view_as_real(change * self.phase)
 
     def _widest_first(self, g_xx: Tensor) -> Tensor:
         """Return curves that add up to the present weights, with as little as possible in the fine ones.

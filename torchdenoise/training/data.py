@@ -20,6 +20,8 @@ from torchdenoise.training.curves import Curves
 from torchdenoise.training.taps import Taps
 
 STEPS_PER_EPOCH = 20
+# In units of the residual's amplitude. Lower rates fall short in loud noise.
+LEARNING_RATE = 0.1
 
 
 @dataclass(frozen=True)
@@ -53,9 +55,6 @@ class Goal:
 class NoiseData(lightning.LightningDataModule):
     """A batch depends only on the seed, the step and the process, so a resumed training sees the same ones."""
 
-    # In units of the residual's amplitude. Lower rates fall short in loud noise.
-    learning_rate = 0.1
-
     def __init__(self, seed: int) -> None:
         super().__init__()
         self.seed = seed
@@ -63,6 +62,10 @@ class NoiseData(lightning.LightningDataModule):
     def epochs(self, model: Denoiser) -> int:
         """Return the length of a training, if the user names none."""
         raise NotImplementedError
+
+    def learning_rate(self, model: Denoiser) -> float:
+        """Return the rate, if the user names none."""
+        return LEARNING_RATE
 
     def coordinates(self, goal: Goal, is_new: bool) -> list[Coordinates]:
         """Return the coordinates of all that is to be trained. ``is_new`` says that no feature has been learned yet."""

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
-from functools import cached_property
 
 import numpy as np
 import torch
@@ -11,13 +11,13 @@ from torch import Tensor
 
 from torchdenoise.errors import whole_number
 from torchdenoise.models.denoiser import Denoiser
-from torchdenoise.nn.losses import figures_of_merit
+from torchdenoise.nn.losses import MIN_AVERAGES, figures_of_merit
 from torchdenoise.nn.network import RectifierNetwork
 from torchdenoise.solvers.delays import by_delay
 from torchdenoise.spectral.cross_spectra import auto_spectra
-from torchdenoise.spectral.framing import Framing
+from torchdenoise.spectral.framing import MIN_WINDOW_SAMPLES, Framing
 from torchdenoise.training.coordinates import Coordinates, Increments, Survey
-from torchdenoise.training.data import Goal, NoiseData
+from torchdenoise.training.data import LEARNING_RATE, Goal, NoiseData
 from torchdenoise.training.motions import Motions
 from torchdenoise.training.objective import objective
 from torchdenoise.training.signals import Signals, loss_shares, mean_cross_spectra, mean_powers
@@ -25,6 +25,8 @@ from torchdenoise.training.stretches import Batch, Stretches
 
 # Learned features must first be found, which takes longer than fitting their transfer functions.
 EPOCHS, EPOCHS_WITH_LEARNED_FEATURES = 20, 30
+# A batch of so many windows trains at the full learning rate.
+FULL_BATCH = 32
 # The optimiser's units are measured on so many windows, and on so many for each feature.
 MEASURED_WINDOWS, WINDOWS_PER_FEATURE = 32, 2
 # Of the taps of a filter ahead of a rectifier or a product, this share looks ahead.
@@ -49,6 +51,11 @@ class NoiseSamples(NoiseData):
 
     def epochs(self, model: Denoiser) -> int:
         return EPOCHS_WITH_LEARNED_FEATURES if model.features.are_learned else EPOCHS
+
+    def learning_rate(self, model: Denoiser) -> float:
+        """A batch of few windows has a noisy gradient, which lower rates average over more steps."""
+        windows = self.batch_size * self.stretches.length / model.framing.length
+        return round(LEARNING_RATE * math.sqrt(min(1.0, windows / FULL_BATCH)), 3)
 
     def batch(self, rng: np.random.Generator) -> Batch:
         return self.stretches.drawn(rng, self.batch_size)
@@ -108,18 +115,20 @@ class NoiseSamples(NoiseData):
                 own.begin_epoch(survey.of_targets(own.rows), done < EARLY)
         return {"loss/train": self._figures(goal, measured)["loss/validation"]}
 
-    @cached_property
-    def _held_out(self) -> list[Batch]:
-        starts = self.stretches.validation_starts()
+    def _held_out_batches(self, model: Denoiser) -> list[Batch]:
+        starts = self.stretches.validation_starts(model.framing.length)
         parts = np.split(starts, range(self.batch_size, len(starts), self.batch_size))
         return [self.stretches.read(part, self.stretches.validation) for part in parts]
 
     def held_out_figures(self, goal: Goal) -> dict[str, float]:
-        return self._figures(goal, [Signals.of(goal.model, batch) for batch in self._held_out])
+        return self._figures(goal, [Signals.of(goal.model, batch) for batch in self._held_out_batches(goal.model)])
 
     @staticmethod
     def _figures(goal: Goal, batches: list[Signals]) -> dict[str, float]:
-        framing = goal.model.framing
+        # The figures weight by one over the power, so they need many windows, and take shorter ones if they must.
+        samples = sum(own.raw[:, 0].numel() for own in batches)
+        length = max(MIN_WINDOW_SAMPLES, samples // MIN_AVERAGES)
+        framing = Framing(min(goal.model.framing.length, length), goal.model.fs)
         raw, residual = mean_powers(batches, framing)
         return figures_of_merit(residual, raw, goal.model.target_scale, framing, goal.density(framing))
 

@@ -18,8 +18,8 @@ from torchdenoise.spectral.framing import MIN_WINDOW_SAMPLES
 WINDOWS, FEWEST_SAMPLES = 4, 2**10
 # A batch has so many stretches, or fewer if that keeps it within so many samples.
 BATCH_SIZE, BATCH_SAMPLES = 8, 2**16
-# The curves are measured on so many held-out samples, or on so many stretches if that is more.
-VALIDATION_SAMPLES, VALIDATION_STRETCHES = 2**16, 4
+# The curves are measured on so many held-out samples, or on so many windows if that is more.
+VALIDATION_SAMPLES, VALIDATION_WINDOWS = 2**16, 16
 
 
 class Batch(NamedTuple):
@@ -99,11 +99,11 @@ class Stretches:
             starts.append(rng.integers(*ranges[rng.choice(len(ranges), p=weights / weights.sum())]))
         return self.read(np.array(starts), self.training)
 
-    def validation_starts(self) -> np.ndarray:
+    def validation_starts(self, window: int) -> np.ndarray:
         """Return the starts of held-out stretches that hardly overlap, up to a bounded number."""
         ranges = np.concatenate(self.validation).tolist()
         starts = np.unique([start for first, stop in ranges for start in range(first, stop, self.length)])
-        return np.asarray(evenly(starts, max(VALIDATION_STRETCHES, VALIDATION_SAMPLES // self.length)))
+        return np.asarray(evenly(starts, max(VALIDATION_WINDOWS * window, VALIDATION_SAMPLES) // self.length or 1))
 
     def read(self, starts: np.ndarray, ranges: list[np.ndarray]) -> Batch:
         before, after = self.context

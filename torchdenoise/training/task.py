@@ -79,7 +79,7 @@ class DenoiserTask(lightning.LightningModule):
         options = self.options
         return {
             "optimizer": name_of(options.optimizer),
-            "learning_rate": rate_of(options, data.learning_rate),
+            "learning_rate": rate_of(options, data.learning_rate(self.model)),
             "scheduler": "default" if options.scheduler is None else name_of(options.scheduler),
             "max_epochs": options.max_epochs or data.epochs(self.model),
             "start": options.start,
