@@ -254,10 +254,11 @@ def test_causal_training_on_spectra_settles_in_loud_noise(loudness):
     aux, own = signal.lfilter([1], [1, -0.7], rng.standard_normal((3, 120_000))), rng.standard_normal(120_000)
     coupled = sum(signal.lfilter(*signal.iirpeak(f, 2, FS), x) for f, x in zip((5, 20, 60), aux, strict=True))
     (y, x, _), (test, aux, own) = halves(own + loudness * coupled, aux, own)
-    model = quietly(y, x, FS, 1.0, latency=0, solver="gradient", template=TEMPLATE)
+    models = (quietly(y, x, FS, 1.0, latency=0, solver=own, template=TEMPLATE) for own in ("analytic", "gradient"))
     # In the first window, the taps have no past to read.
     settled = slice(int(FS), None)
-    assert over_floor(model.denoise(test, aux)[settled], own[settled]) < 1.05
+    closed_form, trained = (over_floor(model.denoise(test, aux)[settled], own[settled]) for model in models)
+    assert trained < 1.02 * closed_form
 
 
 def test_holes_and_records_neither_refuse_a_causal_fit_nor_pass_for_transients():

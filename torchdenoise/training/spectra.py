@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import torch
@@ -22,6 +22,9 @@ EPOCHS = 15
 # The weights are taken to change by much during the first share of the training. After the second, the last fold is
 # no longer held out, so that the training ends on the same data as the closed form.
 EARLY, HELD_OUT = 0.4, 0.5
+# Taps with a latency train on the whitened loss alone for this share. The optimal filter's loss hardly weights a band
+# that is still loud, so from zero it would give that band up for good.
+WHITENED = 0.3
 
 
 class MeanSpectra:
@@ -72,6 +75,7 @@ class NoiseSpectra(NoiseData):
         self.groups, self.framing, self.ridge = groups, framing, ridge
         self.validation = [MeanSpectra(own.folds[-1], own.tolerance) for own in groups]
         self.training: list[MeanSpectra] = []
+        self._done = 0.0
 
     def epochs(self, model: Denoiser) -> int:
         return EPOCHS
@@ -100,12 +104,15 @@ class NoiseSpectra(NoiseData):
 
     def _loss_of(self, goal: Goal, residuals: list[Tensor]) -> Tensor:
         residual, raw = torch.cat(residuals), torch.cat([own.raw for own in self.training])
+        if goal.model.latency_samples is not None and self._done < WHITENED:
+            goal = replace(goal, template=None)
         return spectral_loss(goal, residual, raw, self.framing)
 
     def loss(self, goal: Goal, batch: Tensor) -> Tensor:
         return self._loss_of(goal, self._residuals(goal.model))
 
     def begin_epoch(self, goal: Goal, coordinates: list[Coordinates], done: float) -> dict[str, float]:
+        self._done = done
         folds = slice(None if done >= HELD_OUT else -1)
         self.training = [MeanSpectra(own.folds[folds].total(), own.tolerance, self.ridge) for own in self.groups]
         residuals = [own.requires_grad_() for own in self._residuals(goal.model)]
