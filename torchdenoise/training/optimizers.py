@@ -6,6 +6,7 @@ import math
 from typing import Any
 
 import torch
+from lightning.pytorch.utilities.types import OptimizerLRScheduler
 from torch.optim import Optimizer, lr_scheduler
 
 from torchdenoise.components import built, name_of
@@ -60,7 +61,7 @@ def optimizer_for(options: TrainerOptions, groups: list[dict[str, Any]], rate: f
     return optimizer
 
 
-def with_schedule(optimizer: Optimizer, options: TrainerOptions, rate: float, steps: int) -> Any:
+def with_schedule(optimizer: Optimizer, options: TrainerOptions, rate: float, steps: int) -> OptimizerLRScheduler:
     """Return what Lightning's ``configure_optimizers`` does. The default schedule is a cosine over the ``steps``."""
     if options.scheduler is not None:
         known = {"optimizer": optimizer, "total_steps": steps, "T_max": steps, "max_lr": rate}

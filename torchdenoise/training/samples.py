@@ -63,21 +63,19 @@ class NoiseSamples(NoiseData):
     def loss(self, goal: Goal, batch: Batch) -> Tensor:
         return objective(goal.loss, Signals.of(goal.model, batch), goal.rms_limit)
 
-    def _fixed_batches(self, model: Denoiser) -> Iterator[Batch]:
-        """Yield the training batches on which the optimiser's units are measured, which are always the same."""
-        rng, windows = (
-            np.random.default_rng(self.seed),
-            max(MEASURED_WINDOWS, WINDOWS_PER_FEATURE * model.features.count),
-        )
-        for _ in range(0, windows * model.framing.length, self.batch_size * self.stretches.length):
+    def fixed_batches(self, samples: int) -> Iterator[Batch]:
+        """Yield training batches that hold at least so many samples together, and are the same at every call."""
+        rng = np.random.default_rng(self.seed)
+        for _ in range(0, samples, self.batch_size * self.stretches.length):
             yield self.batch(rng)
 
     @torch.no_grad()
     def _measured(self, model: Denoiser) -> list[Signals]:
-        return [Signals.of(model, batch) for batch in self._fixed_batches(model)]
+        windows = max(MEASURED_WINDOWS, WINDOWS_PER_FEATURE * model.features.count)
+        return [Signals.of(model, batch) for batch in self.fixed_batches(windows * model.framing.length)]
 
     def set_scales(self, model: Denoiser) -> None:
-        batch = next(self._fixed_batches(model))
+        batch = next(self.fixed_batches(1))
         model.set_scales(batch.target, batch.aux[..., batch.lead : batch.lead + batch.target.shape[-1]])
 
     def coordinates(self, goal: Goal, is_new: bool) -> list[Coordinates]:

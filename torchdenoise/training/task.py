@@ -8,6 +8,7 @@ from typing import Any
 
 import lightning
 import torch
+from lightning.pytorch.utilities.types import OptimizerLRScheduler
 from torch import Tensor
 
 from torchdenoise.components import name_of
@@ -25,6 +26,8 @@ from torchdenoise.training.data import STEPS_PER_EPOCH, Goal, NoiseData
 from torchdenoise.training.objective import loss_for
 from torchdenoise.training.optimizers import is_adam, is_searching, optimizer_for, rate_of, with_schedule
 from torchdenoise.training.samples import NoiseSamples
+from torchdenoise.training.signals import Signals
+from torchdenoise.training.stretches import Batch
 
 # Learned features learn at this share of the rate, and a module of the user's, whose units are unknown, at this one.
 FEATURE_RATE, OWN_MODULE_RATE = 0.4, 0.08
@@ -86,17 +89,26 @@ class DenoiserTask(lightning.LightningModule):
             "loss": name_of(self.loss),
         }
 
-    def forward(self, target: Tensor, aux: Tensor) -> Tensor:
-        return self.model.forward(target, aux)
+    @property
+    def total_steps(self) -> int:
+        """The number of steps. The trainer's own limits come first, so that the schedule ends with the training."""
+        steps = self.trainer.estimated_stepping_batches
+        return int(steps) if 0 <= steps < math.inf else self.hparams["max_epochs"] * STEPS_PER_EPOCH
+
+    def forward(self, batch: Batch) -> Tensor:
+        """Return what the model leaves of the targets, ``[stretch, target, samples]``, in units of their σ."""
+        return Signals.of(self.model, batch).residual
 
     def setup(self, stage: str) -> None:
         features, data = self.model.features, self.data
         self.hparams.update(self.settings(data))
+        for logger in self.loggers:
+            logger.log_hyperparams(dict(self.hparams))
         is_unscaled = not features.offset.any() and bool((features.scale == 1).all())
         if is_unscaled and not self.model.transfer_layer.weight.any() and isinstance(data, NoiseSamples):
             data.set_scales(self.model)
 
-    def configure_optimizers(self) -> Any:
+    def configure_optimizers(self) -> OptimizerLRScheduler:
         features, data = self.model.features, self.data
         if self._stored is None:
             self._is_new = not self.model.transfer_layer.weight[:, features.fixed_count :].any()
@@ -105,9 +117,6 @@ class DenoiserTask(lightning.LightningModule):
             if state is not None:
                 own.restore(state)
         self._stored = None
-        # The trainer's own limits come first, so that the schedule ends when the training does.
-        steps = self.trainer.estimated_stepping_batches
-        self._steps = int(steps) if 0 <= steps < math.inf else self.hparams["max_epochs"] * STEPS_PER_EPOCH
         stepped = {id(own.parameter) for own in self.coordinates}
         others = [own for own in self.parameters() if own.requires_grad and id(own) not in stepped]
         groups: list[dict[str, Any]] = [
@@ -119,7 +128,7 @@ class DenoiserTask(lightning.LightningModule):
             },
         ]
         rate = self.hparams["learning_rate"]
-        return with_schedule(optimizer_for(self.options, groups, rate), self.options, rate, self._steps)
+        return with_schedule(optimizer_for(self.options, groups, rate), self.options, rate, self.total_steps)
 
     def _write(self) -> None:
         """Set the model's parameters from the coordinates, and remember how, for the gradients of the next step."""
@@ -134,20 +143,18 @@ class DenoiserTask(lightning.LightningModule):
         for own in self.coordinates:
             if not isinstance(own, Increments):
                 own.parameter[own.rows] = own.values()
-        for logger in self.loggers:
-            logger.log_hyperparams(dict(self.hparams))
         if not self.history:
             self._record(self.data.held_out_figures(self.goal))
 
     @torch.no_grad()
     def on_train_epoch_start(self) -> None:
-        self._figures = self.data.begin_epoch(self.goal, self.coordinates, self.global_step / max(1, self._steps))
+        self._figures = self.data.begin_epoch(self.goal, self.coordinates, self.global_step / max(1, self.total_steps))
         self._written = []
         if is_searching(self.options):
             # What it has learned of the curvature was in the last epoch's units.
             self.trainer.optimizers[0].state.clear()
 
-    def training_step(self, batch: Any, index: int) -> Tensor:
+    def training_step(self, batch: object, index: int) -> Tensor:
         if not self._written:
             self._write()
         if self._has_stepped:
@@ -178,14 +185,14 @@ class DenoiserTask(lightning.LightningModule):
                 "zero or less, or lower trainer.learning_rate."
             )
 
-    def on_train_batch_end(self, outputs: object, batch: Any, index: int) -> None:
+    def on_train_batch_end(self, outputs: object, batch: object, index: int) -> None:
         if self._has_stepped:
             optimizer = self.trainer.optimizers[0]
             for own in self.coordinates if is_adam(optimizer) else ():
                 own.after_step(FEATURE_RATE * float(optimizer.param_groups[0]["lr"]))
             self._write()
 
-    def validation_step(self, batch: Any, index: int) -> None:
+    def validation_step(self, batch: object, index: int) -> None:
         if self._losses:
             self.data.settle(self.goal)
             figures = self._figures | {"objective/train": sum(self._losses) / len(self._losses)}
@@ -200,7 +207,7 @@ class DenoiserTask(lightning.LightningModule):
             logger.log_metrics(figures, step=self.global_step)
 
     def on_train_epoch_end(self) -> None:
-        announce("Training", self.current_epoch + 1, max(self.current_epoch + 2, self._steps // STEPS_PER_EPOCH))
+        announce("Training", self.current_epoch + 1, max(self.current_epoch + 2, self.total_steps // STEPS_PER_EPOCH))
 
     @torch.no_grad()
     def on_train_end(self) -> None:
