@@ -62,7 +62,10 @@ def test_held_out_data_never_reach_a_fit():
     settings = td.Study(("linear-gradient", QUADRATIC))
     first, second = (td.compare(target, x, 100, 2, settings, template=pulse(100)) for target in (y, spoiled))
     assert all(np.array_equal(first.models[name].transfer, second.models[name].transfer) for name in first.models)
-    assert second.metrics["methods"][QUADRATIC]["rms_ratio"] > 1.9 and second.metrics["verdict"]["method"] == "raw"
+    # The guard leaves out the sensors that would double the turned half.
+    assert first.metrics["methods"][QUADRATIC]["rms_ratio"] < 0.5
+    assert second.metrics["methods"][QUADRATIC]["rms_ratio"] == pytest.approx(1, abs=0.02)
+    assert second.metrics["verdict"]["method"] == "raw"
 
 
 @pytest.mark.slow

@@ -100,8 +100,15 @@ def test_weak_pulses_at_given_times_get_their_shape_from_under_loud_lines():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("share", "spread", "said"), [(1.0, 0, "transients=signal"), (0.3, 0.02, "a varying share")])
-def test_the_verdict_says_so_where_cleaning_removes_or_scatters_the_real_pulses(share, spread, said):
+@pytest.mark.parametrize(
+    ("share", "spread", "transients", "said"),
+    [
+        (1.0, 0, "noise", "transients=signal"),
+        (1.0, 0, "auto", "No method is recommended"),
+        (0.3, 0.02, "auto", "a varying share"),
+    ],
+)
+def test_the_verdict_says_so_where_cleaning_removes_or_scatters_the_real_pulses(share, spread, transients, said):
     rng = np.random.default_rng(6)
     times = np.arange(3, 1790, 5.0) + rng.integers(150, size=358) / FS
     shared = 8 * loud.low_passed(rng.standard_normal(2 * SAMPLES), 7)
@@ -109,7 +116,9 @@ def test_the_verdict_says_so_where_cleaning_removes_or_scatters_the_real_pulses(
     sensor = loud.with_pulses(
         shared + 0.3 * rng.standard_normal(len(shared)), times, 200 * rng.normal(share, spread, 358)
     )
-    assert said in compared(target, sensor, template=loud.template(200)).metrics["verdict"]["text"]
+    assert (
+        said in compared(target, sensor, template=loud.template(200), transients=transients).metrics["verdict"]["text"]
+    )
 
 
 def test_lines_that_beat_do_not_cut_the_noise_into_pieces():
@@ -122,15 +131,15 @@ def test_lines_that_beat_do_not_cut_the_noise_into_pieces():
 
 
 @pytest.mark.slow
-def test_only_solvers_that_reach_one_filter_share_their_evaluation():
+def test_each_solver_is_judged_on_what_its_own_filter_leaves():
     made = td.simulate("simulation", duration=300, seed=3)
     study = td.Study(methods=["linear-analytic", "linear-gradient", "quadratic-analytic"])
     comparison = td.compare(made.target, made.aux, made.fs, 2.0, study)
     result, half = comparison.results[0], len(made.target) // 2
-    assert result.streams.twins == {"linear-gradient": "linear-analytic"}
     later = {name: values[half:] for name, values in made.aux.items()}
-    own = comparison.models["linear-gradient"].denoise(made.target[half:], later)
-    assert np.std(own - result.streams.versions["linear-gradient"][:]) < 1e-3 * np.std(own)
+    for name, model in comparison.models.items():
+        own = model.denoise(made.target[half:], later)
+        assert np.std(own - result.streams.versions[name][:]) < 1e-3 * np.std(own)
 
 
 def with_share_in_sensor(height, shares, timed=False):

@@ -45,6 +45,8 @@ ROUGH, ROUGHEST = 1.25, 4.0
 LOUD_SHARE = 0.5
 # A record's mean has moved if it is so many σ out. The loudest of so many bins gives the noise at zero frequency.
 MOVED, LOWEST_BINS = 4.0, 4
+# Each of so many parts of the record must be that far out, which an event in the sensor does not bring about.
+PARTS = 4
 
 
 @dataclass(frozen=True)
@@ -146,8 +148,10 @@ class Guard:
         slow = (1 - spectra.sum(-1)).clamp(min=0)
         scatter = (slow + spectra[:, :LOWEST_BINS].amax(-1) * framing.length / x.shape[-1]).sqrt()
         # A missing sample is exactly 0.
-        means = ratio(x.sum(-1), (x != 0).sum(-1).to(x.dtype))
-        return x - (means * (means.abs() > MOVED * scatter))[..., None] * (x != 0)
+        parts = [ratio(own.sum(-1), (own != 0).sum(-1).to(x.dtype)) for own in x.tensor_split(PARTS, -1)]
+        means = torch.stack(parts, -1)
+        has_moved = (means.amin(-1) > MOVED * scatter) | (means.amax(-1) < -MOVED * scatter)
+        return x - (means.mean(-1) * has_moved)[..., None] * (x != 0)
 
     def glitches(self, suspects: Suspects) -> Tensor:
         """Return the cells with a bridged hole, or with a huge, brief transient in a sensor that is mostly quiet."""

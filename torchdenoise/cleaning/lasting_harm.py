@@ -57,10 +57,12 @@ class LastingHarm:
         """Flag the cells of ``[..., target, samples]`` that have lately had too much subtracted, or too much left."""
 
         def votes(before: Tensor, after: Tensor) -> Tensor:
+            # A constant target measures nothing, and is how one asks for the prediction alone.
+            is_live = before.any(-1)
             predicted, left = before.sub_(after), _products(after, after)
             overshoot = -ratio(_products(predicted, after), (_products(predicted, predicted) * left).sqrt())
             usual = FAR_LOUDER * self._usual[after.shape[-1]][:, None].to(left)
-            return torch.stack([overshoot, ratio(left - usual, left + usual) * (usual > 0)])
+            return torch.stack([overshoot, ratio(left - usual, left + usual) * (usual > 0)]) * is_live
 
         return (self._lasting(votes, raw, cleaned, is_excused.expand(2, *is_excused.shape), SUSPICIOUS) > 0).any(0)
 

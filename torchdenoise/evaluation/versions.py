@@ -5,27 +5,22 @@ from __future__ import annotations
 from collections.abc import Collection
 from dataclasses import replace
 from functools import partial
-from itertools import combinations
 
 import numpy as np
 import torch
 
-from torchdenoise.cleaning.targets import filter_of, sensor_key
+from torchdenoise.cleaning.targets import filter_of
 from torchdenoise.evaluation import spooling
 from torchdenoise.evaluation.metrics import window_psds
 from torchdenoise.evaluation.study import FLOOR, Study
-from torchdenoise.models.denoiser import ArrayDenoiser, Denoiser
+from torchdenoise.models.denoiser import Denoiser
 from torchdenoise.pulses.streams import Streams
 from torchdenoise.sources import Source, evenly, to_tensor
-from torchdenoise.spectral.cross_spectra import predicted_power, unpack_hermitian
 from torchdenoise.spectral.framing import MIN_WINDOW_SAMPLES, Framing
 from torchdenoise.spectral.notch import notch as notch_filter
 
 # In the mean over octaves of the log of the power.
 LOUDER = 0.1
-# Two filters are one if, at every frequency, their predictions differ by less than this share of the cleaned power.
-# Their resolutions then differ by less than 0.1%, which is the least error that is ever quoted.
-SAME_FILTER = 1e-6
 
 
 def versions_of(
@@ -44,12 +39,8 @@ def versions_of(
             spooling.notched(raw, timeline.segments, fs, notch, study.notch_quality) for raw in versions["raw"]
         ]
     guarded = {"raw": [np.zeros((0, 2), dtype=np.int64)] * len(source.target_names)}
-    twins = twins_among(cleaners)
     for name, (model, memory) in cleaners.items():
-        if name in twins:
-            versions[name], guarded[name] = versions[twins[name]], guarded[twins[name]]
-        else:
-            versions[name], guarded[name] = spooling.cleaned(model, source, study.guard, memory, name in watched)
+        versions[name], guarded[name] = spooling.cleaned(model, source, study.guard, memory, name in watched)
     if (floor := study.floor) is not None:
         versions[FLOOR] = spooling.copied(
             lambda start, stop: torch.atleast_2d(to_tensor(floor[..., start:stop])), source
@@ -62,7 +53,6 @@ def versions_of(
         # Chosen by what each fit expects of itself, so the held-out data have no say.
         expected = {name: _expected_noise(*filter_of(model, row)) for name, (model, _) in cleaners.items()}
         reference = min(expected, key=lambda name: (cleaners[name][1] is None, expected[name]), default="raw")
-        reference = twins.get(reference, reference)
         own = {name: rows[row] for name, rows in versions.items()}
         streams.append(
             Streams(
@@ -75,31 +65,9 @@ def versions_of(
                 guarded[reference][row],
                 margin,
                 distortions,
-                twins,
             )
         )
     return streams
-
-
-def twins_among(cleaners: dict[str, tuple[Denoiser, float | None]]) -> dict[str, str]:
-    """Return, for each method whose solver has reached the filter of an earlier method, the name of that method."""
-    fixed = {name: model for name, (model, memory) in cleaners.items() if memory is None}
-    twins: dict[str, str] = {}
-    for earlier, later in combinations(fixed, 2):
-        if earlier not in twins and later not in twins and _clean_alike(fixed[earlier], fixed[later]):
-            twins[later] = earlier
-    return twins
-
-
-@torch.no_grad()
-def _clean_alike(model: Denoiser, other: Denoiser) -> bool:
-    if isinstance(model, ArrayDenoiser) and isinstance(other, ArrayDenoiser):
-        return all(map(_clean_alike, model.members, other.members))
-    if isinstance(model, ArrayDenoiser) or isinstance(other, ArrayDenoiser) or sensor_key(model) != sensor_key(other):
-        return False
-    difference = model.transfer_layer.response - other.transfer_layer.response
-    power = predicted_power(unpack_hermitian(model.statistics.packed_xx), difference)
-    return bool((power <= SAME_FILTER * model.statistics.residual).all())
 
 
 def _expected_noise(model: Denoiser, row: int) -> float:

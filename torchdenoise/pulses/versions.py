@@ -13,6 +13,7 @@ import numpy as np
 
 from torchdenoise.pulses.channel import Channel
 from torchdenoise.pulses.cutting import cut
+from torchdenoise.pulses.engine.building import tapered
 from torchdenoise.pulses.engine.events import Events
 from torchdenoise.pulses.engine.finding import refit, subtract
 from torchdenoise.pulses.engine.labels import Hints
@@ -176,7 +177,7 @@ def changed(model: Model, change: np.ndarray, onset: int) -> Model:
     shapes = list(model.shapes)
     for index in set(range(len(shapes))) - {STEP}:
         curves = shapes[index].curves.copy()
-        curves[0] += curve - curve[0]
+        curves[0] += tapered(curve - curve[0])
         shapes[index] = replace(shapes[index], curves=curves)
     return replace(model, shapes=tuple(shapes))
 
