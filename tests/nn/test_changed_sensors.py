@@ -105,3 +105,14 @@ def test_an_offset_between_two_training_runs_does_not_spoil_the_filter():
     aux[:, COUNT // 4 :] += [[20], [-7], [3]]
     (y, x), (test, later) = halves(target, aux)
     assert td.fit(y, x, FS).denoise(test, later)[500:-500].std() < 1.05 * own.std()
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_an_offset_that_changes_in_a_long_pause_costs_no_gain_at_low_frequencies(seed):
+    rng, sample = np.random.default_rng(seed), np.arange(60_000)
+    motion = signal.lfilter([1], [1, -0.8], rng.standard_normal((2, len(sample))))
+    y = rng.standard_normal(len(sample)) + signal.lfilter([9.0], [1, -0.5], motion.sum(0))
+    x = motion + np.outer([6, -9], sample >= 16_000)
+    y[11_000:16_000] = x[:, 11_000:16_000] = np.nan
+    (train, sensors), (test, aux) = halves(y, x)
+    assert td.fit(train, sensors, 1000, 0.512).denoise(test, aux)[1000:-1000].std() < 1.05

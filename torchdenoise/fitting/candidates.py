@@ -28,6 +28,7 @@ PAPER = "paper's estimate"
 DEFAULT = "regularised"
 NO_DELAY = "regularised, without delays"
 UNCUT = "regularised, without the veto's cuts"
+UNCHECKED = "regularised, with the gains that the spectra give to a drift"
 ALL_NAMES = (DEFAULT, NO_DELAY, UNCUT, *TAP_NAMES)
 
 # The cuts are in doubt once they take this share of a target's windows.

@@ -12,7 +12,9 @@ from torch import Tensor
 from torchdenoise.cleaning.blocks import Block, Cleaner
 from torchdenoise.fitting.candidates import (
     ALL_NAMES,
+    DEFAULT,
     NOTHING,
+    UNCHECKED,
     Candidates,
     solve_candidates,
     support_of,
@@ -132,7 +134,10 @@ class Trial:
         """Solve the default and the other ``names`` for a model of ``length`` taps, and clean ``spectra.held_out``."""
         candidates = solve_candidates(spectra, length, names)
         sensors = candidates.sensor_model(spectra, length)
-        candidates = with_drift_checked(spectra, candidates, sensors)
+        unchecked, candidates = candidates, with_drift_checked(spectra, candidates, sensors)
+        for before, after in zip(unchecked.filters, candidates.filters, strict=True):
+            if UNCHECKED in names and before and before[DEFAULT] is not after[DEFAULT]:
+                after[UNCHECKED] = before[DEFAULT]
         return cls(candidates, sensors, _clean_held_out(spectra, candidates, sensors))
 
 

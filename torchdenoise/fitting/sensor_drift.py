@@ -118,7 +118,9 @@ def _without_jumps(x: Tensor, y: Tensor, times: Tensor) -> tuple[Tensor, Tensor]
     is_jump = ((steps - usual).abs() > JUMP * scatter)[:, :-1].any(1, keepdim=True)
     if is_jump.sum() > MOST_JUMPS:
         return x, y
-    joined = pad(torch.where(is_jump, usual, steps).cumsum(0), (0, 0, 1, 0))
+    # Unlike the median, the mean slope keeps a target's relation to its sensors.
+    slope = (steps * ~is_jump).sum(0) / (gaps * ~is_jump).sum()
+    joined = pad(torch.where(is_jump, slope * gaps, steps).cumsum(0), (0, 0, 1, 0))
     return joined[:, :-1], joined[:, -1]
 
 

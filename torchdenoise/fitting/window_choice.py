@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import torch
 
-from torchdenoise.fitting.candidates import DEFAULT, NO_DELAY, NOTHING, UNCUT
+from torchdenoise.fitting.candidates import DEFAULT, NO_DELAY, NOTHING, UNCHECKED, UNCUT
 from torchdenoise.fitting.held_out import ROUNDS, Cleaned, Trial, held_out_rounds
 from torchdenoise.fitting.scoring import KnownPulses, jackknife_error, score
 from torchdenoise.fitting.validation import ERRORS, MARGIN, best_of
@@ -37,7 +37,8 @@ LONG_SAMPLE, AT_ONCE, FALLEN = 2**19, 2, 0.03
 # The best of some twenty trials is ahead by so many errors through luck alone.
 TIE_ERRORS = 2.5
 # Ridge taps fit into every window that is long enough, so they have no say in its length.
-TRIED = NO_DELAY, UNCUT
+# On part of the data the check of a drift can err, and that must not rule out a length.
+TRIED = NO_DELAY, UNCUT, UNCHECKED
 
 
 @dataclass(frozen=True)
