@@ -76,10 +76,11 @@ def test_the_examples_of_training_run(cli, monkeypatch):
 def test_the_paper_on_the_architecture_page_is_what_fit_does_without_its_defaults():
     exec(blocks("architecture.md", "python"), paper := {})
     made = paper["made"]
-    model = td.fit(made.target, made.aux, made.fs, 2.0, model="quadratic", regularize="none", veto="none")
+    model = td.fit(made.target - made.pulses, made.aux, made.fs, 2.0, model="quadratic", regularize="none", veto="none")
     inner, scale = slice(model.reach, -model.reach), made.target.std()
     expected = model.denoise(made.target, made.aux, guard=False)
     np.testing.assert_allclose(paper["clean"].detach()[inner], expected[inner], atol=2e-3 * scale)
+    assert (expected - made.pulses).std() < 0.6 * (made.target - made.pulses).std()
     assert paper["amplitudes"].requires_grad
 
 
