@@ -35,6 +35,8 @@ MOST_AVERAGED, AVERAGED_SIZE = 128, 1.5
 RINGING_LENGTHS, RUNG_DOWN = (1, 2, 4), 1e-5
 # It fades out over this share of that length.
 FADING = 0.25
+# Two averages of the same noise hardly ever differ in power by this factor.
+ABOVE_NOISE = 4.0
 # In variances of a version's amplitudes: noise alone takes them less than one away from the cleanest ones.
 DISAGREEING = 2.0
 # The noise is then measured again so often, since the first measurement has hidden the smaller differences.
@@ -80,7 +82,12 @@ class Averaged:
         changes = np.subtract(*(cut(streams.versions[own], starts, of.length) for own in (name, streams.reference)))
         changes = np.nan_to_num(changes - baseline(changes))
         # Moving an event by a part of a sample spreads a loud line over other frequencies, so this test does not.
-        if not shows_in_one_event(self.amplitudes @ changes / self.weight, of, self.amplitudes):
+        average = self.amplitudes @ changes / self.weight
+        if not shows_in_one_event(average, of, self.amplitudes):
+            return None
+        # A version that is quieter in some band also sees the cleanest one's noise there. Alternating signs leave that.
+        noise = (self.amplitudes * np.resize([1, -1], len(starts))) @ changes / self.weight
+        if average.var() < ABOVE_NOISE * noise.var() and shows_in_one_event(noise, of, self.amplitudes):
             return None
         return measured_shape(weighted_sum(changes, self.amplitudes, self.shifts) / self.weight, of, self.weight).shape
 
