@@ -27,6 +27,8 @@ WORTHWHILE = 0.05
 # It is tried where what is left is anticorrelated with the prediction by this much, or lies so far above this
 # multiple of its usual power.
 SUSPICIOUS, FAR_LOUDER = 0.15, 3.0
+# Rounding alone leaves a constant target this share of the cleaned one's power.
+CONSTANT = 1e-5
 
 # Gives one target's samples, as they are cleaned without the marked sensors.
 Without = Callable[[Tensor], Tensor]
@@ -56,15 +58,16 @@ class LastingHarm:
     def suspicious(self, raw: Tensor, cleaned: Tensor, is_excused: Tensor) -> Tensor:
         """Flag the cells of ``[..., target, samples]`` that have lately had too much subtracted, or too much left."""
 
-        def votes(before: Tensor, after: Tensor) -> Tensor:
+        def votes(moments: Tensor, samples: int) -> Tensor:
+            predicted, both, left = moments
             # A constant target measures nothing, and is how one asks for the prediction alone.
-            is_live = before.any(-1)
-            predicted, left = before.sub_(after), _products(after, after)
-            overshoot = -ratio(_products(predicted, after), (_products(predicted, predicted) * left).sqrt())
-            usual = FAR_LOUDER * self._usual[after.shape[-1]][:, None].to(left)
+            is_live = predicted + 2 * both + left > CONSTANT * left
+            overshoot = -ratio(both, (predicted * left).sqrt())
+            usual = FAR_LOUDER * self._usual[samples][:, None].to(left)
             return torch.stack([overshoot, ratio(left - usual, left + usual) * (usual > 0)]) * is_live
 
-        return (self._lasting(votes, raw, cleaned, is_excused.expand(2, *is_excused.shape), SUSPICIOUS) > 0).any(0)
+        is_excused = is_excused.expand(2, *is_excused.shape)
+        return (self._lasting(votes, raw - cleaned, cleaned, is_excused, SUSPICIOUS) > 0).any(0)
 
     def culprits(
         self, target: int, without: Without, dropped: Tensor, cleaned: Tensor, where: Tensor, is_excused: Tensor
@@ -97,25 +100,24 @@ class LastingHarm:
         white = convolve(pad(centred, (taps.shape[-1] - 1, 0))[None], taps)[0]
         return white.masked_fill(~samples.isfinite(), torch.nan)
 
-    def _contrast(self, target: int, before: Tensor, after: Tensor) -> Tensor:
+    def _contrast(self, target: int, moments: Tensor, samples: int) -> Tensor:
         """Return votes from −1 to 1. Near 0 they are the logarithm of a whitened block's RMS before, over after.
 
         A block that is far quieter than the usual noise, as most are between the counts of a quiet ADC, has little say.
         """
-        samples, louder, quieter = before.shape[-1], _products(before, before), _products(after, after)
+        louder, _, quieter = moments
         raw, left = (samples * self._white[:, target]).tolist()
         quieter = quieter * self.allowance * (left / raw if left > raw > 0 else 1)
         return ratio(louder - quieter, (louder + quieter).clamp(min=2 * left))
 
     def _lasting(
-        self, votes: Callable[[Tensor, Tensor], Tensor], first: Tensor, second: Tensor, is_excused: Tensor, least: float
+        self, votes: Callable[[Tensor, int], Tensor], first: Tensor, second: Tensor, is_excused: Tensor, least: float
     ) -> Tensor:
         """Return the recent blocks' mean vote in each cell, where that is clearly above ``least``, and otherwise 0."""
         result = torch.zeros_like(is_excused, dtype=first.dtype)
-        for samples in (self.short, self.long):
-            count, cells = first.shape[-1] // samples, samples // self.cell
-            blocks = [own[..., : count * samples].unflatten(-1, (count, samples)) for own in (first, second)]
-            cast = votes(*(own - own.mean(-1, keepdim=True) for own in blocks)).nan_to_num(0, 0, 0)
+        for samples, moments in zip((self.short, self.long), _block_moments(first, second, self.short), strict=True):
+            count, cells = moments.shape[-1], samples // self.cell
+            cast = votes(moments, samples).nan_to_num(0, 0, 0)
             cast = cast * ~is_excused[..., : count * cells].unflatten(-1, (count, cells)).any(-1)
             totals = torch.stack([cast, cast.square(), cast != 0]).double().cumsum(-1)
             total, squares, voters = totals - pad(totals, (BLOCKS, 0))[..., :count]
@@ -127,5 +129,18 @@ class LastingHarm:
         return result
 
 
-def _products(first: Tensor, second: Tensor) -> Tensor:
-    return torch.linalg.vecdot(first, second)
+def _block_moments(first: Tensor, second: Tensor, short: int) -> tuple[Tensor, Tensor]:
+    """Return the sums of first², first·second and second² about each block's mean, in short blocks and in long ones."""
+
+    def in_blocks(values: Tensor, size: int) -> Tensor:
+        return values[..., : values.shape[-1] // size * size].unflatten(-1, (values.shape[-1] // size, size))
+
+    def about_means(pair: list[Tensor], size: int) -> tuple[Tensor, list[Tensor]]:
+        blocks = [in_blocks(values, size) for values in pair]
+        means = [own.mean(-1) for own in blocks]
+        a, b = (own - mean[..., None] for own, mean in zip(blocks, means, strict=True))
+        return torch.stack([torch.linalg.vecdot(*factors) for factors in ((a, a), (a, b), (b, b))]), means
+
+    within, means = about_means([first, second], short)
+    between = short * about_means(means, SHORTER)[0]
+    return within, in_blocks(within, SHORTER).sum(-1) + between

@@ -16,9 +16,10 @@ from torchdenoise.fitting.candidates import DEFAULT, NOTHING, support_of
 from torchdenoise.fitting.latency import HARM, untemplated_warnings
 from torchdenoise.fitting.models import model_with, put_filters
 from torchdenoise.fitting.report import FitReport
+from torchdenoise.fitting.selection import MARGIN
 from torchdenoise.fitting.sensor_drift import SlowData
 from torchdenoise.fitting.untrained import give_unmixing
-from torchdenoise.fitting.validation import MARGIN, TargetChoice
+from torchdenoise.fitting.validation import TargetChoice
 from torchdenoise.models.denoiser import Denoiser
 from torchdenoise.nn.losses import log_ratios
 from torchdenoise.solvers.causal_taps import LongSpectra

@@ -141,6 +141,18 @@ class Trial:
         return cls(candidates, sensors, _clean_held_out(spectra, candidates, sensors))
 
 
+def cleaned_in_turn(
+    spectra: Spectra, length: int, rounds: list[list[Span]], names: Collection[str] = ALL_NAMES
+) -> list[Cleaned]:
+    """Hold out each round in turn. Where too few windows are left for a fit, the samples stay as they are."""
+    cleaned = [Cleaned() for _ in spectra.targets]
+    for spans in rounds:
+        for row, own in enumerate(Trial.of(spectra.without(spans), length, names).cleaned):
+            own = own if own.spans else Cleaned.untouched(spectra.windows.source.select([row]), spans, DEFAULT)
+            cleaned[row] = cleaned[row].followed_by(own, DEFAULT)
+    return cleaned
+
+
 def _clean_held_out(spectra: Spectra, candidates: Candidates, sensors: Denoiser | None) -> list[Cleaned]:
     if sensors is None:
         return [Cleaned() for _ in spectra.targets]

@@ -26,10 +26,11 @@ from torchdenoise.fitting.pulses import noise_for
 from torchdenoise.fitting.quality import check_data
 from torchdenoise.fitting.report import FitReport
 from torchdenoise.fitting.scoring import RESOLUTION, Scores, score
+from torchdenoise.fitting.selection import ERRORS, best_of, wins_clearly
 from torchdenoise.fitting.sensor_drift import SlowData
 from torchdenoise.fitting.tap_candidates import OFF_CENTRE
 from torchdenoise.fitting.untrained import untrained_model
-from torchdenoise.fitting.validation import ERRORS, TargetChoice, best_of, wins_clearly
+from torchdenoise.fitting.validation import TargetChoice
 from torchdenoise.models.denoiser import Denoiser
 from torchdenoise.solvers.filters import Filter
 from torchdenoise.solvers.options import FitOptions

@@ -169,7 +169,7 @@ def _longest_likely(source: Source) -> int:
 def _corrections(study: ChannelStudy, source: Source) -> tuple[set[int], set[tuple[int, int]]]:
     """Return the sensors whose pulses a study takes out, and the paths of crosstalk that it does."""
     targets = len(source.target_names)
-    paths = {pair for pair in study.crosstalk if max(pair) >= targets and study.is_corrected(pair)}
+    paths = {pair for pair in study.crosstalk if max(pair) >= targets and study.is_corrected(pair, targets)}
     return {channel for channel in study.pulses if channel >= targets}, paths
 
 

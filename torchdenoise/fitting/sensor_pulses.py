@@ -33,6 +33,10 @@ SHOWN = 8.0
 HEIGHT_LEFT = 0.03
 # A transient looks like a pulse that explains this share of its power, at a time when this share of the pulse shows.
 ALIKE, SHOWING = 0.9, 0.5
+ONE_SIZE = (
+    " They all have one size, so they are taken for a heater's in two detectors, and are taken out only where they "
+    "stand out. If the sensor carries smaller pulses too, fit on a run with several sizes, or leave it out."
+)
 
 
 @torch.no_grad()
@@ -172,6 +176,8 @@ def crosstalk_warnings(study: ChannelStudy, view: UnmixedSource | None, sensors:
                 f"Sensor {names[into]!r} carries the pulses of {names[origin]!r} (crosstalk of about {path.size:.2g} "
                 f"± {path.error:.1g} sensor units per target unit). Cleaning takes them out of the sensor first, but "
                 "guard=False does not, and shifts the energies."
+                + ONE_SIZE
+                * (path.is_ambiguous and (into, origin) not in view.unmixing.crosstalk)
             )
     for row in np.flatnonzero(view.locked.any(-1)).tolist() if view.locked is not None else ():
         messages.setdefault(count, []).append(

@@ -3,17 +3,18 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 
 import torch
 
 from torchdenoise.errors import InputError
-from torchdenoise.fitting.candidates import DEFAULT, solve_candidates
 from torchdenoise.fitting.pulses import PulseFit
+from torchdenoise.fitting.scoring import KnownPulses
+from torchdenoise.fitting.selection import MAX_SAMPLES, best_features
 from torchdenoise.fitting.sensor_levels import has_moved, level_limits
-from torchdenoise.fitting.validation import MARGIN, Shortage
-from torchdenoise.fitting.window_choice import WindowChoice, choose_window, representative_targets, with_halves
+from torchdenoise.fitting.validation import Shortage
+from torchdenoise.fitting.window_choice import WindowChoice, choose_window, with_halves
 from torchdenoise.nn.features import Features
 from torchdenoise.solvers.closed_form import windows_needed
 from torchdenoise.solvers.options import FitOptions
@@ -30,8 +31,11 @@ WANTED_LENGTHS, LEAST_LENGTHS = 8, 2
 SHORTEST, LONGEST, WANTED_WINDOWS = 2**10, 2**16, 48
 # With features that the trials leave out, "auto" takes at least so many samples, if the data hold so many such windows.
 LEARNED_WINDOW, LEARNED_WINDOWS = 512, 64
-# How the products are formed is chosen on so many samples, in windows of up to so many.
-TRIAL_SAMPLES, TRIAL_WINDOW = 2**19, 2**13
+# How the products are formed is chosen in windows of up to so many samples.
+TRIAL_WINDOW = 2**13
+
+# The filters of learned products, and the multiple of the sample rate at which those are formed.
+Branches = tuple[torch.Tensor, int]
 
 
 @dataclass(frozen=True)
@@ -79,7 +83,7 @@ def measure_spectra(pulses: PulseFit, window: float | str, options: FitOptions) 
     if setup.options is not options:
         setup = set_up(setup.source, setup.fs, options, setup.mapper, setup.masked)
     size = spectra_length(setup.source, setup.fs, window, options)
-    features = _features(setup, size or TRIAL_WINDOW)
+    features = _features(setup, pulses.known, size or TRIAL_WINDOW)
     tried = replace(setup, options=options.first_look).features() if _has_untried_features(setup) else features
     choice = None if size else choose_window(setup, tried, pulses.known, _shortest_window(setup))
     if is_auto(window):
@@ -102,13 +106,14 @@ def measure_spectra(pulses: PulseFit, window: float | str, options: FitOptions) 
 
 
 def with_features(
-    measured: Measured, options: FitOptions, oversample: int | None, branches: torch.Tensor | None
+    measured: Measured, pulses: PulseFit, choices: Sequence[FitOptions], branches: Branches | None
 ) -> Measured:
-    """Return the same windows with other products of the sensors. An ``oversample`` of None is chosen."""
-    setup = replace(measured.setup, options=options)
+    """Return the same windows with these learned ``branches``, and with the products of the best of the ``choices``."""
     framing = measured.spectra.framing
-    features = _features(setup, framing.length, oversample, branches)
-    return replace(measured, setup=setup, spectra=Spectra.of(setup, framing, features))
+    setups = [replace(measured.setup, options=options) for options in choices]
+    rivals = [_features(setup, pulses.known, framing.length, branches) for setup in setups]
+    best = best_features(measured.setup, pulses.known, rivals, framing.length)
+    return replace(measured, setup=setups[best], spectra=Spectra.of(setups[best], framing, rivals[best]))
 
 
 def _has_untried_features(setup: Setup) -> bool:
@@ -135,44 +140,28 @@ def _shortest_window(setup: Setup) -> int:
 
 
 @torch.no_grad()
-def _features(
-    setup: Setup, length: int, oversample: int | None = None, branches: torch.Tensor | None = None
-) -> Features:
-    """Return the features, with their products formed as a sample of the data prefers.
+def _features(setup: Setup, pulses: Sequence[KnownPulses], length: int, branches: Branches | None = None) -> Features:
+    """Return the features, with their products formed as the held-out samples prefer.
 
     A detector's products neither alias nor feel a sensor's offset, but those of a digital device may do both.
     """
     options = setup.options
     products = options.products(len(setup.source.input_names))
-    given = oversample or options.oversample
-    features = setup.features(options.oversampling(setup.fs, given or 1), branches)
+    filters, given = branches or (None, options.oversample)
+    features = setup.features(options.oversampling(setup.fs, given or 1), filters)
     if options.regularize == "none" or not products:
         return features
-    rows = representative_targets(setup)
-    sample = sample_of(setup.source.select(rows), TRIAL_SAMPLES)
-    trial = replace(
-        setup.of_targets(rows, sample), options=replace(options.closed_form, regularize="auto", latency=None)
-    )
-    framing = Framing(
-        max(MIN_WINDOW_SAMPLES, min(length, TRIAL_WINDOW, sample_count(sample) // WANTED_LENGTHS)), setup.fs
-    )
-
-    def expected_loss(own: Features) -> float:
-        candidates = solve_candidates(Spectra.of(trial, framing, own), framing.length, (), corrects_window=False)
-        return sum(filters[DEFAULT].expected_loss for filters in candidates.filters if filters)
-
     features.follow_level(*level_limits(setup.source, features))
-    rivals: list[Callable[[Features], None]] = []
-    if has_moved(sample, features):
-        rivals.append(lambda own: own.follow_level([], 0))
+    rivals = [features]
     if given is None and options.oversampling(setup.fs, 2) > 1:
-        rivals.append(lambda own: setattr(own, "oversample", max(map(len, products)) // 2 + 1))
-    lowest = expected_loss(features) if rivals else 0.0
-    for change in rivals:
-        change(rival := copy.deepcopy(features))
-        if (loss := expected_loss(rival)) < lowest - MARGIN / 2:
-            features, lowest = rival, loss
-    return features
+        rivals.append(copy.deepcopy(features))
+        rivals[-1].oversample = max(map(len, products)) // 2 + 1
+    if has_moved(sample_of(setup.source, MAX_SAMPLES), features):
+        for rival in list(rivals):
+            rivals.append(copy.deepcopy(rival))
+            rivals[-1].follow_level([], 0)
+    length = max(MIN_WINDOW_SAMPLES, min(length, TRIAL_WINDOW, sample_count(setup.source) // WANTED_LENGTHS))
+    return rivals[best_features(setup, pulses, rivals, length)]
 
 
 def too_few_windows(measured: Measured, shortage: Shortage) -> InputError:

@@ -9,13 +9,13 @@ import torch
 from torchdenoise.cleaning.targets import gather_targets
 from torchdenoise.fitting.assembly import closed_form_model
 from torchdenoise.fitting.candidates import DEFAULT
-from torchdenoise.fitting.held_out import Cleaned, Trial, denoised, held_out_rounds
+from torchdenoise.fitting.held_out import Cleaned, cleaned_in_turn, denoised, held_out_rounds
 from torchdenoise.fitting.pulses import fit_pulses
 from torchdenoise.fitting.report import FitReport, OtherChoice
 from torchdenoise.fitting.scoring import score
+from torchdenoise.fitting.selection import best_of
 from torchdenoise.fitting.sensor_pulses import sharing_targets
 from torchdenoise.fitting.untrained import give_unmixing
-from torchdenoise.fitting.validation import best_of
 from torchdenoise.solvers.spectra import Spectra
 from torchdenoise.sources import sample_of
 
@@ -43,10 +43,7 @@ def weigh_other_choice(report: FitReport, earlier: FitReport | None = None) -> d
     sample = sample_of(report.quality.source.select(targets), max(TRIAL_SAMPLES, TRIAL_WINDOWS * framing.length))
     pulses = fit_pulses(replace(report.quality, source=sample), framing.length, options, map, report.sensors)
     as_noise = pulses.screened or Spectra.of(pulses.setup, framing, pulses.setup.features())
-    cleaned = [Cleaned() for _ in targets]
-    for spans in held_out_rounds(sample, framing.length):
-        results = Trial.of(as_noise.without(spans), length).cleaned
-        cleaned = [before.followed_by(own, DEFAULT) for before, own in zip(cleaned, results, strict=True)]
+    cleaned = cleaned_in_turn(as_noise, length, held_out_rounds(sample, framing.length))
 
     model = closed_form_model(spectra, report.choice)
     give_unmixing(model, report.pulses)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -20,7 +20,8 @@ from torchdenoise.fitting.candidates import (
 )
 from torchdenoise.fitting.expectation import with_measured_residual
 from torchdenoise.fitting.held_out import ENOUGH_SAMPLES, Cleaned, Trial, held_out_rounds
-from torchdenoise.fitting.scoring import RESOLUTION, KnownPulses, Scores, score
+from torchdenoise.fitting.scoring import KnownPulses, Scores, score
+from torchdenoise.fitting.selection import best_of
 from torchdenoise.fitting.tap_candidates import OFF_CENTRE
 from torchdenoise.limits import is_large
 from torchdenoise.models.denoiser import Denoiser
@@ -35,8 +36,6 @@ from torchdenoise.spectral.framing import ratio
 from torchdenoise.spectral.smoothing import coarsen
 from torchdenoise.threads import serially
 
-# To win clearly, a candidate must lower the log of the power by this much, and by so many errors besides.
-MARGIN, ERRORS = 0.005, 1.5
 # A filter that expects to take less than this share of the power out of every band has found nothing.
 LEAST_GAIN = 0.005
 # A trial that trained on this share of the windows is returned as it is. A refit would gain next to nothing.
@@ -92,22 +91,6 @@ class Shortage:
     usable: int
 
 
-def wins_clearly(scores: Scores, name: str, leader: str) -> bool:
-    """Whether a candidate beats the ``leader`` beyond chance, without paying for that in resolution."""
-    excess, error = scores.excess(name, leader)
-    resolution, resolution_error = scores.excess(name, leader, RESOLUTION)
-    return excess + ERRORS * error < -MARGIN and resolution - ERRORS * resolution_error < MARGIN
-
-
-def best_of(scores: Scores | None, default: str, rivals: Iterable[str], must_win: bool = False) -> str:
-    """Keep the ``default`` unless it harms or a rival clearly wins. With ``must_win`` it must clearly beat raw."""
-    if scores is None:
-        return NOTHING if must_win else default
-    allowed = [name for name in (default, *rivals) if name not in scores.height_changes]
-    leader = default if default in allowed and scores.of(default) < MARGIN and not must_win else NOTHING
-    return min((name for name in allowed if wins_clearly(scores, name, leader)), key=scores.of, default=leader)
-
-
 @torch.no_grad()
 def validate(spectra: Spectra, length: int, pulses: Sequence[KnownPulses]) -> Choice | Shortage:
     """Choose each target's filter of ``length`` taps on held-out samples, and solve it from all the data."""
@@ -123,9 +106,11 @@ def validate(spectra: Spectra, length: int, pulses: Sequence[KnownPulses]) -> Ch
     groups = in_groups(len(pulses), targets_per_group(features, spectra.framing.length))
     targets, sensors = [], None
     for rows in groups:
-        contest = _Contest(spectra.select(rows), length, [pulses[row] for row in rows], [is_crowded[r] for r in rows])
+        validation = _Validation(
+            spectra.select(rows), length, [pulses[row] for row in rows], [is_crowded[r] for r in rows]
+        )
         with serially(is_large(features, spectra.framing.length)):
-            outcome = contest.decide(may_shift=len(groups) == 1)
+            outcome = validation.decide(may_shift=len(groups) == 1)
         if isinstance(outcome, Shortage):
             return replace(outcome, target=rows[outcome.target])
         own_targets, own_sensors, model = outcome
@@ -139,7 +124,7 @@ def validate(spectra: Spectra, length: int, pulses: Sequence[KnownPulses]) -> Ch
 
 
 @dataclass(frozen=True)
-class _Contest:
+class _Validation:
     """The validation of targets that are few enough to be solved together."""
 
     spectra: Spectra

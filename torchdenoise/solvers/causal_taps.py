@@ -14,16 +14,7 @@ from torchdenoise.solvers.spectra import Spectra
 from torchdenoise.solvers.tap_problems import TapProblem, as_if_exact, best_support, shorter_supports
 from torchdenoise.spectral.cross_spectra import CrossSpectra
 from torchdenoise.spectral.framing import ratio
-from torchdenoise.spectral.wiener import Support
-
-# Passes over the data end after so many, or once the last few of them have changed the power by under this share.
-MOST_PASSES, PATIENCE, SETTLED = 30, 3, 2e-4
-
-
-def causal_filter(two_sided: Filter, taps: Tensor, tried: Tensor, validation: TapProblem, weight: Tensor) -> Filter:
-    """Describe ``taps``. ``tried`` are the same taps as fitted without the ``validation`` data."""
-    left = ratio(validation.residual(tried), validation.raw) if taps.any() else torch.ones_like(weight)
-    return replace(two_sided, taps=taps, future=validation.support.future, residual=two_sided.raw * left, weight=weight)
+from torchdenoise.spectral.wiener import Support, refined_taps
 
 
 @dataclass(frozen=True)
@@ -65,7 +56,11 @@ class LongSpectra:
         taps = self.problem(folds.total(), support).solve(weight, tried)
         if options.regularize == "none" and self.spectra.windows.source.event_length is None:
             taps = self.without_window_bias(support, taps)
-        return causal_filter(self.two_sided, taps, tried, replace(validation, support=support), weight)
+        # The taps that were tried have not seen the validation data, so they tell what to expect.
+        left = ratio(replace(validation, support=support).residual(tried), validation.raw) if taps.any() else weight
+        return replace(
+            self.two_sided, taps=taps, future=support.future, residual=self.two_sided.raw * left, weight=weight
+        )
 
     def left_by(self, support: Support, taps: Tensor) -> CrossSpectra:
         """Sum the spectra of what the ``taps`` really leave of the samples."""
@@ -73,36 +68,17 @@ class LongSpectra:
         return accumulate(windows, self.spectra.kept, 1, self.spectra.mapper).spectra.total()
 
     def without_window_bias(self, support: Support, taps: Tensor) -> Tensor:
-        """Return the least-squares taps of the samples themselves, starting from ``taps``.
-
-        Hann windows shorten a response and widen a line. But what the right taps really leave is uncorrelated with the
-        features under any window. So each pass measures that, and the spectra only say which way to go.
-        """
+        """Return the least-squares taps of the samples themselves. Hann windows shorten a response and widen a line."""
         left = self.left_by(support, taps)
         if 2 * left.windows < self.measured.windows.sum() or not left.yy.any():
             return taps
         problem = self.problem(left, support)
         equations, before = problem.equations(torch.ones_like(problem.raw)), float(problem.raw @ problem.counts)
-        slope = equations.right_side(left.xy[0] / left.windows)
-        remaining, history = slope, [before]
-        directions, changes = [], []
-        for _ in range(MOST_PASSES):
-            if not (direction := equations.unwhitened(equations.whitened(remaining))).any():
-                break
-            left = self.left_by(support, taps + direction)
-            size = (direction * remaining).sum().sqrt()
-            directions.append((direction / size).flatten())
-            changes.append(((slope - equations.right_side(left.xy[0] / left.windows)) / size).flatten())
-            basis, response = torch.stack(directions), torch.stack(changes)
-            shares = torch.linalg.pinv(basis @ response.T) @ (basis @ slope.flatten())
-            remaining = slope - (shares @ response).view_as(slope)
-            # The normal equations are in units of the power, summed over the bins of both signs.
-            power = before - float(shares @ basis @ slope.flatten()) * self.spectra.framing.length
-            history.append(power)
-            if power <= 0 or len(history) > PATIENCE and abs(history[-1 - PATIENCE] / power - 1) < SETTLED:
-                break
-        if not directions:
-            return taps
-        exact = taps + (shares @ basis).view_as(taps)
+
+        def slope_at(own: Tensor) -> Tensor:
+            sums = left if own is taps else self.left_by(support, own)
+            return equations.right_side(sums.xy[0] / sums.windows)
+
+        exact = refined_taps(equations, slope_at, taps, before / problem.size)
         after = self.left_by(support, exact)
         return exact if float(after.yy[0] @ problem.counts / after.windows) < before else taps

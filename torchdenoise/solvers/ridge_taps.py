@@ -19,7 +19,7 @@ from torchdenoise.sources import evenly, sampled_spans
 from torchdenoise.spectral.convolution import convolve, fast_length
 from torchdenoise.spectral.prediction import error_filter, reflection_coefficients
 from torchdenoise.spectral.transforms import irfft, rfft
-from torchdenoise.spectral.wiener import NormalEquations, Support
+from torchdenoise.spectral.wiener import NormalEquations, Support, refined_taps
 
 # As shares of each feature's power. The lowest is the rounding error of the sums.
 RIDGES = 10 ** np.arange(-13, 2, 0.25)
@@ -27,8 +27,6 @@ RIDGES = 10 ** np.arange(-13, 2, 0.25)
 WHITENING_ORDER, WHITENING_SHARE = 64, 1 / 16
 # Each span is read by itself, so their number bounds the time.
 MAX_SPANS = 512
-# Each refinement of Toeplitz taps divides their error by about the runs' length over the taps'.
-REFINEMENTS = 5
 
 
 @dataclass(frozen=True)
@@ -161,11 +159,7 @@ def ridge_taps(halves: list[LaggedProducts], support: Support, features: int) ->
 
 
 def toeplitz_taps(sample: WhitenedSample, support: Support) -> Tensor:
-    """Return least-squares taps that are too many for exact equations.
-
-    The Toeplitz equations take each run to end in silence. Each refinement solves them for what the taps so far
-    really leave, which removes that error.
-    """
+    """Return least-squares taps too many for exact equations. Toeplitz ones take each run to end in silence."""
     size = fast_length(sample.y.shape[-1] + support.count)
     x = rfft(sample.x, size)
     grid = fast_length(2 * support.count)
@@ -177,11 +171,14 @@ def toeplitz_taps(sample: WhitenedSample, support: Support) -> Tensor:
     g_xx = torch.stack([on_short_grid(row.conj() * x) for row in x])
     equations = NormalEquations(g_xx, torch.ones_like(g_xx[0, 0].real), support, grid)
     is_row = _whole_rows(sample, support)
-    taps = sample.x.new_zeros(len(x), support.count)
-    for _ in range(REFINEMENTS):
+
+    def slope_at(taps: Tensor) -> Tensor:
         prediction = irfft((x * support.response(taps, size)).sum(0), size)[: len(sample.y)]
-        taps += equations.solve(on_short_grid(x.conj() * rfft((sample.y - prediction) * is_row, size)))
-    return taps
+        return equations.right_side(on_short_grid(x.conj() * rfft((sample.y - prediction) * is_row, size)))
+
+    return refined_taps(
+        equations, slope_at, sample.x.new_zeros(len(x), support.count), float(sample.y[is_row].square().sum())
+    )
 
 
 def _whole_rows(sample: WhitenedSample, support: Support) -> Tensor:

@@ -25,6 +25,11 @@ from torchdenoise.threads import Mapper
 TRIAL_RUNS = 16
 
 
+def _in_runs(count: int, most: int) -> np.ndarray:
+    """Mark about ``most`` of so many windows, in runs that are spread over them."""
+    return np.asarray(np.arange(count) % max(1, count // TRIAL_RUNS) < most // TRIAL_RUNS)
+
+
 @dataclass(frozen=True)
 class Summed:
     """The cross-spectra, in folds, of targets that keep the same windows.
@@ -61,9 +66,12 @@ class Spectra:
 
     @classmethod
     @torch.no_grad()
-    def of(cls, setup: Setup, framing: Framing, features: Features) -> Spectra:
-        """Cut the source into windows, and let the veto judge them."""
+    def of(cls, setup: Setup, framing: Framing, features: Features, most: int | None = None) -> Spectra:
+        """Cut the source into windows, or into about ``most`` of them, and let the veto judge those."""
         windows = setup.windows(framing, features)
+        if most is not None:
+            is_taken = _in_runs(len(windows), most)
+            windows = replace(windows, starts=windows.starts[is_taken], bounds=windows.bounds[is_taken])
         groups = in_groups(len(windows.target_scale), targets_per_group(features.count, framing.length))
         if len(windows):
             verdicts = Verdicts.stack([screen(windows.select(rows), setup.mapper) for rows in groups])
@@ -101,10 +109,7 @@ class Spectra:
 
     def thinned(self, most: int) -> Spectra:
         """Keep only ``most`` of the windows, in runs that are spread over the recording."""
-        count = len(self.windows)
-        if count <= most:
-            return self
-        is_dropped = torch.arange(count, device=self.windows.device) % (count // TRIAL_RUNS) >= most // TRIAL_RUNS
+        is_dropped = torch.as_tensor(~_in_runs(len(self.windows), most), device=self.windows.device)
         return replace(self, verdicts=replace(self.verdicts, reason=self.verdicts.reason.maximum(is_dropped.long())))
 
     def uncut(self) -> Spectra:

@@ -6,6 +6,7 @@ The spectra lie on a grid of ``size`` samples, at least twice the taps, so that 
 from __future__ import annotations
 
 import copy
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
@@ -21,6 +22,8 @@ DENSE = 1536
 # As a share of each feature's weighted power. It bounds the taps where a sensor has no power to speak of.
 RIDGE = 1e-9
 MAX_STEPS, TOLERANCE = 300, 1e-9
+# Passes over the data end after so many, or once the last few of them have changed the power by under this share.
+MOST_PASSES, PATIENCE, SETTLED = 30, 3, 2e-4
 
 
 @dataclass(frozen=True)
@@ -115,6 +118,37 @@ class NormalEquations:
             step = size / (direction * change).sum()
             taps, left = taps + step * direction, left - step * change
         return taps
+
+
+def refined_taps(
+    equations: NormalEquations, slope_at: Callable[[Tensor], Tensor], taps: Tensor, power: float
+) -> Tensor:
+    """Return the taps at which the slope of the real residual's power is zero, starting from ``taps``.
+
+    Spectra bend a problem, by their windows or by its ends. But what the right taps really leave is uncorrelated with
+    the features. So each pass measures that, and the ``equations`` only say which way to go.
+
+    Args:
+        slope_at: Measures the right side of the equations for what some taps leave.
+        power: What the first taps leave, in the units of the equations.
+    """
+    slope = remaining = slope_at(taps)
+    result, history = taps, [power]
+    directions, changes = [], []
+    for _ in range(MOST_PASSES):
+        if not (direction := equations.unwhitened(equations.whitened(remaining))).any():
+            break
+        size = (direction * remaining).sum().sqrt()
+        directions.append((direction / size).flatten())
+        changes.append(((slope - slope_at(taps + direction)) / size).flatten())
+        basis, response = torch.stack(directions), torch.stack(changes)
+        shares = torch.linalg.pinv(basis @ response.T) @ (basis @ slope.flatten())
+        remaining = slope - (shares @ response).view_as(slope)
+        result = taps + (shares @ basis).view_as(taps)
+        history.append(power - float(shares @ basis @ slope.flatten()))
+        if history[-1] <= 0 or len(history) > PATIENCE and abs(history[-1 - PATIENCE] / history[-1] - 1) < SETTLED:
+            break
+    return result
 
 
 def in_shorter_windows(spectra: Tensor, size: int, length: int) -> Tensor:

@@ -16,8 +16,8 @@ from torchdenoise.cleaning.diagnostics import sensor_gains
 from torchdenoise.cleaning.targets import gather_targets
 from torchdenoise.errors import InputError, whole_number
 from torchdenoise.fitting.array import Member, common_window, fit_member, plan_array
+from torchdenoise.fitting.selection import MAX_SAMPLES, MAX_TARGETS
 from torchdenoise.fitting.stages import prepare, window_for
-from torchdenoise.fitting.window_choice import MAX_SAMPLES, MAX_TARGETS
 from torchdenoise.io.output import channel_files, check_output
 from torchdenoise.io.problems import PathLike
 from torchdenoise.io.recording import Names, Recording

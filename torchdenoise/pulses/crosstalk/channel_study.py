@@ -56,8 +56,11 @@ class ChannelStudy:
         crosstalk = {pair: path for pair, path in self.crosstalk.items() if not set(pair) & set(channels)}
         return ChannelStudy(pulses, self.helpers, crosstalk)
 
-    def is_corrected(self, pair: tuple[int, int]) -> bool:
+    def is_corrected(self, pair: tuple[int, int], targets: int | None = None) -> bool:
+        """Whether a path is taken out. What a sensor clearly has of one of the ``targets`` is, however large."""
         path, (into, origin) = self.crosstalk[pair], pair
+        if targets is not None and origin < targets <= into and path.is_certain and not path.is_ambiguous:
+            return True
         own = self.pulses[origin].model.resolution
         sigma = self.pulses[into].model.resolution if into in self.pulses else path.sigma
         return path.taps is not None and (into not in self.pulses or path.size * own / sigma < MAX_CROSSTALK)

@@ -120,7 +120,7 @@ def _pulsing_sensors(source: Source, study: ChannelStudy, sensors: Sequence[int]
 
 def unmixed(source: Source, study: ChannelStudy) -> UnmixedSource:
     targets = len(source.target_names)
-    corrected = [pair for pair in study.crosstalk if max(pair) >= targets and study.is_corrected(pair)]
+    corrected = [pair for pair in study.crosstalk if max(pair) >= targets and study.is_corrected(pair, targets)]
     tables = {channel: _own_pulses(study, channel, corrected) for channel in study.pulses if channel >= targets}
     pulsing = _pulsing_sensors(source, study, list(tables)) if tables else []
     paths: dict[tuple[int, int], Any] = {
