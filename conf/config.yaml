@@ -23,6 +23,8 @@ regularize: auto
 veto: auto
 transients: auto
 neighbours: null
+combine: []
+companions: []
 latency: null
 guard: true
 memory: null

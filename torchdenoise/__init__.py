@@ -72,7 +72,6 @@ if TYPE_CHECKING:
     from torchdenoise.models.export import export
     from torchdenoise.models.fused import FusedFilter
     from torchdenoise.nn.losses import OptimalFilterLoss
-    from torchdenoise.pulses.analysis import analyze_pulses
     from torchdenoise.pulses.noise_windows import noise_windows
     from torchdenoise.pulses.optimal_filter import OptimalFilter
     from torchdenoise.pulses.streams import PulseOptions
@@ -84,6 +83,7 @@ if TYPE_CHECKING:
     from torchdenoise.spectral.bicoherence import bicoherence
     from torchdenoise.spectral.notch import notch
     from torchdenoise.training.task import DenoiserTask
+    from torchdenoise.workflows.analyze import analyze_pulses
     from torchdenoise.workflows.compare import compare
     from torchdenoise.workflows.fit_detector import fit_detector
 else:
@@ -104,7 +104,7 @@ else:
         "io.recording": ["Recording"],
         "models.denoiser": ["ArrayDenoiser", "Denoiser", "Stream", "load"],
         "nn.losses": ["OptimalFilterLoss"],
-        "pulses.analysis": ["analyze_pulses"],
+        "workflows.analyze": ["analyze_pulses"],
         "energy.calibration": ["calibrate"],
         "energy.peaks": ["fit_peak", "resolution_ratio"],
         "pulses.noise_windows": ["noise_windows"],

@@ -184,3 +184,21 @@ def test_records_that_all_hold_a_pulse_are_measured_under_a_loud_line(line):
 def test_a_few_lengths_of_noise_get_a_warning():
     with pytest.warns(td.DataWarning, match="only 6 times as long"):
         td.OptimalFilter.exact(loud.template(200), np.random.default_rng(7).standard_normal((3, 400)), FS)
+
+
+@pytest.mark.slow
+def test_pulses_that_a_sensor_carries_as_it_does_the_noise_keep_their_height_at_every_size():
+    rng = np.random.default_rng(7)
+    times, sizes = np.arange(3, 895, 5.0) + rng.integers(150, size=179) / FS, rng.uniform(100, 300, 179)
+
+    def noises():
+        shared = 8 * loud.low_passed(rng.standard_normal(SAMPLES), 7)
+        return [shared + own * rng.standard_normal(SAMPLES) for own in (1, 0.3)]
+
+    with pytest.warns(td.DataWarning, match="carries"):
+        model = td.fit(*(loud.with_pulses(own, times, sizes) for own in noises()), FS, 2.0, template=loud.template(200))
+    target, sensor = noises()
+    for size in (3, 30, 200):
+        pulses = loud.with_pulses(np.zeros(SAMPLES), times, size)
+        left = model.denoise(target + pulses, sensor + pulses) - model.denoise(target, sensor)
+        assert left @ pulses / (pulses @ pulses) == pytest.approx(1, abs=0.03)

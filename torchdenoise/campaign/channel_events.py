@@ -3,17 +3,19 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from torchdenoise.campaign.further_channels import companion_columns
 from torchdenoise.evaluation.spooling import Timeline
 from torchdenoise.io.source import RecordingSource
 from torchdenoise.pulses.channel import Channel
 from torchdenoise.pulses.engine.events import Events
+from torchdenoise.pulses.joint.companions import Reading
 from torchdenoise.pulses.judging import FLAGS, Judged
 from torchdenoise.pulses.measurement import Fits
 from torchdenoise.pulses.recipes.efficiency import clipping_amplitude, efficiency_of, one_sigma
@@ -37,6 +39,9 @@ class ChannelEvents:
     columns: Columns
     clock: np.ndarray
     summary: Summary
+
+    def with_companions(self, readings: Sequence[Reading]) -> ChannelEvents:
+        return replace(self, columns=self.columns | companion_columns(readings))
 
     def save(self, path: Path) -> None:
         arrays = header("events") | nested(self.columns, "column")

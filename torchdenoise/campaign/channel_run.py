@@ -9,11 +9,13 @@ import numpy as np
 import torch
 
 from torchdenoise.campaign.channel_events import ChannelEvents, Measured, Summary, channel_events, counting_summary
+from torchdenoise.campaign.further_channels import as_companion, as_partner, onsets_in
 from torchdenoise.campaign.given_times import clock_of, with_times_in
-from torchdenoise.campaign.recipe import ChannelRecipe, Settings
+from torchdenoise.campaign.recipe import ChannelRecipe, CompanionRecipe, Readout, Settings
 from torchdenoise.campaign.recordings import align_recording, fitted_units, source_for, warn_if_unaligned
 from torchdenoise.cleaning.unplugged import without_absent_sensors
 from torchdenoise.errors import InputError, listing, recorded_warnings, warn
+from torchdenoise.evaluation.combined import combined
 from torchdenoise.evaluation.scoring import on_timeline
 from torchdenoise.evaluation.spooling import Timeline
 from torchdenoise.evaluation.study import Study
@@ -22,11 +24,12 @@ from torchdenoise.io.lazy import by_rows
 from torchdenoise.io.recording import Recording
 from torchdenoise.io.source import RecordingSource
 from torchdenoise.pulses.exact_filter import ExactFilter
+from torchdenoise.pulses.joint.companions import Reading
 from torchdenoise.pulses.recipes.exposure import NO_SPANS, Exposure, unresponsive_spans
-from torchdenoise.pulses.recipes.processing import Processed, options_of, process
+from torchdenoise.pulses.recipes.processing import Processed, check_is_alive, options_of, process
 from torchdenoise.pulses.recipes.pulse_recipe import PulseRecipe
 from torchdenoise.pulses.recipes.ranges import doubts_about_run, passing_if_changed
-from torchdenoise.pulses.streams import PulseOptions
+from torchdenoise.pulses.streams import PulseOptions, Streams
 from torchdenoise.quality.live import live
 from torchdenoise.quality.spans import overlap_counts
 from torchdenoise.sources import Source, as_floats
@@ -62,19 +65,61 @@ def without_dropouts(source: Source, fs: float) -> Source:
     return source
 
 
-@torch.no_grad()
-def _events(recording: Recording, channel: ChannelRecipe, settings: Settings, request: Request) -> ChannelEvents:
-    source, recipe = _source(recording, channel, settings, request), channel.pulses
+def _streams(source: RecordingSource, readout: Readout, settings: Settings, request: Request) -> Streams:
     source.warn_of_gaps()
     live_source, cleaners = without_dropouts(source, source.fs), {}
-    if channel.denoiser is not None:
-        denoiser, present = channel.denoiser.to(request.device), _present_sensors(recording, channel, request)
-        if len(present) < len(channel.sensors):
+    if readout.denoiser is not None:
+        denoiser, present = readout.denoiser.to(request.device), _present_sensors(source.recording, readout, request)
+        if len(present) < len(readout.sensors):
             denoiser, live_source = without_absent_sensors(denoiser, live_source, present)
         cleaners["cleaned"] = denoiser, settings.memory
-    streams = versions_of(live_source, source.fs, cleaners, Study(guard=settings.guard), None, watched=cleaners)[0]
+    return versions_of(live_source, source.fs, cleaners, Study(guard=settings.guard), None, watched=cleaners)[0]
+
+
+@torch.no_grad()
+def measured_run(
+    recording: Recording, channel: ChannelRecipe, settings: Settings, request: Request
+) -> tuple[Processed, RecordingSource, PulseOptions]:
+    """Return a detector's events, the source of its first channel, and the options with which they were found."""
+    source, recipe = _source(recording, channel, settings, request), channel.pulses
+    if missing := [own.name for own in channel.partners if not recording.called(own.name)]:
+        raise InputError(f"The recipe combines it with {listing(missing)}, which the data lack. Add that file.")
+    streams = _streams(source, channel, settings, request)
+    if channel.partners:
+        sources = (as_partner(source, _source(recording, own, settings, request)) for own in channel.partners)
+        others = [_streams(*own, settings, request) for own in zip(sources, channel.partners, strict=True)]
+        for own, partner in zip(others, channel.partners, strict=True):
+            check_is_alive(own, f"The channel {partner.name!r} that it is combined with")
+        streams = combined([streams, *others], channel.combiners)
     options = options_of(recipe, on_timeline(_times(source, recipe, settings, request), Timeline.of(source), source.fs))
-    run = process(streams, recipe, options)
+    return process(streams, recipe, options), source, options
+
+
+def _reading(
+    recording: Recording,
+    companion: CompanionRecipe,
+    first: RecordingSource,
+    run: Processed,
+    settings: Settings,
+    request: Request,
+) -> Reading:
+    """A companion that cannot be measured does not cost the detector its events."""
+    onsets = run.events.onsets[run.judged.own]
+    try:
+        if companion.pulses is None:
+            raise InputError("It showed no pulses in the calibration run.")
+        source = as_companion(first, _source(recording, companion, settings, request))
+        streams = _streams(source, companion, settings, request)
+        check_is_alive(streams, "It")
+        return companion.pulses.read(streams, onsets_in(source, first, onsets))
+    except InputError as error:
+        warn(f"The amplitudes of the companion {companion.name!r} are NaN. {error}")
+        return Reading.missing(len(onsets))
+
+
+@torch.no_grad()
+def _events(recording: Recording, channel: ChannelRecipe, settings: Settings, request: Request) -> ChannelEvents:
+    (run, source, options), recipe = measured_run(recording, channel, settings, request), channel.pulses
     if recipe.energies is None:
         warn("The recipe has no calibration for it, so its energies are NaN. Make one with calibration.energies.")
     for note in doubts_about_run(run, recipe):
@@ -86,21 +131,22 @@ def _events(recording: Recording, channel: ChannelRecipe, settings: Settings, re
     exposure = Exposure.of(run.channel, run.events, recipe.filter.length, excluded)
     summary = counting_summary(measured, recipe, source, options, exposure, run.resolution, passing_if_changed(run))
     summary |= _pulser_summary(run) | {"gain_from_cleaning": _gain_from_cleaning(run, recipe)}
-    return channel_events(measured, recipe, source, summary | {"channel": channel.name})
+    readings = [_reading(recording, own, source, run, settings, request) for own in channel.companions]
+    return channel_events(measured, recipe, source, summary | {"channel": channel.name}).with_companions(readings)
 
 
-def _present_sensors(recording: Recording, channel: ChannelRecipe, request: Request) -> list[int]:
+def _present_sensors(recording: Recording, channel: Readout, request: Request) -> list[int]:
     """Return the rows of the recipe's sensors that this run has."""
     given = set(request.sensors or channel.sensors)
     are_renamed = not given <= set(channel.sensors)
     return [row for row, name in enumerate(channel.sensors) if are_renamed or name in given and recording.called(name)]
 
 
-def _source(recording: Recording, channel: ChannelRecipe, settings: Settings, request: Request) -> RecordingSource:
+def _source(recording: Recording, channel: Readout, settings: Settings, request: Request) -> RecordingSource:
     source = recording.select(channel.name, [])
-    if abs(source.fs / channel.pulses.filter.fs - 1) > 1e-4:
+    if abs(source.fs / channel.fs - 1) > 1e-4:
         raise InputError(
-            f"The recipe was made at {channel.pulses.filter.fs:g} Hz, but the data are at {source.fs:g} Hz. Make a "
+            f"The recipe was made at {channel.fs:g} Hz, but the data are at {source.fs:g} Hz. Make a "
             "recipe from a calibration run at the data's rate, or give data.fs if the file's rate is wrong."
         )
     source = source.in_units([channel.unit], "the recipe")

@@ -3,16 +3,23 @@
 from __future__ import annotations
 
 import zlib
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from torchdenoise.campaign.channel_events import ChannelEvents, Columns, Summary
+from torchdenoise.campaign.further_channels import companion_names
+from torchdenoise.drawing.chart import Chart
+from torchdenoise.drawing.events import checked_event, companion_panel, spectrum_panel
+from torchdenoise.drawing.interactive import notebook_figure
 from torchdenoise.io.units import date_unit
 from torchdenoise.pulses.recipes.efficiency import cut_off
 from torchdenoise.sources import evenly
 from torchdenoise.version import __version__
+
+if TYPE_CHECKING:
+    from plotly.graph_objects import Figure
 
 SUMMARY_VERSION = 1
 # A group's number is a number made from its run's name, followed by its own count within the run. Together they stay
@@ -24,19 +31,58 @@ POINTS = 128
 LEAST_OVERLAP = 2.0
 # Programs may read a table's columns by their place, so new ones come last.
 LAST_COLUMNS = ("amplitude_error", "record")
+# So many channels are listed or drawn one by one.
+MOST_LINES = 12
 
 
 class Events(dict[str, np.ndarray]):
     """One array per column, so that ``pandas.DataFrame(events)`` works. ``summary`` is what the JSON file holds."""
 
-    def __init__(self, columns: Columns, summary: Summary) -> None:
+    def __init__(self, columns: Columns, summary: Summary, draw: Callable[[int, Sequence[str]], Chart]) -> None:
         super().__init__(columns)
-        self.summary = summary
+        self.summary, self._draw = summary, draw
+
+    def __repr__(self) -> str:
+        lines = []
+        for name, own in self.summary["channels"].items():
+            events, usable = (sum(run[key] for run in own["runs"]) for key in ("events", "usable_particles"))
+            scale = f"Energies are in {own['energy_unit']}" if own["is_calibrated"] else "It is not calibrated"
+            lines.append(f"{name}: {events} events in {own['live_time']:.6g} s, {usable} usable particles. {scale}.")
+        more = [f"There are {len(lines) - MOST_LINES} more channels."] * (len(lines) > MOST_LINES)
+        return "\n".join([*lines[:MOST_LINES], *more, f"Columns: {', '.join(self)}."])
+
+    def _repr_pretty_(self, printer: Any, _cycle: bool) -> None:
+        """IPython would otherwise print it as the dictionary that it is."""
+        printer.text(repr(self))
+
+    def plot(self) -> Figure:
+        """Return the spectrum of the usable particles as a Plotly figure, with the companions' amplitudes below it."""
+        is_calibrated = np.isfinite(self["energy"]).any()
+        column = self["energy" if is_calibrated else "corrected_amplitude"]
+        label = f"Energy [{self.summary['energy_unit']}]" if is_calibrated else "Amplitude"
+        is_counted, names = self["usable"] & (self["kind"] == "particle"), list(self.summary["channels"])
+        shown = {name: is_counted & (self["channel"] == name) for name in names[: MOST_LINES + 1]}
+        shown = shown if len(shown) <= MOST_LINES else {"All channels": is_counted}
+        panels = [spectrum_panel({name: column[rows] for name, rows in shown.items()}, label)]
+        for key in (key for key in self if key.startswith(companion_names(1)[0])):
+            points = {name: np.stack([column[rows], self[key][rows]]) for name, rows in shown.items()}
+            panels.append(companion_panel(points, label, key))
+        return notebook_figure(Chart([[panel] for panel in panels], shared_x=True))
+
+    def plot_event(self, row: int) -> Figure:
+        """Return one row's samples with their fit as a Plotly figure. That reads and measures its run again."""
+        row = checked_event(row, len(self["flags"]))
+        return notebook_figure(self._draw(row, [flag for flag in self["flags"][row].split("|") if flag]))
 
 
-def run_table(channels: Sequence[ChannelEvents], window: float, name: str) -> Columns:
-    """Join the channels of the run with this ``name``, and group the particles within ``window`` seconds."""
-    columns = stacked([own.columns for own in channels])
+def run_table(channels: Sequence[ChannelEvents], window: float, name: str, companions: int = 0) -> Columns:
+    """Join the channels of the run with this ``name``, and group the particles within ``window`` seconds.
+
+    Every row gets the columns of so many ``companions``.
+    """
+    further = [key for number in range(1, companions + 1) for key in companion_names(number)]
+    filled = ({key: np.full(len(own.clock), np.nan) for key in further} | own.columns for own in channels)
+    columns = stacked(list(filled))
     clock, count = np.concatenate([own.clock for own in channels]), len(columns["time"])
     channel = np.repeat(np.arange(len(channels)), [len(own.clock) for own in channels])
     rows = np.flatnonzero(columns["kind"] == "particle")
@@ -47,7 +93,7 @@ def run_table(channels: Sequence[ChannelEvents], window: float, name: str) -> Co
     group[rows] = zlib.crc32(name.encode()) % RUN_NUMBERS * GROUPS_PER_RUN + within
     multiplicity[rows] = np.bincount(hit)[within]
     total[rows] = np.bincount(within, columns["energy"][rows])[within]
-    last = {name: columns.pop(name) for name in LAST_COLUMNS if name in columns}
+    last = {name: columns.pop(name) for name in (*LAST_COLUMNS, *further) if name in columns}
     return columns | {"group": group, "multiplicity": multiplicity, "total_energy": total} | last
 
 

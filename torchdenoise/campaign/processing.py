@@ -14,13 +14,13 @@ from typing import Any
 import numpy as np
 
 from torchdenoise.campaign.channel_events import ChannelEvents, Columns, Summary
-from torchdenoise.campaign.channel_run import Request, process_channel
+from torchdenoise.campaign.channel_run import Request, measured_run, process_channel
 from torchdenoise.campaign.cluster import DaskClient
 from torchdenoise.campaign.events import Events, campaign_summary, run_table, stacked
 from torchdenoise.campaign.jobs import Failure, job_key, run_jobs
 from torchdenoise.campaign.recipe import ChannelRecipe, Recipe, Settings
 from torchdenoise.campaign.runs import (
-    Companions,
+    FilesBeside,
     describe_files,
     grouped,
     open_like_calibration,
@@ -28,13 +28,16 @@ from torchdenoise.campaign.runs import (
     runs_among,
     without_what_is_in,
 )
-from torchdenoise.errors import InputError, listing, suggestion, warn
+from torchdenoise.drawing.chart import Chart
+from torchdenoise.drawing.events import checked_event, event_chart
+from torchdenoise.errors import InputError, listing, recorded_warnings, suggestion, warn
 from torchdenoise.io.formats import expand
 from torchdenoise.io.joining import shifts_to_one_clock
 from torchdenoise.io.opening import last_change
 from torchdenoise.io.problems import PathLike, reading
 from torchdenoise.io.recording import Names, Recording
 from torchdenoise.io.scratch import temporary_prefix
+from torchdenoise.pulses.recipes.processing import Processed
 from torchdenoise.threads import Mapper
 from torchdenoise.version import __version__
 
@@ -71,12 +74,8 @@ class _Process:
     def __call__(self, group: list[tuple[Part, ChannelRecipe]], _: Mapper) -> list[tuple[Path, bool] | None]:
         """Return where the events are and whether they were there already, or None if the part only repeats."""
         ((part, recipe),) = group
-        recording = part.data if isinstance(part.data, Recording) else self._opened(part.data)
-        if part.earlier:
-            left = without_what_is_in(self._opened((part.earlier,)), recording, part.channel)
-            if left is None:
-                return [None]
-            recording = left
+        if (recording := self.recording_of(part)) is None:
+            return [None]
         names = [
             name
             for name in (part.channel, *needed_beside(recipe, self.settings, self.request))
@@ -90,6 +89,10 @@ class _Process:
         if not (is_done := _is_whole(path)):
             process_channel(recording, recipe, self.settings, self.request).save(path)
         return [(path, is_done)]
+
+    def recording_of(self, part: Part) -> Recording | None:
+        recording = part.data if isinstance(part.data, Recording) else self._opened(part.data)
+        return without_what_is_in(self._opened((part.earlier,)), recording, part.channel) if part.earlier else recording
 
     def _opened(self, paths: tuple[Path, ...]) -> Recording:
         paths = tuple(self.workers_folder / path for path in paths)
@@ -105,9 +108,10 @@ def _opened_once(paths: tuple[Path, ...], _changed: Any, options: str) -> Record
 
 
 def needed_beside(recipe: ChannelRecipe, settings: Settings, request: Request) -> list[str]:
-    """Return the sensors and the flags that a channel is processed with."""
-    others = *(request.sensors or recipe.sensors), settings.pulser_channel, settings.trigger_channel
-    return [name for name in others if name]
+    """Return the further channels, the sensors and the flags that a detector is processed with."""
+    sensors = request.sensors or [name for own in recipe.readouts for name in own.sensors]
+    others = *(own.name for own in recipe.readouts[1:]), *sensors, settings.pulser_channel, settings.trigger_channel
+    return [name for name in dict.fromkeys(others) if name]
 
 
 @dataclass
@@ -121,6 +125,7 @@ class Campaign:
         done: The file with the events of each part that is finished, by the part's file and channel.
         failed: For each channel or file that gave no events, its file, its name and the cause.
         skipped: How many parts were found finished.
+        shown: The part of which an event was drawn last.
     """
 
     recipe: Recipe
@@ -132,6 +137,7 @@ class Campaign:
     done: dict[tuple[str, str], Path] = field(default_factory=dict)
     failed: list[Summary] = field(default_factory=list)
     skipped: int = 0
+    shown: tuple[Part, Processed] | None = None
 
     def add_files(self, paths: Sequence[Path]) -> None:
         """Sort files into runs, and make a part for each channel in each."""
@@ -142,7 +148,7 @@ class Campaign:
         files, useless = describe_files(paths, self.recipe.channels, others, opened)
         for path, cause in useless.items():
             self._fail(path, None, cause)
-        companions = Companions(files)
+        beside = FilesBeside(files)
         earlier = overlapped(files)
         for run in runs_among(files):
             parts = self.runs[str(run[0].path)] = []
@@ -153,7 +159,7 @@ class Campaign:
                     self._fail(str(run[0].path), name, MISSING)
                 for file in holders.get(name, ()):
                     try:
-                        data = (file.path, *companions.of(file, needed[name]))
+                        data = (file.path, *beside.of(file, needed[name]))
                         parts.append(Part(str(file.path), name, data, earlier.get((file.path, name)), shifts[file]))
                     except InputError as error:
                         self._fail(str(file.path), name, str(error))
@@ -194,12 +200,24 @@ class Campaign:
 
     def tables(self) -> Iterator[tuple[Columns, list[Summary]]]:
         """Yield each run's table, and the summaries of its parts."""
+        companions = max(len(self.recipe.channels[name].companions) for name in self.channels)
         for number, (name, parts) in enumerate(self.runs.items()):
             if channels := [
                 _events_of(part, self.done[key]) for part in parts if (key := (part.file, part.channel)) in self.done
             ]:
-                table = run_table(channels, self.recipe.coincidence_window, name)
+                table = run_table(channels, self.recipe.coincidence_window, name, companions)
                 yield table, [events.summary | {"run": number} for events in channels]
+
+    def event_chart(self, part: Part, index: int, flags: Sequence[str]) -> Chart:
+        """Draw one event of a part. The table holds no samples, so the part is measured again, and then kept."""
+        if self.shown is None or self.shown[0] is not part:
+            settings, channel = self.recipe.settings, self.recipe.channels[part.channel].alone()
+            with recorded_warnings():
+                recording = _Process(settings, self.request, self.reading, self.folder, Path()).recording_of(part)
+                assert recording is not None
+                self.shown = part, measured_run(recording, channel, settings, self.request)[0]
+        run = self.shown[1]
+        return event_chart(run.channel, run.events, run.judged, checked_event(index, len(run.corrected)), flags)
 
     def summary(self, done: Sequence[Summary]) -> Summary:
         made_with = {"files": self.recipe.info.get("files", []), "version": self.recipe.info.get("version")}
@@ -291,4 +309,12 @@ def process_in_memory(
     for failure in summary["failed"]:
         warn(failure_sentence(failure))
     warn_of_notes(summary)
-    return Events(stacked(tables), summary)
+    parts = [part for run in campaign.runs.values() for part in run if (part.file, part.channel) in campaign.done]
+    firsts = np.cumsum([0, *(own["events"] for run in done for own in run)])
+    return Events(stacked(tables), summary, partial(_chart_of_row, campaign, parts, firsts))
+
+
+def _chart_of_row(campaign: Campaign, parts: list[Part], firsts: np.ndarray, row: int, flags: Sequence[str]) -> Chart:
+    """The table holds the events of each of the ``parts`` in turn, from its entry in ``firsts`` on."""
+    number = int(np.searchsorted(firsts, row, "right")) - 1
+    return campaign.event_chart(parts[number], row - int(firsts[number]), flags)

@@ -56,6 +56,7 @@ def check_has_sensors(source: RecordingSource, options: FitOptions) -> None:
         raise InputError(source.not_cut_together(next(iter(source.unpaired))))
     if not source.input_names and not options.has_neighbours:
         mend = "Add their files to data.path, or clean several targets with each other: neighbours=auto."
+        mend += " To measure pulses without cleaning, use torchdenoise pulses."
         raise InputError(f"{source.recording.label} has no sensor beside the target. {mend}")
 
 

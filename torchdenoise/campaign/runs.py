@@ -207,8 +207,8 @@ def _split(files: list[DataFile]) -> list[list[DataFile]]:
     return [[file] for file in files]
 
 
-class Companions:
-    """The files that hold each sensor or flag, so that a detector's file finds those of its own time."""
+class FilesBeside:
+    """The files that hold each sensor, flag or further channel, so that a detector finds those of its own time."""
 
     def __init__(self, files: Sequence[DataFile]) -> None:
         self.holders = grouped(files, lambda file: file.channels)

@@ -31,7 +31,7 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from torchdenoise.cli.arguments import Arguments, check_paths
-from torchdenoise.cli.quoting import TEXT_LISTS, TEXTS, escaped, quoted, text_override
+from torchdenoise.cli.quoting import NAME_GROUPS, TEXT_LISTS, TEXTS, escaped, quoted, text_override
 from torchdenoise.cli.settings import FREE_FORM, GROUPS, Config, checked, leaves, unknown_setting
 from torchdenoise.errors import InputError, suggestion
 
@@ -184,7 +184,7 @@ class Application:
                 # Hydra refuses to delete a null, so the setting gets a value first.
                 is_bare_setting = key in dict(leaves(self.defaults)) and not value
                 overrides += [f"++{key}=deleted"] * is_bare_setting + [text]
-            elif key in TEXT_LISTS | TEXTS:
+            elif key in TEXT_LISTS | TEXTS | NAME_GROUPS:
                 overrides.append(f"{key}={text_override(key, value, self.arguments.multirun, is_reference)}")
             elif key.startswith(tuple(f"{section}." for section in FREE_FORM)):
                 overrides.append(f"++{key}={value}")

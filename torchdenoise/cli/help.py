@@ -30,8 +30,11 @@ Pulses
   trigger.threshold=6    in sigma; also trigger.polarity, trigger.channel=NAME, trigger.times=FILE
   pulser.channel=NAME    marks a heater's or an LED's pulses; also pulser.times=FILE or pulser.period=S
   shape.cut=4            the highest shape score of a usable event, in sigma
+  'combine=[[A,B]]'      channels that see one energy in a fixed proportion; each event gets one row, under A
+  'companions=[[A,B]]'   B is measured at the times of A's events, with an amplitude of its own
   noise.path=FILE        a pulse-free recording for the optimal filter
-  'calibration.energies=[960,3500]'   known lines, in calibration.unit (default: keV)
+  'calibration.energies=[960,3500]'   known lines, in calibration.unit (default: keV); or by name, such as
+                         MnKAlpha and CuKBeta, or a source: Fe55, Co60 or Th232
   'calibration.peaks=[A,B]'   their rough amplitudes, where the match is in doubt
   calibration.curve=NAME auto, quadratic or spline"""
 
@@ -49,8 +52,8 @@ COMMANDS = {
             "experiment=cuore out=results",
             "data.path=run1.h5 data.target=det 'data.aux=[acc_x,acc_y]' window=50 out=results",
         ],
-        "\n  experiment=NAME        simulation, light_detector, cuore, heating, rattling, drift, calibration, tower"
-        "\n                         or online"
+        "\n  experiment=NAME        simulation, light_detector, cuore, heating, rattling, drift, calibration, tower,"
+        "\n                         online or scintillating"
         "\n  duration=SECONDS seed=N"
         "\n  holdout=0.5            the share of the data, at its end, that no fit sees"
         "\n  'methods=[...]'        such as linear-analytic (default: each model up to model=, and linear-minibatch)"
@@ -105,8 +108,8 @@ COMMANDS = {
     "simulate": (
         "write a simulated recording",
         ["experiment=cuore out=mock.h5", "experiment=campaign out=campaign"],
-        "\n  experiment=NAME        simulation, light_detector, cuore, heating, rattling, drift, calibration, tower"
-        "\n                         or online; or campaign, for a folder with a calibration run and physics runs"
+        "\n  experiment=NAME        simulation, light_detector, cuore, heating, rattling, drift, calibration, tower,"
+        "\n                         online or scintillating; or campaign, for a calibration run and physics runs"
         "\n  duration=SECONDS seed=N",
     ),
     "export": (

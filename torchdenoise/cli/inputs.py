@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from torchdenoise.api import fit_options
+from torchdenoise.campaign.groups import Groups
 from torchdenoise.campaign.recordings import align_recording
 from torchdenoise.cli.components import own_branch, training_components
 from torchdenoise.cli.settings import Config
@@ -80,26 +81,41 @@ def channel_names(recording: Recording, given: list[str] | None) -> list[str] | 
     return given
 
 
-def targets_of(cfg: Config, data: Data) -> list[str]:
-    names = data.recording.names
-    given = channel_names(data.recording, cfg["data"]["target"]) or (
-        names[:1] if data.simulation or len(names) == 1 else None
-    )
-    if not given:
+def groups_of(cfg: Config, recording: Recording) -> Groups:
+    return Groups.of(recording, cfg["combine"], cfg["companions"])
+
+
+def detectors_of(cfg: Config, data: Data) -> list[str]:
+    """Return the first channel of each detector."""
+    names, groups = data.recording.names, groups_of(cfg, data.recording)
+    given = channel_names(data.recording, cfg["data"]["target"]) or groups.firsts
+    if not given and not data.simulation and len(names) > 1:
         raise InputError(
             f"Say which channel is the detector, as key=value: data.target=NAME. "
             f"{data.recording.label} has: {listing(names)}."
         )
-    return given
+    return groups.detectors(data.recording.resolve(given or names[:1]))
+
+
+def targets_of(cfg: Config, data: Data, with_companions: bool = True) -> list[str]:
+    """Return the detectors' first channels, and then their further ones."""
+    detectors, groups = detectors_of(cfg, data), groups_of(cfg, data.recording)
+    return detectors + (groups if with_companions else replace(groups, companions={})).beside(detectors)
 
 
 def sensors_of(cfg: Config, data: Data) -> list[str] | None:
-    """A trigger's or a pulser's channel is no sensor: subtracting it would take the pulses out."""
+    """A detector's further channel is no sensor, nor is a trigger's or a pulser's: it would take the pulses out."""
     recording, given = data.recording, channel_names(data.recording, cfg["data"]["aux"])
-    flags = [name for name in (cfg["trigger"]["channel"], cfg["pulser"]["channel"]) if name]
-    if given is None and flags:
-        return recording.usual_sensors(recording.resolve(targets_of(cfg, data)), recording.resolve(flags))
-    return given
+    flags, groups = (
+        [name for name in (cfg["trigger"]["channel"], cfg["pulser"]["channel"]) if name],
+        groups_of(cfg, recording),
+    )
+    grouped = groups.firsts + groups.further
+    if given is None and (flags or grouped):
+        return recording.usual_sensors(targets_of(cfg, data), recording.resolve(flags) + grouped)
+    if given and (both := [name for name in given if name in groups.further]):
+        raise InputError(f"{both[0]!r} is a channel of a detector, so it is no sensor. Take it out of data.aux.")
+    return [name for name in recording.resolve(given) if name not in groups.further] if given and grouped else given
 
 
 def aligned(cfg: Config, data: Data, model: Denoiser | None = None) -> Data:
@@ -120,8 +136,8 @@ def print_clocks(clocks: dict[str, Clock]) -> None:
         print(f"Against the target, {listing((n for n, own in clocks.items() if own == clock), 6)}: {clock}.")
 
 
-def source_of(cfg: Config, data: Data) -> RecordingSource:
-    source = data.recording.select(targets_of(cfg, data), sensors_of(cfg, data))
+def source_of(cfg: Config, data: Data, with_companions: bool = True) -> RecordingSource:
+    source = data.recording.select(targets_of(cfg, data, with_companions), sensors_of(cfg, data))
     source.warn_of_gaps()
     return source
 

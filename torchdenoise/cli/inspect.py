@@ -1,7 +1,6 @@
 """``torchdenoise inspect``."""
 
 import shlex
-from dataclasses import asdict
 from datetime import UTC, datetime
 from typing import Any
 
@@ -11,8 +10,15 @@ from torchdenoise.cli import inputs, terminal
 from torchdenoise.cli.settings import Config
 from torchdenoise.cli.terminal import Finished
 from torchdenoise.errors import InputError, listing, warn
-from torchdenoise.evaluation.inspection import ChannelSummary, rank_sensors, summarize, trial_framing, useful_neighbours
-from torchdenoise.io.options import ReadOptions
+from torchdenoise.evaluation.inspection import (
+    ChannelSummary,
+    further_channels,
+    rank_sensors,
+    summarize,
+    trial_framing,
+    useful_neighbours,
+)
+from torchdenoise.io.options import changed_options
 from torchdenoise.io.recording import Recording
 from torchdenoise.io.source import RecordingSource
 from torchdenoise.progress import tracked
@@ -45,10 +51,14 @@ def _row(channel: ChannelSummary) -> list[str]:
     ]
 
 
+def _list_text(names: list[str]) -> str:
+    quoted = [f'"{name}"' if set(name) & set(",[]()") and '"' not in name else name for name in names]
+    return f"[{','.join(quoted)}]"
+
+
 def _setting(key: str, value: Any) -> str:
     if isinstance(value, list):
-        quoted = [f'"{item}"' if set(item) & set(",[]()") and '"' not in item else item for item in value]
-        value = value[0] if len(value) == 1 and not value[0].startswith("[") else f"[{','.join(quoted)}]"
+        value = value[0] if len(value) == 1 and not value[0].startswith("[") else _list_text(value)
     return shlex.quote(f"{key}={value}")
 
 
@@ -103,7 +113,7 @@ def main(cfg: Config) -> Finished:
         return Finished()
     recording.resolve(inputs.targets_of(cfg, data))
     try:
-        _suggest(cfg, data, data.recording.select(inputs.targets_of(cfg, data), inputs.sensors_of(cfg, data)))
+        _suggest(cfg, data, data.recording.select(inputs.targets_of(cfg, data, False), inputs.sensors_of(cfg, data)))
     except InputError as error:
         if cfg["data"]["aux"]:
             raise
@@ -119,20 +129,39 @@ def _without_unfit_sensors(cfg: Config, source: RecordingSource) -> RecordingSou
     return RecordingSource(source.recording, source.target_names, sensors) if unfit else source
 
 
+def _given_groups(cfg: Config, source: RecordingSource) -> dict[str, list[list[str]]]:
+    groups = inputs.groups_of(cfg, source.recording)
+    settings = {"combine": groups.combined, "companions": groups.companions}
+    return {key: [[first, *others] for first, others in own.items()] for key, own in settings.items()}
+
+
+def _groups_text(groups: list[list[str]]) -> str:
+    return f"[{','.join(map(_list_text, groups))}]"
+
+
+def _without_further_channels(source: RecordingSource, groups: dict[str, list[list[str]]]) -> RecordingSource:
+    """Move the sensors that show the first target's pulses into the ``groups``, and say what they would bring."""
+    found = further_channels(source)
+    for own in found:
+        print(own.text)
+        groups[own.setting].append([source.target_names[0], own.channel])
+    sensors = [name for name in source.input_names if name not in [own.channel for own in found]]
+    return RecordingSource(source.recording, source.target_names, sensors)
+
+
 def _suggest(cfg: Config, data: inputs.Data, source: RecordingSource) -> None:
     source, is_aligned = _on_one_clock(cfg, _without_unfit_sensors(cfg, source))
-    neighbours = useful_neighbours(source) if len(source.target_names) > 1 else {}
+    groups = _given_groups(cfg, source)
+    source = _without_further_channels(source, groups)
+    has_neighbours = len(source.target_names) > 1 and not groups["combine"]
+    neighbours = useful_neighbours(source) if has_neighbours else {}
     if neighbours:
         rows = [[name, ", ".join(own)] for name, own in neighbours.items()][:MOST_ROWS]
         title = f"{len(neighbours)} of {len(source.target_names)} targets share noise with others, beyond the sensors"
         terminal.print_table(title, ["Target", "Neighbours"], rows)
-    elif not source.input_names:
+    elif not source.input_names and not any(groups.values()):
         raise InputError("There is no channel beside the target. Add the sensors' files to data.path.")
-    changed = {
-        f"data.{key}": value
-        for key, value in inputs.reading_options(cfg).items()
-        if value != asdict(ReadOptions())[key]
-    }
+    changed = {f"data.{key}": value for key, value in changed_options(inputs.reading_options(cfg)).items()}
     where = {"data.path": cfg["data"]["path"]} if cfg["data"]["path"] else {"experiment": cfg["scenario"]}
     settings = where | changed | {"data.target": source.target_names}
     template = inputs.template_of(cfg, data, source.fs, source.target_names[0], source.event_length)
@@ -141,8 +170,11 @@ def _suggest(cfg: Config, data: inputs.Data, source: RecordingSource) -> None:
     settings |= {"data.max_offset": cfg["data"]["max_offset"]} if cfg["data"]["max_offset"] != MOST_OFFSET else {}
     settings |= {"transients": cfg["transients"]} if cfg["transients"] != "auto" else {}
     settings |= {"neighbours": "auto"} if neighbours else {}
-    print("To compare methods on held-out data:\n")
-    print("torchdenoise run", *(_setting(key, value) for key, value in settings.items()))
+    settings |= {key: _groups_text(own) for key, own in groups.items() if own}
+    is_cleaned = source.input_names or neighbours
+    settings = settings if is_cleaned else {key: value for key, value in settings.items() if key != "data.aux"}
+    print("To compare methods on held-out data:\n" if is_cleaned else "To measure the events:\n")
+    print("torchdenoise", "run" if is_cleaned else "pulses", *(_setting(key, value) for key, value in settings.items()))
 
 
 def _ranked_sensors(source: RecordingSource, template: np.ndarray | None) -> list[str]:

@@ -10,7 +10,7 @@ from torchdenoise.campaign.channel_events import ChannelEvents, Summary
 from torchdenoise.campaign.cluster import connected
 from torchdenoise.campaign.events import campaign_summary, run_table
 from torchdenoise.campaign.jobs import Failure, run_jobs
-from torchdenoise.campaign.learning import Lesson, learn_channel
+from torchdenoise.campaign.learning import Lesson, learn_channel, lesson_for
 from torchdenoise.campaign.processing import failure_sentence
 from torchdenoise.campaign.recipe import ChannelRecipe
 from torchdenoise.cli import campaign, inputs
@@ -21,6 +21,7 @@ from torchdenoise.cli.settings import Config
 from torchdenoise.cli.study import study_of
 from torchdenoise.cli.terminal import Finished, print_table
 from torchdenoise.errors import InputError, recorded_warnings, warn
+from torchdenoise.evaluation.combined import combining_sentence
 from torchdenoise.evaluation.scoring import Result
 from torchdenoise.io.output import check_output
 from torchdenoise.io.source import RecordingSource
@@ -69,7 +70,8 @@ def main(cfg: Config) -> Finished:
             return markup.document(learned[0].recipe.name, learned[0].page)
         return markup.document(f"{len(outcomes)} channels", campaign_parts(summary, spectrum) + learned[0].page)
 
-    table = run_table([own.events for own in learned], window, data.recording.label)
+    companions = max(len(own.recipe.companions) for own in learned)
+    table = run_table([own.events for own in learned], window, data.recording.label, companions)
     runs = [(table, [own.events.summary for own in learned])]
     # No later table has these rows, since they come from what this command alone has learned.
     keys = [uuid.uuid4().hex]
@@ -87,26 +89,25 @@ def _lessons(cfg: Config, data: inputs.Data, filters: Filters | None) -> Iterato
     """Yield each target with all that is needed to learn from it, or with the reason why that is not possible."""
     recording = data.recording
     given, aux = (inputs.channel_names(recording, cfg["data"][key]) for key in ("target", "aux"))
-    if filters is None:
-        targets = {name: name for name in recording.resolve(inputs.targets_of(cfg, data))}
-    else:
-        targets = filters.targets_in(recording, given)
-    grid = None
-    for own, name in targets.items():
-        try:
-            if filters is None:
-                model, source = None, recording.select(name, aux or [], exclude=list(targets))
-            else:
-                model, source = filters.alone(own, recording, targets, aux)
-            if not source.event_length:
-                # The times of all streams count from the first target's first sample.
-                grid = grid or source.grid
-                source = RecordingSource(source.recording, source.target_names, source.input_names, grid)
-            source.warn_of_gaps()
-            study = study_of(cfg, data, source, model, list(targets.values()))
-        except InputError as error:
-            yield name, error
-            continue
+    groups = inputs.groups_of(cfg, recording)
+    filtered = {} if filters is None else filters.targets_in(recording, given)
+    detectors = groups.detectors(filtered.values()) if filters else inputs.detectors_of(cfg, data)
+    channels, grids = detectors + groups.beside(detectors), []
+    filtered |= {name: name for name in channels if filters and name in filters.rows and name not in filtered}
+    own_names = {name: own for own, name in filtered.items()}
+
+    def lesson_of(name: str) -> Lesson:
+        own = own_names.get(name, "")
+        if filters is not None and own:
+            model, source = filters.alone(own, recording, filtered, aux)
+        else:
+            model, source = None, recording.select(name, aux or [], exclude=channels)
+        if name in detectors and not source.event_length:
+            # The times of all streams count from the first target's first sample.
+            grids.append(source.grid)
+            source = RecordingSource(source.recording, source.target_names, source.input_names, grids[0])
+        source.warn_of_gaps()
+        study = study_of(cfg, data, source, model, channels)
         pulses = replace(study.pulses, false_rate=study.false_rate)
         if (
             filters is not None
@@ -118,7 +119,13 @@ def _lessons(cfg: Config, data: inputs.Data, filters: Filters | None) -> Iterato
                 pulses = replace(pulses, template=template)
             else:
                 warn(f"The fused filter's template is not used, since {name!r} has records of another length.")
-        yield name, Lesson(source, model, replace(study, pulses=pulses, floor=None))
+        return Lesson(source, model, replace(study, pulses=pulses, floor=None))
+
+    for name in detectors:
+        try:
+            yield name, lesson_for(name, groups, lesson_of)
+        except InputError as error:
+            yield name, error
 
 
 def _learn_all(cfg: Config, lessons: dict[str, Lesson | InputError]) -> dict[str, _Learned | Failure]:
@@ -131,7 +138,7 @@ def _learn_all(cfg: Config, lessons: dict[str, Lesson | InputError]) -> dict[str
 
 def _learn(group: list[tuple[str, Lesson, bool]], _: Mapper) -> list[_Learned]:
     ((_name, lesson, has_page),) = group
-    options = ReportOptions({lesson.name: lesson.source.unit(lesson.name)})
+    options = ReportOptions({own.name: own.source.unit(own.name) for own in (lesson, *lesson.companions)})
     unit = options.unit(lesson.name)
     with recorded_warnings() as notes:
         result, recipe, events = learn_channel(lesson)
@@ -146,6 +153,8 @@ def _learn(group: list[tuple[str, Lesson, bool]], _: Mapper) -> list[_Learned]:
 def _sentence(result: Result, unit: str) -> str:
     assert result.analysis is not None and result.scan is not None
     advice = result.scan.advice(result.streams.reference)
+    if "combined" in result.metrics:
+        advice = f"{combining_sentence(result.metrics['combined'])} {advice}"
     figures = result.metrics["methods"][result.streams.reference]
     energy = f", or {energy_resolution(figures, result.metrics['energy_unit'])}" if result.calibrations else ""
     return (

@@ -21,6 +21,8 @@ TEXT_LISTS = {
     "noise.path",
     "filter",
 }
+# Each of these is a list of lists of names.
+NAME_GROUPS = {"combine", "companions"}
 # Each of these is a file, or a list of seconds.
 TIMES = {"trigger.times", "pulser.times"}
 TEXTS = {"out", "template.path", "template.channel", "trigger.channel", "pulser.channel", "calibration.unit"} | TIMES
@@ -77,6 +79,8 @@ def text_override(key: str, typed: str, sweeping: bool, is_reference: IsReferenc
         is_list = text.startswith("[") and text.endswith("]") and not os.path.exists(text)
         if is_list and key in TEXT_LISTS | TIMES:
             return f"[{','.join(name(part) for part in _parts(text[1:-1]) if part)}]"
+        if is_list and key in NAME_GROUPS:
+            return f"[{','.join(value(part) for part in _parts(text[1:-1]) if part)}]"
         return name(text)
 
     several = sweeping and typed != "," and not os.path.exists(typed)

@@ -80,12 +80,16 @@ def main(cfg: Config) -> Finished:
     chosen = cfg if filters is None else filters.with_own_channels(cfg, data.recording)
     data = data if filters is None else replace(data, recording=filters.in_own_units(data.recording))
     data = inputs.aligned(chosen, data)
-    source = inputs.source_of(chosen, data)
+    source = inputs.source_of(chosen, data, with_companions=False)
     if cfg["save_recipe"]:
         check_output(cfg["save_recipe"], cfg["overwrite"], inputs.input_files(cfg, data))
     check_has_sensors(source, options)
-    report = _report_options(cfg, {name: source.unit(name) for name in source.target_names + source.input_names})
+    groups = inputs.groups_of(cfg, data.recording)
+    names = source.target_names + source.input_names + groups.further
+    report = _report_options(cfg, {name: source.unit(name) for name in names})
     study = replace(study_of(cfg, data, source), methods=methods_of(cfg), checkpoint_dir=out / "checkpoints")
+    combine = [[name, *others] for name, others in groups.combined.items() if name in source.target_names]
+    study = replace(study, combine=combine)
     study = study if filters is None else replace(study, given=filters.given_for(source, study.noise))
     trained = [method for method in study.methods if not method.endswith("analytic")]
     if options.trainer.resume and not cfg["methods"] and cfg["solver"]["name"] is None and not options.minibatch_reason:
@@ -110,7 +114,7 @@ def main(cfg: Config) -> Finished:
         )
         for model in comparison.models.values():
             describe_data(model, source)
-        recipe = recipe_of_run(cfg, comparison, source, study)
+        recipe = recipe_of_run(cfg, data, comparison, source, study)
         if recipe is not None:
             recipe.save(folder / RECIPE)
         _write(comparison, folder, report)
@@ -164,7 +168,8 @@ def _write(comparison: Comparison, folder: Path, report: ReportOptions) -> None:
         suffix = f"-{file_name(result.target, targets)}" if result.row else ""
         (folder / f"report{suffix}.html").write_text(comparison_report(comparison, result, report), encoding="utf-8")
         for name, model in comparison.models.items():
-            if result.analysis is not None:
+            # A fused filter has one target.
+            if result.analysis is not None and not result.streams.parts:
                 FusedFilter(model, result.analysis.methods[name].filter, result.row).save(
                     folder / "fused" / f"{name}{suffix}.npz"
                 )

@@ -9,7 +9,7 @@ from typing import Any
 
 from omegaconf import DictConfig, OmegaConf
 
-from torchdenoise.cli.quoting import TEXT_LISTS, TEXTS, TIMES, escaped
+from torchdenoise.cli.quoting import NAME_GROUPS, TEXT_LISTS, TEXTS, TIMES, escaped
 from torchdenoise.errors import InputError, suggestion, warn
 
 Config = dict[str, Any]
@@ -63,6 +63,12 @@ def _checked_value(key: str, value: Any, default: Any) -> Any:
         raise InputError(f"{key}={value} must be true or false.")
     if key in COMPONENTS and not isinstance(value, dict | None):
         _check_extra(key, value, {})
+    if key in NAME_GROUPS and not isinstance(value, list | None):
+        raise InputError(f"{key}={value} must be a list of groups of channels, such as '{key}=[[a,b]]'.")
+    if key in NAME_GROUPS:
+        return value or []
+    if key == "calibration.energies" and isinstance(value, str):
+        return [value]
     if isinstance(default, list) and not isinstance(value, list):
         raise InputError(f"{key}={value} must be a list, such as '{key}=[{value}]'.")
     if value is None or key not in TEXT_LISTS | TEXTS:

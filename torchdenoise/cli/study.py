@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from torchdenoise.campaign.given_times import with_times_in
+from torchdenoise.campaign.learning import noise_like
 from torchdenoise.campaign.recordings import align_recording
 from torchdenoise.cli.inputs import Data, reading_options, simulated_targets, template_of
 from torchdenoise.cli.settings import Config
@@ -46,7 +48,8 @@ def study_of(
         shape_cut=cfg["shape"]["cut"],
     )
     pulses = with_times_in(source, pulses, trigger["channel"], trigger["level"], pulser["channel"])
-    truth = made.lines if made and len(made.lines) == len(calibration["energies"]) else ()
+    scale = EnergyScale(calibration["energies"], calibration["peaks"], calibration["unit"], curve=calibration["curve"])
+    truth = made.lines if made and len(made.lines) == len(scale.lines) else ()
     return Study(
         holdout=cfg["holdout"],
         guard=cfg["guard"],
@@ -54,9 +57,7 @@ def study_of(
         notch_frequency=cfg["notch"]["frequency"],
         notch_quality=cfg["notch"]["quality"],
         pulses=pulses,
-        scale=EnergyScale(
-            calibration["energies"], calibration["peaks"], calibration["unit"], truth, calibration["curve"]
-        ),
+        scale=replace(scale, truth=truth),
         floor=made and _ideal(made, source.target_names),
         noise=_noise_source(cfg, source, model, len(targets) == 1),
         latencies=cfg["latencies"],
@@ -100,17 +101,7 @@ def _noise_source(
         return None
     options: Config = reading_options(cfg) | {"layout": "auto", "states": None}
     recording = open_recording(cfg["noise"]["path"], **options)
-    lone = len(recording.names) == 1 and is_alone
-    noise = RecordingSource(
-        recording,
-        recording.names if lone else recording.resolve(source.target_names),
-        recording.resolve(source.input_names) if source.input_names else [],
-    )
-    noise = noise.in_units([source.unit(name) for name in source.target_names + source.input_names], "the data")
-    if abs(noise.fs / source.fs - 1) > 1e-4:
-        raise InputError(
-            f"{recording.label} is at {noise.fs:g} Hz and the data at {source.fs:g} Hz. Use noise at the same rate."
-        )
+    noise = noise_like(source, recording, is_alone)
     if not (cfg["data"]["align"] and noise.input_names):
         return noise
     if model is None:

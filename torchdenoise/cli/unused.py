@@ -13,18 +13,18 @@ FITTING = (
 )
 TEMPLATE = tuple(f"template.{key}" for key in ("path", "channel", "rise", "decay", "length"))
 # These channels are no sensors, which matters to every command that chooses sensors.
-FLAG_CHANNELS = ("trigger.channel", "pulser.channel")
-EVENTS = ("template", "trigger", "pulser", "shape", "noise", "calibration", "coincidence")
+NO_SENSORS = ("trigger.channel", "pulser.channel", "combine", "companions")
+EVENTS = ("template", "trigger", "pulser", "shape", "noise", "calibration", "coincidence", "combine", "companions")
 CLEANING = ("filter", "guard", "memory", "device", "model.branch")
 COMPARING = ("methods", "latencies", "holdout", "notch", "report")
 CLUSTER = ("cluster.workers", "cluster.address")
 # By command, the settings and the groups of settings that it reads.
 USED = {
     "run": (*READING, *WRITING, *FITTING, *EVENTS, *CLEANING, *COMPARING, "save_recipe"),
-    "fit": (*READING, *WRITING, *FITTING, *TEMPLATE, *FLAG_CHANNELS, "cluster"),
+    "fit": (*READING, *WRITING, *FITTING, *TEMPLATE, *NO_SENSORS, "cluster"),
     "apply": (*READING, *WRITING, *CLEANING, "cluster"),
     "pulses": (*READING, *WRITING, *EVENTS, *CLEANING, *CLUSTER, "save_recipe"),
-    "inspect": (*READING, *TEMPLATE, *FLAG_CHANNELS, "transients"),
+    "inspect": (*READING, *TEMPLATE, *NO_SENSORS, "transients"),
     "bicoherence": (*READING, *WRITING, "window", "veto", "noise.rms_cut", "f1", "f2"),
     "simulate": (*WRITING, "scenario", "duration", "seed"),
     "export": (*WRITING, "filter", "guard"),

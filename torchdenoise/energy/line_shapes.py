@@ -1,7 +1,8 @@
 """Neighbouring lines in one likelihood, with a step in the background or a low-energy tail where the data ask.
 
 Photons that scatter on their way in leave a background that is higher below a line than above it. Energy that escapes
-from the absorber leaves a tail. Either pulls a plain Gaussian towards low energies.
+from the absorber leaves a tail. Either pulls a plain Gaussian towards low energies. An X-ray line has a natural shape
+as well, which the detector's Gaussian only blurs.
 """
 
 from __future__ import annotations
@@ -23,7 +24,27 @@ TAIL_LENGTH, TAIL_LIMITS = 2.5, (1.0, 8.0)
 BIN_SHARE = 0.04
 GRID = 2000
 # The columns of a line's parameters. The last three are its numbers of events, as shares of all.
-MEAN, SIGMA, LENGTH, CORE, TAIL, STEP = range(6)
+MEAN, SIGMA, LENGTH, STRETCH, CORE, TAIL, STEP = range(7)
+# A natural shape is tabulated at so many points. It is stretched, within these limits, if that brings this evidence.
+NATURAL_POINTS, STRETCH_LIMITS, STRETCH_EVIDENCE = 800, (0.4, 1.5), 4.0
+
+
+@dataclass(frozen=True)
+class NaturalShape:
+    """Lorentzians at ``offsets`` from a line's peak, with their ``half_widths`` and their ``shares`` of the events."""
+
+    offsets: np.ndarray
+    half_widths: np.ndarray
+    shares: np.ndarray
+
+    def scaled(self, factor: float) -> NaturalShape:
+        return NaturalShape(factor * self.offsets, factor * self.half_widths, self.shares)
+
+    def blurred(self, offsets: np.ndarray, sigma: float) -> np.ndarray:
+        """Return the density that a detector of this σ sees."""
+        from scipy.special import voigt_profile
+
+        return np.asarray(voigt_profile(offsets[..., None] - self.offsets, sigma, self.half_widths) @ self.shares)
 
 
 @dataclass(frozen=True)
@@ -56,7 +77,7 @@ class _Model:
     """A table with one row of parameters per line, which of its entries are ``free``, and the smooth background.
 
     That background has the share ``flat`` of the events. Its logarithm rises by ``slope`` across the bounds,
-    or is level if that is None.
+    or is level if that is None. A model with a ``natural`` shape has one line.
     """
 
     table: np.ndarray
@@ -64,11 +85,13 @@ class _Model:
     flat: float
     slope: float | None = None
     log_likelihood: float = -np.inf
+    natural: NaturalShape | None = None
 
     @property
     def score(self) -> float:
         """The log-likelihood, less the evidence that each step, tail and slope must bring."""
         prices = STEP_EVIDENCE * self.free[:, STEP].sum() + TAIL_EVIDENCE * self.free[:, TAIL].sum()
+        prices += STRETCH_EVIDENCE * self.free[:, STRETCH].sum()
         return float(self.log_likelihood - prices - SLOPE_EVIDENCE * (self.slope is not None))
 
     @property
@@ -79,12 +102,14 @@ class _Model:
         table, count = self.table.copy(), int(self.free.sum())
         table[self.free] = vector[:count]
         slope = None if self.slope is None else float(vector[-1])
-        return _Model(table, self.free, float(vector[count]), slope, log_likelihood)
+        return _Model(table, self.free, float(vector[count]), slope, log_likelihood, self.natural)
 
     def parts(self, x: np.ndarray, bounds: tuple[float, float]) -> np.ndarray:
         """Return ``[core or tail or step, line, value]``. Each part holds its share of the events within the bounds."""
         from scipy.special import log_ndtr, ndtr
 
+        if self.natural is not None:
+            return self._natural_parts(self.natural, x, bounds)
         mean, sigma, length = (self.table[:, column, None] for column in (MEAN, SIGMA, LENGTH))
 
         def shapes_and_integrals(at: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -95,6 +120,16 @@ class _Model:
 
         inside = np.diff(shapes_and_integrals(np.array(bounds))[1]).clip(np.finfo(float).tiny)
         return np.asarray(self.table[:, CORE:].T[..., None] * shapes_and_integrals(x)[0] / inside)
+
+    def _natural_parts(self, natural: NaturalShape, x: np.ndarray, bounds: tuple[float, float]) -> np.ndarray:
+        from scipy.signal import lfilter
+
+        mean, sigma, length, stretch, *shares = self.table[0]
+        grid, spacing = np.linspace(*bounds, NATURAL_POINTS, retstep=True)
+        core = natural.scaled(stretch).blurred(grid - mean, sigma)
+        tail = lfilter([1, 1], [1, -np.exp(-spacing / (length * sigma))], core[::-1])[::-1]
+        shapes = zip(shares, (core, tail, np.cumsum(core[::-1])[::-1]), strict=True)
+        return np.array([[share * np.interp(x, grid, own) / (own.sum() * spacing)] for share, own in shapes])
 
     def density(self, x: np.ndarray, bounds: tuple[float, float]) -> np.ndarray:
         from scipy.special import exprel
@@ -110,12 +145,14 @@ def fit_lines(
     starts: Sequence[tuple[float, float]],
     narrowest: float,
     may_have_shape: bool = True,
+    natural: NaturalShape | None = None,
 ) -> LinesFit:
     """Fit the values within the bounds by maximum likelihood.
 
     Args:
         starts: Each line's rough mean and σ, in rising order. No line passes halfway to its neighbour.
         narrowest: The least σ that a line can have.
+        natural: The shape of the only line. The σ is then the detector's own.
     """
     means, sigmas = np.array(starts).T
     origin, unit = float(means.mean()), float(sigmas.min())
@@ -125,9 +162,10 @@ def fit_lines(
     data = _Data(bins * BIN_SHARE, counts, (low, high), narrowest / unit)
     table = np.zeros((len(means), STEP + 1))
     table[:, [MEAN, SIGMA, LENGTH]] = np.c_[(means - origin) / unit, sigmas / unit, np.full(len(means), TAIL_LENGTH)]
-    table[:, CORE] = [max(0.01, 0.9 * np.mean(np.abs(x[inside] - row[MEAN]) < 2 * row[SIGMA])) for row in table]
+    table[:, STRETCH], reach = 1, 0 if natural is None else np.abs(natural.offsets).max() / unit
+    table[:, CORE] = [max(0.01, 0.9 * np.mean(np.abs(x[inside] - row[MEAN]) < 2 * row[SIGMA] + reach)) for row in table]
     free = np.tile(np.isin(np.arange(STEP + 1), [MEAN, SIGMA, CORE]), (len(means), 1))
-    first = _Model(table, free, max(0.02, 1 - table[:, CORE].sum()))
+    first = _Model(table, free, max(0.02, 1 - table[:, CORE].sum()), natural=natural and natural.scaled(1 / unit))
     best = plain = data.fitted(first)
     if may_have_shape:
         has_background = plain.flat * counts.sum() >= SHAPED_EVENTS
@@ -144,10 +182,11 @@ def fit_lines(
 
 
 def _with_best_shapes(data: _Data, model: _Model) -> _Model:
-    """Give each full line a step, a tail or both, as far as each earns its place."""
+    """Give each full line a step, a tail or a stretch of its natural shape, as far as each earns its place."""
+    parts = (STEP, TAIL) if model.natural is None else (STEP, TAIL, STRETCH)
     for line in np.flatnonzero(model.table[:, CORE] * data.counts.sum() >= SHAPED_EVENTS).tolist():
-        for _ in (STEP, TAIL):
-            trials = [data.fitted(_with_part(model, line, part)) for part in (STEP, TAIL) if not model.free[line, part]]
+        for _ in parts:
+            trials = [data.fitted(_with_part(model, line, part)) for part in parts if not model.free[line, part]]
             best = max(trials, key=lambda trial: trial.score)
             if best.score <= model.score:
                 break
@@ -158,7 +197,7 @@ def _with_best_shapes(data: _Data, model: _Model) -> _Model:
 def _with_part(model: _Model, line: int, part: int) -> _Model:
     table, free = model.table.copy(), model.free.copy()
     free[line, [part, LENGTH] if part == TAIL else part] = True
-    table[line, part] = table[line, CORE] / 10
+    table[line, part] = 1 if part == STRETCH else table[line, CORE] / 10
     return replace(model, table=table, free=free)
 
 
@@ -191,7 +230,7 @@ class _Data:
         means, (low, high) = model.table[:, MEAN], self.bounds
         edges = np.r_[low, (means[1:] + means[:-1]) / 2, high]
         limits = np.tile(
-            [[0, 0], [max(self.narrowest, 3 * BIN_SHARE), high - low], TAIL_LIMITS, *[[1e-9, 2]] * 3],
+            [[0, 0], [max(self.narrowest, 3 * BIN_SHARE), high - low], TAIL_LIMITS, STRETCH_LIMITS, *[[1e-9, 2]] * 3],
             (len(means), 1, 1),
         )
         limits[:, MEAN] = np.c_[edges[:-1], edges[1:]]

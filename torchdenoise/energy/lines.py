@@ -22,6 +22,8 @@ MAX_LINES = 40
 # One line is two if that raises the log-likelihood by this much, and if they lie apart by this share of their
 # amplitude. A closer doublet is usually named by its mean energy.
 PAIR_EVIDENCE, PAIR_DISTANCE = 5.0, 0.02
+# The parts of an X-ray line lie within this share of its energy.
+SATELLITES = 0.004
 
 
 @dataclass(frozen=True)
@@ -98,6 +100,16 @@ def find_lines(amplitudes: np.ndarray, resolution: float, blur: float = 0.0) -> 
         if peak.count >= MIN_EVENTS and not is_tail:
             lines.append(Line(peak, float(significance)))
     return sorted(lines, key=lambda line: line.peak.mean)
+
+
+def without_satellites(lines: list[Line]) -> list[Line]:
+    """Return the lines without those that lie so close to a fuller one that they may be a part of its shape."""
+
+    def is_satellite(own: Peak) -> bool:
+        near = (line.peak for line in lines if abs(line.peak.mean / own.mean - 1) < SATELLITES)
+        return max(near, key=lambda peak: peak.count) is not own
+
+    return [line for line in lines if not is_satellite(line.peak)]
 
 
 def with_pairs_split(amplitudes: np.ndarray, lines: list[Line], resolution: float) -> list[Line]:

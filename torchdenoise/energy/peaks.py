@@ -8,8 +8,10 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from torchdenoise.energy.line_shapes import FittedLine, fit_lines
+from torchdenoise.energy.known_lines import KnownLine, x_ray_line
+from torchdenoise.energy.line_shapes import FittedLine, LinesFit, NaturalShape, fit_lines
 from torchdenoise.errors import InputError, warn
+from torchdenoise.sources import evenly
 from torchdenoise.spectral.robust import robust_spread
 
 MIN_EVENTS = 4
@@ -21,6 +23,10 @@ REACH = 8.0
 WHOLE = 4.5
 # In Kolmogorov's test of a fitted model, chance passes this value in far under one fit in a hundred.
 POOR_FIT = 1.3
+# A named line is looked for within this share of its energy, and fitted out to this multiple of its furthest component.
+MISCALIBRATED, NATURAL_REACH = 0.04, 2.0
+# Its fit starts at the best of so many centres and widths, judged on so many of the values.
+START_CENTRES, START_SIGMAS, START_VALUES = 24, 6, 150
 
 
 @dataclass(frozen=True)
@@ -121,13 +127,55 @@ def peak_of(line: FittedLine) -> Peak:
     return Peak(line.mean, line.sigma, line.mean_error, line.sigma_error, line.in_line > 0.5, line.in_core)
 
 
-def fit_peak(values: ArrayLike, bounds: tuple[float, float] | None = None) -> Peak:
+def natural_fit(
+    values: np.ndarray, shape: NaturalShape, bounds: tuple[float, float], narrowest: float
+) -> tuple[LinesFit, tuple[float, float]]:
+    """Fit a line of this shape that lies somewhere within the bounds. Also return the bounds of the fit itself."""
+    inside = np.sort(values[_inside(values, bounds)])
+    some, width = evenly(inside, START_VALUES), float(shape.half_widths.min())
+    centres, flat = evenly(inside, START_CENTRES), 1 / np.ptp(inside)
+    sigmas = np.geomspace(max(narrowest, width / 2), max(narrowest, width, inside.std()), START_SIGMAS)
+    likelihoods = [np.log(flat + shape.blurred(some - centres[:, None], sigma)).sum(1) for sigma in sigmas]
+    row, column = np.unravel_index(np.argmax(likelihoods), np.shape(likelihoods))
+    centre, sigma = float(centres[column]), float(sigmas[row])
+    reach = NATURAL_REACH * np.abs(shape.offsets).max() + REACH * sigma
+    # Values that were cut to a range have no tails beyond it.
+    bounds = max(inside[0], centre - reach), min(inside[-1], centre + reach)
+    return fit_lines(values, bounds, [(centre, sigma)], narrowest, natural=shape), bounds
+
+
+def _named_peak(values: np.ndarray, bounds: tuple[float, float] | None, line: KnownLine, unit: str) -> Peak:
+    assert line.shape is not None
+    bounds = bounds or ((1 - MISCALIBRATED) * line.energy, (1 + MISCALIBRATED) * line.energy)
+    if ((values >= bounds[0]) & (values <= bounds[1])).sum() < MIN_EVENTS:
+        raise InputError(
+            f"{line.name} lies at {line.energy:g} {unit}, and there are next to no values between {bounds[0]:g} and "
+            f"{bounds[1]:g}. Pass calibrated energies, and say with unit= whether they are in eV or keV."
+        )
+    fit, (low, high) = natural_fit(values, line.shape, bounds, 0.0)
+    if fit.misfit > POOR_FIT:
+        warn(
+            f"The shape of {line.name} on a smooth background does not describe the values between {low:g} and "
+            f"{high:g}, so its mean and σ may be off by more than their errors. Look for a second line."
+        )
+    return peak_of(fit.lines[0])
+
+
+def fit_peak(
+    values: ArrayLike, bounds: tuple[float, float] | None = None, line: str | None = None, unit: str = "keV"
+) -> Peak:
     """Fit a Gaussian by maximum likelihood.
 
     With ``bounds`` it stands on a flat background between them. That background gets a step or a slope, and the peak a
     low-energy tail, if the values ask for them. The mean and σ are then those of the Gaussian core.
+
+    Args:
+        line: An X-ray line such as ``"MnKAlpha"``, among energies in this ``unit``. Its natural shape is fitted, so
+            the mean is the energy of its peak and σ is the detector's own.
     """
     values = np.asarray(values, dtype=float).reshape(-1)
+    if line is not None:
+        return _named_peak(values, bounds, x_ray_line(line, unit), unit)
     inside = _inside(values, bounds)
     if bounds is None:
         return weighted_peak(values, inside * 1.0)

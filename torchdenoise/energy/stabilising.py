@@ -144,12 +144,14 @@ class RunGain:
     """The ``corrected`` amplitudes of a run, and the log of the gain that its ``events`` share with a pulser.
 
     The ``track`` is None if no pulser vouches for them. ``usual_scatter`` is the σ of one of its pulses.
+    ``overruled`` is the most by which the run's lines have moved the log of the gain from the pulser's.
     """
 
     corrected: np.ndarray
     events: np.ndarray
     track: GainTrack | None = None
     usual_scatter: float = np.nan
+    overruled: float = 0.0
 
 
 def gain_in_run(

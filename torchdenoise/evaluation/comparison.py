@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import time
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import asdict, dataclass, field, replace
 from functools import cache
 
 import numpy as np
@@ -13,9 +13,11 @@ from torchdenoise.cleaning.blocks import MUCH_GUARDED
 from torchdenoise.cleaning.targets import filter_of, warnings_about
 from torchdenoise.errors import InputError
 from torchdenoise.evaluation import spooling
+from torchdenoise.evaluation.combined import combined, combining_figures, combining_sentence, trained_combiners
 from torchdenoise.evaluation.given_filter import add_given_figures, with_given_version
 from torchdenoise.evaluation.latency_scan import SOLVERS, figures_at
 from torchdenoise.evaluation.metrics import Metrics
+from torchdenoise.evaluation.proposals import proposals
 from torchdenoise.evaluation.scoring import Result, evaluate, on_timeline
 from torchdenoise.evaluation.sensor_sets import sensor_sets
 from torchdenoise.evaluation.solvers import solver_figures
@@ -34,7 +36,7 @@ from torchdenoise.pulses.judging import learned_template
 from torchdenoise.pulses.streams import Streams
 from torchdenoise.quality.live import Dropouts, live
 from torchdenoise.solvers.options import FitOptions, TrainerOptions, warn_if_nothing_trains
-from torchdenoise.sources import Excerpt, Samples, Source, sample_count, split
+from torchdenoise.sources import Excerpt, Samples, Source, row_of, sample_count, split
 from torchdenoise.threads import outside_inference_mode, threaded
 
 
@@ -71,6 +73,7 @@ def compare_source(source: Source, fs: float, window: float | str, options: FitO
         raise InputError(f"holdout={study.holdout} leaves no data on one side. Use more data or another share.")
     if not source.input_names and not options.has_neighbours:
         raise InputError(NO_SENSOR)
+    detectors = _detectors(source.target_names, study, options)
     models, seconds, fit_again = _fit_methods(train, fs, window, options, study)
     first = models.get("both") or next(iter(models.values()))
     cleaners: dict[str, tuple[Denoiser, float | None]] = {name: (model, None) for name, model in models.items()}
@@ -85,16 +88,25 @@ def compare_source(source: Source, fs: float, window: float | str, options: FitO
     all_noise = (
         None if study.noise is None else versions_of(study.noise, fs, cleaners, replace(study, floor=None), frequency)
     )
+    for row, name in enumerate(test.target_names):
+        if given := study.given.get(name):
+            held_out = Excerpt(given.source, test.segments)
+            all_streams[row] = with_given_version(all_streams[row], given.model, held_out, study.guard)
+            if all_noise and given.noise is not None:
+                all_noise[row] = with_given_version(all_noise[row], given.model, given.noise, study.guard)
     results = []
-    for row, streams in enumerate(all_streams):
-        noise = all_noise[row] if all_noise else None
-        if given := study.given.get(test.target_names[row]):
-            streams = with_given_version(streams, given.model, Excerpt(given.source, test.segments), study.guard)
-            if noise is not None and given.noise is not None:
-                noise = with_given_version(noise, given.model, given.noise, study.guard)
+    for rows in detectors:
+        row, names = rows[0], [test.target_names[own] for own in rows]
+        streams, noise = all_streams[row], all_noise[row] if all_noise else None
+        if rows[1:]:
+            quiet = [all_noise[own] for own in rows] if all_noise else []
+            combiners = trained_combiners(train, fs, rows, streams.reference, cleaners, study, quiet)
+            streams = combined([all_streams[own] for own in rows], combiners)
+            noise = combined(quiet, combiners) if quiet else None
         result = evaluate(test, row, streams, noise, cleaners, study, frequency)
-        if given:
+        if names[0] in study.given:
             add_given_figures(result)
+        _add_further_channels(result, names, source.select([row]), test, first.window, study)
         result.metrics.update(sensor_sets(result, test, cleaners, study))
         result.metrics["notes"] += [note for model in models.values() for note in warnings_about(model, row)]
         result.metrics["notes"] += [f"In the held-out data, {note}" for note in dropouts.notes(fs)]
@@ -121,6 +133,30 @@ def compare_source(source: Source, fs: float, window: float | str, options: FitO
         for result, figures in zip(results, figures_at(model, test, results, study.guard), strict=True):
             result.metrics.setdefault("latencies", []).append({"latency": latency, "solver": solver, **figures})
     return Comparison(models, results, test, seconds)
+
+
+def _detectors(names: list[str], study: Study, options: FitOptions) -> list[list[int]]:
+    """Return the rows of each detector's channels."""
+    groups = [[row_of(own, names) for own in np.atleast_1d(np.array(group, object))] for group in study.combine]
+    grouped = [row for group in groups for row in group]
+    if len(set(grouped)) < len(grouped) or any(len(group) < 2 for group in groups):
+        raise InputError("combine must list groups of two or more targets, such as [[a,b]], and each target once.")
+    if groups and options.has_neighbours:
+        raise InputError("Combined channels would be each other's neighbours. Set only one of combine and neighbours.")
+    return sorted(groups + [[row] for row in range(len(names)) if row not in grouped])
+
+
+def _add_further_channels(
+    result: Result, names: list[str], whole: Source, test: Source, window: float, study: Study
+) -> None:
+    """Say what the detector's further channels gain, and what those among the sensors would."""
+    metrics, analysis, said = result.metrics, result.analysis, []
+    if analysis is not None and names[1:]:
+        metrics["combined"] = combining_figures(analysis, names)
+        said.append(combining_sentence(metrics["combined"]))
+    found = [] if analysis is None else proposals(whole, test, analysis, window, study)
+    metrics["proposals"] = [asdict(own) for own in found]
+    metrics["verdict"]["text"] = " ".join([metrics["verdict"]["text"], *said, *(own.text for own in found)])
 
 
 def _other_channels(model: Denoiser, row: int) -> Metrics:

@@ -9,19 +9,24 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchdenoise.errors import InputError
+from torchdenoise.errors import InputError, recorded_warnings
+from torchdenoise.evaluation.proposals import Proposal, proposals
+from torchdenoise.evaluation.study import Study
+from torchdenoise.evaluation.versions import versions_of
 from torchdenoise.fitting.pilot import pilot_filter
 from torchdenoise.fitting.pulse_removal import cleaned_stream
 from torchdenoise.fitting.stages import prepare
 from torchdenoise.io.recording import Recording
 from torchdenoise.io.source import RecordingSource
 from torchdenoise.nn.losses import signal_density
+from torchdenoise.pulses.analysis import analyze
 from torchdenoise.pulses.crosstalk.channel_pulses import trace_of
 from torchdenoise.pulses.crosstalk.neighbour_choice import choose_helpers
 from torchdenoise.pulses.crosstalk.unmixed import MAX_HELPERS
 from torchdenoise.pulses.engine.discovery import discover, pulse_of
+from torchdenoise.pulses.streams import PulseOptions
 from torchdenoise.quality.clipping import clipped_samples
-from torchdenoise.quality.live import Dropouts
+from torchdenoise.quality.live import Dropouts, live
 from torchdenoise.solvers.accumulate import FOLDS
 from torchdenoise.solvers.options import FitOptions
 from torchdenoise.solvers.setup import Setup
@@ -150,6 +155,19 @@ def rank_sensors(source: RecordingSource, framing: Framing, template: np.ndarray
         frequencies = framing.frequencies[2:][index.numpy()].tolist()
         ranks += map(SensorRank, names, explained.tolist(), peak.tolist(), frequencies, gains)
     return sorted(ranks, key=lambda rank: (-(rank.gain or 0), -rank.explained))
+
+
+def further_channels(source: RecordingSource) -> list[Proposal]:
+    """Return the sensors that show the first target's pulses, if it has any."""
+    head = split(source.select([0]), RANKED_SAMPLES)[0]
+    if not source.input_names:
+        return []
+    try:
+        with recorded_warnings():
+            analysis = analyze(versions_of(live(head, source.fs)[0], source.fs, {}, Study(), None)[0], PulseOptions())
+    except InputError:
+        return []
+    return proposals(head, head, analysis, trial_framing(source).seconds, Study())
 
 
 def useful_neighbours(source: RecordingSource) -> dict[str, list[str]]:

@@ -8,12 +8,10 @@ from dataclasses import replace
 import numpy as np
 
 from torchdenoise.evaluation import spooling
-from torchdenoise.evaluation.metrics import Metrics, jackknife_error, leave_block_out, window_psds
+from torchdenoise.evaluation.metrics import Metrics, filtered_squares, jackknife_error, leave_block_out, window_psds
 from torchdenoise.evaluation.scoring import Result
 from torchdenoise.io.lazy import by_rows
 from torchdenoise.models.denoiser import Denoiser
-from torchdenoise.pulses.exact_filter import ExactFilter
-from torchdenoise.pulses.noise_windows import slid
 from torchdenoise.sources import Sliceable, Source
 
 SOLVERS = ("analytic", "gradient")
@@ -22,11 +20,8 @@ SOLVERS = ("analytic", "gradient")
 def _squares(noise: Sliceable, result: Result) -> np.ndarray:
     """Per noise window, the squared amplitudes of this noise's own optimal filter."""
     assert result.analysis is not None
-    raw = result.analysis.methods["raw"].filter
     choice = replace(result.analysis.noise_choice, versions={"scanned": noise})
-    of = ExactFilter.of(raw.template, choice.pieces("scanned"), raw.fs)
-    starts, room = choice.windows.T
-    return np.asarray(slid(noise, of.kernel, starts, room + 1)[:, 0] * of.penalty**2)
+    return filtered_squares(choice, "scanned", result.analysis.methods["raw"].filter)
 
 
 def figures_at(model: Denoiser, held_out: Source, results: Sequence[Result], guard: bool) -> list[Metrics]:

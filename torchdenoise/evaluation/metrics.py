@@ -13,8 +13,9 @@ import torch
 from torchdenoise.errors import InputError
 from torchdenoise.pulses.analysis import Analysis, Measurement
 from torchdenoise.pulses.cutting import batches, cut
-from torchdenoise.pulses.noise_choice import NOISE_SAMPLES
-from torchdenoise.pulses.noise_windows import free_windows, quiet
+from torchdenoise.pulses.exact_filter import ExactFilter
+from torchdenoise.pulses.noise_choice import NOISE_SAMPLES, NoiseChoice
+from torchdenoise.pulses.noise_windows import free_windows, quiet, slid
 from torchdenoise.pulses.optimal_filter import estimation_penalty
 from torchdenoise.pulses.streams import PulseOptions, Streams
 from torchdenoise.pulses.template import Landmarks
@@ -130,6 +131,13 @@ def paper_replicas(measurement: Measurement) -> np.ndarray:
 
 def _slides(measurement: Measurement) -> bool:
     return bool(measurement.sliding[:, 1].mean() >= LEAST_SLIDE * measurement.filter.length)
+
+
+def filtered_squares(choice: NoiseChoice, name: str, like: ExactFilter) -> np.ndarray:
+    """Return for each window the squared amplitudes of one version's own optimal filter, for another's template."""
+    of = ExactFilter.of(like.template, choice.pieces(name), like.fs)
+    starts, room = choice.windows.T
+    return np.asarray(slid(choice.versions[name], of.kernel, starts, room + 1)[:, 0] * of.penalty**2)
 
 
 def sigma_replicas(sliding: np.ndarray) -> np.ndarray:

@@ -105,6 +105,8 @@ class Responder:
             }
             for name, (view, model) in views.items()
         }
+        # Combining keeps the first channel's pulses as they are.
+        streams = streams.parts[0] if streams.parts else streams
         return cls(source, row, streams, cleaners, guard, {name: own for name, own in carried.items() if own})
 
     def carrying_sensors(self, name: str) -> list[str]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
@@ -40,7 +40,11 @@ CALIBRATION_KEYS = ("linear", "quadratic", "curve", "amplitudes", "energies")
 
 @dataclass(frozen=True)
 class Result:
-    """Of one target. ``metrics`` holds only what JSON can."""
+    """Of one target. ``metrics`` holds only what JSON can.
+
+    Attributes:
+        companions: For each one, ``[2, event]``: the usable particles' energies or amplitudes, and its own amplitudes.
+    """
 
     target: str
     row: int
@@ -52,6 +56,7 @@ class Result:
     metrics: Metrics
     thresholds: Thresholds | None = None
     scan: LengthScan | None = None
+    companions: dict[str, np.ndarray] = field(default_factory=dict)
 
 
 def on_timeline(options: PulseOptions, timeline: spooling.Timeline, fs: float) -> PulseOptions:

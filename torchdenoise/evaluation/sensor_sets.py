@@ -16,15 +16,13 @@ import torch
 from torchdenoise.cleaning.diagnostics import residual_without
 from torchdenoise.cleaning.unplugged import without_sensors
 from torchdenoise.evaluation import spooling
-from torchdenoise.evaluation.metrics import Metrics, jackknife_error, leave_block_out, window_psds
+from torchdenoise.evaluation.metrics import Metrics, filtered_squares, jackknife_error, leave_block_out, window_psds
 from torchdenoise.evaluation.responses import Cleaners, for_target
 from torchdenoise.evaluation.scoring import Result
 from torchdenoise.evaluation.study import Study
 from torchdenoise.io.lazy import by_rows
 from torchdenoise.models.denoiser import Denoiser
 from torchdenoise.nn.losses import signal_density
-from torchdenoise.pulses.exact_filter import ExactFilter
-from torchdenoise.pulses.noise_windows import slid
 from torchdenoise.sources import Sliceable, Source, split
 
 TOLERANCE = 0.01
@@ -37,7 +35,7 @@ Sensors = frozenset[int]
 def sensor_sets(result: Result, source: Source, cleaners: Cleaners, study: Study) -> Metrics:
     """Return ``sensor_sets``, from all sensors down to none, and the ``needed_sensors``. ``source`` is held out."""
     fixed = [name for name, (model, memory) in cleaners.items() if memory is None and model.input_names]
-    if not fixed or study.noise is not None and result.analysis is None:
+    if not fixed or result.streams.parts or study.noise is not None and result.analysis is None:
         return {}
     method = result.metrics["verdict"]["method"]
     view, model = for_target(source, result.row, cleaners[method if method in fixed else fixed[0]][0])
@@ -45,6 +43,10 @@ def sensor_sets(result: Result, source: Source, cleaners: Cleaners, study: Study
         view = for_target(study.noise, result.row, cleaners[method if method in fixed else fixed[0]][0])[0]
     names, measure = source.input_names, _measurement(result, view, model, len(source.input_names), study.guard)
     order, count = _order(_expectation(result, model, len(names)), len(names))
+    # A channel that shows the detector's pulses is worth more than what it does as a sensor.
+    carriers = [names.index(own["channel"]) for own in result.metrics["proposals"]]
+    count = len({*order[:count], *carriers})
+    order = list(dict.fromkeys(carriers + order))
     everything = measure(frozenset(order))
 
     def cost_of(size: int) -> np.ndarray:
@@ -53,7 +55,7 @@ def sensor_sets(result: Result, source: Source, cleaners: Cleaners, study: Study
     while count < len(names) and cost_of(count)[0] > TOLERANCE:
         count += 1
     sets: list[Metrics] = []
-    for size in sorted({len(names), *range(count + 1)}, reverse=True):
+    for size in sorted({len(names), *range(len(carriers), count + 1)}, reverse=True):
         cost, own = cost_of(size), [names[row] for row in sorted(order[:size])]
         sets.append({"sensors": own, "cost": float(cost[0]), "cost_error": jackknife_error(cost)})
     return {"sensor_sets": sets, "needed_sensors": [own for own in sets if own["cost"] <= TOLERANCE][-1]["sensors"]}
@@ -114,8 +116,7 @@ def _measurement(
         if analysis is None:
             return np.asarray(window_psds(noise, starts[:kept], spectra.framing)[:, 2:].sum(-1))
         choice = replace(analysis.noise_choice, versions={"own": noise}, windows=analysis.noise_choice.windows[:kept])
-        of = ExactFilter.of(analysis.methods["raw"].filter.template, choice.pieces("own"), analysis.fs)
-        return np.asarray(slid(noise, of.kernel, starts[:kept], choice.windows[:, 1] + 1)[:, 0] * of.penalty**2)
+        return filtered_squares(choice, "own", analysis.methods["raw"].filter)
 
     @cache
     def measured(sensors: Sensors) -> np.ndarray:

@@ -41,11 +41,15 @@ class Timeline:
         index = (np.searchsorted(self.edges, samples, side="right") - 1).clip(0, len(self.original) - 1)
         return samples - self.edges[index] + self.original[index, 0]
 
+    def holds(self, samples: np.ndarray) -> np.ndarray:
+        """Mark the source's samples that lie in a segment."""
+        index = np.searchsorted(self.original[:, 0], samples, side="right") - 1
+        return np.asarray((index >= 0) & (samples < self.original[index, 1]))
+
     def from_source(self, samples: np.ndarray) -> np.ndarray:
         """Without the samples that lie in no segment."""
         index = np.searchsorted(self.original[:, 0], samples, side="right") - 1
-        inside = (index >= 0) & (samples < self.original[index, 1])
-        return (samples - self.original[index, 0] + self.edges[index])[inside]
+        return (samples - self.original[index, 0] + self.edges[index])[self.holds(samples)]
 
 
 def spool(chunks: Iterable[np.ndarray]) -> list[LazyArray]:

@@ -54,6 +54,7 @@ class Study:
             that the data can show.
         latencies: Also measure the linear model at each of these, with both solvers.
         given: By target, an earlier filter to hold against the new fits.
+        combine: Groups of targets, by name or number, that are each measured as one detector under the first name.
     """
 
     methods: Sequence[str] = ("linear-analytic", "linear-gradient", "quadratic-analytic", "quadratic-gradient")
@@ -71,12 +72,15 @@ class Study:
     false_rate: float | None = None
     latencies: Sequence[float] = ()
     given: Mapping[str, GivenFilter] = field(default_factory=dict)
+    combine: Sequence[Sequence[int | str]] = ()
 
     def __post_init__(self) -> None:
         for method in self.methods or [""]:
             one_of("method", method, METHODS)
         if len(self.latencies) and self.noise is not None:
             raise InputError("latencies are compared on the data's own noise. Leave noise.path unset.")
+        if len(self.latencies) and self.combine:
+            raise InputError("latencies are compared on single channels. Leave combine unset.")
         for latency in self.latencies:
             FitOptions(latency=latency)
         if self.false_rate is not None:

@@ -159,7 +159,8 @@ def noise_for(model: Denoiser, quality: Quality, mapper: Mapper) -> Setup:
     if not sample_count(source):
         return setup
     sensors = range(len(source.input_names)) if model.unmixing is not None else ()
-    return _remove_pulses(setup, study_sensors(source, sensors, {}, mapper), model.framing.length, []).setup
+    study = replace(study_sensors(source, sensors, {}, mapper), has_only_signal=True)
+    return _remove_pulses(setup, study, model.framing.length, []).setup
 
 
 def _longest_likely(source: Source) -> int:
@@ -237,7 +238,7 @@ def _without_disturbances(
     transients, first = fit.setup.options.transients, len(source.target_names)
     channels = range(first, first + sensors)
     if transients == "signal":
-        return study, False
+        return replace(study, has_only_signal=True), False
     pulsing = [channel for channel in study.pulses if channel in channels]
     shared: dict[int, bool] = dict.fromkeys(_carried(study, source, sensors), False)
     if pulsing:
@@ -247,4 +248,4 @@ def _without_disturbances(
         template = None if given is None else checked_template(given).cpu().numpy()
         shared |= shared_pulses(pilot, source, study, pulsing, template) if pilot else {}
     disturbances = [channel for channel, couples in shared.items() if couples or transients == "noise"]
-    return study.without(disturbances), len(shared) > len(disturbances)
+    return replace(study.without(disturbances), has_only_signal=True), len(shared) > len(disturbances)

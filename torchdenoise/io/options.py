@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import codecs
-from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import TypedDict
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass
+from typing import Any, TypedDict
 
 from torchdenoise.errors import InputError, one_of, positive, whole_number
 from torchdenoise.io.units import seconds_in
@@ -84,3 +84,9 @@ class ReadOptions:
 def listed(names: str | Sequence[str] | None) -> list[str]:
     """Return an option that may be one name or several as a list."""
     return [names] if isinstance(names, str) else list(names or ())
+
+
+def changed_options(options: Mapping[str, Any]) -> dict[str, Any]:
+    """Return those reading options that are not the defaults."""
+    defaults = asdict(ReadOptions())
+    return {key: value for key, value in options.items() if value != defaults[key]}

@@ -4,14 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any, Unpack
 
 import numpy as np
 import torch
 
 from torchdenoise.energy.anchors import Amplitudes
 from torchdenoise.energy.stabilising import Stabilised, stabilised
-from torchdenoise.errors import InputError, positive, warn
 from torchdenoise.pulses.channel import Channel, event_length, hints_of
 from torchdenoise.pulses.engine.events import Events
 from torchdenoise.pulses.engine.finding import find
@@ -19,23 +17,21 @@ from torchdenoise.pulses.engine.learning import check_fits
 from torchdenoise.pulses.engine.model import PARTICLE
 from torchdenoise.pulses.exact_filter import ExactFilter
 from torchdenoise.pulses.faint_pulses import learn_however_faint
-from torchdenoise.pulses.given_times import Clock, on_clock
-from torchdenoise.pulses.judging import FLAGS, Judged, judge, learned_template, live_spans, spoiled_spans
+from torchdenoise.pulses.joint.agreement import with_agreement
+from torchdenoise.pulses.judging import Judged, judge, learned_template, live_spans, spoiled_spans
 from torchdenoise.pulses.measurement import Fits, Measurement, conditions_of, measure
 from torchdenoise.pulses.noise_choice import NoiseChoice
 from torchdenoise.pulses.notes import doubts_about
-from torchdenoise.pulses.streams import PulseKeywords, PulseOptions, Streams
+from torchdenoise.pulses.streams import PulseOptions, Streams
 from torchdenoise.pulses.versions import Averaged, Versions
-from torchdenoise.quality.clipping import masked
-from torchdenoise.quality.dropouts import dropout_note, dropout_spans
 from torchdenoise.quality.spans import overlap_counts, without_spans
-from torchdenoise.sources import Samples, Sliceable, as_array, as_floats
+from torchdenoise.sources import Sliceable
 
 # A given template is reported if it costs the measured pulses more than this share of their signal-to-noise ratio.
 MISMATCH = 0.03
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Analysis:
     """The events of one target, and each method's measurement of them.
 
@@ -140,44 +136,16 @@ class Analysis:
     def shape_score(self) -> np.ndarray:
         return self.selection.shape_score
 
-    def times(self, method: str) -> np.ndarray:
-        return np.asarray((self.starts + self.onset) / self.fs + self.methods[method].shift)
-
-
-def analyze_pulses(
-    target: Samples, fs: float, noise: Samples | None = None, **options: Unpack[PulseKeywords]
-) -> Analysis:
-    """Find the pulses of one channel, learn their shape, and measure them with the optimal filter.
-
-    The data are ``[samples]`` or ``[events, samples]``.
-
-    ``noise`` is a separate pulse-free recording. The options are those of ``PulseOptions``. The results are
-    in ``methods["raw"]``.
-    """
-
-    def streams(name: str, values: Any) -> Streams:
-        array = as_floats(as_array(name, values))
-        if array.ndim not in (1, 2) or not array.size:
-            raise InputError(f"{name} has shape {array.shape}. Pass [samples] or [events, samples].")
-        segments = [(start, start + array.shape[-1]) for start in range(0, array.size, array.shape[-1])]
-        rate, flat = positive("fs", fs, "Hz"), array.reshape(-1)
-        spans = dropout_spans(flat, segments)
-        if len(spans):
-            warn(dropout_note(name, spans, rate))
-        return Streams(
-            {"raw": masked(flat, spans)},
-            rate,
-            segments,
-            "raw",
-            array.shape[1] if array.ndim > 1 else None,
+    def __repr__(self) -> str:
+        own = self.methods[self.streams.reference]
+        flagged = ", ".join(f"{count} {flag}" for flag, count in self.cuts.items() if count and flag != "polarity")
+        return (
+            f"{len(self.starts)} events in {self.live_time:.6g} s of live time, {self.usable.sum()} of them usable. "
+            f"The resolution is {own.filter.resolution:.4g}. Flags: {flagged or 'none'}."
         )
 
-    data = streams("target", target)
-    settings = on_clock(PulseOptions(**options), Clock(data.fs, data.segments, data.event_length))
-    analysis = analyze(data, settings, None if noise is None else streams("noise", noise))
-    for message in analysis.notes:
-        warn(message)
-    return analysis
+    def times(self, method: str) -> np.ndarray:
+        return np.asarray((self.starts + self.onset) / self.fs + self.methods[method].shift)
 
 
 @torch.no_grad()
@@ -193,7 +161,7 @@ def analyze(streams: Streams, options: PulseOptions, noise: Streams | None = Non
     given = None if options.rebuild else hints.template
     is_given = given is not None and options.template is not None
     template = learned_template(events, hints.length or 0) if given is None else given[0]
-    judged = judge(channel, events, options, template)
+    judged = with_agreement(channel, events, judge(channel, events, options, template))
     spoiled = spoiled_spans(channel, events)
     averaged = Averaged.of(events, judged, options.times is not None and not streams.event_length)
     fitted, filters, quiet = Versions(channel, events, judged, hints, options, noise).measured(averaged)
@@ -227,7 +195,7 @@ def analyze(streams: Streams, options: PulseOptions, noise: Streams | None = Non
         methods={name: replace(own, corrected=gain.amplitudes[name]) for name, own in methods.items()},
         usable=judged.usable & is_sure,
         live_time=float(np.diff(without_spans(live_spans(channel, events), in_doubt)).sum()) / streams.fs,
-        cuts={"polarity": judged.wrong_sign} | {flag: int(judged.flags[flag].sum()) for flag in FLAGS},
+        cuts={"polarity": judged.wrong_sign} | {flag: int(marked.sum()) for flag, marked in judged.flags.items()},
         spoiled=spoiled,
         notes=notes,
         corrections=gain.causes,

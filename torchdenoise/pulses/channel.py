@@ -37,8 +37,9 @@ class Channel:
 
     @classmethod
     def of(cls, streams: Streams) -> Channel:
-        raw = streams.versions.get("raw", streams.versions[streams.reference])
-        return cls(streams, *unusable_spans(raw, streams.segments))
+        readouts = [own.versions.get("raw", own.versions[own.reference]) for own in streams.parts or [streams]]
+        holes, saturated = zip(*(unusable_spans(own, streams.segments) for own in readouts), strict=True)
+        return cls(streams, merged(np.concatenate(holes)), merged(np.concatenate(saturated)))
 
     def trace(self, name: str | None = None) -> Trace:
         """Return one version, by default the cleanest."""

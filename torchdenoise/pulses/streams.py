@@ -110,6 +110,8 @@ class Streams:
         margin: Samples at each segment's ends that give no noise windows.
         distortions: What a method does to a pulse, if it does anything.
         twins: For each method that has the same filter as an earlier one, the name of that one.
+        parts: If these are several channels in one, the streams of each.
+        witness: The detector's own channel, where the reference also rests on channels that see pulses.
     """
 
     versions: Mapping[str, Any]
@@ -122,6 +124,8 @@ class Streams:
     margin: int = 0
     distortions: Mapping[str, Callable[[np.ndarray], np.ndarray]] = field(default_factory=dict)
     twins: Mapping[str, str] = field(default_factory=dict)
+    parts: Sequence[Streams] = ()
+    witness: Any = None
 
     def by_method(self, function: Callable[[str], Result], task: str) -> dict[str, Result]:
         """Call a function with each version's name, side by side. Twins share one result."""

@@ -7,8 +7,10 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from torchdenoise.campaign.channel_events import Columns, Summary
+from torchdenoise.campaign.further_channels import companion_names
 from torchdenoise.campaign.processing import failure_sentence, notes_with_places
 from torchdenoise.drawing.chart import Axis, Chart, Curve, Panel, positive_or_nan
+from torchdenoise.drawing.events import COMPANION, MOST_POINTS, companion_panel
 from torchdenoise.drawing.style import series_look
 from torchdenoise.errors import listing
 from torchdenoise.report import markup
@@ -23,14 +25,23 @@ KINDS = ("All usable particles", "Alone in their group", "Sum of a coincidence")
 
 
 class Spectrum:
-    """Histograms of the energy whose range doubles as it needs to, so that any number of runs fit in."""
+    """Histograms of the energy whose range doubles as it needs to, so that any number of runs fit in.
+
+    Attributes:
+        companions: By column, ``[2, event]``: the energies or amplitudes of the first usable particles, and its values.
+    """
 
     def __init__(self) -> None:
         self.counts, self.top = np.zeros((len(KINDS), BINS)), 0.0
+        self.companions: dict[str, np.ndarray] = {}
 
     def add(self, columns: Columns) -> None:
         is_particle = (columns["kind"] == "particle") & np.isfinite(columns["energy"])
         is_usable, is_alone = is_particle & columns["usable"], columns["multiplicity"] == 1
+        x = np.where(np.isfinite(columns["energy"]), columns["energy"], columns["corrected_amplitude"])
+        for name in (name for name in columns if name.startswith(companion_names(1)[0])):
+            points = np.stack([x, columns[name]])[:, columns["usable"] & (columns["kind"] == "particle")]
+            self.companions[name] = np.c_[self.companions.get(name, points[:, :0]), points][:, :MOST_POINTS]
         is_whole = ~np.isin(columns["group"], columns["group"][~is_usable])
         firsts = np.unique(columns["group"], return_index=True)[1]
         sums = columns["total_energy"][firsts[(is_whole & ~is_alone & is_particle)[firsts]]]
@@ -185,6 +196,10 @@ def campaign_parts(summary: Summary, spectrum: Spectrum) -> list[str]:
         parts.append(
             markup.chart_section("Summed spectrum", caption, spectrum.chart(summary["energy_unit"]), CHART_VALUES)
         )
+    for name, points in spectrum.companions.items():
+        if np.isfinite(points).all(0).any():
+            dots = Chart([[companion_panel({"All channels": points}, f"Energy [{unit}]", name)]])
+            parts.append(markup.chart_section(f"The {name} against the energy", COMPANION, dots, CHART_VALUES))
     if (chart := _efficiencies(summary, unit)) is not None:
         caption = (
             "Pulses were added to the data at random live times. The efficiency is the share of them that pass the "

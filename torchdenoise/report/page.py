@@ -13,6 +13,7 @@ import torch
 from torchdenoise.cleaning.targets import gather_targets
 from torchdenoise.drawing import filter_figures
 from torchdenoise.drawing.chart import Chart, Look
+from torchdenoise.drawing.events import COMPANION, companion_panel
 from torchdenoise.drawing.style import method_looks
 from torchdenoise.evaluation.scoring import Result
 from torchdenoise.evaluation.solvers import closed_form_of
@@ -211,6 +212,10 @@ def pulse_sections(result: Result, options: ReportOptions) -> Iterator[Section]:
     )
     chart = pulse_figures.amplitude_spectrum(analysis, looks, result.calibrations, figures["raw"]["peaks"], energy_unit)
     yield Section("Amplitude spectrum", caption, chart, share=2)
+    for name, points in result.companions.items():
+        label = f"{'Energy' if result.calibrations else 'Amplitude'} [{energy_unit}]"
+        panel = companion_panel({result.target: points}, label, f"Amplitude in {name} [{options.unit(name)}]")
+        yield Section(f"The companion {name}", COMPANION, Chart([[panel]]))
     few = {name: look for name, look in looks.items() if name not in ("notch", "floor")}
     caption = (
         "The faint curves are the noise before the optimal filter, and the bold ones after it. The area under the "

@@ -256,6 +256,27 @@ def _online(lab: Laboratory) -> Simulation:
     )
 
 
+def _scintillating(lab: Laboratory) -> Simulation:
+    """A crystal with a light detector, near a thorium source. Alphas on its surface give a fifth of the light."""
+    tube, rattle = _pulse_tube(lab, 30, 0.7), unit(lab.resonance(lab.white(), 9, 2))
+    aux = {"acc_x": _sensor(lab, tube + 0.5 * rattle, 0.03), "acc_y": _sensor(lab, tube - rattle, 0.03)}
+    times, volts_per_kev = lab.arrivals(3), 0.25e-3
+    lines, shares = np.array([238.632, 583.187, 911.204, 2614.511]), [0.12, 0.12, 0.1, 0.1]
+    kind = lab.rng.choice(len(lines) + 2, len(times), p=[*shares, 0.31, 0.25])
+    is_alpha = kind > len(lines)
+    energies = np.exp(lab.rng.uniform(np.log(60), np.log(2400), len(times)))
+    energies[kind < len(lines)] = lines[kind[kind < len(lines)]]
+    energies[is_alpha] = lab.rng.uniform(1500, 4000, is_alpha.sum())
+    heat = _Detector(1.2e-3, 5.0, 2.0, 0.015, 0.12).record(
+        lab, lab.band(tube, 0.5, 15) + rattle, aux, times, volts_per_kev * energies
+    )
+    photons = lab.rng.poisson(0.5 * energies * np.where(is_alpha, 0.2, 1))
+    light = _Detector(1e-3, 2.0, 0.5, 0.004, 0.02).record(
+        lab, 1.5 * rattle + lab.band(tube, 2, 60), aux, times - 0.008, 1e-5 * photons
+    )
+    return replace(heat, others={"light": light})
+
+
 # Scenario: how it is made, its rate in Hz and its default length in seconds.
 SCENARIOS: dict[str, tuple[Callable[[Laboratory], Simulation], float, float]] = {
     "simulation": (_paper, 1000.0, 7200.0),
@@ -267,13 +288,15 @@ SCENARIOS: dict[str, tuple[Callable[[Laboratory], Simulation], float, float]] = 
     "calibration": (_calibration, 125.0, 7200.0),
     "tower": (_tower, 125.0, 3600.0),
     "online": (_online, 250.0, 2400.0),
+    "scintillating": (_scintillating, 500.0, 2400.0),
 }
 
 
 def simulate(scenario: str = "simulation", duration: float | None = None, seed: int = 0) -> Simulation:
     """Return a simulated detector with its sensors and the truth.
 
-    The scenarios are simulation, light_detector, cuore, heating, rattling, drift, calibration, tower and online.
+    The scenarios are simulation, light_detector, cuore, heating, rattling, drift, calibration, tower, online and
+    scintillating.
     """
     one_of("The scenario", scenario, SCENARIOS)
     whole_number("seed", seed, 0, 2**63 - 1)

@@ -13,6 +13,8 @@ from torchdenoise.pulses.engine.model import Model
 from torchdenoise.pulses.engine.noise import Noise
 from torchdenoise.pulses.engine.noise_model import NoiseModel
 from torchdenoise.pulses.exact_filter import ExactFilter
+from torchdenoise.pulses.joint.combiner import Combiner
+from torchdenoise.pulses.joint.companions import Companion
 from torchdenoise.pulses.recipes.pulse_recipe import EnergyRecipe, PulseRecipe
 from torchdenoise.pulses.template import Landmarks
 from torchdenoise.storage.archive import Arrays, as_json, inside, nested
@@ -65,6 +67,29 @@ def pulse_recipe_from_arrays(arrays: Arrays, fs: float) -> PulseRecipe:
         baselines=(low, high),
         **{name: settings[name] for name in SETTINGS},
     )
+
+
+def combiner_arrays(combiner: Combiner) -> Arrays:
+    return {"taps": combiner.taps, "future": np.array(combiner.future), "predictors": combiner.predictors}
+
+
+def combiners_from_arrays(arrays: Arrays) -> dict[str, Combiner]:
+    """Each version of the data has a folder."""
+    folders = {version: inside(arrays, version) for version in (name.partition("/")[0] for name in arrays)}
+    return {version: Combiner(own["taps"], int(own["future"]), own["predictors"]) for version, own in folders.items()}
+
+
+def companion_arrays(companion: Companion | None) -> Arrays:
+    if companion is None:
+        return {}
+    numbers = {"delay": np.array(companion.delay), "length": np.array(companion.length)}
+    return numbers | nested(model_arrays(companion.model), "model")
+
+
+def companion_from_arrays(arrays: Arrays) -> Companion | None:
+    if not arrays:
+        return None
+    return Companion(model_from_arrays(inside(arrays, "model")), float(arrays["delay"]), int(arrays["length"]))
 
 
 def _of_version_1(arrays: Arrays, of: ExactFilter, floor: float, pulser: int) -> Model:

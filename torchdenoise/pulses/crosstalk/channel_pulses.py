@@ -11,7 +11,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from torchdenoise.io.lazy import by_rows
-from torchdenoise.pulses.crosstalk.noise_prediction import prediction_length, prediction_taps, sums_among, through
 from torchdenoise.pulses.crosstalk.paths import MIN_EVENTS, SHAPE_DOUBT, Crosstalk, measure_crosstalk
 from torchdenoise.pulses.cutting import cut
 from torchdenoise.pulses.engine.building import thinned
@@ -22,6 +21,7 @@ from torchdenoise.pulses.engine.labels import QUICK_MEMORY, RECORD_JITTER, usual
 from torchdenoise.pulses.engine.model import Model
 from torchdenoise.pulses.engine.noise_fit import floor_for, noise_of
 from torchdenoise.pulses.engine.trace import Stretches, Trace
+from torchdenoise.pulses.joint.noise_prediction import prediction_length, prediction_taps, sums_among, through
 from torchdenoise.quality.glitches import unusable_spans
 from torchdenoise.quality.spans import pairs_within
 from torchdenoise.sources import Sliceable, Source, Span, evenly, pieces_of, sampled_spans

@@ -31,11 +31,16 @@ MAX_RECEIVERS, SMALL_ARRAY = 64, 16
 
 @dataclass(frozen=True)
 class ChannelStudy:
-    """Channels are numbered with the targets first. ``crosstalk`` is into the first of each pair."""
+    """Channels are numbered with the targets first. ``crosstalk`` is into the first of each pair.
+
+    Attributes:
+        has_only_signal: Whether the pulses that are a disturbance have been dropped from it.
+    """
 
     pulses: dict[int, ChannelPulses]
     helpers: dict[int, list[int]]
     crosstalk: dict[tuple[int, int], Crosstalk]
+    has_only_signal: bool = False
 
     def among(self, channels: Sequence[int]) -> ChannelStudy:
         """Of these channels alone, numbered in this order."""
@@ -56,10 +61,10 @@ class ChannelStudy:
         crosstalk = {pair: path for pair, path in self.crosstalk.items() if not set(pair) & set(channels)}
         return ChannelStudy(pulses, self.helpers, crosstalk)
 
-    def is_corrected(self, pair: tuple[int, int], targets: int | None = None) -> bool:
-        """Whether a path is taken out. What a sensor clearly has of one of the ``targets`` is, however large."""
+    def is_corrected(self, pair: tuple[int, int], targets: int = 0) -> bool:
+        """Whether a path is taken out. What a sensor clearly has of the signal of ``targets`` is, however large."""
         path, (into, origin) = self.crosstalk[pair], pair
-        if targets is not None and origin < targets <= into and path.is_certain and not path.is_ambiguous:
+        if self.has_only_signal and origin < targets <= into and path.is_certain and not path.is_ambiguous:
             return True
         own = self.pulses[origin].model.resolution
         sigma = self.pulses[into].model.resolution if into in self.pulses else path.sigma

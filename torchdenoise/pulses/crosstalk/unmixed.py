@@ -12,10 +12,10 @@ from torch import Tensor
 
 from torchdenoise.pulses.crosstalk.channel_pulses import model_in, sampled_noise
 from torchdenoise.pulses.crosstalk.channel_study import ChannelStudy
-from torchdenoise.pulses.crosstalk.noise_prediction import prediction_length, prediction_taps, sums_among, through
 from torchdenoise.pulses.crosstalk.paths import FUTURE
 from torchdenoise.pulses.crosstalk.unmixing import PulsingSensor, Unmixing
 from torchdenoise.pulses.engine.events import Events
+from torchdenoise.pulses.joint.noise_prediction import prediction_length, prediction_taps, sums_among, through
 from torchdenoise.pulses.template import baseline
 from torchdenoise.quality.spans import pairs_within
 from torchdenoise.sources import Source, SourceView, pieces_of, sampled_spans

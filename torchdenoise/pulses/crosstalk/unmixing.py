@@ -14,12 +14,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchdenoise.pulses.crosstalk.noise_prediction import through
 from torchdenoise.pulses.crosstalk.paths import FUTURE
 from torchdenoise.pulses.engine.events import Events
 from torchdenoise.pulses.engine.finding import find, refit
 from torchdenoise.pulses.engine.model import Model
 from torchdenoise.pulses.engine.trace import Trace
+from torchdenoise.pulses.joint.noise_prediction import through
 from torchdenoise.quality.clipping import clipped_samples
 from torchdenoise.quality.spans import pairs_within
 

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import torch
 
+from torchdenoise.energy.scale_check import overruled_by_lines
 from torchdenoise.energy.stabilising import RunGain, gain_in_run
 from torchdenoise.errors import InputError
 from torchdenoise.pulses.channel import Channel, hints_of
@@ -14,6 +15,7 @@ from torchdenoise.pulses.engine.events import Events
 from torchdenoise.pulses.engine.finding import find, subtract
 from torchdenoise.pulses.engine.model import STEP
 from torchdenoise.pulses.engine.reshaping import SEVERAL
+from torchdenoise.pulses.joint.agreement import with_agreement
 from torchdenoise.pulses.judging import Judged, judge
 from torchdenoise.pulses.measurement import Fits, conditions_of
 from torchdenoise.pulses.noise_choice import NoiseChoice, choose_noise
@@ -68,6 +70,12 @@ def options_of(recipe: PulseRecipe, times: PulseOptions) -> PulseOptions:
     )
 
 
+def check_is_alive(streams: Streams, subject: str) -> None:
+    spans = sampled_spans(streams.segments, 2**19, streams.event_length)
+    if not any(np.nan_to_num(np.diff(streams.versions["raw"][start:stop])).any() for start, stop in spans):
+        raise InputError(f"{subject} is dead: its samples are constant or missing throughout. Check the channel.")
+
+
 @torch.no_grad()
 def process(streams: Streams, recipe: PulseRecipe, times: PulseOptions) -> Processed:
     """Measure the reference version of the ``streams``. ``times`` is as for ``options_of``."""
@@ -76,9 +84,7 @@ def process(streams: Streams, recipe: PulseRecipe, times: PulseOptions) -> Proce
             f"The records have {streams.event_length} samples, and the recipe is for events of "
             f"{recipe.filter.length}. Make a recipe from records of this length."
         )
-    spans = sampled_spans(streams.segments, 2**19, streams.event_length)
-    if not any(np.nan_to_num(np.diff(streams.versions["raw"][start:stop])).any() for start, stop in spans):
-        raise InputError("It is dead: its samples are constant or missing throughout. Check the channel.")
+    check_is_alive(streams.parts[0] if streams.parts else streams, "It")
     channel, options = Channel.of(streams), options_of(recipe, times)
     hints = hints_of(options, streams)
     # A model keeps the large tables of its fits, which the recipe of a whole detector must not.
@@ -97,12 +103,16 @@ def process(streams: Streams, recipe: PulseRecipe, times: PulseOptions) -> Proce
 
 
 def _corrected(channel: Channel, events: Events, recipe: PulseRecipe, options: PulseOptions) -> Processed:
-    judged = judge(channel, events, options, recipe.filter.template)
+    judged = with_agreement(channel, events, judge(channel, events, options, recipe.filter.template))
     fits = Fits.of(events, judged, channel.streams.fs)
     conditions, flags = conditions_of(fits, judged, channel.streams.fs), judged.flags
     is_reference = judged.is_pulser & ~(flags["saturated"] | flags["incomplete"] | flags["chi2"])
     is_reference &= events.crowding[judged.own] < CROWDED
     gain = gain_in_run(fits.amplitude, fits.amplitude_error, conditions, is_reference, recipe.lasting, recipe.pulser)
+    if recipe.energies is not None:
+        expected, particles = recipe.lasting.of_baseline(conditions.baseline), judged.usable & ~judged.is_pulser
+        known = recipe.energies.calibration.amplitudes
+        gain = overruled_by_lines(gain, expected, conditions.time, particles, known, recipe.resolution)
     return Processed(channel, events, judged, fits, gain.corrected, gain, is_reference)
 
 

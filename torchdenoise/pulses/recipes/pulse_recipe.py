@@ -8,7 +8,7 @@ import numpy as np
 
 from torchdenoise.energy.calibration import Calibration
 from torchdenoise.energy.causes import LastingGain
-from torchdenoise.energy.extrapolation import continued_energies, scale_errors
+from torchdenoise.energy.extrapolation import FURTHEST, POINTS, continued_energies, scale_errors
 from torchdenoise.energy.pulser import Pulser, level_of_each, levels_of, period_of
 from torchdenoise.pulses.analysis import Analysis
 from torchdenoise.pulses.engine.building import with_variations
@@ -49,7 +49,12 @@ class EnergyRecipe:
         return self.calibration.is_extrapolated(amplitude, self.margin)
 
     def errors_at(self, energies: np.ndarray) -> np.ndarray:
-        return scale_errors(np.array(self.calibration.energies), self.errors, energies)
+        top = max(self.calibration.amplitudes, key=abs)
+        grid = top * np.linspace(0, FURTHEST, POINTS)
+        amplitudes, errors = np.interp(energies, self(grid), grid), np.zeros(len(energies))
+        rows = amplitudes != 0
+        errors[rows] = scale_errors(self.calibration, self.errors, amplitudes[rows], self(amplitudes[rows]))
+        return errors
 
 
 @dataclass(frozen=True)

@@ -91,11 +91,16 @@ def _about_scale(run: Processed, recipe: PulseRecipe) -> list[str]:
     shown, expected = (
         np.median(gains[rows]) for gains in (run.gain.events, recipe.lasting.of_baseline(run.fits.baseline))
     )
-    if abs(shown - expected) > UNEXPLAINED:
+    if run.gain.overruled:
+        notes.append(
+            f"With the pulser's gain, this run's known lines would be {np.expm1(run.gain.overruled):+.2%} off, so the "
+            "pulser's setting seems to have changed. The energies follow the lines."
+        )
+    elif abs(shown - expected) > UNEXPLAINED:
         from_baseline = f", where the baseline would give {np.expm1(expected):+.1%}" if has_relation else ""
         notes.append(
-            f"The pulser's amplitude is {np.expm1(shown):+.1%} off the recipe's{from_baseline}. The energies follow "
-            "the pulser, so they are wrong if its own setting was changed."
+            f"The pulser's amplitude is {np.expm1(shown):+.1%} off the recipe's{from_baseline}. No known line "
+            "contradicts it. The energies follow the pulser, so they are wrong if its own setting was changed."
         )
     count = len(recipe.pulser.levels)
     if count > 1 and len(levels_of(run.corrected[rows], recipe.resolution)) == 1:

@@ -42,7 +42,7 @@ def sums_among(noise: np.ndarray, segments: Sequence[Span], length: int) -> Cros
     return cross_spectra(spectra, spectra[:0])
 
 
-def prediction_taps(sums: CrossSpectra, channel: int) -> np.ndarray:
+def predicting_taps(sums: CrossSpectra, channel: int) -> np.ndarray:
     """``[channel, taps]`` that predict one channel from the others. Its own row is zero."""
     count, length = sums.xx.shape[0], 2 * (sums.xx.shape[-1] - 1)
     others, taps = [row for row in range(count) if row != channel], np.zeros((count, length))
@@ -55,8 +55,13 @@ def prediction_taps(sums: CrossSpectra, channel: int) -> np.ndarray:
             h = taper(pyramid.pruned(level, z, node_yy)[0], auto_spectra(g_xx), length, torch.zeros(len(others)))
             break
     taps[others] = centred_taps(h, length).numpy()
-    # The channels' baselines are arbitrary, and must predict nothing.
-    window = np.hanning(length)
+    return taps
+
+
+def prediction_taps(sums: CrossSpectra, channel: int) -> np.ndarray:
+    """The same, where the channels' baselines are arbitrary and must predict nothing."""
+    taps = predicting_taps(sums, channel)
+    window = np.hanning(taps.shape[-1])
     return np.asarray(taps - taps.sum(1, keepdims=True) * window / window.sum())
 
 
