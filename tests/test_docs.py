@@ -62,6 +62,15 @@ def test_the_tutorial_ends_at_the_right_energy(cli):
 
 
 @pytest.mark.slow
+def test_the_page_on_several_channels_ends_at_a_spectrum_without_alphas(cli):
+    for line in blocks("channels.md", "sh").splitlines():
+        cli(*shlex.split(line)[1:])
+    exec(blocks("channels.md", "python"), results := {})
+    energy, gammas, line = (results[name] for name in ("energy", "gammas", "line"))
+    assert (energy > 2700).sum() > 30 and not gammas[energy > 2700].any() and gammas[line].mean() > 0.9
+
+
+@pytest.mark.slow
 def test_the_examples_of_training_run(cli, monkeypatch):
     code = blocks("training.md", "python")
     exec(code, {})

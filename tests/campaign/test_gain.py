@@ -84,9 +84,13 @@ def test_far_above_the_lines_a_saturating_detector_is_read_better_than_by_the_pa
     assert abs(continued_energies(calibration, far)[0] - 5407) < min(3, abs(calibration(far)[0] - 5407))
 
 
-def test_the_scales_error_is_the_scatter_of_repeated_calibrations():
+def test_the_scales_error_covers_the_scatter_of_repeated_calibrations():
     rng, lines, errors = np.random.default_rng(0), np.array([583.2, 911.2, 2614.5]), np.array([0.3, 0.5, 0.3])
     energies = np.array([100.0, 1460.0, 5400.0])
     measured = lines + errors * rng.standard_normal((400, 3))
-    repeats = [td.calibrate(own, lines, errors=10 * errors)(energies) for own in measured]
-    assert scale_errors(lines, errors, energies) == pytest.approx(np.std(repeats, axis=0), rel=0.12)
+    scales = [td.calibrate(own, lines, errors=10 * errors) for own in measured]
+    misses = np.array([own(energies) - energies for own in scales])
+    stated = np.array([scale_errors(own, errors, energies, own(energies)) for own in scales])
+    # The doubt about the curve comes on top of the statistics, above all beyond the lines.
+    assert (np.abs(misses) < stated).mean(0).min() > 0.65
+    assert (np.sqrt(np.mean(stated**2, axis=0)) < [1.5, 1.5, 3] * misses.std(0)).all()

@@ -232,3 +232,31 @@ def test_a_chance_hit_beside_the_largest_pulse_is_not_crosstalk():
     y[0] += pulse_train(times, [3000, 1500, *rng.uniform(100, 400, len(times) - 2)])
     y[1] += pulse_train([times[0] + 25, *times + 1500], [14, *rng.uniform(100, 400, len(times))])
     assert not td.fit(y, None, FS, 2.0, neighbours="all").crosstalk.corrected.any()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("hit", "size", "is_flagged"), [(8, 40, True), (4, 15, False)])
+def test_an_event_in_many_neighbours_keeps_its_amplitude_and_in_most_is_flagged(scene, array, hit, size, is_flagged):
+    noise, times = scene.noise[:, HALF:], np.arange(20.3, 1180, 29)
+    sigma = judged(scene.floor[0], scene.floor[0], times)[3]
+    pulses = size * sigma * sum(shape(np.arange(HALF) / FS - time, 0.03, 0.5) for time in times)
+    pulses = np.outer(np.arange(8) < hit, pulses)
+    targets = noise + pulses + 0.005 * (np.eye(8, k=1) + np.eye(8, k=-1)) @ pulses
+    clean, flags = array.denoise_with_flags(targets, scene.aux[:, HALF:])
+    errors = judged(clean[0] - pulses[0], scene.floor[0], times)[2] / sigma
+    assert abs(errors.mean()) < 0.1 * size
+    assert flags[0, (times * FS).astype(int) + 5].mean() == pytest.approx(is_flagged, abs=0.1)
+
+
+@pytest.mark.slow
+def test_an_event_in_all_neighbours_has_the_error_of_the_raw_noise(scene, array, cli):
+    times = np.arange(20.3, 1180, 19)
+    pulse = 100 * sum(shape(np.arange(HALF) / FS - time, 0.03, 0.5) for time in times)
+    targets = scene.noise[:, HALF:] + np.outer(1 + 0.005 * np.array([1, 2, 2, 2, 2, 2, 2, 1]), pulse)
+    array.members[0].save("filter.npz")
+    channels = dict(zip(array.target_names + array.input_names, [*targets, *scene.aux[:, HALF:]], strict=True))
+    np.savez("run.npz", fs=FS, **channels)
+    cli("pulses", "run.npz", "filter=filter.npz")
+    events = np.genfromtxt("events.csv", delimiter=",", names=True, dtype=None, encoding="utf-8")
+    events = events[events["amplitude"] > 50]
+    assert len(events) == len(times) and 0.7 < events["amplitude"].std() / np.median(events["amplitude_error"]) < 1.3

@@ -88,12 +88,12 @@ class Cleaner:
 
         The data around the span are its context. Where that runs out, the recording is taken to end.
         """
-        model, guard, bridged = self.model, self.guard, None
+        model, guard, bridged, crowded = self.model, self.guard, None, None
         if guard is not None:
             aux, bridged = with_short_holes_bridged(aux)
             aux = without_dropouts(aux, self.dropout_lengths, self.rails)
         if self.unmixing is not None:
-            target, aux = self.unmixing(target, aux)
+            target, aux, crowded = self.unmixing(target, aux)
         x, missing = model.features.usable(aux, self.dtype)
         if guard is not None and x.ndim > 2:
             x = guard.without_offsets(x)
@@ -117,6 +117,8 @@ class Cleaner:
             cleaned[record], flags[record] = corrected
         if bridged is not None:
             flags |= guard.bridged_flags(bridged)[..., span[0] : span[1]]
+        if crowded is not None:
+            flags |= crowded[..., span[0] : span[1]]
         return cleaned, flags
 
     def context(self, block: Block) -> Span:

@@ -86,7 +86,6 @@ def combined(channels: Sequence[Streams], combiners: Mapping[str, Combiner]) -> 
         versions=versions,
         guarded=merged(np.concatenate([own.guarded for own in channels])),
         parts=channels,
-        witness=first.versions[first.reference] if first.witness is None else first.witness,
     )
 
 

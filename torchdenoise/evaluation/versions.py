@@ -54,6 +54,7 @@ def versions_of(
         expected = {name: _expected_noise(*filter_of(model, row)) for name, (model, _) in cleaners.items()}
         reference = min(expected, key=lambda name: (cleaners[name][1] is None, expected[name]), default="raw")
         own = {name: rows[row] for name, rows in versions.items()}
+        unmixing = filter_of(cleaners[reference][0], row)[0].unmixing if cleaners else None
         streams.append(
             Streams(
                 own,
@@ -65,6 +66,7 @@ def versions_of(
                 guarded[reference][row],
                 margin,
                 distortions,
+                has_neighbours=bool(unmixing and unmixing.pulsing[1:]),
             )
         )
     return streams

@@ -87,7 +87,7 @@ class FusedFilter(nn.Module):
         y, x = (
             read(first, last).to(single.device, torch.float64) for read in (source.read_targets, source.read_inputs)
         )
-        y, x = unmixing(y, x) if unmixing else (y, x)
+        y, x = unmixing(y, x)[:2] if unmixing else (y, x)
         x = single.features.usable(x, torch.float64)[0]
         return y[0, start - first : stop - first], self.denoiser.features_for(x, start - first, stop - first)
 

@@ -40,6 +40,7 @@ class Judged:
         usable: It is trusted and passes the shape cut.
         rise, decay: Its rise time and its decay time, in samples.
         wrong_sign: How many triggers the choice of polarity dropped.
+        least_error: The σ that its amplitude has at least, whatever its fit says.
     """
 
     template: np.ndarray
@@ -57,6 +58,7 @@ class Judged:
     decay: np.ndarray
     shape_score: np.ndarray
     wrong_sign: int
+    least_error: np.ndarray | float = 0.0
 
     @property
     def in_spectrum(self) -> np.ndarray:

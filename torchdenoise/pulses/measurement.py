@@ -46,7 +46,7 @@ class Fits:
         chi2 = rows["seen"] + rows["excess"] / rows["variance"] + rows["unlike"] * (rows["freedom"] > 0)
         return Fits(
             amplitude=judged.amplitudes(events),
-            amplitude_error=own.error,
+            amplitude_error=np.maximum(own.error, judged.least_error),
             shift=(own.onsets - delay - judged.starts - judged.onset) / fs,
             chi2=chi2,
             degrees_of_freedom=(rows["seen"] - 2).clip(0),

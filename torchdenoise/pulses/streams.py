@@ -111,7 +111,7 @@ class Streams:
         distortions: What a method does to a pulse, if it does anything.
         twins: For each method that has the same filter as an earlier one, the name of that one.
         parts: If these are several channels in one, the streams of each.
-        witness: The detector's own channel, where the reference also rests on channels that see pulses.
+        has_neighbours: Whether several of the reference's sensors have pulses of their own.
     """
 
     versions: Mapping[str, Any]
@@ -125,7 +125,7 @@ class Streams:
     distortions: Mapping[str, Callable[[np.ndarray], np.ndarray]] = field(default_factory=dict)
     twins: Mapping[str, str] = field(default_factory=dict)
     parts: Sequence[Streams] = ()
-    witness: Any = None
+    has_neighbours: bool = False
 
     def by_method(self, function: Callable[[str], Result], task: str) -> dict[str, Result]:
         """Call a function with each version's name, side by side. Twins share one result."""

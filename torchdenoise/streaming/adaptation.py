@@ -87,7 +87,7 @@ class Adaptation:
         past, past_start = past[:, self.first_needed - past_start :], self.first_needed
         past = without_dropouts(past, model.dropout_lengths(model.target_names + model.input_names))
         if model.unmixing is not None:
-            past = torch.cat(model.unmixing(past[:targets], past[targets:]))
+            past = torch.cat(model.unmixing(past[:targets], past[targets:])[:2])
         pulses = np.stack([self.pulses.signal(target, self.first_needed) for target in range(targets)])
         noise = past[:targets] - torch.from_numpy(pulses).to(past.device)
         source = ArraySource(noise, past[targets:], model.target_names, model.input_names)

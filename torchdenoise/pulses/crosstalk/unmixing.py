@@ -8,7 +8,7 @@ consulted, so an event that hit both keeps its energy.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import torch
@@ -17,14 +17,20 @@ from torch import Tensor
 from torchdenoise.pulses.crosstalk.paths import FUTURE
 from torchdenoise.pulses.engine.events import Events
 from torchdenoise.pulses.engine.finding import find, refit
+from torchdenoise.pulses.engine.labels import located
 from torchdenoise.pulses.engine.model import Model
 from torchdenoise.pulses.engine.trace import Trace
+from torchdenoise.pulses.engine.transients import transients
 from torchdenoise.pulses.joint.noise_prediction import through
 from torchdenoise.quality.clipping import clipped_samples
 from torchdenoise.quality.spans import pairs_within
 
 # In σ of the sensor alone. A pulse that is further than this from what it shows there came from another one's glitch.
 AGREEMENT = 6.0
+# An event is in most sensors if this share of them have a pulse within so many rises.
+MOST, TOGETHER = 0.6, 2.0
+# The sensors are searched in turn so often at most, until none gets a new pulse.
+MOST_SWEEPS = 4
 
 
 @dataclass(frozen=True)
@@ -75,14 +81,17 @@ class Unmixing:
         )
         return sum((through(taps[None], signal[..., None, :], FUTURE) for taps, signal in paths), 0.0)
 
-    def __call__(self, target: Tensor, aux: Tensor) -> tuple[Tensor, Tensor]:
-        """Both as ``[..., channel, samples]``. What is taken out has no gradient."""
+    def __call__(self, target: Tensor, aux: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Return both ``[..., channel, samples]``, and flags on the events that hit most of the pulsing sensors.
+
+        What is taken out has no gradient.
+        """
         y, x = (data.detach().cpu().double().numpy().reshape(-1, *data.shape[-2:]) for data in (target, aux))
         from_targets = dict(enumerate(y.swapaxes(0, 1)))
         removed = np.zeros(x.shape)
         for row in range(x.shape[1]):
             removed[:, row] += self.leaked(self.targets + row, from_targets)
-        pulses = self._own_pulses(x, x - removed)
+        pulses, is_crowded = self._own_pulses(x, x - removed)
         removed += self._in_sensors(pulses, x.shape)
         in_targets = np.zeros(y.shape)
         for row in range(self.targets):
@@ -91,7 +100,8 @@ class Unmixing:
             torch.from_numpy(change).reshape(data.shape).to(data.device)
             for change, data in ((in_targets, target), (removed, aux))
         )
-        return target - next(changes).to(target.dtype), aux - next(changes)
+        flags = torch.from_numpy(is_crowded).reshape(*target.shape[:-2], 1, -1).to(target.device)
+        return target - next(changes).to(target.dtype), aux - next(changes), flags
 
     def _in_sensors(self, pulses: dict[int, np.ndarray], shape: tuple[int, ...]) -> np.ndarray:
         total = np.zeros(shape)
@@ -99,8 +109,8 @@ class Unmixing:
             total[:, row] += self.leaked(self.targets + row, pulses) + pulses.get(self.targets + row, 0)
         return total
 
-    def _own_pulses(self, raw: np.ndarray, x: np.ndarray) -> dict[int, np.ndarray]:
-        """By channel, as ``[event, samples]``."""
+    def _own_pulses(self, raw: np.ndarray, x: np.ndarray) -> tuple[dict[int, np.ndarray], np.ndarray]:
+        """Return them by channel as ``[event, samples]``, and mark the samples of those that are in most channels."""
         events, _, length = x.shape
         segments, size = [(start, start + length) for start in range(0, events * length, length)], events * length
         # A clipped sensor tells nothing there. Its pulse's excess is left for the guard.
@@ -123,7 +133,16 @@ class Unmixing:
             own = (x[:, row] - self.leaked(channel, signals)).ravel() + holes[row]
             found[row] = find(sensor.alone, trace(own), known=found.get(row))
             signals[channel] = signal_of([found[row]])
-        noise = x - self._in_sensors(signals, x.shape)
+        # No sensor can help another at such an event, where it would pass for their shared noise.
+        crowded, is_crowded = _in_most(list(found.values())), np.zeros(size, bool)
+        held = {channel: np.zeros((events, 1)) for channel in signals}
+        for sensor in self.pulsing if len(crowded) else ():
+            row, channel = sensor.row, self.targets + sensor.row
+            own = (x[:, row] - self.leaked(channel, signals)).ravel() + holes[row]
+            fixed, found[row] = _split_at(crowded, found[row], trace(own))
+            held[channel], signals[channel] = signal_of([fixed]), signal_of([found[row]])
+            is_crowded[(crowded.astype(np.int64)[:, None] + np.arange(sensor.alone.width)).clip(0, size - 1)] = True
+        noise = x - self._in_sensors({channel: own + held[channel] for channel, own in signals.items()}, x.shape)
         helped = [(sensor, sensor.helped) for sensor in self.pulsing if sensor.helped is not None]
 
         def traces(sensor: PulsingSensor) -> tuple[Trace, Trace]:
@@ -146,10 +165,37 @@ class Unmixing:
         offered = {s.row: _upward(model, traces(s)[1], found[s.row]) for s, model in helped}
         found |= _strongest_of_rivals(offered, found, max((own.marks.peak for _, own in helped), default=0))
         refit_all()
-        for sensor, model in helped:
-            whole, left = traces(sensor)
-            subtract(sensor.row, _confirmed(_upward(model, left, found[sensor.row]), sensor.alone, whole))
-        return signals
+        # Small pulses in several sensors at once hide each other, and each that is found bares the next.
+        for _ in range(MOST_SWEEPS):
+            counts = [len(own) for own in found.values()]
+            for sensor, model in helped:
+                whole, left = traces(sensor)
+                found[sensor.row] = _upward(model, left, found[sensor.row])
+                subtract(sensor.row, _confirmed(found[sensor.row], sensor.alone, whole))
+            if all(len(own) <= count for own, count in zip(found.values(), counts, strict=True)):
+                break
+        return {channel: own + held[channel] for channel, own in signals.items()}, is_crowded
+
+
+def _in_most(found: Sequence[Events]) -> np.ndarray:
+    """Return the times at which most of several sensors have a pulse."""
+    onsets = np.sort(np.concatenate([np.zeros(0), *(own.onsets[own.is_pulse & own.is_inside] for own in found)]))
+    count, reach = max(2, int(np.ceil(MOST * len(found)))), max((own.model.rise for own in found), default=0)
+    firsts = np.flatnonzero(onsets[count - 1 :] - onsets[: max(0, len(onsets) - count + 1)] < TOGETHER * reach)
+    times = onsets[firsts + count // 2]
+    return times[np.diff(times, prepend=-np.inf) > TOGETHER * reach] if found[1:] else times[:0]
+
+
+def _split_at(times: np.ndarray, found: Events, trace: Trace) -> tuple[Events, Events]:
+    """Return a sensor's pulses at these times, where each gets one however small, and its other transients."""
+    reach = TOGETHER * found.model.rise
+    unseen = np.delete(times, pairs_within(times, np.sort(found.onsets[found.is_pulse]), reach)[0])
+    added = located(transients(unseen), trace)
+    added["given"] = added["time"]
+    rows = np.concatenate([found.rows, added])
+    every = refit(found.model, trace, replace(found, rows=rows[np.lexsort((rows["time"], rows["start"]))]))
+    is_at = np.isin(np.arange(len(every)), pairs_within(every.onsets, times, reach)[0]) & every.is_pulse
+    return every[is_at], every[~is_at]
 
 
 def _upward(model: Model, trace: Trace, known: Events) -> Events:
