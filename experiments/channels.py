@@ -41,7 +41,7 @@ def combine(seeds):
                 rows.append([errors.std() / alone, own.filter.resolution / best, errors.std() / best, pulls.std()])
             over_one, quoted, scatter, pull = np.mean(rows, axis=0)
             print(
-                f"{name} {layout}: scatter over one channel's {over_one:.2f}; over the dense solve, quoted {quoted:.3f} "
+                f"{name} {layout}: scatter over one channel's {over_one:.2f}; over the best, quoted {quoted:.3f} "
                 f"and scatter {scatter:.3f}; scatter over amplitude_error {pull:.2f}"
             )
 

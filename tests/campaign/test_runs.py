@@ -6,7 +6,7 @@ import pytest
 import torchdenoise as td
 from torchdenoise.campaign.channel_events import ChannelEvents
 from torchdenoise.campaign.events import run_table
-from torchdenoise.campaign.runs import Companions, describe_files, runs_among
+from torchdenoise.campaign.runs import FilesBeside, describe_files, runs_among
 
 REFERENCE = Path(__file__).parents[2] / "checkpoints" / "reference_v1_recipe"
 
@@ -18,7 +18,7 @@ def runs_of(folder, contents):
         samples = np.random.default_rng(list(name.encode())).normal(size=10 * seconds)
         np.savez(folder / f"{name}.npz", fs=10.0, **stated, **dict.fromkeys(channels, samples))
     files, _ = describe_files([folder / f"{name}.npz" for name in contents], ["A", "B"], ["x", "h"], td.open_recording)
-    companions = {f.path.stem: [p.stem for p in Companions(files).of(f, ["x"])] for f in files if f.detectors}
+    companions = {f.path.stem: [p.stem for p in FilesBeside(files).of(f, ["x"])] for f in files if f.detectors}
     return [[file.path.stem for file in run] for run in runs_among(files)], companions
 
 

@@ -245,7 +245,7 @@ def test_an_event_in_many_neighbours_keeps_its_amplitude_and_in_most_is_flagged(
     clean, flags = array.denoise_with_flags(targets, scene.aux[:, HALF:])
     errors = judged(clean[0] - pulses[0], scene.floor[0], times)[2] / sigma
     assert abs(errors.mean()) < 0.1 * size
-    assert flags[0, (times * FS).astype(int) + 5].mean() == pytest.approx(is_flagged, abs=0.1)
+    assert flags[0, (times * FS).astype(int) + 5].mean() == pytest.approx(float(is_flagged), abs=0.1)
 
 
 @pytest.mark.slow

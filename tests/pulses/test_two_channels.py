@@ -87,3 +87,30 @@ def test_an_analysis_shows_itself():
     assert np.allclose(samples - fit, left, atol=1e-3) and 0.8 < left.std() < 1.2
     with pytest.raises(td.InputError, match="from 0 to 59"):
         analysis.plot_event(60)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [17, 18])
+def test_large_pulses_of_its_own_do_not_change_a_companions_amplitudes(seed):
+    heat, light, onsets, truth, _ = heat_and_light(seed, [0, 2, 4, 10], count=400)
+    rng = np.random.default_rng(seed)
+    for onset in rng.uniform(0, len(light) - 200, 80):
+        at = int(onset) + np.arange(200)
+        light[at] += rng.exponential(200) * pulse(at - onset, 1.5, 6)
+    analysis = td.analyze_pulses(heat, FS, companions=[light])
+    reading, truth = analysis.companions[0], truth[nearest(analysis, onsets)]
+    assert np.nanmedian((reading.amplitude / truth.max())[truth == truth.max()]) == pytest.approx(1, abs=0.06)
+    assert np.mean(np.abs(reading.amplitude - truth) < 4 * reading.error) > 0.96
+
+
+@pytest.mark.slow
+def test_a_share_that_scatters_is_in_the_error_and_in_a_warning():
+    (first, second), onsets, amplitudes = LIKE.stream(19, count=300)
+    rng = np.random.default_rng(19)
+    for onset, amplitude in zip(onsets, amplitudes, strict=True):
+        at = int(onset) + np.arange(300)
+        second[at] += rng.normal(0, 0.015) * amplitude * pulse(at - onset, 3, 20)
+    with pytest.warns(td.DataWarning, match="shares scatter"):
+        analysis = td.analyze_pulses(first, FS, combine=[second])
+    errors = errors_of(analysis, onsets, amplitudes)[0]
+    assert errors.std() > 1 and 0.7 < (errors / analysis.methods["raw"].amplitude_error[analysis.usable]).std() < 1.3

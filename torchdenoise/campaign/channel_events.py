@@ -28,7 +28,7 @@ Columns = dict[str, np.ndarray]
 Summary = dict[str, Any]
 # The efficiency is measured up to this many times the calibration's largest pulse, or to the run's own largest.
 BEYOND_LARGEST = 2.0
-# The error of the scale is listed at these multiples of the highest line.
+# The error of the scale is listed at the lines, and at these multiples of the highest one.
 ERROR_ENERGIES = (0.0, 0.1, 0.25, 0.5, 0.75, 1.0, 1.25, 1.5, 2.0, 2.5, 3.0)
 
 
@@ -179,7 +179,8 @@ def counting_summary(
 
 
 def _scale_error(energies: EnergyRecipe) -> Summary:
-    grid = max(energies.calibration.energies) * np.array(ERROR_ENERGIES)
+    lines = energies.calibration.energies
+    grid = np.union1d(max(lines) * np.array(ERROR_ENERGIES), lines)
     return {"energy": grid.tolist(), "error": energies.errors_at(grid).tolist()}
 
 

@@ -50,7 +50,7 @@ def fit_recipe(
             model = fit_channels(source, window, replace(options, neighbours=None))
             warn_of_notes(model)
         marked = settings.trigger_channel, settings.trigger_level, settings.pulser_channel
-        quiet = None if noise is None else noise_like(source, noise, len(others) == 1 + len(flags))
+        quiet = None if noise is None else noise_like(source, noise, is_alone=len(detectors + groups.further) == 1)
         return Lesson(source, model, replace(study, pulses=with_times_in(source, study.pulses, *marked), noise=quiet))
 
     channels = []

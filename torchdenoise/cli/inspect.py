@@ -169,6 +169,7 @@ def _suggest(cfg: Config, data: inputs.Data, source: RecordingSource) -> None:
     settings |= {"data.align": "true"} if is_aligned else {}
     settings |= {"data.max_offset": cfg["data"]["max_offset"]} if cfg["data"]["max_offset"] != MOST_OFFSET else {}
     settings |= {"transients": cfg["transients"]} if cfg["transients"] != "auto" else {}
+    settings |= {f"{key}.channel": cfg[key]["channel"] for key in ("trigger", "pulser") if cfg[key]["channel"]}
     settings |= {"neighbours": "auto"} if neighbours else {}
     settings |= {key: _groups_text(own) for key, own in groups.items() if own}
     is_cleaned = source.input_names or neighbours

@@ -91,6 +91,8 @@ SOURCES: dict[str, tuple[Sequence[float | str], Sequence[float]]] = {
 ELECTRONVOLTS = {"eV": 1.0, "ev": 1.0, "keV": 1e3, "kev": 1e3, "KeV": 1e3, "MeV": 1e6}
 # In eV: a number that is this near to an X-ray line's peak, as 5.9 keV is, may mean that line.
 ROUNDING = 1.5
+# Rounding to so many digits only takes off what a change of unit adds.
+DIGITS = 10
 
 
 @dataclass(frozen=True)
@@ -117,11 +119,13 @@ def _electronvolts(unit: str, name: str) -> float:
 
 def _spelled(name: str, known: Sequence[str]) -> str:
     """Return the known name that is this one but for its case, its dashes and its spaces."""
-    bare = "".join(filter(str.isalnum, name.replace("α", "alpha").replace("β", "beta"))).lower()
+    bare = "".join(filter(str.isalnum, str(name).replace("α", "alpha").replace("β", "beta"))).lower()
     for own in known:
         if own.lower() == bare:
             return own
-    raise InputError(f"There is no line or source {name!r}.{suggestion(name, known)} Known are: {listing(known, 20)}.")
+    raise InputError(
+        f"There is no line or source {name!r}.{suggestion(str(name), known)} Known are: {listing(known, 20)}."
+    )
 
 
 def x_ray_line(name: str, unit: str) -> KnownLine:
@@ -130,7 +134,7 @@ def x_ray_line(name: str, unit: str) -> KnownLine:
     areas = np.multiply(widths, heights)
     shape = NaturalShape(np.subtract(energies, peak) / size, np.divide(widths, 2 * size), areas / areas.sum())
     beta = X_RAYS[name.replace("Alpha", "Beta")][0] / size if name.endswith("Alpha") else None
-    return KnownLine(peak / size, name, shape, beta)
+    return KnownLine(round(peak / size, DIGITS), name, shape, beta and round(beta, DIGITS))
 
 
 def known_lines(given: Sequence[float | str], unit: str) -> list[KnownLine]:

@@ -146,11 +146,12 @@ def natural_fit(
 
 def _named_peak(values: np.ndarray, bounds: tuple[float, float] | None, line: KnownLine, unit: str) -> Peak:
     assert line.shape is not None
-    bounds = bounds or ((1 - MISCALIBRATED) * line.energy, (1 + MISCALIBRATED) * line.energy)
-    if ((values >= bounds[0]) & (values <= bounds[1])).sum() < MIN_EVENTS:
+    near = (1 - MISCALIBRATED) * line.energy, (1 + MISCALIBRATED) * line.energy
+    bounds = bounds or near
+    if ((values >= max(near[0], bounds[0])) & (values <= min(near[1], bounds[1]))).sum() < MIN_EVENTS:
         raise InputError(
-            f"{line.name} lies at {line.energy:g} {unit}, and there are next to no values between {bounds[0]:g} and "
-            f"{bounds[1]:g}. Pass calibrated energies, and say with unit= whether they are in eV or keV."
+            f"{line.name} lies at {line.energy:g} {unit}, and there are next to no values within {MISCALIBRATED:.0%} "
+            "of that. Pass calibrated energies, and say with unit= whether they are in eV or keV."
         )
     fit, (low, high) = natural_fit(values, line.shape, bounds, 0.0)
     if fit.misfit > POOR_FIT:

@@ -47,6 +47,7 @@ def _shift(lines: Sequence[Line], known: np.ndarray, change: float) -> float:
     best, most = 0.0, (np.abs(offsets) < allowed).any(0).sum()
     for trial in offsets.ravel().tolist():
         agrees = np.abs(offsets - trial) < allowed
+        # With only the pulser's setting changed, the lines are off by minus its change.
         count, undoes = agrees.any(0).sum(), abs(trial + change) < max(UNDONE * abs(change), STEADY)
         if count > most and (undoes or count >= max(AGREEING, len(known) / 2)):
             best, most = float(np.average(offsets[agrees], weights=allowed[agrees] ** -2)), count

@@ -105,7 +105,12 @@ def combining_figures(analysis: Analysis, names: Sequence[str]) -> Metrics:
     }
 
 
+def gain_percent(figures: Metrics) -> tuple[float, float]:
+    """Return the gain from combining and its error, which is at least a tenth of a point."""
+    return 100 * (1 - figures["resolution_ratio"]), max(0.1, 100 * figures["resolution_ratio_error"])
+
+
 def combining_sentence(figures: Metrics) -> str:
     first, *others = figures["channels"]
-    gain, error = 100 * (1 - figures["resolution_ratio"]), max(0.1, 100 * figures["resolution_ratio_error"])
+    gain, error = gain_percent(figures)
     return f"Combining {first} with {listing(others)} improves its resolution by {gain:.1f} ± {error:.1f}%."

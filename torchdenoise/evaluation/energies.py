@@ -32,6 +32,8 @@ from torchdenoise.pulses.analysis import Analysis
 NONLINEAR, ROUGH_CURVE = 0.1, 0.01
 # The share beyond the others' by which a rough amplitude may miss its line without a warning.
 STRAY = 0.03
+# Energies that differ by less than this share are two roundings of one.
+SAME_LINE = 1e-4
 # In its σ: this near to a line, another one may have been taken for a part of it.
 COVERED = 3.0
 # A line that was given as a number is no X-ray line if a Gaussian has this much more log-likelihood.
@@ -62,7 +64,7 @@ class EnergyScale:
             raise InputError(
                 f"calibration.peaks must be unset, or one positive amplitude for each of the energies {energies}."
             )
-        if len(set(energies)) < len(energies):
+        if (np.diff(np.log(sorted(energies))) < SAME_LINE).any():
             raise InputError(f"calibration.energies={list(self.energies)} names a line twice. Give each once.")
         if len(self.amplitudes) and (np.diff(np.array(self.amplitudes)[np.argsort(energies)]) <= 0).any():
             raise InputError("calibration.peaks do not rise with calibration.energies. Give them in the same order.")

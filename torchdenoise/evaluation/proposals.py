@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchdenoise.errors import InputError, recorded_warnings
-from torchdenoise.evaluation.combined import combined, combining_figures, trained_combiners
+from torchdenoise.evaluation.combined import combined, combining_figures, gain_percent, trained_combiners
 from torchdenoise.evaluation.responses import Cleaners
 from torchdenoise.evaluation.scoring import on_timeline
 from torchdenoise.evaluation.spooling import Timeline
@@ -119,9 +119,13 @@ def _tried(pair: _Pair, fs: float, window: float, study: Study) -> Proposal:
     reading = Companion.learned(second, onsets, analysis.events.model.width).read(second, onsets)
     if _is_in_proportion(analysis, particles, reading):
         combiners = trained_combiners(train, fs, [0, 1], first.reference, cleaners, study)
-        figures = combining_figures(analyze(combined([first, second], combiners), options), pair.target_names)
-        if figures["resolution_ratio"] < 1 - WORTHWHILE:
-            gain, error = 100 * (1 - figures["resolution_ratio"]), max(0.1, 100 * figures["resolution_ratio_error"])
+        together = analyze(combined([first, second], combiners), options)
+        figures = combining_figures(together, pair.target_names)
+        # The errors include what the shares' scatter adds, which the resolution of the noise does not show.
+        after, before = (own.methods[first.reference].amplitude_error[own.usable] for own in (together, analysis))
+        is_no_worse = len(after) and np.quantile(after, AGREEING) < np.quantile(before, AGREEING)
+        if figures["resolution_ratio"] < 1 - WORTHWHILE and is_no_worse:
+            gain, error = gain_percent(figures)
             target, name = pair.target_names
             text = (
                 f"{name} carries the pulses of {target} in a fixed proportion. With 'combine=[[{target},{name}]]' the "

@@ -185,6 +185,7 @@ def analyze(streams: Streams, options: PulseOptions, noise: Streams | None = Non
     in_doubt = gain.track.spans_in_doubt(streams.segments[-1][1]) if gain.track else np.zeros((0, 2), dtype=np.int64)
     is_sure = overlap_counts(in_doubt, judged.starts + judged.onset, 1) == 0
     notes = doubts_about(events, judged, options, streams.fs) + (gain.track.notes() if gain.track else [])
+    notes += judged.notes
     if is_given:
         # A train that nobody has called a pulser's may be all the pulses that there are.
         is_named = options.pulser_times is not None or options.pulser_period is not None

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -41,6 +42,7 @@ class Judged:
         rise, decay: Its rise time and its decay time, in samples.
         wrong_sign: How many triggers the choice of polarity dropped.
         least_error: The σ that its amplitude has at least, whatever its fit says.
+        notes: What combined channels have against the events.
     """
 
     template: np.ndarray
@@ -59,6 +61,7 @@ class Judged:
     shape_score: np.ndarray
     wrong_sign: int
     least_error: np.ndarray | float = 0.0
+    notes: Sequence[str] = ()
 
     @property
     def in_spectrum(self) -> np.ndarray:

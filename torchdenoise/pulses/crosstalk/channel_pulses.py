@@ -21,7 +21,7 @@ from torchdenoise.pulses.engine.labels import QUICK_MEMORY, RECORD_JITTER, usual
 from torchdenoise.pulses.engine.model import Model
 from torchdenoise.pulses.engine.noise_fit import floor_for, noise_of
 from torchdenoise.pulses.engine.trace import Stretches, Trace
-from torchdenoise.pulses.joint.noise_prediction import prediction_length, prediction_taps, sums_among, through
+from torchdenoise.pulses.joint.noise_prediction import prediction_length, sums_among, taps_without_baseline, through
 from torchdenoise.quality.glitches import unusable_spans
 from torchdenoise.quality.spans import pairs_within
 from torchdenoise.sources import Sliceable, Source, Span, evenly, pieces_of, sampled_spans
@@ -175,7 +175,7 @@ def pulses_helped(source: Source, task: tuple[list[int], Known]) -> ChannelPulse
     spans = before.learned.sample if before else sampled_spans(source.segments, 2**18, source.event_length)
     noise, segments = sampled_noise(source, channels, known, spans)
     length = prediction_length(before.model.width if before else UNKNOWN_WIDTH, segments)
-    stream = helped_stream(source, channels, known, prediction_taps(sums_among(noise, segments, length), 0))
+    stream = helped_stream(source, channels, known, taps_without_baseline(sums_among(noise, segments, length), 0))
     if before is None:
         trace = trace_of(stream, source)
         learned = discover(trace, THRESHOLD)

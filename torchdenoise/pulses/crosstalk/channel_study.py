@@ -65,7 +65,7 @@ class ChannelStudy:
         """Whether a path is taken out. What a sensor clearly has of the signal of ``targets`` is, however large."""
         path, (into, origin) = self.crosstalk[pair], pair
         if self.has_only_signal and origin < targets <= into and path.is_certain and not path.is_ambiguous:
-            return True
+            return path.taps is not None
         own = self.pulses[origin].model.resolution
         sigma = self.pulses[into].model.resolution if into in self.pulses else path.sigma
         return path.taps is not None and (into not in self.pulses or path.size * own / sigma < MAX_CROSSTALK)

@@ -15,7 +15,7 @@ from torchdenoise.pulses.crosstalk.channel_study import ChannelStudy
 from torchdenoise.pulses.crosstalk.paths import FUTURE
 from torchdenoise.pulses.crosstalk.unmixing import PulsingSensor, Unmixing
 from torchdenoise.pulses.engine.events import Events
-from torchdenoise.pulses.joint.noise_prediction import prediction_length, prediction_taps, sums_among, through
+from torchdenoise.pulses.joint.noise_prediction import prediction_length, sums_among, taps_without_baseline, through
 from torchdenoise.pulses.template import baseline
 from torchdenoise.quality.spans import pairs_within
 from torchdenoise.sources import Source, SourceView, pieces_of, sampled_spans
@@ -107,10 +107,10 @@ def _pulsing_sensors(source: Source, study: ChannelStudy, sensors: Sequence[int]
     for channel in sensors:
         row, found, taps = channel - targets, study.pulses[channel], np.zeros((inputs, length))
         if shared is not None:
-            taps = prediction_taps(shared, row)
+            taps = taps_without_baseline(shared, row)
         else:
             rows = [row, *(helper - targets for helper in study.helpers.get(channel, ()) if helper >= targets)]
-            taps[rows] = prediction_taps(sums_among(noise[rows], segments, length), 0)
+            taps[rows] = taps_without_baseline(sums_among(noise[rows], segments, length), 0)
         left = noise[row] - np.concatenate([through(taps, noise[:, a:b], length // 2) for a, b in segments])
         alone, helped = (model_in(found.model, values, segments) for values in (noise[row], left))
         helps = helped.resolution < HELPFUL * alone.resolution

@@ -136,9 +136,10 @@ class Unmixing:
         # No sensor can help another at such an event, where it would pass for their shared noise.
         crowded, is_crowded = _in_most(list(found.values())), np.zeros(size, bool)
         held = {channel: np.zeros((events, 1)) for channel in signals}
+        whole_signals = dict(signals)
         for sensor in self.pulsing if len(crowded) else ():
             row, channel = sensor.row, self.targets + sensor.row
-            own = (x[:, row] - self.leaked(channel, signals)).ravel() + holes[row]
+            own = (x[:, row] - self.leaked(channel, whole_signals)).ravel() + holes[row]
             fixed, found[row] = _split_at(crowded, found[row], trace(own))
             held[channel], signals[channel] = signal_of([fixed]), signal_of([found[row]])
             is_crowded[(crowded.astype(np.int64)[:, None] + np.arange(sensor.alone.width)).clip(0, size - 1)] = True

@@ -69,7 +69,9 @@ def learn_combiners(
 
     def model_in(stream: Trace) -> Model:
         left = replace(stream, channels=[subtract(events, stream.channels[0])]).without(_odd_spans(events))
-        noise = noise_of(left.read(spans).spaced(1)[0], model.noise.order, model.noise.floor * (not quiet))
+        # A separate recording's floor was made for its own noise, which may be far louder than the combination's.
+        floor = 0 * model.noise.floor if quiet else model.noise.floor
+        noise = noise_of(left.read(spans).spaced(1)[0], model.noise.order, floor)
         return with_variations(replace(model, noise=replace(noise, floor=model.noise.floor)))
 
     # Amplitudes from the first channel alone hide a part of its noise, so the pulses are fitted again in the result.

@@ -8,15 +8,23 @@ import numpy as np
 
 from torchdenoise.pulses.channel import Channel, event_length, hints_of
 from torchdenoise.pulses.engine.building import thinned
+from torchdenoise.pulses.engine.discovery import discover
 from torchdenoise.pulses.engine.events import Events
-from torchdenoise.pulses.engine.finding import find
+from torchdenoise.pulses.engine.finding import find, subtract
 from torchdenoise.pulses.engine.labels import Hints
 from torchdenoise.pulses.engine.model import Model
 from torchdenoise.pulses.engine.start import NoPulses
+from torchdenoise.pulses.engine.trace import Trace
 from torchdenoise.pulses.faint_pulses import learn_however_faint
-from torchdenoise.pulses.joint.echo import CLEAR, MOST_VOTE, echo_in, evidence
+from torchdenoise.pulses.joint.echo import CLEAR, MOST_VOTE, echo_in, evidence, looked_at
 from torchdenoise.pulses.judging import judge, learned_template
 from torchdenoise.pulses.streams import PulseOptions, Streams
+from torchdenoise.quality.spans import merged, pairs_within
+
+# The shape is learned from the first so many events, which gives even a faint one to a few percent.
+LEARNED_EVENTS = 2000
+# A pulse may be an event's if it lies within so many rises and half a width of the expected time.
+RELATED = 2.0
 
 
 @dataclass(frozen=True)
@@ -42,13 +50,16 @@ class Companion:
     @classmethod
     def learned(cls, streams: Streams, onsets: np.ndarray, width: int, noise: Streams | None = None) -> Companion:
         """Learn from the pulses at the ``onsets`` of events that have this ``width``, both in its own samples."""
-        channel, onsets = Channel.of(streams), np.sort(onsets[np.isfinite(onsets)])
-        if (echo := echo_in(channel.trace(), onsets, width)) is None:
+        trace, onsets = Channel.of(streams).trace(), np.sort(onsets[np.isfinite(onsets)])[:LEARNED_EVENTS]
+        if (echo := echo_in(trace, onsets, width)) is None:
             raise NoPulses(f"The average of {len(onsets)} events shows no pulse at their times.")
-        hints = hints_of(PulseOptions(times=(onsets + echo.delay) / streams.fs), streams, noise)
-        learned, hints = learn_however_faint(channel.trace(), replace(hints, has_families=False))
+        end, times = int(onsets[-1]) + looked_at(width)[1], onsets + echo.delay
+        head = [(start, stop if trace.are_records else min(stop, end)) for start, stop in trace.segments if start < end]
+        trace = _without_unrelated(replace(trace, segments=head), times)
+        hints = hints_of(PulseOptions(times=times / streams.fs), streams, noise)
+        learned, hints = learn_however_faint(trace, replace(hints, has_families=False))
         length = hints.length or event_length(learned.model, streams)
-        events = find(learned.model, channel.trace(), replace(hints, length=length), learned)
+        events = find(learned.model, trace, replace(hints, length=length), learned)
         given = events[np.isfinite(events.rows["given"])]
         if not evidence((given.amplitude / given.error).clip(-MOST_VOTE, MOST_VOTE)) > CLEAR / 2:
             raise NoPulses(f"No one shape fits its pulses at the times of {len(onsets)} events.")
@@ -62,15 +73,29 @@ class Companion:
             return reading
         options = PulseOptions(times=(onsets[wanted] + self.delay) / streams.fs, shape_cut=None)
         hints = Hints(times=hints_of(options, streams).times, length=self.length, has_families=False)
+        # A model keeps the large tables of its fits, which a recipe must not.
         events = find(replace(self.model), channel.trace(), hints)
         polarity = "positive" if self.model.marks.height > 0 else "negative"
         judged = judge(channel, events, replace(options, polarity=polarity), learned_template(events, self.length))
-        own = _nearest(events[judged.own], onsets[wanted] + self.delay + events.delay)
         is_measured = ~(judged.flags["saturated"] | judged.flags["chi2"]) & (events.rows["seen"][judged.own] > 0)
-        wanted, own = (rows[(own >= 0) & is_measured[own]] for rows in (wanted, own))
-        reading.amplitude[wanted] = judged.amplitudes(events)[own]
-        reading.error[wanted] = events.error[judged.own[own]]
+        rows = _nearest(events[judged.own], onsets[wanted] + self.delay + events.delay)
+        is_kept = np.isin(rows, np.flatnonzero(is_measured))
+        # The model's unit is that of a first average, which a few chance hits may have spoiled.
+        height = abs(self.model.marks.height)
+        reading.amplitude[wanted[is_kept]] = height * judged.amplitudes(events)[rows[is_kept]]
+        reading.error[wanted[is_kept]] = height * events.error[judged.own[rows[is_kept]]]
         return reading
+
+
+def _without_unrelated(trace: Trace, times: np.ndarray) -> Trace:
+    """Take out the pulses that come at none of the ``times``, such as direct hits. They may be far the largest."""
+    if (learned := discover(trace)) is None:
+        return trace
+    found = find(learned.model, trace, known=learned)
+    related = pairs_within(found.onsets, times, RELATED * learned.model.rise + learned.model.width / 2)[0]
+    unrelated = found[~np.isin(np.arange(len(found)), related)]
+    left = replace(trace, channels=[subtract(unrelated, trace.channels[0])])
+    return left.without(merged(unrelated[unrelated.is_poor].occupied()))
 
 
 def _nearest(given: Events, times: np.ndarray) -> np.ndarray:

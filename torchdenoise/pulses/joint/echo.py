@@ -12,11 +12,12 @@ from torchdenoise.pulses.engine.events import Events
 from torchdenoise.pulses.engine.noise_fit import noise_of
 from torchdenoise.pulses.engine.trace import Trace
 from torchdenoise.sources import evenly
+from torchdenoise.spectral.robust import sigma_about_zero
 
 # In pulse widths: the answer may begin this far from the onset, and is followed for this long.
 FURTHEST, FOLLOWED = 2, 3
-# So many events are looked at, in so many samples at most.
-MOST_EVENTS, LOOKED_SAMPLES = 1024, 2**20
+# At least and at most so many events are looked at, in so many samples at most.
+FEWEST_EVENTS, MOST_EVENTS, LOOKED_SAMPLES = 6, 1024, 2**20
 # A short model of the noise, from so many samples, is enough to find an onset.
 ORDER, NOISE_SAMPLES = 64, 2**16
 # The trial pulses rise in this share of their decay time.
@@ -59,7 +60,7 @@ def echo_in(trace: Trace, onsets: np.ndarray, width: int) -> Echo | None:
     before, length = looked_at(width)
     onsets = evenly(onsets, int(np.clip(LOOKED_SAMPLES // length, 1, MOST_EVENTS)))
     sample = trace.sample(NOISE_SAMPLES).spaced(1)[0]
-    if len(onsets) < CLEAR or not np.nan_to_num(np.diff(sample)).any():
+    if len(onsets) < FEWEST_EVENTS or not np.nan_to_num(np.diff(sample)).any():
         return None
     starts = np.round(onsets).astype(np.int64) - before
     limits = trace.limits[(np.searchsorted(trace.limits[:, 0], onsets, "right") - 1).clip(0)]
@@ -81,6 +82,8 @@ def echo_in(trace: Trace, onsets: np.ndarray, width: int) -> Echo | None:
         kernel = fft.irfft(fft.rfft(np.diff(pulse, prepend=0), size) * whitening, size)[: len(since)]
         scores = fft.irfft(spectra * fft.rfft(kernel / np.linalg.norm(kernel), size).conj(), size)
         scores = scores[:, ORDER : before + FURTHEST * width]
+        # Pulses at other times make the noise's model far too loud.
+        scores /= sigma_about_zero(scores[scores != 0]) or 1
         votes = scores / (np.abs(scores).max(1, keepdims=True) / MOST_VOTE).clip(1)
         total = evidence(votes)
         if total[lag := int(total.argmax())] > best:

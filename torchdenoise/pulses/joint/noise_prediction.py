@@ -26,7 +26,7 @@ def prediction_length(width: int, segments: Sequence[Span]) -> int:
     return max(MIN_WINDOW_SAMPLES, min(WIDTHS * width, max(lengths) // 4, 2 * sum(lengths) // MIN_WINDOWS) // 2 * 2)
 
 
-def calm_spectra(noise: np.ndarray, segments: Sequence[Span], length: int) -> torch.Tensor:
+def _calm_spectra(noise: np.ndarray, segments: Sequence[Span], length: int) -> torch.Tensor:
     """``[channel, window, frequency]``, of the windows that are whole and ordinary in all channels."""
     index = Framing(length, 1.0).starts(segments)[:, None] + np.arange(length)
     frames = noise[:, index[np.isfinite(noise).all(0)[index].all(1)]]
@@ -38,7 +38,7 @@ def calm_spectra(noise: np.ndarray, segments: Sequence[Span], length: int) -> to
 
 
 def sums_among(noise: np.ndarray, segments: Sequence[Span], length: int) -> CrossSpectra:
-    spectra = calm_spectra(noise, segments, length)
+    spectra = _calm_spectra(noise, segments, length)
     return cross_spectra(spectra, spectra[:0])
 
 
@@ -58,7 +58,7 @@ def predicting_taps(sums: CrossSpectra, channel: int) -> np.ndarray:
     return taps
 
 
-def prediction_taps(sums: CrossSpectra, channel: int) -> np.ndarray:
+def taps_without_baseline(sums: CrossSpectra, channel: int) -> np.ndarray:
     """The same, where the channels' baselines are arbitrary and must predict nothing."""
     taps = predicting_taps(sums, channel)
     window = np.hanning(taps.shape[-1])

@@ -54,6 +54,7 @@ def passing_if_changed(run: Processed) -> np.ndarray | None:
 
 def doubts_about_run(run: Processed, recipe: PulseRecipe) -> list[str]:
     notes = recipe.notes + _about_scale(run, recipe) + _about_shapes(run, recipe) + _about_baseline(run, recipe)
+    notes += run.judged.notes
     ratio = run.resolution / recipe.resolution
     if ratio > OTHER_NOISE:
         notes.append(
