@@ -4,6 +4,8 @@ A sensor that rests ``d`` away from its offset has ``(x + d)² = x² + 2·d·x +
 feel the last two terms, so products are formed of the motion about the level.
 """
 
+from itertools import pairwise
+
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -29,28 +31,55 @@ def slow_level(x: Tensor, limits: Tensor, samples: int) -> Tensor | None:
     """
     # The limit is on the sum, since that of a few samples can be as large as that of many.
     most = samples * limits[:, None].to(x.device)
-    if is_plain(x) and not _may_have_moved(x, most, samples):
-        head = _level(x[..., : MEANS * samples], most, samples)
-        return pad(head, (0, x.shape[-1] - head.shape[-1])) if head.any() else None
-    return _level(x, most, samples)
+    if not is_plain(x):
+        return _level(x, most, samples)
+    start = MEANS * samples
+    head = _level(x[..., :start], most, samples)
+    has_moved = _may_have_moved(x, most, samples) & (x.shape[-1] > start)
+    if not head.any() and not has_moved.any():
+        return None
+    level = pad(head, (0, x.shape[-1] - head.shape[-1]))
+    for row in has_moved.nonzero().tolist():
+        level[*row, start:] = _settled_level(x[*row], most[row[-1]], samples)
+    return level
 
 
 def _level(x: Tensor, most: Tensor, samples: int) -> Tensor:
     time = torch.arange(1, x.shape[-1] + 1, device=x.device)
     # Near the start, the means share the samples that there are.
     length = (time // MEANS).clamp(max=samples)
-    # A missing sample is exactly 0.
-    totals = pad(torch.stack([x.double(), (x != 0).double()]).cumsum(-1), (1, 0))
-    means = []
-    for age in range(MEANS):
-        sums, counts = totals[..., time - age * length] - totals[..., time - (age + 1) * length]
-        share = (RAMP * (sums.abs() / most - 1)).clamp(0, 1)
-        means.append((share * sums / counts.clamp(min=1)).to(x.dtype))
-    return torch.stack(means, -1).median(-1).values
+    totals = _totals(x)
+    edges = [totals.index_select(-1, time - age * length) for age in range(MEANS + 1)]
+    return _median(*(_mean(later - earlier, most).to(x.dtype) for later, earlier in pairwise(edges)))
 
 
-def _may_have_moved(x: Tensor, most: Tensor, samples: int) -> bool:
+def _settled_level(x: Tensor, most: Tensor, samples: int) -> Tensor:
+    """Return ``_level`` after its start. There all five means are one series at five times, which is far cheaper."""
+    totals = _totals(x)
+    means = _mean(totals[..., samples + 1 :] - totals[..., 1:-samples], most).to(x.dtype)
+    return _median(*means.unfold(-1, x.shape[-1] - MEANS * samples, samples))
+
+
+def _totals(x: Tensor) -> Tensor:
+    """Return the running sum of the samples and their running count. A missing sample is exactly 0."""
+    return pad(torch.stack([x.double(), (x != 0).double()]).cumsum(-1), (1, 0))
+
+
+def _mean(totals: Tensor, most: Tensor) -> Tensor:
+    sums, counts = totals
+    share = (RAMP * (sums.abs() / most - 1)).clamp(0, 1)
+    return share * sums / counts.clamp(min=1)
+
+
+def _median(a: Tensor, b: Tensor, c: Tensor, d: Tensor, e: Tensor) -> Tensor:
+    """Return the median by comparisons, which is many times faster than ``torch.median`` over so few values."""
+    low = torch.maximum(a.minimum(b), c.minimum(d))
+    high = torch.minimum(a.maximum(b), c.maximum(d))
+    return e.clamp(low.minimum(high), low.maximum(high))
+
+
+def _may_have_moved(x: Tensor, most: Tensor, samples: int) -> Tensor:
     step = samples // PLACES
     parts = pad(x, (MEANS * samples - step, -x.shape[-1] % step)).unflatten(-1, (-1, step)).sum(-1)
     sums = parts.unfold(-1, PLACES, 1).sum(-1).unfold(-1, (MEANS - 1) * PLACES + 1, 1)[..., ::PLACES]
-    return bool((sums.median(-1).values.abs() > NEARLY * most).any())
+    return (sums.median(-1).values.abs() > NEARLY * most).any(-1)
