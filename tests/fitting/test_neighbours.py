@@ -235,7 +235,7 @@ def test_a_chance_hit_beside_the_largest_pulse_is_not_crosstalk():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("hit", "size", "is_flagged"), [(8, 40, True), (4, 15, False)])
+@pytest.mark.parametrize(("hit", "size", "is_flagged"), [(8, 40, True), (8, 25, True), (4, 15, False), (4, 8, False)])
 def test_an_event_in_many_neighbours_keeps_its_amplitude_and_in_most_is_flagged(scene, array, hit, size, is_flagged):
     noise, times = scene.noise[:, HALF:], np.arange(20.3, 1180, 29)
     sigma = judged(scene.floor[0], scene.floor[0], times)[3]

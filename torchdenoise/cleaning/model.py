@@ -24,7 +24,7 @@ from torchdenoise.limits import MAX_CHANNELS, check_model_size
 from torchdenoise.nn.core import Core
 from torchdenoise.nn.features import MODELS, Features, mean_and_size
 from torchdenoise.nn.transfer import ComplexTransfer
-from torchdenoise.pulses.crosstalk.unmixing import Unmixing
+from torchdenoise.pulses.joint.unmixing import Unmixing
 from torchdenoise.sources import (
     ArraySensors,
     ArraySource,

@@ -13,6 +13,9 @@ from torchdenoise.errors import InputError, recorded_warnings
 from torchdenoise.evaluation.proposals import Proposal, proposals
 from torchdenoise.evaluation.study import Study
 from torchdenoise.evaluation.versions import versions_of
+from torchdenoise.fitting.channels.neighbours import choose_helpers
+from torchdenoise.fitting.channels.pulses import trace_of
+from torchdenoise.fitting.channels.unmixed import MAX_HELPERS
 from torchdenoise.fitting.pilot import pilot_filter
 from torchdenoise.fitting.pulse_removal import cleaned_stream
 from torchdenoise.fitting.stages import prepare
@@ -20,9 +23,6 @@ from torchdenoise.io.recording import Recording
 from torchdenoise.io.source import RecordingSource
 from torchdenoise.nn.losses import signal_density
 from torchdenoise.pulses.analysis import analyze
-from torchdenoise.pulses.crosstalk.channel_pulses import trace_of
-from torchdenoise.pulses.crosstalk.neighbour_choice import choose_helpers
-from torchdenoise.pulses.crosstalk.unmixed import MAX_HELPERS
 from torchdenoise.pulses.engine.discovery import discover, pulse_of
 from torchdenoise.pulses.streams import PulseOptions
 from torchdenoise.quality.clipping import clipped_samples

@@ -66,7 +66,7 @@ def versions_of(
                 guarded[reference][row],
                 margin,
                 distortions,
-                has_neighbours=bool(unmixing and unmixing.pulsing[1:]),
+                has_neighbours=bool(unmixing and len(unmixing.pulsing) > 1),
             )
         )
     return streams

@@ -10,6 +10,10 @@ import torch
 
 from torchdenoise.errors import InputError, listing, positive, suggestion
 from torchdenoise.fitting.assembly import assemble
+from torchdenoise.fitting.channels.neighbours import choose_helpers
+from torchdenoise.fitting.channels.pulses import Known
+from torchdenoise.fitting.channels.study import NOTHING_KNOWN, ChannelStudy, first_pulses, study_channels
+from torchdenoise.fitting.channels.unmixed import MAX_HELPERS
 from torchdenoise.fitting.pulses import fit_studied_pulses
 from torchdenoise.fitting.quality import Quality, check_data
 from torchdenoise.fitting.sensor_pulses import spiky_sensors
@@ -18,10 +22,6 @@ from torchdenoise.fitting.stages import Prepared, check_request, decide, fit_sou
 from torchdenoise.io.output import file_name
 from torchdenoise.models.denoiser import ArrayDenoiser, Denoiser
 from torchdenoise.progress import announce
-from torchdenoise.pulses.crosstalk.channel_pulses import Known
-from torchdenoise.pulses.crosstalk.channel_study import NOTHING_KNOWN, ChannelStudy, first_pulses, study_channels
-from torchdenoise.pulses.crosstalk.neighbour_choice import choose_helpers
-from torchdenoise.pulses.crosstalk.unmixed import MAX_HELPERS
 from torchdenoise.solvers.options import MAX_NEIGHBOURS, FitOptions, Neighbours, warn_if_nothing_trains
 from torchdenoise.solvers.survey import survey
 from torchdenoise.sources import Source, WithNeighbours

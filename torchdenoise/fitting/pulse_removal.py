@@ -15,10 +15,10 @@ from torch import Tensor
 
 from torchdenoise.cleaning.blocks import Block, Cleaner
 from torchdenoise.cleaning.targets import gather_targets
+from torchdenoise.fitting.channels.pulses import ChannelPulses, by_segments, channel_stream, trace_of
 from torchdenoise.fitting.pilot import pilot_filter
 from torchdenoise.io.lazy import by_rows
 from torchdenoise.models.denoiser import Denoiser
-from torchdenoise.pulses.crosstalk.channel_pulses import ChannelPulses, by_segments, channel_stream, trace_of
 from torchdenoise.pulses.engine.discovery import discover, improved
 from torchdenoise.pulses.engine.trace import Trace
 from torchdenoise.quality.coupled_events import has_coupled

@@ -8,6 +8,8 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import torch
 
+from torchdenoise.fitting.channels.study import NOTHING_KNOWN, ChannelStudy
+from torchdenoise.fitting.channels.unmixed import UnmixedSource, unmixed, without_locked
 from torchdenoise.fitting.crowding import Crowding, crowded_targets
 from torchdenoise.fitting.pilot import pilot_filter
 from torchdenoise.fitting.pulse_removal import (
@@ -28,8 +30,6 @@ from torchdenoise.fitting.sensor_pulses import (
     study_sensors,
 )
 from torchdenoise.models.denoiser import Denoiser
-from torchdenoise.pulses.crosstalk.channel_study import NOTHING_KNOWN, ChannelStudy
-from torchdenoise.pulses.crosstalk.unmixed import UnmixedSource, unmixed, without_locked
 from torchdenoise.quality.spikes import CUT_SHARE
 from torchdenoise.solvers.options import FitOptions
 from torchdenoise.solvers.setup import Setup, set_up

@@ -9,12 +9,12 @@ import numpy as np
 import torch
 
 from torchdenoise.cleaning.blocks import Cleaner
+from torchdenoise.fitting.channels.neighbours import choose_helpers
+from torchdenoise.fitting.channels.pulses import ChannelPulses, sampled_noise
+from torchdenoise.fitting.channels.study import NOTHING_KNOWN, ChannelStudy, first_pulses, study_channels
+from torchdenoise.fitting.channels.unmixed import MAX_HELPERS, UnmixedSource
 from torchdenoise.fitting.scoring import CLEAR_PULSE
 from torchdenoise.models.denoiser import Denoiser
-from torchdenoise.pulses.crosstalk.channel_pulses import ChannelPulses, sampled_noise
-from torchdenoise.pulses.crosstalk.channel_study import NOTHING_KNOWN, ChannelStudy, first_pulses, study_channels
-from torchdenoise.pulses.crosstalk.neighbour_choice import choose_helpers
-from torchdenoise.pulses.crosstalk.unmixed import MAX_HELPERS, UnmixedSource
 from torchdenoise.pulses.engine.discovery import pulse_of
 from torchdenoise.pulses.engine.events import Events
 from torchdenoise.pulses.engine.fit import NEAR

@@ -313,13 +313,7 @@ def _solve(model: Model, rows: np.ndarray, columns: np.ndarray, data: np.ndarray
 
     scale = np.maximum(np.abs(rows["trial"]), np.minimum(rows["lone"], model.resolutions[rows["shape"]]))
     usual, allowed = _usual_deviations(model, rows)
-    is_given = np.isfinite(rows["given"])
-    priors = np.zeros_like(grams)
-    priors[:, 1, 1] = np.where(is_given, rows["jitter"], model.rise).clip(1e-3) ** -2 * ~rows["is_tail"]
-    priors[:, 2:, 2:] = np.linalg.inv(
-        allowed + (rows["freedom"][:, None, None] ** 2 - 0.99 * REPEATABILITY**2) * np.eye(VARIATIONS)
-    )
-    priors *= (rows["level"] / scale)[:, None, None] ** 2
+    priors = priors_of(model, rows) * (rows["level"] / scale)[:, None, None] ** 2
     right[:, 1] += priors[:, 1, 1] * rows["trial"] * np.nan_to_num(rows["given"] - rows["time"])
 
     band = _band(grams + priors, columns, firsts, rows["stop"])
@@ -344,6 +338,16 @@ def _solve(model: Model, rows: np.ndarray, columns: np.ndarray, data: np.ndarray
     rows["fitted_level"] = rows["level"]
     rows["apart"] = np.sqrt(np.linalg.inv(grams + priors)[:, 0, 0])
     _measure_deviations(rows, grams, priors, usual, allowed)
+
+
+def priors_of(model: Model, rows: np.ndarray) -> np.ndarray:
+    """Return ``[transient, column, column]``: how firmly each keeps its time and shape, for an amplitude of 1."""
+    priors = np.zeros((len(rows), COLUMNS, COLUMNS))
+    jitter = np.where(np.isfinite(rows["given"]), rows["jitter"], model.rise)
+    priors[:, 1, 1] = jitter.clip(1e-3) ** -2 * ~rows["is_tail"]
+    freedom = rows["freedom"][:, None, None] ** 2 - 0.99 * REPEATABILITY**2
+    priors[:, 2:, 2:] = np.linalg.inv(_usual_deviations(model, rows)[1] + freedom * np.eye(VARIATIONS))
+    return priors
 
 
 def _usual_deviations(model: Model, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -10,18 +10,21 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchdenoise.pulses.crosstalk.channel_pulses import model_in, sampled_noise
-from torchdenoise.pulses.crosstalk.channel_study import ChannelStudy
-from torchdenoise.pulses.crosstalk.paths import FUTURE
-from torchdenoise.pulses.crosstalk.unmixing import PulsingSensor, Unmixing
+from torchdenoise.fitting.channels.pulses import sampled_noise
+from torchdenoise.fitting.channels.study import ChannelStudy
+from torchdenoise.pulses.engine.building import thinned
 from torchdenoise.pulses.engine.events import Events
-from torchdenoise.pulses.joint.noise_prediction import prediction_length, sums_among, taps_without_baseline, through
+from torchdenoise.pulses.engine.model import Model
+from torchdenoise.pulses.joint.crosstalk import FUTURE
+from torchdenoise.pulses.joint.noise import JointNoise, noise_for
+from torchdenoise.pulses.joint.overlaps import Overlaps
+from torchdenoise.pulses.joint.unmixing import Unmixing
 from torchdenoise.pulses.template import baseline
 from torchdenoise.quality.spans import pairs_within
 from torchdenoise.sources import Source, SourceView, pieces_of, sampled_spans
 
 NOISE_SAMPLES = 2**17
-# The other sensors must lower the noise of a pulse's amplitude to this share, to be worth a second fit.
+# The other sensors must lower the noise of a pulse's amplitude to this share, to be worth a joint fit.
 HELPFUL = 0.85
 MAX_HELPERS = 16
 # In σ: a sensor's pulse that is this near to the crosstalk of another channel's is that crosstalk.
@@ -97,36 +100,33 @@ def _own_pulses(study: ChannelStudy, channel: int, corrected: Sequence[tuple[int
     return pulses[keep]
 
 
-def _pulsing_sensors(source: Source, study: ChannelStudy, sensors: Sequence[int]) -> list[PulsingSensor]:
-    targets, inputs = len(source.target_names), len(source.input_names)
+def _sensor_models(
+    source: Source, study: ChannelStudy, sensors: Sequence[int]
+) -> tuple[dict[int, Model], JointNoise | None]:
+    """Return the model of each of these channels in its noise alone, and their joint noise if that helps."""
+    first, inputs = len(source.target_names), len(source.input_names)
     spans = sampled_spans(source.segments, NOISE_SAMPLES, source.event_length)
-    noise, segments = sampled_noise(source, range(targets, targets + inputs), study.pulses, spans)
-    length = prediction_length(max(study.pulses[channel].model.width for channel in sensors), segments)
-    shared = sums_among(noise, segments, length) if inputs <= MAX_HELPERS else None
-    made = []
+    noise, segments = sampled_noise(source, range(first, first + inputs), study.pulses, spans)
+    models, helpers = {}, {}
     for channel in sensors:
-        row, found, taps = channel - targets, study.pulses[channel], np.zeros((inputs, length))
-        if shared is not None:
-            taps = taps_without_baseline(shared, row)
-        else:
-            rows = [row, *(helper - targets for helper in study.helpers.get(channel, ()) if helper >= targets)]
-            taps[rows] = taps_without_baseline(sums_among(noise[rows], segments, length), 0)
-        left = noise[row] - np.concatenate([through(taps, noise[:, a:b], length // 2) for a, b in segments])
-        alone, helped = (model_in(found.model, values, segments) for values in (noise[row], left))
-        helps = helped.resolution < HELPFUL * alone.resolution
-        made.append(PulsingSensor(row, alone, helped if helps else None, taps[:, : length * helps]))
-    return made
+        row, model = channel - first, study.pulses[channel].model
+        models[row] = thinned(replace(model, noise=noise_for(model, noise[row], segments)))
+        helpers[row] = [helper - first for helper in study.helpers.get(channel, ())]
+    joint = JointNoise.of(noise, segments, models, helpers)
+    alone = np.array([model.resolution for model in models.values()])
+    is_helpful = (Overlaps.of(list(models.values()), joint).resolutions < HELPFUL * alone).any()
+    return models, joint if is_helpful else None
 
 
 def unmixed(source: Source, study: ChannelStudy) -> UnmixedSource:
     targets = len(source.target_names)
     corrected = [pair for pair in study.crosstalk if max(pair) >= targets and study.is_corrected(pair, targets)]
     tables = {channel: _own_pulses(study, channel, corrected) for channel in study.pulses if channel >= targets}
-    pulsing = _pulsing_sensors(source, study, list(tables)) if tables else []
+    pulsing, noise = _sensor_models(source, study, list(tables)) if tables else ({}, None)
     paths: dict[tuple[int, int], Any] = {
         p: study.crosstalk[p].taps for p in corrected if p[1] < targets or p[1] in tables
     }
-    return UnmixedSource(source, Unmixing(targets, pulsing, paths), tables, range(targets))
+    return UnmixedSource(source, Unmixing(targets, pulsing, noise, paths), tables, range(targets))
 
 
 def without_locked(source: UnmixedSource) -> UnmixedSource:

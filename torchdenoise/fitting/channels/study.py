@@ -10,16 +10,16 @@ from typing import Any
 import numpy as np
 import torch
 
-from torchdenoise.progress import announce
-from torchdenoise.pulses.crosstalk.channel_pulses import (
+from torchdenoise.fitting.channels.pulses import (
     ChannelPulses,
     Known,
     crosstalk_from,
     pulses_alone,
     pulses_helped,
 )
-from torchdenoise.pulses.crosstalk.paths import Crosstalk
-from torchdenoise.pulses.crosstalk.pooling import pooled
+from torchdenoise.progress import announce
+from torchdenoise.pulses.joint.crosstalk import Crosstalk
+from torchdenoise.pulses.joint.pooling import pooled
 from torchdenoise.quality.spans import pairs_within
 from torchdenoise.sources import Source
 from torchdenoise.threads import Mapper

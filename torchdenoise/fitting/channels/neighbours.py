@@ -11,7 +11,7 @@ import numpy as np
 import torch
 
 from torchdenoise.errors import InputError
-from torchdenoise.pulses.crosstalk.channel_pulses import Known, sampled_noise
+from torchdenoise.fitting.channels.pulses import Known, sampled_noise
 from torchdenoise.sources import Source, sampled_spans
 from torchdenoise.spectral.framing import MIN_WINDOW_SAMPLES, Framing, power, ratio, window_spectra
 from torchdenoise.spectral.robust import loud_windows

@@ -12,7 +12,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import expit
 
-from torchdenoise.pulses.crosstalk.paths import FUTURE, Crosstalk
+from torchdenoise.pulses.joint.crosstalk import FUTURE, Crosstalk
 
 SWEEPS, BURN_IN = 400, 50
 # What is assumed before the data speak, as shares of the clear paths' size: how far off the mean is, and the scatter.

@@ -11,25 +11,22 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from torchdenoise.io.lazy import by_rows
-from torchdenoise.pulses.crosstalk.paths import MIN_EVENTS, SHAPE_DOUBT, Crosstalk, measure_crosstalk
 from torchdenoise.pulses.cutting import cut
-from torchdenoise.pulses.engine.building import thinned
 from torchdenoise.pulses.engine.discovery import discover, improved
 from torchdenoise.pulses.engine.events import Events
 from torchdenoise.pulses.engine.finding import find
 from torchdenoise.pulses.engine.labels import QUICK_MEMORY, RECORD_JITTER, usual_onset
 from torchdenoise.pulses.engine.model import Model
-from torchdenoise.pulses.engine.noise_fit import floor_for, noise_of
-from torchdenoise.pulses.engine.trace import Stretches, Trace
+from torchdenoise.pulses.engine.trace import Trace
+from torchdenoise.pulses.joint.crosstalk import MIN_EVENTS, SHAPE_DOUBT, Crosstalk, measure_crosstalk
 from torchdenoise.pulses.joint.noise_prediction import prediction_length, sums_among, taps_without_baseline, through
+from torchdenoise.pulses.joint.search import THRESHOLD
 from torchdenoise.quality.glitches import unusable_spans
 from torchdenoise.quality.spans import pairs_within
 from torchdenoise.sources import Sliceable, Source, Span, evenly, pieces_of, sampled_spans
 from torchdenoise.spectral.robust import robust_spread
 from torchdenoise.spectral.whitening import Whitener
 
-# Lower than an event trigger's: a false pulse costs a sensor a little noise, and a missed one enters the target.
-THRESHOLD = 5.0
 CROSSTALK_SAMPLES = 2**21
 # In σ. Smaller pulses add nothing to a measurement of crosstalk.
 MIN_SIGNAL_TO_NOISE = 10.0
@@ -184,13 +181,6 @@ def pulses_helped(source: Source, task: tuple[list[int], Known]) -> ChannelPulse
     found = ChannelPulses.of(improved(before.learned, trace), trace, before.holes, before.pulses)
     # What another channel's unfitted pulse leaves here has mostly the other sign.
     return replace(found, pulses=found.pulses[found.pulses.amplitude > 0])
-
-
-def model_in(model: Model, noise: np.ndarray, segments: Sequence[Span]) -> Model:
-    """Return the model of these pulses in other ``noise``."""
-    values, order = Stretches(np.array(segments), noise[None]).spaced(1)[0], QUICK_MEMORY * model.width
-    floor = floor_for(noise_of(values, order, np.zeros(1)), model.template(model.grid.length, model.grid.lead))
-    return thinned(replace(model, noise=noise_of(values, order, floor)))
 
 
 def _raw_average(source: Source, channel: int, pulses: Events) -> np.ndarray | None:
