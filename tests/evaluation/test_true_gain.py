@@ -21,7 +21,6 @@ def test_both_gains_are_those_of_a_dense_solve_in_loud_noise(seed):
     verdict, gain, long_gain = loud.gains_and_truths(seed, 2 * SAMPLES, decibels=45)
     assert abs(verdict["gain_percent"] - gain) < 3 * verdict["gain_percent_error"] < 4.5
     assert abs(verdict["gain_percent_long"] - long_gain) < 3 * verdict["gain_percent_long_error"] < 4.5
-    assert verdict["gain_percent_systematic"] == 0
 
 
 @pytest.mark.slow

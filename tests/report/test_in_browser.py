@@ -28,8 +28,11 @@ def test_a_spectrum_is_zoomed_and_a_method_switched_with_no_network(page, compar
     (tmp_path / "report.html").write_text(comparison.to_html(), encoding="utf-8")
     page.goto((tmp_path / "report.html").as_uri())
     page.wait_for_selector("body.drawn")
-    assert page.locator(".chart").count() == page.locator(".chart.js-plotly-plot").count() > 8
-    spectra = page.locator("h2:text-is('Noise spectra') + figure .chart")
+    for link in page.locator("nav a").all():
+        link.click()
+    page.wait_for_function("!document.querySelector('.chart:not(.js-plotly-plot)')")
+    assert page.locator(".chart").count() > 8 and not page.locator("details:not([open])").count()
+    spectra = page.locator("h2:text-is('Noise spectra') ~ figure .chart")
 
     def decades():
         return spectra.evaluate("chart => chart.layout.xaxis.range[1] - chart.layout.xaxis.range[0]")

@@ -8,13 +8,13 @@ import pytest
 from synthetic import simple
 
 import torchdenoise as td
-from torchdenoise.drawing.chart import FREQUENCY, Axis, Chart, Curve, Look, Panel
+from torchdenoise.drawing.figures import panel, subplots
+from torchdenoise.drawing.traces import FREQUENCY, axis, style, trace
 from torchdenoise.report import markup
-from torchdenoise.report.page import PAGE_VALUES
 
 
 def charts_in(page):
-    found = re.findall(r'<h2>([^<]*)</h2><figure><div class="chart"></div><script[^>]*>(.*?)</script>', page)
+    found = re.findall(r'<h2>([^<]*)</h2>(?:(?!<h2>).)*?<script type="application/json">(.*?)</script>', page, re.S)
     return {title: json.loads(stored) for title, stored in found}
 
 
@@ -26,7 +26,10 @@ def values(array):
 def test_the_report_draws_the_measured_spectra_with_the_recommended_method_on_top(comparison, sensor_name):
     page = comparison.to_html()
     charts, spectra = charts_in(page), comparison.results[0].spectra
-    assert {"Transfer functions", "Coherence", "Gradient against analytic", "Amplitude spectrum"} <= set(charts)
+    assert list(charts)[:3] == ["Noise spectra", "Energy spectrum", "Closed form against training"]
+    assert {"Transfer functions", "Coherence"} <= set(charts) and "<table" not in page.partition(
+        "Energy spectrum</h2>"
+    )[0]
     first = [trace for trace in charts["Noise spectra"]["data"] if trace["yaxis"] == "y"]
     assert first[-1]["name"] == comparison.metrics["verdict"]["method"] == "linear-analytic"
     drawn = values(next(trace for trace in first if trace["name"] == "raw")["y"])
@@ -38,13 +41,13 @@ def test_the_report_draws_the_measured_spectra_with_the_recommended_method_on_to
 
 def test_a_page_with_millions_of_bins_stays_small_and_keeps_its_lines():
     frequencies, rng = np.arange(1, 2_000_001) * 0.01, np.random.default_rng(0)
-    curves = [Curve(frequencies, rng.uniform(1, 2, len(frequencies)), Look(name, "#000000")) for name in "ab"]
-    curves[0].y[1_234_567] = 50
-    chart = Chart([[Panel(FREQUENCY, Axis(log=True), curves)]])
-    page = markup.document("x", [markup.chart_section("Spectra", "", chart, PAGE_VALUES)])
-    trace = charts_in(page)["Spectra"]["data"][0]
+    curves = [trace(frequencies, rng.uniform(1, 2, len(frequencies)), style(name, "#000000")) for name in "ab"]
+    curves[0]["y"][1_234_567] = 50
+    chart = subplots([[panel(FREQUENCY, axis(log=True), curves)]])
+    page = markup.document("x", [markup.Section("Spectra", [markup.Plot(chart, "")])])
+    drawn = charts_in(page)["Spectra"]["data"][0]
     assert len(page.encode()) < 9e6 and "Where points crowd" in page
-    assert values(trace["x"])[values(trace["y"]) == 50] == pytest.approx([12_345.68])
+    assert values(drawn["x"])[values(drawn["y"]) == 50] == pytest.approx([12_345.68])
 
 
 def test_a_model_plots_its_own_transfer_functions():

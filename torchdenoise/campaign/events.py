@@ -10,9 +10,11 @@ import numpy as np
 
 from torchdenoise.campaign.channel_events import ChannelEvents, Columns, Summary
 from torchdenoise.campaign.further_channels import companion_names
-from torchdenoise.drawing.chart import Chart
 from torchdenoise.drawing.events import checked_event, companion_panel, spectrum_panel
-from torchdenoise.drawing.interactive import notebook_figure
+from torchdenoise.drawing.figures import notebook_figure, subplots
+from torchdenoise.drawing.traces import (
+    Spec,
+)
 from torchdenoise.io.units import date_unit
 from torchdenoise.pulses.recipes.efficiency import cut_off
 from torchdenoise.sources import evenly
@@ -38,7 +40,7 @@ MOST_LINES = 12
 class Events(dict[str, np.ndarray]):
     """One array per column, so that ``pandas.DataFrame(events)`` works. ``summary`` is what the JSON file holds."""
 
-    def __init__(self, columns: Columns, summary: Summary, draw: Callable[[int, Sequence[str]], Chart]) -> None:
+    def __init__(self, columns: Columns, summary: Summary, draw: Callable[[int, Sequence[str]], Spec]) -> None:
         super().__init__(columns)
         self.summary, self._draw = summary, draw
 
@@ -67,7 +69,7 @@ class Events(dict[str, np.ndarray]):
         for key in (key for key in self if key.startswith(companion_names(1)[0])):
             points = {name: np.stack([column[rows], self[key][rows]]) for name, rows in shown.items()}
             panels.append(companion_panel(points, label, key))
-        return notebook_figure(Chart([[panel] for panel in panels], shared_x=True))
+        return notebook_figure(subplots([[one] for one in panels], shared_x=True))
 
     def plot_event(self, row: int) -> Figure:
         """Return one row's samples with their fit as a Plotly figure. That reads and measures its run again."""

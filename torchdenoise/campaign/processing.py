@@ -28,8 +28,10 @@ from torchdenoise.campaign.runs import (
     runs_among,
     without_what_is_in,
 )
-from torchdenoise.drawing.chart import Chart
 from torchdenoise.drawing.events import checked_event, event_chart
+from torchdenoise.drawing.traces import (
+    Spec,
+)
 from torchdenoise.errors import InputError, listing, recorded_warnings, suggestion, warn
 from torchdenoise.io.formats import expand
 from torchdenoise.io.joining import shifts_to_one_clock
@@ -208,7 +210,7 @@ class Campaign:
                 table = run_table(channels, self.recipe.coincidence_window, name, companions)
                 yield table, [events.summary | {"run": number} for events in channels]
 
-    def event_chart(self, part: Part, index: int, flags: Sequence[str]) -> Chart:
+    def event_chart(self, part: Part, index: int, flags: Sequence[str]) -> Spec:
         """Draw one event of a part. The table holds no samples, so the part is measured again, and then kept."""
         if self.shown is None or self.shown[0] is not part:
             settings, channel = self.recipe.settings, self.recipe.channels[part.channel].alone()
@@ -314,7 +316,7 @@ def process_in_memory(
     return Events(stacked(tables), summary, partial(_chart_of_row, campaign, parts, firsts))
 
 
-def _chart_of_row(campaign: Campaign, parts: list[Part], firsts: np.ndarray, row: int, flags: Sequence[str]) -> Chart:
+def _chart_of_row(campaign: Campaign, parts: list[Part], firsts: np.ndarray, row: int, flags: Sequence[str]) -> Spec:
     """The table holds the events of each of the ``parts`` in turn, from its entry in ``firsts`` on."""
     number = int(np.searchsorted(firsts, row, "right")) - 1
     return campaign.event_chart(parts[number], row - int(firsts[number]), flags)

@@ -21,7 +21,7 @@ from torchdenoise.io.formats import expand
 from torchdenoise.io.output import check_output
 from torchdenoise.pulses.streams import PulseOptions
 from torchdenoise.report import markup
-from torchdenoise.report.campaign import campaign_parts, channel_table
+from torchdenoise.report.campaign import campaign_sections, channel_table
 from torchdenoise.solvers.options import checked_device
 
 
@@ -45,7 +45,7 @@ def main(cfg: Config) -> Finished:
         campaign.tables(),
         recipe.settings.energy_unit,
         campaign.summary,
-        lambda *contents: markup.document("campaign", campaign_parts(*contents)),
+        lambda *contents: markup.document("campaign", campaign_sections(*contents)),
         cfg["overwrite"],
         campaign.row_keys,
     )

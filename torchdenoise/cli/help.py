@@ -56,7 +56,7 @@ COMMANDS = {
         "\n                         online or scintillating"
         "\n  duration=SECONDS seed=N"
         "\n  holdout=0.5            the share of the data, at its end, that no fit sees"
-        "\n  'methods=[...]'        such as linear-analytic (default: each model up to model=, and linear-minibatch)"
+        "\n  'methods=[...]'        such as linear-analytic (default: each model up to model=, with two solvers)"
         "\n  trigger.false_rate=HZ  at which the energy thresholds are compared"
         "\n  'latencies=[0,0.02]'   also plot the analytic and gradient solvers against latency"
         "\n  filter=FILE            also score this filter as it is, beside the new fits"

@@ -25,10 +25,10 @@ from torchdenoise.evaluation.combined import combining_sentence
 from torchdenoise.evaluation.scoring import Result
 from torchdenoise.io.output import check_output
 from torchdenoise.io.source import RecordingSource
+from torchdenoise.quantities import quantity
 from torchdenoise.report import markup
-from torchdenoise.report.campaign import Spectrum, campaign_parts, channel_table
-from torchdenoise.report.numbers import quantity
-from torchdenoise.report.page import ReportOptions, pulse_parts
+from torchdenoise.report.campaign import Spectrum, campaign_sections, channel_table
+from torchdenoise.report.page import ReportOptions, pulse_sections
 from torchdenoise.report.tables import Table, calibration_table, energy_resolution, events_sentence
 from torchdenoise.threads import Mapper
 
@@ -41,7 +41,7 @@ class _Learned:
     events: ChannelEvents
     sentence: str
     lines: Table | None
-    page: list[str]
+    page: list[markup.Section]
     notes: list[str]
 
 
@@ -67,8 +67,10 @@ def main(cfg: Config) -> Finished:
 
     def draw(summary: Summary, spectrum: Spectrum) -> str:
         if len(outcomes) == 1:
-            return markup.document(learned[0].recipe.name, learned[0].page)
-        return markup.document(f"{len(outcomes)} channels", campaign_parts(summary, spectrum) + learned[0].page)
+            return markup.document(learned[0].recipe.name, learned[0].page, bool(data.simulation))
+        return markup.document(
+            f"{len(outcomes)} channels", campaign_sections(summary, spectrum) + learned[0].page, bool(data.simulation)
+        )
 
     companions = max(len(own.recipe.companions) for own in learned)
     table = run_table([own.events for own in learned], window, data.recording.label, companions)
@@ -143,7 +145,7 @@ def _learn(group: list[tuple[str, Lesson, bool]], _: Mapper) -> list[_Learned]:
     with recorded_warnings() as notes:
         result, recipe, events = learn_channel(lesson)
         sentence = _sentence(result, unit)
-        page = pulse_parts(result, sentence, options) if has_page else []
+        page = pulse_sections(result, sentence, options) if has_page else []
     notes += result.metrics["notes"]
     events = replace(events, summary=events.summary | {"notes": notes})
     lines = calibration_table(result.metrics, result.streams.reference, unit)

@@ -30,6 +30,8 @@ from torchdenoise.report.tensorboard_runs import write_runs
 
 FILES = ("metrics.json", "report.html", "config.yaml")
 RECIPE = "recipe.npz"
+# So many verdicts and rows fit on a small terminal. The pages have all.
+MOST_VERDICTS, MOST_ROWS = 3, 16
 # Files that an earlier run would otherwise leave mixed in with this one's.
 LEFTOVERS = (
     "tensorboard/*/events.out.tfevents.*",
@@ -45,7 +47,7 @@ LEFTOVERS = (
 def methods_of(cfg: Config) -> list[str]:
     """Return the methods to compare: the model and the simpler ones, with the solver or else with each.
 
-    A model that the solver cannot fit gets its own. Training on samples is slow, so by default one model does that.
+    A model that the solver cannot fit gets its own. A loss or a layer of the user's adds training on samples.
     """
     if cfg["methods"]:
         return list(cfg["methods"])
@@ -57,8 +59,6 @@ def methods_of(cfg: Config) -> list[str]:
         wanted += [method for method in own if method.partition("-")[2] in solvers] or own[:1]
     if solver is None and (cfg["loss"] or cfg["model"]["branch"]):
         wanted.append(f"{name or 'linear'}-minibatch")
-    elif solver is None and name != "network" and (isinstance(cfg["regularize"], str) or not cfg["regularize"]):
-        wanted.append("linear-minibatch")
     return [method for method in METHODS if method in wanted]
 
 
@@ -89,13 +89,9 @@ def main(cfg: Config) -> Finished:
     report = _report_options(cfg, {name: source.unit(name) for name in names})
     study = replace(study_of(cfg, data, source), methods=methods_of(cfg), checkpoint_dir=out / "checkpoints")
     combine = [[name, *others] for name, others in groups.combined.items() if name in source.target_names]
-    study = replace(study, combine=combine)
+    study = replace(study, combine=combine, units=report.units)
     study = study if filters is None else replace(study, given=filters.given_for(source, study.noise))
     trained = [method for method in study.methods if not method.endswith("analytic")]
-    if options.trainer.resume and not cfg["methods"] and cfg["solver"]["name"] is None and not options.minibatch_reason:
-        # A command that resumes one training of the gradient solver needs no list of methods.
-        trained = [method for method in trained if not method.endswith("minibatch")]
-        study = replace(study, methods=[method for method in study.methods if not method.endswith("minibatch")])
     if options.trainer.resume and len(trained) > 1:
         raise InputError("trainer.resume continues one method. Name it with methods=[...].")
     if study.latencies or trained:
@@ -132,20 +128,30 @@ def main(cfg: Config) -> Finished:
     for result in comparison.results:
         for note in result.metrics["notes"]:
             warn(f"{result.target}: {note}" if comparison.results[1:] else note)
-    print(f"Wrote {out / 'report.html'}. For the training curves: tensorboard --logdir {out / 'tensorboard'}\n")
-    for result in comparison.results:
-        print(result.metrics["verdict"]["text"] + " (Simulated.)" * result.metrics["simulated"])
-        terminal.print_table(**vars(tables.headline(result.metrics, report.unit(result.target))))
-        if result.analysis is not None:
-            print(tables.events_sentence(result.metrics["events"], result.metrics))
-        for table in tables.summary(result.metrics, report.unit(result.target)):
-            terminal.print_table(**vars(table))
+    _print_answer(comparison, report)
+    print(f"The evidence is in {out / (OVERVIEW if comparison.results[1:] else 'report.html')}.")
+    method = comparison.results[0].metrics["verdict"]["method"]
     if recipe is not None:
         print(f"For the events of other runs: torchdenoise pulses FILES recipe={cfg['save_recipe'] or out / RECIPE}")
-    if comparison.results[1:]:
-        print(f"For all channels on one page, open {out / OVERVIEW}.")
-        terminal.print_table(**vars(tables.channels([result.metrics for result in comparison.results], report.units)))
+    elif method in comparison.models:
+        print(f"To clean other runs: torchdenoise apply FILES filter={out / 'filters' / method}.npz out=clean.h5")
     return Finished(out, comparison.figure_of_merit)
+
+
+def _print_answer(comparison: Comparison, report: ReportOptions) -> None:
+    """Print the verdict and one table. Of many targets, only those with something against a method get a verdict."""
+    every = [result.metrics for result in comparison.results]
+    simulated = " (Simulated.)" * every[0]["simulated"]
+    if not every[1:]:
+        print(every[0]["verdict"]["text"] + simulated)
+        table = tables.latencies(every[0]) or tables.headline(every[0], report.unit(every[0]["target"]))
+        return terminal.print_table(**vars(table))
+    doubted = [own for own in every if set(own["verdict"]["rejected"]) - {"notch"}]
+    for own in (every if len(every) <= MOST_VERDICTS else doubted)[:MOST_VERDICTS]:
+        print(f"{own['target']}: {own['verdict']['text']}{simulated}")
+    table = tables.channels(every, report.units)
+    title = table.title + f". These are the first {MOST_ROWS}" * (len(every) > MOST_ROWS)
+    terminal.print_table(title, table.header, table.rows[:MOST_ROWS])
 
 
 def _overview(comparison: Comparison, report: ReportOptions) -> str:

@@ -60,7 +60,7 @@ def print_table(title: str, header: Sequence[str], rows: Sequence[Sequence[str]]
     """Cells are plain text, whatever they hold, and are never cut short."""
     print(title)
     if rows:
-        table = Table(box=box.SIMPLE_HEAD, pad_edge=False, padding=(0, 0, 0, 1))
+        table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, padding=(0, 0, 0, 1))
         for heading in header:
             table.add_column(Text(heading))
         for row in rows:

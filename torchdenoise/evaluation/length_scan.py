@@ -6,6 +6,7 @@ events' length is only half of the answer.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -26,6 +27,7 @@ from torchdenoise.pulses.exact_filter import least_variance_kernel
 from torchdenoise.pulses.noise_choice import through_pulses
 from torchdenoise.pulses.streams import PulseOptions
 from torchdenoise.pulses.template import PRETRIGGER, lengthened
+from torchdenoise.quality.spans import overlap_counts
 from torchdenoise.spectral.convolution import mix
 
 # The lengths that are tried, in units of the events' length, as far as the data hold enough filters of that length.
@@ -34,6 +36,8 @@ FACTORS, LONGEST = (1, 2, 4, 8), 2**17
 AS_GOOD = 0.005
 # A longer filter is advised where it improves the resolution by more than this share, and by two errors.
 WORTHWHILE = 0.03
+# It is not advised if other pulses would then reach into over this share of the events.
+MOST_PILED_UP = 0.5
 
 
 @dataclass(frozen=True)
@@ -44,12 +48,14 @@ class LengthScan:
 
     Attributes:
         penalties: At each length, the factor in the resolution for the errors of the filter's noise model.
+        piled_up: At each length, the share of the events that another pulse would reach into.
         factors: For some methods, how many times worse pulses are measured than the noise between them says.
     """
 
     seconds: list[float]
     replicas: dict[str, list[np.ndarray]]
     penalties: dict[str, list[float]]
+    piled_up: Sequence[float] = (0.0,)
     factors: dict[str, float] = field(default_factory=dict)
 
     def worsened(self, name: str, factor: float, error: float) -> LengthScan:
@@ -81,8 +87,8 @@ class LengthScan:
         # A penalty leads from the model's own noise to new noise. A perfect model's σ lies halfway between the two.
         return abs(own / raw - 1) / 2
 
-    def _best(self, name: str) -> int:
-        values = np.array([replicas[0] for replicas in self.replicas[name]])
+    def _best(self, name: str, among: int | None = None) -> int:
+        values = np.array([replicas[0] for replicas in self.replicas[name][:among]])
         return int(np.argmax(values <= (1 + AS_GOOD) * values.min()))
 
     def rows(self, name: str) -> list[Metrics]:
@@ -93,16 +99,15 @@ class LengthScan:
         ]
 
     def advice(self, name: str) -> str:
-        """Return a sentence that names the setting for a longer filter, or nothing if that would gain little."""
-        ratio = self.at_best(name) / self.replicas[name][0]
+        """Name the setting for a longer filter, if one gains much and leaves most events free of pile-up."""
+        allowed = [index for index, share in enumerate(self.piled_up) if share <= MOST_PILED_UP or not index]
+        best = self._best(name, len(allowed))
+        ratio = self.replicas[name][best] / self.replicas[name][0]
         if not 1 - ratio[0] > max(WORTHWHILE, 2 * jackknife_error(ratio)):
             return ""
-        data = "raw data, with no sensor," if name == "raw" else "the cleaned data"
-        seconds = f"{self.best_seconds(name):.6g}"
         return (
-            f"An optimal filter of {seconds} s gives {data} a resolution that is {1 - ratio[0]:.0%} better than with "
-            f"{self.event_seconds:.3g} s. To measure events with it, set template.length={seconds}, or in Python the "
-            "pulse option length."
+            f"With template.length={self.seconds[best]:.6g} the resolution would be {1 - ratio[0]:.0%} better, and "
+            f"{self.piled_up[best]:.0%} of the events would be flagged as pile-up."
         )
 
 
@@ -139,7 +144,15 @@ def scan_lengths(analysis: Analysis, options: PulseOptions) -> LengthScan:
         scale = first[name] / same.replicas
         replicas[name] = [first[name], *(scale * own.replicas for own in longer)]
         penalties[name] += [own.penalty for own in longer]
-    return LengthScan([own / analysis.fs for own in lengths], replicas, penalties)
+    piled_up = [_piled_up(analysis, own) for own in lengths]
+    return LengthScan([own / analysis.fs for own in lengths], replicas, penalties, piled_up)
+
+
+def _piled_up(analysis: Analysis, length: int) -> float:
+    """Return the share of the events that would hold another pulse at this length."""
+    pulses = analysis.events[analysis.events.is_pulse]
+    starts = np.round(pulses.onsets - PRETRIGGER * length).astype(np.int64)
+    return float((overlap_counts(pulses.occupied(), starts, length) > 1).sum() / max(1, len(pulses)))
 
 
 def _has_room(sizes: np.ndarray, length: int) -> bool:

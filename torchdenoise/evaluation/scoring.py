@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from numpy.typing import ArrayLike
 
+from torchdenoise import quantities
 from torchdenoise.energy.calibration import Calibration
 from torchdenoise.errors import InputError
 from torchdenoise.evaluation import spooling
@@ -110,6 +111,15 @@ def evaluate(
             f"The guard acted on {np.diff(streams.guarded).sum() / sample_count(source):.1%} of the held-out samples, "
             "where it left a sensor out."
         )
+
+    def written(name: str) -> str:
+        figures, unit = methods[name], study.units.get(source.target_names[row], "")
+        if analysis is None:
+            return quantities.quantity(figures["rms"], figures["rms_error"], unit)
+        value = figures["energy_resolution" if calibrations else "resolution"]
+        error = value * figures["resolution_error"] / (figures["resolution"] or 1)
+        return f"σ = {quantities.quantity(value, error, study.scale.unit if calibrations else unit)}"
+
     # A notch lowers any RMS by taking signal away too, so only the optimal filter can judge it.
     metrics = {
         "target": source.target_names[row],
@@ -121,6 +131,7 @@ def evaluate(
             lambda name: name not in (FLOOR, GIVEN) and (name != "notch" or analysis is not None),
             doubts_of(methods),
             scan,
+            written,
         ),
         "methods": {name: figures for name, figures in methods.items() if name != FLOOR},
         FLOOR: methods.get(FLOOR),

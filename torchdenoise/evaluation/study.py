@@ -55,6 +55,7 @@ class Study:
         latencies: Also measure the linear model at each of these, with both solvers.
         given: By target, an earlier filter to hold against the new fits.
         combine: Groups of targets, by name or number, that are each measured as one detector under the first name.
+        units: By target, the unit in which the verdict states its resolution.
     """
 
     methods: Sequence[str] = ("linear-analytic", "linear-gradient", "quadratic-analytic", "quadratic-gradient")
@@ -73,6 +74,7 @@ class Study:
     latencies: Sequence[float] = ()
     given: Mapping[str, GivenFilter] = field(default_factory=dict)
     combine: Sequence[Sequence[int | str]] = ()
+    units: Mapping[str, str] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         for method in self.methods or [""]:

@@ -17,6 +17,8 @@ from torchdenoise.evaluation.metrics import Metrics, jackknife_error
 BETTER, HARMFUL = 0.002, 0.01
 # Sound ways to build the optimal filter agree on a gain to this share of raw's resolution, so no error is smaller.
 LEAST_ERROR = 0.001
+# The gain at the best lengths is worth a sentence if it differs by this share of raw's resolution.
+DIFFERENT = 0.01
 
 
 def _excess(replicas: np.ndarray, other: np.ndarray) -> tuple[float, float]:
@@ -53,27 +55,30 @@ def harms(replicas: dict[str, np.ndarray], quantity: str) -> list[Doubt]:
     ]
 
 
-def _about_lengths(scan: LengthScan, chosen: str, long_gain: str) -> list[str]:
-    """Return the sentences on what is left of the gain when raw gets a longer filter too, and on how to get one."""
-    sentences = []
-    if chosen != "raw" and len(scan.seconds) > 1:
-        own, raw = scan.best_seconds(chosen), scan.best_seconds("raw")
-        sentences.append(
-            f"With the best filter length for each, {raw:.3g} s for raw and {own:.3g} s after cleaning, "
-            f"the gain is {long_gain}."
-        )
-    advice = scan.advice(chosen) or scan.advice("raw")
-    return [*sentences, advice] if advice else sentences
+def _longer_filters(scan: LengthScan, shown: str, gain: float) -> tuple[float, float, str]:
+    """Return the gain when raw gets its best length too, its error, and a sentence if it differs from this ``gain``."""
+    excess, error = _excess(scan.at_best(shown), scan.at_best("raw"))
+    error = _gain_error(error, (1 + excess) * scan.penalty_difference(shown, True))
+    sentence = (
+        f"With the best filter length for each, {scan.best_seconds('raw'):.3g} s for raw and "
+        f"{scan.best_seconds(shown):.3g} s after cleaning, the gain is {_percent(-excess, error)}."
+    )
+    return -excess, error, sentence if abs(excess + gain) > max(2 * error, DIFFERENT) else ""
 
 
 def verdict(
     replicas: dict[str, np.ndarray],
     quantity: str,
     is_candidate: Callable[[str], bool],
-    doubts: Sequence[Doubt] = (),
-    scan: LengthScan | None = None,
+    doubts: Sequence[Doubt],
+    scan: LengthScan | None,
+    written: Callable[[str], str],
 ) -> Metrics:
-    """Of the methods that nothing disqualifies: the simplest that the best does not clearly beat, or else raw."""
+    """Of the methods that nothing disqualifies, choose the simplest that the best does not clearly beat, or else raw.
+
+    Args:
+        written: Gives a method's figure with its error and its unit.
+    """
     replicas = {name: values for name, values in replicas.items() if is_candidate(name)}
     harmful = [doubt for doubt in harms(replicas, quantity) if doubt.method != "notch"]
     rejected = {doubt.method for doubt in [*harmful, *doubts] if doubt.disqualifies} - {"raw"}
@@ -89,19 +94,21 @@ def verdict(
     excess, error = _excess(replicas[shown], replicas["raw"])
     error = error if scan is None else _gain_error(error, (1 + excess) * scan.penalty_difference(shown, False))
     events = "" if scan is None else f", for events of {scan.event_seconds:.3g} s"
-    sentence = f"{chosen} improves the {quantity} by {_percent(-excess, error)} over raw, on held-out data{events}."
-    if chosen == "raw" and rejected - {"notch"}:
+    sentence = (
+        f"{chosen} improves the {quantity} by {_percent(-excess, error)}, from {written('raw')} to {written(chosen)}, "
+        f"on held-out data{events}."
+    )
+    if chosen == "raw":
         sentence = "No method is recommended over raw."
-    elif chosen == "raw":
-        sentence = f"No method clearly improves the {quantity} on held-out data"
-        sentence += "." if best == "raw" else f": the best, {best}, gains {_percent(-excess, error)}."
+        if not rejected - {"notch"}:
+            sentence = f"No method clearly improves the {quantity} on held-out data"
+            sentence += "." if best == "raw" else f": the best, {best}, gains {_percent(-excess, error)}."
+        sentence += f" The raw data's {quantity} is {written('raw')}{events}."
     long_gain = long_error = None
     lengths = []
     if scan is not None:
-        long_excess, long_error = _excess(scan.at_best(shown), scan.at_best("raw"))
-        long_error = _gain_error(long_error, (1 + long_excess) * scan.penalty_difference(shown, True))
-        long_gain = -100 * long_excess + 0.0
-        lengths = _about_lengths(scan, chosen, _percent(-long_excess, long_error))
+        long_gain, long_error, at_best = _longer_filters(scan, shown, -excess)
+        lengths = [at_best * (chosen != "raw"), scan.advice(chosen)]
     # The notch is only a baseline, so its faults are no news.
     said = objections([*harmful, *(doubt for doubt in doubts if doubt.method != "notch" or chosen == "notch")])
     return {
@@ -109,10 +116,9 @@ def verdict(
         "quantity": quantity,
         "gain_percent": -100 * excess + 0.0,
         "gain_percent_error": 100 * error,
-        "gain_percent_systematic": 0.0,
-        "gain_percent_long": long_gain,
+        "gain_percent_long": None if long_gain is None else 100 * long_gain + 0.0,
         "gain_percent_long_error": None if long_error is None else 100 * long_error,
-        "text": " ".join([*said, sentence, *lengths]),
+        "text": " ".join(filter(None, [*said, sentence, *lengths])),
         "harmful": [doubt.method for doubt in harmful],
         "rejected": [name for name in replicas if name in rejected],
     }

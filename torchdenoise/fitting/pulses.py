@@ -47,6 +47,8 @@ FINER = 4
 LOOK_SAMPLES, LOOK_TAPS = 2**15, 2**10
 # The one that tests whether a sensor's pulses couple must be nearly as good as the final filter.
 COUPLING_SAMPLES = 2**19
+# Up to this share of frequent pulses may fall into a sensor's loud times. Rare shared ones show in the veto later.
+BY_CHANCE = 0.5
 
 
 @dataclass(frozen=True)
@@ -128,7 +130,7 @@ def fit_pulses(quality: Quality, length: int | None, options: FitOptions, mapper
     return replace(
         fit,
         study=revised,
-        sharing=list(screened.targets) if has_shared_signal else sharing_targets(verdicts),
+        sharing=list(screened.targets) if has_shared_signal else sharing_targets(verdicts, BY_CHANCE),
         shared_as_noise=as_noise,
         shared_spans={target: screened.shared_spans(target) for target in screened.targets},
         screened=screened if fit.setup is setup else None,

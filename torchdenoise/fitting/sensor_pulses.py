@@ -54,10 +54,20 @@ def blamed_sensors(verdicts: Verdicts) -> list[int]:
     return [sensor for sensor in sensors if len(list(runs((blamed == sensor).any(0)))) >= SEVERAL_SPIKES]
 
 
-def sharing_targets(verdicts: Verdicts) -> list[int]:
-    """Return the targets for which the veto cut transients that a sensor shows too. One alone may be a coincidence."""
-    is_cut = verdicts.shared & verdicts.is_transient
-    return [row for row, own in enumerate(is_cut) if verdicts.crosstalk[row].any() or len(list(runs(own))) > 1]
+def sharing_targets(verdicts: Verdicts, by_chance: float = 0.0) -> list[int]:
+    """Return the targets for which the veto cut transients that a sensor shows too.
+
+    One of them, or the share ``by_chance`` of a target's transients, may be coincidences.
+    """
+
+    def count(marks: torch.Tensor) -> int:
+        return len(list(runs(marks)))
+
+    return [
+        row
+        for row, (shared, own) in enumerate(zip(verdicts.shared, verdicts.is_transient, strict=True))
+        if verdicts.crosstalk[row].any() or count(shared & own) > max(1, by_chance * count(own))
+    ]
 
 
 def study_sensors(

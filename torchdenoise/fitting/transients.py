@@ -30,14 +30,13 @@ KEPT = "transients kept"
 def weigh_other_choice(report: FitReport, earlier: FitReport | None = None) -> dict[int, OtherChoice]:
     """Fit a sample with ``transients="noise"``, for the targets that keep transients which the sensors share.
 
-    That is slow. So an ``earlier`` fit of another model to the same data lends its figures, if it had the same doubts.
+    That is slow. So an ``earlier`` fit of another model to the same data lends its figures.
     """
     spectra, length = report.measured.spectra, report.measured.length
-    targets = _sharing_targets(report)
-    if not targets:
-        return {}
-    if earlier is not None and _sharing_targets(earlier) == targets:
+    if earlier is not None:
         return earlier.other_choices
+    if not (targets := _sharing_targets(report)):
+        return {}
     options = replace(spectra.options.closed_form, transients="noise", regularize="auto")
     framing = spectra.framing
     sample = sample_of(report.quality.source.select(targets), max(TRIAL_SAMPLES, TRIAL_WINDOWS * framing.length))

@@ -13,8 +13,8 @@ from torchdenoise.cleaning.blocks import warn_if_bare
 from torchdenoise.cleaning.model import FittedModel
 from torchdenoise.cleaning.targets import gather_targets
 from torchdenoise.components import Component
+from torchdenoise.drawing.figures import notebook_figure
 from torchdenoise.drawing.filter_figures import whole_filter
-from torchdenoise.drawing.interactive import notebook_figure
 from torchdenoise.io.output import check_output
 from torchdenoise.io.problems import PathLike, reading
 from torchdenoise.sources import row_of

@@ -171,7 +171,7 @@ class Features(nn.Module):
         if self.level_limits is None:
             return None
         first, last = max(0, start - self.level_memory), min(stop, x.shape[-1])
-        level = slow_level(x[..., first:last], self.level_limits, self.level_samples)
+        level = slow_level(x[..., first:last], self.level_limits, self.level_samples, start < self.level_memory)
         if level is None:
             return None
         return level[..., torch.arange(start, stop, device=x.device).clamp(first, last - 1) - first]

@@ -20,7 +20,7 @@ RAMP = 3
 NEARLY, PLACES = 0.85, 16
 
 
-def slow_level(x: Tensor, limits: Tensor, samples: int) -> Tensor | None:
+def slow_level(x: Tensor, limits: Tensor, samples: int, needs_start: bool = True) -> Tensor | None:
     """Return the level of standardised sensors, ``[..., input, time]``, from the samples up to each one.
 
     It may be None where it would be 0 throughout.
@@ -28,13 +28,14 @@ def slow_level(x: Tensor, limits: Tensor, samples: int) -> Tensor | None:
     Args:
         limits: For each sensor, the most that a mean of so many ``samples`` of its noise reaches. A mean within that
             counts as 0, so steady sensors are left exactly as they are.
+        needs_start: Otherwise the first ``MEANS * samples`` are only context, and their level may be left at 0.
     """
     # The limit is on the sum, since that of a few samples can be as large as that of many.
     most = samples * limits[:, None].to(x.device)
     if not is_plain(x):
         return _level(x, most, samples)
     start = MEANS * samples
-    head = _level(x[..., :start], most, samples)
+    head = _level(x[..., :start], most, samples) if needs_start else torch.zeros_like(x[..., :start])
     has_moved = _may_have_moved(x, most, samples) & (x.shape[-1] > start)
     if not head.any() and not has_moved.any():
         return None

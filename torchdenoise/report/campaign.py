@@ -9,17 +9,23 @@ import numpy as np
 from torchdenoise.campaign.channel_events import Columns, Summary
 from torchdenoise.campaign.further_channels import companion_names
 from torchdenoise.campaign.processing import failure_sentence, notes_with_places
-from torchdenoise.drawing.chart import Axis, Chart, Curve, Panel, positive_or_nan
 from torchdenoise.drawing.events import COMPANION, MOST_POINTS, companion_panel
+from torchdenoise.drawing.figures import panel, subplots
 from torchdenoise.drawing.style import series_look
+from torchdenoise.drawing.traces import (
+    Spec,
+    axis,
+    positive_or_nan,
+    trace,
+)
 from torchdenoise.errors import listing
-from torchdenoise.report import markup
+from torchdenoise.report.markup import Plot, Section, Text
 from torchdenoise.report.tables import Table
 
 BINS = 2**15
 # The page's bins are joined until each event has at most this many, but this many bins are always left.
 BINS_PER_EVENT, FEWEST_BINS = 4, 256
-MOST_CURVES, MOST_ROWS, CHART_VALUES = 16, 2000, 200_000
+MOST_CURVES, MOST_ROWS = 16, 2000
 HOUR = 3600.0
 KINDS = ("All usable particles", "Alone in their group", "Sum of a coincidence")
 
@@ -54,18 +60,18 @@ class Spectrum:
         if self.top:
             self.counts += [np.histogram(own, BINS, (0, self.top))[0] for own in energies]
 
-    def chart(self, unit: str) -> Chart:
+    def chart(self, unit: str) -> Spec:
         counts = self.counts
         while counts.shape[1] > max(FEWEST_BINS, BINS_PER_EVENT * counts[0].sum()):
             counts = counts.reshape(len(KINDS), -1, 2).sum(-1)
         width, used = self.top / counts.shape[1], np.flatnonzero(counts.sum(0))[-1] + 2
         centres = (np.arange(counts.shape[1]) + 0.5) * width
         curves = [
-            Curve(centres[:used], own[:used], series_look(label, index), "steps")
+            trace(centres[:used], own[:used], series_look(label, index), "steps")
             for index, (label, own) in enumerate(zip(KINDS, counts, strict=True))
             if own.any()
         ]
-        return Chart([[Panel(Axis(f"Energy [{unit}]"), Axis(f"Events per {width:.3g} {unit}"), curves)]])
+        return subplots([[panel(axis(f"Energy [{unit}]"), axis(f"Events per {width:.3g} {unit}"), curves)]])
 
 
 def _cell(value: float | None, form: str, factor: float = 1.0) -> str:
@@ -124,7 +130,7 @@ def _run_table(summary: Summary) -> Table:
     return Table(f"Each channel in each run{cut}", header, rows[:MOST_ROWS])
 
 
-def _trends(summary: Summary, unit: str) -> Chart:
+def _trends(summary: Summary, unit: str) -> Spec:
     """Past ``MOST_CURVES`` channels, all are drawn as points of one colour, and say their names when pointed at."""
     channels = summary["channels"]
     longest = max((channel["runs"] for channel in channels.values()), key=len)
@@ -136,7 +142,7 @@ def _trends(summary: Summary, unit: str) -> Chart:
         "Usable particles per hour": _rate,
         "Live time [h]": lambda run: run["live_time"] / HOUR,
     }
-    panels, axis = [], Axis("Run, in the order given", step=1 if len(longest) <= MOST_CURVES else None)
+    panels, x_axis = [], axis("Run, in the order given", step=int(len(longest) <= MOST_CURVES))
     for label, figure in figures.items():
         curves = []
         for index, (name, channel) in enumerate(channels.items()):
@@ -145,23 +151,23 @@ def _trends(summary: Summary, unit: str) -> Chart:
             values = np.array([figure(run) for run in runs], dtype=float)
             look = series_look(name, index) if is_own else series_look("channels", 0)
             names = [f"{name} in {run['file']}" for run in runs]
-            curves.append(Curve(numbers, values, look, "joined" if is_own else "points", names=names))
-        if any(np.isfinite(curve.y).any() for curve in curves):
-            panels.append(Panel(axis, Axis(label), curves))
-    return Chart([panels[first : first + 2] for first in range(0, len(panels), 2)])
+            curves.append(trace(numbers, values, look, "joined" if is_own else "points", names=names))
+        if any(np.isfinite(curve["y"]).any() for curve in curves):
+            panels.append(panel(x_axis, axis(label), curves))
+    return subplots([panels[first : first + 2] for first in range(0, len(panels), 2)])
 
 
-def _efficiencies(summary: Summary, unit: str) -> Chart | None:
+def _efficiencies(summary: Summary, unit: str) -> Spec | None:
     measured = {name: own["efficiency"] for name, own in summary["channels"].items() if own["efficiency"]}
     curves = [
-        Curve(
+        trace(
             positive_or_nan(np.array(own["energy"])),
             100 * np.array(own["efficiency"]),
             series_look(name, index) if len(measured) <= MOST_CURVES else series_look("channels", 0),
         )
         for index, (name, own) in enumerate(measured.items())
     ]
-    return Chart([[Panel(Axis(f"Energy [{unit}]", log=True), Axis("Efficiency [%]"), curves)]]) if curves else None
+    return subplots([[panel(axis(f"Energy [{unit}]", log=True), axis("Efficiency [%]"), curves)]]) if curves else None
 
 
 def _headline(summary: Summary) -> str:
@@ -177,38 +183,35 @@ def _headline(summary: Summary) -> str:
 def _warnings(summary: Summary) -> Table:
     rows = [["", failure_sentence(failure)] for failure in summary["failed"]]
     rows += [[listing(places, 4), note] for note, places in notes_with_places(summary).items()]
-    return Table("Failures and warnings", ["Where", "What"], rows[:MOST_ROWS])
+    return Table("", ["Where", "What"], rows[:MOST_ROWS])
 
 
-def campaign_parts(summary: Summary, spectrum: Spectrum) -> list[str]:
+def campaign_sections(summary: Summary, spectrum: Spectrum) -> list[Section]:
     units = {channel["energy_unit"] for channel in summary["channels"].values()}
     unit = units.pop() if len(units) == 1 else "each channel's unit"
-    parts = [markup.paragraph(_headline(summary), "verdict"), markup.table(channel_table(summary))]
-    if (warnings := _warnings(summary)).rows:
-        parts.append(
-            markup.paragraph(f"Read the {len(warnings.rows)} warnings at the end before you quote these.", "note")
-        )
+    warnings = _warnings(summary)
+    note = Text(f"Read the {len(warnings.rows)} warnings below before you quote these.", "note")
+    sections = [Section("", [Text(_headline(summary), "verdict"), note if warnings.rows else None])]
     if spectrum.counts.any():
         caption = (
             "The spectrum holds the usable particles of all calibrated channels and runs. The pulser's pulses are "
             "left out."
         )
-        parts.append(
-            markup.chart_section("Summed spectrum", caption, spectrum.chart(summary["energy_unit"]), CHART_VALUES)
-        )
+        sections.append(Section("Summed spectrum", [Plot(spectrum.chart(summary["energy_unit"]), caption)]))
+    sections.append(Section("Channels", [channel_table(summary)]))
     for name, points in spectrum.companions.items():
         if np.isfinite(points).all(0).any():
-            dots = Chart([[companion_panel({"All channels": points}, f"Energy [{unit}]", name)]])
-            parts.append(markup.chart_section(f"The {name} against the energy", COMPANION, dots, CHART_VALUES))
+            dots = subplots([[companion_panel({"All channels": points}, f"Energy [{unit}]", name)]])
+            sections.append(Section(f"The {name} against the energy", [Plot(dots, COMPANION)]))
     if (chart := _efficiencies(summary, unit)) is not None:
         caption = (
             "Pulses were added to the data at random live times. The efficiency is the share of them that pass the "
             "trigger and all the cuts."
         )
-        parts.append(markup.chart_section("Efficiency", caption, chart, CHART_VALUES))
+        sections.append(Section("Efficiency", [Plot(chart, caption)]))
     caption = (
         "The resolution is the σ of the filtered noise. The pulser's scatter is the share by which each of its pulses "
         "misses the gain that the others give, which bounds the error of the gain."
     )
-    parts.append(markup.chart_section("From run to run", caption, _trends(summary, unit), CHART_VALUES))
-    return [*parts, *(markup.table(table) for table in (_run_table(summary), warnings) if table.rows)]
+    sections.append(Section("From run to run", [Plot(_trends(summary, unit), caption), _run_table(summary)]))
+    return [*sections, Section("Failures and warnings", [warnings if warnings.rows else None])]

@@ -8,13 +8,21 @@ import numpy as np
 
 from torchdenoise.campaign.outcomes import Outcome
 from torchdenoise.cleaning.diagnostics import SensorGains
-from torchdenoise.drawing.chart import Axis, Chart, Curve, Panel
+from torchdenoise.drawing.figures import panel, subplots
 from torchdenoise.drawing.style import series_look
-from torchdenoise.report import markup
+from torchdenoise.drawing.traces import (
+    Spec,
+    axis,
+    trace,
+)
+from torchdenoise.errors import listing
 from torchdenoise.report.gains import band_names, by_band
+from torchdenoise.report.markup import Marked, Plot, Section, Text, document
 from torchdenoise.report.tables import Table
 
 MOST_SENSORS, MOST_NAMED, MOST_ROWS = 12, 3, 2000
+# Up to so many channels, each gets a tick.
+MOST_NUMBERED = 16
 # In dB.
 WORTH_NAMING = 0.5
 EXPECTED = (
@@ -36,29 +44,19 @@ def _summary(outcomes: Sequence[Outcome]) -> str:
     return sentence
 
 
-def _gain_chart(outcomes: Sequence[Outcome], simulated: bool) -> Chart:
+def _gain_chart(outcomes: Sequence[Outcome]) -> Spec:
     gains = np.array([outcome.gain_db for outcome in outcomes], dtype=float)
     numbers, names = np.arange(len(gains)) + 1.0, np.array([outcome.channel for outcome in outcomes])
     failed = np.array([outcome.status == "failed" for outcome in outcomes])
     curves = [
-        Curve(numbers[~failed], gains[~failed], series_look("fitted", 0), "points", names=names[~failed].tolist()),
-        Curve(numbers[failed], 0 * numbers[failed], series_look("failed", 1), "crosses", names=names[failed].tolist()),
+        trace(numbers[~failed], gains[~failed], series_look("fitted", 0), "points", names=names[~failed].tolist()),
+        trace(numbers[failed], 0 * numbers[failed], series_look("failed", 1), "crosses", names=names[failed].tolist()),
     ]
-    return Chart(
-        [
-            [
-                Panel(
-                    Axis("Channel, in the order given", step=1 if len(gains) <= 16 else None),
-                    Axis("Expected gain [dB]"),
-                    curves,
-                )
-            ]
-        ],
-        simulated=simulated,
-    )
+    order = axis("Channel, in the order given", step=int(len(gains) <= MOST_NUMBERED))
+    return subplots([[panel(order, axis("Expected gain [dB]"), curves)]])
 
 
-def _help_by_band(gains: Sequence[SensorGains], sensors: Sequence[str]) -> str:
+def _help_by_band(gains: Sequence[SensorGains], sensors: Sequence[str]) -> Marked:
     rows = {name: [gain.alone[0, gain.sensors.index(name)] for gain in gains] for name in sensors}
     names, values = list(rows), [np.mean(own, axis=0) for own in rows.values()]
     if neighbours := [gain.alone[0, len(sensors) :].max(0) for gain in gains if gain.sensors[len(sensors) :]]:
@@ -77,7 +75,7 @@ def _most_useful(gain: SensorGains, rows: range) -> str:
     )
 
 
-def _help_by_channel(outcomes: Sequence[Outcome], gains: Sequence[SensorGains], sensors: Sequence[str]) -> str:
+def _help_by_channel(outcomes: Sequence[Outcome], gains: Sequence[SensorGains], sensors: Sequence[str]) -> Marked:
     best = np.array([gain.alone[0, : len(sensors)].max(-1) for gain in gains]).clip(0)
     shown = np.sort(np.argsort(-best.mean(0))[:MOST_SENSORS])
     header = ["Channel", *(sensors[index] for index in shown), "Gain [dB]", "Best sensor", "Best neighbours"]
@@ -95,7 +93,7 @@ def _help_by_channel(outcomes: Sequence[Outcome], gains: Sequence[SensorGains], 
     title = "What each sensor alone gains in its best band [dB]" if sensors else "The gain of each channel"
     title += f", for the first {MOST_ROWS} channels" * (len(outcomes) > MOST_ROWS)
     table = Table(title, [header[index] for index in columns], [[row[index] for index in columns] for row in rows])
-    return markup.table(table, shades=best[:MOST_ROWS, shown] / max(1.0, best.max(initial=0)))
+    return Marked(table, shades=best[:MOST_ROWS, shown] / max(1.0, best.max(initial=0)))
 
 
 def overview_page(
@@ -105,26 +103,21 @@ def overview_page(
 
     Inputs beyond the ``sensors`` are neighbours. ``held_out`` is what a run has measured, and comes first.
     """
-    parts = [] if held_out is None else [markup.table(held_out), markup.heading("What the fits expect")]
-    parts += [markup.paragraph(_summary(outcomes) + " (Simulated.)" * simulated, "verdict"), markup.paragraph(EXPECTED)]
+    summary = Text(_summary(outcomes) + " (Simulated.)" * simulated, "verdict")
     failures = [[o.channel, o.message] for o in outcomes if o.status == "failed"]
-    parts += [markup.table(Table("Failures", ["Channel", "Cause"], failures[:MOST_ROWS]))] * bool(failures)
-    chart = _gain_chart(outcomes, simulated)
-    parts.append(markup.chart_section("Gain per channel", "Point at a channel for its name.", chart, 10**6))
+    sections = [
+        Section("", [held_out, summary, Text(EXPECTED)]),
+        Section("Failures", [Table("", ["Channel", "Cause"], failures[:MOST_ROWS]) if failures else None]),
+        Section("Gain per channel", [Plot(_gain_chart(outcomes), "Point at a channel for its name.")]),
+    ]
     known = [outcome for outcome in outcomes if outcome.expected is not None]
     if gains := [outcome.expected for outcome in known if outcome.expected is not None]:
-        parts.append(
-            markup.section(
-                "What helps in which band", "Each cell is the mean over the channels.", _help_by_band(gains, sensors)
-            )
-        )
-        parts += [markup.heading("What helps which channel"), _help_by_channel(known, gains, sensors)]
+        mean = Text("Each cell is the mean over the channels.")
+        sections.append(Section("What helps in which band", [mean, _help_by_band(gains, sensors)]))
+        sections.append(Section("What helps which channel", [_help_by_channel(known, gains, sensors)]))
     warned: dict[str, list[str]] = {}
     for outcome in (outcome for outcome in outcomes if outcome.message and outcome.status != "failed"):
         warned.setdefault(outcome.message, []).append(outcome.channel)
-    rows = [
-        [", ".join(names[:4]) + f" and {len(names) - 4} more" * (len(names) > 4), text]
-        for text, names in warned.items()
-    ]
-    parts += [markup.table(Table("Warnings", ["Channels", "Warning"], rows[:MOST_ROWS]))] * bool(rows)
-    return markup.document(f"{len(outcomes)} channels", parts)
+    if rows := [[listing(names, 4), words] for words, names in warned.items()]:
+        sections.append(Section("Warnings", [Table("", ["Channels", "Warning"], rows[:MOST_ROWS])]))
+    return document(f"{len(outcomes)} channels", sections, simulated)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import io
 import warnings
 from collections.abc import Sequence
+from html import unescape
 from typing import Any
 
 import numpy as np
@@ -14,90 +15,71 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import NullLocator
 from scipy.ndimage import maximum_filter
 
-from torchdenoise.drawing.chart import WIDTH, Chart, Curve, Look, thinned
+from torchdenoise.drawing.figures import MARGIN, WIDTH, layout_of, thinned
+from torchdenoise.drawing.traces import Spec, is_band
 from torchdenoise.spectral.bicoherence import Bicoherence
 
 DPI = 100
 # More than the pixels can show.
 MOST_VALUES = 40_000
-SHAPES: dict[str, dict[str, Any]] = {
-    "line": {},
-    "steps": {"drawstyle": "steps-mid"},
-    "dots": {"linestyle": "", "marker": ".", "markersize": 1.5},
-    "points": {"linestyle": "", "marker": "o", "markersize": 3},
-    "crosses": {"linestyle": "", "marker": "x"},
-    "joined": {"marker": "o", "markersize": 3},
-}
 
 
 def text(name: str) -> str:
-    """A name that Matplotlib neither typesets as mathematics nor hides from a legend."""
+    """Return a name that Matplotlib neither typesets as mathematics nor hides from a legend."""
     return (" " if name.startswith("_") else "") + name.replace("$", r"\$")
 
 
-def _line(look: Look) -> dict[str, Any]:
-    return {"color": look.colour, "linestyle": "--" if look.dashed else "-", "linewidth": 0.9 * look.width}
+def _line(trace: Spec) -> dict[str, Any]:
+    line = trace["line"]
+    return {"color": line["color"], "linestyle": "--" if line["dash"] == "dash" else "-", "linewidth": line["width"]}
 
 
-def _draw(axis: Any, curve: Curve) -> None:
-    style = _line(curve.look) | SHAPES[curve.shape] | {"alpha": curve.look.opacity}
-    if curve.error is None:
-        axis.plot(curve.x, curve.y, **style)
-    else:
-        axis.errorbar(curve.x, curve.y, curve.error, **style)
-    if curve.band is not None:
-        low = np.maximum(curve.y - curve.band, 1e-3 * curve.y)
-        axis.fill_between(curve.x, low, curve.y + curve.band, color=curve.look.colour, alpha=0.2, linewidth=0)
+def _draw(axes: Any, traces: Sequence[Spec]) -> None:
+    edges = [trace for trace in traces if is_band(trace)]
+    for lower, upper in zip(edges[::2], edges[1::2], strict=True):
+        *colour, opacity = map(float, upper["fillcolor"].strip("rgba()").split(","))
+        x, y = np.r_[lower["x"], upper["x"][::-1]], np.r_[lower["y"], upper["y"][::-1]]
+        axes.fill(x[y > 0], y[y > 0], color=np.array(colour) / 255, alpha=opacity, linewidth=0)
+    for trace in (trace for trace in traces if not is_band(trace)):
+        dots = {"linestyle": "", "marker": ".", "markersize": 1.5} if trace["mode"] == "markers" else {}
+        axes.plot(trace["x"], trace["y"], alpha=trace["opacity"], **_line(trace) | dots)
 
 
-def _margins(chart: Chart, legend: Sequence[Look]) -> dict[str, Any]:
-    """Fixed, since measuring the labels takes longer than drawing the picture."""
-    height, has_titles = chart.row_heights.sum(), any(panel.title for row in chart.rows for panel in row)
-    right = min(300, 60 + 7 * max(len(look.label) for look in legend)) if legend else 20
-    between = (15 if chart.shared_x else 55) + 25 * has_titles
-    return {
-        "left": 85 / WIDTH,
-        "right": 1 - right / WIDTH,
-        "bottom": 50 / height,
-        "top": 1 - (12 + 20 * has_titles) / height,
-        "hspace": between / (chart.row_heights.mean() - between),
-        "wspace": 0.15 * max(map(len, chart.rows)),
-    }
+def _set_axis(axes: Any, name: str, spec: Spec) -> None:
+    axes.set(**{f"{name}scale": spec["type"], f"{name}label": text(unescape(spec["title"]["text"]))})
+    if limits := spec.get("range"):
+        axes.set(**{f"{name}lim": np.power(10.0, limits) if spec["type"] == "log" else limits})
+    own = getattr(axes, f"{name}axis")
+    own.set_tick_params(label1On=spec.get("showticklabels", True))
+    low, high = own.get_view_interval()
+    # Over several decades the minor ticks say little, and take most of the time.
+    if spec["type"] == "log" and high > 100 * low:
+        own.set_minor_locator(NullLocator())
 
 
-def _thin_ticks(axis: Any) -> None:
-    """Over several decades the minor ticks say little, and take most of the time."""
-    for own in (axis.xaxis, axis.yaxis):
-        low, high = own.get_view_interval()
-        if own.get_scale() == "log" and high > 100 * low:
-            own.set_minor_locator(NullLocator())
-
-
-def picture(chart: Chart) -> Figure:
-    chart, heights = thinned(chart, MOST_VALUES)[0], chart.row_heights
-    figure, shown = Figure((WIDTH / DPI, heights.sum() / DPI), DPI), [look for look in chart.legend if not look.hidden]
-    columns = int(np.lcm.reduce([len(row) for row in chart.rows]))
-    grid = figure.add_gridspec(len(heights), columns, height_ratios=heights, **_margins(chart, shown))
-    above = dict[int, Any]()
-    for number, row in enumerate(chart.rows):
-        for column, panel in enumerate(row):
-            span, is_inner = columns // len(row), chart.shared_x and number < len(heights) - 1
-            axis = figure.add_subplot(grid[number, column * span : (column + 1) * span], sharex=above.get(column))
-            above[column] = axis if chart.shared_x else None
-            axis.set(xscale="log" if panel.x.log else "linear", yscale="log" if panel.y.log else "linear")
-            for curve in (curve for curve in panel.from_the_bottom if not curve.look.hidden):
-                _draw(axis, curve)
-            axis.margins(x=0 if panel.x.log else 0.03)
-            axis.set(xlabel="" if is_inner else text(panel.x.label), ylabel=text(panel.y.label))
-            axis.set(**{f"{key}lim": own.limits for key, own in (("x", panel.x), ("y", panel.y)) if own.limits})
-            axis.set_title(text(panel.title), fontsize=10)
-            _thin_ticks(axis)
-            axis.tick_params(labelbottom=not is_inner)
-            axis.grid(alpha=0.2)
-    if shown:
-        handles = [Line2D([], [], label=text(look.label), **_line(look)) for look in shown]
+def picture(plotted: Spec, simulated: bool) -> Figure:
+    """Draw a Plotly figure of lines, bands and dots with Matplotlib. Plotly itself needs a browser for that."""
+    plotted, size = thinned(plotted, MOST_VALUES)[0], np.array([WIDTH, plotted["layout"]["height"]])
+    figure, shown = Figure(tuple(size / DPI), DPI), [own for own in plotted["data"] if own["visible"] is True]
+    corner = np.array([MARGIN["l"], MARGIN["b"]]) / size
+    extent = 1 - corner - np.array([MARGIN["r"], MARGIN["t"]]) / size
+    drawn: dict[str, Any] = {}
+    for x_name, y_name in sorted({(own["xaxis"], own["yaxis"]) for own in plotted["data"]}):
+        x, y = layout_of(plotted, x_name), layout_of(plotted, y_name)
+        low, high = corner + extent * np.transpose([x["domain"], y["domain"]])
+        axes = drawn[x_name] = figure.add_axes((*low, *(high - low)), sharex=drawn.get(x.get("matches", "")))
+        _draw(axes, [own for own in shown if own["xaxis"] == x_name])
+        axes.margins(x=0)
+        _set_axis(axes, "x", x)
+        _set_axis(axes, "y", y)
+        axes.grid(alpha=0.2)
+    for note in plotted["layout"]["annotations"]:
+        x_place, y_place = corner + extent * [note["x"], note["y"]]
+        figure.text(x_place, y_place, text(unescape(note["text"])), ha="center", va="bottom")
+    if listed := sorted((own for own in shown if own["showlegend"]), key=lambda own: own["legendrank"]):
+        handles = [Line2D([], [], label=text(unescape(own["name"])), **_line(own)) for own in listed]
         figure.legend(handles=handles, loc="upper right", frameon=False, fontsize=8)
-    return marked(figure, chart.simulated)
+    return marked(figure, simulated)
 
 
 def marked(figure: Figure, simulated: bool) -> Figure:

@@ -10,7 +10,7 @@ import numpy as np
 from torchdenoise.cleaning.diagnostics import CrosstalkMatrix
 from torchdenoise.evaluation.metrics import Metrics
 from torchdenoise.pulses.noise_choice import ORIGINS
-from torchdenoise.report.numbers import Scale, quantity, with_error
+from torchdenoise.quantities import Scale, quantity, with_error
 
 
 @dataclass(frozen=True)
@@ -144,29 +144,19 @@ def channels(targets: Sequence[Metrics], units: Mapping[str, str]) -> Table:
     return Table(f"All {len(rows)} channels, on held-out{' simulated' * targets[0]['simulated']} data", header, rows)
 
 
-def solvers(metrics: Metrics, seconds: Mapping[str, float]) -> Table:
+def solvers(metrics: Metrics, seconds: Mapping[str, float], unit: str) -> Table:
     """Show each fitted method by the same held-out loss, and say how its weights were arrived at."""
     rows = []
     for name, own in metrics["solvers"].items():
         figures, distance = metrics["methods"][name], own["distance_from_closed_form"]
-        resolution = with_error(figures.get("resolution_ratio"), figures.get("resolution_ratio_error"))
+        resolution = figures["resolution"] and quantity(figures["resolution"], figures["resolution_error"], unit)
+        ratio = with_error(figures.get("resolution_ratio"), figures.get("resolution_ratio_error"))
         apart = "–" if distance is None else f"{100 * distance:.1f}"
-        rows.append([name, f"{own['loss']:.4f}", resolution, f"{seconds[name]:.1f}", apart, own["finish"]])
-    header = ["Method", "Loss", "Resolution / raw", "Time [s]", "Prediction off the closed form's [%]", "Result"]
+        rows.append(
+            [name, f"{own['loss']:.4f}", resolution or "–", ratio, f"{seconds[name]:.1f}", apart, own["finish"]]
+        )
+    header = ["Method", "Loss", "Resolution", "/ raw", "Time [s]", "Off the closed form [%]", "Result"]
     return Table("The solvers on held-out data. The loss is 0 for raw, and lower is better", header, rows)
-
-
-def summary(metrics: Metrics, unit: str) -> list[Table]:
-    """What follows the headline, in the terminal and in the report."""
-    calibration = calibration_table(metrics, metrics["verdict"]["method"], unit)
-    tables: tuple[Table | None, ...] = (
-        other_filters(metrics, unit),
-        checks(metrics, unit),
-        calibration,
-        latencies(metrics),
-    )
-    tables += given_over_time(metrics), sensor_sets(metrics)
-    return [table for table in tables if table]
 
 
 def calibration_table(metrics: Metrics, method: str, amplitude_unit: str) -> Table | None:

@@ -72,7 +72,7 @@ def write_runs(comparison: Comparison, folder: Path, unit: str) -> None:
             if model is not None and model.features.branches:
                 charts["branches"] = filter_figures.branches(model)
             for tag, chart in charts.items():
-                writer.add_figure(tag, picture(replace(chart, simulated=result.metrics["simulated"])), close=False)
+                writer.add_figure(tag, picture(chart, result.metrics["simulated"]), close=False)
 
 
 def write_fit(model: Denoiser, folder: Path) -> None:

@@ -8,9 +8,8 @@ from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
 
-from torchdenoise.drawing.chart import Chart
 from torchdenoise.drawing.events import checked_event, companion_panel, event_chart, spectrum_panel
-from torchdenoise.drawing.interactive import notebook_figure
+from torchdenoise.drawing.figures import notebook_figure, subplots
 from torchdenoise.errors import InputError, positive, warn
 from torchdenoise.evaluation.combined import combined, combiners_for
 from torchdenoise.pulses.analysis import Analysis, analyze
@@ -40,7 +39,7 @@ class ShownAnalysis(Analysis):
         for number, reading in enumerate(self.companions, 1):
             points = {kind: np.stack([amplitude, reading.amplitude])[:, rows] for kind, rows in kinds.items()}
             panels.append(companion_panel(points, "Amplitude", f"Amplitude of companion {number}"))
-        return notebook_figure(Chart([[panel] for panel in panels], shared_x=True))
+        return notebook_figure(subplots([[one] for one in panels], shared_x=True))
 
     def plot_event(self, index: int) -> Figure:
         """Return one event's samples with their fit as a Plotly figure, whether or not it is usable."""

@@ -7,7 +7,7 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, Unpack
 
 from torchdenoise.api import fit_options
-from torchdenoise.drawing.interactive import notebook_figure
+from torchdenoise.drawing.figures import marked, notebook_figure
 from torchdenoise.errors import positive
 from torchdenoise.evaluation.comparison import Comparison, compare_source
 from torchdenoise.evaluation.scoring import Result
@@ -25,7 +25,8 @@ class ShownComparison(Comparison):
     def plot(self, target: int | str = 0, unit: str = "") -> Figure:
         """The held-out spectra of all methods, as a Plotly figure."""
         result = self._result(target)
-        return notebook_figure(spectra_chart(result, ReportOptions({result.target: unit})))
+        figure = spectra_chart(result, ReportOptions({result.target: unit}))
+        return notebook_figure(marked(figure, result.metrics["simulated"]))
 
     def to_html(self, target: int | str = 0, units: Mapping[str, str] | None = None) -> str:
         """The report that ``run`` writes. ``units`` are by channel."""

@@ -133,9 +133,9 @@ class Events:
         return np.exp(logs[:, 0]), np.exp(logs[:, 1])
 
     def alone(self, stream: Sliceable, start: int, length: int, own: np.ndarray) -> np.ndarray:
-        """Return a window of the first channel without the transients but those in the rows ``own``."""
-        others = self.signal(start, start + length)[0] - self[own].signal(start, start + length)[0]
-        return np.asarray(cut(stream, np.array([start]), length)[0] - others)
+        """Return a window of the first channel without the transients but the pulses in the rows ``own``."""
+        others = self._with_steps(self._painted(start, start + length, False, own), start, False)
+        return np.asarray(cut(stream, np.array([start]), length)[0] - others[0])
 
     def occupied(self) -> np.ndarray:
         """Return ``[transient, 2]``: from before each one's rise until it has sunk into the noise."""
@@ -147,9 +147,16 @@ class Events:
 
     def signal(self, start: int, stop: int, drawn: bool = False) -> np.ndarray:
         """Return ``[channel, sample]``: the sum of all transients. A step lasts to the end of its segment."""
+        return self._with_steps(self._painted(start, stop, drawn), start, drawn)
+
+    def _painted(self, start: int, stop: int, drawn: bool, left_out: np.ndarray | Sequence[int] = ()) -> np.ndarray:
+        """Return the sum of the transients as far as their grid reaches."""
         grid, total = self.model.grid, np.zeros((len(self.model.noise.power), stop - start))
         low, high = np.searchsorted(self._firsts, [start - grid.length, stop]).tolist()
-        rows, tables = self.rows[low:high], self.model.values
+        chosen = [row for row in range(low, high) if row not in left_out] if len(left_out) else slice(low, high)
+        rows, tables = self.rows[chosen], self.model.values
+        if not len(rows):
+            return total
         ticks, weights = weights_of(self.model, rows, rows["drawn" if drawn else "coefficients"])
         firsts = grid.firsts(rows["time"])
         begins = np.maximum(np.maximum(firsts, rows["start"]), start)
@@ -158,7 +165,11 @@ class Events:
         for own, (shape, tick, first, begin, end) in zip(weights[ends > begins], places, strict=True):
             block = tables[shape][:, tick : tick + len(own), :, begin - first : end - first]
             total[:, begin - start : end - start] += own.ravel() @ block.reshape(len(block), own.size, -1)
-        edges, levels = self._lasting[drawn]
+        return total
+
+    def _with_steps(self, total: np.ndarray, start: int, drawn: bool) -> np.ndarray:
+        """Add what lasts of the steps beyond their grid."""
+        (edges, levels), stop = self._lasting[drawn], start + total.shape[-1]
         if len(edges):
             low, high = np.searchsorted(edges, [start, stop], "right").tolist()
             total += np.repeat(levels[low : high + 1], np.diff(np.r_[start, edges[low:high], stop]), axis=0).T

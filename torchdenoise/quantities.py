@@ -70,6 +70,6 @@ class Scale:
 
 
 def quantity(value: float, error: float | None, unit: str) -> str:
-    """For a sentence."""
+    """Return a figure for a sentence."""
     scale = Scale.for_values([value], unit)
-    return scale.cell(value, error) if scale.is_si else f"{with_error(value, error)} {unit}"
+    return scale.cell(value, error) if scale.is_si else f"{with_error(value, error)} {unit}".rstrip()

@@ -1,6 +1,6 @@
 import pytest
 
-from torchdenoise.report.numbers import Scale, quantity, with_error
+from torchdenoise.quantities import Scale, quantity, with_error
 
 
 @pytest.mark.parametrize(
