@@ -1,4 +1,4 @@
-# Times are in seconds and frequencies in Hz. docs/command-line.md describes the settings.
+# Times are in seconds and frequencies in Hz. docs/settings.md describes the settings.
 defaults:
   - data: default
   - model: default

@@ -1,12 +1,17 @@
-"""Write reference.md from the signatures and docstrings of the public names: ``python docs/make_reference.py``."""
+"""Write reference.md from the public docstrings, and settings.md from the commands' configs."""
 
 import ast
 import inspect
+import json
 import re
 from pathlib import Path
 
 import torchdenoise as td
+from torchdenoise.cli.config import compose
+from torchdenoise.cli.schema import COMMANDS, SETTINGS, settings_of
+from torchdenoise.cli.settings import leaves
 
+QUOTE = '"'
 PAGE = Path(__file__).with_name("reference.md")
 INTRODUCTION = """# Python reference
 
@@ -15,6 +20,14 @@ Look up what a public name takes and returns. Each is an attribute of the packag
 
 This page is made from the docstrings by `python docs/make_reference.py`. Members that only serve the package itself
 may have no docstring, and are then not listed."""
+SETTINGS_INTRODUCTION = """# Settings
+
+These are all settings of the [commands](command-line.md). Times are in seconds, and frequencies in Hz.
+This page is made by `python docs/make_reference.py`.
+
+| Setting | Default | Meaning | Commands |
+|---|---|---|---|
+"""
 LONGEST_LINE = 110
 
 
@@ -105,5 +118,16 @@ def page() -> str:
     return "\n\n".join(parts) + "\n"
 
 
+def settings_page() -> str:
+    """Return the text of the page of settings, with each one's default and the commands that read it."""
+    rows = []
+    for key, default in leaves(compose("fit", [])):
+        users = [name for name, config in COMMANDS.items() if key in settings_of(config)]
+        shown = "" if default in (None, [], {}) else f"`{json.dumps(default).strip(QUOTE)}`"
+        rows.append(f"| `{key}` | {shown} | {SETTINGS[key].meaning} | {', '.join(users)} |\n")
+    return SETTINGS_INTRODUCTION + "".join(rows)
+
+
 if __name__ == "__main__":
+    PAGE.with_name("settings.md").write_text(settings_page(), encoding="utf-8")
     PAGE.write_text(page(), encoding="utf-8")

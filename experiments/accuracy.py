@@ -2,25 +2,20 @@
 
     python experiments/accuracy.py [safety] [mixing] [measured] [causal] [baselines] [--data FOLDER]
 
-The data and the measure come from the tests' helpers, which use SciPy alone.
+The data and the measure come from scenes/, which use SciPy alone.
 """
 
 import argparse
 import os
-import sys
 import time
 import warnings
 from functools import partial
-from pathlib import Path
 
 import numpy as np
+from scenes import short_filters, synthetic
+from scenes.calibration_runs import slid_resolution
 
 import torchdenoise as td
-
-sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
-import short_filters  # noqa: E402
-import synthetic  # noqa: E402
-from calibration_runs import slid_resolution  # noqa: E402
 
 FS, SEEDS = 500.0, range(9000, 9005)
 PAPER = {"regularize": "none", "veto": "none"}

@@ -3,25 +3,21 @@
     python experiments/arrays.py [auto] [aux] [ridge] [--seeds 9000 9001 ...]
     python experiments/arrays.py --channels 64
 
-The data and the measures come from the tests' helpers.
+The data and the measures come from scenes/.
 """
 
 import argparse
 import resource
-import sys
 import tempfile
 import time
 import warnings
-from pathlib import Path
 
 import h5py
 import numpy as np
+from scenes import towers
+from scenes.towers import FS
 
 import torchdenoise as td
-
-sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
-import towers  # noqa: E402
-from towers import FS  # noqa: E402
 
 SECONDS = 1200
 HALF = round(SECONDS * FS)

@@ -2,22 +2,18 @@
 
 python experiments/channels.py [combine] [companions] [lines] [speed] [--seeds 9200 9201 ...]
 
-The data come from the tests' helpers.
+The data come from scenes/.
 """
 
 import argparse
-import sys
 import warnings
-from pathlib import Path
 
 import numpy as np
+from scenes.two_channels import FS, LIKE, RESONANT, UNLIKE, heat_and_light
 from workload import fastest
 
 import torchdenoise as td
 from torchdenoise.energy.known_lines import x_ray_line
-
-sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
-from two_channels import FS, LIKE, RESONANT, UNLIKE, heat_and_light  # noqa: E402
 
 FWHM = 2 * np.sqrt(2 * np.log(2))
 

@@ -16,13 +16,11 @@ from pathlib import Path
 
 import h5py
 import numpy as np
+from scenes import recordings
+from scenes.calibration_runs import shape, slid_resolution
+from scenes.two_clocks import FS, TEMPLATE, scene
 
 import torchdenoise as td
-
-sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
-import recordings  # noqa: E402
-from calibration_runs import shape, slid_resolution  # noqa: E402
-from two_clocks import FS, TEMPLATE, scene  # noqa: E402
 
 SCENES = {
     "broad modes": {},

@@ -2,22 +2,18 @@
 
     python experiments/crowded.py [60] [10] [3] [light] [chan1] [chan4] [speed] [--seeds 9000 9001 ...]
 
-The measured pixels need TORCHDENOISE_TEST_DATA. The data and the measures come from the tests' helpers.
+The measured pixels need TORCHDENOISE_TEST_DATA. The data and the measures come from scenes/.
 """
 
 import argparse
-import sys
 import time
 import warnings
 from functools import partial
-from pathlib import Path
 
 import numpy as np
+from scenes import calibration_runs as runs
 
 import torchdenoise as td
-
-sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
-import calibration_runs as runs  # noqa: E402
 
 METHOD = "linear-analytic"
 # How each is made; its fixed window; and how far apart and how close to their times pulses count. All in seconds.

@@ -2,23 +2,19 @@
 
     python experiments/electronics.py [accuracy] [speed] [--seeds FIRST LAST]
 
-The scenes and the measures come from the tests' helpers.
+The scenes and the measures come from scenes/.
 """
 
 import argparse
-import sys
 import warnings
 from functools import partial
-from pathlib import Path
 
 import numpy as np
+from scenes import real_electronics as scenes
 from scipy import signal
 from workload import fastest, hardware
 
 import torchdenoise as td
-
-sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
-import real_electronics as scenes  # noqa: E402
 
 TIDY = {"decay": 30.0, "rise": 4.0, "tail": 0.1, "bessel": 0.2, "high_pass": None, "red": 1, "loud": 1, "steps": 0}
 TIDY |= {"clipped": False, "families": ["particle"], "sizes": (15, 1000), "sign": 1}

@@ -2,22 +2,18 @@
 
     python experiments/energies.py [measured] [drift] [verdict] [loud] [scatter] [threshold] [--seeds FIRST COUNT]
 
-The scenes and the truths come from the tests' helpers. TORCHDENOISE_TEST_DATA names the measured data's folder.
+The scenes and the truths come from scenes/. TORCHDENOISE_TEST_DATA names the measured data's folder.
 """
 
 import argparse
-import sys
 import warnings
-from pathlib import Path
 
 import numpy as np
+from scenes import energy_runs as runs
+from scenes import loud_noise
 
 import torchdenoise as td
 from torchdenoise.evaluation.energies import measure_lines
-
-sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
-import energy_runs as runs  # noqa: E402
-import loud_noise  # noqa: E402
 
 
 def measured(_: range) -> None:

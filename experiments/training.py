@@ -3,23 +3,20 @@
     python experiments/training.py [solvers] [rattling] [--seeds 9300 9301]
     python experiments/training.py measured --data FOLDER
 
-The scenes come from the tests' helpers. The folder holds NPZ files with ``target``, ``aux`` and ``fs``.
+The scenes come from scenes/. The folder holds NPZ files with ``target``, ``aux`` and ``fs``.
 """
 
 import argparse
-import sys
 import time
 import warnings
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from scenes.synthetic import halves, rattling, resolution, shaken
 from scipy import signal
 
 import torchdenoise as td
-
-sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
-from synthetic import halves, rattling, resolution, shaken  # noqa: E402
 
 FS = 125.0
 TEMPLATE = td.pulse_shape(FS, 4, 0.03, 0.3)

@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 import torch
+from scenes.synthetic import pulse
 from scipy import signal
-from synthetic import pulse
 
 import torchdenoise as td
 

@@ -1,4 +1,3 @@
-import ast
 import pkgutil
 import re
 import runpy
@@ -112,18 +111,17 @@ def test_the_examples_of_configs_and_sweeps_run(cli):
     assert Path("again/filters/quadratic-analytic.npz").exists() and Path("f_5.npz").exists()
 
 
-def test_the_reference_page_has_todays_docstrings():
-    made = runpy.run_path(str(DOCS / "make_reference.py"))["page"]()
-    assert made == (DOCS / "reference.md").read_text(encoding="utf-8"), "Run python docs/make_reference.py."
+def test_the_generated_pages_are_todays():
+    maker = runpy.run_path(str(DOCS / "make_reference.py"))
+    for name, made in (("reference.md", maker["page"]()), ("settings.md", maker["settings_page"]())):
+        assert made == (DOCS / name).read_text(encoding="utf-8"), "Run python docs/make_reference.py."
 
 
-def test_each_phrase_on_the_page_of_warnings_is_in_a_message():
-    trees = [ast.parse(path.read_text(encoding="utf-8")) for path in (DOCS.parent / "torchdenoise").rglob("*.py")]
-    texts = [node.value for tree in trees for node in ast.walk(tree) if isinstance(node, ast.Constant)]
-    messages = "\n".join(text for text in texts if isinstance(text, str))
+def test_the_page_of_warnings_has_exactly_the_codes_that_are_given():
+    source = "".join(path.read_text(encoding="utf-8") for path in (DOCS.parent / "torchdenoise").rglob("*.py"))
     cells = re.findall(r"^\| (`.*?) \|", (DOCS / "warnings.md").read_text(encoding="utf-8"), re.MULTILINE)
-    phrases = [phrase for cell in cells for phrase in re.findall("`(.*?)`", cell)]
-    assert len(phrases) > 100 and [phrase for phrase in phrases if phrase not in messages] == []
+    listed = {code for cell in cells for code in re.findall("`(.*?)`", cell)}
+    assert listed == {"stored", *re.findall(r'\bNote\(\s*"([\w-]+)"', source)}
 
 
 def test_the_architecture_page_names_code_that_exists():

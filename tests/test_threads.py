@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 import torch
-from synthetic import simple
+from scenes.synthetic import simple
 
 import torchdenoise as td
 

@@ -1,33 +1,87 @@
 """The error and the warning that users can act on."""
 
 import difflib
+import json
 import math
 import numbers
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
+from typing import Any, Self
 
 
 class InputError(ValueError):
     """An error that the user can mend. The message names the cause and the mend."""
 
 
+class Note(str):
+    """The text of a warning, with its ``code``, the ``channel`` that it is about if any, and the ``values`` in it.
+
+    It is a string, so that it can be stored and shown wherever text can. docs/warnings.md lists the codes.
+    """
+
+    code: str
+    channel: str | None
+    values: dict[str, Any]
+
+    def __new__(cls, code: str, text: str, channel: str | None = None, /, **values: Any) -> Self:
+        note = super().__new__(cls, text)
+        note.code, note.channel = code, channel
+        note.values = json.loads(json.dumps(values, default=lambda number: number.tolist()))
+        return note
+
+    def __getnewargs__(self) -> tuple[str, str]:  # type: ignore[override]
+        return self.code, str(self)
+
+    @classmethod
+    def of(cls, text: str) -> "Note":
+        """Return a note as it is. Text from a stored file has lost its code."""
+        return text if isinstance(text, Note) else cls("stored", text)
+
+    @classmethod
+    def from_record(cls, record: Mapping[str, Any]) -> Self:
+        return cls(record["code"], record["text"], record["channel"], **record["values"])
+
+
+def reworded(note: str, before: str = "", after: str = "", channel: str | None = None) -> Note:
+    """Return a note with more text around it. It is about this ``channel``, unless it names another."""
+    own = Note.of(note)
+    return Note(own.code, f"{before}{own}{after}", own.channel or channel, **own.values)
+
+
+def stored_notes(notes: Iterable[str], channel: str) -> dict[str, list[Any]]:
+    """Return a channel's notes for a JSON file: as texts under ``notes``, and as records under ``warnings``."""
+    typed = [Note.of(note) for note in notes]
+    records = [{"code": n.code, "channel": n.channel or channel, "values": n.values, "text": str(n)} for n in typed]
+    return {"notes": typed, "warnings": records}
+
+
 class DataWarning(UserWarning):
-    """A warning that the work went ahead, but the data have a flaw that the user should know of."""
+    """A warning that the work went ahead, but the data have a flaw that the user should know of.
+
+    Attributes:
+        code: The kind of flaw, such as ``"gaps"``. It stays the same when the wording changes.
+        channel: The channel that it is about, or None.
+        values: The numbers and names in its text.
+    """
+
+    def __init__(self, text: str) -> None:
+        super().__init__(note := Note.of(text))
+        self.code, self.channel, self.values = note.code, note.channel, note.values
 
 
-def warn(message: str) -> None:
-    warnings.warn(message, DataWarning, stacklevel=3)
+def warn(note: Note) -> None:
+    warnings.warn(DataWarning(note), stacklevel=3)
 
 
 @contextmanager
-def recorded_warnings() -> Iterator[list[str]]:
-    """Yield a list that gets the text of each ``DataWarning`` when the block ends, instead of showing it."""
-    notes: list[str] = []
+def recorded_warnings() -> Iterator[list[Note]]:
+    """Yield a list that gets the note of each ``DataWarning`` when the block ends, instead of showing it."""
+    notes: list[Note] = []
     with warnings.catch_warnings(record=True) as said:
         warnings.simplefilter("always", DataWarning)
         yield notes
-    notes += dict.fromkeys(str(own.message) for own in said if issubclass(own.category, DataWarning))
+    notes += dict.fromkeys(own.message.args[0] for own in said if isinstance(own.message, DataWarning))
 
 
 def positive(name: str, value: object, unit: str = "") -> float:

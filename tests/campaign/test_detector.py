@@ -8,8 +8,8 @@ import time
 import numpy as np
 import pytest
 import torch
-from recordings import write_hdf5
-from synthetic import simple
+from scenes.recordings import write_hdf5
+from scenes.synthetic import simple
 
 import torchdenoise as td
 from torchdenoise.campaign.cluster import connected, mapper_on

@@ -7,7 +7,7 @@ import h5py
 import numpy as np
 import pandas as pd
 import pytest
-from two_channels import FS, pulse
+from scenes.two_channels import FS, pulse
 
 import torchdenoise as td
 

@@ -35,6 +35,7 @@ def test_a_smooth_drift_is_followed_better_than_one_pulse_tells_it_and_gives_no_
     assert np.mean([track.scatter for track in tracks]) == pytest.approx(1.15 * NOISE, rel=0.15)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("count", [60, 5000])
 def test_a_step_is_found_within_a_drift_and_only_its_own_gap_is_in_doubt(count):
     for seed in range(5 if count < 100 else 1):

@@ -7,7 +7,7 @@ import h5py
 import numpy as np
 import pandas as pd
 import pytest
-from recordings import channels, write_hdf5
+from scenes.recordings import channels, write_hdf5
 
 import torchdenoise as td
 from torchdenoise.cli.main import main

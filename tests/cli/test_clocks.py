@@ -6,8 +6,8 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from recordings import write_hdf5
-from two_clocks import FS, scene
+from scenes.recordings import write_hdf5
+from scenes.two_clocks import FS, scene
 
 import torchdenoise as td
 

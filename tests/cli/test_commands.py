@@ -10,13 +10,13 @@ import h5py
 import numpy as np
 import pytest
 import yaml
-from recordings import channels, write_hdf5
-from synthetic import add_pulses, measured, pulse
+from scenes.recordings import channels, write_hdf5
+from scenes.synthetic import add_pulses, measured, pulse
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import torchdenoise as td
 from torchdenoise.cli import config, inputs
-from torchdenoise.cli.help import COMMANDS
+from torchdenoise.cli.schema import COMMANDS
 
 DATA = ["data.path=run.h5", "data.target=det", "window=2"]
 SHAPE = pulse(100, 2, 0.02, 0.1)
@@ -126,6 +126,7 @@ def test_simulate_sweep_many_channels_and_bicoherence(cli):
     assert np.load("b.npz")["values"] > 0.9 and Path("bicoherence.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.slow
 def test_odd_names_and_paths_survive_the_shell_and_stay_text(cli):
     names = [
         "<b>x</b>",
@@ -272,8 +273,9 @@ def test_help_needs_no_heavy_import_and_its_examples_are_valid():
     assert "data.target" in printed and not {"torch", "numpy", "hydra", "lightning"} & set(
         printed.splitlines()[-1].split()
     )
-    for command, (_, examples, _) in COMMANDS.items():
-        assert all(config.compose(command, shlex.split(example)) for example in examples)
+    for command, own in COMMANDS.items():
+        examples = [shlex.split(line)[2:] for line in own.__doc__.splitlines() if "  torchdenoise " in line]
+        assert examples and all(config.compose(command, [word for word in words if "=" in word]) for words in examples)
 
 
 @pytest.mark.slow

@@ -6,15 +6,15 @@ import re
 from pathlib import Path
 
 import h5py
-import loud_noise as loud
 import numpy as np
 import pytest
-import real_electronics as scenes
-from calibration_runs import shape
-from energy_runs import X_RAY_LINES, X_RAY_PEAKS
 from pyarrow import parquet
+from scenes import loud_noise as loud
+from scenes import real_electronics as scenes
+from scenes.calibration_runs import shape
+from scenes.energy_runs import X_RAY_LINES, X_RAY_PEAKS
+from scenes.synthetic import measured
 from scipy import signal
-from synthetic import measured
 
 COLUMNS = ["baseline", "pretrigger_rms", "corrected_amplitude"]
 SHAPE_COLUMNS = ["file", "timestamp", "kind", "rise_time", "decay_time", "shape_score", "usable"]

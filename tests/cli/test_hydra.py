@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 import yaml
 from hydra.experimental.callback import Callback
-from recordings import channels, write_hdf5
+from scenes.recordings import channels, write_hdf5
 
 import torchdenoise as td
 

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import yaml
-from recordings import channels, write_hdf5
+from scenes.recordings import channels, write_hdf5
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import torchdenoise as td

@@ -1,18 +1,13 @@
 import numpy as np
 import pytest
 
-from torchdenoise.cli import unused
 from torchdenoise.cli.config import compose
-from torchdenoise.cli.help import COMMANDS
+from torchdenoise.cli.schema import SETTINGS
 from torchdenoise.cli.settings import leaves
 
 
-def test_every_setting_is_used_by_some_command_and_every_command_lists_real_ones():
-    keys = [key for key, _ in leaves(compose("fit", []))]
-    listed = {name for names in [*unused.USED.values(), unused.USED_WITH_RECIPE] for name in names}
-    assert set(unused.USED) == set(COMMANDS)
-    assert all(any(key == name or key.startswith(f"{name}.") for name in listed) for key in keys)
-    assert all(any(key == name or key.startswith(f"{name}.") for key in keys) for name in listed)
+def test_the_commands_configs_have_exactly_the_settings_that_have_defaults():
+    assert set(SETTINGS) == {key for key, _ in leaves(compose("fit", []))}
 
 
 @pytest.mark.parametrize(

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from synthetic import pulse, simple
+from scenes.synthetic import pulse, simple
 
 import torchdenoise as td
 

@@ -1,9 +1,9 @@
 """The quoted gain against dense solves, the scan over the filter's length, and sensors that carry the pulses."""
 
-import loud_noise as loud
 import numpy as np
 import pytest
-from loud_noise import FS, METHOD
+from scenes import loud_noise as loud
+from scenes.loud_noise import FS, METHOD
 from scipy import signal
 
 import torchdenoise as td
@@ -36,14 +36,25 @@ def test_a_loud_line_that_the_pulser_is_locked_to_is_neither_a_gain_nor_a_change
 
 
 @pytest.mark.slow
-def test_the_named_length_measures_piled_up_events_as_well_as_the_scan_says():
+def test_a_longer_filter_is_advised_only_where_most_events_stay_free_of_pile_up():
+    noise, aux = loud.scene(1, 2 * SAMPLES, "comb", 30)
+    useless = np.random.default_rng(1).standard_normal(np.shape(aux))
+    rare, frequent = (loud.with_pulses(noise, np.arange(5.0, 1790, gap), 100) for gap in (40, 2))
+    assert "template.length" not in compared(frequent, useless, template=loud.template(150)).metrics["verdict"]["text"]
+    metrics = compared(rare, useless, template=loud.template(150)).metrics
+    advice = f"With template.length={metrics['methods']['raw']['long_length']:g} "
+    assert metrics["verdict"]["method"] == "raw" and advice in metrics["verdict"]["text"]
+
+
+@pytest.mark.slow
+def test_the_best_length_measures_piled_up_events_as_well_as_the_scan_says():
     noise, aux = loud.scene(1, 2 * SAMPLES, "comb", 30)
     times = np.arange(5, 1790, 4.0) + np.random.default_rng(0).uniform(0, 2, 447)
     target = loud.with_pulses(noise, np.round(times * FS) / FS, 100)
     metrics = compared(target, aux, template=loud.template(150)).metrics
     raw = metrics["methods"]["raw"]
     assert raw["resolution_long"] < 0.8 * raw["resolution"] and raw["resolution_paper"] > raw["resolution"]
-    assert f"template.length={raw['long_length']:g}" in metrics["verdict"]["text"]
+    assert "template.length" not in metrics["verdict"]["text"]
     analysis = td.analyze_pulses(target, FS, template=loud.template(150), length=raw["long_length"])
     amplitudes = analysis.methods["raw"].amplitude[analysis.usable]
     assert analysis.flags["pileup"].mean() > 0.9 and len(amplitudes) > 400

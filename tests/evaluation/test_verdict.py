@@ -1,9 +1,9 @@
 """The end-to-end checks, and what the verdict makes of them."""
 
-import calibration_runs as runs
 import numpy as np
 import pytest
-from energy_runs import METHOD, gaussian_threshold, verdict_and_truth, white_scene
+from scenes import calibration_runs as runs
+from scenes.energy_runs import METHOD, gaussian_threshold, verdict_and_truth, white_scene
 
 import torchdenoise as td
 from torchdenoise.sources import array_source
@@ -56,6 +56,7 @@ def test_errors_of_the_learned_shape_are_no_false_triggers_in_a_version_with_a_q
     assert floor["threshold"] == pytest.approx(floor["threshold_predicted"], rel=0.05)
 
 
+@pytest.mark.slow
 def test_a_filter_whose_coupling_has_flipped_is_called_harmful():
     y, x, template = white_scene(2, 2 * HALF)
     x[HALF:] *= -1

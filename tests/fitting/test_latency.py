@@ -8,12 +8,12 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-import short_filters as scenes
 import torch
-from calibration_runs import slid_resolution
+from scenes import short_filters as scenes
+from scenes.calibration_runs import slid_resolution
+from scenes.short_filters import FS, TEMPLATE
+from scenes.synthetic import halves, heating, simple
 from scipy import signal
-from short_filters import FS, TEMPLATE
-from synthetic import halves, heating, simple
 
 import torchdenoise as td
 

@@ -5,9 +5,9 @@ import warnings
 
 import numpy as np
 import pytest
-from calibration_runs import shape
+from scenes.calibration_runs import shape
+from scenes.towers import FS, judged, ridge_scene, tower, tuned_ridge
 from scipy import signal
-from towers import FS, judged, ridge_scene, tower, tuned_ridge
 
 import torchdenoise as td
 
@@ -92,6 +92,7 @@ def test_a_stream_of_an_array_equals_the_batch_and_survives_its_file(array, shor
     assert (np.hstack(parts) - array.denoise(y, x)).std() < 0.05
 
 
+@pytest.mark.slow
 def test_the_bare_subtraction_says_what_it_leaves_out(array, short, tmp_path):
     with pytest.raises(td.InputError, match="leaves out the removal of the sensors' own pulses"):
         td.export(array, tmp_path / "out")

@@ -2,8 +2,8 @@
 
 import numpy as np
 import pytest
+from scenes.synthetic import add_pulses, halves, pulse
 from scipy import signal
-from synthetic import add_pulses, halves, pulse
 
 import torchdenoise as td
 
@@ -20,6 +20,7 @@ def height_kept(pulses, target, aux, leak, **options):
     return added @ wanted / (wanted @ wanted)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("known_by", ["template", "pulses of its own"])
 def test_pulses_whose_leak_mimics_the_noise_stay(known_by):
     rng = np.random.default_rng(5)

@@ -3,12 +3,12 @@ import json
 import warnings
 from pathlib import Path
 
-import calibration_runs as runs
 import numpy as np
 import pytest
-from loud_noise import dense_sigma
-from recordings import write_ljh
-from synthetic import halves, measured_set, simple
+from scenes import calibration_runs as runs
+from scenes.loud_noise import dense_sigma
+from scenes.recordings import write_ljh
+from scenes.synthetic import halves, measured_set, simple
 
 import torchdenoise as td
 

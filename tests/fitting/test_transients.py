@@ -5,8 +5,8 @@ import warnings
 
 import numpy as np
 import pytest
+from scenes.synthetic import add_pulses
 from scipy import signal
-from synthetic import add_pulses
 
 import torchdenoise as td
 

@@ -4,9 +4,9 @@ import warnings
 
 import numpy as np
 import pytest
-import short_filters
+from scenes import short_filters
+from scenes.synthetic import halves, simple
 from scipy import signal
-from synthetic import halves, simple
 
 import torchdenoise as td
 from torchdenoise.campaign.cluster import connected

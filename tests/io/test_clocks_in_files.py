@@ -6,7 +6,7 @@ import warnings
 import h5py
 import numpy as np
 import pytest
-from recordings import write_hdf5, write_ljh
+from scenes.recordings import write_hdf5, write_ljh
 from scipy.io import savemat
 
 import torchdenoise as td

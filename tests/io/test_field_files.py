@@ -7,7 +7,7 @@ import warnings
 import h5py
 import numpy as np
 import pytest
-from recordings import write_hdf5, write_lh5, write_ljh, write_pytesdaq
+from scenes.recordings import write_hdf5, write_lh5, write_ljh, write_pytesdaq
 
 import torchdenoise as td
 
@@ -99,6 +99,7 @@ def test_records_of_any_format_that_follow_on_each_other_are_a_stream(tmp_path):
     assert td.open_recording(tmp_path, layout="events").select("values").record_times == pytest.approx(starts)
 
 
+@pytest.mark.slow
 def test_a_continuous_run_gives_every_pulse_and_its_true_time(cli, tmp_path):
     rng, t = np.random.default_rng(0), np.arange(600) / 1000
     values, starts = 10 * rng.standard_normal(80_000), np.arange(2400, 79_000, 2500) + rng.integers(-90, 90, 31)

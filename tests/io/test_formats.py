@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from recordings import write_hdf5, write_ljh
+from scenes.recordings import write_hdf5, write_ljh
+from scenes.synthetic import measured
 from scipy.io import savemat, wavfile
-from synthetic import measured
 
 import torchdenoise as td
 

@@ -6,7 +6,7 @@ import pickle
 import h5py
 import numpy as np
 import pytest
-from recordings import write_hdf5, write_lh5, write_pytesdaq
+from scenes.recordings import write_hdf5, write_lh5, write_pytesdaq
 from scipy.io import savemat
 
 import torchdenoise as td

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from recordings import write_hdf5
+from scenes.recordings import write_hdf5
 
 import torchdenoise as td
 

@@ -6,7 +6,7 @@ import sys
 
 import numpy as np
 import pytest
-from recordings import channels, write_hdf5
+from scenes.recordings import channels, write_hdf5
 
 import torchdenoise as td
 from torchdenoise.io import scratch

@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from recordings import channels, write_hdf5
+from scenes.recordings import channels, write_hdf5
 from scipy import signal
 
 import torchdenoise as td

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import soundfile
-from recordings import write_hdf5, write_ljh
+from scenes.recordings import write_hdf5, write_ljh
 
 import torchdenoise as td
 from torchdenoise.cli.main import main

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from synthetic import simple
+from scenes.synthetic import simple
 
 import torchdenoise as td
 

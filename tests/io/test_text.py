@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
-from synthetic import measured
+from scenes.synthetic import measured
 
 import torchdenoise as td
 

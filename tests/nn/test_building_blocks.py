@@ -3,8 +3,8 @@ import copy
 import numpy as np
 import pytest
 import torch
+from scenes.synthetic import halves, pulse, resolution, simple
 from scipy import signal
-from synthetic import halves, pulse, resolution, simple
 
 import torchdenoise as td
 

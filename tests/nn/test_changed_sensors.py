@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 import torch
+from scenes.synthetic import halves, welch_ratios
 from scipy import signal
-from synthetic import halves, welch_ratios
 
 import torchdenoise as td
 from torchdenoise.io import apply_filter
@@ -75,6 +75,7 @@ def heated(seed, level, follows=False):
     return 0.3 * own + 2 * felt + felt**2, (motion + level)[None], 0.3 * own
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("level", [lambda t: 8 * t, lambda t: 5.0 * (t > 0.5), lambda t: -4.0 * (t > 0.2)])
 def test_squares_are_formed_about_a_sensors_level(level, tmp_path):
     (y, x, _), (test, aux, own) = halves(*heated(0, level(np.linspace(0, 1, 400_000))))

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 import torch
+from scenes.synthetic import add_pulses, pulse, simple
 from scipy import signal
-from synthetic import add_pulses, pulse, simple
 
 import torchdenoise as td
 from torchdenoise.nn.features import Features
@@ -91,6 +91,7 @@ def test_a_large_unsigned_offset_changes_only_the_baseline(data):
     np.testing.assert_allclose(clean - 60_000, td.fit(y, x, 100, 2, model="quadratic").denoise(y, x), atol=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", ["analytic", "gradient"])
 def test_units_do_not_matter(data, solver):
     model = td.fit(*data, 100, 2, model="quadratic", solver=solver)
@@ -99,6 +100,7 @@ def test_units_do_not_matter(data, solver):
     np.testing.assert_allclose(clean * 1e24, model.denoise(*data), atol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("regularize", ["auto", "none"])
 @pytest.mark.parametrize(
     "make", [lambda a: a, lambda a: 3 - 1e6 * a, lambda a: 0 * a + 0.1, lambda a: 0 * a, lambda a: np.nan * a]

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 import torch
+from scenes.synthetic import add_pulses, halves, laboratory, measured, measured_set, mode, pulse, simple, welch_ratios
 from scipy import signal
-from synthetic import add_pulses, halves, laboratory, measured, measured_set, mode, pulse, simple, welch_ratios
 
 import torchdenoise as td
 from torchdenoise.cleaning.blocks import clean_blocks

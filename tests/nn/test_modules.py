@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import torch
-from synthetic import pulse, simple
+from scenes.synthetic import pulse, simple
 from torch.autograd import gradcheck
 
 import torchdenoise as td

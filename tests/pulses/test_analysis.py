@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
-from energy_runs import locate_peaks
+from scenes.energy_runs import locate_peaks
+from scenes.synthetic import add_pulses, measured, pulse
 from scipy.stats import spearmanr
-from synthetic import add_pulses, measured, pulse
 
 import torchdenoise as td
 
@@ -25,6 +25,7 @@ def test_pulses_of_either_sign_are_found_without_a_template(sign):
     np.testing.assert_allclose(raw.amplitude, SIZES, rtol=0.003, atol=4 * raw.filter.resolution)
 
 
+@pytest.mark.slow
 def test_the_threshold_trigger_tells_the_polarities_apart():
     x = add_pulses(stream(), SHAPE, [4500], -20)
     of = td.OptimalFilter.from_psd(SHAPE, np.full(501, 2 / FS), FS)

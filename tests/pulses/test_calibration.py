@@ -4,7 +4,7 @@ import warnings
 
 import numpy as np
 import pytest
-from energy_runs import locate_peaks
+from scenes.energy_runs import locate_peaks
 
 import torchdenoise as td
 from torchdenoise.energy.line_matching import match_amplitudes, match_energies

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from energy_runs import corrected_sizes, drifting_line, ljh_analysis, relative_fwhm
+from scenes.energy_runs import corrected_sizes, drifting_line, ljh_analysis, relative_fwhm
 
 import torchdenoise as td
 from torchdenoise.energy.anchors import Amplitudes
@@ -70,6 +70,7 @@ def test_the_measured_line_is_as_narrow_as_mass2_makes_it():
     assert relative_fwhm(analysis.methods["raw"].corrected[analysis.usable]) < 3.1e-3
 
 
+@pytest.mark.slow
 def test_a_pulser_that_is_reset_is_no_drift_beside_a_steady_line():
     rng, time = np.random.default_rng(5), np.arange(1000.0)
     amplitude = np.where(rng.random(1000) < 0.85, 2000 + 20 * (time > 500), 1000) + 0.3 * rng.standard_normal(1000)

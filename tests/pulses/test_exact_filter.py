@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 import torch
-from loud_noise import FS, pulse
+from scenes.loud_noise import FS, pulse
+from scenes.synthetic import measured, simple
 from scipy import linalg, signal
-from synthetic import measured, simple
 
 import torchdenoise as td
 

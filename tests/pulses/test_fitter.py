@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from calibration_runs import calorimeter, found_and_false, shape, slid_through
+from scenes.calibration_runs import calorimeter, found_and_false, shape, slid_through
 from scipy import linalg, signal
 
 import torchdenoise as td

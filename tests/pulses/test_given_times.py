@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from calibration_runs import shape
+from scenes.calibration_runs import shape
 
 import torchdenoise as td
 from torchdenoise.pulses.given_times import Clock

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from calibration_runs import shape
+from scenes.calibration_runs import shape
 from scipy import signal
 
 import torchdenoise as td

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from calibration_runs import shape
+from scenes.calibration_runs import shape
 
 import torchdenoise as td
 from torchdenoise.energy.flux_jumps import without_flux_jumps

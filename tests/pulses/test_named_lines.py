@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from two_channels import FS, pulse
+from scenes.two_channels import FS, pulse
 
 import torchdenoise as td
 from torchdenoise.energy.known_lines import X_RAYS, x_ray_line

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 import torch
+from scenes.synthetic import pulse, simple
 from scipy import signal
-from synthetic import pulse, simple
 
 import torchdenoise as td
 

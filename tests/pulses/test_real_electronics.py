@@ -2,10 +2,10 @@
 
 import numpy as np
 import pytest
-import real_electronics as scenes
-from calibration_runs import shape
+from scenes import real_electronics as scenes
+from scenes.calibration_runs import shape
+from scenes.synthetic import measured
 from scipy import signal
-from synthetic import measured
 
 import torchdenoise as td
 
@@ -78,6 +78,7 @@ def test_pulses_that_undershoot_by_half_are_found():
     assert analysis.methods["raw"].filter.template.min() < -0.5 and (found, false) == (separated, 0) and usable > 40
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("in_records", [True, False])
 def test_a_square_pulser_asks_for_a_template_and_with_one_is_measured_and_is_not_saturated(in_records):
     rng, t = np.random.default_rng(6), np.arange(800)

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from two_channels import FS, LIKE, RESONANT, UNLIKE, heat_and_light, pulse
+from scenes.two_channels import FS, LIKE, RESONANT, UNLIKE, heat_and_light, pulse
 
 import torchdenoise as td
 

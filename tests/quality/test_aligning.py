@@ -3,9 +3,9 @@ import warnings
 
 import numpy as np
 import pytest
-from calibration_runs import slid_resolution
-from recordings import write_hdf5
-from two_clocks import FS, TEMPLATE, scene
+from scenes.calibration_runs import slid_resolution
+from scenes.recordings import write_hdf5
+from scenes.two_clocks import FS, TEMPLATE, scene
 
 import torchdenoise as td
 

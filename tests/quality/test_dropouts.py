@@ -2,7 +2,7 @@ import warnings
 
 import numpy as np
 import pytest
-from recordings import write_hdf5
+from scenes.recordings import write_hdf5
 from scipy import signal
 
 import torchdenoise as td

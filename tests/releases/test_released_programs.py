@@ -13,7 +13,7 @@ import shutil
 from pathlib import Path
 
 import pytest
-from synthetic import simple
+from scenes.synthetic import simple
 
 import torchdenoise as td
 from torchdenoise.cli import config

@@ -24,6 +24,7 @@ def page():
     assert not complaints
 
 
+@pytest.mark.slow
 def test_a_spectrum_is_zoomed_and_a_method_switched_with_no_network(page, comparison, sensor_name, tmp_path):
     (tmp_path / "report.html").write_text(comparison.to_html(), encoding="utf-8")
     page.goto((tmp_path / "report.html").as_uri())

@@ -5,7 +5,7 @@ from html import escape
 
 import numpy as np
 import pytest
-from synthetic import simple
+from scenes.synthetic import simple
 
 import torchdenoise as td
 from torchdenoise.drawing.figures import panel, subplots
@@ -60,6 +60,7 @@ def test_a_model_plots_its_own_transfer_functions():
         model.plot("nobody")
 
 
+@pytest.mark.slow
 def test_a_comparison_shows_itself_in_a_notebook_without_scripts(comparison):
     view = comparison._repr_html_()
     assert escape(comparison.metrics["verdict"]["text"]) in view and "<img" in view and "<script" not in view

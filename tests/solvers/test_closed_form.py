@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
+from scenes.synthetic import halves, measured_set, simple, welch_ratios
 from scipy import signal
-from synthetic import halves, measured_set, simple, welch_ratios
 
 import torchdenoise as td
 

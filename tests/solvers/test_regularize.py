@@ -2,9 +2,9 @@ import itertools
 
 import numpy as np
 import pytest
-from calibration_runs import random_pulses
+from scenes.calibration_runs import random_pulses
+from scenes.synthetic import band_powers, halves, hard_case, laboratory, mode, pulse, resolution, simple
 from scipy import signal
-from synthetic import band_powers, halves, hard_case, laboratory, mode, pulse, resolution, simple
 
 import torchdenoise as td
 

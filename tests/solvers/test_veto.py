@@ -3,7 +3,7 @@ import warnings
 
 import numpy as np
 import pytest
-from synthetic import add_pulses, halves, laboratory, mode, pulse, resolution, simple
+from scenes.synthetic import add_pulses, halves, laboratory, mode, pulse, resolution, simple
 
 import torchdenoise as td
 

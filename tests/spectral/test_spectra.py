@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 import torch
+from scenes.synthetic import simple
 from scipy import linalg, signal
-from synthetic import simple
 
 from torchdenoise.spectral.convolution import convolve, mix
 from torchdenoise.spectral.cross_spectra import cross_spectra, pack_hermitian, unpack_hermitian

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 import torch
-from synthetic import add_pulses, laboratory, mode, pulse, resolution, simple
+from scenes.synthetic import add_pulses, laboratory, mode, pulse, resolution, simple
 
 import torchdenoise as td
 
@@ -19,6 +19,7 @@ def streamed(stream, y, x, sizes):
     return np.concatenate([*pieces, stream.flush()], axis=-1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(6))
 def test_any_chunks_give_the_batch_result_after_a_fixed_latency(seed):
     rng = np.random.default_rng(seed)

@@ -8,7 +8,7 @@ import pytest
 import torch
 from lightning.pytorch import callbacks
 from lightning.pytorch.loggers import CSVLogger
-from synthetic import simple
+from scenes.synthetic import simple
 
 import torchdenoise as td
 

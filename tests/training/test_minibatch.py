@@ -5,8 +5,8 @@ import lightning
 import numpy as np
 import pytest
 import torch
+from scenes.synthetic import halves, hard_case, mode, rattling, resolution, shaken
 from scipy import signal
-from synthetic import halves, hard_case, mode, rattling, resolution, shaken
 
 import torchdenoise as td
 from torchdenoise.io import apply_filter

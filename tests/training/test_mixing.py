@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
+from scenes.synthetic import halves, heating, pulse, resolution
 from scipy import signal
-from synthetic import halves, heating, pulse, resolution
 
 import torchdenoise as td
 from torchdenoise.io import apply_filter

@@ -2,7 +2,7 @@ import lightning
 import numpy as np
 import pytest
 import torch
-from synthetic import halves, laboratory, pulse, resolution, simple
+from scenes.synthetic import halves, laboratory, pulse, resolution, simple
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import torchdenoise as td

@@ -26,7 +26,7 @@ from torchdenoise.campaign.recordings import (
 )
 from torchdenoise.cleaning.targets import gather_targets, sensor_key
 from torchdenoise.components import Component
-from torchdenoise.errors import InputError, listing, warn, whole_number
+from torchdenoise.errors import InputError, Note, listing, warn, whole_number
 from torchdenoise.io.cleaned import Layout, hdf5_writer, stored_record
 from torchdenoise.io.output import channel_files, check_output, written_aside
 from torchdenoise.io.problems import PathLike, reading
@@ -79,7 +79,13 @@ def apply_detector(
         wanted = recording.resolve(target)
         items = [item for item in items if item[0] in wanted]
         if absent := [name for name in wanted if name not in {item[0] for item in items}]:
-            warn(f"There is no filter for {listing(absent, 6)}, which data.target names.")
+            warn(
+                Note(
+                    "no-filter",
+                    f"There is no filter for {listing(absent, 6)}, which data.target names.",
+                    channels=absent,
+                )
+            )
         if not items:
             raise InputError("data.target names none of the filters' channels. Leave it out to clean all of them.")
     outputs = channel_files(folder, [item[0] for item in items], [*recording.names, *every_target], ".h5")

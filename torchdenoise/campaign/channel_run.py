@@ -14,7 +14,7 @@ from torchdenoise.campaign.given_times import clock_of, with_times_in
 from torchdenoise.campaign.recipe import ChannelRecipe, CompanionRecipe, Readout, Settings
 from torchdenoise.campaign.recordings import align_recording, fitted_units, source_for, warn_if_unaligned
 from torchdenoise.cleaning.unplugged import without_absent_sensors
-from torchdenoise.errors import InputError, listing, recorded_warnings, warn
+from torchdenoise.errors import InputError, Note, listing, recorded_warnings, stored_notes, warn
 from torchdenoise.evaluation.combined import combined
 from torchdenoise.evaluation.scoring import on_timeline
 from torchdenoise.evaluation.spooling import Timeline
@@ -55,7 +55,7 @@ def process_channel(
     """Return the events, with every warning among the ``notes`` of their summary."""
     with recorded_warnings() as notes:
         events = _events(recording, channel.alone(), settings, request)
-    return replace(events, summary=events.summary | {"notes": notes})
+    return replace(events, summary=events.summary | stored_notes(notes, channel.name))
 
 
 def without_dropouts(source: Source, fs: float) -> Source:
@@ -113,7 +113,13 @@ def _reading(
         check_is_alive(streams, "It")
         return companion.pulses.read(streams, onsets_in(source, first, onsets))
     except InputError as error:
-        warn(f"The amplitudes of the companion {companion.name!r} are NaN. {error}")
+        warn(
+            Note(
+                "companion-unmeasured",
+                f"The amplitudes of the companion {companion.name!r} are NaN. {error}",
+                companion.name,
+            )
+        )
         return Reading.missing(len(onsets))
 
 
@@ -121,7 +127,13 @@ def _reading(
 def _events(recording: Recording, channel: ChannelRecipe, settings: Settings, request: Request) -> ChannelEvents:
     (run, source, options), recipe = measured_run(recording, channel, settings, request), channel.pulses
     if recipe.energies is None:
-        warn("The recipe has no calibration for it, so its energies are NaN. Make one with calibration.energies.")
+        warn(
+            Note(
+                "uncalibrated",
+                "The recipe has no calibration for it, so its energies are NaN. Make one with calibration.energies.",
+                channel.name,
+            )
+        )
     for note in doubts_about_run(run, recipe):
         warn(note)
     excluded = _excluded_spans(run, recipe, options)
@@ -160,7 +172,14 @@ def _source(recording: Recording, channel: Readout, settings: Settings, request:
                 f"The recipe cleans it with {listing(missing)}, which the data lack. Add the sensors' file, or list "
                 "their new names with data.aux."
             )
-        warn(f"The data lack {listing(missing)}, which the recipe cleans it with. Its other sensors stand in.")
+        warn(
+            Note(
+                "sensor-missing",
+                f"The data lack {listing(missing)}, which the recipe cleans it with. Its other sensors stand in.",
+                channel.name,
+                sensors=list(missing),
+            )
+        )
         own = dict(zip(channel.sensors, channel.denoiser.input_names, strict=True))
         units = fitted_units(channel.denoiser, [own[name] for name in present])
         return recording.select(target, present).in_units([channel.unit, *units], "the recipe")
@@ -179,7 +198,13 @@ def _times(source: RecordingSource, recipe: PulseRecipe, settings: Settings, req
     is_told = request.pulser_times is not None or request.pulser_period is not None
     flag = None if is_told else settings.pulser_channel
     if flag and not source.recording.called(flag):
-        warn(f"The pulser's channel {flag!r} is missing, so its pulses are looked for by their period.")
+        warn(
+            Note(
+                "pulser-channel-missing",
+                f"The pulser's channel {flag!r} is missing, so its pulses are looked for by their period.",
+                flag,
+            )
+        )
         flag = None
     if not is_told and not flag and recipe.pulser is not None and np.isfinite(recipe.pulser.period):
         options = replace(options, pulser_period=recipe.pulser.period)
@@ -205,8 +230,12 @@ def _excluded_spans(run: Processed, recipe: PulseRecipe, options: PulseOptions) 
     )
     if len(silent):
         warn(
-            f"For {np.diff(silent).sum() / streams.fs:.0f} s the pulser fires and no pulse shows, so the detector "
-            "seems dead there. That time is not counted as live."
+            Note(
+                "detector-dead",
+                f"For {np.diff(silent).sum() / streams.fs:.0f} s the pulser fires and no pulse shows, so the detector "
+                "seems dead there. That time is not counted as live.",
+                seconds=np.diff(silent).sum() / streams.fs,
+            )
         )
     return np.concatenate([spans, silent])
 

@@ -15,6 +15,7 @@ from torchdenoise.drawing.figures import notebook_figure, subplots
 from torchdenoise.drawing.traces import (
     Spec,
 )
+from torchdenoise.errors import Note, stored_notes
 from torchdenoise.io.units import date_unit
 from torchdenoise.pulses.recipes.efficiency import cut_off
 from torchdenoise.sources import evenly
@@ -112,7 +113,8 @@ def _with_overlaps_noted(runs: list[Summary]) -> list[Summary]:
         first, last = run["start"] + run["good_time"][0][0], run["start"] + run["good_time"][-1][1]
         if (overlap := min(last, reached) - first) > LEAST_OVERLAP:
             note = f"It overlaps {holder} for {overlap:.0f} s. Their samples differ, so both are counted."
-            noted[row] = run | {"notes": [*run["notes"], note]}
+            notes = [*map(Note.from_record, run["warnings"]), Note("runs-overlap", note, seconds=overlap)]
+            noted[row] = run | stored_notes(notes, run["channel"])
         if last > reached:
             reached, holder = last, run["file"]
     return noted

@@ -12,7 +12,7 @@ from torchdenoise.campaign.learning import Lesson, lesson_for, noise_like, recip
 from torchdenoise.campaign.recipe import Recipe, Settings
 from torchdenoise.campaign.recordings import fit_channels
 from torchdenoise.cleaning.targets import gather_targets
-from torchdenoise.errors import warn
+from torchdenoise.errors import reworded, warn
 from torchdenoise.evaluation.study import Study
 from torchdenoise.io.recording import Names, Recording
 from torchdenoise.io.source import RecordingSource
@@ -58,5 +58,5 @@ def fit_recipe(
         channel, notes, _ = recipe_alone(lesson_for(name, groups, lesson_of))
         channels.append(channel)
         for note in notes:
-            warn(f"{name}: {note}" if detectors[1:] else note)
+            warn(reworded(note, f"{name}: " if detectors[1:] else "", channel=name))
     return Recipe.made_from(recording, channels, settings, {})

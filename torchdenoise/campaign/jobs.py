@@ -15,7 +15,7 @@ import numpy as np
 
 from torchdenoise.campaign.cluster import DaskClient, mapper_in_worker
 from torchdenoise.components import fingerprint
-from torchdenoise.errors import InputError, recorded_warnings, warn
+from torchdenoise.errors import InputError, Note, recorded_warnings, warn
 from torchdenoise.io.output import check_output
 from torchdenoise.io.recording import Recording
 from torchdenoise.io.repeats import digest_of
@@ -72,7 +72,7 @@ def _on_worker(task: Callable[..., Any], group: list[Job], groups: int) -> Any:
         return task(group, mapper)
 
 
-def _isolating(work: Work[Job, Result], group: list[Job], mapper: Mapper) -> tuple[list[Result | Failure], list[str]]:
+def _isolating(work: Work[Job, Result], group: list[Job], mapper: Mapper) -> tuple[list[Result | Failure], list[Note]]:
     """Return a group's results and its warnings. A failing group is halved until the job at fault stands alone."""
     try:
         with recorded_warnings() as notes:

@@ -15,7 +15,7 @@ from torchdenoise.campaign.further_channels import as_companion, as_partner, ons
 from torchdenoise.campaign.groups import Groups
 from torchdenoise.campaign.recipe import ChannelRecipe, CompanionRecipe, Readout
 from torchdenoise.energy.calibration import Calibration
-from torchdenoise.errors import InputError, recorded_warnings, warn
+from torchdenoise.errors import InputError, Note, recorded_warnings, stored_notes, warn
 from torchdenoise.evaluation.checks import allowing_for_carried_pulses, doubts_of
 from torchdenoise.evaluation.combined import combined, combiners_for, combining_figures
 from torchdenoise.evaluation.energies import measure_lines
@@ -115,7 +115,13 @@ class Lesson:
             particles = onsets if analysis.selection.is_pulser.all() else onsets[~analysis.selection.is_pulser]
             pulses = Companion.learned(streams, particles, max(NARROWEST, width), self.noise())
         except NoPulses as refusal:
-            warn(f"The amplitudes of the companion {self.name!r} are NaN. {refusal.reason}")
+            warn(
+                Note(
+                    "companion-unmeasured",
+                    f"The amplitudes of the companion {self.name!r} are NaN. {refusal.reason}",
+                    self.name,
+                )
+            )
             return CompanionRecipe(**vars(self.readout), pulses=None), Reading.missing(len(onsets))
         return CompanionRecipe(**vars(self.readout), pulses=pulses), pulses.read(streams, onsets)
 
@@ -179,7 +185,7 @@ def _energies(calibration: Calibration, lines: list[Metrics], curve: str) -> Ene
 
 
 @torch.no_grad()
-def recipe_alone(lesson: Lesson) -> tuple[ChannelRecipe, list[str], dict[str, np.ndarray]]:
+def recipe_alone(lesson: Lesson) -> tuple[ChannelRecipe, list[Note], dict[str, np.ndarray]]:
     """Without the comparison with raw, return the recipe, what is wrong with it, and ``Result.companions``."""
     analysis, combiners = lesson.analysed(measures_raw=False)
     name, calibration, table = analysis.streams.reference, None, []
@@ -188,7 +194,7 @@ def recipe_alone(lesson: Lesson) -> tuple[ChannelRecipe, list[str], dict[str, np
         lines = measure_lines(analysis, name, lesson.study.scale, resolutions)
         calibration, table, notes = lines.calibrations.get(name), lines.tables[name], lines.notes
     except InputError as error:
-        notes = [f"The energies are not calibrated. {error}"]
+        notes = [Note("uncalibrated", f"The energies are not calibrated. {error}", lesson.name)]
     with recorded_warnings() as said:
         recipe, readings = lesson.recipe_from(analysis, combiners, calibration, table)
     return recipe, notes + said, _against_energy(analysis, recipe, readings)
@@ -201,7 +207,7 @@ def learn_channel(lesson: Lesson) -> tuple[Result, ChannelRecipe, ChannelEvents]
     source, study = live(lesson.source, lesson.source.fs)[0], lesson.study
     streams, name = analysis.streams, analysis.streams.reference
     methods: dict[str, Metrics] = {method: {} for method in streams.versions}
-    notes: list[str] = []
+    notes: list[Note] = []
     respond = Responder.of(source, 0, analysis, streams, lesson.cleaners, study.guard)
     injected = inject(analysis, respond) if respond.carried else None
     scan = allowing_for_carried_pulses(scan_lengths(analysis, study.pulses), analysis, respond, injected, notes)
@@ -223,7 +229,7 @@ def learn_channel(lesson: Lesson) -> tuple[Result, ChannelRecipe, ChannelEvents]
 
 
 def _own_events(
-    lesson: Lesson, analysis: Analysis, recipe: PulseRecipe, figures: Metrics, notes: list[str]
+    lesson: Lesson, analysis: Analysis, recipe: PulseRecipe, figures: Metrics, notes: list[Note]
 ) -> ChannelEvents:
     own, channel, events = analysis.methods[analysis.streams.reference], analysis.channel, analysis.events
     measured = Measured(channel, events, analysis.selection, own, own.corrected, analysis.flags, analysis.usable)
@@ -231,4 +237,6 @@ def _own_events(
     exposure = Exposure.of(channel, events, recipe.filter.length, analysis.gain_in_doubt)
     summary = counting_summary(measured, recipe, lesson.source, options, exposure, figures["resolution"])
     gain = None if lesson.denoiser is None else 1 - figures["resolution_ratio"]
-    return channel_events(measured, recipe, lesson.source, summary | {"gain_from_cleaning": gain, "notes": notes})
+    return channel_events(
+        measured, recipe, lesson.source, summary | {"gain_from_cleaning": gain} | stored_notes(notes, lesson.name)
+    )

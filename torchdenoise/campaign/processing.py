@@ -32,7 +32,7 @@ from torchdenoise.drawing.events import checked_event, event_chart
 from torchdenoise.drawing.traces import (
     Spec,
 )
-from torchdenoise.errors import InputError, listing, recorded_warnings, suggestion, warn
+from torchdenoise.errors import InputError, Note, listing, recorded_warnings, reworded, suggestion, warn
 from torchdenoise.io.formats import expand
 from torchdenoise.io.joining import shifts_to_one_clock
 from torchdenoise.io.opening import last_change
@@ -250,9 +250,9 @@ def _events_of(part: Part, path: Path) -> ChannelEvents:
     return ChannelEvents(columns, events.clock + part.shift, events.summary | about)
 
 
-def failure_sentence(failure: Summary) -> str:
+def failure_sentence(failure: Summary) -> Note:
     place = " in ".join(part for part in (failure["channel"], failure["file"]) if part)
-    return f"{place} failed: {failure['cause']}"
+    return Note("job-failed", f"{place} failed: {failure['cause']}", failure["channel"], file=failure["file"])
 
 
 def notes_with_places(summary: Summary) -> dict[str, list[str]]:
@@ -260,14 +260,14 @@ def notes_with_places(summary: Summary) -> dict[str, list[str]]:
     places: dict[str, list[str]] = {}
     for name, channel in summary["channels"].items():
         for run in channel["runs"]:
-            for note in run["notes"]:
+            for note in map(Note.from_record, run["warnings"]):
                 places.setdefault(note, []).append(f"{name} in {run['file']}" if run["file"] else name)
     return places
 
 
 def warn_of_notes(summary: Summary) -> None:
     for note, places in notes_with_places(summary).items():
-        warn(f"{listing(places, 4)}: {note}")
+        warn(reworded(note, f"{listing(places, 4)}: "))
 
 
 def chosen_channels(recipe: Recipe, wanted: Names | None) -> list[str]:

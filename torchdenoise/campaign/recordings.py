@@ -11,7 +11,7 @@ from torchdenoise.api import fit_options, warn_of_notes
 from torchdenoise.campaign.cluster import DaskClient, mapper_on
 from torchdenoise.cleaning.blocks import warn_if_much_guarded
 from torchdenoise.cleaning.targets import gather_targets
-from torchdenoise.errors import InputError, listing, suggestion, warn
+from torchdenoise.errors import InputError, Note, listing, reworded, suggestion, warn
 from torchdenoise.fitting.array import fit_with
 from torchdenoise.io.cleaned import Layout, write_channels
 from torchdenoise.io.problems import PathLike
@@ -157,7 +157,7 @@ def with_live_targets(source: RecordingSource) -> Source:
     """Subtracting from a dropout would make it look like data."""
     view, notes = live(source, source.fs, sensors=False)
     for message in notes:
-        warn(f"{message} It is written as NaN.")
+        warn(reworded(message, after=" It is written as NaN."))
     return view
 
 
@@ -196,7 +196,12 @@ def in_units_of(layout: Layout, source: RecordingSource, values: np.ndarray) -> 
 
 def warn_if_unaligned(model: Denoiser, recording: Recording) -> None:
     if model.info.get("clocks") and not recording.clocks:
-        warn("The filter was fitted on sensors that had to be aligned, and these are not. Use data.align=true.")
+        warn(
+            Note(
+                "clock",
+                "The filter was fitted on sensors that had to be aligned, and these are not. Use data.align=true.",
+            )
+        )
 
 
 def note_flags(layout: Layout, start: int, flags: np.ndarray) -> None:

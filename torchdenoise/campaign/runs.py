@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from torchdenoise.campaign.recipe import Settings
-from torchdenoise.errors import InputError, listing, recorded_warnings, warn
+from torchdenoise.errors import InputError, Note, listing, recorded_warnings, warn
 from torchdenoise.io.joining import counter_zero
 from torchdenoise.io.opening import open_recording
 from torchdenoise.io.recording import Recording
@@ -54,7 +54,14 @@ def without_what_is_in(earlier: Recording, recording: Recording, channel: str) -
     left = [piece for piece in without_repeats(sorted(marked + own, key=lambda p: p.start or 0.0)) if piece.name]
     if sum(len(piece.data) for piece in left) == sum(len(piece.data) for piece in own):
         return recording
-    warn(f"{recording.label} repeats samples of {earlier.label}, so they count once.")
+    warn(
+        Note(
+            "duplicate-data",
+            f"{recording.label} repeats samples of {earlier.label}, so they count once.",
+            channel,
+            file=recording.label,
+        )
+    )
     pieces = recording.pieces | {name: left}
     return Recording((piece for each in pieces.values() for piece in each), recording.label) if left else None
 
@@ -133,7 +140,13 @@ def _without_copies(files: list[DataFile], opened: Opener) -> list[DataFile]:
     copied: dict[DataFile, set[str]] = defaultdict(set)
     for (copy, name), (original, _) in copies_among(held, keys):
         if not copied[copy]:
-            warn(f"{copy.path} holds the same data as {original.path}, so they count once.")
+            warn(
+                Note(
+                    "duplicate-data",
+                    f"{copy.path} holds the same data as {original.path}, so they count once.",
+                    file=str(copy.path),
+                )
+            )
         copied[copy].add(name)
     kept = [file for file in files if not file.detectors or file.detectors - copied[file]]
     return [replace(file, detectors=file.detectors - copied[file]) for file in kept]
@@ -201,8 +214,13 @@ def _split(files: list[DataFile]) -> list[list[DataFile]]:
         if len(groups) < len(files) and all(map(_is_one_run, groups)):
             return groups
     warn(
-        f"The start times of {listing((str(file.path) for file in files), 4)} do not tell which were taken together, "
-        "so no coincidences are looked for between them. Give the files start times, or a folder for each run."
+        Note(
+            "runs-not-grouped",
+            f"The start times of {listing((str(file.path) for file in files), 4)} do not tell which were taken "
+            "together, so no coincidences are looked for between them. Give the files start times, or a folder for "
+            "each run.",
+            files=[str(file.path) for file in files],
+        )
     )
     return [[file] for file in files]
 

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchdenoise.cleaning.guard import Guard
-from torchdenoise.errors import warn
+from torchdenoise.errors import Note, warn
 from torchdenoise.quality.dropouts import Rails
 from torchdenoise.quality.live import with_short_holes_bridged, without_dropouts
 from torchdenoise.sources import Source, Span, pieces_of
@@ -48,17 +48,21 @@ class BlockCleaner(Protocol):
 
 def warn_if_bare(model: FittedModel, guard: bool) -> None:
     if model.needs_guard and not guard:
-        warn(f"guard=False {LEFT_OUT} Use the guard, unless these data have no pulses.")
+        warn(Note("needs-guard", f"guard=False {LEFT_OUT} Use the guard, unless these data have no pulses."))
 
 
 def warn_if_much_guarded(model: FittedModel, guarded: int, samples: int) -> None:
     """One glitch, which takes about a window, is no news however short the data are."""
     if guarded > max(MUCH_GUARDED * samples, 1.5 * model.framing.length * len(model.target_names)):
         warn(
-            f"The guard left a sensor out of {guarded / samples:.0%} of the samples, for glitches, missing data or "
-            "lasting harm, so those are cleaned less. The method denoise_with_flags shows where. If the events there "
-            "do reach the target, fit on data that have some, or switch the guard off with guard=False (guard=false "
-            "in a command)."
+            Note(
+                "guarded",
+                f"The guard left a sensor out of {guarded / samples:.0%} of the samples, for glitches, missing data "
+                "or lasting harm, so those are cleaned less. The method denoise_with_flags shows where. If the events "
+                "there do reach the target, fit on data that have some, or switch the guard off with guard=False "
+                "(guard=false in a command).",
+                share=guarded / samples,
+            )
         )
 
 

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 
 from torchdenoise.cleaning.blocks import Block, Cleaner
-from torchdenoise.errors import listing, warn
+from torchdenoise.errors import Note, listing, warn
 from torchdenoise.sources import Source, Span, evenly
 
 if TYPE_CHECKING:
@@ -102,10 +102,18 @@ class LoudnessWatch:
         for cause, rows in by_cause.items():
             names = listing((repr(self.model.target_names[row]) for row in rows), 4)
             share = max(self._louder[row] for row in rows) / self.looks
+            factor = max(self._findings[row][0] for row in rows)
             warn(
-                f"The bare filter makes {names} louder than the input, by a factor of about "
-                f"{max(self._findings[row][0] for row in rows):.2g}{f' in {share:.0%} of the data' * (share < 0.9)}. "
-                f"{cause} {LEFT_OUT * self._was_guarded}Check the sensors, or fit the filter again on data like these."
+                Note(
+                    "louder",
+                    f"The bare filter makes {names} louder than the input, by a factor of about "
+                    f"{factor:.2g}{f' in {share:.0%} of the data' * (share < 0.9)}. "
+                    f"{cause} {LEFT_OUT * self._was_guarded}Check the sensors, or fit the filter again on data like "
+                    "these.",
+                    self.model.target_names[rows[0]] if len(rows) == 1 else None,
+                    factor=factor,
+                    share=share,
+                )
             )
 
     def _excess(self, row: int, before: np.ndarray, after: np.ndarray, length: int) -> float:

@@ -10,6 +10,7 @@ import torch
 from torchdenoise.cleaning.array import FittedArray
 from torchdenoise.cleaning.model import FittedModel
 from torchdenoise.cleaning.own_branch import OwnBranch
+from torchdenoise.errors import Note
 
 Model = TypeVar("Model", bound=FittedModel)
 PER_TARGET = (
@@ -50,7 +51,7 @@ def gather_targets(rows: Sequence[tuple[Model, int]]) -> Model:
     return gathered
 
 
-def warnings_about(model: FittedModel, row: int) -> list[str]:
+def warnings_about(model: FittedModel, row: int) -> list[Note]:
     """Return the fit's warnings, without those that name only its other targets."""
     own, others = repr(model.target_names[row]), [repr(name) for name in model.target_names]
     return [note for note in model.info["warnings"] if own in note or not any(name in note for name in others)]

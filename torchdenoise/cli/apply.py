@@ -10,7 +10,7 @@ from torchdenoise.cli.components import own_branch
 from torchdenoise.cli.fit import is_folder, print_outcomes
 from torchdenoise.cli.settings import Config
 from torchdenoise.cli.terminal import Finished
-from torchdenoise.errors import InputError, warn
+from torchdenoise.errors import InputError, Note, warn
 from torchdenoise.io.formats import expand
 from torchdenoise.models.denoiser import load
 from torchdenoise.solvers.options import checked_device
@@ -36,7 +36,14 @@ def main(cfg: Config) -> Finished:
             shared |= {"client": client, "group_size": size, "device": cfg["device"], "branch": branch}
             shared["target"] = inputs.channel_names(recording, cfg["data"]["target"])
             if cfg["data"]["aux"]:
-                warn("data.aux has no effect here, because each filter of a folder reads its sensors by their names.")
+                warn(
+                    Note(
+                        "unused-setting",
+                        "data.aux has no effect here, because each filter of a folder reads its sensors by their "
+                        "names.",
+                        settings=["data.aux"],
+                    )
+                )
             return print_outcomes(apply_detector(filters, recording, out, **shared), out)
         model = load(filters[0], branch).to(checked_device(cfg["device"]))
         target, aux = (inputs.channel_names(recording, cfg["data"][key]) for key in ("target", "aux"))

@@ -16,7 +16,7 @@ from torchdenoise.cli.recipes import changed_reading, coincidence_window
 from torchdenoise.cli.settings import Config
 from torchdenoise.cli.study import check_pulser, listed_times
 from torchdenoise.cli.terminal import Finished
-from torchdenoise.errors import InputError, warn
+from torchdenoise.errors import InputError, Note, warn
 from torchdenoise.io.formats import expand
 from torchdenoise.io.output import check_output
 from torchdenoise.pulses.streams import PulseOptions
@@ -105,7 +105,19 @@ def _request(cfg: Config) -> Request:
 
 def _warn_of_unused(cfg: Config, recipe: Recipe) -> None:
     if cfg["trigger"]["level"] is not None and not recipe.settings.trigger_channel:
-        warn("trigger.level has no effect here, because there is no trigger.channel.")
+        warn(
+            Note(
+                "unused-setting",
+                "trigger.level has no effect here, because there is no trigger.channel.",
+                settings=["trigger.level"],
+            )
+        )
     given = [f"data.{key}" for key in ("aux", "align") if cfg["data"][key]]
     if given and all(channel.denoiser is None for channel in recipe.channels.values()):
-        warn(f"The recipe cleans no channel, so it has no use for {' or '.join(given)}.")
+        warn(
+            Note(
+                "unused-setting",
+                f"The recipe cleans no channel, so it has no use for {' or '.join(given)}.",
+                settings=list(given),
+            )
+        )

@@ -32,7 +32,8 @@ from omegaconf.errors import OmegaConfBaseException
 
 from torchdenoise.cli.arguments import Arguments, check_paths
 from torchdenoise.cli.quoting import NAME_GROUPS, TEXT_LISTS, TEXTS, escaped, quoted, text_override
-from torchdenoise.cli.settings import FREE_FORM, GROUPS, Config, checked, leaves, unknown_setting
+from torchdenoise.cli.schema import SETTINGS
+from torchdenoise.cli.settings import FREE_FORM, GROUPS, Config, checked, unknown_setting
 from torchdenoise.errors import InputError, suggestion
 
 BASE, PRIMARY = "torchdenoise_base", "torchdenoise_user"
@@ -170,7 +171,7 @@ class Application:
                 )
         choices = [text for text in typed if _key(text) in GROUPS or _key(text).startswith("hydra/")]
         before = self._compose(self._fixed(choices))
-        keys = {*dict(leaves(self.defaults)), *self.defaults, *GROUPS, *(_key(t) for t in typed if t.startswith("+"))}
+        keys = {*SETTINGS, *self.defaults, *GROUPS, *(_key(t) for t in typed if t.startswith("+"))}
 
         def is_reference(inside: str) -> bool:
             name, resolver, _ = inside.partition(":")
@@ -182,18 +183,18 @@ class Application:
             key, value = _key(text), text.partition("=")[2]
             if text.startswith("~"):
                 # Hydra refuses to delete a null, so the setting gets a value first.
-                is_bare_setting = key in dict(leaves(self.defaults)) and not value
+                is_bare_setting = key in SETTINGS and not value
                 overrides += [f"++{key}=deleted"] * is_bare_setting + [text]
             elif key in TEXT_LISTS | TEXTS | NAME_GROUPS:
                 overrides.append(f"{key}={text_override(key, value, self.arguments.multirun, is_reference)}")
             elif key.startswith(tuple(f"{section}." for section in FREE_FORM)):
                 overrides.append(f"++{key}={value}")
-            elif key in dict(leaves(self.defaults)) or key in before.hydra.runtime.choices:
+            elif key in SETTINGS or key in before.hydra.runtime.choices:
                 overrides.append(f"{key}={value}")
             elif key in keys or key.split(".")[0] in before.keys() - self.defaults or key.startswith("hydra/"):
                 overrides.append(text)
             else:
-                raise unknown_setting(key, self.defaults)
+                raise unknown_setting(key)
         return overrides
 
     def _bare_paths(self) -> list[str]:

@@ -11,7 +11,7 @@ from torchdenoise.campaign.recordings import chosen_rows, names_in, source_for, 
 from torchdenoise.cleaning.targets import gather_targets
 from torchdenoise.cli.components import own_branch
 from torchdenoise.cli.settings import Config
-from torchdenoise.errors import InputError, listing, warn
+from torchdenoise.errors import InputError, Note, listing, warn
 from torchdenoise.evaluation.study import GivenFilter
 from torchdenoise.io.formats import expand
 from torchdenoise.io.recording import Recording
@@ -98,13 +98,22 @@ class Filters:
             )
         targets = targets or dict(zip(own, source.target_names, strict=True))
         if others := [name for name in source.target_names if name not in targets.values()]:
-            warn(f"The given filter is not for {listing(others)}, so only new fits are scored there.")
+            warn(
+                Note(
+                    "no-filter",
+                    f"The given filter is not for {listing(others)}, so only new fits are scored there.",
+                    channels=list(others),
+                )
+            )
         sensors = self.first.input_names
         is_renamed = not set(sensors) & set(recording.names) and len(sensors) == len(source.input_names)
         if set(self.first.info.get("files", [])) & {path.name for path in recording.paths}:
             warn(
-                "The given filter was fitted on a file of the same name. If it has seen the last part of these data, "
-                "its score is not held out, and flatters it."
+                Note(
+                    "filter-has-seen-data",
+                    "The given filter was fitted on a file of the same name. If it has seen the last part of these "
+                    "data, its score is not held out, and flatters it.",
+                )
             )
         given, aux = {}, source.input_names if is_renamed else None
         for name, target in targets.items():

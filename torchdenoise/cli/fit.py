@@ -13,7 +13,7 @@ from torchdenoise.cli import inputs, terminal
 from torchdenoise.cli.settings import Config
 from torchdenoise.cli.terminal import Finished
 from torchdenoise.components import name_of
-from torchdenoise.errors import InputError, warn
+from torchdenoise.errors import InputError, Note, warn
 from torchdenoise.io.output import check_output, file_name
 from torchdenoise.models.denoiser import ArrayDenoiser, Denoiser
 from torchdenoise.report import tables
@@ -90,7 +90,7 @@ def print_outcomes(outcomes: list[Outcome], out: Path) -> Finished:
     if len(failed) == len(outcomes):
         raise InputError(f"No channel succeeded. {failed[0].channel}: {failed[0].message}")
     for outcome in failed:
-        warn(f"{outcome.channel} failed: {outcome.message}")
+        warn(Note("job-failed", f"{outcome.channel} failed: {outcome.message}", outcome.channel))
     rows = [[o.channel, o.status, "" if o.gain_db is None else f"{o.gain_db:.2f}"] for o in outcomes]
     shown = rows if len(rows) <= 40 else [*rows[:20], ["...", "", ""], *rows[-20:]]
     terminal.print_table(

@@ -9,7 +9,7 @@ import numpy as np
 from torchdenoise.cli import inputs, terminal
 from torchdenoise.cli.settings import Config
 from torchdenoise.cli.terminal import Finished
-from torchdenoise.errors import InputError, listing, warn
+from torchdenoise.errors import InputError, Note, listing, warn
 from torchdenoise.evaluation.inspection import (
     ChannelSummary,
     further_channels,
@@ -117,7 +117,7 @@ def main(cfg: Config) -> Finished:
     except InputError as error:
         if cfg["data"]["aux"]:
             raise
-        warn(f"The sensors cannot be ranked. {error}")
+        warn(Note("not-ranked", f"The sensors cannot be ranked. {error}"))
     return Finished()
 
 

@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from torchdenoise.cli import help as help_text
 from torchdenoise.cli import process
 from torchdenoise.cli.arguments import Arguments, parse
+from torchdenoise.cli.schema import COMMANDS
 from torchdenoise.errors import InputError, suggestion
 from torchdenoise.version import __version__
 
@@ -20,7 +21,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         print(f"torchdenoise {__version__}")
         return 0
     if command in (None, "help") or {"--help", "-h", "--hydra-help"} & set(arguments):
-        print(help_text.of_command(command) if command in help_text.COMMANDS else help_text.overview())
+        print(help_text.of_command(command) if command in COMMANDS else help_text.overview())
         return 0
     if argv is None and threading.current_thread() is threading.main_thread():
         # A batch system's kill then unwinds like Ctrl-C, and removes what is half written.
@@ -47,11 +48,9 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _dispatch(arguments: Arguments) -> None:
-    if arguments.command not in help_text.COMMANDS:
-        command, known = arguments.command, ", ".join(help_text.COMMANDS)
-        raise InputError(
-            f"There is no command {command!r}.{suggestion(command, help_text.COMMANDS)} The commands are: {known}."
-        )
+    if arguments.command not in COMMANDS:
+        command, known = arguments.command, ", ".join(COMMANDS)
+        raise InputError(f"There is no command {command!r}.{suggestion(command, COMMANDS)} The commands are: {known}.")
     with process.importing():
         from torchdenoise.cli.launch import launch
 

@@ -20,7 +20,7 @@ from torchdenoise.cli.recipes import coincidence_window, recipe_from
 from torchdenoise.cli.settings import Config
 from torchdenoise.cli.study import study_of
 from torchdenoise.cli.terminal import Finished, print_table
-from torchdenoise.errors import InputError, recorded_warnings, warn
+from torchdenoise.errors import InputError, Note, recorded_warnings, reworded, stored_notes, warn
 from torchdenoise.evaluation.combined import combining_sentence
 from torchdenoise.evaluation.scoring import Result
 from torchdenoise.io.output import check_output
@@ -42,7 +42,7 @@ class _Learned:
     sentence: str
     lines: Table | None
     page: list[markup.Section]
-    notes: list[str]
+    notes: list[Note]
 
 
 def main(cfg: Config) -> Finished:
@@ -120,7 +120,13 @@ def _lessons(cfg: Config, data: inputs.Data, filters: Filters | None) -> Iterato
             if source.event_length in (None, len(template)):
                 pulses = replace(pulses, template=template)
             else:
-                warn(f"The fused filter's template is not used, since {name!r} has records of another length.")
+                warn(
+                    Note(
+                        "template-unused",
+                        f"The fused filter's template is not used, since {name!r} has records of another length.",
+                        name,
+                    )
+                )
         return Lesson(source, model, replace(study, pulses=pulses, floor=None))
 
     for name in detectors:
@@ -147,7 +153,7 @@ def _learn(group: list[tuple[str, Lesson, bool]], _: Mapper) -> list[_Learned]:
         sentence = _sentence(result, unit)
         page = pulse_sections(result, sentence, options) if has_page else []
     notes += result.metrics["notes"]
-    events = replace(events, summary=events.summary | {"notes": notes})
+    events = replace(events, summary=events.summary | stored_notes(notes, lesson.name))
     lines = calibration_table(result.metrics, result.streams.reference, unit)
     return [_Learned(recipe, events, sentence, lines, page, notes)]
 
@@ -170,7 +176,7 @@ def _print(learned: list[_Learned], summary: Summary, has_several: bool) -> None
         warn(failure_sentence(failure))
     for own in learned:
         for note in own.notes:
-            warn(f"{own.recipe.name}: {note}" if has_several else note)
+            warn(reworded(note, f"{own.recipe.name}: " * has_several, channel=own.recipe.name))
     for own in learned:
         print(own.sentence)
         if own.lines:

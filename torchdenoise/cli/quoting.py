@@ -11,25 +11,10 @@ from collections.abc import Callable
 
 from hydra.core.override_parser.types import Quote, QuotedString
 
-TEXT_LISTS = {
-    "data.path",
-    "data.target",
-    "data.aux",
-    "data.names",
-    "data.channel_column",
-    "data.states",
-    "noise.path",
-    "filter",
-}
-# Each of these is a list of lists of names.
-NAME_GROUPS = {"combine", "companions"}
-# Each of these is a file, or a list of seconds.
-TIMES = {"trigger.times", "pulser.times"}
-TEXTS = {"out", "template.path", "template.channel", "trigger.channel", "pulser.channel", "calibration.unit"} | TIMES
-TEXTS |= {"recipe", "save_recipe"} | {
-    f"data.{key}" for key in ("dtype", "delimiter", "decimal", "encoding", "time_column")
-}
-TEXTS |= {f"trainer.{key}" for key in ("resume", "log_dir", "checkpoint_dir")} | {"cluster.address", "device"}
+from torchdenoise.cli.schema import File, Files, NameGroups, Names, Text, TimesOrFile, keys_of
+
+TEXT_LISTS, NAME_GROUPS, TIMES = keys_of(Names, Files), keys_of(NameGroups), keys_of(TimesOrFile)
+TEXTS = keys_of(Text, File, TimesOrFile)
 PLAIN = re.compile(r"(?!(?:true|false|null|inf|nan)$)[a-z_/][a-z0-9_/.*-]*", re.IGNORECASE | re.ASCII)
 INTERPOLATION = re.compile(r"(\\*)\$\{(?=([^}]*)(\}?))")
 

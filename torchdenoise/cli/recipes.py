@@ -13,7 +13,7 @@ from torchdenoise.cleaning.targets import gather_targets
 from torchdenoise.cli import inputs
 from torchdenoise.cli.settings import Config
 from torchdenoise.cli.study import study_of
-from torchdenoise.errors import InputError, positive, recorded_warnings
+from torchdenoise.errors import InputError, Note, positive, recorded_warnings, reworded
 from torchdenoise.evaluation.study import Study
 from torchdenoise.io.options import changed_options
 from torchdenoise.io.recording import Recording
@@ -76,11 +76,11 @@ def recipe_of_run(
             with recorded_warnings():
                 channel, doubts, companions = recipe_alone(lesson_for(result.target, groups, lesson_of))
         except InputError as error:
-            notes.append(f"The recipe leaves this channel out. {error}")
+            notes.append(Note("no-recipe", f"The recipe leaves this channel out. {error}"))
             continue
         channels.append(channel)
         result.companions.update(companions)
-        notes += [f"In the recipe: {doubt}" for doubt in doubts if doubt not in notes]
+        notes += [reworded(doubt, "In the recipe: ") for doubt in doubts if doubt not in notes]
     return recipe_from(cfg, source.recording, channels, None) if channels else None
 
 

@@ -17,7 +17,7 @@ from torchdenoise.cli.recipes import recipe_of_run
 from torchdenoise.cli.settings import Config, as_yaml, repeatable
 from torchdenoise.cli.study import study_of
 from torchdenoise.cli.terminal import Finished
-from torchdenoise.errors import InputError, warn
+from torchdenoise.errors import InputError, Note, reworded, warn
 from torchdenoise.evaluation.comparison import Comparison, compare_source
 from torchdenoise.evaluation.study import METHODS
 from torchdenoise.io.output import check_output, file_name, folder_written_aside
@@ -119,7 +119,7 @@ def main(cfg: Config) -> Finished:
     for path in earlier:
         path.unlink()
     if cfg["save_recipe"] and recipe is None:
-        warn(f"No channel shows pulses, so there is no recipe to write to {cfg['save_recipe']}.")
+        warn(Note("no-recipe", f"No channel shows pulses, so there is no recipe to write to {cfg['save_recipe']}."))
     elif cfg["save_recipe"] and recipe is not None:
         # The run's own recipe has just been put in place, and may be the very file that is asked for.
         recipe.save(
@@ -127,7 +127,7 @@ def main(cfg: Config) -> Finished:
         )
     for result in comparison.results:
         for note in result.metrics["notes"]:
-            warn(f"{result.target}: {note}" if comparison.results[1:] else note)
+            warn(reworded(note, f"{result.target}: " if comparison.results[1:] else "", channel=result.target))
     _print_answer(comparison, report)
     print(f"The evidence is in {out / (OVERVIEW if comparison.results[1:] else 'report.html')}.")
     method = comparison.results[0].metrics["verdict"]["method"]

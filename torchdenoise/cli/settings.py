@@ -10,16 +10,15 @@ from typing import Any
 from omegaconf import DictConfig, OmegaConf
 
 from torchdenoise.cli.quoting import NAME_GROUPS, TEXT_LISTS, TEXTS, TIMES, escaped
-from torchdenoise.errors import InputError, suggestion, warn
+from torchdenoise.cli.schema import SETTINGS, File, Files, FreeForm, TimesOrFile, keys_of
+from torchdenoise.errors import InputError, Note, suggestion, warn
 
 Config = dict[str, Any]
 COMPONENTS = ("loss", "callbacks", "logger", "optimizer", "scheduler")
 GROUPS = ("data", "model", "solver", "trainer", *COMPONENTS, "experiment")
-# Their keys are the arguments of a class, or channels.
-FREE_FORM = (*COMPONENTS, "model.branch", "trainer.optimizer_options", "neighbours")
+FREE_FORM, FILES = keys_of(FreeForm), keys_of(File, Files, TimesOrFile)
 # A command adds these to its settings. Some saved configs hold them.
 INTERNAL = ("job", "launch")
-FILES = ("data.path", "noise.path", "template.path", "trainer.resume", "filter", "recipe", *TIMES)
 
 
 def leaves(tree: Config, prefix: str = "") -> Iterator[tuple[str, Any]]:
@@ -35,41 +34,40 @@ def _put(tree: Config, key: str, value: Any) -> None:
     tree[leaf] = value
 
 
-def nearest_setting(key: str, defaults: Config) -> str:
-    known = dict(leaves(defaults))
-    by_leaf = {name.rpartition(".")[2]: name for name in known}
-    return suggestion(by_leaf.get(key, key), [*known, *GROUPS])
+def nearest_setting(key: str) -> str:
+    by_leaf = {name.rpartition(".")[2]: name for name in SETTINGS}
+    return suggestion(by_leaf.get(key, key), [*SETTINGS, *GROUPS])
 
 
-def unknown_setting(key: str, defaults: Config) -> InputError:
-    return InputError(f"There is no setting {key!r}.{nearest_setting(key, defaults)} List them all with --cfg.")
+def unknown_setting(key: str) -> InputError:
+    return InputError(f"There is no setting {key!r}.{nearest_setting(key)} List them with --help.")
 
 
 def checked(composed: DictConfig, defaults: Config) -> Config:
     """Every setting, resolved. One that was deleted with ``~`` has its default."""
-    known, cfg = dict(leaves(defaults)), copy.deepcopy(defaults)
+    cfg = copy.deepcopy(defaults)
     unresolved = OmegaConf.to_yaml(composed)
     resolved: Any = OmegaConf.to_container(composed, resolve=True, throw_on_missing=True)
     for key, value in leaves(resolved):
-        if key in known:
-            _put(cfg, key, _checked_value(key, value, known[key]))
+        if key in SETTINGS:
+            _put(cfg, key, _checked_value(key, value))
         elif f"${{{key}}}" not in unresolved and key.partition(".")[0] not in INTERNAL:
-            _check_extra(key, value, defaults)
+            _check_extra(key, value)
     return cfg
 
 
-def _checked_value(key: str, value: Any, default: Any) -> Any:
-    if isinstance(default, bool) and not isinstance(value, bool):
+def _checked_value(key: str, value: Any) -> Any:
+    if SETTINGS[key].kind is bool and not isinstance(value, bool):
         raise InputError(f"{key}={value} must be true or false.")
     if key in COMPONENTS and not isinstance(value, dict | None):
-        _check_extra(key, value, {})
+        _check_extra(key, value)
     if key in NAME_GROUPS and not isinstance(value, list | None):
         raise InputError(f"{key}={value} must be a list of groups of channels, such as '{key}=[[a,b]]'.")
     if key in NAME_GROUPS:
         return value or []
     if key == "calibration.energies" and isinstance(value, str):
         return [value]
-    if isinstance(default, list) and not isinstance(value, list):
+    if SETTINGS[key].is_list and not isinstance(value, list):
         raise InputError(f"{key}={value} must be a list, such as '{key}=[{value}]'.")
     if value is None or key not in TEXT_LISTS | TEXTS:
         return value
@@ -80,16 +78,16 @@ def _checked_value(key: str, value: Any, default: Any) -> Any:
     return [str(item) for item in items] if listed else str(value)
 
 
-def _check_extra(key: str, value: Any, defaults: Config) -> None:
+def _check_extra(key: str, value: Any) -> None:
     """A key that nothing reads may be a lab's own note, but a slip of the pen would change the result unseen."""
     section = key.partition(".")[0]
     if section == "experiment" and key != section:
         raise InputError("The experiment's file lacks its first line. Start it with: # @package _global_")
     if key in GROUPS:
         raise InputError(f"In a config file, choose {key}={value} under 'defaults:', as '- override /{key}: {value}'.")
-    if section in defaults or nearest_setting(key, defaults):
-        raise unknown_setting(key, defaults)
-    warn(f"{key!r} is not a setting, so it has no effect.")
+    if any(own.partition(".")[0] == section for own in SETTINGS) or nearest_setting(key):
+        raise unknown_setting(key)
+    warn(Note("unused-setting", f"{key!r} is not a setting, so it has no effect.", settings=[key]))
 
 
 def _mapped(value: Any, function: Any) -> Any:

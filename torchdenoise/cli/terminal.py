@@ -47,7 +47,8 @@ def reporting() -> Iterator[None]:
     def show(message: Warning | str, *_: Any, **__: Any) -> None:
         if str(message) not in said:
             said.add(str(message))
-            print(f"warning: {message}", file=sys.stderr)
+            code = f" [{message.code}]" if isinstance(message, DataWarning) else ""
+            print(f"warning: {message}{code}", file=sys.stderr)
 
     # Rich 13 prints an empty line when its bars stop, even if they are disabled.
     with warnings.catch_warnings(), bars if console.is_terminal else nullcontext(), listening(advance):

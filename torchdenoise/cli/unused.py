@@ -2,37 +2,9 @@
 
 from __future__ import annotations
 
+from torchdenoise.cli.schema import COMMANDS, Cleaning, WithRecipe, settings_of
 from torchdenoise.cli.settings import Config, leaves
-from torchdenoise.errors import listing, warn
-
-READING = ("data", "scenario", "duration", "seed")
-WRITING = ("out", "overwrite")
-FITTING = (
-    *("model", "solver", "trainer", "loss", "callbacks", "logger", "optimizer", "scheduler"),
-    *("window", "regularize", "veto", "transients", "neighbours", "latency", "precision", "device", "seed"),
-)
-TEMPLATE = tuple(f"template.{key}" for key in ("path", "channel", "rise", "decay", "length"))
-# These channels are no sensors, which matters to every command that chooses sensors.
-NO_SENSORS = ("trigger.channel", "pulser.channel", "combine", "companions")
-EVENTS = ("template", "trigger", "pulser", "shape", "noise", "calibration", "coincidence", "combine", "companions")
-CLEANING = ("filter", "guard", "memory", "device", "model.branch")
-COMPARING = ("methods", "latencies", "holdout", "notch", "report")
-CLUSTER = ("cluster.workers", "cluster.address")
-# By command, the settings and the groups of settings that it reads.
-USED = {
-    "run": (*READING, *WRITING, *FITTING, *EVENTS, *CLEANING, *COMPARING, "save_recipe"),
-    "fit": (*READING, *WRITING, *FITTING, *TEMPLATE, *NO_SENSORS, "cluster"),
-    "apply": (*READING, *WRITING, *CLEANING, "cluster"),
-    "pulses": (*READING, *WRITING, *EVENTS, *CLEANING, *CLUSTER, "save_recipe"),
-    "inspect": (*READING, *TEMPLATE, *NO_SENSORS, "transients"),
-    "bicoherence": (*READING, *WRITING, "window", "veto", "noise.rms_cut", "f1", "f2"),
-    "simulate": (*WRITING, "scenario", "duration", "seed"),
-    "export": (*WRITING, "filter", "guard"),
-}
-USED_WITH_RECIPE = (
-    *("recipe", "data", *WRITING, *CLUSTER, "trigger", "pulser", "shape", "coincidence"),
-    *("device", "model.branch"),
-)
+from torchdenoise.errors import Note, listing, warn
 
 
 def _is_within(key: str, names: tuple[str, ...]) -> bool:
@@ -47,7 +19,7 @@ def _reasons(command: str, cfg: Config) -> list[tuple[tuple[str, ...], str]]:
     rules = [
         (cfg["data"]["path"], ("scenario", "duration"), "they describe a simulation, and the data are from a file"),
         (cfg["data"]["path"] and command not in ("run", "fit"), ("seed",), "nothing here is random"),
-        (is_uncleaned, (*CLEANING, "data.align", "data.max_offset"), "without filter= nothing is cleaned"),
+        (is_uncleaned, (*settings_of(Cleaning), "data.align", "data.max_offset"), "without filter= nothing is cleaned"),
         (is_uncleaned and cfg["noise"]["sensor_cut"] is None, ("data.aux",), "without filter= nothing is cleaned"),
         (command == "bicoherence", ("data.align", "data.max_offset"), "bicoherence does not align channels"),
         (not cfg["data"]["align"] and command != "inspect", ("data.max_offset",), "data.align is false"),
@@ -68,7 +40,7 @@ def warn_of_unused(command: str, cfg: Config, baseline: Config) -> None:
     """Warn of each setting that differs from the ``baseline`` and changes nothing."""
     is_recipe = command == "pulses" and cfg["recipe"]
     used, usual, reasons = (
-        USED_WITH_RECIPE if is_recipe else USED[command],
+        settings_of(WithRecipe if is_recipe else COMMANDS[command]),
         dict(leaves(baseline)),
         _reasons(command, cfg),
     )
@@ -76,8 +48,14 @@ def warn_of_unused(command: str, cfg: Config, baseline: Config) -> None:
     by_reason: dict[str, list[str]] = {}
     for key, value in leaves(cfg):
         if key in usual and value != usual[key]:
-            own = [reason for names, reason in reasons if _is_within(key, names)] if _is_within(key, used) else [unread]
+            own = [reason for names, reason in reasons if _is_within(key, names)] if key in used else [unread]
             for reason in own[:1]:
                 by_reason.setdefault(reason, []).append(key)
     for reason, keys in by_reason.items():
-        warn(f"{listing(keys)} {'has' if len(keys) == 1 else 'have'} no effect here, because {reason}.")
+        warn(
+            Note(
+                "unused-setting",
+                f"{listing(keys)} {'has' if len(keys) == 1 else 'have'} no effect here, because {reason}.",
+                settings=keys,
+            )
+        )

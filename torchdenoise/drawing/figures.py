@@ -60,7 +60,8 @@ def subplots(rows: Sequence[Sequence[Spec]], shared_x: bool = False, heights: Se
         data += [trace | {"xaxis": f"x{suffix}", "yaxis": f"y{suffix}"} for trace in own["data"]]
     layout["showlegend"] = _make_legend(data)
     # Plotly would draw each ``zorder`` on a layer of its own, which is slow.
-    return {"data": sorted(data, key=lambda trace: trace.pop("zorder")), "layout": layout}
+    data.sort(key=lambda trace: (int(trace["xaxis"][1:] or 1), trace.pop("zorder")))
+    return {"data": data, "layout": layout}
 
 
 def _placed(axis: Spec, start: float, stop: float, anchor: str) -> Spec:

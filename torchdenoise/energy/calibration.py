@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from torchdenoise.errors import InputError, one_of, warn
+from torchdenoise.errors import InputError, Note, one_of, warn
 
 CURVES = ("auto", "quadratic", "spline")
 # A quadratic fits if it misses no line by more than this many errors, or than this share where no errors are known.
@@ -131,7 +131,7 @@ def _turns(made: Calibration) -> bool:
 
 def calibration_of(
     amplitudes: Sequence[float], energies: Sequence[float], curve: str, errors: Sequence[float] | None
-) -> tuple[Calibration, list[str]]:
+) -> tuple[Calibration, list[Note]]:
     """As ``calibrate``, with its warnings in a list."""
     one_of("calibration.curve", curve, CURVES)
     a, e = np.asarray(amplitudes, dtype=float), np.asarray(energies, dtype=float)
@@ -145,14 +145,22 @@ def calibration_of(
         made = _spline(a, e, doubts)
     elif _turns(made):
         notes.append(
-            "The quadratic turns over among the lines, so energies fall as amplitudes rise. Use the spline, with "
-            "calibration.curve=spline."
+            Note(
+                "quadratic-misfit",
+                "The quadratic turns over among the lines, so energies fall as amplitudes rise. Use the spline, with "
+                "calibration.curve=spline.",
+            )
         )
     elif _misses(made, doubts):
         worst = int(np.abs(made.residuals).argmax())
         notes.append(
-            f"The quadratic misses the line at {e[worst]:g} by {made.residuals[worst]:+.3g}. Use the spline, with "
-            "calibration.curve=spline."
+            Note(
+                "quadratic-misfit",
+                f"The quadratic misses the line at {e[worst]:g} by {made.residuals[worst]:+.3g}. Use the spline, with "
+                "calibration.curve=spline.",
+                energy=e[worst],
+                residual=made.residuals[worst],
+            )
         )
 
     def left_out(line: int) -> float:

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from torchdenoise.energy.known_lines import KnownLine, x_ray_line
 from torchdenoise.energy.line_shapes import FittedLine, LinesFit, NaturalShape, fit_lines
-from torchdenoise.errors import InputError, warn
+from torchdenoise.errors import InputError, Note, warn
 from torchdenoise.sources import evenly
 from torchdenoise.spectral.robust import robust_spread
 
@@ -156,8 +156,12 @@ def _named_peak(values: np.ndarray, bounds: tuple[float, float] | None, line: Kn
     fit, (low, high) = natural_fit(values, line.shape, bounds, 0.0)
     if fit.misfit > POOR_FIT:
         warn(
-            f"The shape of {line.name} on a smooth background does not describe the values between {low:g} and "
-            f"{high:g}, so its mean and σ may be off by more than their errors. Look for a second line."
+            Note(
+                "peak-misfit",
+                f"The shape of {line.name} on a smooth background does not describe the values between {low:g} and "
+                f"{high:g}, so its mean and σ may be off by more than their errors. Look for a second line.",
+                bounds=[low, high],
+            )
         )
     return peak_of(fit.lines[0])
 
@@ -184,7 +188,13 @@ def fit_peak(
     peak = _on_background(values, inside, weights, bounds)
     stands_out = weights.mean() >= 0.7 or likelihood + len(weights) * np.log(bounds[1] - bounds[0]) >= CHANCE
     if not stands_out:
-        warn(f"No peak stands out from a flat background between {bounds[0]:g} and {bounds[1]:g}. Check the bounds.")
+        warn(
+            Note(
+                "no-peak",
+                f"No peak stands out from a flat background between {bounds[0]:g} and {bounds[1]:g}. Check the bounds.",
+                bounds=list(bounds),
+            )
+        )
     if not np.isfinite(bounds).all() or not peak.sigma > 0:
         return peak
     shaped = fit_lines(values, bounds, [(peak.mean, peak.sigma)], narrowest=0.0)
@@ -193,8 +203,13 @@ def fit_peak(
     peak = peak_of(shaped.lines[0]) if is_cut or not shaped.is_plain else peak
     if stands_out and (shaped.misfit > POOR_FIT or peak.count < MIN_EVENTS):
         warn(
-            f"One peak on a smooth background does not describe the values between {bounds[0]:g} and {bounds[1]:g}, so "
-            "its mean and σ may be off by more than their errors. Look for a second line, and narrow the bounds."
+            Note(
+                "peak-misfit",
+                f"One peak on a smooth background does not describe the values between {bounds[0]:g} and "
+                f"{bounds[1]:g}, so its mean and σ may be off by more than their errors. Look for a second line, and "
+                "narrow the bounds.",
+                bounds=list(bounds),
+            )
         )
     return peak
 

@@ -6,6 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from torchdenoise.errors import Note
+
 # With fewer anchors, nothing tells which of two that disagree is right.
 FEWEST_PULSES = 4
 # Beyond the outermost anchors the gain is in doubt if its drift would move it by this share.
@@ -65,25 +67,37 @@ class GainTrack:
         # The two anchors beside a step are themselves in no doubt.
         return np.asarray((np.concatenate(spans) + [1, 0]).clip(0, end).astype(np.int64))
 
-    def notes(self) -> list[str]:
+    def notes(self) -> list[Note]:
         """Return what a user should know of the jumps."""
         notes = []
         if count := len(self.steps):
             notes.append(
-                f"The pulses show {count} step{'s' * (count > 1)} of the gain, of up to {_largest(self.steps)}, which "
-                "the energies follow. Events between the two pulses that bound a step have the flag gain and are not "
-                "usable, and that time is not counted as live."
+                Note(
+                    "gain-step",
+                    f"The pulses show {count} step{'s' * (count > 1)} of the gain, of up to {_largest(self.steps)}, "
+                    "which the energies follow. Events between the two pulses that bound a step have the flag gain "
+                    "and are not usable, and that time is not counted as live.",
+                    steps=count,
+                )
             )
         if len(self.resets):
             notes.append(
-                f"The pulser's amplitude has a step of {_largest(self.resets)} that the particles' lines do not bear "
-                "out. It is taken for a change of its setting, and a recipe takes its last amplitude."
+                Note(
+                    "pulser-setting",
+                    f"The pulser's amplitude has a step of {_largest(self.resets)} that the particles' lines do not "
+                    "bear out. It is taken for a change of its setting, and a recipe takes its last amplitude.",
+                    steps=len(self.resets),
+                )
             )
         if count := len(strays := self.strays[self._is_in_doubt]):
             notes.append(
-                f"{count} of the pulser's pulses stand{'s' * (count == 1)} apart from the others, by up to "
-                f"{_largest(strays)}, and no single particle under them explains that. The gain may have moved, so "
-                "the events up to the pulses beside them have the flag gain and are not usable."
+                Note(
+                    "gain-step",
+                    f"{count} of the pulser's pulses stand{'s' * (count == 1)} apart from the others, by up to "
+                    f"{_largest(strays)}, and no single particle under them explains that. The gain may have moved, so "
+                    "the events up to the pulses beside them have the flag gain and are not usable.",
+                    stray_pulses=count,
+                )
             )
         return notes
 

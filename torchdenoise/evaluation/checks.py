@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from torchdenoise.errors import Note
 from torchdenoise.evaluation.injection import Injected
 from torchdenoise.evaluation.length_scan import LengthScan
 from torchdenoise.evaluation.metrics import Metrics, jackknife_error, leave_block_out, with_ratio
@@ -78,15 +79,19 @@ def _spread_replicas(analysis: Analysis, name: str, injected: Injected) -> np.nd
 
 
 def allowing_for_carried_pulses(
-    scan: LengthScan, analysis: Analysis, respond: Responder, injected: dict[str, Injected] | None, notes: list[str]
+    scan: LengthScan, analysis: Analysis, respond: Responder, injected: dict[str, Injected] | None, notes: list[Note]
 ) -> LengthScan:
     """Where a sensor carries the pulses and they are measured worse than the noise says, quote what they get."""
     for name in respond.carried:
         sensors = " and ".join(map(repr, respond.carrying_sensors(name)))
         if injected is None:
             notes.append(
-                f"{sensors} carries the target's pulses, so the resolution after cleaning may be far worse than is "
-                "quoted. Too few injected pulses came through as usable events to tell. Check the width of a line."
+                Note(
+                    "sensor-carries-pulses",
+                    f"{sensors} carries the target's pulses, so the resolution after cleaning may be far worse than is "
+                    "quoted. Too few injected pulses came through as usable events to tell. Check the width of a line.",
+                    sensors=respond.carrying_sensors(name),
+                )
             )
             continue
         if injected[name].gains.std() * abs(injected[name].truth) < HARMLESS_SCATTER * scan.at_event_length[name][0]:
@@ -97,9 +102,14 @@ def allowing_for_carried_pulses(
         if factor > 1:
             scan = scan.worsened(name, factor, error)
             notes.append(
-                f"{sensors} carries the target's pulses, so cleaning helps less at a pulse than between the pulses. "
-                "The resolution after cleaning is that of injected pulses which the sensor carries too. Pulses that "
-                "are too small to stand out in the sensor can come out far too large or too small."
+                Note(
+                    "sensor-carries-pulses",
+                    f"{sensors} carries the target's pulses, so cleaning helps less at a pulse than between the "
+                    "pulses. The resolution after cleaning is that of injected pulses which the sensor carries too. "
+                    "Pulses that are too small to stand out in the sensor can come out far too large or too small.",
+                    sensors=respond.carrying_sensors(name),
+                    factor=factor,
+                )
             )
     return scan
 
@@ -109,10 +119,12 @@ def check_by_injection(
     methods: dict[str, Metrics],
     injected: dict[str, Injected] | None,
     false_rate: float | None,
-    notes: list[str],
+    notes: list[Note],
 ) -> Thresholds | None:
     if injected is None:
-        notes.append("The held-out data have no room for injected pulses, so the resolution is not checked.")
+        notes.append(
+            Note("not-checked", "The held-out data have no room for injected pulses, so the resolution is not checked.")
+        )
         for figures in methods.values():
             figures |= dict.fromkeys(FROM_INJECTION)
         return None
@@ -126,7 +138,13 @@ def check_by_injection(
         figures |= {"threshold": made.threshold(name), "threshold_predicted": made.predicted[name]}
         figures |= {"threshold_ratio": made.threshold(name) / made.threshold("raw"), "false_rate": made.false_rate}
     if made.measured_rate is None or made.false_rate < made.measured_rate:
-        notes.append("The noise is too short to show so few false triggers, so the threshold assumes Gaussian tails.")
+        notes.append(
+            Note(
+                "threshold-predicted",
+                "The noise is too short to show so few false triggers, so the threshold assumes Gaussian tails.",
+                false_rate=made.false_rate,
+            )
+        )
     return made
 
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from torchdenoise.cleaning.blocks import MUCH_GUARDED
 from torchdenoise.cleaning.targets import filter_of, warnings_about
-from torchdenoise.errors import InputError
+from torchdenoise.errors import InputError, Note, reworded, stored_notes
 from torchdenoise.evaluation import spooling
 from torchdenoise.evaluation.combined import combined, combining_figures, combining_sentence, trained_combiners
 from torchdenoise.evaluation.given_filter import add_given_figures, with_given_version
@@ -58,8 +58,10 @@ class Comparison:
     @property
     def metrics(self) -> Metrics:
         """The first target's, and under ``targets`` those of all if there are several."""
-        several = {"targets": {result.target: result.metrics for result in self.results}} if self.results[1:] else {}
-        return self.results[0].metrics | {"figure_of_merit": self.figure_of_merit} | several
+        names = [result.target for result in self.results]
+        every = [result.metrics | stored_notes(result.metrics["notes"], result.target) for result in self.results]
+        several = {"targets": dict(zip(names, every, strict=True))} if every[1:] else {}
+        return every[0] | {"figure_of_merit": self.figure_of_merit} | several
 
     def __repr__(self) -> str:
         return "\n".join(f"{result.target}: {result.metrics['verdict']['text']}" for result in self.results)
@@ -109,11 +111,15 @@ def compare_source(source: Source, fs: float, window: float | str, options: FitO
         _add_further_channels(result, names, source.select([row]), test, first.window, study)
         result.metrics.update(sensor_sets(result, test, cleaners, study))
         result.metrics["notes"] += [note for model in models.values() for note in warnings_about(model, row)]
-        result.metrics["notes"] += [f"In the held-out data, {note}" for note in dropouts.notes(fs)]
+        result.metrics["notes"] += [reworded(note, "In the held-out data, ") for note in dropouts.notes(fs)]
         if (share := np.diff(streams.guarded).sum() / sample_count(test)) > MUCH_GUARDED:
             result.metrics["notes"].append(
-                f"The guard left a sensor out of {share:.0%} of the held-out data, for glitches or missing data. Each "
-                "of those takes the sensor out for about one window, so a shorter window may gain more."
+                Note(
+                    "guarded",
+                    f"The guard left a sensor out of {share:.0%} of the held-out data, for glitches or missing data. "
+                    "Each of those takes the sensor out for about one window, so a shorter window may gain more.",
+                    share=share,
+                )
             )
         result.metrics.update(
             notes=list(dict.fromkeys(result.metrics["notes"])),

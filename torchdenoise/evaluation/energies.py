@@ -24,7 +24,7 @@ from torchdenoise.energy.peaks import (
     split_peak,
     weighted_ratio,
 )
-from torchdenoise.errors import InputError, one_of
+from torchdenoise.errors import InputError, Note, one_of
 from torchdenoise.evaluation.metrics import Metrics
 from torchdenoise.pulses.analysis import Analysis
 
@@ -80,10 +80,10 @@ class Energies:
 
     tables: dict[str, list[Metrics]]
     calibrations: dict[str, Calibration]
-    notes: list[str] = field(default_factory=list)
+    notes: list[Note] = field(default_factory=list)
 
 
-def _by_pattern(lines: list[Line], is_pulser: np.ndarray, scale: EnergyScale, notes: list[str]) -> dict[int, Peak]:
+def _by_pattern(lines: list[Line], is_pulser: np.ndarray, scale: EnergyScale, notes: list[Note]) -> dict[int, Peak]:
     known = scale.lines
     energies = [line.energy for line in known]
     if len(known) == 1:
@@ -100,7 +100,12 @@ def _by_pattern(lines: list[Line], is_pulser: np.ndarray, scale: EnergyScale, no
         )
     pairs = list(zip(known, matched, strict=False))
     if absent := [own.energy for own, line in pairs if line is None and not own.is_optional]:
-        notes.append(f"No line fits the pattern at {absent} {scale.unit}. Give calibration.peaks if it is there.")
+        notes.append(
+            Note(
+                "line-missing",
+                f"No line fits the pattern at {absent} {scale.unit}. Give calibration.peaks if it is there.",
+            )
+        )
     return {index: line.peak for index, (_, line) in enumerate(pairs) if line}
 
 
@@ -111,19 +116,26 @@ def _change_of_gain(*lines: tuple[float, float]) -> float:
 
 
 def _by_amplitude(
-    amplitudes: np.ndarray, resolution: float, lines: list[Line], rough: Sequence[float], notes: list[str]
+    amplitudes: np.ndarray, resolution: float, lines: list[Line], rough: Sequence[float], notes: list[Note]
 ) -> dict[int, Peak]:
     peaks = {index: line.peak for index, line in enumerate(match_amplitudes(lines, rough)) if line}
     factor = np.median([peak.mean / rough[index] for index, peak in peaks.items()] or [1])
     peaks |= _hidden_in_neighbours(amplitudes, resolution, peaks, factor * np.array(rough))
     centres = [peaks[index].mean if index in peaks else factor * value for index, value in enumerate(rough)]
     for index in (index for index, peak in peaks.items() if abs(peak.mean / (factor * rough[index]) - 1) > STRAY):
-        notes.append(f"The line at {centres[index]:.5g} was taken for calibration.peaks={rough[index]:g}. Check that.")
+        notes.append(
+            Note(
+                "line-moved",
+                f"The line at {centres[index]:.5g} was taken for calibration.peaks={rough[index]:g}. Check that.",
+                found=centres[index],
+                given=rough[index],
+            )
+        )
     if absent := [value for index, value in enumerate(rough) if index not in peaks]:
         message = f"No line stands out near calibration.peaks={absent}."
         if not peaks:
             raise InputError(f"{message} Check the amplitudes on the page, or use more data.")
-        notes.append(f"{message} The calibration rests on the other lines.")
+        notes.append(Note("line-missing", f"{message} The calibration rests on the other lines."))
     return dict(sorted(peaks.items()))
 
 
@@ -157,7 +169,7 @@ class _Found:
         return peak_of(natural_fit(amplitudes, self.shape, self.bounds, X_RAY_NARROWEST * resolution)[0].lines[0])
 
 
-def _found_lines(analysis: Analysis, reference: str, scale: EnergyScale, notes: list[str]) -> dict[int, _Found]:
+def _found_lines(analysis: Analysis, reference: str, scale: EnergyScale, notes: list[Note]) -> dict[int, _Found]:
     """Return the known lines by their index in the scale's, each fitted together with its neighbours."""
     if not (known := scale.lines):
         return {}
@@ -199,24 +211,35 @@ def _overlaps(peak: Peak, others: Iterable[Peak]) -> bool:
     return any((peak.members & other.members).sum() > min(peak.count, other.count) / 2 for other in others)
 
 
-def _curve_doubts(made: Calibration, unit: str) -> list[str]:
+def _curve_doubts(made: Calibration, unit: str) -> list[Note]:
     order = np.argsort(made.energies)
     amplitudes, energies, errors = np.array([made.amplitudes, made.energies, made.leave_one_out])[:, order]
     if len(order) == 2 and abs(change := _change_of_gain(*zip(energies, amplitudes, strict=True))) > NONLINEAR:
         return [
-            f"The gain changes by {change:+.0%} between the two lines, and no third line checks that. Add one to "
-            "calibration.energies."
+            Note(
+                "curve-unchecked",
+                f"The gain changes by {change:+.0%} between the two lines, and no third line checks that. Add one to "
+                "calibration.energies.",
+                gain_change=change,
+            )
         ]
     if len(order) == 3 and made.curve == "spline":
         return [
-            "A spline passes any three lines, so nothing checks that they were matched right. Name a fourth line in "
-            "calibration.energies."
+            Note(
+                "curve-unchecked",
+                "A spline passes any three lines, so nothing checks that they were matched right. Name a fourth line "
+                "in calibration.energies.",
+            )
         ]
     if (np.abs(errors / energies)[1:-1] > ROUGH_CURVE).any():
         worst = np.abs(errors[1:-1]).max()
         return [
-            f"When the calibration is made from the other lines alone, a line is missed by {worst:.3g} {unit}. "
-            "Energies between the lines may be off by as much."
+            Note(
+                "curve-uncertain",
+                f"When the calibration is made from the other lines alone, a line is missed by {worst:.3g} {unit}. "
+                "Energies between the lines may be off by as much.",
+                error=worst,
+            )
         ]
     return []
 

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from torchdenoise import quantities
 from torchdenoise.energy.calibration import Calibration
-from torchdenoise.errors import InputError
+from torchdenoise.errors import InputError, Note
 from torchdenoise.evaluation import spooling
 from torchdenoise.evaluation.checks import allowing_for_carried_pulses, check_by_injection, check_real_pulses, doubts_of
 from torchdenoise.evaluation.energies import EnergyScale, measure_lines
@@ -83,7 +83,7 @@ def evaluate(
         # Among several targets, one that cannot be measured must not cost the others their results.
         if study.pulses.template is not None and len(source.target_names) == 1:
             raise
-        notes.append(f"No resolution is given. {error}")
+        notes.append(Note("no-resolution", f"No resolution is given. {error}"))
     spectra = noise_spectra(noise or streams, None if noise else analysis, streams.margin, study.pulses)
     methods: dict[str, Metrics] = {name: {"rms": None, "resolution": None} for name in streams.versions}
     with_ratio("rms", spectra.rms, methods)
@@ -103,13 +103,22 @@ def evaluate(
             figures["resolution_over_floor"] = float(judged[name][0] / judged[FLOOR][0])
     if spectra.cut > 0.02 * len(spectra.starts):
         notes.append(
-            f"{spectra.cut} of {spectra.cut + len(spectra.starts)} held-out windows failed the RMS cuts, because they "
-            "are unusually loud. They are left out for every method."
+            Note(
+                "loud-windows",
+                f"{spectra.cut} of {spectra.cut + len(spectra.starts)} held-out windows failed the RMS cuts, because "
+                "they are unusually loud. They are left out for every method.",
+                cut=spectra.cut,
+                kept=len(spectra.starts),
+            )
         )
     if len(streams.guarded):
         notes.append(
-            f"The guard acted on {np.diff(streams.guarded).sum() / sample_count(source):.1%} of the held-out samples, "
-            "where it left a sensor out."
+            Note(
+                "guarded",
+                f"The guard acted on {np.diff(streams.guarded).sum() / sample_count(source):.1%} of the held-out "
+                "samples, where it left a sensor out.",
+                samples=np.diff(streams.guarded).sum(),
+            )
         )
 
     def written(name: str) -> str:
@@ -160,7 +169,7 @@ def add_pulse_metrics(
     scan: LengthScan,
     scale: EnergyScale,
     notch: float | None,
-    notes: list[str],
+    notes: list[Note],
 ) -> dict[str, Calibration]:
     """Enter every figure that the pulses and their noise give into ``methods``, and return the calibrations."""
     reference = analysis.streams.reference
@@ -182,7 +191,7 @@ def add_pulse_metrics(
     try:
         lines = measure_lines(analysis, reference, scale, resolutions)
     except InputError as error:
-        notes.append(f"The energies are not calibrated. {error}")
+        notes.append(Note("uncalibrated", f"The energies are not calibrated. {error}"))
         lines = measure_lines(analysis, reference, EnergyScale(), resolutions)
     for name, measurement in analysis.methods.items():
         methods[name]["peaks"] = lines.tables[name]
@@ -194,7 +203,7 @@ def add_pulse_metrics(
                 measurement.average, analysis.methods[reference].filter.template, notch, analysis.fs
             )
     if analysis.noise_origin == "residuals":
-        notes.append(_residuals_note(bool(analysis.streams.event_length)))
+        notes.append(Note("noise-from-residuals", _residuals_note(bool(analysis.streams.event_length))))
     notes += analysis.notes + lines.notes
     return lines.calibrations
 

@@ -9,6 +9,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from torchdenoise.errors import Note
 from torchdenoise.evaluation.checks import Doubt
 from torchdenoise.evaluation.length_scan import LengthScan
 from torchdenoise.evaluation.metrics import Metrics, jackknife_error
@@ -35,13 +36,14 @@ def _percent(share: float, error: float) -> str:
     return f"{100 * share:.1f} ± {max(100 * error, 0.1):.1f}%"
 
 
-def objections(doubts: Sequence[Doubt]) -> list[str]:
+def objections(doubts: Sequence[Doubt]) -> list[Note]:
     """One sentence for each kind, with its worst figure."""
     sentences = []
     for finding in dict.fromkeys(doubt.finding for doubt in doubts):
         alike = [doubt for doubt in doubts if doubt.finding == finding]
         figure = "up to " * (len({doubt.figure for doubt in alike}) > 1) + max(alike, key=lambda d: d.size).figure
-        sentences.append(f"{', '.join(doubt.method for doubt in alike)}: {finding.format(figure)}.")
+        methods = [doubt.method for doubt in alike]
+        sentences.append(Note("doubt", f"{', '.join(methods)}: {finding.format(figure)}.", methods=methods))
     return sentences
 
 

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
+from torchdenoise.errors import Note
 from torchdenoise.fitting.candidates import DEFAULT, NOTHING, support_of
 from torchdenoise.fitting.latency import HARM, untemplated_warnings
 from torchdenoise.fitting.models import model_with, put_filters
@@ -150,13 +151,17 @@ def _chosen(before: TargetChoice, trained: Filter, options: FitOptions) -> Targe
     return replace(before, taken=before.taken if is_spectral else DEFAULT, fitted=trained)
 
 
-def _shortfalls(names: list[str], choices: list[TargetChoice], gap: float, options: FitOptions) -> list[str]:
+def _shortfalls(names: list[str], choices: list[TargetChoice], gap: float, options: FitOptions) -> list[Note]:
     warnings = []
     if gap >= CONVERGED:
         mend = "Leave trainer.learning_rate unset" if options.trainer.learning_rate else "Raise trainer.max_epochs"
         warnings.append(
-            f"Training stopped short: the noise is at least {10 / math.log(10) * gap:.2g} dB above what these weights "
-            f"could reach. {mend}, or use solver='analytic'."
+            Note(
+                "training-short",
+                f"Training stopped short: the noise is at least {10 / math.log(10) * gap:.2g} dB above what these "
+                f"weights could reach. {mend}, or use solver='analytic'.",
+                decibels=10 / math.log(10) * gap,
+            )
         )
     for name, own in zip(names, choices, strict=True):
         # With a latency, the training gives up the RMS that these scores measure.
@@ -166,7 +171,12 @@ def _shortfalls(names: list[str], choices: list[TargetChoice], gap: float, optio
         excess, error = own.scores.excess(own.taken, best)
         if excess - error > HARM:
             warnings.append(
-                f"The cross-spectra of {name!r} lead to {math.expm1(excess / 2):.0%} more held-out noise than the "
-                f"candidate {best!r} leaves, and the gradient solver trains on those. Use solver='analytic'."
+                Note(
+                    "training-short",
+                    f"The cross-spectra of {name!r} lead to {math.expm1(excess / 2):.0%} more held-out noise than the "
+                    f"candidate {best!r} leaves, and the gradient solver trains on those. Use solver='analytic'.",
+                    name,
+                    excess=math.expm1(excess / 2),
+                )
             )
     return warnings

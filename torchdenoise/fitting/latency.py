@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import torch
 
+from torchdenoise.errors import Note
 from torchdenoise.fitting.pulses import PulseFit
 from torchdenoise.fitting.validation import Choice
 from torchdenoise.nn.losses import residual_loss, signal_density
@@ -32,7 +33,7 @@ def with_found_template(options: FitOptions, pulses: PulseFit) -> FitOptions:
 
 
 @torch.no_grad()
-def least_squares_warnings(spectra: Spectra, choice: Choice, options: FitOptions) -> list[str]:
+def least_squares_warnings(spectra: Spectra, choice: Choice, options: FitOptions) -> list[Note]:
     """Least squares serves the loudest band, at the cost of the quiet ones. Say where that does harm."""
     template = options.template
     density = None if template is None else coarsen(signal_density(checked_template(template).cpu(), spectra.framing))
@@ -48,18 +49,26 @@ def least_squares_warnings(spectra: Spectra, choice: Choice, options: FitOptions
         if loss > HARM and fitted.taps.any():
             what = "typical band's noise" if density is None else "optimal-filter resolution"
             messages.append(
-                f"The least-squares taps lower the RMS of {name!r}, but raise its {what} by about "
-                f"{math.expm1(loss / 2):.0%}. Use solver='gradient' with a template, or allow more latency."
+                Note(
+                    "causal-band",
+                    f"The least-squares taps lower the RMS of {name!r}, but raise its {what} by about "
+                    f"{math.expm1(loss / 2):.0%}. Use solver='gradient' with a template, or allow more latency.",
+                    name,
+                    excess=math.expm1(loss / 2),
+                )
             )
     return messages
 
 
-def untemplated_warnings(trained: list[Filter], two_sided: list[Filter], options: FitOptions) -> list[str]:
+def untemplated_warnings(trained: list[Filter], two_sided: list[Filter], options: FitOptions) -> list[Note]:
     """If the latency costs nothing, the loss had nothing to decide, and no template is missed."""
     costs = (ratio(own.residual.sum(), free.residual.sum()) for own, free in zip(trained, two_sided, strict=True))
     if options.template is None and any(cost > 1 + 2 * HARM for cost in costs):
         return [
-            "With no template the taps serve all bands alike, and may worsen the resolution. Give the pulse shape as "
-            "a template."
+            Note(
+                "causal-band",
+                "With no template the taps serve all bands alike, and may worsen the resolution. Give the pulse shape "
+                "as a template.",
+            )
         ]
     return []

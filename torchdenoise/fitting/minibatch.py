@@ -16,7 +16,7 @@ from torch.nn.functional import pad
 
 from torchdenoise.cleaning.targets import gather_targets
 from torchdenoise.components import name_of
-from torchdenoise.errors import InputError
+from torchdenoise.errors import InputError, Note, reworded
 from torchdenoise.fitting.candidates import DEFAULT, NOTHING, UNCUT, SensorSums
 from torchdenoise.fitting.expectation import with_residual_by_bin
 from torchdenoise.fitting.held_out import Cleaned, Trial, denoised, held_out_rounds
@@ -63,10 +63,11 @@ def checked_stretches(model: Denoiser, target: Any, aux: Sensors | None) -> Stre
     return stretches
 
 
-def _too_short(model: Denoiser) -> str:
-    return (
+def _too_short(model: Denoiser) -> Note:
+    return Note(
+        "nothing-subtracted",
         f"Training on samples needs undisturbed windows of {model.window:g} s both to train on and to hold out, and "
-        "these data have too few. Use a shorter window, more data or solver='analytic'."
+        "these data have too few. Use a shorter window, more data or solver='analytic'.",
     )
 
 
@@ -109,7 +110,10 @@ def train_on_samples(report: FitReport, options: FitOptions) -> tuple[Denoiser |
         if not is_kept:
             return contest.without_learned_features(training, choices)
         if not any(helps):
-            warning = f"The branch {name_of(options.branch)} is kept, but it did not clearly lower the held-out noise."
+            warning = Note(
+                "features-useless",
+                f"The branch {name_of(options.branch)} is kept, but it did not clearly lower the held-out noise.",
+            )
             training = replace(training, warnings=[warning])
         elif options.solver is None:
             choices = [choices[row] if helps[row] else contest.closed_form(row) for row in spectra.targets]
@@ -282,8 +286,12 @@ class _Contest:
     def with_shortfall(self, training: Training, choices: list[TargetChoice]) -> Training:
         """Warn of each target for which the closed form clearly leaves less noise."""
         warnings = [
-            f"Training on samples leaves {name!r} with {shortfall}. Use solver='analytic'. Or try "
-            "trainer.start='analytic', a higher trainer.max_epochs, and the default loss and learning rate."
+            Note(
+                "training-short",
+                f"Training on samples leaves {name!r} with {shortfall}. Use solver='analytic'. Or try "
+                "trainer.start='analytic', a higher trainer.max_epochs, and the default loss and learning rate.",
+                name,
+            )
             for row, (name, own) in enumerate(zip(self.stretches.source.target_names, choices, strict=True))
             if own.scores and TRAINED in own.scores.terms and (shortfall := self._shortfall(row, own.scores, own))
         ]
@@ -295,9 +303,13 @@ class _Contest:
     ) -> tuple[Denoiser | None, FitReport]:
         """Fall back on the closed form. If the minibatch solver was asked for by name, train the rest anew."""
         what = "network" if self.options.model == "network" else "set of learned products"
-        warning = f"The {what} is left out of the filter, because it did not clearly lower the held-out noise."
+        warning = Note(
+            "features-useless",
+            f"The {what} is left out of the filter, because it did not clearly lower the held-out noise.",
+        )
         if self.options.trainer.start == "zero" and not self.with_shortfall(training, choices).summary["converged"]:
-            warning += " The linear part fell short of the closed form, so trainer.start='analytic' may do better."
+            mend = " The linear part fell short of the closed form, so trainer.start='analytic' may do better."
+            warning = reworded(warning, after=mend)
         training = replace(training, summary=training.summary | {"finish": "replaced"}, warnings=[warning])
         if self.options.solver is None:
             return None, replace(self.report, training=training)

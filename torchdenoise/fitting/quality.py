@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from torchdenoise.errors import InputError
+from torchdenoise.errors import InputError, Note
 from torchdenoise.quality.clocks.check import clock_warnings, suspect_clocks
 from torchdenoise.quality.clocks.estimate import Clock
 from torchdenoise.quality.live import NO_DROPOUTS, Dropouts, Live
@@ -43,9 +43,12 @@ class Quality:
         unfit = {name: reason for name, reason in self.unfit.items() if name in view.input_names}
         return replace(self, source=view, dropouts=self.dropouts.among(channels), clocks=clocks, unfit=unfit)
 
-    def warnings(self, window: float) -> list[str]:
-        unfit = [f"Sensor {name!r} is left out. It {reason}." for name, reason in self.unfit.items()]
-        return unfit + self.dropouts.notes(self.fs) + clock_warnings(self.clocks, window)
+    def warnings(self, window: float) -> list[Note]:
+        unfit = [
+            Note("sensor-unused", f"Sensor {name!r} is left out. It {reason}.", name)
+            for name, reason in self.unfit.items()
+        ]
+        return [*unfit, *self.dropouts.notes(self.fs), *clock_warnings(self.clocks, window)]
 
 
 def check_data(source: Source, fs: float, options: FitOptions) -> Quality:

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from torchdenoise.errors import Note
 from torchdenoise.fitting.candidates import DEFAULT, NOTHING, PAPER, UNCUT
 from torchdenoise.fitting.latency import HARM
 from torchdenoise.fitting.pulses import PulseFit
@@ -61,7 +62,7 @@ class FitReport:
     sensors: int
     training: Training | None = None
     other_choices: dict[int, OtherChoice] = field(default_factory=dict)
-    latency_warnings: list[str] = field(default_factory=list)
+    latency_warnings: list[Note] = field(default_factory=list)
 
     def as_info(self, options: FitOptions, latency: float | None) -> dict[str, Any]:
         """Return the record as plain JSON values. A key that has nothing to say is left out."""
@@ -140,35 +141,42 @@ class FitReport:
             cuts.append(_cut("pulses, subtracted", name, 0, pulses.occupied() / framing.fs))
         return report
 
-    def _warnings(self) -> Iterator[str]:
+    def _warnings(self) -> Iterator[Note]:
         setup, source = self.measured.setup, self.quality.source
         for name, is_dead, original in zip(source.input_names, setup.sensors.dead, setup.sensors.copy_of, strict=True):
             if is_dead and name not in self.quality.unfit:
-                yield f"Sensor {name!r} is constant or empty, so it is left out."
+                yield Note("sensor-unused", f"Sensor {name!r} is constant or empty, so it is left out.", name)
             elif original >= 0:
-                yield f"Sensor {name!r} duplicates {source.input_names[original]!r} up to scale, so it is left out."
+                yield Note(
+                    "sensor-unused",
+                    f"Sensor {name!r} duplicates {source.input_names[original]!r} up to scale, so it is left out.",
+                    name,
+                    copy_of=source.input_names[original],
+                )
         yield from self.quality.warnings(self.measured.length / setup.fs)
         carried = crosstalk_warnings(self.pulses.study, self.pulses.unmixed, self.sensors)
         for target, name in enumerate(source.target_names):
             if setup.targets.dead[target]:
-                yield f"Target {name!r} is constant, so it is left as it is."
+                yield Note("target-constant", f"Target {name!r} is constant, so it is left as it is.", name)
                 continue
             yield from self._target_warnings(target, name, self.choice.targets[target])
-            # What the other choice would leave belongs with the crosstalk that it concerns.
-            messages = carried.pop(target, [])
+            yield from carried.pop(target, [])
             if other := self.other_choices.get(target):
-                messages[-1:] = [" ".join([*messages[-1:], _other_choice_text(name, other)])]
-            yield from messages
+                yield _other_choice_text(name, other)
         yield from (message for messages in carried.values() for message in messages)
         yield from self.latency_warnings
         yield from self.training.warnings if self.training else ()
 
-    def _target_warnings(self, target: int, name: str, own: TargetChoice) -> Iterator[str]:
+    def _target_warnings(self, target: int, name: str, own: TargetChoice) -> Iterator[Note]:
         removal, spacing = self.pulses.removals.get(target), self.pulses.spacings.get(target)
         if removal and not share_a_shape(removal.found.pulses[removal.found.pulses.is_inside]):
             yield (
-                f"The pulses of {name!r} do not share one shape, so a part of them may be left in the noise. "
-                "A fit on a quieter run may do better."
+                Note(
+                    "crowded",
+                    f"The pulses of {name!r} do not share one shape, so a part of them may be left in the noise. "
+                    "A fit on a quieter run may do better.",
+                    name,
+                )
             )
         if not self.measured.spectra.options.is_validated:
             return
@@ -180,40 +188,77 @@ class FitReport:
         if own.taken != NOTHING:
             if own.scores and (shift := own.scores.transient_changes.get(own.taken)):
                 yield (
-                    f"Cleaning changes the height of the transients in {name!r} by {shift:+.1%}, because the sensors "
-                    "carry a part of them. If they are signal, pass transients='signal' or leave those sensors out."
+                    Note(
+                        "height-changed",
+                        f"Cleaning changes the height of the transients in {name!r} by {shift:+.1%}, because the "
+                        "sensors carry a part of them. If they are signal, pass transients='signal' or leave those "
+                        "sensors out.",
+                        name,
+                        change=shift,
+                    )
                 )
             between = own.scores.between.get(own.taken, 1.0) if own.scores else 1.0
             if self.measured.spectra.options.transients == "noise" and between > math.exp(HARM / 2):
                 yield (
-                    f"To cancel the transients of {name!r}, the filter raises the RMS between them to {between:.2f} "
-                    "times that of the raw data. If that is the noise that matters, leave transients= unset."
+                    Note(
+                        "louder-between",
+                        f"To cancel the transients of {name!r}, the filter raises the RMS between them to "
+                        f"{between:.2f} times that of the raw data. If that is the noise that matters, leave "
+                        "transients= unset.",
+                        name,
+                        ratio=between,
+                    )
                 )
             if own.is_crowded:
                 yield (
-                    f"{name!r} has {crowding}. They stay in the fit and may weaken it. The filter helps between them, "
-                    "but a shorter window, a quieter run or a mask in veto= may do far better."
+                    Note(
+                        "crowded",
+                        f"{name!r} has {crowding}. They stay in the fit and may weaken it. The filter helps between "
+                        "them, but a shorter window, a quieter run or a mask in veto= may do far better.",
+                        name,
+                    )
                 )
         elif own.has_failed_training:
             yield (
-                f"Nothing is subtracted from {name!r}: the training gave no filter that helps on "
-                "held-out data, although the closed form does. Use solver='analytic'."
+                Note(
+                    "nothing-subtracted",
+                    f"Nothing is subtracted from {name!r}: the training gave no filter that helps on "
+                    "held-out data, although the closed form does. Use solver='analytic'.",
+                    name,
+                    cause="training",
+                )
             )
         elif change is not None:
             yield (
-                f"Nothing is subtracted from {name!r}: a filter would change the height of its pulses by "
-                f"{change:+.1%}, because the sensors carry them too. Leave those sensors out. If the pulses are a "
-                "disturbance, pass transients='noise'."
+                Note(
+                    "nothing-subtracted",
+                    f"Nothing is subtracted from {name!r}: a filter would change the height of its pulses by "
+                    f"{change:+.1%}, because the sensors carry them too. Leave those sensors out. If the pulses are a "
+                    "disturbance, pass transients='noise'.",
+                    name,
+                    cause="height",
+                    change=change,
+                )
             )
         elif own.is_crowded:
             yield (
-                f"Nothing is subtracted from {name!r}: it has {crowding}, and between them no filter clearly lowered "
-                "the held-out noise. Use a shorter window, or fit on a quieter run."
+                Note(
+                    "nothing-subtracted",
+                    f"Nothing is subtracted from {name!r}: it has {crowding}, and between them no filter clearly "
+                    "lowered the held-out noise. Use a shorter window, or fit on a quieter run.",
+                    name,
+                    cause="transients",
+                )
             )
         else:
             yield (
-                f"Nothing is subtracted from {name!r}: on held-out data no filter lowered its noise. Either the "
-                "sensors do not see that noise, or the data are too short to show it."
+                Note(
+                    "nothing-subtracted",
+                    f"Nothing is subtracted from {name!r}: on held-out data no filter lowered its noise. Either the "
+                    "sensors do not see that noise, or the data are too short to show it.",
+                    name,
+                    cause="no gain",
+                )
             )
 
 
@@ -221,10 +266,13 @@ def _cut(reason: str, channel: str | None, windows: int, spans: np.ndarray) -> d
     return {"reason": reason, "channel": channel, "windows": windows, "spans": spans[:MAX_LISTED_SPANS].tolist()}
 
 
-def _other_choice_text(name: str, other: OtherChoice) -> str:
-    return (
+def _other_choice_text(name: str, other: OtherChoice) -> Note:
+    return Note(
+        "shared-transients",
         f"The sensors share transients with {name!r} that do not reach it the way its noise does. The fit takes them "
         f"for signal and does not try to cancel them, which leaves {other.kept:.2f} of the raw RMS. If they are a "
         f"disturbance, pass transients='noise', which leaves {other.subtracted:.2f} in all and {other.between:.2f} "
-        "between them. If they are signal, pass transients='signal', which also takes a sensor out while it has one."
+        "between them. If they are signal, pass transients='signal', which also takes a sensor out while it has one.",
+        name,
+        **vars(other),
     )

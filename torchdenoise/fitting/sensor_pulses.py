@@ -9,6 +9,7 @@ import numpy as np
 import torch
 
 from torchdenoise.cleaning.blocks import Cleaner
+from torchdenoise.errors import Note
 from torchdenoise.fitting.channels.neighbours import choose_helpers
 from torchdenoise.fitting.channels.pulses import ChannelPulses, sampled_noise
 from torchdenoise.fitting.channels.study import NOTHING_KNOWN, ChannelStudy, first_pulses, study_channels
@@ -168,30 +169,48 @@ def crosstalk_entries(study: ChannelStudy, view: UnmixedSource | None, names: li
     ]
 
 
-def crosstalk_warnings(study: ChannelStudy, view: UnmixedSource | None, sensors: int) -> dict[int, list[str]]:
+def crosstalk_warnings(study: ChannelStudy, view: UnmixedSource | None, sensors: int) -> dict[int, list[Note]]:
     """Return the warnings by the target that they concern. Crosstalk into the inputs after ``sensors`` is no news."""
     if view is None:
         return {}
     names, count = view.target_names + view.input_names, len(view.target_names)
-    messages: dict[int, list[str]] = {}
+    messages: dict[int, list[Note]] = {}
     for (into, origin), path in study.crosstalk.items():
         if path.is_ambiguous and path.is_certain and into < count and (into, origin) in view.unmixing.crosstalk:
             messages.setdefault(into, []).append(
-                f"{path.size:.2g} of each pulse of {names[origin]!r} is taken out of {names[into]!r} as crosstalk. "
-                "Those pulses have one size, so it may be a heater that fires in both. "
-                "If so, fit on a run with other pulses too."
+                Note(
+                    "crosstalk-or-heater",
+                    f"{path.size:.2g} of each pulse of {names[origin]!r} is taken out of {names[into]!r} as crosstalk. "
+                    "Those pulses have one size, so it may be a heater that fires in both. "
+                    "If so, fit on a run with other pulses too.",
+                    names[into],
+                    origin=names[origin],
+                    share=path.size,
+                )
             )
         if origin < count <= into < count + sensors and path.taps is not None and path.is_certain:
             messages.setdefault(origin, []).append(
-                f"Sensor {names[into]!r} carries the pulses of {names[origin]!r} (crosstalk of about {path.size:.2g} "
-                f"± {path.error:.1g} sensor units per target unit). Cleaning takes them out of the sensor first, but "
-                "guard=False does not, and shifts the energies."
-                + ONE_SIZE
-                * (path.is_ambiguous and (into, origin) not in view.unmixing.crosstalk)
+                Note(
+                    "crosstalk",
+                    f"Sensor {names[into]!r} carries the pulses of {names[origin]!r} (crosstalk of about "
+                    f"{path.size:.2g} ± {path.error:.1g} sensor units per target unit). Cleaning takes them out of "
+                    "the sensor first, but guard=False does not, and shifts the energies."
+                    + ONE_SIZE
+                    * (path.is_ambiguous and (into, origin) not in view.unmixing.crosstalk),
+                    names[into],
+                    origin=names[origin],
+                    share=path.size,
+                    error=path.error,
+                )
             )
     for row in np.flatnonzero(view.locked.any(-1)).tolist() if view.locked is not None else ():
         messages.setdefault(count, []).append(
-            f"Sensor {view.input_names[row]!r} has a part that is the same in every record. The fit ignores it, and "
-            "cleaning subtracts it as a disturbance. If it is a copy of the target's own pulse, leave the sensor out."
+            Note(
+                "locked-to-trigger",
+                f"Sensor {view.input_names[row]!r} has a part that is the same in every record. The fit ignores it, "
+                "and cleaning subtracts it as a disturbance. If it is a copy of the target's own pulse, leave the "
+                "sensor out.",
+                view.input_names[row],
+            )
         )
     return messages

@@ -11,7 +11,7 @@ from itertools import accumulate, pairwise
 
 import numpy as np
 
-from torchdenoise.errors import InputError, listing, warn
+from torchdenoise.errors import InputError, Note, listing, warn
 from torchdenoise.io.cells import DAY
 from torchdenoise.io.channel import Channel
 from torchdenoise.io.labels import DETECTOR_WORDS
@@ -56,7 +56,13 @@ def joined(pieces: list[Channel], earliest: float | None) -> list[Channel]:
         1 / first.fs, resolution_of(np.array([own.start for own in stamped]))
     ):
         warn(
-            f"Stretches of {first.name!r} that overlap by their stamps were moved to follow on, by up to {moved:.3g} s."
+            Note(
+                "times-inexact",
+                f"Stretches of {first.name!r} that overlap by their stamps were moved to follow on, by up to "
+                f"{moved:.3g} s.",
+                first.name,
+                seconds=moved,
+            )
         )
     for earlier, later in pairwise(ordered):
         if (overlap := len(earlier.data) - samples_after(earlier, later)) <= 0:
@@ -103,7 +109,12 @@ def _end_to_end(pieces: list[Channel], earliest: float | None) -> list[Channel]:
                 f"No start times tell the stretches of {pieces[0].name!r}{_within(pieces)} apart. {_MENDS}"
             )
         order = listing(map(os.path.basename, files), 6)
-        warn(f"The files have no start times that tell them apart, so they are joined end to end, as {order}.")
+        warn(
+            Note(
+                "file-order",
+                f"The files have no start times that tell them apart, so they are joined end to end, as {order}.",
+            )
+        )
     fs = pieces[0].fs
     start = earliest if pieces[0].start is None else pieces[0].start
     # The gaps within each file stay.

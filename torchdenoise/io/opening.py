@@ -12,7 +12,7 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from torchdenoise.errors import InputError, listing, recorded_warnings, suggestion, warn
+from torchdenoise.errors import InputError, Note, listing, recorded_warnings, suggestion, warn
 from torchdenoise.io.channel import Channel, Skipped, without_unit
 from torchdenoise.io.formats import expand, listed_paths, read_file
 from torchdenoise.io.joining import SAME_RATE, counter_zero, shifts_to_one_clock
@@ -59,7 +59,12 @@ def open_recording(paths: PathLike | Sequence[PathLike], **options: Unpack[ReadK
     stamped = tuple((str(path.absolute()), str(path), last_change(path)) for path in read)
     recording.made_by = _reopen, (stamped, json.dumps(options, default=lambda value: np.asarray(value).tolist()))
     for source in {channel.start_source for channel in channels if channel.start_source.endswith(NO_TIME)}:
-        warn(f"{label}: {source}, and was left out. If the channels start apart, use data.align=true.")
+        warn(
+            Note(
+                "start-unread",
+                f"{label}: {source}, and was left out. If the channels start apart, use data.align=true.",
+            )
+        )
     return recording
 
 
@@ -100,7 +105,13 @@ def _read_all(paths: PathLike | Sequence[PathLike], options: ReadOptions, skippe
         skipped[str(path)] = f"was left out ({cause})"
     if errors:
         causes = " ".join(str(error) for error in list(errors.values())[:MOST_NAMED])
-        warn(f"These files were left out: {listing(map(str, errors), MOST_NAMED)}. {causes}")
+        warn(
+            Note(
+                "files-left-out",
+                f"These files were left out: {listing(map(str, errors), MOST_NAMED)}. {causes}",
+                files=[str(path) for path in errors],
+            )
+        )
     return files
 
 
@@ -114,7 +125,13 @@ def _read(path: Path, options: ReadOptions, skipped: dict[str, str]) -> list[Cha
         raise _NoSamples(f"{path} holds no samples that can be read{f': {causes}' if causes else '. Check the file'}.")
     if lost:
         warn(
-            f"{path}: {len(lost)} of its entries {'were' if lost[1:] else 'was'} skipped: {listing(lost, MOST_NAMED)}."
+            Note(
+                "entries-skipped",
+                f"{path}: {len(lost)} of its entries {'were' if lost[1:] else 'was'} skipped: "
+                f"{listing(lost, MOST_NAMED)}.",
+                file=str(path),
+                entries=list(lost),
+            )
         )
     skipped |= {name: item.reason for name, item in others.items()}
     return channels
@@ -127,7 +144,7 @@ def _leave_out_copies(files: Files, skipped: dict[str, str]) -> None:
         lambda path: digest_of(files[path]),
     ]
     for copy, original in list(copies_among(list(files), keys)):
-        warn(f"{copy} holds the same data as {original}, so they count once.")
+        warn(Note("duplicate-data", f"{copy} holds the same data as {original}, so they count once.", file=str(copy)))
         skipped[str(copy)] = f"is a copy of {original}"
         del files[copy]
 
@@ -192,7 +209,14 @@ def _with_rate(channels: list[Channel], fs: float | None) -> list[Channel]:
         return channels
     replaces = all(rate and abs(rate / (rates[0] or 0) - 1) <= SAME_RATE for rate in rates)
     if replaces and abs((rates[0] or 0) / fs - 1) > SAME_RATE:
-        warn(f"The data say {rates[0]:g} Hz, but data.fs={fs:g} is used. Leave data.fs out to use theirs.")
+        warn(
+            Note(
+                "rate-overridden",
+                f"The data say {rates[0]:g} Hz, but data.fs={fs:g} is used. Leave data.fs out to use theirs.",
+                stated=rates[0],
+                used=fs,
+            )
+        )
     given: dict[str, Any] = {"fs": float(fs), "rate_source": "data.fs", "doubt": ""}
     return [replace(channel, **given) if replaces or not channel.fs else channel for channel in channels]
 

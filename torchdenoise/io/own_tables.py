@@ -10,7 +10,7 @@ from contextlib import contextmanager
 from itertools import count
 from pathlib import Path
 
-from torchdenoise.errors import InputError, warn
+from torchdenoise.errors import InputError, Note, warn
 from torchdenoise.io.output import check_output, written_aside
 from torchdenoise.io.problems import PathLike
 
@@ -56,7 +56,7 @@ def free_paths(paths: Sequence[Path], rows: Collection[str]) -> list[Path]:
         return list(paths)
     numbered = ([path.with_stem(f"{path.stem}-{number}") for path in paths] for number in count(2))
     free = next(own for own in numbered if not objection(own, rows))
-    warn(f"{cause} It was left as it is, and the new table is {free[0]}.")
+    warn(Note("table-kept", f"{cause} It was left as it is, and the new table is {free[0]}.", new=str(free[0])))
     return free
 
 

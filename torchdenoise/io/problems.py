@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from torchdenoise.errors import DataWarning, InputError, warn
+from torchdenoise.errors import DataWarning, InputError, Note, warn
 
 PathLike = str | os.PathLike[str]
 
@@ -58,6 +58,10 @@ def require(module: str, extra: str, package: str, purpose: str) -> Any:
 def warn_of_cut(path: PathLike, part: str) -> None:
     """Report that a file was read up to its last whole ``part``."""
     warn(
-        f"{path} ends in the middle of a {part}, as when an acquisition is interrupted. What comes before was read. "
-        "If the file should be longer, copy it again."
+        Note(
+            "file-cut-short",
+            f"{path} ends in the middle of a {part}, as when an acquisition is interrupted. What comes before was "
+            "read. If the file should be longer, copy it again.",
+            file=str(path),
+        )
     )

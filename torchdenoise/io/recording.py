@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from torchdenoise.errors import InputError, listing, positive, recorded_warnings, suggestion, warn
+from torchdenoise.errors import InputError, Note, listing, positive, recorded_warnings, reworded, suggestion, warn
 from torchdenoise.io.channel import Channel, without_unit
 from torchdenoise.io.joining import joined, unbroken
 from torchdenoise.io.scaling import in_unit
@@ -64,7 +64,7 @@ class Recording:
                 except InputError as error:
                     self._unusable[name] = str(error)
         for note in notes:
-            warn(f"{self.label}: {note}")
+            warn(reworded(note, f"{self.label}: "))
 
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, Sliceable], fs: float) -> Recording:
@@ -193,7 +193,13 @@ class Recording:
         if len(causes) == len(alike):
             return alike
         if causes:
-            warn(f"The sensors do not include {listing(causes, 4)}. {next(iter(causes.values()))}")
+            warn(
+                Note(
+                    "sensor-unused",
+                    f"The sensors do not include {listing(causes, 4)}. {next(iter(causes.values()))}",
+                    sensors=list(causes),
+                )
+            )
         return [name for name in alike if name not in causes]
 
     def check_usable(self, name: str) -> None:

@@ -7,7 +7,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from torchdenoise.errors import warn
+from torchdenoise.errors import Note, warn
 from torchdenoise.io.channel import Channel
 from torchdenoise.io.lazy import flattened
 from torchdenoise.io.problems import Question
@@ -143,12 +143,24 @@ def as_stream(pieces: list[Channel], layout: str) -> list[Channel]:
     if (following >= LEAST_FOLLOWING and is_proven) or (is_stated and pieces[0].clock):
         if lost:
             warn(
-                f"The records of {name!r} are read as one stream, but their stamps span {pauses[~breaks].sum():+.3g} s "
-                "beyond their samples. Later times may be off by that much. Check the rate, and whether data were lost."
+                Note(
+                    "times-inexact",
+                    f"The records of {name!r} are read as one stream, but their stamps span "
+                    f"{pauses[~breaks].sum():+.3g} s beyond their samples. Later times may be off by that much. Check "
+                    "the rate, and whether data were lost.",
+                    name,
+                    seconds=pauses[~breaks].sum(),
+                )
             )
         return blocks.stretches()
     if layout == "continuous":
-        warn(f"The records of {name!r} have pauses, but data.layout=continuous lays them end to end.")
+        warn(
+            Note(
+                "times-inexact",
+                f"The records of {name!r} have pauses, but data.layout=continuous lays them end to end.",
+                name,
+            )
+        )
         return [as_one_stretch(piece) for piece in pieces]
     duration = seconds / len(blocks.times)
     short = pauses[np.abs(pauses) <= MOST_OFF * duration + resolution_of(blocks.times)]

@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchdenoise.errors import InputError, warn
+from torchdenoise.errors import InputError, Note, warn
 from torchdenoise.io.channel import Channel
 from torchdenoise.io.joining import unbroken
 from torchdenoise.io.lazy import concatenated, flattened, picked
@@ -175,18 +175,34 @@ class RecordingSource:
         for name in self._placed:
             if self.unpaired.get(name) and self.input_names:
                 warn(
-                    f"{self.unpaired[name]} of the {len(self.segments)} records of {self.grid!r} have no partner in "
-                    f"{name!r}, so that sensor counts as missing there."
+                    Note(
+                        "gaps",
+                        f"{self.unpaired[name]} of the {len(self.segments)} records of {self.grid!r} have no partner "
+                        f"in {name!r}, so that sensor counts as missing there.",
+                        name,
+                        records=self.unpaired[name],
+                    )
                 )
             if gaps := self.gaps(name):
                 warn(
-                    f"{name!r} has {len(gaps)} gap{'s' * (len(gaps) > 1)}, {sum(gap[1] for gap in gaps):.4g} s in all, "
-                    f"the first at {gaps[0][0]:.6g} s. No window spans a gap."
+                    Note(
+                        "gaps",
+                        f"{name!r} has {len(gaps)} gap{'s' * (len(gaps) > 1)}, {sum(gap[1] for gap in gaps):.4g} s in "
+                        f"all, the first at {gaps[0][0]:.6g} s. No window spans a gap.",
+                        name,
+                        gaps=len(gaps),
+                        first=gaps[0][0],
+                    )
                 )
             if name in self.input_names and 2 * self._placed[name][-1].last <= self.length + 2:
                 warn(
-                    f"{name!r} ends after {self._placed[name][-1].last / self.length:.0%} of {self.grid!r}, and counts "
-                    "as missing from there on. If it was sampled more slowly, give it a rate of its own in the file."
+                    Note(
+                        "sensor-short",
+                        f"{name!r} ends after {self._placed[name][-1].last / self.length:.0%} of {self.grid!r}, and "
+                        "counts as missing from there on. If it was sampled more slowly, give it a rate of its own in "
+                        "the file.",
+                        name,
+                    )
                 )
 
     @property

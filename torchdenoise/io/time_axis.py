@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from torchdenoise.errors import InputError, warn
+from torchdenoise.errors import InputError, Note, warn
 from torchdenoise.io.channel import Channel
 from torchdenoise.io.lazy import by_rows, rows
 from torchdenoise.io.runs import runs_of
@@ -122,9 +122,14 @@ def _filled_rows(times: Any) -> int:
 def _report_mended_rows(jumps: np.ndarray, column: str) -> None:
     if (jumps != 1).any():
         warn(
-            f"{column}: {(jumps == 0).sum()} rows that repeat a timestamp were dropped, and {(jumps > 1).sum()} gaps "
-            f"of up to {max(0, jumps.max() - 1)} samples were bridged by straight lines. With data.max_gap=0, no "
-            "window spans any gap."
+            Note(
+                "rows-mended",
+                f"{column}: {(jumps == 0).sum()} rows that repeat a timestamp were dropped, and {(jumps > 1).sum()} "
+                f"gaps of up to {max(0, jumps.max() - 1)} samples were bridged by straight lines. With "
+                "data.max_gap=0, no window spans any gap.",
+                dropped=(jumps == 0).sum(),
+                bridged=(jumps > 1).sum(),
+            )
         )
 
 

@@ -10,6 +10,7 @@ import torch
 
 from torchdenoise.energy.anchors import Amplitudes
 from torchdenoise.energy.stabilising import Stabilised, stabilised
+from torchdenoise.errors import Note
 from torchdenoise.pulses.channel import Channel, event_length, hints_of
 from torchdenoise.pulses.engine.events import Events
 from torchdenoise.pulses.engine.finding import find
@@ -59,7 +60,7 @@ class Analysis:
     live_time: float
     cuts: dict[str, int]
     spoiled: np.ndarray
-    notes: list[str]
+    notes: list[Note]
     corrections: list[str]
     channel: Channel
     quiet: Streams | None
@@ -217,14 +218,18 @@ def _for_gain(own: Measurement, judged: Judged, fs: float) -> Amplitudes:
     return Amplitudes(own.amplitude, own.filter.resolution, conditions_of(own, judged, fs))
 
 
-def _about_template(events: Events, shape: int, of: ExactFilter) -> list[str]:
+def _about_template(events: Events, shape: int, of: ExactFilter) -> list[Note]:
     fit = of.fit(learned_template(events, of.length, shape), of.length / 2 / of.fs)
     found = fit.amplitude**2 * of.information
     loss = 1 - np.sqrt(found / (found + fit.chi2))
     if loss < max(MISMATCH, (5 * events.model.shapes[shape].error) ** 2):
         return []
     return [
-        f"The given template is not the shape of the measured pulses, and its optimal filter loses {loss:.0%} of their "
-        "signal-to-noise ratio. The quoted resolution holds for pulses of the template's shape. To quote it for the "
-        "pulses' own shape, set template.rebuild=true."
+        Note(
+            "template-misfit",
+            f"The given template is not the shape of the measured pulses, and its optimal filter loses {loss:.0%} of "
+            "their signal-to-noise ratio. The quoted resolution holds for pulses of the template's shape. To quote it "
+            "for the pulses' own shape, set template.rebuild=true.",
+            loss=loss,
+        )
     ]

@@ -14,7 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchdenoise.errors import InputError, positive, warn
+from torchdenoise.errors import InputError, Note, positive, warn
 from torchdenoise.nn.optimal_filter import AmplitudeEstimator
 from torchdenoise.pulses.engine.noise_model import InverseCovariance, NoiseModel, finite_pieces
 from torchdenoise.pulses.optimal_filter import BATCH_SAMPLES, OptimalFilter, periodograms
@@ -199,12 +199,21 @@ def exact_filter(template: Samples, noise: Samples, fs: float) -> ExactFilter:
     sizes = np.array([len(piece) for piece in pieces])
     if (share := sizes[sizes >= len(shape)].sum() / sizes.sum()) < LEAST_WHOLE:
         warn(
-            f"Only {share:.0%} of the noise lies in stretches without NaN that are as long as the template. The filter "
-            "may be worse than the best one, and its resolution wrong. Pass noise with fewer holes, or fill short ones."
+            Note(
+                "little-noise",
+                f"Only {share:.0%} of the noise lies in stretches without NaN that are as long as the template. The "
+                "filter may be worse than the best one, and its resolution wrong. Pass noise with fewer holes, or "
+                "fill short ones.",
+                share=share,
+            )
         )
     elif (lengths := sizes.sum() / len(shape)) < FEW_LENGTHS:
         warn(
-            f"The noise is only {lengths:.3g} times as long as the template, so the resolution may be wrong by "
-            f"{1 / math.sqrt(lengths):.0%}. Pass at least {FEW_LENGTHS} such lengths, and preferably a hundred."
+            Note(
+                "little-noise",
+                f"The noise is only {lengths:.3g} times as long as the template, so the resolution may be wrong by "
+                f"{1 / math.sqrt(lengths):.0%}. Pass at least {FEW_LENGTHS} such lengths, and preferably a hundred.",
+                lengths=lengths,
+            )
         )
     return made

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from torchdenoise.errors import InputError, warn
+from torchdenoise.errors import InputError, Note, warn
 from torchdenoise.pulses.engine.pulser import with_period
 from torchdenoise.pulses.streams import PulseOptions
 from torchdenoise.sources import Span
@@ -53,7 +53,14 @@ class Clock:
         if len(given) and not len(inside):
             raise InputError(f"{setting} run from {given.min():.12g} to {given.max():.12g} s, {self._outside(end)}")
         if len(inside) < len(given):
-            warn(f"{len(given) - len(inside)} of the {len(given)} {setting} lie outside the data and are left out.")
+            warn(
+                Note(
+                    "times-outside",
+                    f"{len(given) - len(inside)} of the {len(given)} {setting} lie outside the data and are left out.",
+                    given=len(given),
+                    inside=len(inside),
+                )
+            )
         return np.asarray(inside)
 
     def _lie_in_each_record(self, times: np.ndarray) -> bool:

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from torchdenoise.errors import Note
 from torchdenoise.pulses.channel import Channel
 from torchdenoise.pulses.engine.events import Events
 from torchdenoise.pulses.engine.families import main_sign
@@ -61,7 +62,7 @@ class Judged:
     shape_score: np.ndarray
     wrong_sign: int
     least_error: np.ndarray | float = 0.0
-    notes: Sequence[str] = ()
+    notes: Sequence[Note] = ()
 
     @property
     def in_spectrum(self) -> np.ndarray:

@@ -11,7 +11,7 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
-from torchdenoise.errors import InputError, positive, warn
+from torchdenoise.errors import InputError, Note, positive, warn
 from torchdenoise.nn.optimal_filter import AmplitudeEstimator, InverseSpectrum
 from torchdenoise.pulses.shift_search import ShiftSearch
 from torchdenoise.sources import Samples, as_array, to_tensor
@@ -207,7 +207,12 @@ class OptimalFilter(nn.Module):
         rows, step = given.reshape(-1, self.length), max(1, self._batch_samples // self.length)
         reach = self._reach(max_shift)
         if self.estimator.template.requires_grad and torch.is_grad_enabled():
-            warn("fit uses the template as it was given, and has no gradient for it. Use amplitude, which has one.")
+            warn(
+                Note(
+                    "no-gradient",
+                    "fit uses the template as it was given, and has no gradient for it. Use amplitude, which has one.",
+                )
+            )
         with torch.set_grad_enabled(torch.is_grad_enabled() and getattr(given, "requires_grad", False)):
             batches = (rows[first : first + step] for first in range(0, len(rows), step))
             parts = list(threaded(lambda batch: self._fit(*self._filtered(to_tensor(batch)), reach, polarity), batches))

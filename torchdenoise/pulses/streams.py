@@ -9,7 +9,7 @@ from typing import Any, TypedDict, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from torchdenoise.errors import InputError, one_of, positive, warn
+from torchdenoise.errors import InputError, Note, one_of, positive, warn
 from torchdenoise.pulses.engine.model import Model
 from torchdenoise.sources import Samples, Span
 from torchdenoise.threads import by_name
@@ -93,9 +93,13 @@ class PulseOptions:
         highest = crossings * np.exp(-(LOWEST_THRESHOLD**2) / 2)
         if self.false_rate > highest:
             warn(
-                f"trigger.false_rate={self.false_rate:g} would put the threshold below {LOWEST_THRESHOLD:g} σ, where "
-                "the triggers run into each other. The threshold stays at that limit, which gives about "
-                f"{highest:.2g} per second."
+                Note(
+                    "threshold-limited",
+                    f"trigger.false_rate={self.false_rate:g} would put the threshold below {LOWEST_THRESHOLD:g} σ, "
+                    "where the triggers run into each other. The threshold stays at that limit, which gives about "
+                    f"{highest:.2g} per second.",
+                    false_rate=highest,
+                )
             )
         return float(np.sqrt(2 * np.log(crossings / min(self.false_rate, highest))))
 

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
+from torchdenoise.errors import Note
 from torchdenoise.quality.spans import merged
 from torchdenoise.sources import Sliceable, Span, as_floats, evenly, pieces_of
 from torchdenoise.threads import threaded
@@ -189,8 +190,13 @@ def dropout_spans(stream: Sliceable, segments: Sequence[Span]) -> np.ndarray:
     return spans[0] if spans else np.zeros((0, 2), dtype=np.int64)
 
 
-def dropout_note(name: str, spans: np.ndarray, fs: float) -> str:
-    return (
+def dropout_note(name: str, spans: np.ndarray, fs: float) -> Note:
+    return Note(
+        "dropouts",
         f"{name!r} has {len(spans)} dropout{'s' * (len(spans) > 1)} of zeros or one held value, "
-        f"{np.diff(spans).sum() / fs:.4g} s in all, the first at {spans[0, 0] / fs:.6g} s. That counts as missing data."
+        f"{np.diff(spans).sum() / fs:.4g} s in all, the first at {spans[0, 0] / fs:.6g} s. That counts as missing "
+        "data.",
+        name,
+        dropouts=len(spans),
+        seconds=np.diff(spans).sum() / fs,
     )

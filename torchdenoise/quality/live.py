@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchdenoise.errors import InputError
+from torchdenoise.errors import InputError, Note
 from torchdenoise.quality.dropouts import Rails, RunLimits, dropout_note, dropouts_in, known_dropouts
 from torchdenoise.sources import Source, SourceView, Span, sample_count
 
@@ -63,7 +63,7 @@ class Dropouts:
         """What a filter keeps, so that its guard knows a dropout when it sees one."""
         return {name: [limits.held, limits.zeros] for name, limits in zip(self.names, self.run_limits, strict=True)}
 
-    def notes(self, fs: float) -> list[str]:
+    def notes(self, fs: float) -> list[Note]:
         return [dropout_note(name, own, fs) for name, own in zip(self.names, self.spans, strict=True) if len(own)]
 
 
@@ -95,7 +95,7 @@ def _found(
     return dropouts_in(lambda start, stop: read(start, stop).detach().cpu().numpy(), segments, may_rest)
 
 
-def live(source: Source, fs: float, sensors: bool = True) -> tuple[Source, list[str]]:
+def live(source: Source, fs: float, sensors: bool = True) -> tuple[Source, list[Note]]:
     """With a sentence for each channel that has dropouts."""
     dropouts = Dropouts.of(source, sensors)
     return dropouts.hidden_in(source), dropouts.notes(fs)

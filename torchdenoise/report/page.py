@@ -301,8 +301,8 @@ class _Report:
             f"measured on {metrics['noise_windows']} windows of held-out noise."
         )
         texts = [Text(words) for words in (setting, METHOD, SIMULATED * metrics["simulated"]) if words]
-        parts = [*texts, tables.veto(metrics["veto"]), tables.candidates(metrics["candidates"])]
-        return Section("Method", parts, is_folded=True)
+        veto, candidates = tables.veto(metrics["veto"]), tables.candidates(metrics["candidates"])
+        return Section("Method", [*texts, veto, candidates], is_folded=True)
 
 
 def _details_section(shown: _Shown) -> Section:

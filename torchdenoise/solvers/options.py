@@ -12,7 +12,7 @@ import numpy as np
 import torch
 
 from torchdenoise.components import Component
-from torchdenoise.errors import InputError, one_of, positive, suggestion, warn, whole_number
+from torchdenoise.errors import InputError, Note, one_of, positive, suggestion, warn, whole_number
 from torchdenoise.nn.features import BRANCHES, MODELS, fixed_products
 from torchdenoise.sources import Samples
 from torchdenoise.spectral.convolution import SINC_HALF_WIDTH
@@ -313,8 +313,12 @@ class FitOptions:
 def warn_if_nothing_trains(options: FitOptions, trains: bool) -> None:
     if not trains and (names := options.trainer.own_components):
         warn(
-            f"The closed form does not train, so these settings have no effect: {', '.join(names)}. To use them, "
-            "choose the solver 'minibatch' or 'gradient'."
+            Note(
+                "unused-setting",
+                f"The closed form does not train, so these settings have no effect: {', '.join(names)}. To use them, "
+                "choose the solver 'minibatch' or 'gradient'.",
+                settings=list(names),
+            )
         )
 
 

@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchdenoise.components import name_of
-from torchdenoise.errors import InputError
+from torchdenoise.errors import InputError, Note
 from torchdenoise.models.denoiser import Denoiser
 from torchdenoise.nn.features import BRANCH_TAPS, Features
 from torchdenoise.solvers.branch_starts import branch_starts, spatial_whitening
@@ -112,7 +112,10 @@ def learn_branches(linear: Denoiser, spectra: Spectra, options: FitOptions) -> t
     task, training = train(model, data, options, [Pruning()])
     has_converged = training.summary["max_epochs"] >= EPOCHS and training.summary["learning_rate"] >= LEAST_RATE
     summary = training.summary | {"branches_tried": len(data.starts), "converged": has_converged}
-    warning = "The training of the branches stopped short. Leave trainer.max_epochs and learning_rate unset."
+    warning = Note(
+        "training-short",
+        "The training of the branches stopped short. Leave trainer.max_epochs and learning_rate unset.",
+    )
     kept = data.useful_branches(task.goal, least=0)
     filters = model.features.branch_filters.detach()[kept] if kept else None
     return filters, replace(training, summary=summary, warnings=[] if has_converged else [warning])

@@ -10,7 +10,7 @@ import numpy as np
 
 from torchdenoise.drawing.events import checked_event, companion_panel, event_chart, spectrum_panel
 from torchdenoise.drawing.figures import notebook_figure, subplots
-from torchdenoise.errors import InputError, positive, warn
+from torchdenoise.errors import InputError, Note, positive, warn
 from torchdenoise.evaluation.combined import combined, combiners_for
 from torchdenoise.pulses.analysis import Analysis, analyze
 from torchdenoise.pulses.engine.start import NoPulses
@@ -123,5 +123,5 @@ def _reading(name: str, streams: Streams, analysis: Analysis) -> Reading:
     try:
         return Companion.learned(streams, onsets, analysis.events.model.width).read(streams, onsets)
     except NoPulses as refusal:
-        warn(f"The amplitudes of {name} are NaN. {refusal.reason}")
+        warn(Note("companion-unmeasured", f"The amplitudes of {name} are NaN. {refusal.reason}", name))
         return Reading.missing(len(onsets))

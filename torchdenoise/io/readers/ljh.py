@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from torchdenoise.errors import InputError, listing, warn
+from torchdenoise.errors import InputError, Note, listing, warn
 from torchdenoise.io.channel import Channel, Contents, Skipped
 from torchdenoise.io.lazy import field, mapped
 from torchdenoise.io.options import ReadOptions, listed
@@ -74,7 +74,14 @@ def read(path: Path, options: ReadOptions) -> Contents:
     times = _counted_times(frames, stamps, period) if "subframe" in keys else stamps
     is_counted = times is not None
     if times is None:
-        warn(f"{path}: its frame counter and its timestamps disagree, so events get the computer's less exact times.")
+        warn(
+            Note(
+                "times-inexact",
+                f"{path}: its frame counter and its timestamps disagree, so events get the computer's less exact "
+                "times.",
+                file=str(path),
+            )
+        )
         times = stamps
     before = int(header.get("presamples", 0))
     follows = np.abs(np.diff(frames) - length) <= (0 if "subframe" in keys else 1 + 2 * TICK / period)

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from torchdenoise.errors import InputError, warn
+from torchdenoise.errors import InputError, Note, warn
 from torchdenoise.io.channel import Channel, Contents, Skipped
 from torchdenoise.io.lazy import by_rows, mapped
 from torchdenoise.io.options import ReadOptions
@@ -65,7 +65,13 @@ def read_mseed(path: Path, options: ReadOptions) -> Contents:
     if path.stat().st_size % SMALLEST_RECORD or re.search("end of file|Last record", remarks):
         warn_of_cut(path, "record")
     elif re.search("not a valid|Not a SEED", remarks):
-        warn(f"{path} has bytes that are no data records, and they were skipped. Any samples in them are now a gap.")
+        warn(
+            Note(
+                "entries-skipped",
+                f"{path} has bytes that are no data records, and they were skipped. Any samples in them are now a gap.",
+                file=str(path),
+            )
+        )
     contents: list[Channel | Skipped] = []
     # Headers alone are joined into other traces than the samples are, for example where the encoding changes.
     for index, trace in enumerate(_decoded(path.absolute(), path.stat().st_mtime_ns)):

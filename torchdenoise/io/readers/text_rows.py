@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 from charset_normalizer import from_bytes
 
-from torchdenoise.errors import InputError, warn
+from torchdenoise.errors import InputError, Note, warn
 from torchdenoise.io.cells import decimal_mark, is_moment, number, split_moments
 from torchdenoise.io.lazy import LazyArray, take, transformed
 from torchdenoise.io.problems import warn_of_cut
@@ -94,7 +94,14 @@ class Rows:
             self._store(self._line_by_line(text, line) if frame is None else frame, line)
             line += text.count("\n")
         if self._footer:
-            warn(f"{path}: {len(self._footer)} lines of text after the table were skipped.")
+            warn(
+                Note(
+                    "entries-skipped",
+                    f"{path}: {len(self._footer)} lines of text after the table were skipped.",
+                    file=str(path),
+                    lines=len(self._footer),
+                )
+            )
 
     def column(self, index: int) -> LazyArray:
         """Return a column's numbers, its words, or the days of its dates as text."""

@@ -10,6 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from torchdenoise.errors import Note
 from torchdenoise.io.lazy import by_rows
 from torchdenoise.pulses.channel import Channel
 from torchdenoise.pulses.cutting import batches
@@ -78,18 +79,27 @@ def with_agreement(channel: Channel, events: Events, judged: Judged) -> Judged:
     )
 
 
-def _notes(scatter: float, changes: np.ndarray, amplitudes: np.ndarray, sigma: float, resolution: float) -> list[str]:
+def _notes(scatter: float, changes: np.ndarray, amplitudes: np.ndarray, sigma: float, resolution: float) -> list[Note]:
     notes, is_large = [], np.isfinite(changes) & (np.abs(amplitudes) > CLEARLY * sigma / MOVED)
     if is_large.any() and abs(shift := float(np.median(changes[is_large] / amplitudes[is_large]))) > MOVED:
         notes.append(
-            f"The combined channels are no longer in their proportion: the first one reads {shift:+.1%} beside the "
-            "combination, so events may fail the fit. Check the others' gain and wiring, and calibrate again."
+            Note(
+                "proportion-changed",
+                f"The combined channels are no longer in their proportion: the first one reads {shift:+.1%} beside the "
+                "combination, so events may fail the fit. Check the others' gain and wiring, and calibrate again.",
+                shift=shift,
+            )
         )
     elif scatter * np.abs(amplitudes).max(initial=0) > sigma:
         notes.append(
-            f"The combined channels' shares scatter by {scatter:.2%} from event to event, which amplitude_error "
-            f"includes. Above an amplitude of {sigma / scatter:.3g} the first channel alone may be better than the "
-            f"combination, whose resolution of {resolution:.3g} holds for small pulses. Compare the width of a line."
+            Note(
+                "shares-scatter",
+                f"The combined channels' shares scatter by {scatter:.2%} from event to event, which amplitude_error "
+                f"includes. Above an amplitude of {sigma / scatter:.3g} the first channel alone may be better than "
+                f"the combination, whose resolution of {resolution:.3g} holds for small pulses. Compare the width of "
+                "a line.",
+                scatter=scatter,
+            )
         )
     return notes
 

@@ -10,6 +10,7 @@ from torchdenoise.energy.calibration import Calibration
 from torchdenoise.energy.causes import LastingGain
 from torchdenoise.energy.extrapolation import FURTHEST, POINTS, continued_energies, scale_errors
 from torchdenoise.energy.pulser import Pulser, level_of_each, levels_of, period_of
+from torchdenoise.errors import Note
 from torchdenoise.pulses.analysis import Analysis
 from torchdenoise.pulses.engine.building import with_variations
 from torchdenoise.pulses.engine.model import Model
@@ -21,9 +22,10 @@ from torchdenoise.spectral.robust import robust_spread
 STRAY_BASELINES = 0.01
 # In another run, the temperature may have changed any shape by this share.
 OTHER_RUNS = 0.002
-RESET_NOTE = (
+RESET_NOTE = Note(
+    "gain-or-pulser",
     "In the calibration run the pulser's amplitude has a step that the particles' lines do not bear out. The recipe "
-    "takes its last level. If the pulser was set differently in this run, the energies are off."
+    "takes its last level. If the pulser was set differently in this run, the energies are off.",
 )
 
 
@@ -82,7 +84,7 @@ class PulseRecipe:
     resolution: float
     baselines: tuple[float, float]
     largest: float
-    notes: list[str]
+    notes: list[Note]
 
     @classmethod
     def of(cls, analysis: Analysis, options: PulseOptions, energies: EnergyRecipe | None) -> PulseRecipe:

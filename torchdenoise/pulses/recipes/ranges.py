@@ -7,6 +7,7 @@ import numpy as np
 from torchdenoise.energy.causes import BEYOND
 from torchdenoise.energy.pulser import Pulser, levels_of
 from torchdenoise.energy.track import FEWEST_PULSES, GainTrack
+from torchdenoise.errors import Note
 from torchdenoise.pulses.notes import CLEAR_SIZE, about_loud_noise
 from torchdenoise.pulses.recipes.processing import Processed
 from torchdenoise.pulses.recipes.pulse_recipe import PulseRecipe
@@ -52,24 +53,33 @@ def passing_if_changed(run: Processed) -> np.ndarray | None:
     return np.asarray(evenly(np.stack([sizes[rows], shares], axis=1), MOST_POINTS).T)
 
 
-def doubts_about_run(run: Processed, recipe: PulseRecipe) -> list[str]:
+def doubts_about_run(run: Processed, recipe: PulseRecipe) -> list[Note]:
     notes = recipe.notes + _about_scale(run, recipe) + _about_shapes(run, recipe) + _about_baseline(run, recipe)
     notes += run.judged.notes
     ratio = run.resolution / recipe.resolution
     if ratio > OTHER_NOISE:
         notes.append(
-            f"The noise has left the recipe's range: the resolution is {ratio:.2f} times that of the calibration run. "
-            "The energies are noisier and the threshold is higher. 'run filter=FILE' shows whether a refit would help."
+            Note(
+                "unlike-calibration",
+                f"The noise has left the recipe's range: the resolution is {ratio:.2f} times that of the calibration "
+                "run. The energies are noisier and the threshold is higher. 'run filter=FILE' shows whether a refit "
+                "would help.",
+                resolution_ratio=ratio,
+            )
         )
     elif ratio < 1 / OTHER_NOISE:
         notes.append(
-            f"The noise has left the recipe's range: it is only {ratio:.2f} times that of the calibration run. If the "
-            "electronics have not changed, a new recipe would give a lower threshold."
+            Note(
+                "unlike-calibration",
+                f"The noise has left the recipe's range: it is only {ratio:.2f} times that of the calibration run. If "
+                "the electronics have not changed, a new recipe would give a lower threshold.",
+                resolution_ratio=ratio,
+            )
         )
     return notes + about_loud_noise(run.judged.flags["noisy"])
 
 
-def _about_scale(run: Processed, recipe: PulseRecipe) -> list[str]:
+def _about_scale(run: Processed, recipe: PulseRecipe) -> list[Note]:
     track, has_relation = run.gain.track, recipe.lasting.follows_baseline
     if track is None or recipe.pulser is None:
         tagged = int(run.judged.is_pulser.sum())
@@ -81,38 +91,59 @@ def _about_scale(run: Processed, recipe: PulseRecipe) -> list[str]:
             else "The gain is taken to be that of the calibration run."
         )
         cause = "the recipe has no pulser" if recipe.pulser is None else cause
-        return [f"The energy scale is unchecked, because {cause}. {instead} Check it on a known line."]
+        return [
+            Note(
+                "scale-unchecked",
+                f"The energy scale is unchecked, because {cause}. {instead} Check it on a known line.",
+            )
+        ]
     notes, rows = track.notes() + _about_silence(run, track, recipe.pulser), run.is_reference
     if track.scatter > UNSTEADY * run.gain.usual_scatter:
         notes.append(
-            f"The pulser scatters by {track.scatter:.2%} about the gain that it gives, where "
-            f"{run.gain.usual_scatter:.2%} is usual. The gain changes faster than the pulser can follow, or its "
-            "setting does. The energies may be off by about that much."
+            Note(
+                "gain-unsteady",
+                f"The pulser scatters by {track.scatter:.2%} about the gain that it gives, where "
+                f"{run.gain.usual_scatter:.2%} is usual. The gain changes faster than the pulser can follow, or its "
+                "setting does. The energies may be off by about that much.",
+                scatter=track.scatter,
+            )
         )
     shown, expected = (
         np.median(gains[rows]) for gains in (run.gain.events, recipe.lasting.of_baseline(run.fits.baseline))
     )
     if run.gain.overruled:
         notes.append(
-            f"With the pulser's gain, this run's known lines would be {np.expm1(run.gain.overruled):+.2%} off, so the "
-            "pulser's setting seems to have changed. The energies follow the lines."
+            Note(
+                "pulser-setting",
+                f"With the pulser's gain, this run's known lines would be {np.expm1(run.gain.overruled):+.2%} off, so "
+                "the pulser's setting seems to have changed. The energies follow the lines.",
+                change=np.expm1(run.gain.overruled),
+            )
         )
     elif abs(shown - expected) > UNEXPLAINED:
         from_baseline = f", where the baseline would give {np.expm1(expected):+.1%}" if has_relation else ""
         notes.append(
-            f"The pulser's amplitude is {np.expm1(shown):+.1%} off the recipe's{from_baseline}. No known line "
-            "contradicts it. The energies follow the pulser, so they are wrong if its own setting was changed."
+            Note(
+                "gain-or-pulser",
+                f"The pulser's amplitude is {np.expm1(shown):+.1%} off the recipe's{from_baseline}. No known line "
+                "contradicts it. The energies follow the pulser, so they are wrong if its own setting was changed.",
+                change=np.expm1(shown),
+            )
         )
     count = len(recipe.pulser.levels)
     if count > 1 and len(levels_of(run.corrected[rows], recipe.resolution)) == 1:
         notes.append(
-            f"The pulser has {count} amplitudes in the recipe, and only one here. It is taken for the nearest, so the "
-            "energies are wrong if the gain has moved it nearer to another."
+            Note(
+                "gain-or-pulser",
+                f"The pulser has {count} amplitudes in the recipe, and only one here. It is taken for the nearest, so "
+                "the energies are wrong if the gain has moved it nearer to another.",
+                amplitudes=count,
+            )
         )
     return notes
 
 
-def _about_silence(run: Processed, track: GainTrack, pulser: Pulser) -> list[str]:
+def _about_silence(run: Processed, track: GainTrack, pulser: Pulser) -> list[Note]:
     streams = run.channel.streams
     usual_gap = pulser.period * streams.fs
     if len(track.times) > 1:
@@ -127,10 +158,16 @@ def _about_silence(run: Processed, track: GainTrack, pulser: Pulser) -> list[str
     advice = (
         f"{spoiled} of its pulses are too poorly fitted to use." if spoiled > VOUCHED_GAPS else "Check that it was on."
     )
-    return [f"The energy scale is unchecked for {silent:.0f} s, which are far from any pulse of the pulser. {advice}"]
+    return [
+        Note(
+            "scale-unchecked",
+            f"The energy scale is unchecked for {silent:.0f} s, which are far from any pulse of the pulser. {advice}",
+            seconds=silent,
+        )
+    ]
 
 
-def _about_shapes(run: Processed, recipe: PulseRecipe) -> list[str]:
+def _about_shapes(run: Processed, recipe: PulseRecipe) -> list[Note]:
     notes, judged, fs = [], run.judged, run.channel.streams.fs
     if recipe.pulser is not None and (rows := judged.is_pulser & np.isfinite(judged.rise)).sum() >= FEWEST_PULSES:
         times = {
@@ -144,18 +181,26 @@ def _about_shapes(run: Processed, recipe: PulseRecipe) -> list[str]:
         ]
         if changes:
             notes.append(
-                f"The pulser's shape has left the recipe's range: it has changed {' and '.join(changes)}. The "
-                "detector's response is no longer that of the calibration, so the energies may be off. Calibrate again."
+                Note(
+                    "unlike-calibration",
+                    f"The pulser's shape has left the recipe's range: it has changed {' and '.join(changes)}. The "
+                    "detector's response is no longer that of the calibration, so the energies may be off. Calibrate "
+                    "again.",
+                )
             )
     if (passing := passing_if_changed(run)) is not None:
         notes.append(
-            f"The large pulses no longer have the recipe's shape, and {passing[1].mean():.0%} are usable. The "
-            "efficiency allows for that, but the energies may be off. Calibrate again, or relax shape.cut."
+            Note(
+                "unlike-calibration",
+                f"The large pulses no longer have the recipe's shape, and {passing[1].mean():.0%} are usable. The "
+                "efficiency allows for that, but the energies may be off. Calibrate again, or relax shape.cut.",
+                usable=passing[1].mean(),
+            )
         )
     return notes
 
 
-def _about_baseline(run: Processed, recipe: PulseRecipe) -> list[str]:
+def _about_baseline(run: Processed, recipe: PulseRecipe) -> list[Note]:
     levels, (low, high) = run.fits.baseline[run.judged.is_trusted], recipe.baselines
     # Louder noise widens the baselines of a run that has not drifted.
     margin = BEYOND * (high - low) + (2 * robust_spread(np.diff(levels)) if len(levels) > 2 else 0)
@@ -167,6 +212,11 @@ def _about_baseline(run: Processed, recipe: PulseRecipe) -> list[str]:
         else "The pulser carries the gain there, but cannot show a change of the calibration's curvature."
     )
     return [
-        f"The baseline has left the recipe's range: it runs from {levels.min():.6g} to {levels.max():.6g}, and the "
-        f"calibration run's from {low:.6g} to {high:.6g}. {effect}"
+        Note(
+            "unlike-calibration",
+            f"The baseline has left the recipe's range: it runs from {levels.min():.6g} to {levels.max():.6g}, and the "
+            f"calibration run's from {low:.6g} to {high:.6g}. {effect}",
+            lowest_baseline=levels.min(),
+            highest_baseline=levels.max(),
+        )
     ]

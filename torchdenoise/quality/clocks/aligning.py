@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from torchdenoise.errors import InputError, listing, positive, warn
+from torchdenoise.errors import InputError, Note, listing, positive, warn
 from torchdenoise.io.channel import Channel
 from torchdenoise.io.recording import Recording
 from torchdenoise.io.source import RecordingSource
@@ -107,12 +107,22 @@ def aligned_recording(source: RecordingSource, max_offset: float, predictor: Pre
             clocks = {name: matched if own == clock else own for name, own in clocks.items()}
     if lost := [name for name, clock in clocks.items() if not clock.found]:
         warn(
-            f"Nothing was shifted for {listing(map(repr, lost), 5)}: no broadband noise is shared with the target at "
-            f"one offset within {max_offset:g} s. Steady lines alone cannot show an offset. If it may be larger, "
-            "raise data.max_offset."
+            Note(
+                "not-aligned",
+                f"Nothing was shifted for {listing(map(repr, lost), 5)}: no broadband noise is shared with the target "
+                f"at one offset within {max_offset:g} s. Steady lines alone cannot show an offset. If it may be "
+                "larger, raise data.max_offset.",
+                sensors=list(lost),
+            )
         )
     for doubt, name in {clock.doubt: name for name, clock in clocks.items() if clock.doubt}.items():
-        warn(f"One offset and drift may not be enough for {name!r}: {doubt}. Align shorter stretches on their own.")
+        warn(
+            Note(
+                "clock-wanders",
+                f"One offset and drift may not be enough for {name!r}: {doubt}. Align shorter stretches on their own.",
+                name,
+            )
+        )
     return retimed(source, clocks)
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from torchdenoise.errors import Note
 from torchdenoise.quality.clocks.cells import Signals
 from torchdenoise.quality.clocks.estimate import MATTERS, MOST_OFFSET, REAL, STEADY, Clock, followed
 from torchdenoise.quality.clocks.search import search
@@ -44,10 +45,14 @@ def needs_aligning(clock: Clock, window: float) -> bool:
     return clock.drift_matters or abs(clock.offset) > COVERED * window
 
 
-def clock_warnings(clocks: dict[str, Clock], window: float) -> list[str]:
+def clock_warnings(clocks: dict[str, Clock], window: float) -> list[Note]:
     return [
-        f"{name!r} does not keep the target's time: it has {clock}, as on another digitiser. A filter cannot follow "
-        "that. Use data.align=true, or torchdenoise.align."
+        Note(
+            "clock",
+            f"{name!r} does not keep the target's time: it has {clock}, as on another digitiser. A filter cannot "
+            "follow that. Use data.align=true, or torchdenoise.align.",
+            name,
+        )
         for name, clock in clocks.items()
         if needs_aligning(clock, window)
     ]

@@ -1,10 +1,11 @@
 """Scenes for causal and short filters, and the simple baselines that the defaults must match. SciPy alone."""
 
 import numpy as np
-from calibration_runs import shape
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import linalg, signal
-from synthetic import mode
+
+from scenes.calibration_runs import shape
+from scenes.synthetic import mode
 
 FS = 250.0
 TEMPLATE = shape(np.arange(1000) / FS - 1, 0.02, 0.2)

@@ -4,7 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import signal
-from synthetic import measured, mode
+
+from scenes.synthetic import measured, mode
 
 
 @dataclass

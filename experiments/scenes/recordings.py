@@ -1,8 +1,9 @@
-"""Small files for the tests."""
+"""Writers of small files."""
 
 import h5py
 import numpy as np
-from synthetic import simple
+
+from scenes.synthetic import simple
 
 
 def channels(seed=0, samples=20_000):

@@ -1,9 +1,10 @@
 """A detector and sensors on separate digitisers. SciPy alone."""
 
 import numpy as np
-from calibration_runs import shape
 from scipy import ndimage, signal
-from synthetic import mode
+
+from scenes.calibration_runs import shape
+from scenes.synthetic import mode
 
 FS = 125.0
 TEMPLATE = shape(np.arange(1000) / FS - 2, 0.03, 0.4)

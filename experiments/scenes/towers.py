@@ -3,9 +3,10 @@
 from dataclasses import dataclass
 
 import numpy as np
-from calibration_runs import shape, slid_resolution
 from scipy import signal
-from synthetic import mode
+
+from scenes.calibration_runs import shape, slid_resolution
+from scenes.synthetic import mode
 
 FS = 125.0
 TEMPLATE = shape(np.arange(1000) / FS - 2, 0.03, 0.5)

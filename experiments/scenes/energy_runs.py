@@ -1,12 +1,12 @@
 """Runs with lines, drifts and known gains in resolution. The scenes and the truths use SciPy alone."""
 
-import calibration_runs as runs
 import numpy as np
-import towers
 from scipy import signal, stats
-from synthetic import measured
 
 import torchdenoise as td
+from scenes import calibration_runs as runs
+from scenes import towers
+from scenes.synthetic import measured
 from torchdenoise.energy.line_matching import match_energies
 from torchdenoise.energy.lines import find_lines
 
