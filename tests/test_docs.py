@@ -2,6 +2,7 @@ import pkgutil
 import re
 import runpy
 import shlex
+import shutil
 import sys
 from pathlib import Path
 
@@ -22,6 +23,8 @@ def blocks(name, language):
 @pytest.mark.slow
 def test_the_python_examples_run(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
+    exec(blocks("../README.md", "python"), {})
+    shutil.rmtree("portable")
     exec(blocks("python.md", "python"), {})
     exec(blocks("neighbours.md", "python"), {})
     exec(blocks("causal.md", "python"), {})
