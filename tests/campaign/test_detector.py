@@ -53,7 +53,7 @@ def test_the_overview_names_failures_and_the_sensor_that_helps_each_channel(dete
     for _ in ("fitted", "skipped"):
         td.fit_detector(detector, "ch", None, tmp_path, 2)
         page = (tmp_path / "overview.html").read_text(encoding="utf-8")
-        cells = [re.findall(r"<td[^>]*>([^<]*)", row) for row in re.findall(r"<tr>(.*?)</tr>", page)]
+        cells = [re.findall(r"<td[^>]*>([^<]*)", row) for row in re.findall(r"<tr>(.*?)</tr>", page, re.S)]
         rows = {row[0]: row[1:] for row in cells if row}
         assert "8 of 9 channels have a filter, and 1 failed" in page and "missing data" in rows["ch/bad"][0]
         for channel in (4, 5, 6, 7):

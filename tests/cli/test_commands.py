@@ -16,6 +16,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import torchdenoise as td
 from torchdenoise.cli import config, inputs
+from torchdenoise.cli.main import main
 from torchdenoise.cli.schema import COMMANDS
 
 DATA = ["data.path=run.h5", "data.target=det", "window=2"]
@@ -36,8 +37,8 @@ def test_run_finds_pulses_compares_and_writes_everything(cli, recording):
     printed = cli("run", *DATA, "calibration.energies=[200,500]", "out=results")
     metrics = json.loads(Path("results/metrics.json").read_text())
     trained = [f"{model}-{solver}" for model in ("linear", "quadratic") for solver in ("analytic", "gradient")]
-    trained.insert(2, "linear-minibatch")
     assert list(metrics["methods"]) == ["raw", "notch", *trained] and all(name in printed for name in trained)
+    assert len(printed.splitlines()) <= 25
     for name in trained:
         figures = metrics["methods"][name]
         assert figures["rms"] == pytest.approx(0.1, rel=0.03) and figures["resolution_ratio"] < 0.3
@@ -46,14 +47,14 @@ def test_run_finds_pulses_compares_and_writes_everything(cli, recording):
     logs = {path.name: EventAccumulator(str(path)).Reload() for path in Path("results/tensorboard").iterdir()}
     assert set(logs) == set(metrics["methods"])
     for name in trained:
-        distance = f"{'held_out/' if name.endswith('minibatch') else ''}distance_from_closed_form"
-        assert {"loss/validation", "resolution/validation", distance} < set(logs[name].Tags()["scalars"])
+        curves = {"loss/validation", "resolution/validation", "distance_from_closed_form"}
+        assert curves < set(logs[name].Tags()["scalars"])
         assert logs[name].Tags()["images"] == ["spectra", "transfer"] and logs[name].PluginTagToContent("hparams")
     curve, level = (logs[f"linear-{solver}"].Scalars("resolution/validation") for solver in ("gradient", "analytic"))
     assert curve[0].value > 3 * level[0].value and curve[-1].value == pytest.approx(level[-1].value, rel=0.01)
     report = Path("results/report.html").read_text()
     assert report.index("linear-analytic improves") < report.index("<img") and not re.search(
-        '(src|href)="(?!data:)', report
+        '(src|href)="(?!data:|#)', report
     )
     assert yaml.safe_load(Path("results/config.yaml").read_text())["window"] == 2
     assert "overwrite=true" in cli("run", *DATA, "out=results", fails=True)
@@ -275,7 +276,7 @@ def test_help_needs_no_heavy_import_and_its_examples_are_valid():
     )
     for command, own in COMMANDS.items():
         examples = [shlex.split(line)[2:] for line in own.__doc__.splitlines() if "  torchdenoise " in line]
-        assert examples and all(config.compose(command, [word for word in words if "=" in word]) for words in examples)
+        assert examples and all(main([command, *words, "--cfg"]) == 0 for words in examples)
 
 
 @pytest.mark.slow

@@ -90,7 +90,7 @@ def test_run_draws_the_scan_and_names_the_length_at_which_pulses_then_measures(c
     settings = "run.npz", "data.target=det", "template.path=shape.npz"
     cli("run", *settings, "methods=[linear-analytic]", "window=5", "out=results")
     raw = json.loads(Path("results/metrics.json").read_text())["methods"]["raw"]
-    assert "Resolution against filter length" in Path("results/report.html").read_text(encoding="utf-8")
+    assert "Length of the optimal filter" in Path("results/report.html").read_text(encoding="utf-8")
     drawn = EventAccumulator("results/tensorboard/raw").Reload().Scalars("length/resolution_by_samples")
     assert [point.step for point in drawn] == [round(row["length"] * loud.FS) for row in raw["length_scan"]]
     setting = re.search(r"template\.length=\d+", cli("pulses", *settings, "out=short.csv")).group()

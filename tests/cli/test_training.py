@@ -88,7 +88,7 @@ def test_the_curve_ends_at_the_filter_that_is_saved(cli, settings):
 
 @pytest.mark.slow
 def test_a_run_compares_three_solvers_and_repeats_from_its_config(cli):
-    cli("run", *DATA, "model=linear", "scheduler=cosine", "out=results")
+    cli("run", *DATA, "methods=[linear-analytic,linear-gradient,linear-minibatch]", "scheduler=cosine", "out=results")
     solvers = json.loads(Path("results/metrics.json").read_text())["solvers"]
     assert list(solvers) == ["linear-analytic", "linear-gradient", "linear-minibatch"]
     ours, closed_form = solvers["linear-minibatch"], solvers["linear-analytic"]

@@ -7,6 +7,7 @@ from scenes.loud_noise import FS, METHOD
 from scipy import signal
 
 import torchdenoise as td
+from torchdenoise.evaluation.length_scan import LengthScan
 
 SAMPLES = 90_000
 
@@ -36,14 +37,24 @@ def test_a_loud_line_that_the_pulser_is_locked_to_is_neither_a_gain_nor_a_change
 
 
 @pytest.mark.slow
-def test_a_longer_filter_is_advised_only_where_most_events_stay_free_of_pile_up():
+def test_the_advice_of_a_longer_filter_says_how_many_events_would_pile_up():
     noise, aux = loud.scene(1, 2 * SAMPLES, "comb", 30)
-    useless = np.random.default_rng(1).standard_normal(np.shape(aux))
-    rare, frequent = (loud.with_pulses(noise, np.arange(5.0, 1790, gap), 100) for gap in (40, 2))
-    assert "template.length" not in compared(frequent, useless, template=loud.template(150)).metrics["verdict"]["text"]
-    metrics = compared(rare, useless, template=loud.template(150)).metrics
-    advice = f"With template.length={metrics['methods']['raw']['long_length']:g} "
-    assert metrics["verdict"]["method"] == "raw" and advice in metrics["verdict"]["text"]
+    target, useless = (
+        loud.with_pulses(noise, np.arange(5.0, 1790, 40), 100),
+        np.random.default_rng(99).normal(size=aux.shape),
+    )
+    metrics = compared(target, useless, template=loud.template(150)).metrics
+    chosen = metrics["methods"][metrics["verdict"]["method"]]
+    assert f"With template.length={chosen['long_length']:g} " in metrics["verdict"]["text"]
+    assert "and 0% of the events would be flagged" in metrics["verdict"]["text"]
+
+
+@pytest.mark.parametrize(
+    ("longer", "piled_up", "is_advised"), [(0.93, 0.0, True), (0.93, 1.0, False), (0.6, 1.0, True)]
+)
+def test_a_small_gain_is_not_worth_much_pile_up(longer, piled_up, is_advised):
+    scan = LengthScan([1.0, 8.0], {"raw": [np.ones(21), np.full(21, longer)]}, {}, [0.0, piled_up])
+    assert ("template.length=8 " in scan.advice("raw")) == is_advised
 
 
 @pytest.mark.slow
@@ -54,7 +65,7 @@ def test_the_best_length_measures_piled_up_events_as_well_as_the_scan_says():
     metrics = compared(target, aux, template=loud.template(150)).metrics
     raw = metrics["methods"]["raw"]
     assert raw["resolution_long"] < 0.8 * raw["resolution"] and raw["resolution_paper"] > raw["resolution"]
-    assert "template.length" not in metrics["verdict"]["text"]
+    assert f"template.length={raw['long_length']:g} " not in metrics["verdict"]["text"]
     analysis = td.analyze_pulses(target, FS, template=loud.template(150), length=raw["long_length"])
     amplitudes = analysis.methods["raw"].amplitude[analysis.usable]
     assert analysis.flags["pileup"].mean() > 0.9 and len(amplitudes) > 400

@@ -20,6 +20,7 @@ from torchdenoise.cli import config
 from torchdenoise.cli.settings import leaves
 
 FIRST, SECOND, THIRD = (Path(__file__).parent / commit for commit in ("b4fbc4b", "5c0a4fe", "1bfbf1a"))
+REMOVED = {"verdict.gain_percent_systematic"}
 each_release = pytest.mark.parametrize("release", [FIRST, SECOND], ids=lambda folder: folder.name)
 
 
@@ -33,7 +34,10 @@ def run_commands(cli, path):
 
 
 def check_keys(tree, path):
-    for key in lines(path):
+    assert all(
+        f"`{key}`" in (Path(__file__).parents[2] / "CHANGELOG.md").read_text(encoding="utf-8") for key in REMOVED
+    )
+    for key in set(lines(path)) - REMOVED:
         entry = tree
         for part in key.split("."):
             entry = entry[int(part) if isinstance(entry, list) else part]

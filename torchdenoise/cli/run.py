@@ -1,16 +1,13 @@
 """``torchdenoise run``."""
 
 import importlib
-import json
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
-from torchdenoise.campaign.outcomes import OVERVIEW, outcome_of
+from torchdenoise.campaign.outcomes import OVERVIEW
 from torchdenoise.campaign.recordings import check_has_sensors, describe_data
-from torchdenoise.cleaning.diagnostics import sensor_gains
-from torchdenoise.cleaning.targets import gather_targets
 from torchdenoise.cli import inputs, process, terminal
 from torchdenoise.cli.filters import Filters
 from torchdenoise.cli.recipes import recipe_of_run
@@ -20,13 +17,11 @@ from torchdenoise.cli.terminal import Finished
 from torchdenoise.errors import InputError, Note, reworded, warn
 from torchdenoise.evaluation.comparison import Comparison, compare_source
 from torchdenoise.evaluation.study import METHODS
-from torchdenoise.io.output import check_output, file_name, folder_written_aside
-from torchdenoise.models.fused import FusedFilter
+from torchdenoise.io.output import check_output, folder_written_aside
 from torchdenoise.nn.features import MODELS
 from torchdenoise.report import tables
-from torchdenoise.report.overview import overview_page
-from torchdenoise.report.page import ReportOptions, comparison_report
-from torchdenoise.report.tensorboard_runs import write_runs
+from torchdenoise.report.page import ReportOptions
+from torchdenoise.workflows.run_folder import write_results
 
 FILES = ("metrics.json", "report.html", "config.yaml")
 RECIPE = "recipe.npz"
@@ -113,7 +108,7 @@ def main(cfg: Config) -> Finished:
         recipe = recipe_of_run(cfg, data, comparison, source, study)
         if recipe is not None:
             recipe.save(folder / RECIPE)
-        _write(comparison, folder, report)
+        write_results(comparison, folder, report)
         (folder / "config.yaml").write_text(as_yaml(repeatable(cfg)), encoding="utf-8")
         earlier -= {out / path.relative_to(folder) for path in folder.rglob("*")}
     for path in earlier:
@@ -152,34 +147,3 @@ def _print_answer(comparison: Comparison, report: ReportOptions) -> None:
     table = tables.channels(every, report.units)
     title = table.title + f". These are the first {MOST_ROWS}" * (len(every) > MOST_ROWS)
     terminal.print_table(title, table.header, table.rows[:MOST_ROWS])
-
-
-def _overview(comparison: Comparison, report: ReportOptions) -> str:
-    outcomes, first = [], next(iter(comparison.models.values()))
-    for result in comparison.results:
-        model = gather_targets([(comparison.models.get(result.metrics["verdict"]["method"], first), result.row)])
-        outcomes.append(replace(outcome_of(model, "done", Path()), expected=sensor_gains(model)))
-    sensors = [
-        name for name in first.input_names if all(name in own.expected.sensors for own in outcomes if own.expected)
-    ]
-    table = tables.channels([result.metrics for result in comparison.results], report.units)
-    return overview_page(outcomes, sensors, comparison.results[0].metrics["simulated"], table)
-
-
-def _write(comparison: Comparison, folder: Path, report: ReportOptions) -> None:
-    for name, model in comparison.models.items():
-        model.save(folder / "filters" / f"{name}.npz")
-    targets = [result.target for result in comparison.results]
-    for result in comparison.results:
-        suffix = f"-{file_name(result.target, targets)}" if result.row else ""
-        (folder / f"report{suffix}.html").write_text(comparison_report(comparison, result, report), encoding="utf-8")
-        for name, model in comparison.models.items():
-            # A fused filter has one target.
-            if result.analysis is not None and not result.streams.parts:
-                FusedFilter(model, result.analysis.methods[name].filter, result.row).save(
-                    folder / "fused" / f"{name}{suffix}.npz"
-                )
-    if comparison.results[1:]:
-        (folder / OVERVIEW).write_text(_overview(comparison, report), encoding="utf-8")
-    write_runs(comparison, folder / "tensorboard", report.unit(comparison.results[0].target))
-    (folder / "metrics.json").write_text(json.dumps(comparison.metrics, indent=1))

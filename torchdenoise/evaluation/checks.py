@@ -9,7 +9,7 @@ import numpy as np
 from torchdenoise.errors import Note
 from torchdenoise.evaluation.injection import Injected
 from torchdenoise.evaluation.length_scan import LengthScan
-from torchdenoise.evaluation.metrics import Metrics, jackknife_error, leave_block_out, with_ratio
+from torchdenoise.evaluation.metrics import Metrics, leave_block_out, with_ratio
 from torchdenoise.evaluation.real_pulses import (
     added_triggers,
     height_change,
@@ -21,6 +21,7 @@ from torchdenoise.evaluation.responses import Responder
 from torchdenoise.evaluation.study import FLOOR
 from torchdenoise.evaluation.threshold import Thresholds, thresholds
 from torchdenoise.pulses.analysis import Analysis
+from torchdenoise.spectral.jackknife import jackknife_error
 
 # A finding counts if it exceeds this many errors, and also its own share below.
 ERRORS = 3.0

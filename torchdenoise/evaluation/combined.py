@@ -9,7 +9,7 @@ import numpy as np
 
 from torchdenoise.errors import listing
 from torchdenoise.evaluation import spooling
-from torchdenoise.evaluation.metrics import Metrics, filtered_squares, jackknife_error, leave_block_out
+from torchdenoise.evaluation.metrics import Metrics, filtered_squares, leave_block_out
 from torchdenoise.evaluation.responses import Cleaners
 from torchdenoise.evaluation.scoring import on_timeline
 from torchdenoise.evaluation.study import Study
@@ -24,6 +24,7 @@ from torchdenoise.pulses.streams import PulseOptions, Streams
 from torchdenoise.quality.live import live
 from torchdenoise.quality.spans import merged
 from torchdenoise.sources import Source, as_floats, pieces_of
+from torchdenoise.spectral.jackknife import jackknife_error
 
 # One combiner serves the versions that no sensor has cleaned, and another all the rest.
 RAW, CLEANED = "raw", "cleaned"

@@ -7,13 +7,14 @@ from dataclasses import replace
 import numpy as np
 
 from torchdenoise.evaluation import spooling
-from torchdenoise.evaluation.metrics import Metrics, jackknife_error, leave_block_out
+from torchdenoise.evaluation.metrics import Metrics, leave_block_out
 from torchdenoise.evaluation.scoring import Result
 from torchdenoise.evaluation.study import GIVEN
 from torchdenoise.models.denoiser import Denoiser
 from torchdenoise.pulses.streams import Streams
 from torchdenoise.quality.live import live
 from torchdenoise.sources import Source
+from torchdenoise.spectral.jackknife import jackknife_error
 
 # The held-out data are cut into at most this many blocks, of at least this many noise windows each.
 MOST_BLOCKS, FEWEST_WINDOWS = 8, 12

@@ -15,7 +15,6 @@ import torch
 from torchdenoise.evaluation.metrics import (
     BLOCKS,
     Metrics,
-    jackknife_error,
     resolution_replicas,
     sigma_replicas,
     template_replicas,
@@ -29,6 +28,7 @@ from torchdenoise.pulses.streams import PulseOptions
 from torchdenoise.pulses.template import PRETRIGGER, lengthened
 from torchdenoise.quality.spans import overlap_counts
 from torchdenoise.spectral.convolution import mix
+from torchdenoise.spectral.jackknife import jackknife_error
 
 # The lengths that are tried, in units of the events' length, as far as the data hold enough filters of that length.
 FACTORS, LONGEST = (1, 2, 4, 8), 2**17
@@ -36,8 +36,8 @@ FACTORS, LONGEST = (1, 2, 4, 8), 2**17
 AS_GOOD = 0.005
 # A longer filter is advised where it improves the resolution by more than this share, and by two errors.
 WORTHWHILE = 0.03
-# It is not advised if other pulses would then reach into over this share of the events.
-MOST_PILED_UP = 0.5
+# Piled-up events are usable but less sure, so a filter that flags them all must gain this much more.
+PILE_UP_COST = 0.1
 
 
 @dataclass(frozen=True)
@@ -87,8 +87,8 @@ class LengthScan:
         # A penalty leads from the model's own noise to new noise. A perfect model's σ lies halfway between the two.
         return abs(own / raw - 1) / 2
 
-    def _best(self, name: str, among: int | None = None) -> int:
-        values = np.array([replicas[0] for replicas in self.replicas[name][:among]])
+    def _best(self, name: str) -> int:
+        values = np.array([replicas[0] for replicas in self.replicas[name]])
         return int(np.argmax(values <= (1 + AS_GOOD) * values.min()))
 
     def rows(self, name: str) -> list[Metrics]:
@@ -99,11 +99,12 @@ class LengthScan:
         ]
 
     def advice(self, name: str) -> str:
-        """Name the setting for a longer filter, if one gains much and leaves most events free of pile-up."""
-        allowed = [index for index, share in enumerate(self.piled_up) if share <= MOST_PILED_UP or not index]
-        best = self._best(name, len(allowed))
-        ratio = self.replicas[name][best] / self.replicas[name][0]
-        if not 1 - ratio[0] > max(WORTHWHILE, 2 * jackknife_error(ratio)):
+        """Name the setting for a longer filter, if one gains enough to be worth the pile-up that it brings."""
+        ratios = np.array(self.replicas[name]) / self.replicas[name][0]
+        gains = 1 - ratios[:, 0] - PILE_UP_COST * (np.array(self.piled_up) - self.piled_up[0])
+        best = int(np.argmax(gains >= gains.max() - AS_GOOD))
+        ratio = ratios[best]
+        if not gains[best] > max(WORTHWHILE, 2 * jackknife_error(ratio)):
             return ""
         return (
             f"With template.length={self.seconds[best]:.6g} the resolution would be {1 - ratio[0]:.0%} better, and "

@@ -21,6 +21,7 @@ from torchdenoise.pulses.streams import PulseOptions, Streams
 from torchdenoise.pulses.template import Landmarks
 from torchdenoise.sources import Sliceable, evenly
 from torchdenoise.spectral.framing import MIN_WINDOW_SAMPLES, Framing, power, window_spectra
+from torchdenoise.spectral.jackknife import jackknife_error, replica_sums
 
 BLOCKS = 20
 # A filter is slid along the noise if the windows leave room for this share of its length on average.
@@ -29,17 +30,8 @@ Metrics = dict[str, Any]
 
 
 def leave_block_out(rows: np.ndarray) -> np.ndarray:
-    """The mean of all rows, then the means without each contiguous block in turn."""
-    blocks = np.array_split(rows, min(BLOCKS, len(rows)))
-    sums, counts = (
-        np.stack([block.sum(0, dtype=float) for block in blocks]),
-        np.array([len(block) for block in blocks]),
-    )
-    return np.vstack([sums.sum(0) / len(rows), (sums.sum(0) - sums) / (len(rows) - counts).clip(1)[:, None]])
-
-
-def jackknife_error(replicas: np.ndarray) -> float:
-    return float(replicas[1:].std() * np.sqrt(len(replicas) - 2))
+    """Return the replicas of the mean of all rows."""
+    return np.asarray(replica_sums(BLOCKS, rows) / replica_sums(BLOCKS, np.ones((len(rows), 1))).clip(1))
 
 
 def with_ratio(name: str, replicas: dict[str, np.ndarray], methods: dict[str, Metrics]) -> None:

@@ -7,7 +7,6 @@ fit's own spectra put the sensors in order. Held-out data then measure each set 
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -16,14 +15,15 @@ import torch
 from torchdenoise.cleaning.diagnostics import residual_without
 from torchdenoise.cleaning.unplugged import without_sensors
 from torchdenoise.evaluation import spooling
-from torchdenoise.evaluation.metrics import Metrics, filtered_squares, jackknife_error, leave_block_out, window_psds
+from torchdenoise.evaluation.metrics import Metrics
+from torchdenoise.evaluation.rescoring import rescored
 from torchdenoise.evaluation.responses import Cleaners, for_target
 from torchdenoise.evaluation.scoring import Result
 from torchdenoise.evaluation.study import Study
-from torchdenoise.io.lazy import by_rows
 from torchdenoise.models.denoiser import Denoiser
 from torchdenoise.nn.losses import signal_density
-from torchdenoise.sources import Sliceable, Source, split
+from torchdenoise.sources import Source, split
+from torchdenoise.spectral.jackknife import jackknife_error
 
 TOLERANCE = 0.01
 # Two filters see the same noise, so this much of it gives their ratio to a few tenths of a percent.
@@ -50,7 +50,7 @@ def sensor_sets(result: Result, source: Source, cleaners: Cleaners, study: Study
     everything = measure(frozenset(order))
 
     def cost_of(size: int) -> np.ndarray:
-        return np.asarray(np.sqrt(measure(frozenset(order[:size])) / everything) - 1)
+        return np.asarray(measure(frozenset(order[:size])) / everything - 1)
 
     while count < len(names) and cost_of(count)[0] > TOLERANCE:
         count += 1
@@ -102,7 +102,7 @@ def _order(expected: Callable[[Sensors], float], count: int) -> tuple[list[int],
 def _measurement(
     result: Result, source: Source, model: Denoiser, count: int, guard: bool
 ) -> Callable[[Sensors], np.ndarray]:
-    """Return a function that gives the replicas of the variance that a set of sensors leaves in held-out noise."""
+    """Return a function that gives the replicas of the held-out noise that a set of sensors leaves."""
     analysis, spectra = result.analysis, result.spectra
     assert spectra is not None
     length = spectra.framing.length if analysis is None else analysis.noise_choice.length
@@ -110,19 +110,10 @@ def _measurement(
     kept = max(FEWEST_WINDOWS, SAMPLES // length)
     head = split(source, int(starts[:kept][-1]) + 2 * length + model.reach)[0]
     raw = spooling.copied(head.read_targets, head)[0]
-    before = raw if analysis is None else analysis.noise["raw"]
-
-    def squares_in(noise: Sliceable) -> np.ndarray:
-        if analysis is None:
-            return np.asarray(window_psds(noise, starts[:kept], spectra.framing)[:, 2:].sum(-1))
-        choice = replace(analysis.noise_choice, versions={"own": noise}, windows=analysis.noise_choice.windows[:kept])
-        return filtered_squares(choice, "own", analysis.methods["raw"].filter)
 
     @cache
     def measured(sensors: Sensors) -> np.ndarray:
-        reduced = without_sensors(model, set(range(count)) - sensors)
-        cleaned = spooling.cleaned(reduced, head, guard)[0][0]
-        noise = by_rows((len(raw),), float, lambda a, b: before[a:b] + cleaned[a:b] - raw[a:b])
-        return leave_block_out(np.nan_to_num(squares_in(noise))[:, None])[:, 0].clip(np.finfo(float).tiny)
+        cleaned = spooling.cleaned(without_sensors(model, set(range(count)) - sensors), head, guard)[0][0]
+        return rescored(result, "rms" if analysis is None else "resolution", raw, cleaned, kept)
 
     return measured

@@ -12,7 +12,8 @@ import numpy as np
 from torchdenoise.errors import Note
 from torchdenoise.evaluation.checks import Doubt
 from torchdenoise.evaluation.length_scan import LengthScan
-from torchdenoise.evaluation.metrics import Metrics, jackknife_error
+from torchdenoise.evaluation.metrics import Metrics
+from torchdenoise.spectral.jackknife import jackknife_error
 
 # Beside two errors, the shares by which a method must beat a simpler one, and lose to raw to be called harmful.
 BETTER, HARMFUL = 0.002, 0.01

@@ -16,6 +16,7 @@ from torchdenoise.quality.spans import overlap_counts
 from torchdenoise.solvers.options import FitOptions
 from torchdenoise.sources import evenly
 from torchdenoise.spectral.framing import Framing, window_spectra
+from torchdenoise.spectral.jackknife import jackknife_error, replica_sums
 from torchdenoise.spectral.pulse import checked_template
 from torchdenoise.spectral.robust import loud_windows, loudness, octave_powers, robust_spread
 
@@ -101,7 +102,7 @@ def score(cleaned: Cleaned, pulses: KnownPulses, options: FitOptions, fs: float)
             starts = np.concatenate([np.arange(*span) for span in cleaned.spans])[index[:, 0]]
             is_clear = counted & (overlap_counts(pulses.shared_spans, starts, index.shape[-1]) == 0)
             counted = is_clear if is_clear.sum() >= FEWEST_COUNTED else counted
-    sums = _replicas(powers[:, counted].swapaxes(0, 1))
+    sums = replica_sums(BLOCKS, powers[:, counted].swapaxes(0, 1))
     terms = _terms(sums, Framing(index.shape[-1], fs), options)
 
     of_pulses: dict[str, float] = {}
@@ -167,17 +168,6 @@ def _counted_frames(spectra: np.ndarray, powers: np.ndarray, options: FitOptions
     return np.asarray(~is_transient | is_in_sensors & has_coupled(before, after))
 
 
-def _replicas(frames: np.ndarray) -> np.ndarray:
-    """Sum ``[frame, ...]`` over all frames, and then without each block of them in turn."""
-    blocks = np.stack([part.sum(0) for part in np.array_split(frames, min(BLOCKS, len(frames)))])
-    # Summed afresh, since taking a very loud block back out would leave its rounding error behind.
-    return np.tensordot(1 - np.eye(len(blocks) + 1, len(blocks), -1), blocks, 1)
-
-
-def jackknife_error(replicas: np.ndarray) -> float:
-    return float(replicas[1:].std() * np.sqrt(max(1, len(replicas) - 2)))
-
-
 def _terms(sums: np.ndarray, framing: Framing, options: FitOptions) -> np.ndarray:
     """From ``[replica, version, frequency]`` to ``[version, term, replica]``. The first version is raw.
 
@@ -208,7 +198,7 @@ def _height_changes(predictions: dict[str, np.ndarray], pulses: np.ndarray, raw:
     if has_pulse.sum() <= HEIGHT_SIGNIFICANCE:
         return {}
     seen = (weighted * np.stack(list(predictions.values()))[..., FIRST_BIN:]).real.sum(-1)
-    shares = -_replicas(seen.T[has_pulse]) / _replicas(signal[has_pulse])[:, None]
+    shares = -replica_sums(BLOCKS, seen.T[has_pulse]) / replica_sums(BLOCKS, signal[has_pulse])[:, None]
     # The fitted pulses have taken up some of the noise that the sensors predict, which looks like a change.
     tolerance = HEIGHT_TOLERANCE + 1 / signal[has_pulse].mean()
     return {

@@ -15,13 +15,14 @@ import torch
 
 from torchdenoise.fitting.candidates import DEFAULT, NOTHING
 from torchdenoise.fitting.held_out import ROUNDS, Cleaned, cleaned_in_turn, held_out_rounds
-from torchdenoise.fitting.scoring import RESOLUTION, KnownPulses, Scores, jackknife_error, score
+from torchdenoise.fitting.scoring import RESOLUTION, KnownPulses, Scores, score
 from torchdenoise.limits import is_large
 from torchdenoise.nn.features import Features
 from torchdenoise.solvers.setup import Setup
 from torchdenoise.solvers.spectra import Spectra
 from torchdenoise.sources import Span, evenly, sample_count, sample_of
 from torchdenoise.spectral.framing import Framing
+from torchdenoise.spectral.jackknife import jackknife_error
 from torchdenoise.threads import serially, threaded
 
 # To win clearly, a rival must lower the log of the power by this much, and by so many errors besides.

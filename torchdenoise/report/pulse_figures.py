@@ -17,9 +17,10 @@ from torchdenoise.drawing.traces import (
 )
 from torchdenoise.energy.calibration import Calibration
 from torchdenoise.evaluation.length_scan import LengthScan
-from torchdenoise.evaluation.metrics import Metrics, jackknife_error
+from torchdenoise.evaluation.metrics import Metrics
 from torchdenoise.evaluation.threshold import EFFICIENCY, Thresholds
 from torchdenoise.pulses.analysis import Analysis
+from torchdenoise.spectral.jackknife import jackknife_error
 
 PEAKS_PER_ROW = 4
 FEWEST_BINS, MOST_BINS = 160, 8192

@@ -178,7 +178,9 @@ def pulses_helped(source: Source, task: tuple[list[int], Known]) -> ChannelPulse
         learned = discover(trace, THRESHOLD)
         return None if learned is None else ChannelPulses.of(learned, trace, trace.clipped)
     trace = trace_of(stream, source, before.clipped).without(before.holes)
-    found = ChannelPulses.of(improved(before.learned, trace), trace, before.holes, before.pulses)
+    # A model keeps the large tables of its fits, and the earlier one outlives this step in every channel.
+    learned = improved(replace(before.learned, model=replace(before.model)), trace)
+    found = ChannelPulses.of(learned, trace, before.holes, before.pulses)
     # What another channel's unfitted pulse leaves here has mostly the other sign.
     return replace(found, pulses=found.pulses[found.pulses.amplitude > 0])
 
