@@ -19,8 +19,9 @@ def with_dropout():
 def test_a_warning_has_its_code_channel_and_values_also_from_another_process(with_dropout):
     with pytest.warns(td.DataWarning) as said:
         td.fit(with_dropout[0], {"acc": with_dropout[1]}, 100.0, 1.0)
+    values = {"dropouts": 1, "seconds": 3.0, "first": 150.0}
     for warning in (said[0].message, pickle.loads(pickle.dumps(said[0].message))):
-        assert (warning.code, warning.channel, warning.values) == ("dropouts", "acc", {"dropouts": 1, "seconds": 3.0})
+        assert (warning.code, warning.channel, warning.values) == ("dropouts", "acc", values)
 
 
 @pytest.mark.slow
@@ -33,3 +34,9 @@ def test_a_run_prints_a_short_answer_and_keeps_its_warnings_as_records(cli, with
     assert {"code": "dropouts", "channel": "acc"}.items() <= next(
         r for r in records if "seconds" in r["values"]
     ).items()
+
+
+def test_a_warning_points_at_the_callers_line(with_dropout):
+    with pytest.warns(td.DataWarning) as said:
+        td.fit(*with_dropout, 100.0, 1.0)
+    assert said[0].filename == __file__

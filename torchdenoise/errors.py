@@ -1,6 +1,7 @@
 """The error and the warning that users can act on."""
 
 import difflib
+import inspect
 import json
 import math
 import numbers
@@ -8,6 +9,8 @@ import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any, Self
+
+WRAPPERS = (__package__, "torch", "contextlib")
 
 
 class InputError(ValueError):
@@ -62,7 +65,7 @@ class DataWarning(UserWarning):
     Attributes:
         code: The kind of flaw, such as ``"gaps"``. It stays the same when the wording changes.
         channel: The channel that it is about, or None.
-        values: The numbers and names in its text.
+        values: The main numbers and names in its text.
     """
 
     def __init__(self, text: str) -> None:
@@ -71,7 +74,11 @@ class DataWarning(UserWarning):
 
 
 def warn(note: Note) -> None:
-    warnings.warn(DataWarning(note), stacklevel=3)
+    """Give the warning at the line that called the package."""
+    level, frame = 1, inspect.currentframe()
+    while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] in WRAPPERS:
+        level, frame = level + 1, frame.f_back
+    warnings.warn(DataWarning(note), stacklevel=level)
 
 
 @contextmanager

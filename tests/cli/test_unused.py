@@ -15,6 +15,7 @@ def test_the_commands_configs_have_exactly_the_settings_that_have_defaults():
     [
         (["holdout=0.3", "trigger.threshold=5"], "holdout, trigger.threshold have no effect here, because fit has"),
         (["duration=5"], "duration has no effect here, because they describe a simulation"),
+        (["solver=analytic", "trainer.max_epochs=3"], "trainer.max_epochs has no effect here, because the closed"),
         (["data.max_offset=5"], "data.align is false"),
     ],
 )

@@ -55,3 +55,12 @@ def test_fast_or_clipped_pulses_of_neighbours_leave_unflagged_samples_quiet(rise
     left, best = (np.correlate(own, kernel, "valid") for own in (clean - pulses[0, HALF:], ideal))
     is_unflagged = np.convolve(flags, np.ones(len(kernel)), "valid") == 0
     assert is_unflagged.mean() > 0.6 and left[is_unflagged].std() < most * best.std()
+
+
+def test_an_event_at_guarded_samples_is_flagged_and_claims_no_error():
+    samples = np.arange(40_000)
+    data = np.random.default_rng(0).standard_normal(len(samples))
+    data += sum(200 * shape(samples - time, 4, 40) for time in range(1000, 39_000, 2000))
+    analysis = td.analyze_pulses(data, FS, guarded=abs(samples - 5020) < 20)
+    assert np.flatnonzero(analysis.flags["guarded"]).tolist() == [2]
+    assert np.flatnonzero(np.isnan(analysis.methods["raw"].amplitude_error)).tolist() == [2]

@@ -5,6 +5,8 @@ from importlib.resources import files
 
 from torchdenoise.cli.schema import COMMANDS, settings_of
 
+# Most users need these settings, so they lead the list.
+FIRST = ("recipe", "filter", "out", "window", "methods", "model", "solver", "calibration", "data")
 COMMON = """
 Settings are Hydra overrides. Times are in seconds, and frequencies in Hz.
   --multirun, -m         sweep comma-separated values: window=10,50 'out=f_${window}.npz' hydra/launcher=joblib
@@ -30,7 +32,7 @@ def overview() -> str:
 def of_command(name: str) -> str:
     purpose, *examples = _described(name)
     settings = settings_of(COMMANDS[name])
-    sections = list(dict.fromkeys(key.partition(".")[0] for key in settings))
+    sections = list(dict.fromkeys([*FIRST, *(key.partition(".")[0] for key in settings)]))
     keys = sorted(settings, key=lambda key: sections.index(key.partition(".")[0]))
     lines = [f"usage: torchdenoise {name} [FILE ...] [key=value ...]", "", purpose, ""]
     lines += [*(f"  {example}" for example in examples), ""]

@@ -6,6 +6,8 @@ from torchdenoise.cli.schema import COMMANDS, Cleaning, WithRecipe, settings_of
 from torchdenoise.cli.settings import Config, leaves
 from torchdenoise.errors import Note, listing, warn
 
+TRAINING = tuple(f"trainer.{key}" for key in ("learning_rate", "start", "max_epochs", "patience", "batch_size"))
+
 
 def _is_within(key: str, names: tuple[str, ...]) -> bool:
     return any(key == name or key.startswith(f"{name}.") for name in names)
@@ -16,6 +18,8 @@ def _reasons(command: str, cfg: Config) -> list[tuple[tuple[str, ...], str]]:
     trigger, is_recipe = cfg["trigger"], command == "pulses" and bool(cfg["recipe"])
     has_own_trigger = bool(trigger["channel"] or trigger["times"])
     is_uncleaned = command == "pulses" and not cfg["filter"] and not is_recipe
+    is_fixed = cfg["model"]["name"] in (None, "linear", "quadratic") and not cfg["methods"]
+    is_solved = is_fixed and cfg["solver"]["name"] == "analytic"
     rules = [
         (cfg["data"]["path"], ("scenario", "duration"), "they describe a simulation, and the data are from a file"),
         (cfg["data"]["path"] and command not in ("run", "fit"), ("seed",), "nothing here is random"),
@@ -31,6 +35,8 @@ def _reasons(command: str, cfg: Config) -> list[tuple[tuple[str, ...], str]]:
         (not cfg["template"]["path"], ("template.channel",), "there is no template.path"),
         (cfg["template"]["path"], ("template.rise", "template.decay"), "template.path gives the shape"),
         (not cfg["calibration"]["energies"], ("calibration",), "there are no calibration.energies"),
+        (is_solved and not cfg["latencies"], TRAINING, "the closed form does not train"),
+        (is_fixed, ("model.branches", "model.branch_length"), "only mixing and the network learn their features"),
         (cfg["cluster"]["address"], ("cluster.workers",), "cluster.address names a cluster that is running"),
     ]
     return [(names, reason) for applies, names, reason in rules if applies]

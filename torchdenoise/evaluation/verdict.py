@@ -62,9 +62,10 @@ def _longer_filters(scan: LengthScan, shown: str, gain: float) -> tuple[float, f
     """Return the gain when raw gets its best length too, its error, and a sentence if it differs from this ``gain``."""
     excess, error = _excess(scan.at_best(shown), scan.at_best("raw"))
     error = _gain_error(error, (1 + excess) * scan.penalty_difference(shown, True))
+    lengths = " and ".join(dict.fromkeys(f"{scan.best_seconds(name):.3g} s" for name in ("raw", shown)))
     sentence = (
-        f"With the best filter length for each, {scan.best_seconds('raw'):.3g} s for raw and "
-        f"{scan.best_seconds(shown):.3g} s after cleaning, the gain is {_percent(-excess, error)}."
+        f"If events may be longer, the gain is {_percent(-excess, error)}, with the raw and the cleaned data at their "
+        f"best filter lengths ({lengths})."
     )
     return -excess, error, sentence if abs(excess + gain) > max(2 * error, DIFFERENT) else ""
 

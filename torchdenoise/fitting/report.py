@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from torchdenoise.errors import Note
+from torchdenoise.errors import Note, reworded
 from torchdenoise.fitting.candidates import DEFAULT, NOTHING, PAPER, UNCUT
 from torchdenoise.fitting.latency import HARM
 from torchdenoise.fitting.pulses import PulseFit
@@ -160,9 +160,12 @@ class FitReport:
                 yield Note("target-constant", f"Target {name!r} is constant, so it is left as it is.", name)
                 continue
             yield from self._target_warnings(target, name, self.choice.targets[target])
-            yield from carried.pop(target, [])
+            # What the other choice would leave belongs with the crosstalk that it concerns.
+            notes = carried.pop(target, [])
             if other := self.other_choices.get(target):
-                yield _other_choice_text(name, other)
+                text = _other_choice_text(name, other)
+                notes[-1:] = [reworded(notes[-1], after=f" {text}") if notes else text]
+            yield from notes
         yield from (message for messages in carried.values() for message in messages)
         yield from self.latency_warnings
         yield from self.training.warnings if self.training else ()

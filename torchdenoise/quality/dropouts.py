@@ -198,5 +198,6 @@ def dropout_note(name: str, spans: np.ndarray, fs: float) -> Note:
         "data.",
         name,
         dropouts=len(spans),
+        first=spans[0, 0] / fs,
         seconds=np.diff(spans).sum() / fs,
     )

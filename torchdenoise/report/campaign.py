@@ -19,6 +19,7 @@ from torchdenoise.drawing.traces import (
     trace,
 )
 from torchdenoise.errors import listing
+from torchdenoise.quantities import quantity
 from torchdenoise.report.markup import Plot, Section, Text
 from torchdenoise.report.tables import Table
 
@@ -91,13 +92,14 @@ def channel_table(summary: Summary) -> Table:
     rows = []
     for name, channel in summary["channels"].items():
         runs, unit, efficiency = channel["runs"], channel["energy_unit"], channel["efficiency"]
+        resolution = _median(runs, "resolution")
         rows.append(
             [
                 name,
                 str(len(runs)),
                 str(sum(run["usable_particles"] for run in runs)),
                 _cell(channel["live_time"], ",.6g"),
-                f"{_cell(_median(runs, 'resolution'), '.4g')} {unit}",
+                "–" if resolution is None else quantity(resolution, None, unit),
                 "–" if channel["threshold"] is None else f"{channel['threshold']:.3g} {unit}",
                 _cell(efficiency and max(efficiency["efficiency"]), ".0f", 100),
                 _cell(_median(runs, "gain_from_cleaning"), ".0f", 100),
@@ -173,9 +175,10 @@ def _efficiencies(summary: Summary, unit: str) -> Spec | None:
 def _headline(summary: Summary) -> str:
     channels = summary["channels"].values()
     runs = [run for channel in channels for run in channel["runs"]]
+    count = f"{len(channels)} channels" if len(channels) != 1 else "one channel"
     failed = f" {len(summary['failed'])} channels or files failed." * bool(summary["failed"])
     return (
-        f"{sum(run['usable_particles'] for run in runs)} usable particles in {len(channels)} channels, with "
+        f"{sum(run['usable_particles'] for run in runs)} usable particles in {count}, with "
         f"{sum(channel['live_time'] for channel in channels) / HOUR:.4g} hours of live time in all.{failed}"
     )
 
@@ -213,5 +216,7 @@ def campaign_sections(summary: Summary, spectrum: Spectrum) -> list[Section]:
         "The resolution is the σ of the filtered noise. The pulser's scatter is the share by which each of its pulses "
         "misses the gain that the others give, which bounds the error of the gain."
     )
-    sections.append(Section("From run to run", [Plot(_trends(summary, unit), caption), _run_table(summary)]))
+    has_trend = sum(len(channel["runs"]) for channel in summary["channels"].values()) > 1
+    trends = Plot(_trends(summary, unit), caption) if has_trend else None
+    sections.append(Section("From run to run", [trends, _run_table(summary)]))
     return [*sections, Section("Failures and warnings", [warnings if warnings.rows else None])]

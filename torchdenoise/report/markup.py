@@ -37,7 +37,7 @@ class Text:
 
 
 @dataclass(frozen=True)
-class Marked:
+class Highlighted:
     """A table with its ``chosen`` row in bold. ``shades``, from 0 to 1, colour the cells after each row's first."""
 
     table: Table
@@ -63,7 +63,7 @@ class Picture:
     stand_in: bool = False
 
 
-Part = Text | Table | Marked | Plot | Picture
+Part = Text | Table | Highlighted | Plot | Picture
 
 
 @dataclass(frozen=True)

@@ -17,7 +17,7 @@ from torchdenoise.drawing.traces import (
 )
 from torchdenoise.errors import listing
 from torchdenoise.report.gains import band_names, by_band
-from torchdenoise.report.markup import Marked, Plot, Section, Text, document
+from torchdenoise.report.markup import Highlighted, Plot, Section, Text, document
 from torchdenoise.report.tables import Table
 
 MOST_SENSORS, MOST_NAMED, MOST_ROWS = 12, 3, 2000
@@ -56,7 +56,7 @@ def _gain_chart(outcomes: Sequence[Outcome]) -> Spec:
     return subplots([[panel(order, axis("Expected gain [dB]"), curves)]])
 
 
-def _help_by_band(gains: Sequence[SensorGains], sensors: Sequence[str]) -> Marked:
+def _help_by_band(gains: Sequence[SensorGains], sensors: Sequence[str]) -> Highlighted:
     rows = {name: [gain.alone[0, gain.sensors.index(name)] for gain in gains] for name in sensors}
     names, values = list(rows), [np.mean(own, axis=0) for own in rows.values()]
     if neighbours := [gain.alone[0, len(sensors) :].max(0) for gain in gains if gain.sensors[len(sensors) :]]:
@@ -75,7 +75,7 @@ def _most_useful(gain: SensorGains, rows: range) -> str:
     )
 
 
-def _help_by_channel(outcomes: Sequence[Outcome], gains: Sequence[SensorGains], sensors: Sequence[str]) -> Marked:
+def _help_by_channel(outcomes: Sequence[Outcome], gains: Sequence[SensorGains], sensors: Sequence[str]) -> Highlighted:
     best = np.array([gain.alone[0, : len(sensors)].max(-1) for gain in gains]).clip(0)
     shown = np.sort(np.argsort(-best.mean(0))[:MOST_SENSORS])
     header = ["Channel", *(sensors[index] for index in shown), "Gain [dB]", "Best sensor", "Best neighbours"]
@@ -93,7 +93,7 @@ def _help_by_channel(outcomes: Sequence[Outcome], gains: Sequence[SensorGains], 
     title = "What each sensor alone gains in its best band [dB]" if sensors else "The gain of each channel"
     title += f", for the first {MOST_ROWS} channels" * (len(outcomes) > MOST_ROWS)
     table = Table(title, [header[index] for index in columns], [[row[index] for index in columns] for row in rows])
-    return Marked(table, shades=best[:MOST_ROWS, shown] / max(1.0, best.max(initial=0)))
+    return Highlighted(table, shades=best[:MOST_ROWS, shown] / max(1.0, best.max(initial=0)))
 
 
 def overview_page(

@@ -21,7 +21,7 @@ from torchdenoise.evaluation.solvers import closed_form_of
 from torchdenoise.pulses.noise_windows import joined
 from torchdenoise.report import noise_figures, pulse_figures, tables
 from torchdenoise.report.gains import gain_tables
-from torchdenoise.report.markup import Marked, Picture, Plot, Section, Text, document, fragment
+from torchdenoise.report.markup import Highlighted, Picture, Plot, Section, Text, document, fragment
 from torchdenoise.spectral.bicoherence import bicoherence_of
 
 if TYPE_CHECKING:
@@ -81,8 +81,8 @@ class _Shown:
     def looks(self) -> Looks:
         return method_looks(list(self.result.streams.versions), self.chosen, self.result.metrics.get("latency") is None)
 
-    def marked(self, *shown: tables.Table | None) -> list[Marked]:
-        return [Marked(table, self.chosen) for table in shown if table]
+    def highlighted(self, *shown: tables.Table | None) -> list[Highlighted]:
+        return [Highlighted(table, self.chosen) for table in shown if table]
 
     def opening(self, verdict: str) -> Section:
         metrics = self.result.metrics
@@ -149,7 +149,7 @@ def _optimal_filter_sections(shown: _Shown) -> Iterator[Section]:
             "is left for cleaning to gain. To measure events with a longer one, set template.length."
         )
         against_length = Plot(pulse_figures.against_length(result.scan, looks, shown.unit), caption)
-    parts = [*shown.marked(tables.other_filters(result.metrics, shown.unit)), against_length]
+    parts = [*shown.highlighted(tables.other_filters(result.metrics, shown.unit)), against_length]
     yield Section("The paper's filter, and longer ones", parts, is_folded=True)
     few = {name: look for name, look in looks.items() if name not in ("notch", "floor")}
     caption = (
@@ -173,7 +173,7 @@ def _checks_section(shown: _Shown) -> Section:
         )
         chart = pulse_figures.efficiency(result.thresholds, shown.looks, result.calibrations, shown.energy_unit)
         efficiency = Plot(chart, caption)
-    parts = [*shown.marked(tables.checks(result.metrics, shown.unit)), efficiency]
+    parts = [*shown.highlighted(tables.checks(result.metrics, shown.unit)), efficiency]
     return Section("Checks and trigger efficiency", parts, is_folded=True)
 
 
@@ -196,7 +196,7 @@ class _Report:
         models, noise = self.models, self.result.spectra
         assert noise is not None
         trained = [name for name, model in models.items() if model.info.get("training", {}).get("history")]
-        table = self.shown.marked(tables.solvers(self.result.metrics, self.comparison.seconds, self.shown.unit))
+        table = self.shown.highlighted(tables.solvers(self.result.metrics, self.comparison.seconds, self.shown.unit))
         if not trained:
             return Section("The solvers", table, is_folded=True)
         twins = {name: closed_form_of(name) if closed_form_of(name) in models else None for name in trained}
@@ -307,7 +307,7 @@ class _Report:
 
 def _details_section(shown: _Shown) -> Section:
     return Section(
-        "Timing, mains and line widths", shown.marked(*tables.details(shown.result.metrics, shown.unit)), True
+        "Timing, mains and line widths", shown.highlighted(*tables.details(shown.result.metrics, shown.unit)), True
     )
 
 
@@ -316,7 +316,7 @@ def comparison_summary(comparison: Comparison, options: ReportOptions) -> str:
     sections = []
     for shown in (_Shown(result, options) for result in comparison.results):
         sections.append(shown.opening(shown.result.metrics["verdict"]["text"]))
-        sections.append(Section("", shown.marked(tables.headline(shown.result.metrics, shown.unit))))
+        sections.append(Section("", shown.highlighted(tables.headline(shown.result.metrics, shown.unit))))
     return fragment([*sections, Section("", [_spectra_picture(comparison.results[0], options, stand_in=False)])])
 
 
@@ -330,7 +330,9 @@ def comparison_report(comparison: Comparison, result: Result, options: ReportOpt
         report.solvers(),
         *report.asked_for(),
         _calibration_section(shown),
-        Section("All methods and the notch", shown.marked(tables.headline(result.metrics, shown.unit)), is_folded=True),
+        Section(
+            "All methods and the notch", shown.highlighted(tables.headline(result.metrics, shown.unit)), is_folded=True
+        ),
         *_optimal_filter_sections(shown),
         _checks_section(shown),
         _details_section(shown),

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
@@ -19,6 +19,7 @@ from torchdenoise.pulses.joint.companions import Companion, Reading
 from torchdenoise.pulses.streams import PulseKeywords, PulseOptions, Streams
 from torchdenoise.quality.clipping import masked
 from torchdenoise.quality.dropouts import dropout_note, dropout_spans
+from torchdenoise.quality.spans import runs
 from torchdenoise.sources import Samples, as_array, as_floats
 
 if TYPE_CHECKING:
@@ -55,6 +56,7 @@ def analyze_pulses(
     *,
     combine: Sequence[Samples] = (),
     companions: Sequence[Samples] = (),
+    guarded: Samples | None = None,
     **options: Unpack[PulseKeywords],
 ) -> ShownAnalysis:
     """Find the pulses of one detector, learn their shape, and measure them with the optimal filter.
@@ -66,9 +68,11 @@ def analyze_pulses(
         noise: A separate recording without pulses. With ``combine`` it is a list, with the target's first.
         combine: A list of further channels that see each energy in a fixed proportion to the target.
         companions: A list of channels that are measured at the target's times. The results are in ``companions``.
+        guarded: The flags from ``denoise_with_flags``. Events there get the flag ``guarded``, and NaN for their error.
     """
     rate = positive("fs", fs, "Hz")
     data = _streams("target", target, rate)
+    data = data if guarded is None else _with_guarded(data, guarded)
     settings = on_clock(PulseOptions(**options), Clock(rate, data.segments, data.event_length))
     others, beside = (_like(data, name, own) for name, own in (("combine", combine), ("companions", companions)))
     if others:
@@ -96,6 +100,13 @@ def _streams(name: str, values: Any, fs: float) -> Streams:
     if len(spans):
         warn(dropout_note(name, spans, fs))
     return Streams({"raw": masked(flat, spans)}, fs, segments, "raw", array.shape[1] if array.ndim > 1 else None)
+
+
+def _with_guarded(data: Streams, flags: Samples) -> Streams:
+    marks = as_floats(as_array("guarded", flags)).ravel() != 0
+    if len(marks) != data.segments[-1][1]:
+        raise InputError(f"guarded has {len(marks)} samples. Pass one flag for each sample of the target.")
+    return replace(data, guarded=np.array(list(runs(marks)), dtype=np.int64).reshape(-1, 2), has_neighbours=True)
 
 
 def _like(data: Streams, name: str, channels: Sequence[Samples]) -> list[Streams]:

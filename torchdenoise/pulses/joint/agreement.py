@@ -55,9 +55,12 @@ def _scatter_of_share(changes: np.ndarray, amplitudes: np.ndarray, phases: np.nd
 def with_agreement(channel: Channel, events: Events, judged: Judged) -> Judged:
     """Return the events with the flag ``mismatch`` if channels are combined, and with the errors of guarded ones."""
     streams = channel.streams
-    if streams.has_neighbours and streams.reference != "raw" and judged.flags["guarded"].any():
-        sigma = _changes(channel, events, streams.versions["raw"], judged, judged.starts[:0])[1]
-        judged = replace(judged, least_error=sigma * judged.flags["guarded"])
+    if streams.has_neighbours and judged.flags["guarded"].any():
+        # Without the uncleaned data, nothing says how much noise such an event has.
+        sigma = np.nan
+        if streams.reference != "raw":
+            sigma = _changes(channel, events, streams.versions["raw"], judged, judged.starts[:0])[1]
+        judged = replace(judged, least_error=np.where(judged.flags["guarded"], sigma, 0))
     if not streams.parts:
         return judged
     changes, sigma = _changes(channel, events, streams.parts[0].versions[streams.reference], judged, judged.starts)

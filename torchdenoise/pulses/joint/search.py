@@ -82,6 +82,7 @@ class Scores:
 
 def search(fit: JointFit) -> None:
     """Add the pulses that no channel has shown alone, and drop those that the others explain."""
+    # The first step moves the pulses furthest, so a second is needed before their residual can be trusted.
     fit.step()
     suspects = fit.pulses.rows["time"]
     for _ in range(MOST_ROUNDS):
@@ -126,11 +127,11 @@ def _best_offers(fit: JointFit, suspects: np.ndarray) -> list[Offer]:
     largest = np.abs(scores.values * (fit.overlaps.resolutions / levels)[:, None]).max(0)
     peaks = np.flatnonzero((largest > SUSPECT) & (largest == ndimage.maximum_filter1d(largest, fit.width)))
     times = np.union1d(peaks, suspects.round().clip(0, len(is_seen) - 1).astype(np.int64))
-    is_near = ~is_seen
+    may_ring = ~is_seen
     for events in fit.events():
-        is_near[events.onsets.astype(np.int64).clip(0, len(is_seen) - 1)] = True
-    is_near = ndimage.maximum_filter1d(is_near, 2 * RINGING * fit.width)
-    offers = [_offer(fit, time, scores, gradient, is_near[time]) for time in times[is_seen[times]].tolist()]
+        may_ring[events.onsets.astype(np.int64).clip(0, len(is_seen) - 1)] = True
+    may_ring = ndimage.maximum_filter1d(may_ring, 2 * RINGING * fit.width)
+    offers = [_offer(fit, time, scores, gradient, may_ring[time]) for time in times[is_seen[times]].tolist()]
     best: list[Offer] = []
     is_taken = np.zeros(len(is_seen), dtype=bool)
     for offer in sorted(filter(None, offers), key=lambda offer: -offer.gain):
@@ -164,19 +165,22 @@ def _estimates(fit: JointFit, time: int, scores: Scores, gradient: np.ndarray) -
     inverse = (np.linalg.pinv(curvature * scale, hermitian=True) * scale)[: len(new)]
     weights = np.zeros((len(new), count))
     weights[:, new] = inverse[:, : len(new)]
-    weights[:, fit.pulses.channel[near[is_together]]] = inverse[:, len(new) :: 2][:, is_together]
+    # After the new amplitudes, each pulse nearby has a column for its amplitude and one for its delay.
+    of_known_amplitudes = inverse[:, len(new) :: 2]
+    weights[:, fit.pulses.channel[near[is_together]]] = of_known_amplitudes[:, is_together]
     return new, inverse @ np.r_[scores.values[new, time], gradient[near, :2].ravel()], weights
 
 
-def _offer(fit: JointFit, time: int, scores: Scores, gradient: np.ndarray, is_near: bool) -> Offer | None:
+def _offer(fit: JointFit, time: int, scores: Scores, gradient: np.ndarray, may_ring: bool) -> Offer | None:
     """Return the new pulses that are needed at a time, if any is.
 
-    If another transient ``is_near``, they must do better than a misfit of either sign in any one channel.
+    If another transient ``may_ring`` here, they must do better than a misfit of either sign in any one channel.
     """
     new, amplitudes, weights = _estimates(fit, time, scores, gradient)
     is_coincident = len(new) < len(fit.models)
     precision = np.linalg.pinv(weights[:, new], hermitian=True)
-    misfit = ((precision @ amplitudes) ** 2 / precision.diagonal()).max(initial=0) if is_near else 0
+    # This is the most χ² that one channel alone could explain. Each further pulse must add its own to that.
+    misfit = ((precision @ amplitudes) ** 2 / precision.diagonal()).max(initial=0) if may_ring else 0
     while len(new):
         covariance = weights[:, new]
         errors, levels = np.sqrt(covariance.diagonal().clip(np.finfo(float).tiny)), scores.levels(weights)
