@@ -125,11 +125,12 @@ def test_the_template_does_not_depend_on_the_denoisers_window():
 
 @pytest.mark.slow
 def test_the_calibration_experiment_reaches_the_floor_and_reports_its_cuts(cli):
-    printed = cli("run", "experiment=calibration", "duration=2400", "solver=analytic", "seed=42", "out=o")
+    cli("run", "experiment=calibration", "duration=2400", "solver=analytic", "seed=42", "out=o")
     metrics = json.loads(Path("o/metrics.json").read_text())
     figures = metrics["methods"][METHOD]
     assert figures["resolution_over_floor"] < 1.02 and metrics["verdict"]["method"] == METHOD
-    assert metrics["events"] / metrics["live_time"] == pytest.approx(0.25, rel=0.15) and "live time" in printed
+    assert metrics["events"] / metrics["live_time"] == pytest.approx(0.25, rel=0.15)
+    assert "live time" in Path("o/report.html").read_text(encoding="utf-8")
     assert metrics["cuts"]["pileup"] > 200 and all(peak["events"] > 12 for peak in figures["peaks"])
     assert [peak["amplitude"] / 0.25e-3 for peak in figures["peaks"][1:]] == pytest.approx([583, 911, 2614], rel=0.01)
 
