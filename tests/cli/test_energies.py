@@ -16,6 +16,8 @@ from scenes.energy_runs import X_RAY_LINES, X_RAY_PEAKS
 from scenes.synthetic import measured
 from scipy import signal
 
+import torchdenoise as td
+
 COLUMNS = ["baseline", "pretrigger_rms", "corrected_amplitude"]
 SHAPE_COLUMNS = ["file", "timestamp", "kind", "rise_time", "decay_time", "shape_score", "usable"]
 GROUP_COLUMNS = ["group", "multiplicity", "total_energy", "amplitude_error", "record"]
@@ -120,3 +122,14 @@ def test_a_heaters_flag_and_trigger_times_on_the_files_clock_reach_the_table(cli
     assert len(read_csv("events.csv")["time"]) == len(scene.times)
     assert "outside the data" in cli(*given, "trigger.times=[9000,9001]", fails=True)
     assert "only one" in cli(*given, "pulser.channel=heater", "pulser.period=60", fails=True)
+
+
+@pytest.mark.parametrize(("count", "is_used"), [(9, True), (0, False)])
+def test_a_sparse_line_at_a_given_amplitude_counts_and_background_there_does_not(cli, count, is_used):
+    rng = np.random.default_rng(0)
+    lines = [rng.normal(peak, width, own) for peak, width, own in ((700, 5, 30), (1400, 8, 40), (1650, 12, count))]
+    heights = rng.permutation(np.concatenate([*lines, rng.uniform(750, 1900, 15)]))
+    records = heights[:, None] * td.pulse_shape(1000, 0.512, 0.003, 0.03) + 4 * rng.normal(size=(len(heights), 512))
+    np.savez("run.npz", det=records, fs=1000.0)
+    printed = cli("pulses", "run.npz", "calibration.energies=[700,1400,1650]", "calibration.peaks=[700,1400,1650]")
+    assert ("[line-missing]" not in printed) == is_used

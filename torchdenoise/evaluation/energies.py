@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from numbers import Real
 
 import numpy as np
+from scipy import special
 
 from torchdenoise.energy.calibration import CURVES, Calibration, calibration_of
 from torchdenoise.energy.known_lines import KnownLine, known_lines
@@ -14,11 +15,13 @@ from torchdenoise.energy.line_matching import match_amplitudes, match_energies
 from torchdenoise.energy.line_shapes import NaturalShape, fit_lines
 from torchdenoise.energy.lines import Line, find_lines, with_pairs_split, without_satellites
 from torchdenoise.energy.peaks import (
+    MIN_EVENTS,
     REACH,
     Peak,
     fit_peak,
     fitted_together,
     natural_fit,
+    peak_near,
     peak_of,
     same_events,
     split_peak,
@@ -36,6 +39,10 @@ STRAY = 0.03
 SAME_LINE = 1e-4
 # In its σ: this near to a line, another one may have been taken for a part of it.
 COVERED = 3.0
+# A weak line's events lie within so many σ. They are compared with those within this share of its amplitude.
+CORE, BESIDE, BESIDE_PLACES = 1.5, 0.2, 4001
+# It counts if the background would give that many events less often than this.
+BY_CHANCE = 1e-3
 # A line that was given as a number is no X-ray line if a Gaussian has this much more log-likelihood.
 NO_X_RAY = 5.0
 # An X-ray line is fitted within this share of its amplitude, and to no less than this share of the noise's σ.
@@ -121,6 +128,7 @@ def _by_amplitude(
     peaks = {index: line.peak for index, line in enumerate(match_amplitudes(lines, rough)) if line}
     factor = np.median([peak.mean / rough[index] for index, peak in peaks.items()] or [1])
     peaks |= _hidden_in_neighbours(amplitudes, resolution, peaks, factor * np.array(rough))
+    peaks |= _weak_at_their_places(amplitudes, resolution, peaks, factor * np.array(rough))
     centres = [peaks[index].mean if index in peaks else factor * value for index, value in enumerate(rough)]
     for index in (index for index, peak in peaks.items() if abs(peak.mean / (factor * rough[index]) - 1) > STRAY):
         notes.append(
@@ -137,6 +145,31 @@ def _by_amplitude(
             raise InputError(f"{message} Check the amplitudes on the page, or use more data.")
         notes.append(Note("line-missing", f"{message} The calibration rests on the other lines."))
     return dict(sorted(peaks.items()))
+
+
+def _weak_at_their_places(
+    amplitudes: np.ndarray, resolution: float, peaks: dict[int, Peak], expected: np.ndarray
+) -> dict[int, Peak]:
+    """Fit the missing lines that have more events than chance gives, which takes fewer at a known place.
+
+    Each is taken to be as wide as the nearest line that was found. The background is that of the events beside it.
+    """
+    if not peaks:
+        return {}
+    others = np.array([[peak.mean, peak.sigma] for peak in peaks.values()])
+    is_free = (np.abs(amplitudes[:, None] - others[:, 0]) > COVERED * others[:, 1]).all(1)
+    found = {}
+    for index in set(range(len(expected))) - set(peaks):
+        centre, sigma = expected[index], others[np.abs(others[:, 0] - expected[index]).argmin(), 1]
+        # These places sample the range around it, apart from the other lines.
+        places = np.linspace(1 - BESIDE, 1 + BESIDE, BESIDE_PLACES) * centre
+        places = places[(np.abs(places[:, None] - others[:, 0]) > COVERED * others[:, 1]).all(1)]
+        near = amplitudes[is_free & (np.abs(amplitudes / centre - 1) < BESIDE)]
+        inside = (np.abs(near - centre) < CORE * sigma).sum()
+        share = (np.abs(places - centre) < CORE * sigma).sum() / max(1, len(places))
+        if inside >= MIN_EVENTS and special.bdtrc(inside - 1, len(near), share) < BY_CHANCE:
+            found[index] = peak_near(amplitudes, centre, sigma, resolution, expected)
+    return found
 
 
 def _hidden_in_neighbours(
