@@ -22,8 +22,8 @@ EPOCHS = 15
 # The weights are taken to change by much during the first share of the training. After the second, the last fold is
 # no longer held out, so that the training ends on the same data as the closed form.
 EARLY, HELD_OUT = 0.4, 0.5
-# Taps with a latency train on the whitened loss alone for this share. The optimal filter's loss hardly weights a band
-# that is still loud, so from zero it would give that band up for good.
+# The whitened loss alone is used for this share. The optimal filter's loss hardly weights a band that is still loud,
+# so from zero it would reach a loud line too late, or with a latency give it up for good.
 WHITENED = 0.3
 
 
@@ -104,7 +104,7 @@ class NoiseSpectra(NoiseData):
 
     def _loss_of(self, goal: Goal, residuals: list[Tensor]) -> Tensor:
         residual, raw = torch.cat(residuals), torch.cat([own.raw for own in self.training])
-        if goal.model.latency_samples is not None and self._done < WHITENED:
+        if self._done < WHITENED:
             goal = replace(goal, template=None)
         return spectral_loss(goal, residual, raw, self.framing)
 
