@@ -12,9 +12,7 @@ from torchdenoise.campaign.channel_events import ChannelEvents, Columns, Summary
 from torchdenoise.campaign.further_channels import companion_names
 from torchdenoise.drawing.events import checked_event, companion_panel, spectrum_panel
 from torchdenoise.drawing.figures import notebook_figure, subplots
-from torchdenoise.drawing.traces import (
-    Spec,
-)
+from torchdenoise.drawing.traces import Spec
 from torchdenoise.errors import Note, stored_notes
 from torchdenoise.io.units import date_unit
 from torchdenoise.pulses.recipes.efficiency import cut_off

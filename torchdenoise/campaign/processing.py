@@ -29,9 +29,7 @@ from torchdenoise.campaign.runs import (
     without_what_is_in,
 )
 from torchdenoise.drawing.events import checked_event, event_chart
-from torchdenoise.drawing.traces import (
-    Spec,
-)
+from torchdenoise.drawing.traces import Spec
 from torchdenoise.errors import InputError, Note, listing, recorded_warnings, reworded, suggestion, warn
 from torchdenoise.io.formats import expand
 from torchdenoise.io.joining import shifts_to_one_clock

@@ -8,13 +8,7 @@ import numpy as np
 
 from torchdenoise.drawing.figures import panel, subplots
 from torchdenoise.drawing.style import series_look
-from torchdenoise.drawing.traces import (
-    Spec,
-    axis,
-    histogram,
-    style,
-    trace,
-)
+from torchdenoise.drawing.traces import Spec, axis, histogram, style, trace
 from torchdenoise.errors import InputError
 from torchdenoise.pulses.channel import Channel
 from torchdenoise.pulses.cutting import cut

@@ -30,6 +30,7 @@ MOST_LINES, SWITCHED_ON = 16, 4
 # Below this coherence a phase is mostly noise.
 COHERENT = 0.3
 COHERENCE = axis("Multiple coherence", limits=(0, 1.02))
+PHASE = axis("Phase of H [deg]", limits=(-185, 185))
 
 
 def _strength(model: FittedModel, row: int) -> np.ndarray:
@@ -60,7 +61,7 @@ def _transfer_panels(model: FittedModel, row: int, unit: str) -> list[Spec]:
     least = 1e-4 * peaks[peaks > 0].min(initial=np.abs(h).max())
     return [
         panel(FREQUENCY, log_axis(f"|H| [{unit} / sensor unit]", np.abs(h[shown]), least=least), sizes),
-        panel(FREQUENCY, axis("Phase of H [deg]", limits=(-185, 185)), phases),
+        panel(FREQUENCY, PHASE, phases),
     ]
 
 
@@ -86,8 +87,7 @@ def by_solver(models: Mapping[str, FittedModel], unit: str) -> list[Spec]:
             shown = (h != 0) & (model.coherence[0, 1:] > COHERENT)
             phases.append(trace(f[shown], np.degrees(np.angle(h[shown])), method_look(name), "dots"))
     size_axis = log_axis(f"|H| [{unit} / sensor unit]", *(curve["y"] for curve in sizes))
-    phase_axis = axis("Phase of H [deg]", limits=(-185, 185))
-    return [panel(FREQUENCY, size_axis, sizes, sensor), panel(FREQUENCY, phase_axis, phases, sensor)]
+    return [panel(FREQUENCY, size_axis, sizes, sensor), panel(FREQUENCY, PHASE, phases, sensor)]
 
 
 def whole_filter(model: FittedModel, unit: str) -> Spec:

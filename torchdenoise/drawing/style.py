@@ -4,11 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 
-from torchdenoise.drawing.traces import (
-    HIDDEN,
-    Spec,
-    style,
-)
+from torchdenoise.drawing.traces import HIDDEN, Spec, style
 
 COLOURS = {
     "raw": "#333333",

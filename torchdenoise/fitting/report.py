@@ -163,8 +163,8 @@ class FitReport:
             # What the other choice would leave belongs with the crosstalk that it concerns.
             notes = carried.pop(target, [])
             if other := self.other_choices.get(target):
-                text = _other_choice_text(name, other)
-                notes[-1:] = [reworded(notes[-1], after=f" {text}") if notes else text]
+                weighed = _other_choice_note(name, other)
+                notes[-1:] = [reworded(notes[-1], after=f" {weighed}") if notes else weighed]
             yield from notes
         yield from (message for messages in carried.values() for message in messages)
         yield from self.latency_warnings
@@ -269,7 +269,7 @@ def _cut(reason: str, channel: str | None, windows: int, spans: np.ndarray) -> d
     return {"reason": reason, "channel": channel, "windows": windows, "spans": spans[:MAX_LISTED_SPANS].tolist()}
 
 
-def _other_choice_text(name: str, other: OtherChoice) -> Note:
+def _other_choice_note(name: str, other: OtherChoice) -> Note:
     return Note(
         "shared-transients",
         f"The sensors share transients with {name!r} that do not reach it the way its noise does. The fit takes them "

@@ -12,12 +12,7 @@ from torchdenoise.campaign.processing import failure_sentence, notes_with_places
 from torchdenoise.drawing.events import COMPANION, MOST_POINTS, companion_panel
 from torchdenoise.drawing.figures import panel, subplots
 from torchdenoise.drawing.style import series_look
-from torchdenoise.drawing.traces import (
-    Spec,
-    axis,
-    positive_or_nan,
-    trace,
-)
+from torchdenoise.drawing.traces import Spec, axis, positive_or_nan, trace
 from torchdenoise.errors import listing
 from torchdenoise.quantities import quantity
 from torchdenoise.report.markup import Plot, Section, Text

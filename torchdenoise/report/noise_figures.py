@@ -9,16 +9,7 @@ import torch
 
 from torchdenoise.drawing.figures import panel, subplots
 from torchdenoise.drawing.style import Looks, density_label, method_look, series_look
-from torchdenoise.drawing.traces import (
-    FREQUENCY,
-    Spec,
-    axis,
-    histogram,
-    log_axis,
-    positive_or_nan,
-    style,
-    trace,
-)
+from torchdenoise.drawing.traces import FREQUENCY, Spec, axis, histogram, log_axis, positive_or_nan, style, trace
 from torchdenoise.evaluation.metrics import Metrics, NoiseSpectra, window_psds
 from torchdenoise.evaluation.scoring import Result
 from torchdenoise.models.denoiser import Denoiser
@@ -54,8 +45,8 @@ def spectra(noise: NoiseSpectra, looks: Looks, unit: str) -> Spec:
     lowest = min(np.min(own[:-1], initial=np.inf) for name, own in psd.items() if name != "notch")
     densities = [trace(f, np.sqrt(positive_or_nan(psd[name])), look) for name, look in looks.items()]
     ratios = [trace(f, _decibels(psd[name], psd["raw"]), look) for name, look in looks.items()]
-    x_axis = log_axis(density_label(unit), *(curve["y"] for curve in densities), least=0.5 * np.sqrt(lowest))
-    rows = [panel(FREQUENCY, x_axis, densities)], [panel(FREQUENCY, axis("Power over raw [dB]"), ratios)]
+    y_axis = log_axis(density_label(unit), *(curve["y"] for curve in densities), least=0.5 * np.sqrt(lowest))
+    rows = [panel(FREQUENCY, y_axis, densities)], [panel(FREQUENCY, axis("Power over raw [dB]"), ratios)]
     return subplots(rows, shared_x=True, heights=(1.5, 0.8))
 
 
@@ -72,7 +63,7 @@ def solvers(noise: NoiseSpectra, models: Mapping[str, Denoiser], twins: Mapping[
         if closed is not None and "closed_form" in training:
             level = np.full(len(steps), training["closed_form"]["loss/validation"])
             curves.append(trace(steps, level, method_look(closed, dashed=True)))
-    # Rounding would fill the one where the two agree.
+    # Rounding would fill the panel where the two agree.
     reach = 1.1 * max([0.1, *(np.nanmax(np.abs(curve["y"]), initial=0) for curve in ratios)])
     left = panel(FREQUENCY, axis("Trained / analytic [dB]", limits=(-reach, reach)), ratios)
     return [left, panel(axis("Training step"), axis("Validation loss"), curves)]

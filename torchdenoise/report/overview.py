@@ -10,11 +10,7 @@ from torchdenoise.campaign.outcomes import Outcome
 from torchdenoise.cleaning.diagnostics import SensorGains
 from torchdenoise.drawing.figures import panel, subplots
 from torchdenoise.drawing.style import series_look
-from torchdenoise.drawing.traces import (
-    Spec,
-    axis,
-    trace,
-)
+from torchdenoise.drawing.traces import Spec, axis, trace
 from torchdenoise.errors import listing
 from torchdenoise.report.gains import band_names, by_band
 from torchdenoise.report.markup import Highlighted, Plot, Section, Text, document

@@ -306,9 +306,8 @@ class _Report:
 
 
 def _details_section(shown: _Shown) -> Section:
-    return Section(
-        "Timing, mains and line widths", shown.highlighted(*tables.details(shown.result.metrics, shown.unit)), True
-    )
+    details = shown.highlighted(*tables.details(shown.result.metrics, shown.unit))
+    return Section("Timing, mains and line widths", details, is_folded=True)
 
 
 def comparison_summary(comparison: Comparison, options: ReportOptions) -> str:

@@ -8,13 +8,7 @@ import numpy as np
 
 from torchdenoise.drawing.figures import panel, subplots
 from torchdenoise.drawing.style import GUIDE, Looks, series_look
-from torchdenoise.drawing.traces import (
-    Spec,
-    axis,
-    histogram,
-    style,
-    trace,
-)
+from torchdenoise.drawing.traces import Spec, axis, histogram, style, trace
 from torchdenoise.energy.calibration import Calibration
 from torchdenoise.evaluation.length_scan import LengthScan
 from torchdenoise.evaluation.metrics import Metrics

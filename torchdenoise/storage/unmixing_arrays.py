@@ -38,9 +38,11 @@ def unmixing_from_arrays(arrays: Arrays, targets: int, inputs: int) -> Unmixing:
     if not all(own and 0 <= row < inputs for row, own in stored.items()):
         raise ValueError("its pulsing sensors do not agree with its sensors")
     pulsing = {row: model_from_arrays(own) for row, own in stored.items()}
-    noise = _migrated_noise(arrays, pulsing)
+    noise: JointNoise | None
     if joint := inside(arrays, "joint"):
         noise = JointNoise(list(pulsing), joint["taps"], Noise(**inside(joint, "left")))
+    else:
+        noise = _migrated_noise(arrays, pulsing)
     if noise and not (noise.taps.shape[:2] == (len(pulsing), inputs) and np.isfinite(noise.taps).all()):
         raise ValueError("the joint noise of its pulsing sensors does not agree with its sensors")
     crosstalk = {}

@@ -41,7 +41,8 @@ class Overlaps:
         lags = np.r_[-later[::-1], 0, later]
         longest = max(model.grid.length for model in models)
         size = fft.next_fast_len(reach + max(longest, noise.taps.shape[-1] + noise.left.order), real=True)
-        columns = [_columns(model) for model in models]
+        differences = [model.grid.differences(model.shapes[PARTICLE].curves)[:, :, 0] for model in models]
+        columns = [_columns(model, own) for model, own in zip(models, differences, strict=True)]
         spectra = [
             fft.rfft(np.roll(np.pad(own, ((0, 0), (0, size - own.shape[-1]))), -model.grid.lead, axis=1))
             for model, own in zip(models, columns, strict=True)
@@ -55,8 +56,8 @@ class Overlaps:
             products = spectra[first].conj()[:, None] * (precision[first, second] * spectra[second])
             table[first, second] = np.moveaxis(fft.irfft(products, size)[..., lags] * fading, -1, 0)
             table[second, first] = table[first, second, ::-1].swapaxes(1, 2)
-        own = [_own_products(model, precision[row, row].real, size) for row, model in enumerate(models)]
-        return cls(lags, table, [own[0] for own in columns], own)
+        at_no_lag = [_own_products(own, precision[row, row].real, size) for row, own in enumerate(differences)]
+        return cls(lags, table, [own[0] for own in columns], at_no_lag)
 
     @property
     def reach(self) -> int:
@@ -80,15 +81,14 @@ class Overlaps:
         return np.asarray((1 - share) * self.table[first, second, below] + share * self.table[first, second, below + 1])
 
 
-def _own_products(model: Model, precision: np.ndarray, size: int) -> np.ndarray:
-    table = model.grid.differences(model.shapes[PARTICLE].curves)[:, :, 0].swapaxes(0, 1)
+def _own_products(differences: np.ndarray, precision: np.ndarray, size: int) -> np.ndarray:
+    table = differences.swapaxes(0, 1)
     weighted = fft.irfft(fft.rfft(table, size) * precision, size)[..., : table.shape[-1]]
     return np.tensordot(table, weighted, (2, 2))
 
 
-def _columns(model: Model) -> np.ndarray:
+def _columns(model: Model, differences: np.ndarray) -> np.ndarray:
     """Return ``[column, sample]``: the differences for a typical pulse that begins on a sample."""
-    differences = model.grid.differences(model.shapes[PARTICLE].curves)[:, :, 0]
     placed = model.grid.place(np.zeros(1))[0]
     typical = np.tensordot(TYPICAL, differences[:SIZED], 1)
     return np.vstack([placed @ typical, placed[0] @ differences[SIZED:]])

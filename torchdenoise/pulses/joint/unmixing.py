@@ -136,5 +136,6 @@ class Unmixing:
             found[row] = events = find(
                 self.pulsing[row], Trace([own.ravel()], segments, records > 1), known=found.get(row)
             )
-            signals[self.targets + row] = events[events.is_pulse].signal(0, own.size)[0].reshape(own.shape)
+            if receivers:
+                signals[self.targets + row] = events[events.is_pulse].signal(0, own.size)[0].reshape(own.shape)
         return list(found.values())
